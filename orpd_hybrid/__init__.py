@@ -1,0 +1,44 @@
+"""Optimal reactive power dispatch by ICOA and Ipopt, with every result judged by pandapower.
+
+The names below are the public interface. Each is imported on first use, so that `orpd --help` answers at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from orpd_hybrid.errors import InputError, VerificationError
+    from orpd_hybrid.methods.solve import solve
+    from orpd_hybrid.problem import Batch, Problem
+    from orpd_hybrid.result import Result
+    from orpd_hybrid.study.load import load
+
+__all__ = [
+    "Batch",
+    "InputError",
+    "Problem",
+    "Result",
+    "VerificationError",
+    "load",
+    "solve",
+]
+
+_HOMES = {
+    "Batch": "problem",
+    "InputError": "errors",
+    "Problem": "problem",
+    "Result": "result",
+    "VerificationError": "errors",
+    "load": "study.load",
+    "solve": "methods.solve",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,51 @@
+"""The errors that users can meet."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+_MOST_FINDINGS_SHOWN = 40
+
+
+class InputError(ValueError):
+    """Bad input. The message names the place, the cause and the remedy."""
+
+
+class VerificationError(RuntimeError):
+    """pandapower and the fast evaluator disagree, so no number from this run can be trusted."""
+
+
+def refuse_if_any(place: str, findings: Sequence[str]) -> None:
+    """Raise one InputError that lists every finding, so that users can mend them all in one pass."""
+    if len(findings) == 1:
+        raise InputError(f"{place}: {findings[0]}")
+    if findings:
+        lines = list(findings[:_MOST_FINDINGS_SHOWN])
+        if len(findings) > len(lines):
+            lines.append(f"and {len(findings) - len(lines)} more")
+        raise InputError(f"{place}: {len(findings)} problems" + "".join(f"\n  - {line}" for line in lines))
+
+
+def suggest(word: object, known: Iterable[str]) -> str:
+    """The remedy for a mistyped word: the nearest known one, and the choices."""
+    choices = list(known)
+    nearest = difflib.get_close_matches(str(word), choices, n=1)
+    guess = f"Did you mean '{nearest[0]}'? " if nearest else ""
+    return f"{guess}Choose from: {abridge(choices, 12)}."
+
+
+def abridge(items: Iterable[object], most: int = 8) -> str:
+    """A comma-separated list that stays short."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def require_choice(what: str, word: object, known: Iterable[str]) -> None:
+    choices = list(known)
+    if word not in choices:
+        raise InputError(f"Unknown {what} '{word}'. {suggest(word, choices)}")
+
+
+def require_whole(what: str, number: object, least: int) -> None:
+    if isinstance(number, bool) or not hasattr(number, "__index__") or number.__index__() < least:
+        raise InputError(f"{what} is {number!r}; give a whole number of at least {least}.")

@@ -1,0 +1,94 @@
+"""Reading users' text files, and writing files atomically."""
+
+import codecs
+import os
+import secrets
+from pathlib import Path
+
+from orpd_hybrid.errors import InputError
+
+# UTF-32's marks begin like UTF-16's, so they come first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_bytes(path: Path, most_bytes: int) -> bytes:
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: this is not a file. Give the path of a file.")
+        if (size := path.stat().st_size) > most_bytes:
+            raise InputError(
+                f"{path}: {size / 1e6:.1f} MB is past the limit of {most_bytes / 1e6:g} MB for this kind of file. "
+                "Check that it is the right file."
+            )
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path and its permissions.") from None
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    """The file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or a Western Windows code page."""
+    data = read_bytes(path, most_bytes)
+    try:
+        text = _decode(data)
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path}: byte {error.start} is not valid {error.encoding}. Save it as UTF-8.") from None
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    head = data[:200]
+    if head.count(0) > len(head) // 4:  # UTF-16 with no mark: every other byte of ASCII text is zero
+        return data.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return data.decode("latin-1")
+
+
+def require_writable(path: Path) -> None:
+    """Refuse an output that cannot be written, before the work that would fill it."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: this is a folder or a device. Give the name of a file to write.")
+        probe = _sibling(path)
+        probe.touch(exist_ok=False)
+        probe.unlink()
+    except OSError as error:
+        raise _unwritable(path, error) from None
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """After a crash the file holds its old content or the new, never a part of either."""
+    require_writable(path)
+    draft = _sibling(path)
+    try:
+        with draft.open("xb") as stream:
+            stream.write(content.encode() if isinstance(content, str) else content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(path.resolve())
+    except OSError as error:
+        raise _unwritable(path, error) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _sibling(path: Path) -> Path:
+    return path.resolve().with_name(f".orpd-{secrets.token_hex(6)}.tmp")
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(f"{path}: cannot be written ({error.strerror}). Choose a folder that exists and has room.")

@@ -1,0 +1,1 @@
+"""Batched Newton power flow and L-index: arrays in, arrays out."""

@@ -1,0 +1,61 @@
+"""The kernels' entry points: any number of candidates, eight at a time."""
+
+import numpy as np
+
+from orpd_hybrid.arrays import Complexes, Floats
+from orpd_hybrid.flow.l_index import l_index
+from orpd_hybrid.flow.lanes import LANES, get, kernel, put, where
+from orpd_hybrid.flow.newton import CONVERGED, NEEDS_PIVOTING, apply_controls, factorise_jacobian, solve
+from orpd_hybrid.flow.pattern import Pattern
+from orpd_hybrid.flow.scores import L_INDEX, STATUS, score
+from orpd_hybrid.flow.tables import Criteria, LoadNetwork, Network, Settings, Work
+
+
+@kernel
+def load_candidates(x: Floats, first: int, work: Work) -> None:
+    """Rows first..first+7 of x into the lanes. Spare lanes repeat the last row."""
+    for lane in range(LANES):
+        row = min(first + lane, len(x) - 1)
+        for control in range(x.shape[1]):
+            work.controls[control, lane] = x[row, control]
+
+
+@kernel
+def run_batch(
+    network: Network,
+    pattern: Pattern,
+    settings: Settings,
+    criteria: Criteria,
+    loads: LoadNetwork,
+    load_pattern: Pattern,
+    shared_factors: Complexes,
+    work: Work,
+    x: Floats,
+    with_l_index: bool,
+    outcomes: Floats,
+    voltages: Complexes,
+) -> None:
+    """One row of `outcomes` for each row of x; likewise of `voltages`, unless that has no rows."""
+    for first in range(0, len(x), LANES):
+        load_candidates(x, first, work)
+        apply_controls(network, settings, work)
+        put(work.outcome, STATUS, solve(network, pattern, shared_factors, work))
+        score(network, settings, criteria, work)
+        put(work.outcome, L_INDEX, np.nan)
+        if with_l_index:
+            index, status = l_index(network, loads, load_pattern, criteria, work), get(work.outcome, STATUS)
+            put(work.outcome, L_INDEX, index)
+            put(work.outcome, STATUS, where((index < np.inf) | (status < CONVERGED), status, NEEDS_PIVOTING))
+        for lane in range(min(LANES, len(x) - first)):
+            converged = work.outcome[STATUS, lane] == CONVERGED
+            for row in range(len(work.outcome)):
+                outcomes[first + lane, row] = work.outcome[row, lane] if converged or row == STATUS else np.inf
+            if len(voltages):
+                for node in range(len(work.voltage)):
+                    voltages[first + lane, node] = complex(work.voltage[node, 0, lane], work.voltage[node, 1, lane])
+
+
+@kernel
+def factorise_solution(network: Network, pattern: Pattern, work: Work) -> None:
+    """Leave in work.factors the factorised Jacobian of the flows that were solved last."""
+    factorise_jacobian(network, pattern, work)

@@ -1,0 +1,73 @@
+"""LU factorisation without pivoting of the Jacobian, in 2x2 blocks of one node each.
+
+A real 2x2 block is kept as two complex numbers, its columns: d(P + jQ)/d(angle) and d(P + jQ)/d(log Vm). A node that
+holds its angle or magnitude keeps its block, and only the free part of its pivot is inverted.
+"""
+
+from typing import Any
+
+from orpd_hybrid.arrays import Bools, Floats
+from orpd_hybrid.flow.lanes import get, inlined, kernel, larger, phasor, put, spread, squared_magnitude, where
+from orpd_hybrid.flow.pattern import Pattern
+
+
+@inlined
+def _times(blocks: Any, slot: int, z: Any) -> Any:
+    return get(blocks, 2 * slot) * z.real + get(blocks, 2 * slot + 1) * z.imag
+
+
+@inlined
+def _less_product(total: Any, blocks: Any, slot: int, z: Any) -> Any:
+    return total - get(blocks, 2 * slot) * z.real - get(blocks, 2 * slot + 1) * z.imag
+
+
+@inlined
+def _invert_pivot(blocks: Floats, node: int, holds_angle: bool, vm_is_free: Any) -> None:
+    by_angle, by_vm = get(blocks, 2 * node), get(blocks, 2 * node + 1)
+    free, angle_is_free = vm_is_free > 0.5, 0.0 if holds_angle else 1.0
+    a, d = spread(1.0) if holds_angle else by_angle.real, where(free, by_vm.imag, 1.0)
+    b, c = by_vm.real * (vm_is_free * angle_is_free), by_angle.imag * (vm_is_free * angle_is_free)
+    scale = 1.0 / (a * d - b * c)
+    put(blocks, 2 * node, phasor(d * angle_is_free, 0.0 - c) * scale)
+    put(blocks, 2 * node + 1, phasor(0.0 - b, a * vm_is_free) * scale)
+
+
+@kernel
+def factorise(pattern: Pattern, blocks: Floats, holds_angle: Bools, vm_is_free: Floats) -> Any:
+    """Factorise in place. Returns the square of each lane's largest multiplier, which is huge after a poor pivot."""
+    nodes, edges = len(holds_angle), len(pattern.pivot)
+    growth, pair = spread(0.0), 0
+    for node in range(nodes):
+        _invert_pivot(blocks, node, holds_angle[node], get(vm_is_free, node))
+        first, last = pattern.first_edge[node], pattern.first_edge[node + 1]
+        for column in range(2 * (nodes + edges + first), 2 * (nodes + edges + last)):
+            multiplier = _times(blocks, node, get(blocks, column))
+            put(blocks, column, multiplier)
+            size = squared_magnitude(multiplier)
+            growth = larger(growth, where(size < 1e300, size, 1e300))
+        for lower in range(nodes + first, nodes + last):
+            left, right = get(blocks, 2 * lower), get(blocks, 2 * lower + 1)
+            for upper in range(nodes + edges + first, nodes + edges + last):
+                slot = pattern.updated[pair]
+                pair += 1
+                for column in range(2):
+                    z = get(blocks, 2 * upper + column)
+                    put(blocks, 2 * slot + column, get(blocks, 2 * slot + column) - left * z.real - right * z.imag)
+    return growth
+
+
+@kernel
+def substitute(pattern: Pattern, blocks: Any, step: Floats) -> None:
+    """Solve in place. The factors are each lane's own, or one plain vector that all lanes share."""
+    nodes, edges = len(step), len(pattern.pivot)
+    for node in range(nodes):
+        solved = _times(blocks, node, get(step, node))
+        put(step, node, solved)
+        for edge in range(pattern.first_edge[node], pattern.first_edge[node + 1]):
+            other = pattern.other[edge]
+            put(step, other, _less_product(get(step, other), blocks, nodes + edge, solved))
+    for node in range(nodes - 1, -1, -1):
+        solved = get(step, node)
+        for edge in range(pattern.first_edge[node], pattern.first_edge[node + 1]):
+            solved = _less_product(solved, blocks, nodes + edges + edge, get(step, pattern.other[edge]))
+        put(step, node, solved)

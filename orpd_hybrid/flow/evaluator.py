@@ -1,0 +1,124 @@
+"""The fast evaluator: many power flows on one grid."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from orpd_hybrid.arrays import Bools, Complexes, Floats
+from orpd_hybrid.flow import pivoting
+from orpd_hybrid.flow.batch import factorise_solution, run_batch
+from orpd_hybrid.flow.lanes import LANES
+from orpd_hybrid.flow.newton import CONVERGED, NEEDS_PIVOTING
+from orpd_hybrid.flow.scores import L_INDEX, LOSS_MW, STATUS, TVD_PU, VIOLATION
+from orpd_hybrid.flow.tables import Network, Tables, Work
+from orpd_hybrid.network.grid import Grid
+from orpd_hybrid.study.controls import Controls
+from orpd_hybrid.study.limits import Limits
+
+_NODE_FLOWS_PER_THREAD = 40_000  # about a millisecond of work, below which starting a thread does not pay
+_NO_FACTORS = np.empty(0, complex)
+
+
+@dataclass(frozen=True, eq=False)
+class Flows:
+    """One entry a candidate. The figures are infinite where the power flow diverged."""
+
+    converged: Bools
+    loss_mw: Floats
+    tvd_pu: Floats
+    l_index: Floats  # NaN unless asked for
+    violation: Floats
+    voltage: Complexes  # by candidate and node; empty unless asked for
+
+
+def thread_count() -> int:
+    """ORPD_THREADS if it is set, else every core that this process may use."""
+    if (wanted := os.environ.get("ORPD_THREADS", "")).isdecimal():
+        return max(1, int(wanted))
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Evaluator:
+    """Safe to share between threads. Every power flow starts from the solution at the controls' initial values."""
+
+    def __init__(self, grid: Grid, controls: Controls, limits: Limits) -> None:
+        self._grid, self._controls = grid, controls
+        self._tables = Tables(grid, controls, limits)
+        self._network, self._shared_factors = self._tables.network, _NO_FACTORS
+        self._spare_work: list[Work] = []
+        self._start_from(controls.initial)
+
+    def _start_from(self, x: Floats) -> None:
+        flows = self.run(x[None], voltages=True)
+        if not flows.converged[0]:
+            return
+        self._grid = replace(self._grid, voltage=flows.voltage[0])
+        self._network = self._network._replace(start=flows.voltage[0, self._tables.node_order])
+        self.run(x[None])
+        work = self._spare_work[-1]
+        factorise_solution(self._network, self._tables.pattern, work)
+        factors = work.factors[:, 0, 0] + 1j * work.factors[:, 1, 0]
+        if np.isfinite(factors).all():
+            self._shared_factors = factors
+
+    def run(self, x: Floats, *, l_index: bool = False, voltages: bool = False) -> Flows:
+        """Evaluate each row of x exactly as given."""
+        x = np.require(x, float, ("C", "W"))
+        nodes = len(self._grid)
+        outcomes, voltage = np.empty((len(x), VIOLATION + 1)), np.empty((len(x) if voltages else 0, nodes), complex)
+
+        def run_rows(rows: slice) -> None:
+            self._run_kernel(self._network, x[rows], l_index, outcomes[rows], voltage[rows])
+
+        threads = min(len(x) * nodes // _NODE_FLOWS_PER_THREAD, len(x) // LANES)
+        if threads > 1 and (threads := min(threads, thread_count())) > 1:
+            share = -(-len(x) // (threads * LANES)) * LANES
+            first, *others = (slice(start, start + share) for start in range(0, len(x), share))
+            with ThreadPoolExecutor(len(others)) as pool:
+                pending = pool.map(run_rows, others)
+                run_rows(first)
+                list(pending)
+        else:
+            run_rows(slice(None))
+
+        status = outcomes[:, STATUS]
+        for row in (status == NEEDS_PIVOTING).nonzero()[0]:
+            self._retry_with_pivoting(x[row], l_index, outcomes[row : row + 1], voltage[row : row + 1])
+        figures = (outcomes[:, column] for column in (LOSS_MW, TVD_PU, L_INDEX, VIOLATION))
+        return Flows(status == CONVERGED, *figures, voltage[:, self._tables.position] if voltages else voltage)  # type: ignore[call-arg]
+
+    def _run_kernel(self, network: Network, x: Floats, l_index: bool, outcomes: Floats, voltage: Complexes) -> None:
+        tables = self._tables
+        try:
+            work = self._spare_work.pop()
+        except IndexError:
+            work = Work.allocate(network, tables.pattern, len(self._controls))
+        run_batch(
+            network,
+            tables.pattern,
+            tables.settings,
+            tables.criteria,
+            tables.loads,
+            tables.load_pattern,
+            self._shared_factors,
+            work,
+            x,
+            l_index,
+            outcomes,
+            voltage,
+        )
+        self._spare_work.append(work)
+
+    def _retry_with_pivoting(self, x: Floats, l_index: bool, outcome: Floats, voltage: Complexes) -> None:
+        with np.errstate(all="ignore"):  # a ratio of zero is a candidate like any other, and diverges
+            grid = self._controls.applied_to(self._grid, x)
+            solution = pivoting.power_flow(grid, self._network.squared_tolerance)
+        if solution is None:
+            return
+        # Started from the solution, the kernel has only to score it.
+        network = self._network._replace(start=solution[self._tables.node_order])
+        self._run_kernel(network, x[None], False, outcome, voltage)
+        if l_index and outcome[0, STATUS] == CONVERGED:
+            outcome[0, L_INDEX] = pivoting.l_index(grid, solution)

@@ -1,0 +1,67 @@
+"""The L-index by one sparse solve: Y_LL E = -Y_LG V_G gives the no-load voltages, and L_j = |V_j - E_j| / |V_j|."""
+
+from typing import Any
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.flow.lanes import get, inlined, kernel, phasor, put, spread, square_root, squared_magnitude, where
+from orpd_hybrid.flow.newton import inverse_ratio
+from orpd_hybrid.flow.pattern import Pattern
+from orpd_hybrid.flow.tables import Criteria, LoadNetwork, Network, Work
+
+
+@kernel
+def l_index(network: Network, loads: LoadNetwork, pattern: Pattern, criteria: Criteria, work: Work) -> Any:
+    """NaN in a lane whose Y_LL cannot be factorised without pivoting. Borrows the storage of Newton's step."""
+    matrix, no_load, rows = work.factors, work.step, len(loads.node)
+    for slot in range(rows, rows + 2 * len(pattern.pivot)):
+        put(matrix, slot, 0j)
+    for row in range(rows):
+        put(matrix, row, get(work.diagonal, loads.node[row]))
+        put(no_load, row, 0j)
+    for index, branch in enumerate(loads.inner_branches):
+        inverse, forward, backward = inverse_ratio(network, work, branch), loads.ft_slot[index], loads.tf_slot[index]
+        put(matrix, forward, get(matrix, forward) + network.y_ft[branch] * inverse)
+        put(matrix, backward, get(matrix, backward) + network.y_tf[branch] * inverse)
+    for index, branch in enumerate(loads.outer_branches):
+        start, end, row = network.from_node[branch], network.to_node[branch], loads.outer_row[index]
+        source, y = (start, network.y_tf[branch]) if network.holds_voltage[start] else (end, network.y_ft[branch])
+        put(no_load, row, get(no_load, row) - y * get(work.voltage, source) * inverse_ratio(network, work, branch))
+    _solve_in_place(pattern, matrix, no_load)
+
+    worst, total = spread(0.0), spread(0.0)
+    for row in range(rows):
+        if criteria.is_load[loads.node[row]]:
+            voltage = get(work.voltage, loads.node[row])
+            squared = squared_magnitude(voltage - get(no_load, row)) / squared_magnitude(voltage)
+            worst = where(squared > worst, squared, worst)
+            total += squared
+    return square_root(worst) + 0.0 * total  # a comparison drops NaN; the sum keeps it
+
+
+@inlined
+def _less_product(total: Any, a: Any, b: Any) -> Any:
+    return total - b * a.real - phasor(0.0 - b.imag, b.real) * a.imag
+
+
+@kernel
+def _solve_in_place(pattern: Pattern, matrix: Floats, right: Floats) -> None:
+    """Gaussian elimination of a complex matrix in the slots of `pattern`."""
+    rows, edges, pair = len(pattern.first_edge) - 1, len(pattern.pivot), 0
+    for row in range(rows):
+        pivot = get(matrix, row)
+        inverse = phasor(pivot.real, 0.0 - pivot.imag) * (1.0 / squared_magnitude(pivot))
+        solved = get(right, row) * inverse
+        put(right, row, solved)
+        first, last = pattern.first_edge[row], pattern.first_edge[row + 1]
+        for upper in range(rows + edges + first, rows + edges + last):
+            put(matrix, upper, get(matrix, upper) * inverse)
+        for edge in range(first, last):
+            lower, other = get(matrix, rows + edge), pattern.other[edge]
+            put(right, other, _less_product(get(right, other), lower, solved))
+            for upper in range(rows + edges + first, rows + edges + last):
+                slot = pattern.updated[pair]
+                pair += 1
+                put(matrix, slot, _less_product(get(matrix, slot), lower, get(matrix, upper)))
+    for edge in range(edges - 1, -1, -1):
+        row, known = pattern.pivot[edge], get(right, pattern.other[edge])
+        put(right, row, _less_product(get(right, row), get(matrix, rows + edges + edge), known))

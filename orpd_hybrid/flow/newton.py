@@ -1,0 +1,155 @@
+"""Newton's power flow for eight candidates at once.
+
+A factorisation is used for as long as it cuts a lane's mismatch quickly. The first is that of the starting point,
+which all candidates share, so small moves need none of their own. A lane that has converged or slowed down is frozen
+until the others have too: its path depends on its own numbers alone.
+"""
+
+from typing import Any
+
+from orpd_hybrid.arrays import Complexes
+from orpd_hybrid.flow.block_lu import factorise, substitute
+from orpd_hybrid.flow.lanes import (
+    any_lane,
+    get,
+    inlined,
+    kernel,
+    larger,
+    phasor,
+    put,
+    spread,
+    squared_magnitude,
+    times_conjugate,
+    where,
+)
+from orpd_hybrid.flow.pattern import Pattern
+from orpd_hybrid.flow.tables import Network, Settings, Work
+from orpd_hybrid.study.controls import Kind
+
+DIVERGED, CONVERGED, NEEDS_PIVOTING = 0.0, 1.0, 2.0
+MOST_FACTORISATIONS = 20
+
+_VOLTAGE, _TAP, _SHUNT = int(Kind.VOLTAGE), int(Kind.TAP), int(Kind.SHUNT)
+_QUICK = 0.2**2  # of the squared mismatch, from one step to the next
+_HOPELESS = 1e24
+_POOR_PIVOT = 1e5**2
+
+
+@kernel
+def apply_controls(network: Network, settings: Settings, work: Work) -> None:
+    """Set up each lane's admittances, injections and start from work.controls."""
+    for node in range(len(network.start)):
+        put(work.diagonal, node, network.diagonal[node])
+        put(work.scheduled, node, network.injection[node])
+        put(work.voltage, node, network.start[node])
+        put(work.vm_is_free, node, 0.0 if network.holds_voltage[node] else 1.0)
+    for control in range(len(settings.kind)):
+        kind, target = settings.kind[control], settings.target[control]
+        effect = settings.offset[control] + settings.gain[control] * get(work.controls, control)
+        if kind == _VOLTAGE:
+            start = network.start[target]
+            put(work.voltage, target, start * (effect.real * (start.real**2 + start.imag**2) ** -0.5))
+        elif kind == _TAP:
+            inverse, node = 1.0 / effect.real, network.from_node[target]
+            put(work.inverse_ratio, target, inverse)
+            put(work.diagonal, node, get(work.diagonal, node) + network.y_ff[target] * (inverse * inverse))
+        elif kind == _SHUNT:
+            put(work.diagonal, target, get(work.diagonal, target) + effect)
+        else:
+            put(work.scheduled, target, get(work.scheduled, target) + effect)
+
+
+@inlined
+def inverse_ratio(network: Network, work: Work, branch: int) -> Any:
+    return get(work.inverse_ratio, branch) if branch < network.taps else spread(1.0)
+
+
+@inlined
+def _add_product(totals: Any, node: int, y: complex, v: Any) -> None:
+    put(totals, node, get(totals, node) + v * y.real + phasor(0.0 - v.imag, v.real) * y.imag)
+
+
+@kernel
+def mismatch(network: Network, work: Work) -> Any:
+    """S = V conj(Y V) into work.power, and what it lacks into work.step. Returns the squared norm of that."""
+    voltage, current = work.voltage, work.power
+    for node in range(len(voltage)):
+        put(current, node, get(work.diagonal, node) * get(voltage, node))
+    for branch in range(len(network.from_node)):
+        start, end = network.from_node[branch], network.to_node[branch]
+        v_start, v_end = get(voltage, start), get(voltage, end)
+        if branch < network.taps:
+            inverse = get(work.inverse_ratio, branch)
+            v_start, v_end = v_start * inverse, v_end * inverse
+        _add_product(current, start, network.y_ft[branch], v_end)
+        _add_product(current, end, network.y_tf[branch], v_start)
+    norm = spread(0.0)
+    for node in range(len(voltage)):
+        power = times_conjugate(get(voltage, node), get(current, node))
+        put(work.power, node, power)
+        lack = get(work.scheduled, node) - power
+        lack = phasor(lack.real * (0.0 if network.holds_angle[node] else 1.0), lack.imag * get(work.vm_is_free, node))
+        put(work.step, node, lack)
+        norm += squared_magnitude(lack)
+    return norm
+
+
+@inlined
+def _add_coupling(blocks: Any, slot: int, term: Any) -> None:
+    put(blocks, 2 * slot, get(blocks, 2 * slot) + phasor(term.imag, 0.0 - term.real))
+    put(blocks, 2 * slot + 1, get(blocks, 2 * slot + 1) + term)
+
+
+@kernel
+def factorise_jacobian(network: Network, pattern: Pattern, work: Work) -> Any:
+    """With T_ik = V_i conj(Y_ik V_k):  dS_i/d(angle_k) = j (S_i [i = k] - T_ik),  dS_i/d(log Vm_k) = S_i [i = k] + T_ik."""
+    nodes, blocks = len(work.voltage), work.factors
+    for column in range(2 * nodes, len(blocks)):
+        put(blocks, column, 0j)
+    for node in range(nodes):
+        own, power = get(work.diagonal, node), get(work.power, node)
+        term = phasor(own.real, 0.0 - own.imag) * squared_magnitude(get(work.voltage, node))
+        put(blocks, 2 * node, phasor(term.imag - power.imag, power.real - term.real))
+        put(blocks, 2 * node + 1, power + term)
+    for branch in range(len(network.from_node)):
+        v_start = get(work.voltage, network.from_node[branch]) * inverse_ratio(network, work, branch)
+        v_end = get(work.voltage, network.to_node[branch])
+        _add_coupling(blocks, network.ft_slot[branch], times_conjugate(v_start, network.y_ft[branch] * v_end))
+        _add_coupling(blocks, network.tf_slot[branch], times_conjugate(v_end, network.y_tf[branch] * v_start))
+    return factorise(pattern, blocks, network.holds_angle, work.vm_is_free)
+
+
+@kernel
+def _advance(work: Work, moving: Any) -> None:
+    """V (1 + dm) (1 + j da/2) / (1 - j da/2): a polar step with no trigonometry, which keeps a held magnitude."""
+    for node in range(len(work.voltage)):
+        step, voltage = get(work.step, node), get(work.voltage, node)
+        quarter = 0.25 * step.real * step.real
+        turn = phasor(1.0 - quarter, step.real) * ((1.0 + step.imag) / (1.0 + quarter))
+        put(work.voltage, node, where(moving, voltage * turn, voltage))
+
+
+@kernel
+def solve(network: Network, pattern: Pattern, shared_factors: Complexes, work: Work) -> Any:
+    """Iterate from work.voltage, first on the shared factors if there are any. Returns each lane's status."""
+    growth, previous, factorisations = spread(0.0), spread(2 * _HOPELESS / _QUICK), 0
+    moving = spread(len(shared_factors)) > 0.0
+    while True:
+        norm = mismatch(network, work)
+        pending = (norm > network.squared_tolerance) & (norm < _HOPELESS)
+        moving = moving & pending & (norm < _QUICK * previous)
+        if not any_lane(moving):
+            if not any_lane(pending) or factorisations == MOST_FACTORISATIONS:
+                failure = where(growth > _POOR_PIVOT, NEEDS_PIVOTING, DIVERGED)
+                return where(norm <= network.squared_tolerance, CONVERGED, failure)
+            latest = factorise_jacobian(network, pattern, work)
+            # Once the iterates have run away, every pivot looks poor, and no solver would do better.
+            growth = where(pending, larger(growth, latest), growth) if factorisations < 2 else growth
+            factorisations += 1
+            moving = pending
+        if factorisations:
+            substitute(pattern, work.factors, work.step)
+        else:
+            substitute(pattern, shared_factors, work.step)
+        _advance(work, moving)
+        previous = norm

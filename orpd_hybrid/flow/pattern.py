@@ -1,0 +1,77 @@
+"""The symbolic LU factorisation of a matrix with a network's sparsity, as flat index lists."""
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from orpd_hybrid.arrays import Ints
+
+Indices = NDArray[np.uint32]  # unsigned, so that numba adds no test for negative indices
+
+
+class Pattern(NamedTuple):
+    """Nodes are in elimination order. Edge e joins pivot[e] to the later node other[e], fill-in included.
+
+    With n nodes and m edges a matrix is stored in n + 2m slots: entry (k, k) in slot k, (other, pivot) in slot
+    n + e, and (pivot, other) in slot n + m + e.
+    """
+
+    first_edge: Indices  # by pivot, with the count of edges at the end
+    pivot: Indices
+    other: Indices
+    updated: Indices  # the slot that each pair of a pivot's edges updates, pivot by pivot
+
+    @property
+    def size(self) -> int:
+        return len(self.first_edge) - 1 + 2 * len(self.pivot)
+
+    def slots(self, rows: Ints, columns: Ints) -> Indices:
+        nodes, edges = len(self.first_edge) - 1, len(self.pivot)
+        keys = self.pivot.astype(np.int64) * nodes + self.other
+        edge = np.searchsorted(keys, np.minimum(rows, columns) * nodes + np.maximum(rows, columns))
+        return np.where(rows == columns, rows, nodes + edge + edges * (rows < columns)).astype(np.uint32)
+
+
+def analyse(nodes: int, ends_a: Ints, ends_b: Ints) -> tuple[Ints, Pattern]:
+    """Each node's position in a minimum-degree order, and the pattern of the factors in that order."""
+    order, later = _minimum_degree(nodes, ends_a, ends_b)
+    position = np.argsort(np.array(order, dtype=np.int64))
+    degree = np.array([len(neighbours) for neighbours in later], dtype=np.int64)
+    first_edge = np.concatenate([[0], np.cumsum(degree)])
+    pivot = np.repeat(np.arange(nodes), degree)
+    other = position[[node for neighbours in later for node in neighbours]]
+    other = other[np.lexsort((other, pivot))]
+    pattern = Pattern(*(array.astype(np.uint32) for array in (first_edge, pivot, other, np.empty(0))))
+
+    row_edge = np.repeat(np.arange(len(pivot)), degree[pivot])
+    first_pair = np.cumsum(degree[pivot]) - degree[pivot]
+    column_edge = first_edge[pivot[row_edge]] + np.arange(len(row_edge)) - first_pair[row_edge]
+    return position, pattern._replace(updated=pattern.slots(other[row_edge], other[column_edge]))
+
+
+def _minimum_degree(nodes: int, ends_a: Ints, ends_b: Ints) -> tuple[list[int], list[set[int]]]:
+    """The elimination order, and the neighbours that each node has when its turn comes."""
+    neighbours: list[set[int]] = [set() for _ in range(nodes)]
+    for a, b in zip(ends_a.tolist(), ends_b.tolist(), strict=True):
+        if a != b:
+            neighbours[a].add(b)
+            neighbours[b].add(a)
+    # Among equals the least recently touched goes first, so that successive pivots do not wait for each other.
+    queue = [(len(around), 0, node) for node, around in enumerate(neighbours)]
+    heapq.heapify(queue)
+    touched = [0] * nodes
+    order: list[int] = []
+    while queue:
+        _, stamp, node = heapq.heappop(queue)
+        if stamp != touched[node]:
+            continue
+        order.append(node)
+        for neighbour in neighbours[node]:
+            around = neighbours[neighbour]
+            around |= neighbours[node]
+            around -= {node, neighbour}
+            touched[neighbour] = len(order)
+            heapq.heappush(queue, (len(around), len(order), neighbour))
+    return order, [neighbours[node] for node in order]

@@ -1,0 +1,45 @@
+"""The second try for a candidate that met a poor pivot: plain Newton on SciPy's pivoting solver."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from orpd_hybrid.arrays import Complexes
+from orpd_hybrid.flow.newton import MOST_FACTORISATIONS
+from orpd_hybrid.network.grid import Grid
+
+
+def power_flow(grid: Grid, squared_tolerance: float) -> Complexes | None:
+    """The node voltages, starting from the grid's own; None if Newton does not converge."""
+    admittance, nodes = grid.admittance(), len(grid)
+    free = np.flatnonzero(np.concatenate([~grid.is_slack, ~grid.is_source]))
+    voltage = grid.voltage
+    with np.errstate(all="ignore"):
+        for _ in range(MOST_FACTORISATIONS):
+            terms = sparse.diags_array(voltage) @ (admittance @ sparse.diags_array(voltage)).conj()
+            power = terms.sum(axis=1)
+            lack = np.concatenate([(grid.injection - power).real, (grid.injection - power).imag])[free]
+            if lack @ lack <= squared_tolerance / 2:
+                return voltage
+            by_angle, by_vm = 1j * (sparse.diags_array(power) - terms), sparse.diags_array(power) + terms
+            jacobian = sparse.block_array([[by_angle.real, by_vm.real], [by_angle.imag, by_vm.imag]], format="csr")
+            step = np.zeros(2 * nodes)
+            try:
+                step[free] = splu(jacobian[free][:, free].tocsc()).solve(lack)
+            except RuntimeError:  # singular, or no longer finite
+                return None
+            voltage = voltage * (1 + step[nodes:]) * np.exp(1j * step[:nodes])
+    return None
+
+
+def l_index(grid: Grid, voltage: Complexes) -> float:
+    """Infinite where Y_LL is singular: the no-load voltages are then unbounded."""
+    admittance, free = grid.admittance(), ~grid.is_source
+    if not grid.is_load.any():
+        return 0.0
+    try:
+        factors = splu(admittance[free][:, free].tocsc())
+    except RuntimeError:
+        return np.inf
+    no_load = factors.solve(-(admittance[free][:, ~free] @ voltage[~free]))
+    return float(abs(1 - no_load / voltage[free])[grid.is_load[free]].max())

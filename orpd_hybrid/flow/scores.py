@@ -1,0 +1,84 @@
+"""The loss, the voltage deviation and the violation of solved power flows."""
+
+from typing import Any
+
+from orpd_hybrid.flow.lanes import (
+    get,
+    inlined,
+    kernel,
+    larger,
+    put,
+    spread,
+    square_root,
+    squared_magnitude,
+    times_conjugate,
+    where,
+)
+from orpd_hybrid.flow.newton import inverse_ratio
+from orpd_hybrid.flow.tables import Criteria, Network, Settings, Work
+from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.study.limits import CONTROL_TOLERANCE
+
+STATUS, LOSS_MW, TVD_PU, L_INDEX, VIOLATION = range(5)  # rows of an outcome
+
+_SHUNT = int(Kind.SHUNT)
+
+
+@inlined
+def _excess(value: Any, lower: float, upper: float) -> Any:
+    return larger(larger(lower - value, value - upper), 0.0)
+
+
+@inlined
+def _end_powers(network: Network, work: Work, branch: int) -> tuple[Any, Any]:
+    inner = get(work.voltage, network.from_node[branch]) * inverse_ratio(network, work, branch)
+    end = get(work.voltage, network.to_node[branch])
+    return (
+        times_conjugate(inner, network.y_ff[branch] * inner + network.y_ft[branch] * end),
+        times_conjugate(end, network.y_tf[branch] * inner + network.y_tt[branch] * end),
+    )
+
+
+@kernel
+def score(network: Network, settings: Settings, criteria: Criteria, work: Work) -> None:
+    """Fill work.outcome. The loss is all the active power that enters the network, less what shunts take."""
+    loss, tvd, excess, past_tolerance = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+    for node in range(len(work.voltage)):
+        squared, power = squared_magnitude(get(work.voltage, node)), get(work.power, node)
+        loss += power.real - criteria.shunt_conductance[node] * squared
+        vm = square_root(squared)
+        if criteria.is_load[node]:
+            tvd += larger(vm - 1.0, 1.0 - vm)
+        over = _excess(vm, criteria.vm_min[node], criteria.vm_max[node])
+        excess += over
+        past_tolerance = larger(past_tolerance, over - criteria.vm_tolerance)
+        if network.holds_voltage[node]:
+            over = _excess(power.imag - get(work.scheduled, node).imag, criteria.q_min[node], criteria.q_max[node])
+            excess += over
+            past_tolerance = larger(past_tolerance, over - criteria.power_tolerance)
+
+    for branch in criteria.uncounted_branches:
+        s_start, s_end = _end_powers(network, work, branch)
+        loss = loss - s_start.real - s_end.real
+    for branch in criteria.rated_branches:
+        s_start, s_end = _end_powers(network, work, branch)
+        at_start, at_end = squared_magnitude(s_start), squared_magnitude(s_end)
+        if criteria.flow_is_current:
+            at_start = at_start / squared_magnitude(get(work.voltage, network.from_node[branch]))
+            at_end = at_end / squared_magnitude(get(work.voltage, network.to_node[branch]))
+        rating = criteria.flow_max[branch]
+        over = larger(larger(square_root(at_start) - rating[0], square_root(at_end) - rating[1]), 0.0)
+        excess += over
+        past_tolerance = larger(past_tolerance, over - criteria.power_tolerance)
+
+    for control in range(len(settings.kind)):
+        value, conductance = get(work.controls, control), settings.gain[control].real
+        over = _excess(value, settings.lower[control], settings.upper[control])
+        excess += over * settings.weight[control]
+        past_tolerance = larger(past_tolerance, over - CONTROL_TOLERANCE)
+        if settings.kind[control] == _SHUNT and conductance != 0:
+            loss = loss - conductance * value * squared_magnitude(get(work.voltage, settings.target[control]))
+
+    put(work.outcome, LOSS_MW, loss * criteria.base_mva)
+    put(work.outcome, TVD_PU, tvd)
+    put(work.outcome, VIOLATION, where(past_tolerance > 0.0, excess, 0.0))

@@ -1,0 +1,196 @@
+"""What the kernels read and write: the grid in elimination order, and working storage for eight candidates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from orpd_hybrid.arrays import Bools, Complexes, Floats, Ints
+from orpd_hybrid.flow.lanes import complex_lanes, real_lanes
+from orpd_hybrid.flow.pattern import Indices, Pattern, analyse
+from orpd_hybrid.network.grid import Grid
+from orpd_hybrid.study.controls import Controls, Kind
+from orpd_hybrid.study.limits import POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU, Limits
+
+MISMATCH_PU = 5e-9  # on the 2-norm over all nodes
+# A little inside the tolerances, so that rounding never makes pandapower refuse a point called feasible here.
+_CAUTION = 0.99
+
+
+class Network(NamedTuple):
+    """The first `taps` branches have a controlled ratio. The others have their ratio folded into their admittances."""
+
+    taps: int
+    from_node: Indices
+    to_node: Indices
+    y_ff: Complexes
+    y_ft: Complexes
+    y_tf: Complexes
+    y_tt: Complexes
+    ft_slot: Indices
+    tf_slot: Indices
+    diagonal: Complexes  # of the admittance matrix, without what the controls change
+    injection: Complexes
+    holds_angle: Bools
+    holds_voltage: Bools
+    start: Complexes
+    squared_tolerance: float
+
+
+class Settings(NamedTuple):
+    """The fields of `Controls`, with targets renumbered."""
+
+    kind: Ints
+    target: Indices
+    gain: Complexes
+    offset: Floats
+    lower: Floats
+    upper: Floats
+    weight: Floats  # p.u. of violation for each unit outside the range
+
+
+class Criteria(NamedTuple):
+    """The objectives' terms and the enforced limits."""
+
+    shunt_conductance: Floats  # takes power that is load, not loss
+    uncounted_branches: Indices  # whose loss does not count
+    is_load: Bools
+    vm_min: Floats
+    vm_max: Floats
+    q_min: Floats
+    q_max: Floats
+    rated_branches: Indices
+    flow_max: Floats
+    flow_is_current: bool
+    vm_tolerance: float
+    power_tolerance: float
+    base_mva: float
+
+
+class LoadNetwork(NamedTuple):
+    """Y_LL, the admittance matrix among the nodes that hold no voltage, in an elimination order of its own."""
+
+    node: Indices  # by row
+    inner_branches: Indices  # with both ends in it
+    ft_slot: Indices
+    tf_slot: Indices
+    outer_branches: Indices  # with one end in it
+    outer_row: Indices
+
+
+class Work(NamedTuple):
+    """Storage in lanes, by node unless it says otherwise."""
+
+    controls: Floats  # by control
+    inverse_ratio: Floats  # by controlled tap
+    diagonal: Floats
+    scheduled: Floats
+    vm_is_free: Floats  # 1 or 0; repair frees a generator's voltage in some lanes only
+    voltage: Floats
+    power: Floats
+    step: Floats  # the mismatch (P, Q), which the solve turns into the correction (angle, log magnitude)
+    factors: Floats  # two columns for each slot of the pattern
+    outcome: Floats  # by the rows named in scores.py
+
+    @classmethod
+    def allocate(cls, network: Network, pattern: Pattern, controls: int) -> "Work":
+        nodes = len(network.start)
+        return cls(
+            controls=real_lanes(controls),
+            inverse_ratio=real_lanes(network.taps),
+            diagonal=complex_lanes(nodes),
+            scheduled=complex_lanes(nodes),
+            vm_is_free=real_lanes(nodes),
+            voltage=complex_lanes(nodes),
+            power=complex_lanes(nodes),
+            step=complex_lanes(nodes),
+            factors=complex_lanes(2 * pattern.size),
+            outcome=real_lanes(5),
+        )
+
+
+class Tables:
+    """A grid, its controls and its limits, renumbered for the kernels."""
+
+    def __init__(self, grid: Grid, controls: Controls, limits: Limits) -> None:
+        self.position, self.pattern = analyse(len(grid), grid.branches.from_node, grid.branches.to_node)
+        self.node_order = np.argsort(self.position)
+        tapped = controls.target[controls.of_kind(Kind.TAP)]
+        self._branch_order = np.concatenate([tapped, np.setdiff1d(np.arange(len(grid.branches)), tapped)])
+        self.network = self._network(grid, len(tapped))
+        self.settings = self._settings(controls)
+        self.criteria = self._criteria(grid, limits.enforced())
+        self.loads, self.load_pattern = self._load_network()
+
+    def _network(self, grid: Grid, taps: int) -> Network:
+        branches, order = grid.branches, self._branch_order
+        from_node, to_node = self.position[branches.from_node[order]], self.position[branches.to_node[order]]
+        ratio = branches.ratio[order]
+        ratio[:taps] = 1
+        y_ff, y_tt = branches.y_ff[order] / ratio**2, branches.y_tt[order]
+        diagonal = grid.shunt[self.node_order]
+        np.add.at(diagonal, from_node[taps:], y_ff[taps:])
+        np.add.at(diagonal, to_node, y_tt)
+        rounding_floor = 10 * np.finfo(float).eps * float(np.linalg.norm(y_tt))
+        return Network(
+            taps=taps,
+            from_node=_indices(from_node),
+            to_node=_indices(to_node),
+            y_ff=y_ff,
+            y_ft=branches.y_ft[order] / ratio,
+            y_tf=branches.y_tf[order] / ratio,
+            y_tt=y_tt,
+            ft_slot=self.pattern.slots(from_node, to_node),
+            tf_slot=self.pattern.slots(to_node, from_node),
+            diagonal=diagonal,
+            injection=grid.injection[self.node_order],
+            holds_angle=grid.is_slack[self.node_order],
+            holds_voltage=grid.is_source[self.node_order],
+            start=grid.voltage[self.node_order],
+            squared_tolerance=float(max(MISMATCH_PU, rounding_floor)) ** 2,
+        )
+
+    def _settings(self, controls: Controls) -> Settings:
+        is_tap = controls.kind == Kind.TAP
+        target = np.cumsum(is_tap) - 1
+        target[~is_tap] = self.position[controls.target[~is_tap]]
+        columns = (column.copy() for column in (controls.gain, controls.offset, controls.lower, controls.upper))
+        return Settings(controls.kind.copy(), _indices(target), *columns, abs(controls.gain))  # type: ignore[call-arg]
+
+    def _criteria(self, grid: Grid, limits: Limits) -> Criteria:
+        nodes, flow_max = self.node_order, limits.flow_max[self._branch_order]
+        return Criteria(
+            shunt_conductance=grid.shunt.real[nodes],
+            uncounted_branches=_indices(np.flatnonzero(~grid.branches.counts_as_loss[self._branch_order])),
+            is_load=grid.is_load[nodes],
+            vm_min=limits.vm_min[nodes],
+            vm_max=limits.vm_max[nodes],
+            q_min=limits.q_min[nodes],
+            q_max=limits.q_max[nodes],
+            rated_branches=_indices(np.flatnonzero(np.isfinite(flow_max).any(axis=1))),
+            flow_max=np.ascontiguousarray(flow_max),
+            flow_is_current=bool(limits.flow_is_current),
+            vm_tolerance=_CAUTION * VOLTAGE_TOLERANCE_PU,
+            power_tolerance=_CAUTION * POWER_TOLERANCE_MVA / grid.base_mva,
+            base_mva=float(grid.base_mva),
+        )
+
+    def _load_network(self) -> tuple[LoadNetwork, Pattern]:
+        free, start, end = ~self.network.holds_voltage, self.network.from_node, self.network.to_node
+        inner, outer = np.flatnonzero(free[start] & free[end]), np.flatnonzero(free[start] != free[end])
+        row = np.cumsum(free) - 1
+        position, pattern = analyse(int(free.sum()), row[start[inner]], row[end[inner]])
+        row[free] = position
+        from_row, to_row = row[start[inner]], row[end[inner]]
+        loads = LoadNetwork(
+            node=_indices(np.flatnonzero(free)[np.argsort(position)]),
+            inner_branches=_indices(inner),
+            ft_slot=pattern.slots(from_row, to_row),
+            tf_slot=pattern.slots(to_row, from_row),
+            outer_branches=_indices(outer),
+            outer_row=_indices(row[np.where(free[start], start, end)[outer]]),
+        )
+        return loads, pattern
+
+
+def _indices(array: Ints) -> Indices:
+    return array.astype(np.uint32)

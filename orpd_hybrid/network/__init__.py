@@ -1,0 +1,1 @@
+"""Networks: their files, and the per-unit arrays that both engines read."""

@@ -1,0 +1,1 @@
+"""From a Pyomo model to Ipopt, with exact sparse derivatives."""

@@ -1,0 +1,141 @@
+"""The optimisation problem: a system, an objective, and whether the controls keep to their steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from orpd_hybrid.arrays import Bools, Floats
+from orpd_hybrid.errors import InputError, require_choice
+from orpd_hybrid.flow.evaluator import Evaluator
+from orpd_hybrid.study.objectives import OBJECTIVES
+from orpd_hybrid.study.system import System
+from orpd_hybrid.verify.verdict import Verdict, judge
+
+EVALUATORS = ("fast", "pandapower")
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """One entry a candidate. Where the power flow diverged, `objective` and `violation` are infinite."""
+
+    controls: Floats  # as evaluated, that is, after snapping
+    objective: Floats
+    violation: Floats  # summed excess over the enforced limits in p.u.; zero exactly where feasible
+    feasible: Bools
+    converged: Bools
+
+
+class Problem:
+    """Made by `orpd.load`. `names`, `lower`, `upper` and `initial` have one entry a control, in its own unit."""
+
+    def __init__(self, name: str, system: System, objective: str, discrete: bool, evaluations: int | None) -> None:
+        self._name, self._system, self._objective, self._discrete = name, system, objective, discrete
+        self.evaluations = evaluations or min(max(2000, 100 * len(system.controls)), 20_000)
+        self._made: dict[Callable[..., Any], Any] = {}
+        if objective != "loss" and not system.grid.is_load.any():
+            raise InputError(f"{name}: every bus holds its voltage, so '{objective}' is not defined. Use 'loss'.")
+
+    # Read-only, because solvers keep what they derive from these.
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def system(self) -> System:
+        return self._system
+
+    @property
+    def objective(self) -> str:
+        return self._objective
+
+    @property
+    def discrete(self) -> bool:
+        return self._discrete
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.system.controls.names)
+
+    @property
+    def lower(self) -> Floats:
+        return self.system.controls.lower.copy()
+
+    @property
+    def upper(self) -> Floats:
+        return self.system.controls.upper.copy()
+
+    @property
+    def initial(self) -> Floats:
+        """The network as it stands, which may be off the ranges or the steps."""
+        return self.system.controls.initial.copy()
+
+    def evaluate(self, x: ArrayLike, evaluator: str = "fast") -> Batch:
+        """Run a power flow for each row of x, which is (candidates, controls).
+
+        In a discrete problem, taps and shunts are snapped to their nearest steps. Nothing else is changed: a
+        continuous value outside its range is evaluated as given, and counts as a violation.
+        """
+        require_choice("evaluator", evaluator, EVALUATORS)
+        candidates = self._candidates(x)
+        candidates = self.system.controls.snap(candidates) if self.discrete else candidates.copy()
+        if evaluator == "pandapower":
+            return self._replayed(candidates)
+        flows = self.evaluator.run(candidates, l_index=self.objective == "lindex")
+        objective = getattr(flows, OBJECTIVES[self.objective].metric)
+        return Batch(candidates, objective, flows.violation, flows.violation == 0, flows.converged)
+
+    def _replayed(self, candidates: Floats) -> Batch:
+        objective, violation = np.full((2, len(candidates)), np.inf)
+        for index, candidate in enumerate(candidates):
+            verdict = judge(self.system, candidate)
+            if verdict.converged:
+                objective[index], violation[index] = verdict.value(self.objective), verdict.excess_pu
+        return Batch(candidates, objective, violation, violation == 0, np.isfinite(objective))
+
+    def _candidates(self, x: ArrayLike) -> Floats:
+        count = len(self.system.controls)
+        try:
+            if np.iscomplexobj(x):
+                raise TypeError("it is complex")
+            candidates = np.asarray(x, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"evaluate: x is not an array of real numbers ({error}). Give one.") from None
+        if candidates.ndim != 2 or candidates.shape[1] != count:
+            raise InputError(
+                f"evaluate: x has shape {candidates.shape}, but {self.name} needs (candidates, {count}): one row a "
+                "candidate, in the order of problem.names. For a single candidate, pass [x]."
+            )
+        if not np.isfinite(candidates).all():
+            row, column = np.argwhere(~np.isfinite(candidates))[0]
+            raise InputError(
+                f"evaluate: x[{row}, {column}] ({self.names[column]}) is {candidates[row, column]}, and NaN or "
+                "infinity is no setting. Give finite numbers."
+            )
+        return candidates
+
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        return Evaluator(self.system.grid, self.system.controls, self.system.limits)
+
+    @cached_property
+    def as_it_stands(self) -> Verdict:
+        """The verdict on the starting point, on operating limits only."""
+        return judge(self.system, self.system.controls.initial, ranges=False)
+
+    def once(self, make: Callable[["Problem"], T]) -> T:
+        """make(self), kept for later calls: for things as costly as Ipopt's derivatives."""
+        if make not in self._made:
+            self._made[make] = make(self)
+        return self._made[make]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, (self.name, self.system, self.objective, self.discrete, self.evaluations)
+
+    def __repr__(self) -> str:
+        kind = "discrete" if self.discrete else "continuous"
+        return f"<Problem {self.name}: {self.objective}, {len(self.system.controls)} controls, {kind}>"

@@ -1,0 +1,93 @@
+"""Finds and reads study files, following `extends`."""
+
+import re
+import tomllib
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from orpd_hybrid.errors import InputError, refuse_if_any, suggest
+from orpd_hybrid.files import read_text
+from orpd_hybrid.study.schema import Study
+
+MOST_BYTES = 10_000_000
+MOST_EXTENSIONS = 20
+
+
+def built_in_studies() -> dict[str, Path]:
+    """By name, smallest network first."""
+    folder = Path(str(resources.files("orpd_cases")))
+    paths = sorted(folder.glob("*.toml"), key=lambda path: (len(path.stem.split("-")[0]), path.stem))
+    return {path.stem: path for path in paths}
+
+
+def locate(name_or_path: str | Path, folder: Path = Path()) -> Path:
+    """A built-in study's file, or the user's file relative to `folder`."""
+    built_in = built_in_studies()
+    if isinstance(name_or_path, str) and name_or_path in built_in:
+        return built_in[name_or_path]
+    path = folder / Path(name_or_path).expanduser()
+    if not path.suffix and not path.is_file():
+        raise InputError(f"'{name_or_path}' is neither a built-in study nor a file. {suggest(name_or_path, built_in)}")
+    return path
+
+
+def read_study(path: Path) -> Study:
+    """The study with all that it extends merged in, and `network` as a usable path."""
+    return _validated(_merged_tables(path, ()), path)
+
+
+def _merged_tables(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+    if path.resolve() in children:
+        raise InputError(f"{path}: 'extends' leads back to this file. Let one study in the chain name a 'network'.")
+    if len(children) > MOST_EXTENSIONS:
+        raise InputError(f"{path}: 'extends' is nested more than {MOST_EXTENSIONS} deep. Merge some of the studies.")
+    try:
+        tables = tomllib.loads(read_text(path, MOST_BYTES))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}. Correct the syntax there.") from None
+    except RecursionError:
+        raise InputError(f"{path}: brackets are nested far too deep. A study needs three levels at most.") from None
+    study = _validated(tables, path)
+    if study.network is not None:
+        tables["network"] = str(path.parent / Path(study.network).expanduser())
+    elif study.extends is None:
+        raise InputError(f'{path}: no network is named. Add network = "case.m" or extends = "ieee30".')
+    if study.extends is None:
+        return tables
+    try:
+        parent = _merged_tables(locate(tables.pop("extends"), path.parent), (*children, path.resolve()))
+    except InputError as error:
+        raise InputError(f"{path}: extends: {error}") from None
+    parent.pop("description", None)
+    return _override(parent, tables)
+
+
+def _override(parent: dict[str, Any], child: dict[str, Any]) -> dict[str, Any]:
+    """Tables merge key by key; anything else, the lists of taps and shunts included, is replaced whole."""
+    merged = dict(parent)
+    for key, value in child.items():
+        merged[key] = _override(parent[key], value) if isinstance(value, dict) and key in parent else value
+    return merged
+
+
+def _validated(tables: dict[str, Any], path: Path) -> Study:
+    try:
+        return Study.model_validate(tables)
+    except ValidationError as error:
+        refuse_if_any(str(path), [_finding(detail) for detail in error.errors()])
+        raise
+
+
+def _finding(detail: Any) -> str:
+    place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in detail["loc"]).lstrip(".")
+    if detail["type"] == "value_error":
+        cause = str(detail["ctx"]["error"])
+    elif detail["type"] == "missing":
+        cause = "this key is missing. Add it"
+    else:
+        expected = re.sub(r"dictionary( or instance of \w+)?", "table", detail["msg"]).replace(" after validation", "")
+        cause = f"{expected[0].lower()}{expected[1:]}; it is {str(detail['input'])[:60]!r}"
+    return f"{place}: {cause.rstrip('.')}." if place else cause

@@ -1,0 +1,94 @@
+"""The keys of a study file."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from orpd_hybrid.errors import suggest
+
+
+def _ordered(ends: list[float]) -> list[float]:
+    if len(ends) != 2:
+        raise ValueError(f"a range is two numbers, not {len(ends)}. Write [lowest, highest]")
+    if not ends[0] <= ends[1]:
+        raise ValueError(f"the range {ends} is reversed or empty. Write [lowest, highest]")
+    return ends
+
+
+def _numbered(table: Any) -> Any:
+    """TOML keys are text; these stand for whole numbers."""
+    if not isinstance(table, dict):
+        return table
+    for key in table:
+        if not (key.isascii() and key.isdigit() and key == str(int(key))):
+            raise ValueError(f"the key '{key}' is not a plain whole number. Write, for example, {{ 2 = ... }}")
+    return {int(key): value for key, value in table.items()}
+
+
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Range = Annotated[list[Finite], AfterValidator(_ordered)]
+PositiveRange = Annotated[list[Positive], AfterValidator(_ordered)]
+OpenRange = Annotated[list[float], AfterValidator(_ordered)]
+Numbers = Annotated[list[int], Field(min_length=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid", frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        unknown = [key for key in table if key not in cls.model_fields] if isinstance(table, dict) else []
+        if unknown:
+            raise ValueError(" ".join(f"unknown key '{key}'. {suggest(key, cls.model_fields)}" for key in unknown))
+        return table
+
+
+class Generators(Section):
+    vm_pu: PositiveRange | None = None
+    q_limits: bool = True
+    p_mw: Annotated[dict[int, Finite], BeforeValidator(_numbered)] = {}
+    q_mvar: Annotated[dict[int, OpenRange], BeforeValidator(_numbered)] = {}
+
+
+class Loads(Section):
+    vm_pu: PositiveRange | None = None
+
+
+class BranchLimits(Section):
+    ratings: bool = True
+    rating_mva: Annotated[dict[int, Annotated[float, Field(ge=0)]], BeforeValidator(_numbered)] = {}
+
+
+class TapGroup(Section):
+    branches: Numbers
+    ratio: PositiveRange | None = None
+    step: Positive = 0.01
+
+
+class ShuntGroup(Section):
+    buses: Numbers
+    q_mvar: Range | None = None
+    step: Positive = 0.1
+    values: Annotated[list[Finite], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _one_kind_of_steps(self) -> Self:
+        if self.values is not None and self.model_fields_set & {"q_mvar", "step"}:
+            raise ValueError("'values' sets both the range and the steps. Remove 'q_mvar' and 'step', or 'values'")
+        return self
+
+
+class Study(Section):
+    network: str | None = None
+    extends: str | None = None
+    description: str = ""
+    objective: Literal["loss", "tvd", "lindex"] = "loss"
+    evaluations: Annotated[int, Field(ge=1)] | None = None
+    generators: Generators = Generators()
+    loads: Loads = Loads()
+    branches: BranchLimits = BranchLimits()
+    taps: list[TapGroup] | None = None  # None stands for the network's own
+    shunts: list[ShuntGroup] | None = None
+    start: dict[str, Finite] = {}

@@ -1,0 +1,1 @@
+"""pandapower's verdict on a dispatch."""

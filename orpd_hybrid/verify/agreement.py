@@ -1,0 +1,57 @@
+"""Holds the fast evaluator against pandapower. A disagreement is an error, never something to average."""
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.errors import InputError, VerificationError
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.verify.verdict import Verdict, judge
+
+_VOLTAGE_PU = 1e-6
+_RELATIVE = 1e-6
+
+
+def confirm(problem: Problem, x: Floats) -> Verdict:
+    """pandapower's verdict on x, after checking that the evaluator finds the same."""
+    verdict = judge(problem.system, x, steps=problem.discrete)
+    if cause := _disagreement(problem, x, verdict):
+        raise VerificationError(
+            f"{problem.name}: pandapower and the fast evaluator disagree: {cause}. No result is given. "
+            "Try --evaluator pandapower, and please report this with the network."
+        )
+    return verdict
+
+
+def require_same_network(problem: Problem, place: str) -> None:
+    """Refuse a network that holds something the arrays miss: compare at the start, and with every control moved."""
+    controls = problem.system.controls
+    span = controls.upper - controls.lower
+    inward = np.where(controls.initial < controls.lower + span / 2, 1, -1)
+    moved = controls.initial + inward * span * np.random.default_rng(0).uniform(0.005, 0.02, len(controls))
+    for x, verdict in ((controls.initial, problem.as_it_stands), (moved, judge(problem.system, moved))):
+        # Whether Newton converges from a poor start says nothing of the equations.
+        if cause := _disagreement(problem, x, verdict, convergence=False):
+            raise InputError(
+                f"{place}: this network is not modelled exactly: {cause}. "
+                "Look for an unusual element there and simplify it, and please report this with the network."
+            )
+
+
+def _disagreement(problem: Problem, x: Floats, verdict: Verdict, convergence: bool = True) -> str | None:
+    flows = problem.evaluator.run(x[None], l_index=True, voltages=True)
+    if verdict.point is None or not flows.converged[0]:
+        if convergence and verdict.converged != flows.converged[0]:
+            return f"the power flow converges only in {'pandapower' if verdict.converged else 'the evaluator'}"
+        return None
+    grid = problem.system.grid
+    difference = np.where(grid.is_hidden, 0, abs(flows.voltage[0] - verdict.point.voltage))
+    if not difference.max() <= _VOLTAGE_PU:
+        return f"the voltage at {grid.labels[difference.argmax()]} differs by {difference.max():.3g} p.u."
+    for metric, theirs in verdict.metrics.items():
+        ours, floor = getattr(flows, metric)[0], grid.base_mva if metric == "loss_mw" else 1.0
+        if theirs is None or not abs(ours - theirs) <= _RELATIVE * max(abs(theirs), floor):
+            return f"{metric} is {theirs} in pandapower and {ours} in the evaluator"
+    broken = [found for found in verdict.violations if found.enforced and found.kind != "control_step"]
+    if flows.violation[0] == 0 and broken:
+        return f"only pandapower finds a {broken[0].kind} violation at {broken[0].element}"
+    return None

@@ -1,0 +1,86 @@
+"""A network held in pandapower, on which settings are replayed with `runpp`."""
+
+import threading
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from orpd_hybrid.arrays import Bools, Complexes, Floats, Ints
+
+# pandapower compares "tolerance_mva" with the per-unit mismatch. Its numba code takes seconds to compile in every
+# process and saves milliseconds, so it is off.
+_OPTIONS = {"tolerance_mva": 1e-9, "max_iteration": 25, "enforce_q_lims": False, "numba": False, "lightsim2grid": False}
+
+_ONE_AT_A_TIME = threading.RLock()  # a replay writes into its net, which threads may share
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """What pandapower found, on the grid's nodes and branches."""
+
+    voltage: Complexes  # p.u.; NaN at hidden nodes
+    q_mvar: Floats  # output of the machines that hold each node's voltage
+    flow: Floats  # p.u., by branch and end: apparent power or current, as the limits are
+    loss_mw: float
+    l_index: float
+    slack_p_mw: float
+
+
+class Replay(ABC):
+    """Shares no admittance code with the evaluator, so that its verdict is independent."""
+
+    _net: Any = None
+
+    def run(self, x: Floats) -> OperatingPoint | None:
+        """pandapower's power flow at exactly these control values; None if it does not converge."""
+        with _ONE_AT_A_TIME, warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # a diverging flow warns of singular matrices on its way
+            if self._net is None:
+                self._net = self.build()
+            self.set_controls(self._net, x)
+            return self.read(self._net) if self._converges(self._net) else None
+
+    def _converges(self, net: Any) -> bool:
+        import pandapower as pp
+
+        for start in self.starts():
+            try:
+                pp.runpp(net, **_OPTIONS, **start)
+                return True
+            except (pp.LoadflowNotConverged, FloatingPointError):
+                continue
+        return False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_net": None}
+
+    @abstractmethod
+    def build(self) -> Any:
+        """A pandapower net of this replay's own."""
+
+    @abstractmethod
+    def set_controls(self, net: Any, x: Floats) -> None: ...
+
+    @abstractmethod
+    def starts(self) -> list[dict[str, Any]]:
+        """Arguments of `runpp`, to be tried in turn. None depends on an earlier run."""
+
+    @abstractmethod
+    def read(self, net: Any) -> OperatingPoint: ...
+
+
+def l_index(net: Any, load_buses: Ints) -> float:
+    """max |1 - (F V_G)_j / V_j| over these buses, from the admittance matrix and voltages of the last `runpp`."""
+    if not len(load_buses):
+        return 0.0
+    solved = net._ppc["internal"]
+    admittance, voltage = sparse.csr_array(solved["Ybus"]), solved["V"]
+    free: Bools = np.isin(np.arange(len(voltage)), solved["pq"])
+    no_load = voltage.copy()
+    no_load[free] = splu(admittance[free][:, free].tocsc()).solve(-(admittance[free][:, ~free] @ voltage[~free]))
+    return float(abs(1 - no_load / voltage)[net._pd2ppc_lookups["bus"][load_buses]].max())
