@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from orpd_hybrid.errors import InputError, VerificationError
     from orpd_hybrid.methods.solve import solve
+    from orpd_hybrid.nlp.standalone import solve_model
     from orpd_hybrid.problem import Batch, Problem
     from orpd_hybrid.result import Result
     from orpd_hybrid.study.load import load
@@ -21,6 +22,7 @@ __all__ = [
     "VerificationError",
     "load",
     "solve",
+    "solve_model",
 ]
 
 _HOMES = {
@@ -31,6 +33,7 @@ _HOMES = {
     "VerificationError": "errors",
     "load": "study.load",
     "solve": "methods.solve",
+    "solve_model": "nlp.standalone",
 }
 
 

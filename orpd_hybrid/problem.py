@@ -139,3 +139,8 @@ class Problem:
     def __repr__(self) -> str:
         kind = "discrete" if self.discrete else "continuous"
         return f"<Problem {self.name}: {self.objective}, {len(self.system.controls)} controls, {kind}>"
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"A Problem is needed, not a {type(problem).__name__}. Make one with orpd.load(...).")

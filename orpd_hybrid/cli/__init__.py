@@ -1,0 +1,62 @@
+"""The `orpd` command: arguments in, a library call, an exit status out.
+
+Commands import the library inside their functions, so that `orpd --help` answers at once.
+"""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from orpd_hybrid.cli.cases import cases
+from orpd_hybrid.cli.output import warn
+from orpd_hybrid.cli.solve import solve
+from orpd_hybrid.errors import InputError, VerificationError
+
+BAD_INPUT, DISAGREEMENT, INTERRUPTED = 2, 3, 130
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(solve)
+app.command()(cases)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"orpd-hybrid {version('orpd-hybrid')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _orpd(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Optimal reactive power dispatch by ICOA and Ipopt, with every result judged by pandapower."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="orpd")
+    except (InputError, VerificationError) as error:
+        warn(f"Error: {error}")
+        sys.exit(BAD_INPUT if isinstance(error, InputError) else DISAGREEMENT)
+    except SystemExit as ending:
+        if ending.code == INTERRUPTED:
+            warn("Interrupted.")
+        raise
+    except Exception as error:
+        # Ctrl-C inside compiled code, or during an import, surfaces as some other error.
+        if not _was_interrupted(error):
+            raise
+        warn("Interrupted.")
+        sys.exit(INTERRUPTED)
+
+
+def _was_interrupted(error: BaseException | None) -> bool:
+    return error is not None and (
+        isinstance(error, KeyboardInterrupt) or _was_interrupted(error.__cause__ or error.__context__)
+    )

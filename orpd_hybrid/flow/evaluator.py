@@ -86,8 +86,14 @@ class Evaluator:
         status = outcomes[:, STATUS]
         for row in (status == NEEDS_PIVOTING).nonzero()[0]:
             self._retry_with_pivoting(x[row], l_index, outcomes[row : row + 1], voltage[row : row + 1])
-        figures = (outcomes[:, column] for column in (LOSS_MW, TVD_PU, L_INDEX, VIOLATION))
-        return Flows(status == CONVERGED, *figures, voltage[:, self._tables.position] if voltages else voltage)  # type: ignore[call-arg]
+        return Flows(
+            converged=status == CONVERGED,
+            loss_mw=outcomes[:, LOSS_MW],
+            tvd_pu=outcomes[:, TVD_PU],
+            l_index=outcomes[:, L_INDEX],
+            violation=outcomes[:, VIOLATION],
+            voltage=voltage[:, self._tables.position] if voltages else voltage,
+        )
 
     def _run_kernel(self, network: Network, x: Floats, l_index: bool, outcomes: Floats, voltage: Complexes) -> None:
         tables = self._tables

@@ -102,7 +102,10 @@ def _add_coupling(blocks: Any, slot: int, term: Any) -> None:
 
 @kernel
 def factorise_jacobian(network: Network, pattern: Pattern, work: Work) -> Any:
-    """With T_ik = V_i conj(Y_ik V_k):  dS_i/d(angle_k) = j (S_i [i = k] - T_ik),  dS_i/d(log Vm_k) = S_i [i = k] + T_ik."""
+    """With T_ik = V_i conj(Y_ik V_k), and D = diag(S):
+
+    dS/d(angle) = j (D - T),    dS/d(log Vm) = D + T
+    """
     nodes, blocks = len(work.voltage), work.factors
     for column in range(2 * nodes, len(blocks)):
         put(blocks, column, 0j)

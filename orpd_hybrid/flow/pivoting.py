@@ -32,14 +32,18 @@ def power_flow(grid: Grid, squared_tolerance: float) -> Complexes | None:
     return None
 
 
+def no_load_voltage(grid: Grid, voltage: Complexes) -> Complexes | None:
+    """E from Y_LL E + Y_LG V_G = 0, with V_G at the sources; None if Y_LL is singular."""
+    admittance, free, no_load = grid.admittance(), ~grid.is_source, voltage.copy()
+    if free.any():
+        try:
+            factors = splu(admittance[free][:, free].tocsc())
+        except RuntimeError:
+            return None
+        no_load[free] = factors.solve(-(admittance[free][:, ~free] @ voltage[~free]))
+    return no_load
+
+
 def l_index(grid: Grid, voltage: Complexes) -> float:
-    """Infinite where Y_LL is singular: the no-load voltages are then unbounded."""
-    admittance, free = grid.admittance(), ~grid.is_source
-    if not grid.is_load.any():
-        return 0.0
-    try:
-        factors = splu(admittance[free][:, free].tocsc())
-    except RuntimeError:
-        return np.inf
-    no_load = factors.solve(-(admittance[free][:, ~free] @ voltage[~free]))
-    return float(abs(1 - no_load / voltage[free])[grid.is_load[free]].max())
+    no_load = no_load_voltage(grid, voltage)
+    return np.inf if no_load is None else float(abs(1 - no_load / voltage)[grid.is_load].max(initial=0))

@@ -153,8 +153,16 @@ class Tables:
         is_tap = controls.kind == Kind.TAP
         target = np.cumsum(is_tap) - 1
         target[~is_tap] = self.position[controls.target[~is_tap]]
-        columns = (column.copy() for column in (controls.gain, controls.offset, controls.lower, controls.upper))
-        return Settings(controls.kind.copy(), _indices(target), *columns, abs(controls.gain))  # type: ignore[call-arg]
+        # Writable copies: numba would compile again for read-only arrays.
+        return Settings(
+            kind=controls.kind.copy(),
+            target=_indices(target),
+            gain=controls.gain.copy(),
+            offset=controls.offset.copy(),
+            lower=controls.lower.copy(),
+            upper=controls.upper.copy(),
+            weight=abs(controls.gain),
+        )
 
     def _criteria(self, grid: Grid, limits: Limits) -> Criteria:
         nodes, flow_max = self.node_order, limits.flow_max[self._branch_order]

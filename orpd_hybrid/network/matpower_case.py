@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orpd_hybrid.arrays import Bools, Floats, Ints
+from orpd_hybrid.arrays import Floats, Ints
 from orpd_hybrid.errors import abridge, refuse_if_any
 
 # Column positions of MATPOWER's case format, version 2.
@@ -54,10 +54,14 @@ class MatpowerCase:
         live_gen, live_branch = gen[:, GEN_STATUS] > 0, branch[:, BR_STATUS] != 0
         no_number = "a value is NaN or infinite; give a number"
         no_bus = "the bus is not in mpc.bus; add it, or correct its number"
-        checks: list[tuple[str, Bools, str]] = [
+        checks = [
             ("bus", ~np.isfinite(bus[:, [BUS_I, PD, QD, GS, BS, VM, VA]]).all(axis=1), no_number),
             ("bus", np.isnan(bus[:, [VMAX, VMIN]]).any(axis=1), "a voltage limit is NaN; give a number"),
-            ("bus", (numbers != np.round(numbers)) | (numbers < 0), "the bus number is not a whole number; renumber it"),
+            (
+                "bus",
+                (numbers != np.round(numbers)) | (numbers < 0),
+                "the bus number is not a whole number; renumber it",
+            ),
             ("bus", repeated, "the bus number is used twice; renumber it"),
             ("bus", ~np.isin(bus[:, BUS_TYPE], (PQ, PV, REF, ISOLATED)), "the type is not 1, 2, 3 or 4; correct it"),
             ("gen", ~np.isfinite(gen[:, [PG, QG, VG, GEN_STATUS]]).all(axis=1), no_number),

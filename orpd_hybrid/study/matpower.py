@@ -83,7 +83,7 @@ class _Reader:
 
     def voltages(self) -> Iterator[Control]:
         start_vm_pu = self.topology.start_vm_pu(self.case)
-        for node in np.flatnonzero(self.topology.is_source):
+        for node in np.flatnonzero(self.topology.is_source).tolist():
             bus = int(self.bus[node, mp.BUS_I])
             lower, upper = self.study.generators.vm_pu or self.bus[node, [mp.VMIN, mp.VMAX]]
             if not 0 < lower <= upper < np.inf:
@@ -144,7 +144,7 @@ class _Reader:
             vm_max=np.where(source, np.inf, vm_max),
             q_min=np.where(source, topology.sum_by_node(gen[:, mp.QMIN]) / base_mva, -np.inf),
             q_max=np.where(source, topology.sum_by_node(gen[:, mp.QMAX]) / base_mva, np.inf),
-            flow_max=np.outer(np.where(rating_mva == 0, np.inf, rating_mva / base_mva), (1, 1)),
+            flow_max=np.outer(np.where(rating_mva == 0, np.inf, rating_mva / base_mva), np.ones(2)),
             flow_is_current=False,
             q_enforced=self.study.generators.q_limits,
             flow_enforced=self.study.branches.ratings,

@@ -11,9 +11,9 @@ _VOLTAGE_PU = 1e-6
 _RELATIVE = 1e-6
 
 
-def confirm(problem: Problem, x: Floats) -> Verdict:
+def confirm(problem: Problem, x: Floats, steps: bool = True) -> Verdict:
     """pandapower's verdict on x, after checking that the evaluator finds the same."""
-    verdict = judge(problem.system, x, steps=problem.discrete)
+    verdict = judge(problem.system, x, steps=steps and problem.discrete)
     if cause := _disagreement(problem, x, verdict):
         raise VerificationError(
             f"{problem.name}: pandapower and the fast evaluator disagree: {cause}. No result is given. "

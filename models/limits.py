@@ -1,0 +1,51 @@
+"""The operating limits, hard or soft."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.network.grid import Grid
+from orpd_hybrid.study.limits import Limits
+from orpd_models.network import LEAST_VM_PU, indices
+
+
+def add_operating_limits(model: pyo.ConcreteModel, grid: Grid, limits: Limits, soft: bool) -> None:
+    """Eqs. 5 to 7. A soft limit is moved by its own variable in model.excess, keyed by kind and node or branch."""
+    model.excess = pyo.Var(pyo.Any, dense=False, bounds=(0, None), initialize=0)
+    model.soft_limits = pyo.ConstraintList()
+    _limit(model, "vm", model.vm, np.where(limits.vm_min > LEAST_VM_PU, limits.vm_min, -np.inf), limits.vm_max, soft)
+    _limit(model, "q", model.q_source, limits.q_min, limits.q_max, soft)
+    _add_ratings(model, grid, limits, soft)
+
+
+def _limit(model: pyo.ConcreteModel, kind: str, variable: Any, lower: Floats, upper: Floats, soft: bool) -> None:
+    for node in indices(np.isfinite(lower) | np.isfinite(upper)):
+        if variable[node].fixed:  # no control can move it, so it is for the verdict alone
+            continue
+        if np.isfinite(lower[node]):
+            if soft:
+                model.soft_limits.add(variable[node] + model.excess[kind, node] >= float(lower[node]))
+            else:
+                variable[node].setlb(float(lower[node]))
+        if np.isfinite(upper[node]):
+            if soft:
+                model.soft_limits.add(variable[node] - model.excess[kind, node] <= float(upper[node]))
+            else:
+                variable[node].setub(float(upper[node]))
+
+
+def _add_ratings(model: pyo.ConcreteModel, grid: Grid, limits: Limits, soft: bool) -> None:
+    nodes = grid.branches.from_node, grid.branches.to_node
+
+    def within_rating(m: Any, branch: int, end: int) -> Any:
+        rating = float(limits.flow_max[branch, end])
+        allowed = rating + m.excess["flow", branch] if soft else rating
+        if limits.flow_is_current:
+            allowed = allowed * m.vm[int(nodes[end][branch])]
+        # Over the rating, so that Ipopt's tolerance on this row is one on the flow itself.
+        return (m.p_flow[branch, end] ** 2 + m.q_flow[branch, end] ** 2 - allowed**2) / max(rating, 1e-6) <= 0
+
+    rated_ends = [(branch, end) for branch, end in np.argwhere(np.isfinite(limits.flow_max)).tolist()]
+    model.rating = pyo.Constraint(rated_ends, rule=within_rating)

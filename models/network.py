@@ -1,0 +1,116 @@
+"""The network's variables and equations."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from orpd_hybrid.arrays import Bools, Floats
+from orpd_hybrid.network.grid import Grid
+from orpd_hybrid.study.controls import Controls, Kind
+
+LEAST_VM_PU = 0.05  # keeps magnitudes positive where a study sets no lower limit
+
+
+def indices(chosen: Bools) -> list[int]:
+    return np.flatnonzero(chosen).tolist()
+
+
+def setting_scale(controls: Controls) -> Floats:
+    """model.setting = offset + scale * control, so that every variable is in per unit."""
+    return np.where(np.isin(controls.kind, (Kind.VOLTAGE, Kind.TAP)), controls.gain.real, abs(controls.gain))
+
+
+def add_voltages(model: pyo.ConcreteModel, grid: Grid) -> None:
+    """Magnitudes and angles. A slack holds its angle; a source holds its magnitude, unless a control frees it."""
+    model.nodes = pyo.RangeSet(0, len(grid) - 1)
+    model.vm = pyo.Var(model.nodes, bounds=(LEAST_VM_PU, None))
+    model.va = pyo.Var(model.nodes)
+    for node in indices(grid.is_slack):
+        model.va[node].fix(float(np.angle(grid.voltage[node])))
+    for node in indices(grid.is_source):
+        model.vm[node].fix(float(abs(grid.voltage[node])))
+
+
+def add_sources(model: pyo.ConcreteModel, grid: Grid) -> None:
+    model.p_slack = pyo.Var(indices(grid.is_slack))
+    model.q_source = pyo.Var(indices(grid.is_source))
+
+
+def add_controls(model: pyo.ConcreteModel, grid: Grid, controls: Controls) -> None:
+    """Eq. 1. model.setting[c] is the variable of control c; shunts and injections add to their nodes' own."""
+    model.ratio = pyo.Var(controls.target[controls.of_kind(Kind.TAP)].tolist())
+    model.device = pyo.Var(indices(np.isin(controls.kind, (Kind.SHUNT, Kind.INJECTION))))
+    g, b = grid.shunt.real.tolist(), grid.shunt.imag.tolist()
+    p, q = grid.injection.real.tolist(), grid.injection.imag.tolist()
+    settings = []
+    for index, (control, scale) in enumerate(zip(controls, setting_scale(controls).tolist(), strict=True)):
+        target = int(control.target)
+        if control.kind in (Kind.VOLTAGE, Kind.TAP):
+            variable = (model.vm if control.kind == Kind.VOLTAGE else model.ratio)[target]
+            variable.unfix()
+        else:
+            variable, direction = model.device[index], complex(control.gain) / scale
+            real, imaginary = (g, b) if control.kind == Kind.SHUNT else (p, q)
+            real[target] += direction.real * variable if direction.real else 0
+            imaginary[target] += direction.imag * variable
+        variable.bounds = sorted(float(control.offset + scale * end) for end in (control.lower, control.upper))
+        settings.append(variable)
+    model.setting = pyo.Reference(settings)
+    # Plain lists: most entries are numbers, which Pyomo folds away.
+    model.g_shunt, model.b_shunt, model.p_injected, model.q_injected = g, b, p, q
+
+
+def add_branch_flows(model: pyo.ConcreteModel, grid: Grid) -> None:
+    """Eqs. 2 and 3. The magnitude behind a controlled tap is a variable, which keeps the ratio out of the flows."""
+    branches = grid.branches
+    starts, ends = branches.from_node.tolist(), branches.to_node.tolist()
+    model.branches = pyo.RangeSet(0, len(branches) - 1)
+    model.vm_inner = pyo.Var(list(model.ratio), bounds=(LEAST_VM_PU / 2, None))
+    model.tap = pyo.Constraint(list(model.ratio), rule=lambda m, k: m.vm_inner[k] * m.ratio[k] == m.vm[starts[k]])
+
+    p, q = {}, {}
+    for k, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        inner, ratio = (model.vm_inner[k], 1.0) if k in model.ratio else (model.vm[start], branches.ratio[k])
+        vm, angle = model.vm[end], model.va[start] - model.va[end]
+        # Shared by the four flows, so that each is differentiated once.
+        in_phase, quadrature = inner * vm * pyo.cos(angle), inner * vm * pyo.sin(angle)
+        y_ff, y_ft, y_tf = branches.y_ff[k] / ratio**2, branches.y_ft[k] / ratio, branches.y_tf[k] / ratio
+        p[k, 0], q[k, 0] = _end_power(complex(y_ff), complex(y_ft), inner, in_phase, quadrature)
+        p[k, 1], q[k, 1] = _end_power(complex(branches.y_tt[k]), complex(y_tf), vm, in_phase, -quadrature)
+    model.p_flow = pyo.Expression(model.branches, (0, 1), initialize=p)
+    model.q_flow = pyo.Expression(model.branches, (0, 1), initialize=q)
+
+
+def _end_power(own: complex, mutual: complex, vm: Any, in_phase: Any, quadrature: Any) -> tuple[Any, Any]:
+    """P + jQ = conj(own) vm^2 + conj(mutual) (in_phase + j quadrature), into the branch."""
+    squared = vm**2
+    return (
+        own.real * squared + mutual.real * in_phase + mutual.imag * quadrature,
+        -own.imag * squared - mutual.imag * in_phase + mutual.real * quadrature,
+    )
+
+
+def branch_ends(grid: Grid) -> list[list[tuple[int, int]]]:
+    """For each node, the (branch, end) pairs that meet there. End 0 is the from end."""
+    meeting: list[list[tuple[int, int]]] = [[] for _ in range(len(grid))]
+    for end, nodes in enumerate((grid.branches.from_node, grid.branches.to_node)):
+        for branch, node in enumerate(nodes.tolist()):
+            meeting[node].append((branch, end))
+    return meeting
+
+
+def add_power_balance(model: pyo.ConcreteModel, grid: Grid) -> None:
+    """Eq. 4. What is injected at a node leaves through its shunt and its branches."""
+    meeting = branch_ends(grid)
+
+    def active(m: Any, node: int) -> Any:
+        injected = m.p_injected[node] + (m.p_slack[node] if grid.is_slack[node] else 0)
+        return injected == m.g_shunt[node] * m.vm[node] ** 2 + sum(m.p_flow[end] for end in meeting[node])
+
+    def reactive(m: Any, node: int) -> Any:
+        injected = m.q_injected[node] + (m.q_source[node] if grid.is_source[node] else 0)
+        return injected == -m.b_shunt[node] * m.vm[node] ** 2 + sum(m.q_flow[end] for end in meeting[node])
+
+    model.p_balance = pyo.Constraint(model.nodes, rule=active)
+    model.q_balance = pyo.Constraint(model.nodes, rule=reactive)

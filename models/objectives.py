@@ -1,0 +1,69 @@
+"""The objectives, each in a smooth and sparse form."""
+
+from typing import Any
+
+import pyomo.environ as pyo
+
+from orpd_hybrid.network.grid import Grid
+from orpd_models.network import branch_ends, indices
+
+
+def add_loss_objective(model: pyo.ConcreteModel, grid: Grid) -> None:
+    """Eq. 8, in MW."""
+    counted = indices(grid.branches.counts_as_loss)
+    model.objective = pyo.Objective(expr=grid.base_mva * sum(model.p_flow[k, 0] + model.p_flow[k, 1] for k in counted))
+
+
+def add_tvd_objective(model: pyo.ConcreteModel, grid: Grid) -> None:
+    """Eq. 9. Each load bus has a ceiling on |Vm - 1|, and their sum is minimised."""
+    loads = indices(grid.is_load)
+    model.ceiling = pyo.Var(loads)
+    model.above = pyo.Constraint(loads, rule=lambda m, node: m.ceiling[node] >= m.vm[node] - 1)
+    model.below = pyo.Constraint(loads, rule=lambda m, node: m.ceiling[node] >= 1 - m.vm[node])
+    model.objective = pyo.Objective(expr=sum(model.ceiling.values()))
+
+
+def add_l_index_objective(model: pyo.ConcreteModel, grid: Grid) -> None:
+    """Eq. 11. One ceiling lies above every L_j^2 = |V_j - E_j|^2 / Vm_j^2, so the objective is the index squared."""
+    _add_no_load_voltages(model, grid)
+    model.ceiling = pyo.Var([0])
+
+    def under_ceiling(m: Any, node: int) -> Any:
+        real, imaginary = _rectangular(m, node)
+        drop_squared = (real - m.e_real[node]) ** 2 + (imaginary - m.e_imag[node]) ** 2
+        return drop_squared / m.vm[node] ** 2 <= m.ceiling[0]
+
+    model.l_index = pyo.Constraint(indices(grid.is_load), rule=under_ceiling)
+    model.objective = pyo.Objective(expr=model.ceiling[0])
+
+
+def add_violation_objective(model: pyo.ConcreteModel, grid: Grid) -> None:
+    """Eq. 12, in per unit."""
+    model.objective = pyo.Objective(expr=sum(model.excess.values()))
+
+
+def _rectangular(model: Any, node: int) -> tuple[Any, Any]:
+    return model.vm[node] * pyo.cos(model.va[node]), model.vm[node] * pyo.sin(model.va[node])
+
+
+def _add_no_load_voltages(model: pyo.ConcreteModel, grid: Grid) -> None:
+    """Eq. 10. Y_LL E + Y_LG V_G = 0: with the loads gone, no current leaves a node that holds no voltage."""
+    free, branches, meeting = indices(~grid.is_source), grid.branches, branch_ends(grid)
+    model.e_real, model.e_imag = pyo.Var(free), pyo.Var(free)
+
+    def current(g: Any, b: Any, node: int) -> tuple[Any, Any]:
+        real, imag = _rectangular(model, node) if grid.is_source[node] else (model.e_real[node], model.e_imag[node])
+        return g * real - b * imag, g * imag + b * real
+
+    model.no_load = pyo.ConstraintList()
+    for node in free:
+        currents = [current(model.g_shunt[node], model.b_shunt[node], node)]
+        for k, end in meeting[node]:
+            ratio = model.ratio[k] if k in model.ratio else float(branches.ratio[k])
+            own, mutual = (branches.y_tt[k], branches.y_tf[k]) if end else (branches.y_ff[k], branches.y_ft[k])
+            own, mutual, own_divisor = complex(own), complex(mutual), 1 if end else ratio**2
+            other = int(branches.from_node[k] if end else branches.to_node[k])
+            currents.append(current(own.real / own_divisor, own.imag / own_divisor, node))
+            currents.append(current(mutual.real / ratio, mutual.imag / ratio, other))
+        for parts in zip(*currents, strict=True):
+            model.no_load.add(sum(parts) == 0)

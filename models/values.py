@@ -1,0 +1,58 @@
+"""Moves values into and out of a model's variables."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.flow.pivoting import no_load_voltage
+from orpd_hybrid.problem import Problem
+from orpd_models.network import setting_scale
+
+
+def to_settings(problem: Problem, x: Floats) -> Floats:
+    """Controls in their own units, as values of model.setting."""
+    return problem.system.controls.offset + setting_scale(problem.system.controls) * x
+
+
+def to_controls(problem: Problem, settings: Floats) -> Floats:
+    """Values of model.setting as controls in their own units, exactly within their ranges."""
+    controls = problem.system.controls
+    return np.clip((settings - controls.offset) / setting_scale(controls), controls.lower, controls.upper)
+
+
+def read_controls(model: pyo.ConcreteModel, problem: Problem) -> dict[str, float]:
+    """The controls at the model's current values, by name."""
+    x = to_controls(problem, np.array([variable.value for variable in model.setting.values()]))
+    return dict(zip(problem.names, x.tolist(), strict=True))
+
+
+def set_start(model: pyo.ConcreteModel, problem: Problem, x: Floats, flat: bool = False) -> None:
+    """Start from the power flow at these controls; where it diverges, or with `flat`, from the network's own angles."""
+    grid = problem.system.controls.applied_to(problem.system.grid, x)
+    flows = problem.evaluator.run(x[None], voltages=True)
+    voltage = flows.voltage[0] if flows.converged[0] else grid.voltage
+    if flat:
+        voltage = np.where(grid.is_source, grid.voltage, grid.voltage / abs(grid.voltage))
+    generated = voltage * np.conj(grid.admittance() @ voltage) - grid.injection
+    _assign(model.vm, abs(voltage))
+    _assign(model.va, np.angle(voltage))
+    _assign(model.p_slack, generated.real)
+    _assign(model.q_source, generated.imag)
+    _assign(model.setting, to_settings(problem, x))
+    _assign(model.vm_inner, abs(voltage[grid.branches.from_node]) / grid.branches.ratio)
+    if hasattr(model, "e_real"):
+        no_load = no_load_voltage(grid, voltage)
+        no_load = voltage if no_load is None else no_load
+        _assign(model.e_real, no_load.real)
+        _assign(model.e_imag, no_load.imag)
+        _assign(model.ceiling, abs(1 - no_load / voltage)[grid.is_load].max(keepdims=True) ** 2)
+    elif hasattr(model, "ceiling"):
+        _assign(model.ceiling, abs(abs(voltage) - 1))
+
+
+def _assign(variables: Any, values: Floats) -> None:
+    for index, variable in variables.items():
+        if not variable.fixed:
+            variable.set_value(float(values[index]), skip_validation=True)

@@ -1,0 +1,4 @@
+from orpd_hybrid.cli import main
+
+if __name__ == "__main__":
+    main()

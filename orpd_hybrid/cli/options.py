@@ -1,0 +1,17 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Study = Annotated[
+    str, Argument(metavar="STUDY", help="A built-in study (see `orpd cases`), a study file or a network.")
+]
+Objective = Annotated[str | None, Option(metavar="NAME", help="loss, tvd or lindex. Default: the study's, else loss.")]
+Continuous = Annotated[bool, Option("--continuous", help="Let taps and shunts take any value in their ranges.")]
+Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
+Evaluations = Annotated[int | None, Option(metavar="N", help="The search's exact budget. Default: the study's.")]
+TimeLimit = Annotated[float | None, Option(metavar="S", help="Stop after S seconds with the best so far.")]
+Out = Annotated[Path | None, Option(metavar="RESULT.json", help="Also write the result to this file.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON document instead of tables.")]

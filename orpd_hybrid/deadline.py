@@ -1,0 +1,32 @@
+"""A time limit that long work checks between its steps."""
+
+import math
+import time
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Deadline:
+    at: float = math.inf  # on the clock of time.monotonic
+
+    @classmethod
+    def after(cls, seconds: float | None) -> "Deadline":
+        return cls(math.inf if seconds is None else time.monotonic() + seconds)
+
+    @property
+    def seconds_left(self) -> float:
+        return max(0.0, self.at - time.monotonic())
+
+    @property
+    def passed(self) -> bool:
+        return time.monotonic() >= self.at
+
+    def earlier_by(self, seconds: float) -> "Deadline":
+        return Deadline(self.at - seconds)
+
+    def share(self, fraction: float) -> "Deadline":
+        """The moment at which this fraction of the time that is left now has gone."""
+        return Deadline.after(fraction * self.seconds_left)
+
+
+NEVER = Deadline()

@@ -1,0 +1,43 @@
+"""Rounding and polishing: the discrete controls are put on their steps, and Ipopt solves the rest again."""
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.methods.optimiser import Optimum
+from orpd_hybrid.methods.reference import Reference
+from orpd_hybrid.methods.run import NOTHING_FIXED, Run
+
+
+def polish(run: Run, x: Floats, warm: Optimum | None = None) -> Optimum:
+    """Optimise the continuous controls with the discrete ones at the steps nearest to x, and offer the outcome."""
+    controls = run.problem.system.controls
+    x, fixed = (controls.snap(x), controls.stepped) if run.problem.discrete else (x, NOTHING_FIXED)
+    optimum = run.ipopt(x, fixed, warm=warm)
+    # Offering is safe whatever Ipopt's status: a power flow decides what the point is worth.
+    run.offer(optimum.controls)
+    return optimum
+
+
+def rounding_stage(run: Run, relaxed: Reference) -> Optimum:
+    """The reference with every discrete control rounded at once. For a continuous problem, the reference itself."""
+    problem, x = run.problem, relaxed.optimum.controls
+    if not problem.discrete or not len(problem.system.controls.stepped):
+        run.offer(np.array([x, run.start]))
+        return relaxed.optimum
+    with run.stage("rounding"):
+        run.offer(np.array([x, run.start]))
+        optimum = relaxed.optimum
+        if relaxed.value is not None and not run.deadline.passed:
+            optimum = polish(run, x, relaxed.optimum)
+            if not optimum.converged and not run.deadline.passed:
+                optimum = polish(run, x)
+        if not run.best.feasible and not run.deadline.passed:
+            least_violating(run, x)
+    return optimum
+
+
+def least_violating(run: Run, x: Floats) -> None:
+    """Offer the continuous settings that come nearest to the limits with the discrete ones nearest to x."""
+    controls = run.problem.system.controls
+    x, fixed = (controls.snap(x), controls.stepped) if run.problem.discrete else (x, NOTHING_FIXED)
+    run.offer(run.ipopt(x, fixed, least_violation=True).controls)

@@ -1,0 +1,112 @@
+"""The reference: Ipopt's optimum of the continuous relaxation. It is a local optimum, not a proven bound."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.deadline import NEVER, Deadline
+from orpd_hybrid.methods.optimiser import Optimum
+from orpd_hybrid.methods.run import Run
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.verify.agreement import confirm
+
+_MOST_NODES_FOR_EXTRA_STARTS = 400
+_EXTRA_STARTS = 5  # `tvd` and `lindex` have several local optima; `loss` has shown one
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    optimum: Optimum  # if there is no value, the least violating point that Ipopt found
+    value: float | None  # pandapower's, at a point that it found feasible
+    note: str = ""
+
+
+def reference(problem: Problem, deadline: Deadline = NEVER) -> Reference:
+    """The same for every method and seed, and kept with the problem unless a time limit cut it short."""
+    return _relax(Run(problem, deadline=deadline))
+
+
+def relaxation_stage(run: Run) -> Reference:
+    with run.stage("relaxation") as tally:
+        found = _relax(run)
+        tally.note = found.note
+    run.stages[-1] = replace(run.stages[-1], value=found.value, feasible=found.value is not None)
+    return found
+
+
+def lowered(run: Run, known: Reference, value: float | None) -> float | None:
+    """The reference's value, solved again from the run's best point if that is better: no gap is made to flatter."""
+    if value is None or run.deadline.passed or (known.value is not None and value >= known.value * (1 - 1e-5)):
+        return known.value
+    found = _verified_value(run.problem, run.ipopt(run.best.controls, options={"mu_init": 1e-4, "bound_push": 1e-5}))
+    return min((each for each in (found, known.value) if each is not None), default=None)
+
+
+def _kept(problem: Problem) -> list[Reference]:
+    return []
+
+
+def _relax(run: Run) -> Reference:
+    kept = run.problem.once(_kept)
+    if kept:
+        return kept[0]
+    found = _from_several_starts(run)
+    if not run.deadline.passed:
+        kept.append(found)
+    return found
+
+
+def _from_several_starts(run: Run) -> Reference:
+    problem = run.problem
+    several = problem.objective != "loss" and len(problem.system.grid) <= _MOST_NODES_FOR_EXTRA_STARTS
+    best: Reference | None = None
+    for attempt, (x, how) in enumerate(_starts(problem, several)):
+        optimum = run.ipopt(x, **how)
+        if optimum.objective < (best.optimum.objective * (1 - 1e-7) if best else np.inf):
+            value = _verified_value(problem, optimum)
+            best = best if value is None else Reference(optimum, value)
+        if run.deadline.passed or (best and not several) or (not best and attempt == 1):
+            break
+    if best:
+        return best
+    if run.deadline.passed:
+        return Reference(optimum, None, "The time limit came before Ipopt converged.")
+    return _through_least_violation(run)
+
+
+def _through_least_violation(run: Run) -> Reference:
+    """Soft limits always leave Ipopt somewhere to go. If it holds them all, that point is one more start."""
+    nearest = run.ipopt(run.problem.initial, least_violation=True)
+    if not nearest.converged:
+        nearest = run.ipopt(_middle(run.problem), least_violation=True, flat=True)
+    if nearest.objective < 1e-4:
+        optimum = run.ipopt(nearest.controls, options={"mu_init": 1e-4, "bound_push": 1e-5})
+        if (value := _verified_value(run.problem, optimum)) is not None:
+            return Reference(optimum, value)
+        return Reference(nearest, None, f"Ipopt found no optimum that pandapower confirms: {optimum.solution.message}")
+    return Reference(nearest, None, "Ipopt found no point that holds every limit.")
+
+
+def _starts(problem: Problem, several: bool) -> Iterator[tuple[Floats, dict[str, Any]]]:
+    yield problem.initial, {}
+    yield _middle(problem), {"flat": True, "options": {"mu_strategy": "adaptive"}}
+    rng = np.random.default_rng(0)
+    for _ in range(_EXTRA_STARTS if several else 0):
+        yield _middle(problem) + (problem.upper - problem.lower) * rng.uniform(-0.25, 0.25, len(problem.lower)), {}
+
+
+def _middle(problem: Problem) -> Floats:
+    """Voltages in the middle of their ranges, and the rest as they stand."""
+    is_voltage = problem.system.controls.kind == Kind.VOLTAGE
+    return np.where(is_voltage, (problem.lower + problem.upper) / 2, problem.initial)
+
+
+def _verified_value(problem: Problem, optimum: Optimum) -> float | None:
+    if not optimum.converged or problem.evaluator.run(optimum.controls[None]).violation[0] > 0:
+        return None
+    verdict = confirm(problem, optimum.controls, steps=False)
+    return verdict.value(problem.objective) if verdict.feasible else None

@@ -1,0 +1,90 @@
+"""The state of one solve: the best point so far, the stages, the clock and the progress report."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats, Ints
+from orpd_hybrid.deadline import NEVER, Deadline
+from orpd_hybrid.methods.optimiser import Optimiser, Optimum, violation_minimiser
+from orpd_hybrid.problem import Batch, Problem
+from orpd_hybrid.result import Stage
+
+Progress = Callable[[str, float | None], None]  # a stage's name, and the share of it that is done if that is known
+NOTHING_FIXED = np.empty(0, np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    controls: Floats
+    objective: float
+    violation: float
+
+    @classmethod
+    def best_of(cls, batch: Batch) -> "Candidate":
+        """The best feasible one, else the least violating."""
+        row = np.lexsort((batch.objective, batch.violation))[0]
+        return cls(batch.controls[row], float(batch.objective[row]), float(batch.violation[row]))
+
+    @property
+    def feasible(self) -> bool:
+        return self.violation == 0
+
+    def beats(self, other: "Candidate") -> bool:
+        return (self.violation, self.objective) < (other.violation, other.objective)
+
+
+@dataclass
+class Tally:
+    """What the current stage has cost, and anything that it has to say."""
+
+    name: str = ""
+    evaluations: int = 0
+    ipopt_solves: int = 0
+    note: str = ""
+
+
+class Run:
+    def __init__(
+        self, problem: Problem, evaluator: str = "fast", deadline: Deadline = NEVER, progress: Progress | None = None
+    ) -> None:
+        self.problem, self.evaluator, self.deadline = problem, evaluator, deadline
+        self._progress = progress
+        controls = problem.system.controls
+        start = np.clip(controls.initial, controls.lower, controls.upper)
+        self.start = controls.snap(start) if problem.discrete else start
+        self.best = Candidate(self.start, np.inf, np.inf)
+        self.stages: list[Stage] = []
+        self.tally = Tally()
+
+    def offer(self, x: Floats) -> Batch:
+        """Evaluate candidates, and keep the best if it beats the best so far."""
+        batch = self.problem.evaluate(np.atleast_2d(x), self.evaluator)
+        if (candidate := Candidate.best_of(batch)).beats(self.best):
+            self.best = candidate
+        return batch
+
+    def ipopt(self, x: Floats, fixed: Ints = NOTHING_FIXED, least_violation: bool = False, **how: Any) -> Optimum:
+        """`Optimiser.solve`, counted and held to the time limit."""
+        optimiser = self.problem.once(violation_minimiser) if least_violation else self.problem.once(Optimiser)
+        self.tally.ipopt_solves += 1
+        return optimiser.solve(x, fixed, **{"deadline": self.deadline, **how})
+
+    def report(self, share_done: float | None = None) -> None:
+        if self._progress:
+            self._progress(self.tally.name, share_done)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[Tally]:
+        began, self.tally = time.perf_counter(), Tally(name)
+        self.report()
+        yield self.tally
+        tally, value = self.tally, self.best.objective if np.isfinite(self.best.objective) else None
+        seconds = time.perf_counter() - began
+        self.stages.append(
+            Stage(name, value, self.best.feasible, seconds, tally.evaluations, tally.ipopt_solves, tally.note)
+        )

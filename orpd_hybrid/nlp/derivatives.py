@@ -1,0 +1,130 @@
+"""Exact sparse first and second derivatives: CasADi differentiates each shape once, and maps it over its terms."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from orpd_hybrid.arrays import Floats, Ints
+from orpd_hybrid.nlp.terms import Group, Shape, Terms
+
+
+class Derivatives:
+    """Of a vector of rows r(x). The Hessian is the lower triangle of that of weights . r(x)."""
+
+    def __init__(self, terms: Terms) -> None:
+        self.shape = rows, columns = len(terms.constant), len(terms.variables)
+        self._constant = np.array(terms.constant)
+        self._linear = _matrix(terms.linear, self.shape)
+        self._groups = [_MappedGroup(shape, group, rows) for shape, group in terms.groups.items()]
+        self._uses = sparse.hstack([sparse.csr_array((rows, 0)), *(group.uses for group in self._groups)], format="csr")
+        self._uses_transposed = self._uses.T.tocsr()
+
+        linear = self._linear.tocoo()
+        self._linear_entries = linear.data
+        fixed = linear.row, linear.col, np.arange(linear.nnz), np.ones(linear.nnz), linear.nnz
+        self.jacobian_pattern, self._to_jacobian = _assembly([fixed, *(g.jacobian() for g in self._groups)], columns)
+        self.hessian_pattern, self._to_hessian = _assembly([g.hessian() for g in self._groups], columns)
+
+    def values(self, x: Floats) -> Floats:
+        terms = np.concatenate([np.empty(0), *(group.value(x) for group in self._groups)])
+        return self._constant + self._linear @ x + self._uses @ terms
+
+    def jacobian(self, x: Floats) -> Floats:
+        return self._to_jacobian @ np.concatenate([self._linear_entries, *(g.gradient(x) for g in self._groups)])
+
+    def hessian(self, x: Floats, weights: Floats) -> Floats:
+        by_term, first = self._uses_transposed @ weights, 0
+        pieces = [np.empty(0)]
+        for group in self._groups:
+            count = len(group.variables)
+            pieces.append((group.curvature(x).reshape(count, -1) * by_term[first : first + count, None]).ravel())
+            first += count
+        return self._to_hessian @ np.concatenate(pieces)
+
+
+# Entry (row, column) gains weight times the source-th of `count` computed numbers.
+_Contribution = tuple[Ints, Ints, Ints, Floats, int]
+
+
+class _MappedGroup:
+    def __init__(self, shape: Shape, group: Group, rows: int) -> None:
+        self.variables = np.array(group.variables, dtype=np.int64)
+        numbers = np.array(group.numbers, dtype=float)
+        self.uses = _matrix(group.uses, (rows, len(numbers)))
+        x, p = ca.SX.sym("x", self.variables.shape[1]), ca.SX.sym("p", numbers.shape[1])
+        term = ca.SX(_symbolic(shape, x, p))
+        gradient = ca.densify(ca.gradient(term, x)) if x.numel() else ca.SX(0, 1)
+        hessian = ca.tril(ca.jacobian(gradient, x))
+        self._pairs = hessian.sparsity().get_triplet()
+        self.value, self.gradient, self.curvature = (
+            _Mapped(ca.Function("term", [x, p], [output], {"cse": True}), self.variables, numbers)
+            for output in (ca.densify(term), gradient, hessian)
+        )
+
+    def jacobian(self) -> _Contribution:
+        uses, width = self.uses.tocoo(), self.variables.shape[1]
+        source = (uses.col[:, None] * width + np.arange(width)).ravel()
+        rows, weights = np.repeat(uses.row, width), np.repeat(uses.data, width)
+        return rows, self.variables.ravel()[source], source, weights, self.variables.size
+
+    def hessian(self) -> _Contribution:
+        a, b = (self.variables[:, slots].ravel() for slots in self._pairs)
+        return np.maximum(a, b), np.minimum(a, b), np.arange(len(a)), np.ones(len(a)), len(a)
+
+
+class _Mapped:
+    """A function of one term, run over all terms in place: CasADi's ordinary calls copy too slowly."""
+
+    def __init__(self, function: Any, variables: Ints, numbers: Floats) -> None:
+        self._variables, self._numbers = variables, numbers
+        self._input, self._output = np.zeros(variables.shape), np.zeros(len(variables) * function.nnz_out(0))
+        self._buffer, self._run = function.map(len(variables)).buffer()
+        self._buffer.set_arg(0, self._input.data)
+        self._buffer.set_arg(1, self._numbers.data)
+        self._buffer.set_res(0, self._output.data)
+
+    def __call__(self, x: Floats) -> Floats:
+        x.take(self._variables, out=self._input)
+        self._run()
+        return self._output
+
+
+def _symbolic(shape: Shape, x: Any, p: Any) -> Any:
+    match shape:
+        case "var", slot:
+            return x[slot]
+        case "number", slot:
+            return p[slot]
+        case "power", base, exponent:
+            return _symbolic(base, x, p) ** exponent
+    operation, (first, *others) = shape[0], [_symbolic(operand, x, p) for operand in shape[1:]]
+    match operation:
+        case "sum":
+            return sum(others, first)
+        case "product":
+            return first * others[0]
+        case "quotient":
+            return first / others[0]
+        case "negation":
+            return -first
+    return getattr(ca, operation)(first)
+
+
+def _matrix(entries: list[tuple[int, int, float]], shape: tuple[int, int]) -> sparse.csr_array:
+    table = np.array(entries, dtype=float).reshape(-1, 3)
+    return sparse.csr_array((table[:, 2], (table[:, 0].astype(int), table[:, 1].astype(int))), shape=shape)
+
+
+def _assembly(contributions: list[_Contribution], columns: int) -> tuple[tuple[Ints, Ints], sparse.csr_array]:
+    """The pattern, sorted by row, and the matrix that sums the computed numbers into its entries."""
+    keys, sources, weights, count = [np.empty(0, np.int64)], [np.empty(0, np.int64)], [np.empty(0)], 0
+    for row, column, source, weight, size in contributions:
+        keys.append(row.astype(np.int64) * columns + column)
+        sources.append(source + count)
+        weights.append(weight)
+        count += size
+    distinct, entry = np.unique(np.concatenate(keys), return_inverse=True)
+    summing = sparse.csr_array((np.concatenate(weights), (entry, np.concatenate(sources))), (len(distinct), count))
+    return (distinct // columns, distinct % columns), summing

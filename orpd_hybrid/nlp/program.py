@@ -1,0 +1,187 @@
+"""A Pyomo model, compiled once for Ipopt. Later solves change only the bounds and the start."""
+
+import threading
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cyipopt
+import numpy as np
+import pyomo.environ as pyo
+from scipy import sparse
+
+from orpd_hybrid.arrays import Floats, Ints
+from orpd_hybrid.deadline import NEVER, Deadline
+from orpd_hybrid.errors import InputError
+from orpd_hybrid.nlp.derivatives import Derivatives
+from orpd_hybrid.nlp.terms import Terms
+
+_OPTIONS: dict[str, Any] = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # an ipopt.opt in the working folder must not change results
+    "tol": 1e-8,
+    "constr_viol_tol": 1e-8,
+    "acceptable_tol": 1e-6,
+    "acceptable_constr_viol_tol": 1e-7,
+    "acceptable_compl_inf_tol": 1e-5,
+    "acceptable_iter": 8,
+    "bound_relax_factor": 0.0,  # by default Ipopt steps a little past its bounds, and flatters the objective
+    "max_iter": 500,
+    "mumps_pivot_order": 0,  # AMD: the quickest on networks, and free of random choices
+}
+_WARM_OPTIONS: dict[str, Any] = {
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-5,
+    "warm_start_slack_bound_push": 1e-5,
+    "warm_start_mult_bound_push": 1e-5,
+    "mu_init": 1e-5,
+}
+_SOLVED = (0, 1)  # to the tolerances, or to the acceptable ones
+_ONE_AT_A_TIME = threading.RLock()  # MUMPS is not thread-safe, and the derivatives reuse their buffers
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Where Ipopt stopped. It is an optimum only if `converged`."""
+
+    converged: bool
+    message: str
+    iterations: int
+    objective: float
+    x: Floats
+    multipliers: Floats
+    lower_multipliers: Floats
+    upper_multipliers: Floats
+
+
+class Program:
+    """min f(x) with lower <= x <= upper and row_lower <= g(x) <= row_upper, over the model's free variables."""
+
+    def __init__(self, model: pyo.ConcreteModel) -> None:
+        objectives = list(model.component_data_objects(pyo.Objective, active=True))
+        if len(objectives) != 1 or not objectives[0].is_minimizing():
+            raise InputError(f"Model {model.name}: it needs exactly one active objective, to be minimised.")
+        rows = [row.to_bounded_expression(True) for row in model.component_data_objects(pyo.Constraint, active=True)]
+        terms = Terms([objectives[0].expr, *(body for _, body, _ in rows)])
+        for variable in model.component_data_objects(pyo.Var):
+            if not variable.fixed:
+                if not variable.is_continuous():
+                    raise InputError(f"Model {model.name}: {variable.name} is discrete. Fix it, or relax its domain.")
+                terms.column(variable)
+        self._variables, self._column = terms.variables, terms.column
+        self.lower, self.upper = _ends([variable.bounds for variable in self._variables])
+        self.row_lower, self.row_upper = _ends([(lower, upper) for lower, _, upper in rows])
+        self._derivatives = Derivatives(terms)
+
+    def columns(self, variables: Iterable[Any]) -> Ints:
+        return np.array([self._column(variable) for variable in variables], dtype=np.int64)
+
+    def current_values(self) -> Floats:
+        return np.array([variable.value or 0.0 for variable in self._variables], dtype=float)
+
+    def store(self, solution: Solution) -> None:
+        """Write a solution into the model's variables."""
+        for variable, value in zip(self._variables, solution.x.tolist(), strict=True):
+            variable.set_value(value, skip_validation=True)
+
+    def values(self, x: Floats) -> Floats:
+        """f(x), then g(x)."""
+        with _ONE_AT_A_TIME:
+            return self._derivatives.values(x)
+
+    def jacobian(self, x: Floats) -> sparse.csr_array:
+        """Of f in row 0, then of g."""
+        derivatives = self._derivatives
+        with _ONE_AT_A_TIME:
+            return sparse.csr_array((derivatives.jacobian(x), derivatives.jacobian_pattern), derivatives.shape)
+
+    def hessian(self, x: Floats, multipliers: Floats) -> sparse.csr_array:
+        """Of the Lagrangian f + multipliers . g."""
+        with _ONE_AT_A_TIME:
+            entries = self._derivatives.hessian(x, np.concatenate([[1.0], multipliers]))
+        lower = sparse.csr_array((entries, self._derivatives.hessian_pattern), (len(x), len(x)))
+        return lower + sparse.tril(lower, -1).T
+
+    def solve(
+        self,
+        start: Floats | Solution,
+        bounds: tuple[Floats, Floats] | None = None,
+        options: Mapping[str, Any] | None = None,
+        deadline: Deadline = NEVER,
+    ) -> Solution:
+        """Run Ipopt from a point, or warm from an earlier solution and its multipliers."""
+        lower, upper = bounds or (self.lower, self.upper)
+        callbacks = _Callbacks(self._derivatives, deadline)
+        ipopt = cyipopt.Problem(
+            len(lower), len(self.row_lower), callbacks, lower, upper, self.row_lower, self.row_upper
+        )
+        warm = isinstance(start, Solution)
+        for name, setting in {**_OPTIONS, **(_WARM_OPTIONS if warm else {}), **(options or {})}.items():
+            ipopt.add_option(name, setting)
+        with _ONE_AT_A_TIME, np.errstate(all="ignore"):
+            if isinstance(start, Solution):
+                duals = start.multipliers, start.lower_multipliers, start.upper_multipliers
+                x, info = ipopt.solve(np.clip(start.x, lower, upper), *map(list, duals))
+            else:
+                x, info = ipopt.solve(np.clip(start, lower, upper))
+        ipopt.close()
+        return Solution(
+            converged=info["status"] in _SOLVED,
+            message="The time limit was reached." if callbacks.timed_out else info["status_msg"].decode(),
+            iterations=callbacks.iterations,
+            objective=float(info["obj_val"]),
+            x=x,
+            multipliers=info["mult_g"],
+            lower_multipliers=info["mult_x_L"],
+            upper_multipliers=info["mult_x_U"],
+        )
+
+
+class _Callbacks:
+    """What cyipopt calls. Row 0 of the derivatives is the objective; it is computed together with the others."""
+
+    def __init__(self, derivatives: Derivatives, deadline: Deadline) -> None:
+        self._derivatives, self._deadline = derivatives, deadline
+        self._gradient_size = int(np.searchsorted(derivatives.jacobian_pattern[0], 1))
+        self._latest: dict[str, tuple[bytes, Floats]] = {}
+        self.iterations, self.timed_out = 0, False
+
+    def _at(self, name: str, x: Floats) -> Floats:
+        key = x.tobytes()
+        if name not in self._latest or self._latest[name][0] != key:
+            self._latest[name] = key, getattr(self._derivatives, name)(x)
+        return self._latest[name][1]
+
+    def objective(self, x: Floats) -> float:
+        return float(self._at("values", x)[0])
+
+    def constraints(self, x: Floats) -> Floats:
+        return self._at("values", x)[1:]
+
+    def gradient(self, x: Floats) -> Floats:
+        gradient, size = np.zeros(len(x)), self._gradient_size
+        gradient[self._derivatives.jacobian_pattern[1][:size]] = self._at("jacobian", x)[:size]
+        return gradient
+
+    def jacobian(self, x: Floats) -> Floats:
+        return self._at("jacobian", x)[self._gradient_size :]
+
+    def jacobianstructure(self) -> tuple[Ints, Ints]:
+        rows, columns = self._derivatives.jacobian_pattern
+        return rows[self._gradient_size :] - 1, columns[self._gradient_size :]
+
+    def hessian(self, x: Floats, multipliers: Floats, objective_factor: float) -> Floats:
+        return self._derivatives.hessian(x, np.concatenate([[objective_factor], multipliers]))
+
+    def hessianstructure(self) -> tuple[Ints, Ints]:
+        return self._derivatives.hessian_pattern
+
+    def intermediate(self, mode: int, iteration: int, *progress: Any) -> bool:
+        self.iterations, self.timed_out = iteration, self._deadline.passed
+        return not self.timed_out
+
+
+def _ends(bounds: list[tuple[float | None, float | None]]) -> tuple[Floats, Floats]:
+    lower = np.array([-np.inf if low is None else low for low, _ in bounds], dtype=float)
+    return lower, np.array([np.inf if high is None else high for _, high in bounds], dtype=float)

@@ -1,0 +1,118 @@
+"""Splits Pyomo expressions into a linear part and nonlinear terms, and groups those terms by shape.
+
+A shape is a term's tree with its variables and numbers taken out. A network model of any size has a few dozen.
+"""
+
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+from pyomo.core.expr import numeric_expr as expr
+from pyomo.core.expr.numvalue import value
+
+from orpd_hybrid.errors import InputError
+
+# ("var", slot), ("number", slot), ("power", base, exponent), or (operation, *operands)
+Shape = tuple[Any, ...]
+
+_OPERATIONS = (
+    (expr.SumExpression, "sum"),
+    (expr.ProductExpression, "product"),
+    (expr.DivisionExpression, "quotient"),
+    (expr.NegationExpression, "negation"),
+)
+FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sqrt", "atan")
+
+
+@dataclass
+class Group:
+    """The terms of one shape."""
+
+    variables: list[list[int]] = field(default_factory=list)
+    numbers: list[list[float]] = field(default_factory=list)
+    uses: list[tuple[int, int, float]] = field(default_factory=list)  # row, term, coefficient
+
+
+class Terms:
+    """Row r equals constant[r], plus its entries of `linear`, plus its uses of each group's terms."""
+
+    def __init__(self, rows: list[Any]) -> None:
+        self.variables: list[Any] = []
+        self.constant = [0.0] * len(rows)
+        self.linear: list[tuple[int, int, float]] = []  # row, variable, coefficient
+        self.groups: dict[Shape, Group] = {}
+        self._columns: dict[int, int] = {}
+        self._seen: dict[int, tuple[Group, int]] = {}
+        self._known: dict[tuple[Any, ...], int] = {}
+        for row, expression in enumerate(rows):
+            self._split(expression, row, 1.0)
+
+    def column(self, variable: Any) -> int:
+        if id(variable) not in self._columns:
+            self._columns[id(variable)] = len(self.variables)
+            self.variables.append(variable)
+        return self._columns[id(variable)]
+
+    def _split(self, node: Any, row: int, coefficient: float) -> None:
+        if coefficient == 0:
+            return
+        if _is_number(node):
+            self.constant[row] += coefficient * value(node)
+        elif node.is_variable_type():
+            self.linear.append((row, self.column(node), coefficient))
+        elif node.is_named_expression_type():
+            self._split(node.expr, row, coefficient)
+        elif isinstance(node, expr.SumExpression):
+            for operand in node.args:
+                self._split(operand, row, coefficient)
+        elif isinstance(node, expr.NegationExpression):
+            self._split(node.args[0], row, -coefficient)
+        elif isinstance(node, expr.ProductExpression) and _is_number(node.args[0]):
+            self._split(node.args[1], row, coefficient * value(node.args[0]))
+        elif isinstance(node, expr.DivisionExpression) and _is_number(node.args[1]):
+            self._split(node.args[0], row, coefficient / value(node.args[1]))
+        else:
+            group, term = self._seen.get(id(node)) or self._register(node)
+            group.uses.append((row, term, coefficient))
+
+    def _register(self, node: Any) -> tuple[Group, int]:
+        variables: list[int] = []
+        numbers: list[float] = []
+        group = self.groups.setdefault(self._shape(node, variables, numbers), Group())
+        term = self._known.setdefault((id(group), *variables, *numbers), len(group.variables))
+        if term == len(group.variables):
+            group.variables.append(variables)
+            group.numbers.append(numbers)
+        self._seen[id(node)] = group, term
+        return group, term
+
+    def _shape(self, node: Any, variables: list[int], numbers: list[float]) -> Shape:
+        if _is_number(node):
+            numbers.append(value(node))
+            return "number", len(numbers) - 1
+        if node.is_variable_type():
+            if (column := self.column(node)) not in variables:
+                variables.append(column)
+            return "var", variables.index(column)
+        if node.is_named_expression_type():
+            return self._shape(node.expr, variables, numbers)
+        if isinstance(node, expr.PowExpression) and _is_number(node.args[1]):
+            return "power", self._shape(node.args[0], variables, numbers), value(node.args[1])
+        return _operation(node), *(self._shape(operand, variables, numbers) for operand in node.args)
+
+
+def _is_number(node: Any) -> bool:
+    if type(node) is float or type(node) is int:
+        return True
+    if not hasattr(node, "is_variable_type"):
+        return isinstance(node, Real)
+    return bool(node.fixed) if node.is_variable_type() else not node.is_potentially_variable()
+
+
+def _operation(node: Any) -> str:
+    for kind, name in _OPERATIONS:
+        if isinstance(node, kind):
+            return name
+    if isinstance(node, expr.UnaryFunctionExpression) and node.getname() in FUNCTIONS:
+        return str(node.getname())
+    raise InputError(f"The model holds {node}, which is not smooth or not supported. Use + - * / ** and {FUNCTIONS}.")

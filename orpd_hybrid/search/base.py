@@ -1,0 +1,58 @@
+"""The ask/tell form that every algorithm has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats
+
+Steps = Generator[Floats, Floats, None]  # yields positions, and is sent their fitness
+
+
+@dataclass(frozen=True, eq=False)
+class Arena:
+    """What an algorithm is told of its task. It works in the unit cube, and lower fitness is better."""
+
+    dimensions: int
+    budget: int
+    rng: np.random.Generator
+    seeds: Floats | None = None  # positions to put in the first population
+
+    def first_population(self, size: int) -> Floats:
+        positions = self.rng.random((size, self.dimensions))
+        if self.seeds is not None:
+            positions[: len(self.seeds)] = self.seeds[:size]
+        return positions
+
+
+class Algorithm(ABC):
+    """Written as one generator, so that it reads from top to bottom like its paper."""
+
+    @abstractmethod
+    def steps(self, arena: Arena) -> Steps:
+        """Never ends: the budget belongs to whoever asks."""
+
+
+class Search:
+    """One run of an algorithm. It hands out exactly `arena.budget` positions."""
+
+    def __init__(self, algorithm: Algorithm, arena: Arena) -> None:
+        self.remaining = arena.budget
+        self._steps = algorithm.steps(arena)
+        self._positions = next(self._steps)
+
+    def ask(self) -> Floats:
+        """The next positions, one a row. The last batch may be short."""
+        return self._positions[: self.remaining]
+
+    def tell(self, fitness: Floats) -> None:
+        self.remaining -= len(fitness)
+        if self.remaining:
+            self._positions = self._steps.send(fitness)
+
+
+def clip(positions: Floats) -> Floats:
+    """To the unit cube, in place. np.clip costs several times as much on arrays this small."""
+    return np.minimum(np.maximum(positions, 0.0, out=positions), 1.0, out=positions)

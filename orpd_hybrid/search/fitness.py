@@ -1,0 +1,16 @@
+"""One number to rank candidates by."""
+
+import math
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats
+
+_ABOVE_ANY_OBJECTIVE = 1e15
+
+
+def fitness(objective: Floats, violation: Floats, penalty: float) -> Floats:
+    """Eq. 31: objective + penalty * violation. An infinite penalty ranks feasibility first, and needs no factor."""
+    if math.isinf(penalty):
+        return np.where(violation > 0, _ABOVE_ANY_OBJECTIVE * (1 + violation), objective)
+    return objective + penalty * violation

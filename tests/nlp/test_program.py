@@ -1,0 +1,70 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import orpd_hybrid as orpd
+from orpd_hybrid.deadline import Deadline
+from orpd_hybrid.nlp.program import Program
+from orpd_models import build_model, read_controls
+from tests.support import load, matpower_file, pypower_flow
+
+MODELS = [("loss", False), ("tvd", False), ("lindex", False), ("loss", True)]
+
+
+@pytest.mark.parametrize(("objective", "least_violation"), MODELS)
+def test_derivatives_match_finite_differences(objective, least_violation):
+    program = Program(build_model(load("ieee30", objective), least_violation=least_violation))
+    rng = np.random.default_rng(0)
+    x = program.current_values() + rng.normal(0, 0.01, len(program.lower))
+    multipliers = rng.normal(size=len(program.row_lower))
+    weights, steps = np.concatenate([[1], multipliers]), 1e-6 * np.eye(len(x))
+    jacobian = np.array([program.values(x + step) - program.values(x - step) for step in steps]).T / 2e-6
+    hessian = np.array([weights @ (program.jacobian(x + step) - program.jacobian(x - step)) for step in steps]) / 2e-6
+    np.testing.assert_allclose(program.jacobian(x).toarray(), jacobian, rtol=1e-6, atol=1e-5)
+    np.testing.assert_allclose(program.hessian(x, multipliers).toarray(), hessian, rtol=1e-6, atol=1e-4)
+
+
+@pytest.mark.parametrize("objective", ["loss", "tvd", "lindex"])
+@pytest.mark.parametrize("name", ["ieee57", "case89pegase"])
+def test_the_models_equations_hold_at_pypowers_flow(name, objective):
+    problem = load(name if name.startswith("ieee") else matpower_file(name), objective)
+    model = build_model(problem)
+    flow = pypower_flow(problem, read_controls(model, problem))
+    np.testing.assert_allclose([vm.value for vm in model.vm.values()], abs(flow.voltage), atol=1e-8)
+    rows = list(model.component_data_objects(pyo.Constraint))
+    assert max(abs(row.slack()) for row in rows if row.equality) < 1e-7
+    assert pyo.value(model.objective) == pytest.approx(flow.value(objective) ** (2 if objective == "lindex" else 1))
+    program = Program(model)
+    by_pyomo = [pyo.value(model.objective), *(pyo.value(row.body) for row in rows)]
+    np.testing.assert_allclose(program.values(program.current_values()), by_pyomo, atol=1e-8)
+
+
+def hock_schittkowski_71():
+    model = pyo.ConcreteModel()
+    x = model.x = pyo.Var(range(4), bounds=(1, 5), initialize=dict(enumerate([1, 5, 5, 1])))
+    model.product = pyo.Constraint(expr=x[0] * x[1] * x[2] * x[3] >= 25)
+    model.sphere = pyo.Constraint(expr=sum(each**2 for each in x.values()) == 40)
+    model.cost = pyo.Objective(expr=x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2])
+    return model
+
+
+def test_a_textbook_problem():
+    model = hock_schittkowski_71()
+    program = Program(model)
+    solution = program.solve(program.current_values())
+    program.store(solution)
+    assert solution.converged
+    assert pyo.value(model.cost) == pytest.approx(17.0140173, abs=1e-6)
+
+
+@pytest.mark.parametrize("cut", [{"options": {"max_iter": 2}}, {"deadline": Deadline.after(0)}])
+def test_a_solve_cut_short_has_not_converged(cut):
+    program = Program(hock_schittkowski_71())
+    assert not program.solve(program.current_values(), **cut).converged
+
+
+def test_a_function_that_is_not_smooth_is_refused():
+    model = hock_schittkowski_71()
+    model.kink = pyo.Constraint(expr=abs(model.x[0]) <= 3)
+    with pytest.raises(orpd.InputError, match="not smooth"):
+        Program(model)

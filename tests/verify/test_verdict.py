@@ -1,0 +1,63 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import orpd_hybrid as orpd
+from orpd_hybrid.study import matpower
+from orpd_hybrid.verify.agreement import confirm
+from orpd_hybrid.verify.verdict import judge
+from tests.support import load, published, pypower_flow, random_controls
+
+
+@pytest.mark.parametrize("row", published("replay").itertuples(), ids=lambda row: f"{row.study}-{row.solution}")
+def test_the_papers_vectors_give_the_replayed_figures(row):
+    problem = load(row.study, discrete=False)
+    x = published(f"kien2021-{row.study}").set_index("control")[row.solution][problem.names].to_numpy()
+    verdict, flows = judge(problem.system, x), problem.evaluator.run(x[None], l_index=True)
+    for metric, value in verdict.metrics.items():
+        assert value == pytest.approx(getattr(row, metric), abs=1e-6)
+        assert getattr(flows, metric)[0] == pytest.approx(getattr(row, metric), abs=1e-6)
+    past = [abs(found.value - found.limit) for found in verdict.violations if found.kind == "generator_q"]
+    assert len(past) == row.generators_past_q_limit
+    assert max(past, default=0) == pytest.approx(row.worst_q_excess_mvar, abs=1e-3)
+
+
+def test_ratings_are_judged_at_the_worse_end(study):
+    problem = orpd.load(study('extends = "ieee30"\n[branches.rating_mva]\n1 = 10\n11 = 5'), discrete=False)
+    x = random_controls(problem, 1)[0]
+    flow_mva = pypower_flow(problem, dict(zip(problem.names, x, strict=True))).flow_mva
+    found = {v.element: (v.value, v.limit) for v in judge(problem.system, x).violations if v.kind == "branch_loading"}
+    assert found == {
+        "branch 1 (1-2)": (pytest.approx(flow_mva[0]), 10),
+        "branch 11 (6-9)": (pytest.approx(flow_mva[10]), 5),
+    }
+
+
+def test_controls_are_judged_on_their_ranges_and_steps():
+    problem = load("ieee30")
+    x = np.array(list(orpd.solve(problem, "ipopt").controls.values()))
+    x[problem.names.index("QC20")], x[problem.names.index("QC29")] = 3.51, -0.5
+    found = [(v.kind, v.element, v.limit) for v in judge(problem.system, x, steps=True).violations]
+    assert found == [("control_range", "QC29", 0), ("control_step", "QC20", 3.5)]
+
+
+def test_a_network_that_the_arrays_miss_is_refused(monkeypatch):
+    exact = matpower.to_grid
+    monkeypatch.setattr(matpower, "to_grid", lambda *given: replace(grid := exact(*given), shunt=grid.shunt + 1e-4j))
+    with pytest.raises(orpd.InputError, match=r"not modelled exactly: the voltage at bus \d+ differs"):
+        orpd.load("ieee30")
+
+
+def test_a_disagreement_gives_no_result(monkeypatch, cli):
+    problem = orpd.load("ieee30")
+    replay = problem.system.replay.run
+    monkeypatch.setattr(
+        problem.system.replay, "run", lambda x: replace(point := replay(x), loss_mw=point.loss_mw + 0.01)
+    )
+    with pytest.raises(orpd.VerificationError, match="loss_mw is"):
+        confirm(problem, problem.initial)
+    monkeypatch.setattr("orpd_hybrid.study.load.load", lambda *_, **__: problem)
+    outcome = cli("solve", "ieee30", "--json")
+    assert (outcome.status, outcome.out) == (3, "")
+    assert "disagree" in outcome.err
