@@ -31,6 +31,7 @@ def run_batch(
     shared_factors: Complexes,
     work: Work,
     x: Floats,
+    quick: float,
     with_l_index: bool,
     outcomes: Floats,
     voltages: Complexes,
@@ -39,7 +40,7 @@ def run_batch(
     for first in range(0, len(x), LANES):
         load_candidates(x, first, work)
         apply_controls(network, settings, work)
-        put(work.outcome, STATUS, solve(network, pattern, shared_factors, work))
+        put(work.outcome, STATUS, solve(network, pattern, shared_factors, work, quick))
         score(network, settings, criteria, work)
         put(work.outcome, L_INDEX, np.nan)
         if with_l_index:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orpd_hybrid.arrays import Bools, Complexes, Floats
+from orpd_hybrid.arrays import Bools, Complexes, Floats, Ints
 from orpd_hybrid.flow import pivoting
 from orpd_hybrid.flow.batch import factorise_solution, run_batch
 from orpd_hybrid.flow.lanes import LANES
-from orpd_hybrid.flow.newton import CONVERGED, NEEDS_PIVOTING
+from orpd_hybrid.flow.newton import CONVERGED, NEEDS_PIVOTING, PLAIN, QUICK
 from orpd_hybrid.flow.scores import L_INDEX, LOSS_MW, STATUS, TVD_PU, VIOLATION
 from orpd_hybrid.flow.tables import Network, Tables, Work
 from orpd_hybrid.network.grid import Grid
@@ -70,7 +70,7 @@ class Evaluator:
         outcomes, voltage = np.empty((len(x), VIOLATION + 1)), np.empty((len(x) if voltages else 0, nodes), complex)
 
         def run_rows(rows: slice) -> None:
-            self._run_kernel(self._network, x[rows], l_index, outcomes[rows], voltage[rows])
+            self._run_kernel(self._network, x[rows], QUICK, l_index, outcomes[rows], voltage[rows])
 
         threads = min(len(x) * nodes // _NODE_FLOWS_PER_THREAD, len(x) // LANES)
         if threads > 1 and (threads := min(threads, thread_count())) > 1:
@@ -83,11 +83,12 @@ class Evaluator:
         else:
             run_rows(slice(None))
 
-        status = outcomes[:, STATUS]
-        for row in (status == NEEDS_PIVOTING).nonzero()[0]:
-            self._retry_with_pivoting(x[row], l_index, outcomes[row : row + 1], voltage[row : row + 1])
+        converged = outcomes[:, STATUS] == CONVERGED
+        if not converged.all():
+            self._retry(x, np.flatnonzero(~converged), l_index, outcomes, voltage)
+            converged = outcomes[:, STATUS] == CONVERGED
         return Flows(
-            converged=status == CONVERGED,
+            converged=converged,
             loss_mw=outcomes[:, LOSS_MW],
             tvd_pu=outcomes[:, TVD_PU],
             l_index=outcomes[:, L_INDEX],
@@ -95,7 +96,9 @@ class Evaluator:
             voltage=voltage[:, self._tables.position] if voltages else voltage,
         )
 
-    def _run_kernel(self, network: Network, x: Floats, l_index: bool, outcomes: Floats, voltage: Complexes) -> None:
+    def _run_kernel(
+        self, network: Network, x: Floats, quick: float, l_index: bool, outcomes: Floats, voltage: Complexes
+    ) -> None:
         tables = self._tables
         try:
             work = self._spare_work.pop()
@@ -111,11 +114,21 @@ class Evaluator:
             self._shared_factors,
             work,
             x,
+            quick,
             l_index,
             outcomes,
             voltage,
         )
         self._spare_work.append(work)
+
+    def _retry(self, x: Floats, rows: Ints, l_index: bool, outcomes: Floats, voltage: Complexes) -> None:
+        """Reusing factorisations must lose no candidate: try plain Newton, then after a poor pivot, pivoting."""
+        voltage_rows = rows if len(voltage) else rows[:0]
+        again, again_voltage = outcomes[rows], voltage[voltage_rows]
+        self._run_kernel(self._network, x[rows], PLAIN, l_index, again, again_voltage)
+        outcomes[rows], voltage[voltage_rows] = again, again_voltage
+        for row in rows[again[:, STATUS] == NEEDS_PIVOTING]:
+            self._retry_with_pivoting(x[row], l_index, outcomes[row : row + 1], voltage[row : row + 1])
 
     def _retry_with_pivoting(self, x: Floats, l_index: bool, outcome: Floats, voltage: Complexes) -> None:
         with np.errstate(all="ignore"):  # a ratio of zero is a candidate like any other, and diverges
@@ -125,6 +138,6 @@ class Evaluator:
             return
         # Started from the solution, the kernel has only to score it.
         network = self._network._replace(start=solution[self._tables.node_order])
-        self._run_kernel(network, x[None], False, outcome, voltage)
+        self._run_kernel(network, x[None], PLAIN, False, outcome, voltage)
         if l_index and outcome[0, STATUS] == CONVERGED:
             outcome[0, L_INDEX] = pivoting.l_index(grid, solution)

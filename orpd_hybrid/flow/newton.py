@@ -27,10 +27,10 @@ from orpd_hybrid.flow.tables import Network, Settings, Work
 from orpd_hybrid.study.controls import Kind
 
 DIVERGED, CONVERGED, NEEDS_PIVOTING = 0.0, 1.0, 2.0
-MOST_FACTORISATIONS = 20
+MOST_FACTORISATIONS = 15
+QUICK, PLAIN = 0.2**2, 0.0
 
 _VOLTAGE, _TAP, _SHUNT = int(Kind.VOLTAGE), int(Kind.TAP), int(Kind.SHUNT)
-_QUICK = 0.2**2  # of the squared mismatch, from one step to the next
 _HOPELESS = 1e24
 _POOR_PIVOT = 1e5**2
 
@@ -133,14 +133,18 @@ def _advance(work: Work, moving: Any) -> None:
 
 
 @kernel
-def solve(network: Network, pattern: Pattern, shared_factors: Complexes, work: Work) -> Any:
-    """Iterate from work.voltage, first on the shared factors if there are any. Returns each lane's status."""
-    growth, previous, factorisations = spread(0.0), spread(2 * _HOPELESS / _QUICK), 0
+def solve(network: Network, pattern: Pattern, shared_factors: Complexes, work: Work, quick: float) -> Any:
+    """Iterate from work.voltage, and return each lane's status.
+
+    A factorisation, at first the shared one if there is any, is kept while each step cuts the squared mismatch to
+    `quick` times the last. With `quick` 0 this is plain Newton.
+    """
+    growth, previous, factorisations = spread(0.0), spread(1e300), 0
     moving = spread(len(shared_factors)) > 0.0
     while True:
         norm = mismatch(network, work)
         pending = (norm > network.squared_tolerance) & (norm < _HOPELESS)
-        moving = moving & pending & (norm < _QUICK * previous)
+        moving = moving & pending & (norm < quick * previous)
         if not any_lane(moving):
             if not any_lane(pending) or factorisations == MOST_FACTORISATIONS:
                 failure = where(growth > _POOR_PIVOT, NEEDS_PIVOTING, DIVERGED)

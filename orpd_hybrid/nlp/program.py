@@ -13,6 +13,7 @@ from scipy import sparse
 from orpd_hybrid.arrays import Floats, Ints
 from orpd_hybrid.deadline import NEVER, Deadline
 from orpd_hybrid.errors import InputError
+from orpd_hybrid.nlp.callbacks import Callbacks
 from orpd_hybrid.nlp.derivatives import Derivatives
 from orpd_hybrid.nlp.terms import Terms
 
@@ -112,14 +113,14 @@ class Program:
     ) -> Solution:
         """Run Ipopt from a point, or warm from an earlier solution and its multipliers."""
         lower, upper = bounds or (self.lower, self.upper)
-        callbacks = _Callbacks(self._derivatives, deadline)
+        callbacks = Callbacks(self._derivatives, deadline)
         ipopt = cyipopt.Problem(
             len(lower), len(self.row_lower), callbacks, lower, upper, self.row_lower, self.row_upper
         )
         warm = isinstance(start, Solution)
         for name, setting in {**_OPTIONS, **(_WARM_OPTIONS if warm else {}), **(options or {})}.items():
             ipopt.add_option(name, setting)
-        with _ONE_AT_A_TIME, np.errstate(all="ignore"):
+        with _ONE_AT_A_TIME, np.errstate(all="ignore"), callbacks.holding_interrupts():
             if isinstance(start, Solution):
                 duals = start.multipliers, start.lower_multipliers, start.upper_multipliers
                 x, info = ipopt.solve(np.clip(start.x, lower, upper), *map(list, duals))
@@ -136,50 +137,6 @@ class Program:
             lower_multipliers=info["mult_x_L"],
             upper_multipliers=info["mult_x_U"],
         )
-
-
-class _Callbacks:
-    """What cyipopt calls. Row 0 of the derivatives is the objective; it is computed together with the others."""
-
-    def __init__(self, derivatives: Derivatives, deadline: Deadline) -> None:
-        self._derivatives, self._deadline = derivatives, deadline
-        self._gradient_size = int(np.searchsorted(derivatives.jacobian_pattern[0], 1))
-        self._latest: dict[str, tuple[bytes, Floats]] = {}
-        self.iterations, self.timed_out = 0, False
-
-    def _at(self, name: str, x: Floats) -> Floats:
-        key = x.tobytes()
-        if name not in self._latest or self._latest[name][0] != key:
-            self._latest[name] = key, getattr(self._derivatives, name)(x)
-        return self._latest[name][1]
-
-    def objective(self, x: Floats) -> float:
-        return float(self._at("values", x)[0])
-
-    def constraints(self, x: Floats) -> Floats:
-        return self._at("values", x)[1:]
-
-    def gradient(self, x: Floats) -> Floats:
-        gradient, size = np.zeros(len(x)), self._gradient_size
-        gradient[self._derivatives.jacobian_pattern[1][:size]] = self._at("jacobian", x)[:size]
-        return gradient
-
-    def jacobian(self, x: Floats) -> Floats:
-        return self._at("jacobian", x)[self._gradient_size :]
-
-    def jacobianstructure(self) -> tuple[Ints, Ints]:
-        rows, columns = self._derivatives.jacobian_pattern
-        return rows[self._gradient_size :] - 1, columns[self._gradient_size :]
-
-    def hessian(self, x: Floats, multipliers: Floats, objective_factor: float) -> Floats:
-        return self._derivatives.hessian(x, np.concatenate([[objective_factor], multipliers]))
-
-    def hessianstructure(self) -> tuple[Ints, Ints]:
-        return self._derivatives.hessian_pattern
-
-    def intermediate(self, mode: int, iteration: int, *progress: Any) -> bool:
-        self.iterations, self.timed_out = iteration, self._deadline.passed
-        return not self.timed_out
 
 
 def _ends(bounds: list[tuple[float | None, float | None]]) -> tuple[Floats, Floats]:

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from orpd_hybrid.nlp.callbacks import Callbacks
 from orpd_hybrid.study.file import built_in_studies
 from tests.support import ROOT
 
@@ -71,7 +72,8 @@ def test_help_imports_nothing_heavy():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_inside_ipopt_ends_cleanly(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("orpd_hybrid.nlp.program._Callbacks.hessian", lambda *_: signal.raise_signal(signal.SIGINT))
+    hessian = Callbacks.hessian
+    monkeypatch.setattr(Callbacks, "hessian", lambda *given: signal.raise_signal(signal.SIGINT) or hessian(*given))
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         outcome = cli("solve", "ieee30", "--out", tmp_path / "result.json")

@@ -65,10 +65,10 @@ def test_pandapower_runs_the_same_search(monkeypatch):
 
 
 def test_a_binding_rating_is_held(study):
-    problem = orpd.load(study('extends = "ieee30"\n[branches.rating_mva]\n16 = 20.5'))
+    problem = orpd.load(study('extends = "ieee30"\n[branches.rating_mva]\n13 = 20.5'))
     result = orpd.solve(problem)
     assert_pypower_confirms(problem, result)
-    assert pypower_flow(problem, result.controls).flow_mva[15] == pytest.approx(20.5, abs=1e-3)
+    assert pypower_flow(problem, result.controls).flow_mva[12] == pytest.approx(20.5, abs=1e-3)
 
 
 @pytest.mark.parametrize("method", ["hybrid", "ipopt", "icoa"])

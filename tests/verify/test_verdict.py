@@ -7,10 +7,10 @@ import orpd_hybrid as orpd
 from orpd_hybrid.study import matpower
 from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import judge
-from tests.support import load, published, pypower_flow, random_controls
+from tests.support import load, published, pypower_flow
 
 
-@pytest.mark.parametrize("row", published("replay").itertuples(), ids=lambda row: f"{row.study}-{row.solution}")
+@pytest.mark.parametrize("row", list(published("replay").itertuples()), ids=lambda row: f"{row.study}-{row.solution}")
 def test_the_papers_vectors_give_the_replayed_figures(row):
     problem = load(row.study, discrete=False)
     x = published(f"kien2021-{row.study}").set_index("control")[row.solution][problem.names].to_numpy()
@@ -25,7 +25,7 @@ def test_the_papers_vectors_give_the_replayed_figures(row):
 
 def test_ratings_are_judged_at_the_worse_end(study):
     problem = orpd.load(study('extends = "ieee30"\n[branches.rating_mva]\n1 = 10\n11 = 5'), discrete=False)
-    x = random_controls(problem, 1)[0]
+    x = problem.initial
     flow_mva = pypower_flow(problem, dict(zip(problem.names, x, strict=True))).flow_mva
     found = {v.element: (v.value, v.limit) for v in judge(problem.system, x).violations if v.kind == "branch_loading"}
     assert found == {

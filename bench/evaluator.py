@@ -1,0 +1,105 @@
+"""The evaluator against lightsim2grid (KLU) and pandapower, by the protocol in docs/performance.md."""
+
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+import orpd_hybrid as orpd
+from bench.common import Figure, median_seconds, one_core, report, runpp_seconds, wide_study
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.methods.searching import default_penalty, to_controls
+from orpd_hybrid.network import matpower_case as mp
+from orpd_hybrid.search.base import Arena, Search
+from orpd_hybrid.search.coyote import ICOA
+from orpd_hybrid.search.fitness import fitness
+from orpd_hybrid.study.controls import Kind
+
+TIMES_LIGHTSIM = {"ieee118": 8, "case1354pegase": 3, "case9241pegase": 3}
+GRIDS = ("ieee30", "ieee57", "ieee118", "ieee300", "case1354pegase", "case9241pegase")
+
+
+def lightsim_seconds(problem: orpd.Problem, x: Floats) -> float:
+    """The median time of `ac_pf` alone, from the base voltages, after its own setters have moved every control."""
+    from lightsim2grid.algorithm import AlgorithmType
+    from lightsim2grid.network import init_from_matpower
+
+    case, controls = problem.system.replay.case, problem.system.controls
+    bus = case.bus.copy()
+    bus[:, mp.BASE_KV] = 100
+    bus[controls.target[controls.of_kind(Kind.SHUNT)], mp.BS] = 1  # so that each controlled shunt exists
+    grid = init_from_matpower({"baseMVA": case.base_mva, "bus": bus, "gen": case.gen, "branch": case.branch})
+    grid.change_algorithm(AlgorithmType.NR_KLU)
+    generators = {generator.bus_id: generator.id for generator in grid.get_generators()}
+    shunts = {shunt.bus_id: shunt.id for shunt in grid.get_shunts()}
+    trafos = np.cumsum((case.branch[:, mp.TAP] != 0) | (case.branch[:, mp.SHIFT] != 0)) - 1
+    setters: dict[Kind, Callable[[int, float], None]] = {
+        Kind.VOLTAGE: lambda node, value: grid.change_v_gen(generators[node], value),
+        Kind.TAP: lambda branch, value: grid.change_ratio_trafo(trafos[branch], value),
+        Kind.SHUNT: lambda node, value: grid.change_q_shunt(shunts[node], -value),
+    }
+    base = problem.evaluator.run(problem.initial[None], voltages=True).voltage[0]
+    times = []
+    for candidate, ours in zip(x, problem.evaluator.run(x, voltages=True).voltage, strict=True):
+        for control, value in zip(controls, candidate, strict=True):
+            setters[control.kind](control.target, value)
+        start = base.copy()
+        began = time.perf_counter()
+        theirs = grid.ac_pf(start, 20, 1e-8 * case.base_mva)  # it divides the tolerance by the base
+        times.append(time.perf_counter() - began)
+        np.testing.assert_allclose(abs(theirs), abs(ours), atol=1e-6)
+    return float(np.median(times[1:]))
+
+
+def icoa_batches(problem: orpd.Problem) -> list[Floats]:
+    search = Search(ICOA(), Arena(len(problem.names), problem.evaluations, np.random.default_rng(0)))
+    batches, penalty = [], default_penalty(problem)
+    while search.remaining:
+        batch = problem.evaluate(to_controls(problem, search.ask()))
+        search.tell(fitness(batch.objective, batch.violation, penalty))
+        batches.append(batch.controls)
+    return batches
+
+
+def grid_figures(name: str, folder: Path) -> list[Figure]:
+    study = name if name.startswith("ieee") else wide_study(name, folder)
+    problem, by_l_index = (orpd.load(study, objective, discrete=False) for objective in ("loss", "lindex"))
+    count = 800 if len(problem.system.grid) <= 300 else 64
+    moves = np.random.default_rng(0).uniform(-0.02, 0.02, (count, len(problem.names)))
+    x = problem.initial + moves * (problem.upper - problem.lower)
+    every_core = median_seconds(lambda: problem.evaluate(x)) / count
+    with one_core():
+        ours, l_index = (median_seconds(lambda each=each: each.evaluate(x)) / count for each in (problem, by_l_index))
+        peer, runpp = lightsim_seconds(problem, x[:200]), runpp_seconds(problem)
+        figures = [
+            ratio(f"{name}: against lightsim2grid", ours, peer, TIMES_LIGHTSIM.get(name)),
+            ratio(f"{name}: against runpp", ours, runpp, 1000 if name == "ieee118" else None),
+            ratio(f"{name}: lindex against loss", l_index, ours, 0.5),
+            ratio(f"{name}: every core against one", every_core, ours),
+        ]
+        if name == "ieee118":
+            batches = icoa_batches(problem)
+            x = np.vstack(batches)
+            peer = lightsim_seconds(problem, x[::20])
+            as_asked = median_seconds(lambda: [problem.evaluate(batch) for batch in batches], 5) / len(x)
+            together = median_seconds(lambda: [problem.evaluate(part) for part in np.split(x, 10)], 5) / len(x)
+            figures.append(ratio(f"{name}: ICOA's candidates, 800 at a time", together, peer))
+            figures.append(ratio(f"{name}: ICOA's candidates, 16 and 4 at a time", as_asked, peer))
+    return figures
+
+
+def ratio(name: str, ours: float, peer: float, target: float | None = None) -> Figure:
+    shown = f"{ours * 1e6:,.2f} us, {peer / ours:,.2f}x", f"{peer * 1e6:,.2f} us"
+    return Figure(name, *shown, f"at least {target:,g}x", peer / ours >= target) if target else Figure(name, *shown)
+
+
+def figures(grids: tuple[str, ...] = GRIDS) -> list[Figure]:
+    with tempfile.TemporaryDirectory() as folder:
+        return [figure for name in grids for figure in grid_figures(name, Path(folder))]
+
+
+if __name__ == "__main__":
+    sys.exit(report(figures(tuple(sys.argv[1:]) or GRIDS)))

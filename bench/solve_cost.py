@@ -1,0 +1,25 @@
+"""What a whole default `orpd solve` costs on one core, start-up included, in `runpp` calls on the same grid."""
+
+import sys
+
+import orpd_hybrid as orpd
+from bench.common import Figure, one_core, report, run_command, runpp_seconds
+
+MOST_RUNPP_CALLS = {"ieee118": 1000, "ieee300": 3000}
+
+
+def figures() -> list[Figure]:
+    found = []
+    with one_core():
+        for study, most in MOST_RUNPP_CALLS.items():
+            runpp = runpp_seconds(orpd.load(study))  # which also fills the compile cache
+            command = run_command("solve", study, "--json")
+            calls, peer = command.seconds / runpp, f"runpp {runpp * 1e3:.1f} ms"
+            ours, met = f"{command.seconds:.1f} s, {calls:,.0f} calls", command.status == 0 and calls < most
+            found.append(Figure(f"{study}: default solve", ours, peer, f"under {most:,} calls", met))
+            found.append(Figure(f"{study}: memory", f"{command.peak_gb:.2f} GB", "", "under 1 GB", command.peak_gb < 1))
+    return found
+
+
+if __name__ == "__main__":
+    sys.exit(report(figures()))

@@ -1,0 +1,72 @@
+"""The functions that cyipopt calls."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats, Ints
+from orpd_hybrid.deadline import Deadline
+from orpd_hybrid.nlp.derivatives import Derivatives
+
+
+class Callbacks:
+    """Row 0 of the derivatives is the objective; it is computed together with the others."""
+
+    def __init__(self, derivatives: Derivatives, deadline: Deadline) -> None:
+        self._derivatives, self._deadline = derivatives, deadline
+        self._gradient_size = int(np.searchsorted(derivatives.jacobian_pattern[0], 1))
+        self._latest: dict[str, tuple[bytes, Floats]] = {}
+        self.iterations, self.timed_out, self._interrupted = 0, False, False
+
+    @contextmanager
+    def holding_interrupts(self) -> Iterator[None]:
+        """cyipopt swallows a KeyboardInterrupt in some callbacks, so Ctrl-C stops Ipopt first and is raised after."""
+        is_main = threading.current_thread() is threading.main_thread()
+        if not is_main or not callable(handler := signal.getsignal(signal.SIGINT)):
+            yield
+            return
+        signal.signal(signal.SIGINT, lambda *_: setattr(self, "_interrupted", True))
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, handler)
+        if self._interrupted:
+            handler(signal.SIGINT, None)
+
+    def _at(self, name: str, x: Floats) -> Floats:
+        key = x.tobytes()
+        if name not in self._latest or self._latest[name][0] != key:
+            self._latest[name] = key, getattr(self._derivatives, name)(x)
+        return self._latest[name][1]
+
+    def objective(self, x: Floats) -> float:
+        return float(self._at("values", x)[0])
+
+    def constraints(self, x: Floats) -> Floats:
+        return self._at("values", x)[1:]
+
+    def gradient(self, x: Floats) -> Floats:
+        gradient, size = np.zeros(len(x)), self._gradient_size
+        gradient[self._derivatives.jacobian_pattern[1][:size]] = self._at("jacobian", x)[:size]
+        return gradient
+
+    def jacobian(self, x: Floats) -> Floats:
+        return self._at("jacobian", x)[self._gradient_size :]
+
+    def jacobianstructure(self) -> tuple[Ints, Ints]:
+        rows, columns = self._derivatives.jacobian_pattern
+        return rows[self._gradient_size :] - 1, columns[self._gradient_size :]
+
+    def hessian(self, x: Floats, multipliers: Floats, objective_factor: float) -> Floats:
+        return self._derivatives.hessian(x, np.concatenate([[objective_factor], multipliers]))
+
+    def hessianstructure(self) -> tuple[Ints, Ints]:
+        return self._derivatives.hessian_pattern
+
+    def intermediate(self, mode: int, iteration: int, *progress: Any) -> bool:
+        self.iterations, self.timed_out = iteration, self._deadline.passed
+        return not (self.timed_out or self._interrupted)
