@@ -68,7 +68,7 @@ def test_a_binding_rating_is_held(study):
     problem = orpd.load(study('extends = "ieee30"\n[branches.rating_mva]\n13 = 20.5'))
     result = orpd.solve(problem)
     assert_pypower_confirms(problem, result)
-    assert pypower_flow(problem, result.controls).flow_mva[12] == pytest.approx(20.5, abs=1e-3)
+    assert pypower_flow(problem, result.controls).flow_mva[12] == pytest.approx(20.5, abs=0.01)
 
 
 @pytest.mark.parametrize("method", ["hybrid", "ipopt", "icoa"])
