@@ -9,8 +9,9 @@ import numpy as np
 from orpd_hybrid.arrays import Bools, Complexes, Floats, Ints
 from orpd_hybrid.flow import pivoting
 from orpd_hybrid.flow.batch import factorise_solution, run_batch
-from orpd_hybrid.flow.lanes import LANES
+from orpd_hybrid.flow.lanes import LANES, real_lanes
 from orpd_hybrid.flow.newton import CONVERGED, NEEDS_PIVOTING, PLAIN, QUICK
+from orpd_hybrid.flow.repair import repair_batch
 from orpd_hybrid.flow.scores import L_INDEX, LOSS_MW, STATUS, TVD_PU, VIOLATION
 from orpd_hybrid.flow.tables import Network, Tables, Work
 from orpd_hybrid.network.grid import Grid
@@ -96,14 +97,24 @@ class Evaluator:
             voltage=voltage[:, self._tables.position] if voltages else voltage,
         )
 
+    def repair(self, x: Floats) -> Floats:
+        """The rows of x with the voltages that their generators reach when held within their enforced Q limits."""
+        repaired, tables, work = np.array(x, float, order="C"), self._tables, self._borrow_work()
+        grid = self._network, tables.pattern, tables.settings, tables.criteria, self._shared_factors
+        repair_batch(*grid, work, real_lanes(len(self._controls)), repaired)
+        self._spare_work.append(work)
+        return repaired
+
+    def _borrow_work(self) -> Work:
+        try:
+            return self._spare_work.pop()
+        except IndexError:
+            return Work.allocate(self._network, self._tables.pattern, len(self._controls))
+
     def _run_kernel(
         self, network: Network, x: Floats, quick: float, l_index: bool, outcomes: Floats, voltage: Complexes
     ) -> None:
-        tables = self._tables
-        try:
-            work = self._spare_work.pop()
-        except IndexError:
-            work = Work.allocate(network, tables.pattern, len(self._controls))
+        tables, work = self._tables, self._borrow_work()
         run_batch(
             network,
             tables.pattern,

@@ -1,0 +1,93 @@
+"""Repair: a generator past a Q limit is held at that limit, and gives up its voltage set point."""
+
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.arrays import Complexes, Floats
+from orpd_hybrid.flow.batch import load_candidates
+from orpd_hybrid.flow.lanes import (
+    LANES,
+    any_lane,
+    get,
+    inlined,
+    kernel,
+    larger,
+    phasor,
+    put,
+    spread,
+    square_root,
+    squared_magnitude,
+    where,
+)
+from orpd_hybrid.flow.newton import CONVERGED, QUICK, apply_controls, solve
+from orpd_hybrid.flow.pattern import Pattern
+from orpd_hybrid.flow.tables import Criteria, Network, Settings, Work
+from orpd_hybrid.study.controls import Kind
+
+_MOST_ROUNDS = 10
+_VOLTAGE = int(Kind.VOLTAGE)
+
+
+@kernel
+def repair_batch(
+    network: Network,
+    pattern: Pattern,
+    settings: Settings,
+    criteria: Criteria,
+    shared_factors: Complexes,
+    work: Work,
+    given_up: Floats,
+    x: Floats,
+) -> None:
+    """Write into x the voltages of each row's last power flow that converged. `given_up` is storage, by control."""
+    for first in range(0, len(x), LANES):
+        load_candidates(x, first, work)
+        apply_controls(network, settings, work)
+        for control in range(len(settings.kind)):
+            put(given_up, control, 0.0)
+        for round_ in range(_MOST_ROUNDS):
+            # The shared factors are those of the network with every voltage held.
+            status = solve(network, pattern, shared_factors[: 0 if round_ else len(shared_factors)], work, QUICK)
+            if not any_lane(_switch(network, settings, criteria, work, given_up, status)):
+                break
+        for lane in range(min(LANES, len(x) - first)):
+            for control in range(x.shape[1]):
+                x[first + lane, control] = work.controls[control, lane]
+
+
+@kernel
+def _switch(network: Network, settings: Settings, criteria: Criteria, work: Work, given_up: Floats, status: Any) -> Any:
+    """Free the voltages of generators past a limit; hold again those that left their range. Returns where any did."""
+    solved = (status > CONVERGED - 0.5) & (status < CONVERGED + 0.5)
+    changed = spread(0.0) > 1.0
+    for control in range(len(settings.kind)):
+        if settings.kind[control] != _VOLTAGE:
+            continue
+        node = settings.target[control]
+        voltage, scheduled, is_free = get(work.voltage, node), get(work.scheduled, node), get(work.vm_is_free, node)
+        vm = square_root(squared_magnitude(voltage))
+        in_range = _clipped(vm, settings.lower[control], settings.upper[control])
+        freed = solved & (is_free > 0.5)
+        put(work.controls, control, where(freed, in_range, get(work.controls, control)))
+        hold = freed & ((vm < in_range) | (vm > in_range))
+
+        q = get(work.power, node).imag - scheduled.imag
+        allowed = _clipped(q, criteria.q_min[node], criteria.q_max[node])
+        past = larger(q - allowed, allowed - q) > criteria.power_tolerance
+        free = solved & past & (get(given_up, control) < 0.5)
+
+        put(given_up, control, where(free, 1.0, get(given_up, control)))
+        put(work.vm_is_free, node, where(free, 1.0, where(hold, 0.0, is_free)))
+        put(work.scheduled, node, where(free, scheduled + phasor(0.0, allowed), scheduled))
+        put(work.voltage, node, where(hold, voltage * (in_range / vm), voltage))
+        changed = changed | free | hold
+    # A lane that failed must stay failed, however long its neighbours go on.
+    for node in range(len(network.start)):
+        put(work.voltage, node, where(solved, get(work.voltage, node), complex(np.nan, np.nan)))
+    return changed
+
+
+@inlined
+def _clipped(value: Any, lower: float, upper: float) -> Any:
+    return where(value < lower, lower, where(value > upper, upper, value))
