@@ -3,18 +3,20 @@
 import codecs
 import os
 import secrets
+import shutil
 from pathlib import Path
 
 from orpd_hybrid.errors import InputError
 
 # UTF-32's marks begin like UTF-16's, so they come first.
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
 )
+BOM = "\ufeff"
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:
@@ -33,29 +35,35 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
 
 def read_text(path: Path, most_bytes: int) -> str:
     """The file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or a Western Windows code page."""
-    data = read_bytes(path, most_bytes)
+    text, _ = decode(read_bytes(path, most_bytes), str(path))
+    return text.lstrip(BOM).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decode(data: bytes, place: str) -> tuple[str, str]:
+    """The text, with its byte-order mark and line endings, and the encoding that turns it back into these bytes."""
     try:
-        text = _decode(data)
+        text, encoding = _decode(data)
     except UnicodeDecodeError as error:
-        raise InputError(f"{path}: byte {error.start} is not valid {error.encoding}. Save it as UTF-8.") from None
+        raise InputError(f"{place}: byte {error.start} is not valid {error.encoding}. Save it as UTF-8.") from None
     if "\0" in text:
-        raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        raise InputError(f"{place}: this is not a text file. Save it as UTF-8 text.")
+    return text, encoding
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes) -> tuple[str, str]:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return data.decode(encoding)
+            return data.decode(encoding), encoding
     head = data[:200]
     if head.count(0) > len(head) // 4:  # UTF-16 with no mark: every other byte of ASCII text is zero
-        return data.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        return data.decode(encoding), encoding
     for encoding in ("utf-8", "cp1252"):
         try:
-            return data.decode(encoding)
+            return data.decode(encoding), encoding
         except UnicodeDecodeError:
             continue
-    return data.decode("latin-1")
+    return data.decode("latin-1"), "latin-1"
 
 
 def require_writable(path: Path) -> None:
@@ -79,6 +87,8 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             stream.write(content.encode() if isinstance(content, str) else content)
             stream.flush()
             os.fsync(stream.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)  # a private file stays private
         draft.replace(path.resolve())
     except OSError as error:
         raise _unwritable(path, error) from None

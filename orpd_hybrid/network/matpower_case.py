@@ -1,7 +1,7 @@
 """The tables of a MATPOWER case, and what makes them valid."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,8 +12,11 @@ from orpd_hybrid.errors import abridge, refuse_if_any
 BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, VA, BASE_KV, ZONE, VMAX, VMIN = range(13)
 GEN_BUS, PG, QG, QMAX, QMIN, VG, MBASE, GEN_STATUS = range(8)
 F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, RATE_B, RATE_C, TAP, SHIFT, BR_STATUS = range(11)
+PC1, PC2 = 10, 11  # of a generator; these four are optional
+ANGMIN, ANGMAX = 11, 12
 PQ, PV, REF, ISOLATED = 1, 2, 3, 4
 
+TABLES = ("bus", "gen", "branch")
 _LEAST_COLUMNS = {"bus": VMIN + 1, "gen": GEN_STATUS + 1, "branch": BR_STATUS + 1}
 
 
@@ -26,6 +29,9 @@ class MatpowerCase:
     bus: Floats
     gen: Floats
     branch: Floats
+    suffix: str = ".m"
+    packed_file: bytes = field(default=b"", repr=False)  # compressed; kept so that it can be written back
+    unread_fields: tuple[str, ...] = ()  # tables that are no part of MATPOWER's format
 
     def __post_init__(self) -> None:
         refuse_if_any(self.place, list(self._shape_findings()))
@@ -59,8 +65,8 @@ class MatpowerCase:
             ("bus", np.isnan(bus[:, [VMAX, VMIN]]).any(axis=1), "a voltage limit is NaN; give a number"),
             (
                 "bus",
-                (numbers != np.round(numbers)) | (numbers < 0),
-                "the bus number is not a whole number; renumber it",
+                (numbers != np.round(numbers)) | (numbers < 0) | (numbers >= 1e15),
+                "the bus number is not a whole number of up to 15 digits; renumber it",
             ),
             ("bus", repeated, "the bus number is used twice; renumber it"),
             ("bus", ~np.isin(bus[:, BUS_TYPE], (PQ, PV, REF, ISOLATED)), "the type is not 1, 2, 3 or 4; correct it"),

@@ -1,44 +1,77 @@
-"""Reads a MATPOWER `.m` case. The file is parsed, never executed."""
+"""Reads a MATPOWER case from a `.m` or `.mat` file. The file is parsed, never executed."""
 
-import re
+import zlib
 from pathlib import Path
 
 import numpy as np
 
 from orpd_hybrid.arrays import Floats
-from orpd_hybrid.errors import InputError
-from orpd_hybrid.files import read_text
-from orpd_hybrid.network.matpower_case import MatpowerCase
+from orpd_hybrid.errors import InputError, abridge
+from orpd_hybrid.files import decode, read_bytes
+from orpd_hybrid.network.mat_file import MatFile
+from orpd_hybrid.network.matlab_script import Script
+from orpd_hybrid.network.matpower_case import TABLES, MatpowerCase
 
 MOST_BYTES = 200_000_000
 
-_COMMENT = re.compile(r"('[^'\n]*')|%.*")
-_STATEMENT = re.compile(r"function\b.*|mpc\.(\w+)\s*=\s*(\[[^\]]*\]|\{[^}]*\}|'[^'\n]*'|[-+.\deE]+)[ \t]*(?:;|$)", re.M)
-_GAP = re.compile(r"\s*")
+# Tables of MATPOWER's extensions, and of programs that share its format, which change the power flow.
+_NOT_MODELLED = {
+    **dict.fromkeys(("dcbus", "dcconv", "dcbranch", "busdc", "convdc", "branchdc"), "a DC grid"),
+    **dict.fromkeys(("bus_dc", "branch_dc", "source_dc", "vsc"), "a DC grid"),
+    **dict.fromkeys(("bus3p", "line3p", "xfmr3p", "load3p", "gen3p", "shunt3p", "buslink"), "a three-phase network"),
+    **dict.fromkeys(("svc", "ssc", "tcsc"), "FACTS devices"),
+    "storage": "storage",
+    "switch": "switches",
+}
+_HARMLESS = ("baseMVA", *TABLES, "version", "gencost", "areas", "dcline", "dclinecost", "f", "et", "success")
+_DCLINE_STATUS = 2
 
 
 def read_case(path: Path) -> MatpowerCase:
-    text = _COMMENT.sub(lambda found: found[1] or "", read_text(path, MOST_BYTES))
-    fields: dict[str, tuple[str, int]] = {}
-    position = 0
-    while (position := _GAP.match(text, position).end()) < len(text):  # type: ignore[union-attr]
-        line = text.count("\n", 0, position) + 1
-        statement = _STATEMENT.match(text, position)
-        if statement is None or statement[1] == "dcline":
-            raise InputError(f"{path}, line {line}: this statement is not supported. Keep to plain AC tables.")
-        fields[statement[1]] = statement[2], line
-        position = statement.end()
-    tables = []
-    for name in ("baseMVA", "bus", "gen", "branch"):
-        if name not in fields:
-            raise InputError(f"{path}: mpc.{name} is missing. Give a MATPOWER case of format version 2.")
-        tables.append(_matrix(*fields[name], path))
-    return MatpowerCase(str(path), float(tables[0].sum()), *tables[1:])
+    data, place = read_bytes(path, MOST_BYTES), str(path)
+    suffix = ".mat" if path.suffix.lower() == ".mat" else ".m"
+    source = parse(data, suffix, place)
+    base_mva, bus, gen, branch = (_numbers(source, name, place) for name in ("baseMVA", *TABLES))
+    if base_mva.size != 1:
+        raise source.error("baseMVA", "mpc.baseMVA is not one number. Set it to one, such as 100")
+    _refuse_other_equipment(source)
+    unread = [
+        name
+        for name, value in source.fields.items()
+        if name not in _HARMLESS and isinstance(value, np.ndarray) and value.any()
+    ]
+    return MatpowerCase(place, base_mva.item(), bus, gen, branch, suffix, zlib.compress(data, 1), tuple(unread))
 
 
-def _matrix(text: str, line: int, path: Path) -> Floats:
-    rows = [cells for row in re.split(r"[;\n]", text.strip("[]")) if (cells := row.replace(",", " ").split())]
-    try:
-        return np.array(rows, dtype=float)
-    except ValueError as error:
-        raise InputError(f"{path}, table at line {line}: {error}. Give rows of numbers of one length.") from None
+def parse(data: bytes, suffix: str, place: str) -> Script | MatFile:
+    return MatFile(data, place) if suffix == ".mat" else Script(decode(data, place)[0], place)
+
+
+def _numbers(source: Script | MatFile, name: str, place: str) -> Floats:
+    if name not in source.fields:
+        raise InputError(f"{place}: mpc.{name} is missing. Give a MATPOWER case, with baseMVA, bus, gen and branch.")
+    value = source.fields[name]
+    if not isinstance(value, np.ndarray):
+        raise source.error(name, f"mpc.{name} is not a full table of real numbers. Make it one")
+    return value
+
+
+def _refuse_other_equipment(source: Script | MatFile) -> None:
+    for name, value in source.fields.items():
+        if isinstance(value, np.ndarray) and not value.size:
+            continue
+        if name in _NOT_MODELLED:
+            raise source.error(
+                name,
+                f"mpc.{name} describes {_NOT_MODELLED[name]}, which cannot be modelled. "
+                "Remove the table, and put what it injects into the bus table's Pd and Qd",
+            )
+        if name == "dcline":
+            if not isinstance(value, np.ndarray) or value.shape[1] <= _DCLINE_STATUS:
+                raise source.error(name, "mpc.dcline is not a table of DC lines. Correct it, or remove it")
+            if len(rows := np.flatnonzero(value[:, _DCLINE_STATUS])):
+                raise source.error(
+                    name,
+                    f"mpc.dcline row {abridge(rows + 1)}: DC lines cannot be modelled. Set their status (column 3) "
+                    "to 0, and put their transfers into Pd and Qd of the buses at their ends",
+                )

@@ -56,6 +56,8 @@ def trace(case: mp.MatpowerCase) -> Topology:
     island = connected_components(links, directed=False)[1]
     is_slack = is_source & (kind == mp.REF)
     notices = []
+    if (shared := is_slack & (np.bincount(island, is_slack)[island] > 1)).any():
+        notices.append(f"Bus {abridge(numbers[shared])}: several slacks share an island, and each holds its own angle.")
     candidates = np.flatnonzero(is_source & ~np.isin(island, island[is_slack]))
     if len(candidates):
         promoted = candidates[np.unique(island[candidates], return_index=True)[1]]

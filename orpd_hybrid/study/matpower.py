@@ -10,6 +10,7 @@ from orpd_hybrid.arrays import Floats, Ints
 from orpd_hybrid.errors import refuse_if_any
 from orpd_hybrid.network import matpower_case as mp
 from orpd_hybrid.network.matpower_grid import to_grid
+from orpd_hybrid.network.matpower_notices import assumptions
 from orpd_hybrid.network.matpower_topology import trace
 from orpd_hybrid.study.controls import MOST_STEPS, Control, Controls, Kind, even_steps
 from orpd_hybrid.study.limits import Limits
@@ -31,7 +32,9 @@ def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     shunt = grid.shunt.copy()
     shunt.imag[controls.target[controls.of_kind(Kind.SHUNT)]] = 0  # a controlled shunt replaces the bus's Bs
     replay = MatpowerReplay(reader.case, reader.topology, controls)
-    return System(replace(grid, shunt=shunt), controls, limits, replay, reader.topology.notices)
+    return System(
+        replace(grid, shunt=shunt), controls, limits, replay, tuple(assumptions(reader.case, reader.topology))
+    )
 
 
 class _Reader:
@@ -48,7 +51,11 @@ class _Reader:
         self.findings: list[str] = []
 
     def apply_overrides(self) -> None:
-        gen = self.case.gen
+        """Into the case's own tables, so that a written network holds them too."""
+        gen, is_source = self.case.gen, self.topology.is_source
+        for chosen, vm_pu in ((is_source, self.study.generators.vm_pu), (~is_source, self.study.loads.vm_pu)):
+            if vm_pu:
+                self.case.bus[self.topology.bus_rows[chosen, None], [mp.VMIN, mp.VMAX]] = vm_pu
         for bus, p_mw in self.study.generators.p_mw.items():
             if len(rows := self._generators_at(bus, "generators.p_mw")):
                 gen[rows, mp.PG] = p_mw / len(rows)
@@ -85,7 +92,7 @@ class _Reader:
         start_vm_pu = self.topology.start_vm_pu(self.case)
         for node in np.flatnonzero(self.topology.is_source).tolist():
             bus = int(self.bus[node, mp.BUS_I])
-            lower, upper = self.study.generators.vm_pu or self.bus[node, [mp.VMIN, mp.VMAX]]
+            lower, upper = self.case.bus[self.topology.bus_rows[node], [mp.VMIN, mp.VMAX]]
             if not 0 < lower <= upper < np.inf:
                 self.findings.append(
                     f"generator bus {bus}: Vmin {lower:g} to Vmax {upper:g} is no usable range. "
@@ -137,7 +144,7 @@ class _Reader:
     def limits(self) -> Limits:
         topology, base_mva, source = self.topology, self.case.base_mva, self.topology.is_source
         gen = self.case.gen[topology.gen_rows]
-        vm_min, vm_max = self.study.loads.vm_pu or (self.bus[:, mp.VMIN], self.bus[:, mp.VMAX])
+        vm_min, vm_max = self.case.bus[topology.bus_rows[:, None], [mp.VMIN, mp.VMAX]].T
         rating_mva = self.case.branch[topology.branch_rows, mp.RATE_A]
         limits = Limits(
             vm_min=np.where(source, -np.inf, vm_min),

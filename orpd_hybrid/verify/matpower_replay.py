@@ -5,18 +5,22 @@ transformer can always be its "hv" side, and the ratio is that winding's rated v
 becomes a shunt at each end, the one at the from end rated like the winding, so that it follows the tap.
 """
 
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from orpd_hybrid.arrays import Floats
 from orpd_hybrid.network import matpower_case as mp
+from orpd_hybrid.network import matpower_writer
 from orpd_hybrid.network.matpower_topology import Topology
 from orpd_hybrid.study.controls import Controls, Kind
 from orpd_hybrid.verify.replay import OperatingPoint, Replay, l_index
 
 _KV = 100.0
 _HZ = 50.0
+_DECIMALS = 10  # of a written voltage, which is only a start
 
 
 class MatpowerReplay(Replay):
@@ -24,10 +28,18 @@ class MatpowerReplay(Replay):
 
     def __init__(self, case: mp.MatpowerCase, topology: Topology, controls: Controls) -> None:
         self.case, self.topology, self.controls = case, topology, controls
-        self._bus, self._branch = case.bus[topology.bus_rows], case.branch[topology.branch_rows]
         self._is_trafo = (self._branch[:, mp.TAP] != 0) | (self._branch[:, mp.SHIFT] != 0)
         self._is_trafo[controls.target[controls.of_kind(Kind.TAP)]] = True
         self._is_pv = topology.is_source & ~topology.is_slack
+
+    # Not stored, because a problem is pickled for every worker.
+    @property
+    def _bus(self) -> Floats:
+        return self.case.bus[self.topology.bus_rows]
+
+    @property
+    def _branch(self) -> Floats:
+        return self.case.branch[self.topology.branch_rows]
 
     def build(self) -> Any:
         import pandapower as pp
@@ -125,3 +137,29 @@ class MatpowerReplay(Replay):
             l_index=l_index(net, np.flatnonzero(~self.topology.is_source)),
             slack_p_mw=float(net.res_ext_grid["p_mw"].to_numpy().sum()),
         )
+
+    def check_destination(self, path: Path) -> None:
+        matpower_writer.check_destination(self.case, Path(path))
+
+    def write(self, path: Path, x: Floats) -> None:
+        """The case file with the study's overrides and these settings in it, and their voltages as its start."""
+        matpower_writer.write_case(self._case_at(x), Path(path))
+
+    def _case_at(self, x: Floats) -> mp.MatpowerCase:
+        topology, controls = self.topology, self.controls
+        bus, gen, branch = self.case.bus.copy(), self.case.gen.copy(), self.case.branch.copy()
+        voltages, taps, shunts = map(controls.of_kind, (Kind.VOLTAGE, Kind.TAP, Kind.SHUNT))
+        vm_pu = topology.start_vm_pu(self.case)
+        vm_pu[controls.target[voltages]] = x[voltages]
+        holding = topology.is_source[topology.gen_node]
+        gen[topology.gen_rows[holding], mp.VG] = vm_pu[topology.gen_node[holding]]
+        branch[topology.branch_rows[controls.target[taps]], mp.TAP] = x[taps]
+        bus[topology.bus_rows[controls.target[shunts]], mp.BS] = x[shunts]
+        if point := self.run(x):
+            free = ~topology.is_slack
+            bus[topology.bus_rows, mp.VM] = np.where(topology.is_source, vm_pu, abs(point.voltage).round(_DECIMALS))
+            bus[topology.bus_rows[free], mp.VA] = np.degrees(np.angle(point.voltage[free])).round(_DECIMALS)
+        # Other programs find no slack for an island, nor leave a dead one out, unless the bus types say so.
+        bus[topology.bus_rows[topology.is_slack], mp.BUS_TYPE] = mp.REF
+        bus[np.setdiff1d(np.arange(len(bus)), topology.bus_rows), mp.BUS_TYPE] = mp.ISOLATED
+        return replace(self.case, bus=bus, gen=gen, branch=branch)
