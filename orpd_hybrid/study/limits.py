@@ -1,6 +1,6 @@
 """The operating limits of a study, and the tolerances that define "feasible"."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,16 +23,15 @@ class Limits:
     flow_is_current: bool  # else apparent power
     q_enforced: bool  # else reported only
     flow_enforced: bool
+    flow_rated: Floats | None = None  # like flow_max: the flow at 100% loading, if loading is reported in percent
 
     def enforced(self) -> "Limits":
         """The limits that a solver has to hold: the reported-only ones are lifted."""
-        return Limits(
-            self.vm_min,
-            self.vm_max,
-            np.where(self.q_enforced, self.q_min, -np.inf),
-            np.where(self.q_enforced, self.q_max, np.inf),
-            np.where(self.flow_enforced, self.flow_max, np.inf),
-            self.flow_is_current,
+        return replace(
+            self,
+            q_min=np.where(self.q_enforced, self.q_min, -np.inf),
+            q_max=np.where(self.q_enforced, self.q_max, np.inf),
+            flow_max=np.where(self.flow_enforced, self.flow_max, np.inf),
             q_enforced=True,
             flow_enforced=True,
         )

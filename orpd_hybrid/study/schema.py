@@ -25,12 +25,27 @@ def _numbered(table: Any) -> Any:
     return {int(key): value for key, value in table.items()}
 
 
+def _dotted(table: Any) -> Any:
+    """TOML reads an unquoted gen.3.vm_pu as nested tables; here it is one name."""
+    if not isinstance(table, dict):
+        return table
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        nested = isinstance(value, dict) and value
+        entries = {f"{key}.{rest}": inner for rest, inner in _dotted(value).items()} if nested else {key: value}
+        if twice := flat.keys() & entries.keys():
+            raise ValueError(f"'{twice.pop()}' is given twice. Keep one")
+        flat |= entries
+    return flat
+
+
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Range = Annotated[list[Finite], AfterValidator(_ordered)]
 PositiveRange = Annotated[list[Positive], AfterValidator(_ordered)]
 OpenRange = Annotated[list[float], AfterValidator(_ordered)]
 Numbers = Annotated[list[int], Field(min_length=1)]
+Ratings = Annotated[dict[int, Annotated[float, Field(ge=0)]], BeforeValidator(_numbered)]
 
 
 class Section(BaseModel):
@@ -46,6 +61,7 @@ class Section(BaseModel):
 
 
 class Generators(Section):
+    buses: list[int] | None = None  # whose voltages are controls; None stands for the network's own
     vm_pu: PositiveRange | None = None
     q_limits: bool = True
     p_mw: Annotated[dict[int, Finite], BeforeValidator(_numbered)] = {}
@@ -56,28 +72,59 @@ class Loads(Section):
     vm_pu: PositiveRange | None = None
 
 
+class Buses(Section):
+    vm_pu: Annotated[dict[int, PositiveRange], BeforeValidator(_numbered)] = {}  # beats [generators] and [loads]
+
+
+class Loading(Section):
+    default: Positive | None = None  # for the branches that have no limit of their own
+    line: Ratings = {}
+    trafo: Ratings = {}
+    trafo3w: Ratings = {}
+
+
 class BranchLimits(Section):
     ratings: bool = True
-    rating_mva: Annotated[dict[int, Annotated[float, Field(ge=0)]], BeforeValidator(_numbered)] = {}
+    rating_mva: Ratings = {}
+    max_loading_percent: Loading = Loading()
 
 
 class TapGroup(Section):
-    branches: Numbers
+    branches: Numbers = []
+    trafo: Numbers = []
+    trafo3w: Numbers = []
     ratio: PositiveRange | None = None
     step: Positive = 0.01
+    tap_pos: Range | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not (self.branches or self.trafo or self.trafo3w):
+            raise ValueError("no tap is listed. Add 'branches' (MATPOWER), or 'trafo' or 'trafo3w' (pandapower)")
+        if self.tap_pos is not None and self.model_fields_set & {"ratio", "step"}:
+            raise ValueError("'tap_pos' uses the net's own steps. Remove 'ratio' and 'step', or 'tap_pos'")
+        return self
 
 
 class ShuntGroup(Section):
-    buses: Numbers
+    buses: Numbers = []
+    shunt: Numbers = []
     q_mvar: Range | None = None
     step: Positive = 0.1
     values: Annotated[list[Finite], Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
-    def _one_kind_of_steps(self) -> Self:
+    def _complete(self) -> Self:
+        if not (self.buses or self.shunt):
+            raise ValueError("no shunt is listed. Add 'buses', or for a pandapower net 'shunt'")
         if self.values is not None and self.model_fields_set & {"q_mvar", "step"}:
             raise ValueError("'values' sets both the range and the steps. Remove 'q_mvar' and 'step', or 'values'")
         return self
+
+
+class SgenGroup(Section):
+    sgen: Numbers
+    q_mvar: Range | None = None
 
 
 class Study(Section):
@@ -86,9 +133,12 @@ class Study(Section):
     description: str = ""
     objective: Literal["loss", "tvd", "lindex"] = "loss"
     evaluations: Annotated[int, Field(ge=1)] | None = None
+    fixed: list[str] = []  # names of controls, in which * stands for anything
     generators: Generators = Generators()
     loads: Loads = Loads()
+    buses: Buses = Buses()
     branches: BranchLimits = BranchLimits()
     taps: list[TapGroup] | None = None  # None stands for the network's own
     shunts: list[ShuntGroup] | None = None
-    start: dict[str, Finite] = {}
+    sgens: list[SgenGroup] | None = None
+    start: Annotated[dict[str, Finite], BeforeValidator(_dotted)] = {}

@@ -4,6 +4,7 @@ import threading
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from orpd_hybrid.arrays import Bools, Complexes, Floats, Ints
+from orpd_hybrid.errors import InputError
 
 # pandapower compares "tolerance_mva" with the per-unit mismatch. Its numba code takes seconds to compile in every
 # process and saves milliseconds, so it is off.
@@ -50,11 +52,26 @@ class Replay(ABC):
 
         for start in self.starts():
             try:
-                pp.runpp(net, **_OPTIONS, **start)
+                pp.runpp(net, **{**_OPTIONS, **start})
                 return True
             except (pp.LoadflowNotConverged, FloatingPointError):
                 continue
         return False
+
+    def check_destination(self, path: Path) -> None:
+        """Refuse a path that `write` would refuse, before the work that would fill it."""
+        raise NotImplementedError
+
+    def write(self, path: Path, x: Floats) -> None:
+        """Write the network atomically in the format that it came in, with the study's changes and these settings."""
+        raise NotImplementedError
+
+    def apply(self, net: Any, x: Floats) -> None:
+        """Put the study's changes, these settings and their results into the caller's net, or change nothing."""
+        raise InputError(
+            "apply: this problem comes from a MATPOWER file, so no pandapower net matches it. "
+            "Use result.write_network(path), or load the net itself with orpd.load(net)."
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_net": None}

@@ -79,7 +79,7 @@ def test_a_bare_network_gets_the_default_controls():
         ("[[taps]]\nbranches = [11, 11]", "branch 11 is listed twice"),
         ("[[taps]]\nbranches = [11]\nratio = [1.001, 1.002]", r"taps\[0\]: no value"),
         ("[[taps]]\nbranches = [11]\nstep = 1e-300", "more than 1,000,000 settings"),
-        ("[[taps]]\nstep = 0.01", r"taps\[0\].branches: this key is missing"),
+        ("[[taps]]\nstep = 0.01", r"taps\[0\]: no tap is listed"),
         ("[[shunts]]\nbuses = [31]", "bus 31 is not in the network"),
         ("[[shunts]]\nbuses = [3]", "bus 3 has no Bs"),
         ("[[shunts]]\nbuses = [3]\nvalues = [1]\nstep = 1", "'values' sets both"),
