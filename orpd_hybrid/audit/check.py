@@ -1,0 +1,177 @@
+"""`orpd.check`: does a solution hold the limits, does it give its claimed value, and how far is it from Ipopt's?"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.audit.claims import Claim, Claims, judge_claim, read_claims
+from orpd_hybrid.audit.rounding import Box, feasible_point, rounding_box
+from orpd_hybrid.audit.solution import read_solution
+from orpd_hybrid.errors import InputError
+from orpd_hybrid.problem import Problem, require_problem
+from orpd_hybrid.result import gap_percent
+from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.verify.agreement import confirm
+from orpd_hybrid.verify.verdict import Verdict, Violation, judge
+
+FORMAT = 1
+KINDS = {Kind.VOLTAGE: "voltages", Kind.TAP: "taps", Kind.SHUNT: "shunts", Kind.INJECTION: "injections"}
+# Three decimals of a voltage or a ratio leave several Mvar of a generator's output open.
+_COARSE_PU = {Kind.VOLTAGE: 4e-4, Kind.TAP: 4e-4, Kind.SHUNT: 4e-3, Kind.INJECTION: 4e-3}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Audit:
+    """`value`, `metrics`, `violations` and `feasible` are pandapower's, on exactly these `controls`.
+
+    Only `verdict` and the claims allow for rounding.
+    """
+
+    problem: Problem
+    source: str | None  # None for the network as it stands
+    controls: dict[str, float]
+    allowance: dict[str, float]  # how far each control may be from its printed value
+    witness: dict[str, float] | None  # if only rounding breaks a limit: a feasible point that rounds to the controls
+    claims: tuple[Claim, ...]
+    reference: float | None
+    notices: tuple[str, ...]
+    _verdict: Verdict
+
+    @property
+    def value(self) -> float | None:
+        """None if the power flow does not converge."""
+        return self._verdict.value(self.problem.objective)
+
+    @property
+    def converged(self) -> bool:
+        return self._verdict.converged
+
+    @property
+    def feasible(self) -> bool:
+        return self._verdict.feasible
+
+    @property
+    def metrics(self) -> dict[str, float | None]:
+        return dict(self._verdict.metrics)
+
+    @property
+    def violations(self) -> list[Violation]:
+        return list(self._verdict.violations)
+
+    @property
+    def gap_percent(self) -> float | None:
+        return gap_percent(self.value, self.reference)
+
+    @property
+    def verdict(self) -> str:
+        return "feasible" if self.feasible else "infeasible" if self.witness is None else "within_rounding"
+
+    @property
+    def passed(self) -> bool:
+        """The limits hold, at least within rounding, and every claim is reproduced."""
+        return self.verdict != "infeasible" and all(claim.reproduced for claim in self.claims)
+
+    def to_dict(self) -> dict[str, Any]:
+        point = self._verdict.point
+        return {
+            "format": FORMAT,
+            "study": self.problem.name,
+            "objective": self.problem.objective,
+            "discrete": self.problem.discrete,
+            "verdict": self.verdict,
+            "value": self.value,
+            "feasible": self.feasible,
+            "converged": self.converged,
+            "metrics": self.metrics,
+            "slack_p_mw": point.slack_p_mw if point else None,
+            "controls": dict(self.controls),
+            "violations": [violation.to_dict() for violation in self.violations],
+            "reference": self.reference,
+            "gap_percent": self.gap_percent,
+            "claims": [claim.to_dict() for claim in self.claims],
+            "allowance": dict(self.allowance),
+            "witness": self.witness and dict(self.witness),
+            "notices": list(self.notices),
+        }
+
+    def __repr__(self) -> str:
+        return f"<Audit {self.problem.name}: {self.problem.objective} {self.value}, {self.verdict}>"
+
+
+def check(
+    problem: Problem, controls: object = None, *, column: str | int | None = None, claims: Claims | None = None
+) -> Audit:
+    """Have pandapower replay a solution exactly as given.
+
+    `controls` is a mapping from names to values, a sequence in the order of `problem.names`, a Result, a path or
+    "kien2021". Without it the network is judged as it stands, on operating limits only, and Ipopt is not called.
+    `column` picks one of a file's solutions. `claims` is like {"loss": "4.5128"}; text keeps trailing zeros.
+    """
+    require_problem(problem)
+    claimed = read_claims(claims)
+
+    def named(x: Floats) -> dict[str, float]:
+        return dict(zip(problem.names, x.tolist(), strict=True))
+
+    if controls is None:
+        if column is not None:
+            raise InputError(f"There is no solution to take the column '{column}' from. Give one, or leave that out.")
+        verdict, x = problem.as_it_stands, problem.initial
+        judged = tuple(judge_claim(problem, *claim, verdict, None) for claim in claimed)
+        exact = named(np.zeros(len(x)))
+        return Audit(problem, None, named(x), exact, None, judged, None, problem.system.notices, verdict)
+
+    solution = read_solution(problem, controls, column)
+    x, box = solution.values, rounding_box(problem, solution)
+    with threadpool_limits(1):
+        verdict = judge(problem.system, x, steps=problem.discrete)
+        if verdict.feasible:
+            confirm(problem, x)  # a "yes" needs both power flows; far off the limits they may rightly differ
+        witness = feasible_point(problem, box) if verdict.converged and not verdict.feasible else None
+        judged = tuple(judge_claim(problem, *claim, verdict, box) for claim in claimed)
+        reference, note = _reference(problem, *(witness or (x, verdict)))
+    notices = [*problem.system.notices, *solution.notices, *_too_few_digits(problem, box), *filter(None, [note])]
+    return Audit(
+        problem=problem,
+        source=solution.source,
+        controls=named(x),
+        allowance=named(box.allowance),
+        witness=named(witness[0]) if witness else None,
+        claims=judged,
+        reference=reference,
+        notices=tuple(notices),
+        _verdict=verdict,
+    )
+
+
+def holds_all_but_steps(verdict: Verdict) -> bool:
+    """Whether the point is feasible in the continuous problem, of which the reference is an optimum."""
+    return verdict.converged and all(found.kind == "control_step" for found in verdict.violations if found.enforced)
+
+
+def _reference(problem: Problem, x: Floats, verdict: Verdict) -> tuple[float | None, str]:
+    """A solution that beats Ipopt's local optimum fairly is a start for a better one, so that no gap flatters."""
+    from orpd_hybrid.methods.reference import lowered, reference
+    from orpd_hybrid.methods.run import Candidate, Run
+
+    known, run = reference(problem), Run(problem)
+    value = verdict.value(problem.objective)
+    if value is None or not holds_all_but_steps(verdict):
+        return known.value, known.note
+    run.best = Candidate(x, value, 0.0)
+    found = lowered(run, known, value)
+    return found, known.note if found is None else ""
+
+
+def _too_few_digits(problem: Problem, box: Box) -> Iterator[str]:
+    controls = problem.system.controls
+    allowance_pu = box.allowance * abs(controls.gain)
+    if coarse := [KINDS[kind] for kind in Kind if (allowance_pu[controls.of_kind(kind)] > _COARSE_PU[kind]).any()]:
+        yield (
+            f"The {' and '.join(coarse)} have too few digits to tell much: rounding alone can hide a broken limit "
+            "or explain a wrong claim. Ask for more decimals, or write out the trailing zeros if the values are exact."
+        )

@@ -1,0 +1,63 @@
+"""Numbers and units as tables print them."""
+
+import re
+from decimal import Decimal
+from typing import NamedTuple
+
+_PLAIN = str.maketrans(
+    {
+        **dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212\ufe63\uff0d", "-"),
+        **dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff$"),
+        "\u00b7": ".",
+    }
+)
+_UNIT = r"p\.?\s?u\.?|per[\s-]unit|[mk]var|kv|mw"
+_NUMBER = re.compile(
+    r"(?P<sign>[-+]?)\s?(?P<digits>[0-9]{1,30}(?:[.,][0-9]{0,60})?|[.,][0-9]{1,60})"
+    r"(?:(?:e|\s?[x\u00d7]\s?10\^?(?=-))(?P<exponent>[-+]?[0-9]{1,3}))?"
+    rf"\s*(?P<unit>{_UNIT})?"
+)
+_UNIT_IN_TEXT = re.compile(rf"(?<![a-z])(?:{_UNIT})(?![a-z])")
+_LARGEST = Decimal("1e100")
+
+
+class Printed(NamedTuple):
+    number: Decimal  # with the digits that were printed, trailing zeros included
+    unit: str
+
+    @property
+    def half_digit(self) -> Decimal:
+        """How far the number may be from what was rounded to give it."""
+        return Decimal(5).scaleb(min(int(self.number.as_tuple().exponent), 0) - 1)
+
+
+def read_number(text: str) -> Printed | None:
+    """A finite number with a decimal point or comma, and perhaps a unit after it."""
+    found = _NUMBER.fullmatch(text.translate(_PLAIN).strip().lower())
+    if found is None:
+        return None
+    number = Decimal(f"{found['sign']}{found['digits'].replace(',', '.')}e{found['exponent'] or 0}")
+    return Printed(number, plain_unit(found["unit"] or "")) if abs(number) < _LARGEST else None
+
+
+def is_number(text: str) -> bool:
+    return read_number(text) is not None
+
+
+def is_fraction(text: str) -> bool:
+    """Whole numbers also serve to count rows and runs; a number with decimals is data."""
+    return is_number(text) and not text.isdigit()
+
+
+def is_unit(text: str) -> bool:
+    return _UNIT_IN_TEXT.fullmatch(text.lower().strip("()[] ")) is not None
+
+
+def plain_unit(text: str) -> str:
+    """One spelling for each unit, and none for the ways to say that there is no unit."""
+    unit = re.sub(r"^in\s|[^\w%]|_", "", text.lower().strip())
+    return {"perunit": "pu", "mvars": "mvar"}.get(unit, unit)
+
+
+def units_in(text: str) -> set[str]:
+    return {plain_unit(unit) for unit in _UNIT_IN_TEXT.findall(text.lower())}

@@ -1,0 +1,211 @@
+"""What rounding can explain. The points that print as a solution's values form a small box, in which the power flow is
+nearly linear. Linear programs propose points in it; only pandapower's verdict on such a point counts.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from orpd_hybrid.arrays import Floats, Ints
+from orpd_hybrid.audit.values import Solution
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.study.limits import CONTROL_TOLERANCE, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
+from orpd_hybrid.study.objectives import OBJECTIVES
+from orpd_hybrid.verify.agreement import confirm
+from orpd_hybrid.verify.verdict import Verdict, judge
+
+_INSIDE = 0.999  # a value exactly half a digit away could be printed either way
+_DIFFERENCE_PU = 1e-5
+_BATCH = 128
+_MOST_SLOPES = 4_000_000
+_ROUNDS = 8
+
+Readings = Callable[[Floats], Floats]  # from candidates to a row of figures for each; NaN where the flow diverges
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """The points that round to the printed values; on the ranges and the steps wherever the digits allow that."""
+
+    allowance: Floats
+    low: Floats
+    high: Floats
+    centre: Floats
+    admissible: bool  # whether they allow it for every control
+
+
+def rounding_box(problem: Problem, solution: Solution) -> Box:
+    controls, x = problem.system.controls, solution.values
+    allowance = np.where(solution.half_digit > CONTROL_TOLERANCE / 100, solution.half_digit, 0.0)
+    stepped = controls.stepped if problem.discrete else controls.stepped[:0]
+    nearest = controls.snap(x) if problem.discrete else x
+    allowance[stepped[abs(nearest - x)[stepped] <= CONTROL_TOLERANCE]] = 0
+    low = np.maximum(x - _INSIDE * allowance, controls.lower)
+    high = np.minimum(x + _INSIDE * allowance, controls.upper)
+    for index in stepped:
+        # Here a tie counts: a step of 1.03125 is printed as 1.0312 by some and as 1.0313 by others.
+        steps = controls.steps(index)
+        steps = steps[abs(steps - x[index]) <= allowance[index] + CONTROL_TOLERANCE]
+        low[index], high[index] = steps[[0, -1]] if len(steps) else (np.inf, -np.inf)
+    empty = low > high + CONTROL_TOLERANCE
+    low = np.where(empty, x - _INSIDE * allowance, np.minimum(low, high))
+    high = np.where(empty, x + _INSIDE * allowance, high)
+    return Box(allowance, low, high, np.clip(x, low, high), not empty.any())
+
+
+def feasible_point(problem: Problem, box: Box) -> tuple[Floats, Verdict] | None:
+    """A point of the box that pandapower finds feasible, if one can be found."""
+    if not box.admissible or not box.allowance.any():
+        return None
+    controls, low, high = problem.system.controls, box.low.copy(), box.high.copy()
+    x = _inside_limits(problem, box.centre, low, high)
+    if x is not None and problem.discrete and (high > low)[controls.stepped].any():
+        x = controls.snap(x)
+        low[controls.stepped] = high[controls.stepped] = x[controls.stepped]
+        x = _inside_limits(problem, x, low, high)
+    if x is None:
+        return None
+    verdict = confirm(problem, x)
+    return (x, verdict) if verdict.feasible else None
+
+
+def _inside_limits(problem: Problem, x: Floats, low: Floats, high: Floats) -> Floats | None:
+    """Move to the widest margin on the linearised limits, in ever shorter moves, until all of them hold."""
+    for done in range(_ROUNDS):
+        if problem.evaluator.run(x[None]).violation[0] == 0:
+            return x
+        excess = _excess(problem, x[None])[0]
+        rows = np.argsort(-excess)[: _MOST_SLOPES // len(x)]
+        slopes = _slopes(problem, partial(_excess, problem, limits_wanted=rows), x, high - low)
+        if slopes is None:
+            return None
+        excess, reach = excess[rows], abs(slopes).sum(axis=1)
+        near = excess + reach > 0
+        if not near.any() or (excess > reach).any():
+            return None
+        scaled = slopes[near] / reach[near, None]
+        x = _minimax(scaled, excess[near] / reach[near], x, low, high, radius=0.5**done)
+    return x if problem.evaluator.run(x[None]).violation[0] == 0 else None
+
+
+def furthest_value(problem: Problem, box: Box, objective: str, target: float) -> float | None:
+    """pandapower's value at the point of the box that was found to go furthest towards the target, or past it."""
+
+    def values(x: Floats) -> Floats:
+        flows = problem.evaluator.run(x, l_index=objective == "lindex")
+        return np.where(flows.converged, getattr(flows, OBJECTIVES[objective].metric), np.nan)[:, None]
+
+    x = best = box.centre
+    width, value = box.high - box.low, values(x[None])[0, 0]
+    sign = 1 if target < value else -1
+    least, planes, heights = sign * value, [], []
+    for _ in range(_ROUNDS):
+        if least <= sign * target or (slope := _slopes(problem, values, x, width)) is None:
+            break
+        if sign < 0:  # the objectives are convex or nearly linear here, so they are highest at a corner
+            x = np.where(slope[0] > 0, box.high, box.low)
+        elif objective == "tvd":
+            x = _least_deviation(problem, x, box)
+        else:  # cutting planes, since the L-index has a kink wherever its worst bus changes
+            planes.append(slope[0])
+            heights.append(value + slope[0] @ _in_widths(box.centre - x, width))
+            scale = abs(planes[0]).sum() or 1.0
+            x = _minimax(np.array(planes) / scale, (np.array(heights) - least) / scale, box.centre, box.low, box.high)
+        value = values(x[None])[0, 0]
+        if abs(sign * value - least) <= 1e-10 * abs(least):
+            break
+        if sign * value < least:
+            best, least = x, sign * value
+    return judge(problem.system, best).value(objective)
+
+
+def _least_deviation(problem: Problem, x: Floats, box: Box) -> Floats:
+    def deviations(moved: Floats) -> Floats:
+        flows = problem.evaluator.run(moved, voltages=True)
+        return np.where(flows.converged[:, None], abs(flows.voltage[:, problem.system.grid.is_load]) - 1, np.nan)
+
+    now = deviations(x[None])[0]
+    order = np.argsort(abs(now))
+    near, far = np.split(order, [_MOST_SLOPES // len(x)])  # the far ones keep their signs, and are summed
+
+    def terms(moved: Floats) -> Floats:
+        each = deviations(moved)
+        return np.column_stack([each[:, near], abs(each[:, far]).sum(axis=1)])
+
+    slopes = _slopes(problem, terms, x, box.high - box.low)
+    if slopes is None:
+        return x
+    scale, each = abs(slopes).max() or 1.0, sparse.eye_array(len(slopes))
+    slopes, heights = slopes / scale, terms(x[None])[0] / scale
+    both = np.vstack([slopes, -slopes]), np.concatenate([heights, -heights])
+    return _minimax(*both, x, box.low, box.high, ceilings=sparse.vstack([each, each]))
+
+
+def _minimax(
+    slopes: Floats,
+    heights: Floats,
+    x: Floats,
+    low: Floats,
+    high: Floats,
+    radius: float = 1.0,
+    ceilings: sparse.sparray | None = None,
+) -> Floats:
+    """Minimise sum(t) subject to heights + slopes @ move <= ceilings @ t; by default one t is above every row."""
+    from scipy.optimize import linprog
+
+    width = high - low
+    ceilings = sparse.csr_array(np.ones((len(slopes), 1))) if ceilings is None else ceilings
+    moves = np.column_stack([_in_widths(low - x, width), _in_widths(high - x, width)]).clip(-radius, radius)
+    count = ceilings.shape[1]
+    found = linprog(
+        np.concatenate([np.zeros(len(x)), np.ones(count)]),
+        A_ub=sparse.hstack([sparse.csr_array(slopes), -ceilings]),
+        b_ub=-heights,
+        bounds=np.vstack([moves, np.tile([-np.inf, np.inf], (count, 1))]),
+    )
+    return np.clip(x + found.x[: len(x)] * width, low, high) if found.success else x
+
+
+def _in_widths(move: Floats, width: Floats) -> Floats:
+    return move / np.where(width > 0, width, np.inf)
+
+
+def _slopes(problem: Problem, readings: Readings, x: Floats, width: Floats) -> Floats | None:
+    """By reading and control: the change over the box's whole width. None if a power flow diverges."""
+    free, now = np.flatnonzero(width > 0), readings(x[None])[0]
+    slopes = np.zeros((len(now), len(x)))
+    for first in range(0, len(free), _BATCH):
+        chosen = free[first : first + _BATCH]
+        difference = _DIFFERENCE_PU / np.maximum(abs(problem.system.controls.gain[chosen]), _DIFFERENCE_PU)
+        moved = np.tile(x, (len(chosen), 1))
+        moved[np.arange(len(chosen)), chosen] += difference
+        slopes[:, chosen] = (readings(moved) - now).T * (width[chosen] / difference)
+    return slopes if len(free) and np.isfinite(slopes).all() and np.isfinite(now).all() else None
+
+
+def _excess(problem: Problem, x: Floats, limits_wanted: Ints | slice = slice(None)) -> Floats:
+    """By candidate and enforced limit: how far the limit and most of its tolerance are exceeded, in p.u."""
+    system, limits = problem.system, problem.system.limits.enforced()
+    flows, rows = problem.evaluator.run(x, voltages=True), []
+    upper = np.concatenate([limits.vm_max, limits.q_max, limits.flow_max.ravel()])
+    lower = np.concatenate([limits.vm_min, limits.q_min, np.full(limits.flow_max.size, -np.inf)])
+    tolerance = np.full(len(upper), 0.9 * POWER_TOLERANCE_MVA / system.grid.base_mva)
+    tolerance[: len(system.grid)] = 0.9 * VOLTAGE_TOLERANCE_PU
+    for candidate, voltage in zip(x, np.where(flows.converged[:, None], flows.voltage, 1.0), strict=True):
+        grid = system.controls.applied_to(system.grid, candidate)
+        b = grid.branches
+        inner, end = voltage[b.from_node] / b.ratio, voltage[b.to_node]
+        power = np.column_stack(
+            [inner * np.conj(b.y_ff * inner + b.y_ft * end), end * np.conj(b.y_tf * inner + b.y_tt * end)]
+        )
+        ends = np.column_stack([b.from_node, b.to_node])
+        q = np.bincount(ends.ravel(), power.imag.ravel(), len(grid))
+        q = q - grid.shunt.imag * abs(voltage) ** 2 - grid.injection.imag
+        flow = abs(power) / (abs(voltage[ends]) if limits.flow_is_current else 1.0)
+        reading = np.concatenate([abs(voltage), q, flow.ravel()])
+        over, under = reading - upper - tolerance, lower - reading - tolerance
+        rows.append(np.concatenate([over[np.isfinite(upper)], under[np.isfinite(lower)]])[limits_wanted])
+    return np.where(flows.converged[:, None], rows, np.nan)

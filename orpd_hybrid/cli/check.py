@@ -1,0 +1,48 @@
+"""`orpd check`."""
+
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+import orpd_hybrid as orpd
+from orpd_hybrid.cli import options
+from orpd_hybrid.cli.output import progress_display, show, warn
+
+SOLUTION_HELP = "A table of control values (CSV, Excel, pasted text), a result JSON, or kien2021 for the ICOA paper's."
+Column = Annotated[str | None, Option(metavar="NAME", help="Which of several solutions, by heading or number.")]
+
+
+def check(
+    study: options.Study,
+    solution: Annotated[
+        str | None, Argument(metavar="[SOLUTION]", help=f"{SOLUTION_HELP} Default: the network as it stands.")
+    ] = None,
+    column: Column = None,
+    objective: Annotated[
+        str | None, Option(metavar="NAME", help="loss, tvd or lindex. Default: the first claim's, else the study's.")
+    ] = None,
+    continuous: options.Continuous = False,
+    claim: Annotated[
+        list[str] | None,
+        Option(metavar="OBJECTIVE=VALUE", help="A value to test, with its printed digits. Repeatable."),
+    ] = None,
+    json: options.Json = False,
+) -> None:
+    """Audit a solution: its limits, its claimed value, and its gap to Ipopt."""
+    from orpd_hybrid.audit.claims import read_claims
+    from orpd_hybrid.report.audit import describe_audit
+    from orpd_hybrid.result import to_json
+
+    claimed = read_claims(claim)
+    if objective is None and claimed:
+        objective = claimed[0][0]
+    with progress_display() as progress:
+        progress("loading (the first run also compiles the evaluator)", None)
+        problem = orpd.load(study, objective, discrete=not continuous)
+        progress("checking", None)
+        audit = orpd.check(problem, solution, column=column, claims=claim)
+
+    for notice in audit.notices:
+        warn(f"Note: {notice}")
+    show(to_json(audit.to_dict()) if json else describe_audit(audit))
+    raise Exit(0 if audit.passed else 1)
