@@ -11,13 +11,12 @@ from orpd_hybrid.study.limits import Limits
 from orpd_models.network import LEAST_VM_PU, indices
 
 
-def add_operating_limits(model: pyo.ConcreteModel, grid: Grid, limits: Limits, soft: bool) -> None:
-    """Eqs. 5 to 7. A soft limit is moved by its own variable in model.excess, keyed by kind and node or branch."""
+def add_bus_limits(model: pyo.ConcreteModel, limits: Limits, soft: bool) -> None:
+    """Eqs. 5 and 6. A soft limit is moved by its own variable in model.excess, keyed by kind and node or branch."""
     model.excess = pyo.Var(pyo.Any, dense=False, bounds=(0, None), initialize=0)
     model.soft_limits = pyo.ConstraintList()
     _limit(model, "vm", model.vm, np.where(limits.vm_min > LEAST_VM_PU, limits.vm_min, -np.inf), limits.vm_max, soft)
     _limit(model, "q", model.q_source, limits.q_min, limits.q_max, soft)
-    _add_ratings(model, grid, limits, soft)
 
 
 def _limit(model: pyo.ConcreteModel, kind: str, variable: Any, lower: Floats, upper: Floats, soft: bool) -> None:
@@ -36,7 +35,8 @@ def _limit(model: pyo.ConcreteModel, kind: str, variable: Any, lower: Floats, up
                 variable[node].setub(float(upper[node]))
 
 
-def _add_ratings(model: pyo.ConcreteModel, grid: Grid, limits: Limits, soft: bool) -> None:
+def add_ratings(model: pyo.ConcreteModel, grid: Grid, limits: Limits, soft: bool) -> None:
+    """Eq. 7."""
     nodes = grid.branches.from_node, grid.branches.to_node
 
     def within_rating(m: Any, branch: int, end: int) -> Any:

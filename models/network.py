@@ -66,7 +66,7 @@ def add_branch_flows(model: pyo.ConcreteModel, grid: Grid) -> None:
     branches = grid.branches
     starts, ends = branches.from_node.tolist(), branches.to_node.tolist()
     model.branches = pyo.RangeSet(0, len(branches) - 1)
-    model.vm_inner = pyo.Var(list(model.ratio), bounds=(LEAST_VM_PU / 2, None))
+    model.vm_inner = pyo.Var(list(model.ratio), bounds=_uneven_floor(model, grid))
     model.tap = pyo.Constraint(list(model.ratio), rule=lambda m, k: m.vm_inner[k] * m.ratio[k] == m.vm[starts[k]])
 
     p, q = {}, {}
@@ -80,6 +80,20 @@ def add_branch_flows(model: pyo.ConcreteModel, grid: Grid) -> None:
         p[k, 1], q[k, 1] = _end_power(complex(branches.y_tt[k]), complex(y_tf), vm, in_phase, -quadrature)
     model.p_flow = pyo.Expression(model.branches, (0, 1), initialize=p)
     model.q_flow = pyo.Expression(model.branches, (0, 1), initialize=q)
+
+
+def _uneven_floor(model: pyo.ConcreteModel, grid: Grid) -> dict[int, tuple[float, None]]:
+    """Lower bounds on vm_inner that the other bounds imply, and that differ from tap to tap.
+
+    Twin transformers at equal ratios are often a saddle point. An interior-point method that treats both alike never
+    leaves it, and creeps. Unequal bounds tip it off through the barrier, and leave the problem as it is.
+    """
+    shares = np.random.default_rng(0).uniform(0.05, 0.9, len(model.ratio)).tolist()
+    floors = {}
+    for share, (k, ratio) in zip(shares, model.ratio.items(), strict=True):
+        vm = model.vm[int(grid.branches.from_node[k])]
+        floors[k] = share * (vm.value if vm.fixed else vm.lb) / ratio.ub, None
+    return floors
 
 
 def _end_power(own: complex, mutual: complex, vm: Any, in_phase: Any, quadrature: Any) -> tuple[Any, Any]:

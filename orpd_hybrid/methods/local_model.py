@@ -7,9 +7,10 @@ and the curvature of Ipopt's Lagrangian. That takes microseconds, where Ipopt ta
 
 import daqp
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from orpd_hybrid.arrays import Floats
+from orpd_hybrid.arrays import Bools, Floats, Ints
 from orpd_hybrid.methods.optimiser import Optimiser, Optimum
 from orpd_models.network import setting_scale
 
@@ -17,50 +18,97 @@ _LEAST_CURVATURE = 1e-3  # of the relative objective, by per-unit settings; the 
 _EXCESS_PRICE = 300.0  # relative objective for each p.u. by which the worst limit is exceeded
 _SLIVER_PU = 1e-10  # a range of no width would be taken for an equality for good
 _OPEN = 1e30
+_TYPICAL_MOVE_PU = 0.01
+_PROBES = 12
+
+
+class Linearisation:
+    """The sparse derivatives at a point. Every bound and inequality is a row of  rows @ dx <= room,  with its price."""
+
+    def __init__(self, optimiser: Optimiser, centre: Optimum) -> None:
+        program, solution = optimiser.program, centre.solution
+        self.optimiser, self.centre = optimiser, centre
+        x, jacobian = solution.x, program.jacobian(solution.x)
+        self.gradient, self.hessian = jacobian[:1].toarray()[0], program.hessian(x, solution.multipliers)
+
+        is_equation = program.row_lower == program.row_upper
+        self._following = np.setdiff1d(np.arange(len(x)), [*optimiser.control_columns, *optimiser.ceiling_columns])
+        self._equations = jacobian[1:][is_equation].tocsc()
+        self._factors = splu(self._equations[:, self._following])
+
+        def both(of_variables: Floats, of_rows: Floats) -> Floats:
+            return np.concatenate([of_variables[self._following], of_rows[~is_equation]])
+
+        rows = sparse.vstack([sparse.eye_array(len(x), format="csr")[self._following], jacobian[1:][~is_equation]])
+        level = both(x, program.values(x)[1:])
+        upper, lower = both(program.upper, program.row_upper), both(program.lower, program.row_lower)
+        price = both(solution.upper_multipliers - solution.lower_multipliers, solution.multipliers)
+        room = np.concatenate([upper - level, level - lower])
+        bounded = np.isfinite(room)
+        self.rows = sparse.vstack([rows, -rows], format="csr")[bounded]
+        self.room, self.price = room[bounded], np.maximum(np.concatenate([price, -price]), 0)[bounded]
+
+    def moves(self, columns: Ints) -> Floats:
+        """How every variable moves with each of these independent ones, so that the equations still hold."""
+        moves = np.zeros((len(self.gradient), len(columns)))
+        moves[columns, np.arange(len(columns))] = 1
+        moves[self._following] = -self._factors.solve(self._equations[:, columns].toarray())
+        return moves
+
+    def governed_by(self, part: Ints, slopes: Floats, share: float) -> Bools:
+        """The rows within reach that owe this share of their movement to the part. Random probes measure the rest."""
+        controls, columns = self.optimiser.problem.system.controls, self.optimiser.control_columns
+        typical_pu = np.minimum((controls.upper - controls.lower) * abs(controls.gain), _TYPICAL_MOVE_PU)
+        probes = np.zeros((len(self.gradient), _PROBES))
+        probes[columns] = np.random.default_rng(0).choice([-1, 1], (len(columns), _PROBES)) * typical_pu[:, None]
+        probes[columns[part]] = 0
+        probes[self._following] = -self._factors.solve(self._equations @ probes)
+        inside, outside = slopes**2 @ typical_pu[part] ** 2, ((self.rows @ probes) ** 2).mean(axis=1)
+        return (inside > share * (inside + outside)) & (self.room < 10 * np.sqrt(inside))
 
 
 class LocalModel:
-    """Variables: each control's move in per unit, the objective's ceilings, and the worst excess over a limit."""
+    """Variables: each control's move in per unit, the objective's ceilings, and the worst excess over a limit.
 
-    def __init__(self, optimiser: Optimiser, centre: Optimum) -> None:
-        program, x = optimiser.program, centre.solution.x
-        controls = optimiser.problem.system.controls
-        self._centre, self._per_unit = centre.controls, setting_scale(controls)
-        self._lower, self._upper = controls.lower, controls.upper
-        self._objective, self._size = centre.solution.objective, max(abs(centre.solution.objective), 1e-6)
+    A model of a `part` of the controls holds the others still. It keeps the limits that the part governs and
+    charges the rest at Ipopt's prices, so that its size does not grow with the grid's.
+    """
 
-        # The equations give the other variables' moves: dx = moves @ d(free).
-        jacobian, is_equation = program.jacobian(x), program.row_lower == program.row_upper
-        free = np.concatenate([optimiser.control_columns, optimiser.ceiling_columns])
-        following = np.setdiff1d(np.arange(len(x)), free)
-        equations = jacobian[1:][is_equation]
-        moves = np.zeros((len(x), len(free)))
-        moves[free, np.arange(len(free))] = 1
-        moves[following] = -splu(equations[:, following].tocsc()).solve(equations[:, free].toarray())
+    def __init__(self, linear: Linearisation, part: Ints | None = None, share: float = 0.0) -> None:
+        optimiser, controls = linear.optimiser, linear.optimiser.problem.system.controls
+        self._moving = np.arange(len(controls)) if part is None else part
+        self._centre, self._per_unit = linear.centre.controls, setting_scale(controls)[self._moving]
+        self._objective = linear.centre.solution.objective
+        self._size = size = max(abs(self._objective), 1e-6)
 
-        rows = np.vstack([moves[following], jacobian[1:][~is_equation] @ moves])
-        level = np.concatenate([x[following], program.values(x)[1:][~is_equation]])
-        room_up = np.concatenate([program.upper[following], program.row_upper[~is_equation]]) - level
-        room_down = level - np.concatenate([program.lower[following], program.row_lower[~is_equation]])
-        rows, room = np.vstack([rows, -rows]), np.concatenate([room_up, room_down])
-        rows, room = rows[np.isfinite(room)], room[np.isfinite(room)]
-        is_limit = ~rows[:, len(controls) :].any(axis=1)  # the other rows define the ceilings
+        moves = linear.moves(optimiser.control_columns[self._moving])
+        rows, kept = linear.rows @ moves, np.ones(len(linear.room), bool)
+        if part is not None:
+            kept = linear.governed_by(part, rows, share)
+        gradient = linear.gradient + linear.rows.T @ np.where(kept, 0, linear.price)
+        ceiling_rows = linear.rows[kept][:, optimiser.ceiling_columns]
+        in_use = np.unique(ceiling_rows.indices)
+        ceiling_rows = ceiling_rows[:, in_use].toarray()
+        is_limit = ~ceiling_rows.any(axis=1)
 
-        self._gradient = np.append((jacobian[:1] @ moves)[0] / self._size, _EXCESS_PRICE)
-        curvature = moves.T @ (program.hessian(x, centre.solution.multipliers) @ moves) / self._size
-        self._hessian = np.diag(np.append(np.full(len(free), _LEAST_CURVATURE / self._size), _EXCESS_PRICE * 10))
-        self._hessian[: len(controls), : len(controls)] = _convex(curvature[: len(controls), : len(controls)])
-        self._rows = np.ascontiguousarray(np.column_stack([rows, -1.0 * is_limit]))
-        self._top = np.concatenate([np.full(len(free) + 1, _OPEN), room])
+        count, free = len(self._moving), len(self._moving) + len(in_use)
+        slopes = np.concatenate([gradient @ moves, gradient[optimiser.ceiling_columns[in_use]]])
+        self._gradient = np.append(slopes / size, _EXCESS_PRICE)
+        self._hessian = np.diag(np.append(np.full(free, _LEAST_CURVATURE / size), _EXCESS_PRICE * 10))
+        self._hessian[:count, :count] = _convex(moves.T @ (linear.hessian @ moves) / size)
+        self._rows = np.ascontiguousarray(np.column_stack([rows[kept], ceiling_rows, -1.0 * is_limit]))
+        self._top = np.concatenate([np.full(free + 1, _OPEN), linear.room[kept]])
         self._bottom = np.full(len(self._top), -_OPEN)
-        self._bottom[len(free)] = 0
+        self._bottom[free] = 0
         self._solver: daqp.Model | None = None
 
     def minimise(self, lower: Floats, upper: Floats) -> tuple[float, Floats]:
-        """The model's least objective with the controls within these ranges, and the controls there."""
-        count = len(lower)
-        ends = (lower - self._centre) * self._per_unit, (upper - self._centre) * self._per_unit
+        """The model's least objective with its controls within these ranges, and all the controls there."""
+        moving, count, x = self._moving, len(self._moving), self._centre.copy()
+        lower, upper = lower[moving], upper[moving]
+        ends = (lower - x[moving]) * self._per_unit, (upper - x[moving]) * self._per_unit
         self._bottom[:count], self._top[:count] = np.minimum(*ends) - _SLIVER_PU, np.maximum(*ends) + _SLIVER_PU
+        value = np.inf
         for _ in range(2):  # warm, and if that fails, afresh
             if self._solver is None:
                 self._solver = daqp.Model()
@@ -70,10 +118,12 @@ class LocalModel:
                 self._solver.update(bupper=self._top, blower=self._bottom)
             move, change, status, _ = self._solver.solve()
             if status > 0:
-                controls = self._centre + move[:count] / self._per_unit
-                return self._objective + self._size * change, np.minimum(np.maximum(controls, lower), upper)
+                value = self._objective + self._size * change
+                x[moving] += move[:count] / self._per_unit
+                break
             self._solver = None
-        return np.inf, np.clip(self._centre, lower, upper)
+        x[moving] = np.minimum(np.maximum(x[moving], lower), upper)
+        return value, x
 
 
 def _convex(curvature: Floats) -> Floats:

@@ -15,7 +15,7 @@ from orpd_hybrid.study.controls import Kind
 from orpd_hybrid.verify.agreement import confirm
 
 _MOST_NODES_FOR_EXTRA_STARTS = 400
-_EXTRA_STARTS = 5  # `tvd` and `lindex` have several local optima; `loss` has shown one
+_EXTRA_STARTS = 6  # `tvd` and `lindex` have several local optima; `loss` has shown one
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +94,12 @@ def _through_least_violation(run: Run) -> Reference:
 def _starts(problem: Problem, several: bool) -> Iterator[tuple[Floats, dict[str, Any]]]:
     yield problem.initial, {}
     yield _middle(problem), {"flat": True, "options": {"mu_strategy": "adaptive"}}
-    rng = np.random.default_rng(0)
-    for _ in range(_EXTRA_STARTS if several else 0):
-        yield _middle(problem) + (problem.upper - problem.lower) * rng.uniform(-0.25, 0.25, len(problem.lower)), {}
+    rng, span = np.random.default_rng(0), problem.upper - problem.lower
+    reach = span * np.where(problem.system.controls.kind == Kind.VOLTAGE, 0.1, 0.45)
+    for attempt in range(_EXTRA_STARTS if several else 0):
+        # With Ipopt's usual first barrier, every start is drawn to the same optimum.
+        options = {"mu_strategy": "adaptive"} if attempt % 2 else {"mu_init": 1e-3}
+        yield problem.lower + span / 2 + reach * rng.uniform(-1, 1, len(span)), {"options": options}
 
 
 def _middle(problem: Problem) -> Floats:

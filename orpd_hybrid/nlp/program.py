@@ -33,10 +33,10 @@ _OPTIONS: dict[str, Any] = {
 }
 _WARM_OPTIONS: dict[str, Any] = {
     "warm_start_init_point": "yes",
-    "warm_start_bound_push": 1e-5,
-    "warm_start_slack_bound_push": 1e-5,
-    "warm_start_mult_bound_push": 1e-5,
-    "mu_init": 1e-5,
+    "warm_start_bound_push": 1e-3,
+    "warm_start_slack_bound_push": 1e-3,
+    "warm_start_mult_bound_push": 1e-3,
+    "mu_strategy": "adaptive",
 }
 _SOLVED = (0, 1)  # to the tolerances, or to the acceptable ones
 _ONE_AT_A_TIME = threading.RLock()  # MUMPS is not thread-safe, and the derivatives reuse their buffers
