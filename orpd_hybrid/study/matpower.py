@@ -15,6 +15,7 @@ from orpd_hybrid.network.matpower_topology import trace
 from orpd_hybrid.study.controls import MOST_STEPS, Control, Controls, Kind, even_steps
 from orpd_hybrid.study.limits import Limits
 from orpd_hybrid.study.schema import ShuntGroup, Study, TapGroup
+from orpd_hybrid.study.selection import without_fixed
 from orpd_hybrid.study.system import System
 from orpd_hybrid.verify.matpower_replay import MatpowerReplay
 
@@ -24,8 +25,8 @@ DEFAULT_RATIO = (0.9, 1.1)
 def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     reader = _Reader(case, study)
     reader.apply_overrides()
-    controls = Controls([*reader.voltages(), *reader.taps(), *reader.shunts()])
-    limits = reader.limits()
+    controls = Controls(without_fixed([*reader.voltages(), *reader.taps(), *reader.shunts()], study, reader.findings))
+    limits = reader.limits(controls)
     refuse_if_any(place, reader.findings)
 
     grid = to_grid(reader.case, reader.topology)
@@ -56,6 +57,9 @@ class _Reader:
         for chosen, vm_pu in ((is_source, self.study.generators.vm_pu), (~is_source, self.study.loads.vm_pu)):
             if vm_pu:
                 self.case.bus[self.topology.bus_rows[chosen, None], [mp.VMIN, mp.VMAX]] = vm_pu
+        for bus, vm_pu in self.study.buses.vm_pu.items():
+            if self._has_bus(bus, "buses.vm_pu"):
+                self.case.bus[self.topology.bus_rows[self.node_of_bus[bus]], [mp.VMIN, mp.VMAX]] = vm_pu
         for bus, p_mw in self.study.generators.p_mw.items():
             if len(rows := self._generators_at(bus, "generators.p_mw")):
                 gen[rows, mp.PG] = p_mw / len(rows)
@@ -90,7 +94,7 @@ class _Reader:
 
     def voltages(self) -> Iterator[Control]:
         start_vm_pu = self.topology.start_vm_pu(self.case)
-        for node in np.flatnonzero(self.topology.is_source).tolist():
+        for node in self._controlled_sources():
             bus = int(self.bus[node, mp.BUS_I])
             lower, upper = self.case.bus[self.topology.bus_rows[node], [mp.VMIN, mp.VMAX]]
             if not 0 < lower <= upper < np.inf:
@@ -99,6 +103,19 @@ class _Reader:
                     "Correct the network, or set vm_pu under [generators]."
                 )
             yield Control(f"VG{bus}", Kind.VOLTAGE, node, "p.u.", lower, upper, start_vm_pu[node])
+
+    def _controlled_sources(self) -> list[int]:
+        if self.study.generators.buses is None:
+            return np.flatnonzero(self.topology.is_source).tolist()
+        nodes, key = [], "generators.buses"
+        seen: set[str] = set()
+        for bus in self.study.generators.buses:
+            if self._has_bus(bus, key) and self._is_new(f"bus {bus}", seen, key):
+                if self.topology.is_source[self.node_of_bus[bus]]:
+                    nodes.append(self.node_of_bus[bus])
+                else:
+                    self.findings.append(f"{key}: no generator in service holds the voltage of bus {bus}. Remove it.")
+        return sorted(nodes)
 
     def taps(self) -> Iterator[Control]:
         groups = self.study.taps
@@ -141,14 +158,15 @@ class _Reader:
         initial = self.case.bus[self.topology.bus_rows[node], mp.BS]
         return Control(f"QC{bus}", Kind.SHUNT, node, "Mvar", lower, upper, initial, steps, 1j / self.case.base_mva)
 
-    def limits(self) -> Limits:
+    def limits(self, controls: Controls) -> Limits:
         topology, base_mva, source = self.topology, self.case.base_mva, self.topology.is_source
         gen = self.case.gen[topology.gen_rows]
         vm_min, vm_max = self.case.bus[topology.bus_rows[:, None], [mp.VMIN, mp.VMAX]].T
         rating_mva = self.case.branch[topology.branch_rows, mp.RATE_A]
+        controlled = np.isin(np.arange(len(source)), controls.target[controls.of_kind(Kind.VOLTAGE)])
         limits = Limits(
-            vm_min=np.where(source, -np.inf, vm_min),
-            vm_max=np.where(source, np.inf, vm_max),
+            vm_min=np.where(controlled, -np.inf, vm_min),
+            vm_max=np.where(controlled, np.inf, vm_max),
             q_min=np.where(source, topology.sum_by_node(gen[:, mp.QMIN]) / base_mva, -np.inf),
             q_max=np.where(source, topology.sum_by_node(gen[:, mp.QMAX]) / base_mva, np.inf),
             flow_max=np.outer(np.where(rating_mva == 0, np.inf, rating_mva / base_mva), np.ones(2)),

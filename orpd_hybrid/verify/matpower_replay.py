@@ -20,6 +20,8 @@ from orpd_hybrid.verify.replay import OperatingPoint, Replay, l_index
 
 _KV = 100.0
 _HZ = 50.0
+_NOTABLE_NOISE_PU = 5e-10
+_LOOSEST_TOLERANCE_PU = 1e-6
 _DECIMALS = 10  # of a written voltage, which is only a start
 
 
@@ -115,7 +117,12 @@ class MatpowerReplay(Replay):
 
     def starts(self) -> list[dict[str, Any]]:
         as_filed = {"init_vm_pu": self.topology.start_vm_pu(self.case), "init_va_degree": self._bus[:, mp.VA]}
-        return [{"trafo_model": "pi", "check_connectivity": False, **start} for start in (as_filed, {"init": "dc"})]
+        starts: list[dict[str, Any]] = [as_filed, {"init": "dc"}]
+        # Rounding in the flow through a branch of almost no impedance can keep the mismatch above the usual tolerance.
+        impedance = np.hypot(self._branch[:, mp.BR_R], self._branch[:, mp.BR_X]).min(initial=1.0)
+        if (noise_pu := 2 * np.finfo(float).eps / impedance) > _NOTABLE_NOISE_PU:
+            starts += [{**start, "tolerance_mva": min(4 * noise_pu, _LOOSEST_TOLERANCE_PU)} for start in starts]
+        return [{"trafo_model": "pi", "check_connectivity": False, **start} for start in starts]
 
     def read(self, net: Any) -> OperatingPoint:
         def power(table: Any, side: str) -> Any:
