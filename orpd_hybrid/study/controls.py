@@ -12,6 +12,7 @@ from orpd_hybrid.arrays import Floats, Ints
 from orpd_hybrid.network.grid import Grid
 
 MOST_STEPS = 1_000_000
+DEFAULT_RATIO = (0.9, 1.1)
 _DECIMALS = 12  # so that 1 + 4 * 0.01 is the number that prints as 1.04
 
 

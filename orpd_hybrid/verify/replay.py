@@ -1,5 +1,6 @@
 """A network held in pandapower, on which settings are replayed with `runpp`."""
 
+import copy
 import threading
 import warnings
 from abc import ABC, abstractmethod
@@ -40,12 +41,21 @@ class Replay(ABC):
 
     def run(self, x: Floats) -> OperatingPoint | None:
         """pandapower's power flow at exactly these control values; None if it does not converge."""
-        with _ONE_AT_A_TIME, warnings.catch_warnings(), np.errstate(all="ignore"):
+        with _ONE_AT_A_TIME, np.errstate(all="ignore"):
+            return self.read(self._net) if self._solve(x) else None
+
+    def solved(self, x: Floats) -> Any:
+        """A copy of the net with its results at these control values; None if the power flow does not converge."""
+        with _ONE_AT_A_TIME:
+            return copy.deepcopy(self._net) if self._solve(x) else None
+
+    def _solve(self, x: Floats) -> bool:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # a diverging flow warns of singular matrices on its way
             if self._net is None:
                 self._net = self.build()
             self.set_controls(self._net, x)
-            return self.read(self._net) if self._converges(self._net) else None
+            return self._converges(self._net)
 
     def _converges(self, net: Any) -> bool:
         import pandapower as pp

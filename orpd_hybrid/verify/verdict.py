@@ -79,7 +79,12 @@ def _operating_violations(system: System, point: OperatingPoint) -> Iterator[Vio
     flow_mva, rating_mva = point.flow[worse_end] * base_mva, limits.flow_max[worse_end] * base_mva
     for branch, limit, excess in _outside(flow_mva, -np.inf, rating_mva, POWER_TOLERANCE_MVA):
         label, value = grid.branches.labels[branch], float(flow_mva[branch])
-        yield Violation("branch_loading", label, value, limit, limits.flow_enforced, "MVA", excess / base_mva)
+        unit = "MVA"
+        if limits.flow_rated is not None:
+            rated = limits.flow_rated[branch]
+            value, unit = float(100 * (point.flow[branch] / rated).max()), "%"
+            limit = round(float(100 * limits.flow_max[branch, rated.argmin()] / rated.min()), 9)
+        yield Violation("branch_loading", label, value, limit, limits.flow_enforced, unit, excess / base_mva)
 
 
 def _off_range(system: System, x: Floats) -> Iterator[Violation]:

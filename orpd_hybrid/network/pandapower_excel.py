@@ -1,0 +1,111 @@
+"""pandapower's Excel workbooks as plain data: one sheet a table, with the index in the first column."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orpd_hybrid.errors import InputError
+from orpd_hybrid.network.pandapower_json import fitting_dtype
+from orpd_hybrid.network.pandapower_net import Change
+
+MOST_UNPACKED_BYTES = 1_000_000_000
+MOST_CELLS = 30_000_000
+_REMEDY = "Save the net with pandapower.to_excel."
+_NOT_ELEMENTS = ("_std_types", "_profiles", "_geodata", "dtypes")
+_TEXT_FLAGS = {"true": True, "false": False}
+
+
+def read_excel(content: bytes, place: str) -> dict[str, Any]:
+    """The net's entries. A formula gives the value that was last saved with it."""
+    try:
+        sheets = dict(_sheets(content, place))
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook fails in the zip, XML or cell layer, each in ways of its own
+        raise InputError(f"{place}: not a readable .xlsx workbook ({str(error)[:100]}). {_REMEDY}") from None
+    if "bus" not in sheets or not len(sheets.get("parameters", ())):
+        raise InputError(f"{place}: a pandapower workbook has the sheets 'bus' and 'parameters'. {_REMEDY}")
+    entries: dict[str, Any] = {**sheets, **sheets["parameters"].iloc[0].dropna().to_dict()}
+    if len(options := sheets.get("user_pf_options", ())):
+        entries["user_pf_options"] = options.iloc[0].to_dict()  # type: ignore[union-attr]
+    return entries
+
+
+def _sheets(content: bytes, place: str) -> Iterator[tuple[str, pd.DataFrame]]:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED_BYTES:
+            raise InputError(f"{place}: it unpacks to more than {MOST_UNPACKED_BYTES / 1e9:g} GB. Use JSON instead.")
+    cells = 0
+    for sheet in _open(content, read_only=True).worksheets:
+        if sheet.title.startswith("res_") or sheet.title.endswith(_NOT_ELEMENTS):
+            continue
+        sheet.reset_dimensions()
+        rows, width = [], 0
+        for row in sheet.iter_rows(values_only=True):
+            width = max(width, len(row))
+            if (cells := cells + width + 1) > MOST_CELLS:
+                raise InputError(f"{place}: it has more than {MOST_CELLS:,} cells. Remove unused rows and columns.")
+            if any(cell is not None for cell in row):
+                rows.append([_TEXT_FLAGS.get(cell.lower(), cell) if isinstance(cell, str) else cell for cell in row])
+        if rows:
+            yield sheet.title, _frame(rows)
+
+
+def _frame(rows: list[list[Any]]) -> pd.DataFrame:
+    named = [at for at, title in enumerate(rows[0]) if at and title is not None]
+    data = [[row[at] if at < len(row) else None for at in named] for row in rows[1:]]
+    return pd.DataFrame(data, [row[0] for row in rows[1:]], [rows[0][at] for at in named], object).infer_objects()
+
+
+def _open(content: bytes, read_only: bool) -> Any:
+    from openpyxl import load_workbook
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of styles and extensions, which no table needs
+        return load_workbook(io.BytesIO(content), read_only=read_only, data_only=True)
+
+
+def patch_excel(
+    content: bytes, changes: Iterable[Change], results: Mapping[str, pd.DataFrame], converged: bool
+) -> bytes:
+    """The same workbook with these cells and these result tables. Formulas become their values."""
+    book = _open(content, read_only=False)
+    dtypes = {(row[1].value, row[2].value): row[3] for row in book["dtypes"].rows} if "dtypes" in book else {}
+    for table, column, values in changes:
+        _set_cells(book[table] if table in book else book.create_sheet(table), column, values)
+        if declared := dtypes.get((table, column)):
+            declared.value = fitting_dtype(declared.value, values)
+        elif "dtypes" in book:
+            book["dtypes"].append([book["dtypes"].max_row - 1, table, column, str(values.dtype)])
+    for name, result in results.items():
+        if name in book:
+            del book[name]
+        for column in result if len(result) else ():
+            _set_cells(book[name] if name in book else book.create_sheet(name), str(column), result[column])
+    _set_cells(book["parameters"], "converged", pd.Series([converged]))
+    stream = io.BytesIO()
+    book.save(stream)
+    return stream.getvalue()
+
+
+def _set_cells(sheet: Any, column: str, values: pd.Series) -> None:
+    filled = (row for row in sheet.iter_rows() if any(cell.value is not None for cell in row))
+    header = next(filled, [sheet.cell(1, 1)])
+    top, last = header[0].row, sheet.max_row
+    firsts = (cell for (cell,) in sheet.iter_rows(min_row=top + 1, max_col=1) if cell.value is not None)
+    rows = {int(float(cell.value)): cell.row for cell in firsts}
+    at = next((cell.column for cell in header[1:] if cell.value == column), None)
+    if at is None:
+        at = sheet.cell(top, sheet.max_column + 1, column).column
+        for row in rows.values() if values.dtype == bool else ():
+            sheet.cell(row, at, False)
+    for index, value in zip(values.index.tolist(), values.tolist(), strict=True):
+        if index not in rows:
+            rows[index] = last = last + 1
+            sheet.cell(last, 1, index)
+        sheet.cell(rows[index], at).value = None if pd.isna(value) or value in (np.inf, -np.inf) else value

@@ -1,0 +1,140 @@
+"""A study of a pandapower net: its controls and its limits, by the net's own indices and in its own units."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.errors import abridge, refuse_if_any
+from orpd_hybrid.network.grid import Grid
+from orpd_hybrid.network.pandapower_branches import two_ports
+from orpd_hybrid.network.pandapower_file import NetFile
+from orpd_hybrid.network.pandapower_grid import shunt_step_mva, to_grid
+from orpd_hybrid.network.pandapower_intake import take_in
+from orpd_hybrid.network.pandapower_taps import SIDES, changers
+from orpd_hybrid.network.pandapower_topology import MACHINES, trace
+from orpd_hybrid.study.controls import Control, Controls, Kind
+from orpd_hybrid.study.limits import Limits
+from orpd_hybrid.study.pandapower_changes import Editor
+from orpd_hybrid.study.pandapower_devices import Device, choose_devices
+from orpd_hybrid.study.pandapower_limits import current_limits_mva, q_limits_mvar, voltage_limits
+from orpd_hybrid.study.schema import Study
+from orpd_hybrid.study.selection import without_fixed
+from orpd_hybrid.study.system import System
+from orpd_hybrid.verify.pandapower_replay import Cells, PandapowerReplay
+
+
+def pandapower_system(file: NetFile, study: Study, place: str) -> System:
+    editor = Editor(file.net, trace(file.net, study.network or place), study)
+    net, topology = editor.net, editor.topology
+    _note_what_is_left_out(editor, file)
+    editor.set_generators()
+    editor.set_ratings()
+    devices = choose_devices(editor)
+    editor.set_start()
+    if study.start:  # a new position may be off a characteristic table, or give no positive ratio
+        take_in({**net.tables, "sn_mva": net.sn_mva, "f_hz": net.f_hz, "user_pf_options": net.options}, place)
+
+    ports = two_ports(net, topology)
+    grid = to_grid(net, topology, ports, place)
+    vm_min, vm_max = voltage_limits(editor)
+    found = [*_voltages(editor, grid, vm_min, vm_max), *_device_controls(editor, grid, devices)]
+    controls = Controls(without_fixed(found, study, editor.findings))
+    controlled = np.isin(np.arange(len(grid)), controls.target[controls.of_kind(Kind.VOLTAGE)])
+    q_min_mvar, q_max_mvar = q_limits_mvar(editor)
+    limit_mva, rated_mva = current_limits_mva(editor, ports)
+    refuse_if_any(place, editor.findings)
+
+    limits = Limits(
+        vm_min=np.where(controlled, -np.inf, vm_min),
+        vm_max=np.where(controlled, np.inf, vm_max),
+        q_min=q_min_mvar / grid.base_mva,
+        q_max=q_max_mvar / grid.base_mva,
+        flow_max=limit_mva / grid.base_mva,
+        flow_is_current=True,
+        q_enforced=study.generators.q_limits,
+        flow_enforced=study.branches.ratings,
+        flow_rated=rated_mva / grid.base_mva,
+    )
+    replay = PandapowerReplay(file, net, topology, ports, grid, list(_cells(editor, controls)))
+    return System(_without_controlled_parts(grid, controls), controls, limits, replay, tuple(editor.notices))
+
+
+def _note_what_is_left_out(editor: Editor, file: NetFile) -> None:
+    if (dead := editor.net.flags("bus") & ~editor.live("bus")).any():
+        editor.notices.append(f"Left out: {editor.net.name('bus', dead)}, with no path to a slack.")
+    if file.controllers:
+        editor.notices.append(f"Ignored: controller {abridge(file.controllers)}, as in a plain `runpp`.")
+
+
+def _voltages(editor: Editor, grid: Grid, vm_min: Floats, vm_max: Floats) -> Iterator[Control]:
+    """One control a node, named after its first machine. One machine that is not controllable pins the node."""
+    net, names, pinned = editor.net, {}, set()
+    for table in reversed(MACHINES):
+        nodes = editor.topology.nodes(net, table)
+        live = sorted(zip(net[table].index[nodes >= 0], nodes[nodes >= 0].tolist(), strict=True), reverse=True)
+        names |= {node: f"{table}.{index}.vm_pu" for index, node in live}
+        pinned |= set(nodes[~net.flags(table, "controllable")].tolist())
+    if (buses := editor.study.generators.buses) is not None:
+        listed = list(editor.nodes(buses, "generators.buses"))
+        pinned = set(names) - {node for bus, node in listed if editor.required_machines(bus, node, "generators.buses")}
+    for node in sorted(set(names) - pinned, key=lambda node: (names[node][0], int(names[node].split(".")[1]))):
+        vm_pu = net[names[node].split(".")[0]].at[int(names[node].split(".")[1]), "vm_pu"]
+        yield Control(names[node], Kind.VOLTAGE, node, "p.u.", vm_min[node], vm_max[node], vm_pu)
+
+
+def _device_controls(editor: Editor, grid: Grid, devices: list[Device]) -> Iterator[Control]:
+    net, topology = editor.net, editor.topology
+    taps = {table: changers(net, table) for table in SIDES}
+    links = topology.links[["table", "winding", "row"]].itertuples(index=False, name=None)
+    branch_of = {link: branch for branch, link in enumerate(links)}
+    nodes = {table: topology.nodes(net, table) for table in ("shunt", "sgen")}
+    columns = {
+        "shunt": (Kind.SHUNT, "step", "step", shunt_step_mva(net)),
+        "sgen": (Kind.INJECTION, "q_mvar", "Mvar", 1j * net.numbers("sgen", "scaling")),
+    }
+    for device in devices:
+        table, row, span = device.table, device.row, (float(device.lower), float(device.upper))
+        name = f"{table}.{net[table].index[row]}"
+        if table in columns:
+            kind, column, unit, gain_mva = columns[table]
+            initial, gain = net[table][column].iat[row], gain_mva[row] / grid.base_mva
+            yield Control(f"{name}.{column}", kind, nodes[table][row], unit, *span, initial, device.steps, gain)
+            continue
+        tap = taps[table]
+        branch = branch_of.get((table, tap.side[row] if table == "trafo3w" else "", row))
+        gain, offset = tap.per_step[row], 1 - tap.per_step[row] * tap.neutral[row]
+        if branch is None:
+            editor.notices.append(f"Left fixed: {net.name(table, [row])}: the winding with its tap is not energised.")
+        elif min(offset + gain * end for end in span) <= 0:
+            editor.findings.append(f"{net.name(table, [row])}: its tap range reaches a ratio of 0. Narrow it.")
+        else:
+            initial = tap.position[row] if np.isnan(own := net.numbers(table, "tap_pos")[row]) else own
+            yield Control(f"{name}.tap_pos", Kind.TAP, branch, "position", *span, initial, device.steps, gain, offset)
+
+
+def _cells(editor: Editor, controls: Controls) -> Iterator[Cells]:
+    """A voltage control sets every machine at its node; any other control sets the cell that it is named after."""
+    net, setter = editor.net, np.full(len(editor.topology) + 1, -1)  # the spare entry is for dead machines
+    voltages = controls.of_kind(Kind.VOLTAGE)
+    setter[controls.target[voltages]] = voltages
+    for table in MACHINES:
+        by_row = setter[editor.topology.nodes(net, table)]
+        if len(rows := np.flatnonzero(by_row >= 0)):
+            yield Cells(table, "vm_pu", rows, by_row[rows])
+    by_column = defaultdict(list)
+    for control in np.flatnonzero(controls.kind != Kind.VOLTAGE):
+        table, index, column = controls.names[control].split(".")
+        by_column[table, column].append((net[table].index.get_loc(int(index)), control))
+    for (table, column), pairs in by_column.items():
+        yield Cells(table, column, *np.array(pairs).T)
+
+
+def _without_controlled_parts(grid: Grid, controls: Controls) -> Grid:
+    shunt, injection = grid.shunt.copy(), grid.injection.copy()
+    for kind, fixed in ((Kind.SHUNT, shunt), (Kind.INJECTION, injection)):
+        chosen = controls.of_kind(kind)
+        np.subtract.at(fixed, controls.target[chosen], (controls.gain * controls.initial)[chosen])
+    return replace(grid, shunt=shunt, injection=injection)

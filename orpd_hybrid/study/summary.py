@@ -1,0 +1,46 @@
+"""The first notices of every problem: which controls were found, which were left fixed, and what was assumed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from orpd_hybrid.errors import abridge
+from orpd_hybrid.study.controls import DEFAULT_RATIO, Kind
+from orpd_hybrid.study.limits import VOLTAGE_TOLERANCE_PU
+from orpd_hybrid.study.schema import Study
+from orpd_hybrid.study.system import System
+
+_NOUNS = {Kind.VOLTAGE: "generator voltage", Kind.TAP: "tap", Kind.SHUNT: "shunt", Kind.INJECTION: "static generator"}
+
+
+def summary(system: System, study: Study, is_matpower: bool) -> Iterator[str]:
+    grid, controls, limits = system.grid, system.controls, system.limits
+    counts = {kind: len(controls.of_kind(kind)) for kind in Kind}
+    found = [f"{count} {_NOUNS[kind]}{'s' * (count > 1)}" for kind, count in counts.items() if count]
+    yield f"Controls: {', '.join(found) or 'none'}. Active power stays as it is."
+
+    held = grid.is_source & ~grid.is_hidden
+    held[controls.target[controls.of_kind(Kind.VOLTAGE)]] = False
+    fixed = [f"the voltage at {_buses(system, held)}"] if held.any() else []
+    if fixed := fixed + ([f"{abridge(study.fixed)}, by the study's 'fixed'"] if study.fixed else []):
+        yield f"Left fixed: {'; '.join(fixed)}."
+    vm_pu = abs(grid.voltage)
+    if (outside := held & (abs(vm_pu - np.clip(vm_pu, limits.vm_min, limits.vm_max)) > VOLTAGE_TOLERANCE_PU)).any():
+        yield (
+            f"The fixed voltage at {_buses(system, outside)} is outside its limits, so no dispatch is feasible. "
+            "Make it a control with buses under [generators], or widen vm_pu under [buses]."
+        )
+
+    assumed = []
+    if is_matpower and study.taps is None and counts[Kind.TAP]:
+        assumed.append(
+            f"taps from {DEFAULT_RATIO[0]:.2f} to {DEFAULT_RATIO[1]:.2f} or the file's ratio, in steps of 0.01"
+        )
+    if is_matpower and study.shunts is None and counts[Kind.SHUNT]:
+        assumed.append("shunts from 0 to the file's Bs, in steps of 0.1 Mvar")
+    if assumed:
+        yield f"Assumed: {'; '.join(assumed)}."
+
+
+def _buses(system: System, nodes: np.ndarray) -> str:
+    return f"bus {abridge(system.grid.labels[node].removeprefix('bus ') for node in np.flatnonzero(nodes))}"
