@@ -8,6 +8,7 @@ from orpd_hybrid.audit.names import Names, is_remark, is_summary
 from orpd_hybrid.audit.printed import is_fraction, is_number, is_unit, plain_unit, units_in
 from orpd_hybrid.audit.sheets import SPACES, Row, Sheet
 
+_CAMPAIGN_HEADER = ["study", "objective", "method", "seed", "control", "value"]
 _CORNER = re.compile(r"(?:(?:input|control|decision|variable|parameter|name|setting|no)s?(?:[\s/.]+|$))+", re.I)
 
 
@@ -29,7 +30,21 @@ class Table:
     units: set[str] = field(default_factory=set)  # those that the title, the headings and the notes mention
 
 
-def find_table(sheet: Sheet, names: Names) -> Table | None:
+def find_tables(sheet: Sheet, names: Names) -> list[Table]:
+    if sheet.rows and sheet.rows[0].cells == _CAMPAIGN_HEADER:
+        return _runs(sheet.rows[1:])
+    return [table] if (table := _find_table(sheet, names)) else []
+
+
+def _runs(rows: list[Row]) -> list[Table]:
+    """The controls.csv of `orpd compare`, in which each run is a solution."""
+    runs: dict[str, list[Entry]] = {}
+    for row in rows:
+        runs.setdefault("/".join(row.cells[:4]), []).append(Entry(row.cell(4), f"row {row.number}", [row.cell(5)]))
+    return [Table([run], entries) for run, entries in runs.items()]
+
+
+def _find_table(sheet: Sheet, names: Names) -> Table | None:
     rows, aligned = sheet.rows, sheet.delimiter != SPACES
     named = [row for row in rows if any(map(names.is_control, row.cells))]
     if not named:
@@ -104,7 +119,7 @@ def _solutions_in_columns(rows: list[Row], names: Names, aligned: bool) -> Table
 def _holds_control(row: Row, names: Names) -> bool:
     """A title may mention a control too, but gives it no value."""
     filled = [cell for cell in row.cells if cell]
-    if names.read(filled[0]):
+    if names.is_control(filled[0]):
         return True
     return any(map(names.read, filled)) and any(map(is_number, filled)) and not is_remark(filled[0])
 
@@ -131,7 +146,7 @@ def _cut_at_names(row: Row, names: Names) -> Iterator[Entry]:
         at
         for at, cell in enumerate(cells)
         if names.read(cell)
-        or (at and is_number(cells[at - 1]) and not is_number(cell) and _ends_in_summary(cells[at:]))
+        or (at and is_number(cells[at - 1]) and not is_number(cell) and _starts_summary(cells[at : at + 8]))
     ]
     for start, stop in zip(starts, [*starts[1:], None], strict=True):
         if names.read(cells[start]):
@@ -142,7 +157,7 @@ def _cut_at_names(row: Row, names: Names) -> Iterator[Entry]:
             yield from _cut_at_names(Row(row.number, cells[start:stop]), names)
 
 
-def _ends_in_summary(cells: list[str]) -> bool:
+def _starts_summary(cells: list[str]) -> bool:
     words = next((at for at, cell in enumerate(cells) if is_number(cell)), 0)
     return is_summary(" ".join(cells[:words]))
 
@@ -178,7 +193,7 @@ def _spaced_headings(above: list[Row], count: int) -> list[str]:
         line = row.line.strip()
         corner = _CORNER.match(line)
         rest = line[corner.end() :] if corner else line
-        for words in (re.split(r"\s{2,}|\t", rest), re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", rest)):
+        for words in (re.split(r"\s{2,}|\t", rest), re.findall(r"\S+(?: \d+\b)?(?: [(\[][^)\]]*[)\]])?", rest)):
             if len(words) == count or (len(words) == count + 1 and not corner):
                 return words[-count:]
     return [""] * count

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 _PLAIN = str.maketrans(
     {
-        **dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212\ufe63\uff0d", "-"),
+        **dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212\ufe63", "-"),
         **dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff$"),
+        **{chr(ord(character) + 0xFEE0): character for character in "0123456789.,+-"},  # their full-width forms
         "\u00b7": ".",
     }
 )

@@ -98,28 +98,47 @@ def furthest_value(problem: Problem, box: Box, objective: str, target: float) ->
         flows = problem.evaluator.run(x, l_index=objective == "lindex")
         return np.where(flows.converged, getattr(flows, OBJECTIVES[objective].metric), np.nan)[:, None]
 
+    is_below = target < values(box.centre[None])[0, 0]
+    best = _lowest(problem, values, box, objective, target) if is_below else _highest(problem, values, box, target)
+    return judge(problem.system, best).value(objective)
+
+
+def _highest(problem: Problem, values: Readings, box: Box, target: float) -> Floats:
+    """The objectives are convex or nearly linear in the box, so they are highest at one of its corners."""
+    best, most = box.centre, -np.inf
+    for x in (box.centre, box.high, box.low):
+        for _ in range(_ROUNDS):
+            if (value := values(x[None])[0, 0]) > most:
+                best, most = x, value
+            if most >= target or (slope := _slopes(problem, values, x, box.high - box.low)) is None:
+                break
+            if (corner := np.where(slope[0] > 0, box.high, box.low)).tolist() == x.tolist():
+                break
+            x = corner
+    return best
+
+
+def _lowest(problem: Problem, values: Readings, box: Box, objective: str, target: float) -> Floats:
     x = best = box.centre
-    width, value = box.high - box.low, values(x[None])[0, 0]
-    sign = 1 if target < value else -1
-    least, planes, heights = sign * value, [], []
+    width, planes, heights = box.high - box.low, [], []
+    least = value = values(x[None])[0, 0]
     for _ in range(_ROUNDS):
-        if least <= sign * target or (slope := _slopes(problem, values, x, width)) is None:
+        if least <= target:
             break
-        if sign < 0:  # the objectives are convex or nearly linear here, so they are highest at a corner
-            x = np.where(slope[0] > 0, box.high, box.low)
-        elif objective == "tvd":
+        if objective == "tvd":
             x = _least_deviation(problem, x, box)
-        else:  # cutting planes, since the L-index has a kink wherever its worst bus changes
+        elif (slope := _slopes(problem, values, x, width)) is not None:
+            # Cutting planes, since the L-index has a kink wherever its worst bus changes.
             planes.append(slope[0])
             heights.append(value + slope[0] @ _in_widths(box.centre - x, width))
             scale = abs(planes[0]).sum() or 1.0
             x = _minimax(np.array(planes) / scale, (np.array(heights) - least) / scale, box.centre, box.low, box.high)
         value = values(x[None])[0, 0]
-        if abs(sign * value - least) <= 1e-10 * abs(least):
+        if abs(value - least) <= 1e-10 * abs(least):
             break
-        if sign * value < least:
-            best, least = x, sign * value
-    return judge(problem.system, best).value(objective)
+        if value < least:
+            best, least = x, value
+    return best
 
 
 def _least_deviation(problem: Problem, x: Floats, box: Box) -> Floats:

@@ -51,6 +51,8 @@ def text_sheet(path: Path, text: str, names: Names) -> Sheet:
 
     text = _LATEX_RULE.sub("", text)
     delimiter = max((each for each in _DELIMITERS if each in text or each == SPACES), key=merit)
+    if delimiter == SPACES:  # counted first, since finding the names among the words is slow
+        _require_few(path, len(text.split()))
     rows = _filled(path, _split(text, delimiter, names))
     widths = {len(row.cells) for row in rows if any(map(names.is_control, row.cells))}
     if delimiter == "\t" and len(widths) > 1 and all(sum(map(bool, row.cells)) <= 2 for row in rows):
@@ -109,11 +111,15 @@ def _filled(path: Path, rows: Iterable[Row]) -> list[Row]:
     kept, count = [], 0
     for row in rows:
         count += max(len(row.cells), 1)
-        if count > MOST_CELLS:
-            raise InputError(f"{path}: more than {MOST_CELLS:,} cells. Copy the solution into a file of its own.")
+        _require_few(path, count)
         if any(row.cells):
             kept.append(row)
     return kept
+
+
+def _require_few(path: Path, cells: int) -> None:
+    if cells > MOST_CELLS:
+        raise InputError(f"{path}: more than {MOST_CELLS:,} cells. Copy the solution into a file of its own.")
 
 
 def workbook_sheets(path: Path, data: bytes) -> list[Sheet]:

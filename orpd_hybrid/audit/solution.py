@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.audit.layout import Entry, Table, find_table
+from orpd_hybrid.audit.layout import Entry, Table, find_tables
 from orpd_hybrid.audit.names import Names
 from orpd_hybrid.audit.printed import is_number
 from orpd_hybrid.audit.sheets import MOST_BYTES, text_sheet, workbook_sheets
@@ -75,7 +75,7 @@ def _from_file(problem: Problem, names: Names, path: Path, column: str | int | N
             return _from_pairs(problem, names, _json_pairs(text, source), source)
         sheets = [text_sheet(path, text, names)]
 
-    tables = [(sheet.title, table) for sheet in sheets if (table := find_table(sheet, names))]
+    tables = [(sheet.title, table) for sheet in sheets for table in find_tables(sheet, names)]
     if not tables:
         raise InputError(
             f"{source}: no name of a control of {problem.name} was found. Put each value beside or below its name, "

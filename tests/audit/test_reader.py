@@ -135,6 +135,7 @@ FORMS = {
     "wrapped": [" ".join(part) for part in (NAMES[:10], VALUES[:10], NAMES[10:], VALUES[10:])],
     "counted taps": [line.replace("T11", "T1 (6-9)").replace("T12", "T12 (6-10)") for line in LINES],
     "subscripts": [line.replace("VG13", "V\u2081\u2083") for line in LINES],
+    "full-width digits": [line.replace("1.1", "\uff11\uff0e\uff11") for line in LINES],
     "plain JSON": [json.dumps(PAPER)],
 }
 
@@ -219,6 +220,19 @@ def test_headings_that_cannot_be_told_apart_are_not_guessed(read):
     assert_is_the_papers(read(["PSO,ICOA", *(line.replace(" ", ",") for line in lines[1:])], "ICOA"))
 
 
+def test_headings_with_numbers(read):
+    lines = [f"{name} 1.0 {value}" for name, value in PAPER.items()]
+    assert_is_the_papers(read(["Control Case 1 Case 2", *lines], "case 2"))
+    assert_is_the_papers(read([",C1,C2", *(line.replace(" ", ",") for line in lines)], "C2"))
+
+
+def test_each_run_of_a_campaign_is_a_solution(read):
+    lines = ["study,objective,method,seed,control,value", "ieee57,loss,icoa,0,VG3,1.0"]
+    lines += [f"ieee30,loss,icoa,1,{line}" for line in LINES]
+    assert "2  ieee30/loss/icoa/1" in refusal(read, lines)
+    assert_is_the_papers(read(lines, "ieee30/loss/icoa/1"))
+
+
 def test_sheets_are_solutions_and_formats_show_digits(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Notes only"])
@@ -234,7 +248,8 @@ def test_sheets_are_solutions_and_formats_show_digits(tmp_path):
 
 def test_precision_is_that_of_the_longest_number_of_each_kind(read):
     texts = {"VG": "1.1", "T": "1", "QC": "0.05 pu"}
-    lines = [f"{name},{dict(VG2='1.0943', T12='0.90').get(name, texts[name.rstrip('0123456789')])}" for name in PAPER]
+    cells = {name: texts[name.rstrip("0123456789")] for name in PAPER} | {"VG2": "1.0943", "T12": "0.90"}
+    lines = [f"{name},{cell}" for name, cell in cells.items()]
     half_digit = dict(zip(load("ieee30").names, read(lines).half_digit, strict=True))
     assert (half_digit["VG1"], half_digit["T11"], half_digit["QC10"]) == (0.00005, 0.005, 0.5)
 

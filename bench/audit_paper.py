@@ -1,0 +1,158 @@
+"""Audits the ICOA paper's 18 solutions. Run as a script, it writes what it finds to docs/paper-audit.md."""
+
+from collections.abc import Iterable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import orpd_hybrid as orpd
+from bench.common import Figure, published, report
+from orpd_hybrid.audit.check import Audit
+from orpd_hybrid.files import write_atomically
+from orpd_hybrid.report.text import figure
+
+PAGE = Path(__file__).parent.parent / "docs" / "paper-audit.md"
+
+_TEXT = """\
+# The ICOA paper's solutions, audited
+
+`python -m bench.audit_paper` writes this page.
+
+Kien, Hien and Nguyen (*Appl. Sci.* 2021, 11(12), 5378) print 18 control vectors in their Appendix A, which is what
+makes an audit possible. Each is replayed here by [`orpd check`](audit.md) on the strict [built-in studies](studies.md),
+the continuous ones with `--continuous`. The paper prints no table of limits, so the studies' limits are inferred from
+its text and from the data that it cites. These are measurements on those studies: the authors' own data may differ.
+
+```console
+$ orpd check ieee118 kien2021 --column loss_discrete --claim loss=114.8623   # status 1
+INFEASIBLE: 114.8597 MW
+```
+
+## Values
+
+Of the 18 printed values, {reproduced} are reproduced [within rounding](audit.md#rounding). Of the others, {better}
+replay lower than printed, and {far} differ by more than 1%. "Nearest" is the closest to the printed value that was
+found among the points that round to the printed controls. Loss is in MW and `tvd` in p.u.
+
+{values}
+
+## Limits
+
+Of the 18 solutions, {held} hold every limit, as printed or within rounding. The other {broken} exceed generator Q
+limits, by {least:.0f} to {most:.0f} Mvar at the worst generator. The counts are for the values as printed. The last
+column is the verdict on `ieee57-paper` or `ieee118-paper`, which do not enforce Q limits; the first also lets taps go
+down to 0.80.
+
+{limits}
+
+## Beside Ipopt, and refined
+
+The reference is Ipopt's continuous optimum on the strict study, a local one. Of the infeasible solutions, {below} lie
+below it, which is no gain: the reference holds the limits that they break. "Refined" is what `orpd refine` makes of
+each solution; pandapower finds {refined} of the 18 feasible.
+
+{gaps}
+"""
+
+
+class Finding(NamedTuple):
+    study: str
+    column: str
+    audit: Audit
+    lenient: Audit | None
+    refined: orpd.Result
+
+
+@cache
+def findings() -> list[Finding]:
+    found = []
+    for study, column, claimed in published("replay")[["study", "solution", "claimed"]].itertuples(index=False):
+        objective, kind = column.split("_")
+        problem = orpd.load(study, objective, kind == "discrete")
+        audit = orpd.check(problem, "kien2021", column=column, claims={objective: claimed})
+        lenient = None
+        if study != "ieee30":
+            lenient = orpd.check(orpd.load(f"{study}-paper", objective, problem.discrete), "kien2021", column=column)
+        found.append(Finding(study, column, audit, lenient, orpd.refine(problem, "kien2021", column=column)))
+    return found
+
+
+def figures() -> list[Figure]:
+    pairs = list(zip(findings(), published("replay").to_dict("records"), strict=True))
+    worst = max(abs(value - row[key]) for each, row in pairs for key, value in each.audit.metrics.items())
+    same = sum(len(_excesses(each.audit, "generator_q")) == row["generators_past_q_limit"] for each, row in pairs)
+    refined = sum(each.refined.feasible for each in findings())
+    return [
+        Figure("paper: objectives, worst difference", f"{worst:.1e}", "PYPOWER", "under 1e-5", worst < 1e-5),
+        Figure("paper: same count past Q limits", f"{same} of 18", "PYPOWER", "18", same == 18),
+        Figure("paper: feasible once refined", f"{refined} of 18", "", "18", refined == 18),
+    ]
+
+
+def page() -> str:
+    found = findings()
+    broken = [each.audit for each in found if each.audit.verdict == "infeasible"]
+    worst_mvar = [max(_excesses(audit, "generator_q")) for audit in broken]
+    claims = [each.audit.claims[0] for each in found]
+    ratios = [(claim.value or 0) / claim.claimed for claim in claims if not claim.reproduced]
+    return _TEXT.format(
+        reproduced=len(found) - len(ratios),
+        better=sum(ratio < 1 for ratio in ratios),
+        far=sum(abs(ratio - 1) > 0.01 for ratio in ratios),
+        values=_table(["Printed", "Replayed", "Nearest", "Reproduced"], map(_values, found)),
+        held=len(found) - len(broken),
+        broken=len(broken),
+        least=min(worst_mvar),
+        most=max(worst_mvar),
+        limits=_table(
+            [
+                "Verdict",
+                "Generators past Q",
+                "Worst, Mvar",
+                "Load voltages out",
+                "Controls off range",
+                "Without Q limits",
+            ],
+            map(_limits, found),
+        ),
+        below=sum((audit.gap_percent or 0) < 0 for audit in broken),
+        refined=sum(each.refined.feasible for each in found),
+        gaps=_table(["Reference", "Gap as printed, %", "Refined", "Gap refined, %"], map(_gaps, found)),
+    )
+
+
+def _excesses(audit: Audit, kind: str) -> list[float]:
+    return [abs(violation.value - violation.limit) for violation in audit.violations if violation.kind == kind]
+
+
+def _values(each: Finding) -> list[str]:
+    claim = each.audit.claims[0]
+    return [claim.printed, figure(claim.value), figure(claim.nearest), "yes" if claim.reproduced else "no"]
+
+
+def _limits(each: Finding) -> list[str]:
+    q_mvar = _excesses(each.audit, "generator_q")
+    return [
+        each.audit.verdict,
+        str(len(q_mvar)),
+        figure(max(q_mvar, default=None), 3),
+        str(len(_excesses(each.audit, "load_voltage"))),
+        str(len(_excesses(each.audit, "control_range"))),
+        each.lenient.verdict if each.lenient else "-",
+    ]
+
+
+def _gaps(each: Finding) -> list[str]:
+    gaps = [f"{round(gap or 0, 3) + 0.0:.3f}" for gap in (each.audit.gap_percent, each.refined.gap_percent)]
+    return [figure(each.audit.reference, 6), gaps[0], figure(each.refined.value, 6), gaps[1]]
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    body = [[each.study, f"`{each.column}`", *row] for each, row in zip(findings(), rows, strict=True)]
+    lines = [["Study", "Column", *header], ["---"] * (len(header) + 2), *body]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+if __name__ == "__main__":
+    write_atomically(PAGE, page())
+    raise SystemExit(report(figures()))
