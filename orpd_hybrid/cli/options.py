@@ -15,3 +15,7 @@ Evaluations = Annotated[int | None, Option(metavar="N", help="The search's exact
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Stop after S seconds with the best so far.")]
 Out = Annotated[Path | None, Option(metavar="RESULT.json", help="Also write the result to this file.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document instead of tables.")]
+Repair = Annotated[bool, Option("--repair", help="In a search, a generator at its Q limit gives up its voltage.")]
+Polish = Annotated[bool, Option("--polish", help="End each search with Ipopt.")]
+Bound = Annotated[bool, Option("--bound", help="Also prove a lower bound.")]
+Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a page with tables and figures.")]

@@ -1,70 +1,89 @@
 """`orpd.solve`: runs a method, and has pandapower judge what it found."""
 
 import time
+from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from orpd_hybrid.deadline import Deadline
 from orpd_hybrid.errors import InputError, require_choice, require_whole
+from orpd_hybrid.methods.choice import Method, choose
 from orpd_hybrid.methods.hybrid import improve
 from orpd_hybrid.methods.polish import rounding_stage
 from orpd_hybrid.methods.reference import Reference, lowered, reference, relaxation_stage
 from orpd_hybrid.methods.run import Progress, Run
-from orpd_hybrid.methods.searching import search_stage
+from orpd_hybrid.methods.searching import polish_stage, search_stage
 from orpd_hybrid.problem import EVALUATORS, Problem, require_problem
 from orpd_hybrid.result import Result
-from orpd_hybrid.search.coyote import ICOA
+from orpd_hybrid.search.base import require_count
 from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import judge
 
-METHODS = ("hybrid", "ipopt", "icoa")
+MOST_EVALUATIONS = 10**12
 
 
 def solve(
     problem: Problem,
-    method: str = "hybrid",
+    method: str | Callable[..., Any] = "hybrid",
     seed: int = 0,
     *,
     evaluations: int | None = None,
     evaluator: str = "fast",
     time_limit: float | None = None,
-    packs: int = 4,
-    coyotes: int = 4,
+    repair: bool = False,
+    polish: bool = False,
+    packs: int | None = None,
+    coyotes: int | None = None,
     penalty: float | None = None,
     progress: Progress | None = None,
 ) -> Result:
     """Find the best dispatch. If there is no feasible one, the result is the least violating, and says so.
 
-    `evaluations` is the search's exact budget, by default the study's. `time_limit` is in seconds. `penalty` is the
-    price of one p.u. of excess over a limit; `math.inf` ranks feasibility first. `progress` is called with each
+    `method` is a name, which may carry options ("wca:population=40"), or an optimiser of your own, as in `compare`.
+    `evaluations` is the search's exact budget, by default the study's. `time_limit` is in seconds. With `repair`, a
+    search's generators give up their voltages at their Q limits; with `polish`, Ipopt ends the search. `penalty` is
+    the price of one p.u. of excess over a limit; `math.inf` ranks feasibility first. `progress` is called with each
     stage's name and the share of it that is done, or None.
     """
     began = time.perf_counter()
     require_problem(problem)
-    require_choice("method", method, METHODS)
+    chosen = choose(method, repair=repair, polish=polish, packs=packs, coyotes=coyotes, penalty=penalty)
     require_choice("evaluator", evaluator, EVALUATORS)
     require_whole("seed", seed, 0)
     budget = problem.evaluations if evaluations is None else evaluations
-    require_whole("evaluations", budget, 1)
-    for name, number in (("time limit", time_limit), ("penalty", penalty)):
-        if number is not None and not (isinstance(number, Real) and number > 0):
-            raise InputError(f"The {name} is {number!r}; give a positive number.")
-    algorithm = ICOA(packs, coyotes)
+    require_count("evaluations", budget, 1, MOST_EVALUATIONS)
+    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
+        raise InputError(f"The time limit is {time_limit!r}; give a positive number.")
 
     run = Run(problem, evaluator, Deadline.after(time_limit), progress)
     # The dense matrices are small: threads would slow them, and make results depend on the count of cores.
     with threadpool_limits(1):
-        if method in ("hybrid", "ipopt"):
-            relaxed = relaxation_stage(run)
-            rounded = rounding_stage(run, relaxed)
-            has_steps = problem.discrete and len(problem.system.controls.stepped)
-            if method == "hybrid" and has_steps and relaxed.value is not None and not run.deadline.passed:
-                improve(run, relaxed.optimum, rounded, algorithm, budget, seed)
-        else:
+        if chosen.is_search:
             relaxed = reference(problem, run.deadline.share(0.5))
-            search_stage(run, method, algorithm, budget, seed, penalty)
-        return conclude(run, method, seed, relaxed, began)
+            search_stage(run, chosen, int(budget), int(seed))
+            if chosen.polish and not run.deadline.passed:
+                polish_stage(run)
+        else:
+            relaxed = ipopt_stages(run, chosen, budget, seed)
+        result = conclude(run, chosen.label, seed, relaxed, began)
+    if (repair or polish) and not chosen.is_search:
+        notice = f"Repair and polish are for searches, and change nothing in '{chosen.name}', which ends with Ipopt."
+        return replace(result, notices=(*result.notices, notice))
+    return result
+
+
+def ipopt_stages(run: Run, method: Method, budget: int, seed: int) -> Reference:
+    """The relaxation and its rounding, which is `ipopt`; for `hybrid`, the search among the steps too."""
+    problem = run.problem
+    relaxed = relaxation_stage(run)
+    rounded = rounding_stage(run, relaxed)
+    has_steps = problem.discrete and len(problem.system.controls.stepped)
+    if method.algorithm and has_steps and relaxed.value is not None and not run.deadline.passed:
+        improve(run, relaxed.optimum, rounded, method.algorithm, budget, seed)
+    return relaxed
 
 
 def conclude(run: Run, method: str, seed: int, relaxed: Reference, began: float) -> Result:

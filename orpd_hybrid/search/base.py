@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from orpd_hybrid.arrays import Floats
+from orpd_hybrid.errors import InputError, require_whole
 
-Steps = Generator[Floats, Floats, None]  # yields positions, and is sent their fitness
+# Yields positions, and is sent their fitness. A repair may have changed the yielded array in place by then.
+Steps = Generator[Floats, Floats, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,11 @@ class Arena:
 
 
 class Algorithm(ABC):
-    """Written as one generator, so that it reads from top to bottom like its paper."""
+    """Written as one generator, so that it reads from top to bottom like its paper.
+
+    A dataclass of this kind in any module of this package is a method: its name in lower case, with its fields as
+    the options.
+    """
 
     @abstractmethod
     def steps(self, arena: Arena) -> Steps:
@@ -56,3 +62,9 @@ class Search:
 def clip(positions: Floats) -> Floats:
     """To the unit cube, in place. np.clip costs several times as much on arrays this small."""
     return np.minimum(np.maximum(positions, 0.0, out=positions), 1.0, out=positions)
+
+
+def require_count(what: str, number: int, least: int, most: int) -> None:
+    require_whole(what, number, least)
+    if number > most:
+        raise InputError(f"{what} is {number}; give at most {most}.")

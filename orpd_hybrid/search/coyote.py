@@ -1,35 +1,39 @@
-"""The Improved Coyote Optimization Algorithm of Kien, Hien and Nguyen (2021). Equation numbers are the paper's."""
+"""The four coyote algorithms of Kien, Hien and Nguyen (2021). Equation numbers are the paper's."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
 from orpd_hybrid.arrays import Floats, Ints
-from orpd_hybrid.errors import require_whole
-from orpd_hybrid.search.base import Algorithm, Arena, Steps, clip
+from orpd_hybrid.search.base import Algorithm, Arena, Steps, clip, require_count
 
 
 @dataclass(frozen=True)
-class ICOA(Algorithm):
-    """Positions have the shape (packs, coyotes, variables). Every m is a fresh uniform number for each variable."""
+class Coyotes(Algorithm):
+    """What the four share. They differ in two steps: the `trend` that a move follows, and the `newcomers`.
+
+    Positions have the shape (packs, coyotes, variables). Every m is a fresh uniform number for each variable.
+    """
 
     packs: int = 4
     coyotes: int = 4
 
     def __post_init__(self) -> None:
-        require_whole("packs", self.packs, 2)
-        require_whole("coyotes", self.coyotes, 2)
+        require_count("packs", self.packs, 2, 100)
+        require_count("coyotes", self.coyotes, 2, 100)
 
     def steps(self, arena: Arena) -> Steps:
         rng, each_pack = arena.rng, np.arange(self.packs)
         everyone = arena.first_population(self.packs * self.coyotes)
         x = everyone.reshape(self.packs, self.coyotes, -1)
-        fitness = np.array((yield everyone.copy())).reshape(self.packs, self.coyotes)
+        fitness = np.array((yield everyone)).reshape(self.packs, self.coyotes)
         while True:
-            moved = self.move(x, fitness, rng)
-            moved_fitness = (yield moved.reshape(everyone.shape)).reshape(fitness.shape)
+            moved = self.move(x, fitness, rng).reshape(everyone.shape)
+            moved_fitness = (yield moved).reshape(fitness.shape)
             no_worse = moved_fitness <= fitness
-            x[no_worse], fitness[no_worse] = moved[no_worse], moved_fitness[no_worse]
+            np.copyto(x, moved.reshape(x.shape), where=no_worse[..., None])
+            np.copyto(fitness, moved_fitness, where=no_worse)
 
             born = self.newcomers(x, fitness, rng)
             born_fitness = yield born
@@ -43,30 +47,75 @@ class ICOA(Algorithm):
                 x[pair], fitness[pair] = x[pair][::-1], fitness[pair][::-1]
 
     def move(self, x: Floats, fitness: Floats, rng: np.random.Generator) -> Floats:
-        """Eq. 23: x + m1 (best of the pack - a) + m2 (best of all - b), with a and b two members of the pack."""
+        """x + m1 (best of the pack - a) + m2 (trend - b), with a and b two different members of the pack."""
         pack = np.arange(self.packs)[:, None]
         members = _shuffled(rng, self.packs, self.coyotes, self.coyotes)
         a, b = x[pack, members[..., 0]], x[pack, members[..., 1]]
         m1, m2 = rng.random((2, *x.shape))
-        return clip(x + m1 * (_pack_bests(x, fitness)[:, None] - a) + m2 * (_overall_best(x, fitness) - b))
+        return clip(x + m1 * (_pack_bests(x, fitness)[:, None] - a) + m2 * (self.trend(x, fitness) - b))
 
-    def newcomers(self, x: Floats, fitness: Floats, rng: np.random.Generator) -> Floats:
-        """Eq. 24: B1 + m6 (B2 - B3) + m7 (best of all - B4), with B1..B4 the bests of randomly picked packs."""
-        if self.packs >= 4:
-            picked = _shuffled(rng, self.packs, self.packs)[:, :4]
-        else:
-            picked = rng.integers(self.packs, size=(self.packs, 4))
-        b1, b2, b3, b4 = _pack_bests(x, fitness)[picked.T]
-        m6, m7 = rng.random((2, *b1.shape))
-        return clip(b1 + m6 * (b2 - b3) + m7 * (_overall_best(x, fitness) - b4))
+    @staticmethod
+    @abstractmethod
+    def trend(x: Floats, fitness: Floats) -> Floats:
+        """One point for each pack, or one for all."""
+
+    @staticmethod
+    @abstractmethod
+    def newcomers(x: Floats, fitness: Floats, rng: np.random.Generator) -> Floats:
+        """One for each pack."""
+
+
+def pack_centres(x: Floats, fitness: Floats) -> Floats:
+    """Each variable's middle value in the pack; of two middle values, the lower."""
+    return np.sort(x, axis=1)[:, (x.shape[1] - 1) // 2, None]
+
+
+def overall_best(x: Floats, fitness: Floats) -> Floats:
+    """The trend of eq. 23. No step loses the best coyote, so this is the best point found so far."""
+    return x.reshape(fitness.size, -1)[fitness.argmin()]
+
+
+def born_of_two_parents(x: Floats, fitness: Floats, rng: np.random.Generator) -> Floats:
+    """Eq. 19: each variable is parent 1's if u < P1, parent 2's if u > P1 + P2, and otherwise random."""
+    packs, coyotes, variables = x.shape
+    parent_1, parent_2 = x[np.arange(packs), _shuffled(rng, packs, coyotes).T[:2]]
+    u, anywhere = rng.random((2, packs, variables))
+    p1 = 1 / variables
+    p2 = (1 - p1) / 2
+    return np.where(u < p1, parent_1, np.where(u > p1 + p2, parent_2, anywhere))
+
+
+def born_near_the_bests(x: Floats, fitness: Floats, rng: np.random.Generator) -> Floats:
+    """Eq. 24: B1 + m6 (B2 - B3) + m7 (best of all - B4), with B1..B4 the bests of randomly picked packs."""
+    packs = len(x)
+    picked = _shuffled(rng, packs, packs)[:, :4] if packs >= 4 else rng.integers(packs, size=(packs, 4))
+    b1, b2, b3, b4 = _pack_bests(x, fitness)[picked.T]
+    m6, m7 = rng.random((2, *b1.shape))
+    return clip(b1 + m6 * (b2 - b3) + m7 * (overall_best(x, fitness) - b4))
+
+
+class ICOA(Coyotes):
+    trend = staticmethod(overall_best)
+    newcomers = staticmethod(born_near_the_bests)
+
+
+class COA(Coyotes):
+    trend = staticmethod(pack_centres)
+    newcomers = staticmethod(born_of_two_parents)
+
+
+class COA1(Coyotes):
+    trend = staticmethod(overall_best)
+    newcomers = staticmethod(born_of_two_parents)
+
+
+class COA2(Coyotes):
+    trend = staticmethod(pack_centres)
+    newcomers = staticmethod(born_near_the_bests)
 
 
 def _pack_bests(x: Floats, fitness: Floats) -> Floats:
     return x[np.arange(len(x)), fitness.argmin(axis=1)]
-
-
-def _overall_best(x: Floats, fitness: Floats) -> Floats:
-    return x.reshape(fitness.size, -1)[fitness.argmin()]
 
 
 def _shuffled(rng: np.random.Generator, *shape: int) -> Ints:

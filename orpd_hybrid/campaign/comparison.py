@@ -1,0 +1,100 @@
+"""What `compare` returns."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from orpd_hybrid.campaign import statistics
+from orpd_hybrid.campaign.records import FORMAT, Campaign
+from orpd_hybrid.campaign.sheets import CONTROL_COLUMNS, RUN_COLUMNS, control_rows, run_rows
+
+
+class Comparison:
+    """The results as DataFrames. Each is also the CSV file of the same name, if there is a folder."""
+
+    def __init__(self, campaign: Campaign, notices: Sequence[str] = ()) -> None:
+        self._campaign = campaign
+        self.notices = (*notices, *dict.fromkeys(caveats(campaign)))
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """One row a study, objective and method. Values and gaps are over the feasible runs only."""
+        return statistics.summary(self._campaign)
+
+    @cached_property
+    def runs(self) -> pd.DataFrame:
+        """One row a run. `error` says why a run failed, and is otherwise empty."""
+        rows = [
+            (*row, run.error)
+            for entry in self._campaign.entries()
+            for row, run in zip(run_rows(self._campaign, entry), entry.runs, strict=True)
+        ]
+        types = {"value": float, "gap_percent": float, "feasible": bool}
+        return pd.DataFrame(rows, columns=[*RUN_COLUMNS, "error"]).astype(types)
+
+    @cached_property
+    def controls(self) -> pd.DataFrame:
+        """Each run's answer, one row a control."""
+        rows = [row for entry in self._campaign.entries() for row in control_rows(self._campaign, entry)]
+        return pd.DataFrame(rows, columns=list(CONTROL_COLUMNS))
+
+    @cached_property
+    def times(self) -> pd.DataFrame:
+        """Mean evaluations and seconds a run, and the time relative to ICOA's."""
+        return statistics.times(self._campaign)
+
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        """Rank-sum tests of each pair. `effect_size` is the chance that a run of `method` beats one of `other`."""
+        return statistics.pairwise_tests(self._campaign)
+
+    @cached_property
+    def ranks(self) -> pd.DataFrame:
+        """Friedman's mean ranks across the problems, best first, with the test's p-value."""
+        return statistics.friedman(self._campaign)
+
+    def to_dict(self) -> dict[str, Any]:
+        experiment, failed = self._campaign.experiment, self.runs[self.runs.error != ""]
+        tables = {
+            "summary": self.summary,
+            "times": self.times,
+            "tests": self.tests,
+            "ranks": self.ranks,
+            "failures": failed[["study", "objective", "method", "seed", "error"]],
+        }
+        shown = {"study", "objective", "discrete", "evaluations"}
+        return {
+            "format": FORMAT,
+            "problems": [problem.model_dump(include=shown) for problem in experiment.problems],
+            "methods": [method.label for method in experiment.methods],
+            "runs": experiment.runs,
+            "seed": experiment.seed,
+            **{name: each.astype(object).where(each.notna(), None).to_dict("records") for name, each in tables.items()},
+            "notices": list(self.notices),
+            "environments": [dict(each) for each in self._campaign.environments],
+        }
+
+    def __repr__(self) -> str:
+        plan = self._campaign.experiment
+        return f"<Comparison: {len(plan.problems)} problems x {len(plan.methods)} methods x {plan.runs} runs>"
+
+
+def caveats(campaign: Campaign) -> Iterator[str]:
+    """What a reader of the results has to know."""
+    experiment = campaign.experiment
+    if len(campaign) < experiment.size:
+        yield f"Only {len(campaign)} of {experiment.size} runs are finished. Repeat the comparison to resume it."
+    if len(campaign.environments) > 1:
+        yield "The runs were made with more than one set of versions or processor type, so they may not repeat exactly."
+    for index, problem in enumerate(experiment.problems):
+        yield from (f"{problem.study}: {notice}" for notice in problem.notices)
+        for found in (campaign.references.get(index), campaign.bounds.get(index)):
+            if found and found.note:
+                yield f"{problem.title}: {found.note}"
+    for entry in campaign.entries():
+        if errors := Counter(run.error for run in entry.runs if run.error):
+            place = f"{experiment.problems[entry.problem].title}, {experiment.methods[entry.method].label}"
+            yield f"{place}: {errors.total()} of {len(entry.runs)} runs failed. {errors.most_common(1)[0][0]}"

@@ -1,0 +1,110 @@
+"""Short digests that tell whether a problem or a user's optimiser is the one that a folder was started with."""
+
+import dataclasses
+import dis
+import hashlib
+import inspect
+import sys
+import sysconfig
+from collections.abc import Iterator
+from functools import partial
+from numbers import Number
+from types import CodeType, FunctionType
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.study.system import System
+
+_MOST_DEPTH = 8
+
+
+def _digest(pieces: Iterator[str]) -> str:
+    return hashlib.sha256("\0".join(pieces).encode(errors="backslashreplace")).hexdigest()[:16]
+
+
+def system_fingerprint(system: System) -> str:
+    return _digest(_data((system.grid, system.limits, *system.controls)))
+
+
+def _data(value: Any) -> Iterator[str]:
+    if dataclasses.is_dataclass(value):
+        value = tuple(getattr(value, field.name) for field in dataclasses.fields(value))
+    if isinstance(value, tuple):
+        for item in value:
+            yield from _data(item)
+    elif isinstance(value, np.ndarray | Number | np.bool_):
+        # Rounded, because the last bit of a derived figure may differ between processors.
+        yield hashlib.sha256((np.round(np.asarray(value, complex), 10) + 0).tobytes()).hexdigest()
+    else:
+        yield str(value)
+
+
+def optimiser_fingerprint(optimiser: object) -> str:
+    """Of its code and its plain settings, and those of the user's other functions that it calls by name."""
+    return _digest(_behaviour(optimiser, set(), 0, given=True))
+
+
+def is_installed(module_name: str) -> bool:
+    """Whether the module belongs to Python, to an installed library or to this package, and not to the user."""
+    if module_name == "__main__":
+        return False
+    path = getattr(sys.modules.get(module_name), "__file__", None) or ""
+    homes = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
+    ours = module_name.partition(".")[0] in ("orpd_hybrid", "orpd_models", *sys.stdlib_module_names)
+    return ours or path.startswith(homes) or "site-packages" in path
+
+
+def _behaviour(value: Any, seen: set[int], depth: int, given: bool = False) -> Iterator[str]:
+    """A list counts only if it was `given`, as an argument or a default. Elsewhere it is most often a log."""
+    if value is None or isinstance(value, str | bytes | Number):
+        yield repr(value)
+    elif isinstance(value, frozenset):
+        yield from sorted(map(repr, value))
+    elif id(value) not in seen and depth < _MOST_DEPTH:
+        for part, part_is_given in _parts(value, given):
+            yield from _behaviour(part, seen | {id(value)}, depth + 1, part_is_given)
+
+
+def _parts(value: Any, given: bool) -> list[tuple[Any, bool]]:
+    if isinstance(value, tuple) or (given and isinstance(value, list)):
+        return [(item, given) for item in value]
+    if isinstance(value, dict):
+        return [(item, given) for item in value.items() if isinstance(item[0], str)]
+    if isinstance(value, np.ndarray):
+        return [(value.tobytes(), False)] if given and value.dtype != object else []
+    if isinstance(value, partial):
+        return [(part, True) for part in (value.func, value.args, value.keywords)]
+    if isinstance(value, CodeType):
+        return [(part, False) for part in (value.co_code, value.co_names, value.co_consts)]
+    if inspect.ismethod(value):
+        return [(value.__func__, False), (value.__self__, given)]
+    if isinstance(value, staticmethod | classmethod):
+        return [(value.__func__, False)]
+    if isinstance(value, FunctionType | type) and is_installed(value.__module__ or "__main__"):
+        return [(value.__qualname__, False), (getattr(value, "__wrapped__", None), False)]
+    if isinstance(value, FunctionType):
+        defaults = value.__defaults__, value.__kwdefaults__
+        return [(value.__code__, False), (defaults, True), *((each, False) for each in _read_from_outside(value))]
+    if isinstance(value, type):
+        members = [each for name, each in vars(value).items() if callable(each) or not name.startswith("_")]
+        return [(part, False) for part in (value.__bases__, *members)]
+    return [(type(value), False), (getattr(value, "__dict__", None), False)] if given else []
+
+
+def _read_from_outside(function: FunctionType) -> list[Any]:
+    """The globals and enclosing variables that it reads and never assigns."""
+    codes, names, assigned = [function.__code__], {}, set()
+    for code in codes:
+        codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+        for step in dis.get_instructions(code):
+            if step.opname in ("STORE_GLOBAL", "STORE_DEREF"):
+                assigned.add(step.argval)
+            elif step.opname == "LOAD_GLOBAL":
+                names[step.argval] = function.__globals__.get(step.argval)
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            names[name] = cell.cell_contents
+        except ValueError:  # not assigned yet
+            continue
+    return [value for name, value in names.items() if name not in assigned]

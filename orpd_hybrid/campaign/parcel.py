@@ -1,0 +1,51 @@
+"""Problems and methods on their way to workers, which share no disk with the caller."""
+
+import hashlib
+import pickle
+import sys
+from functools import cached_property, partial
+from typing import Any, Generic, TypeVar
+
+import cloudpickle
+
+from orpd_hybrid.campaign.fingerprint import is_installed
+
+T = TypeVar("T")
+_MOST_KEPT = 3
+_kept: dict[bytes, Any] = {}  # in a worker: its latest problems, with their compiled models
+
+
+class Parcel(Generic[T]):
+    """Packed once however many tasks carry it, and not at all if it stays in this process."""
+
+    def __init__(self, content: T, code: object = None, keep: bool = False) -> None:
+        """If `code` is from a module of the user's own, that travels too. With `keep`, workers unpack it once."""
+        self._content: T | None = content
+        self._code, self._keep = code, keep
+
+    @cached_property
+    def packed(self) -> bytes:
+        code = self._code.func if isinstance(self._code, partial) else self._code
+        name = getattr(code, "__module__", None) or "__main__"
+        registered = cloudpickle.list_registry_pickle_by_value()
+        if name == "__main__" or name not in sys.modules or name in registered or is_installed(name):
+            return cloudpickle.dumps(self._content)
+        cloudpickle.register_pickle_by_value(sys.modules[name])
+        try:
+            return cloudpickle.dumps(self._content)
+        finally:
+            cloudpickle.unregister_pickle_by_value(sys.modules[name])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"packed": self.packed, "_keep": self._keep, "_content": None}
+
+    def open(self) -> T:
+        if self._content is not None:
+            return self._content
+        if not self._keep:
+            return pickle.loads(self.packed)
+        key = hashlib.sha256(self.packed).digest()
+        _kept[key] = _kept.pop(key) if key in _kept else pickle.loads(self.packed)
+        if len(_kept) > _MOST_KEPT:
+            del _kept[next(iter(_kept))]
+        return _kept[key]

@@ -1,0 +1,210 @@
+"""What a campaign is and what it has found: all that its tables and its report are made from."""
+
+import dataclasses
+import math
+import platform
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, Field
+
+from orpd_hybrid.campaign.fingerprint import optimiser_fingerprint, system_fingerprint
+from orpd_hybrid.errors import abridge
+from orpd_hybrid.methods.choice import Method
+from orpd_hybrid.methods.searching import default_penalty
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.report.profile import Envelope, Numbers, Profile
+from orpd_hybrid.result import versions
+
+FORMAT = 1
+Index = Annotated[int, Field(ge=0)]
+
+
+class ProblemRecord(BaseModel):
+    study: str
+    objective: Literal["loss", "tvd", "lindex"]
+    discrete: bool
+    evaluations: int
+    fingerprint: str
+    default_penalty: float
+    controls: list[str]
+    units: list[str]
+    lower: list[float]
+    upper: list[float]
+    envelope: Envelope
+    before: Profile | None
+    notices: list[str]
+
+    @classmethod
+    def of(cls, problem: Problem, evaluations: int | None) -> "ProblemRecord":
+        system = problem.system
+        return cls(
+            study=problem.name,
+            objective=problem.objective,  # type: ignore[arg-type]
+            discrete=problem.discrete,
+            evaluations=int(evaluations or problem.evaluations),
+            fingerprint=system_fingerprint(system),
+            default_penalty=default_penalty(problem),
+            controls=problem.names,
+            units=[control.unit for control in system.controls],
+            lower=problem.lower.tolist(),
+            upper=problem.upper.tolist(),
+            envelope=Envelope.of(system),
+            before=Profile.of(system, problem.as_it_stands),
+            notices=list(system.notices),
+        )
+
+    @property
+    def title(self) -> str:
+        return f"{self.study}, {self.objective}"
+
+
+class MethodRecord(BaseModel):
+    label: str
+    name: str  # empty for a user's optimiser
+    settings: str  # as it would be written, with every option
+
+    @classmethod
+    def of(cls, method: Method) -> "MethodRecord":
+        options = dataclasses.asdict(method.algorithm) if method.algorithm else {}  # type: ignore[call-overload]
+        if method.penalty is not None:
+            options["penalty"] = method.penalty
+        settings = method.name or f"own optimiser {optimiser_fingerprint(method.optimiser)}"
+        settings += "".join(f":{key}={value}" for key, value in options.items())
+        settings += "+repair" * method.repair + "+polish" * method.polish
+        return cls(label=method.label, name=method.name, settings=settings)
+
+
+class Experiment(BaseModel):
+    format: int = FORMAT
+    problems: list[ProblemRecord] = Field(min_length=1)
+    methods: list[MethodRecord] = Field(min_length=1)
+    runs: int = Field(gt=0)
+    seed: int
+
+    @property
+    def seeds(self) -> range:
+        return range(self.seed, self.seed + self.runs)
+
+    @property
+    def size(self) -> int:
+        return len(self.problems) * len(self.methods) * self.runs
+
+    def differences(self, new: "Experiment") -> Iterator[str]:
+        """In words, what makes `new` another experiment than this one."""
+
+        def differs(what: str, there: object, here: object) -> Iterator[str]:
+            if there != here:
+                there, here = (abridge(each) if isinstance(each, list) else each for each in (there, here))
+                yield f"{what}: {there} there, {here} here"
+
+        studies = [[f"{each.study} ({each.objective})" for each in side.problems] for side in (self, new)]
+        labels = [[each.label for each in side.methods] for side in (self, new)]
+        yield from differs("studies", *studies)
+        yield from differs("methods", *labels)
+        yield from differs("runs", self.runs, new.runs)
+        yield from differs("seed", self.seed, new.seed)
+        for old, problem in zip(self.problems, new.problems, strict=True) if studies[0] == studies[1] else ():
+            kinds = ("discrete" if each.discrete else "continuous" for each in (old, problem))
+            yield from differs(f"controls of {old.study}", *kinds)
+            yield from differs(f"evaluations on {old.study}", old.evaluations, problem.evaluations)
+            if old.fingerprint != problem.fingerprint:
+                yield f"the network, controls or limits of {old.study} have changed"
+        for was, method in zip(self.methods, new.methods, strict=True) if labels[0] == labels[1] else ():
+            yield from differs(f"code or options of '{was.label}'", was.settings, method.settings)
+
+
+class RunRecord(BaseModel):
+    """`value`, `feasible` and `excess_pu` are pandapower's, on exactly these `controls`."""
+
+    seed: int
+    seconds: float = 0.0
+    evaluations: int = 0
+    value: float | None = None
+    feasible: bool = False
+    excess_pu: float | None = None
+    controls: list[float] = []
+    curve: Numbers = []  # the search's best feasible objective after each hundredth of its budget
+    profile: Profile | None = None  # kept for the best run of each batch, and so for the best of all
+    error: str = ""
+
+    @property
+    def standing(self) -> tuple[float, float, int]:
+        """Lower is better: feasible first, else least violating."""
+        if self.value is None or self.excess_pu is None:
+            return math.inf, math.inf, self.seed
+        return self.excess_pu, self.value, self.seed
+
+
+class RunsEntry(BaseModel):
+    kind: Literal["runs"] = "runs"
+    problem: Index
+    method: Index
+    runs: list[RunRecord]
+    environment: dict[str, str] = {}
+
+
+class ValueEntry(BaseModel):
+    kind: Literal["reference", "bound"]
+    problem: Index
+    value: float | None
+    note: str = ""
+
+
+Entry = Annotated[RunsEntry | ValueEntry, Field(discriminator="kind")]
+
+
+@dataclass
+class Campaign:
+    """Problems and methods go by their places in the experiment. A later entry replaces an earlier one."""
+
+    experiment: Experiment
+    references: dict[int, ValueEntry] = field(default_factory=dict)
+    bounds: dict[int, ValueEntry] = field(default_factory=dict)
+    environments: list[dict[str, str]] = field(default_factory=list)
+    _runs: dict[tuple[int, int], dict[int, RunRecord]] = field(default_factory=dict)
+
+    def add(self, entry: RunsEntry | ValueEntry) -> None:
+        if isinstance(entry, ValueEntry):
+            (self.references if entry.kind == "reference" else self.bounds)[entry.problem] = entry
+            return
+        self._runs.setdefault((entry.problem, entry.method), {}).update((run.seed, run) for run in entry.runs)
+        if entry.environment and entry.environment not in self.environments:
+            self.environments.append(entry.environment)
+
+    def runs(self, problem: int, method: int) -> list[RunRecord]:
+        return [run for _, run in sorted(self._runs.get((problem, method), {}).items())]
+
+    def entries(self) -> Iterator[RunsEntry]:
+        """Every run, in the experiment's order."""
+        for problem, method in sorted(self._runs):
+            yield RunsEntry(problem=problem, method=method, runs=self.runs(problem, method))
+
+    def best_runs(self, problem: int) -> dict[str, RunRecord]:
+        """By label, for each method that has an answer."""
+        answered = {
+            method.label: [run for run in self.runs(problem, index) if run.value is not None]
+            for index, method in enumerate(self.experiment.methods)
+        }
+        return {label: min(runs, key=lambda run: run.standing) for label, runs in answered.items() if runs}
+
+    def reference(self, problem: int) -> float | None:
+        return self.references[problem].value if problem in self.references else None
+
+    def bound(self, problem: int) -> float | None:
+        return self.bounds[problem].value if problem in self.bounds else None
+
+    def __len__(self) -> int:
+        return sum(map(len, self._runs.values()))
+
+
+@cache
+def environment() -> dict[str, str]:
+    """What results depend on, apart from the experiment."""
+    processor, details = platform.machine(), Path("/proc/cpuinfo")
+    lines = details.read_text(errors="replace").splitlines() if details.exists() else []
+    model = next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), None)
+    return {**versions(), "processor": f"{processor} {model or platform.processor()}".strip()}

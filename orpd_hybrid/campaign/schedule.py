@@ -1,0 +1,115 @@
+"""Works through whatever a campaign still lacks."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from orpd_hybrid.campaign.parcel import Parcel
+from orpd_hybrid.campaign.records import Campaign, RunsEntry, ValueEntry
+from orpd_hybrid.campaign.tasks import RunsTask, ValueTask, find_bound, find_reference, lower_reference
+from orpd_hybrid.campaign.workers import Workers
+from orpd_hybrid.methods.choice import Method
+from orpd_hybrid.methods.run import Progress
+from orpd_hybrid.problem import Problem
+
+MOST_RUNS_IN_LOCKSTEP = 25
+_SECONDS_A_TASK = 10  # about the most work that an interruption may cost a worker
+_DIED = "its worker process died, which usually means a crash in compiled code or too little memory."
+
+
+def rough_seconds(problem: Problem, method: Method, budget: int) -> float:
+    """One run's cost, to size tasks and to tell whether processes are worth starting. No result depends on it."""
+    nodes = len(problem.system.grid)
+    verdict, ipopt = 0.02 + 3e-5 * nodes, 1e-3 * nodes
+    if method.is_search:
+        evaluation = (5e-6 if method.algorithm else 2e-4) + 6e-8 * nodes * (6 if method.repair else 1)
+        return verdict + budget * evaluation + ipopt * method.polish
+    return verdict + ipopt * (30 if method.name == "hybrid" else 1)
+
+
+class Schedule:
+    def __init__(self, campaign: Campaign, problems: Sequence[Problem], methods: Sequence[Method]) -> None:
+        if not all(method.is_search for method in methods):
+            problems = [copy.copy(problem) for problem in problems]  # with no reference yet, so that it can be timed
+        self._campaign, self._problems, self._methods = campaign, problems, methods
+        self._problem_parcels = [Parcel(problem, keep=True) for problem in problems]
+        self.method_parcels = [Parcel(method, code=method.optimiser) for method in methods]
+        self._missing = {
+            (problem, method): seeds
+            for problem in range(len(problems))
+            for method in range(len(methods))
+            if (seeds := self._missing_seeds(problem, method))
+        }
+        self.runs_left = sum(map(len, self._missing.values()))
+
+    def _missing_seeds(self, problem: int, method: int) -> list[int]:
+        """A run that failed is tried again: the cause may have been the machine's."""
+        finished = {run.seed for run in self._campaign.runs(problem, method) if not run.error}
+        return [seed for seed in self._campaign.experiment.seeds if seed not in finished]
+
+    def _rough_seconds(self, problem: int, method: int) -> float:
+        budget = self._campaign.experiment.problems[problem].evaluations
+        return rough_seconds(self._problems[problem], self._methods[method], budget)
+
+    @property
+    def seconds_left(self) -> float:
+        return sum(len(seeds) * self._rough_seconds(*indices) for indices, seeds in self._missing.items())
+
+    def work(
+        self, workers: Workers, bound: bool, keep: Callable[[RunsEntry | ValueEntry], None], progress: Progress
+    ) -> None:
+        campaign, parcels = self._campaign, list(enumerate(self._problem_parcels))
+
+        def find(step: str, tasks: list[ValueTask]) -> None:
+            if tasks:
+                progress(step, None)
+            for task, entry in workers.results(tasks):
+                entry = entry or task.failed(_DIED)
+                if entry.value is not None or entry.kind == "bound" or campaign.reference(entry.problem) is None:
+                    keep(entry)
+
+        unknown = [(index, parcel) for index, parcel in parcels if campaign.reference(index) is None]
+        find("references", [ValueTask(index, parcel, "reference", find_reference) for index, parcel in unknown])
+        self._run(workers, keep, progress)
+        find("references", [task for index, parcel in parcels if (task := self._lowering(index, parcel))])
+        unknown = [(index, parcel) for index, parcel in parcels if bound and campaign.bound(index) is None]
+        find("bounds", [ValueTask(index, parcel, "bound", find_bound) for index, parcel in unknown])
+
+    def _run(self, workers: Workers, keep: Callable[[RunsEntry], None], progress: Progress) -> None:
+        tasks, size = self._tasks(workers.count), self._campaign.experiment.size
+        while tasks:
+            progress("runs", 1 - self.runs_left / size)
+            again = []
+            for task, entry in workers.results(tasks):
+                if entry is None and len(task.seeds) > 1:
+                    again += task.one_by_one()
+                    continue
+                keep(entry or task.failed(f"The run failed: {_DIED}"))
+                self.runs_left -= len(task.seeds)
+                progress("runs", 1 - self.runs_left / size)
+            tasks = again
+
+    def _tasks(self, workers: int) -> list[RunsTask]:
+        tasks = []
+        for (problem, method), seeds in self._missing.items():
+            most = min(
+                1 if self._methods[method].optimiser or self._methods[method].name == "hybrid" else math.inf,
+                MOST_RUNS_IN_LOCKSTEP,
+                _SECONDS_A_TASK / self._rough_seconds(problem, method),
+                math.ceil(self.runs_left / workers),
+            )
+            count = math.ceil(len(seeds) / max(1, int(most)))
+            parcels = self._problem_parcels[problem], self.method_parcels[method]
+            budget = self._campaign.experiment.problems[problem].evaluations
+            for part in range(count):
+                share = seeds[part * len(seeds) // count : (part + 1) * len(seeds) // count]
+                tasks.append(RunsTask((problem, method), *parcels, tuple(share), budget))
+        return tasks
+
+    def _lowering(self, index: int, parcel: Parcel[Problem]) -> ValueTask | None:
+        feasible = [run for run in self._campaign.best_runs(index).values() if run.feasible]
+        best, known = min(feasible, key=lambda run: run.standing, default=None), self._campaign.reference(index)
+        if best is None or best.value is None or (known is not None and best.value >= known * (1 - 1e-5)):
+            return None
+        return ValueTask(index, parcel, "reference", partial(lower_reference, best))

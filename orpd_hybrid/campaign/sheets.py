@@ -1,0 +1,52 @@
+"""The CSV files of a campaign."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from orpd_hybrid.campaign.records import Campaign, RunsEntry
+from orpd_hybrid.result import gap_percent
+
+RUN_COLUMNS = ("study", "objective", "method", "seed", "value", "feasible", "gap_percent", "evaluations", "seconds")
+CONTROL_COLUMNS = ("study", "objective", "method", "seed", "control", "value")
+Row = Sequence[Any]
+
+
+def run_rows(campaign: Campaign, entry: RunsEntry) -> Iterator[Row]:
+    names, reference = _names(campaign, entry), campaign.reference(entry.problem)
+    for run in entry.runs:
+        gap = gap_percent(run.value, reference)
+        yield *names, run.seed, run.value, run.feasible, gap, run.evaluations, run.seconds
+
+
+def control_rows(campaign: Campaign, entry: RunsEntry) -> Iterator[Row]:
+    names, controls = _names(campaign, entry), campaign.experiment.problems[entry.problem].controls
+    for run in entry.runs:
+        for control, value in zip(controls, run.controls, strict=False):  # a run that failed has none
+            yield *names, run.seed, control, value
+
+
+def _names(campaign: Campaign, entry: RunsEntry) -> tuple[str, str, str]:
+    problem = campaign.experiment.problems[entry.problem]
+    return problem.study, problem.objective, campaign.experiment.methods[entry.method].label
+
+
+def to_csv(rows: Iterable[Row]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([_cell(value) for value in row] for row in rows)
+    return text.getvalue().encode()
+
+
+def frame_to_csv(frame: pd.DataFrame) -> bytes:
+    return to_csv([list(frame.columns), *frame.itertuples(index=False)])
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        # A spreadsheet would take these for the start of a formula.
+        return "'" + value if value.lstrip()[:1] in ("=", "+", "-", "@") else value
+    return None if isinstance(value, float) and math.isnan(value) else value

@@ -1,0 +1,125 @@
+"""Statistics of the runs. An infeasible run is left out of every mean, and ranks last in every test."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.campaign.records import Campaign, RunRecord
+from orpd_hybrid.result import gap_percent
+
+ALPHA = 0.05
+_TIE_DIGITS = 7  # past these, values differ by the solvers' tolerances, and a test would rank noise
+_KEYS = ["study", "objective", "method"]
+_SUMMARY = ["best", "mean", "worst", "std", "success_percent", "reference", "best_gap_percent", "mean_gap_percent"]
+
+
+def _groups(campaign: Campaign) -> Iterator[tuple[int, list[str], list[RunRecord]]]:
+    for entry in campaign.entries():
+        problem, method = campaign.experiment.problems[entry.problem], campaign.experiment.methods[entry.method]
+        yield entry.problem, [problem.study, problem.objective, method.label], entry.runs
+
+
+def _frame(rows: list[list[Any]], names: list[str], figures: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(rows, columns=[*names, *figures]).astype(dict.fromkeys(figures, float))
+
+
+def summary(campaign: Campaign) -> pd.DataFrame:
+    rows = []
+    for problem, keys, runs in _groups(campaign):
+        values, reference = np.array([run.value for run in runs if run.feasible]), campaign.reference(problem)
+        best, mean, worst, std, success = None, None, None, None, 100 * len(values) / len(runs)
+        if len(values):
+            best, worst = values.min(), values.max()
+            above = values - best  # so that equal values have that mean, and no deviation, exactly
+            mean, std = best + above.mean(), above.std(ddof=1) if len(values) > 1 else None
+        gaps = gap_percent(best, reference), gap_percent(mean, reference)
+        row = [*keys, len(runs), best, mean, worst, std, success, reference, *gaps]
+        bound = campaign.bound(problem)
+        rows.append([*row, bound, proven_gap_percent(best, bound)] if campaign.bounds else row)
+    return _frame(rows, [*_KEYS, "runs"], [*_SUMMARY, *(["bound", "proven_gap_percent"] if campaign.bounds else [])])
+
+
+def proven_gap_percent(value: float | None, bound: float | None) -> float | None:
+    """100 (value - bound) / |value|: the most that any dispatch could still save."""
+    gap = gap_percent(bound, value)
+    return None if gap is None else -gap + 0.0
+
+
+def times(campaign: Campaign) -> pd.DataFrame:
+    """Means over the runs that did not fail. `relative_time` is to the first ICOA among the methods, if any."""
+    rows: list[list[Any]] = [
+        [*keys, np.mean([run.evaluations for run in ended]), np.mean([run.seconds for run in ended])]
+        for _, keys, runs in _groups(campaign)
+        if (ended := [run for run in runs if not run.error])
+    ]
+    icoa = next((method.label for method in campaign.experiment.methods if method.name == "icoa"), None)
+    unit = {(study, objective): seconds for study, objective, label, _, seconds in rows if label == icoa}
+    rows = [[*row, row[-1] / unit[row[0], row[1]] if (row[0], row[1]) in unit else None] for row in rows]
+    return _frame(rows, _KEYS, ["evaluations", "seconds", "relative_time"])
+
+
+def scores(campaign: Campaign, problem: int) -> dict[str, Floats]:
+    """By label, what the tests rank."""
+    return {
+        method.label: np.array([float(f"{run.value:.{_TIE_DIGITS}g}") if run.feasible else np.inf for run in runs])
+        for index, method in enumerate(campaign.experiment.methods)
+        if (runs := campaign.runs(problem, index))
+    }
+
+
+def mean_ranks(samples: dict[str, Floats]) -> dict[str, float]:
+    """Each method's mean place when the runs of all are ranked together."""
+    if not samples:
+        return {}
+    ranks = stats.rankdata(np.concatenate(list(samples.values())))
+    parts = np.split(ranks, np.cumsum([len(sample) for sample in samples.values()])[:-1])
+    return {label: float(part.mean()) for label, part in zip(samples, parts, strict=True)}
+
+
+def rank_sum(a: Floats, b: Floats) -> tuple[float, float]:
+    """The two-sided p-value, and Vargha and Delaney's A: the chance that a run of a beats one of b, ties halved."""
+    ranks = stats.rankdata(np.concatenate([a, b]))  # which are finite, as the test needs
+    if (ranks == ranks[0]).all():
+        return 1.0, 0.5
+    outcome = stats.mannwhitneyu(ranks[: len(a)], ranks[len(a) :], alternative="two-sided")
+    return float(outcome.pvalue), 1 - float(outcome.statistic) / (len(a) * len(b))
+
+
+def holm(p_values: Floats) -> Floats:
+    order, adjusted = np.argsort(p_values, kind="stable"), np.empty(len(p_values))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(p_values), 0, -1))
+    return np.minimum(adjusted, 1)
+
+
+def pairwise_tests(campaign: Campaign) -> pd.DataFrame:
+    """Every pair of methods. Holm's correction is over all the pairs of one problem."""
+    rows = []
+    for index, problem in enumerate(campaign.experiment.problems):
+        samples = scores(campaign, index)
+        pairs = list(combinations(samples, 2))
+        outcomes = [rank_sum(samples[a], samples[b]) for a, b in pairs]
+        adjusted = holm(np.array([p_value for p_value, _ in outcomes]))
+        for pair, (p_value, effect), p_holm in zip(pairs, outcomes, adjusted, strict=True):
+            rows.append([problem.study, problem.objective, *pair, p_value, p_holm, effect])
+    return _frame(rows, [*_KEYS, "other"], ["p_value", "p_holm", "effect_size"])
+
+
+def friedman(campaign: Campaign) -> pd.DataFrame:
+    """Mean places over the problems that every method has runs on, best first.
+
+    On each problem the methods are placed by `mean_ranks`. The test needs three methods and two problems.
+    """
+    labels = [method.label for method in campaign.experiment.methods]
+    by_problem = (mean_ranks(scores(campaign, index)) for index in range(len(campaign.experiment.problems)))
+    places = np.array([stats.rankdata(list(ranks.values())) for ranks in by_problem if len(ranks) == len(labels)])
+    rows, p_value = [], None
+    if len(places):
+        if len(labels) >= 3 and len(places) >= 2:
+            p_value = stats.friedmanchisquare(*places.T).pvalue if np.ptp(places) else 1.0
+        rows = [[label, len(places), rank, p_value] for label, rank in zip(labels, places.mean(axis=0), strict=True)]
+    return _frame(sorted(rows, key=lambda row: row[2]), ["method", "problems"], ["mean_rank", "p_value"])

@@ -1,0 +1,155 @@
+"""A campaign's folder. The journal is the record; every other result file is made from it.
+
+`campaign.json` holds the experiment, and is written once. `journal.jsonl` gains one line for each piece of finished
+work. A line counts only when it is whole, so a write that is cut short costs that piece and no other.
+"""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+from pydantic import TypeAdapter
+
+from orpd_hybrid.campaign.records import FORMAT, Campaign, Entry, Experiment, RunsEntry, ValueEntry
+from orpd_hybrid.campaign.sheets import CONTROL_COLUMNS, RUN_COLUMNS, control_rows, run_rows, to_csv
+from orpd_hybrid.errors import InputError, abridge
+from orpd_hybrid.files import read_text, write_atomically
+
+EXPERIMENT, JOURNAL, LOCK = "campaign.json", "journal.jsonl", ".lock"
+_SHEETS = {"runs.csv": (RUN_COLUMNS, run_rows), "controls.csv": (CONTROL_COLUMNS, control_rows)}
+_OURS = (JOURNAL, *_SHEETS, "summary.csv", "times.csv", "tests.csv", "ranks.csv", "report.html", "figures", "tables")
+_MOST_EXPERIMENT_BYTES = 500_000_000
+_ENTRY: TypeAdapter[RunsEntry | ValueEntry] = TypeAdapter(Entry)
+
+
+class Store:
+    """Made by `opened`, which holds the folder's lock."""
+
+    def __init__(self, folder: Path, experiment: Experiment) -> None:
+        self.folder, self.campaign = folder, Campaign(experiment)
+        self.damaged_lines = 0
+        self._read_journal()
+
+    def _read_journal(self) -> None:
+        with (self.folder / JOURNAL).open("a+b") as stream:
+            stream.seek(0)
+            whole = 0
+            for line in stream:
+                if not line.endswith(b"\n"):
+                    break
+                whole += len(line)
+                if entry := self._entry(line):
+                    self.campaign.add(entry)
+                elif line.strip():
+                    self.damaged_lines += 1
+            stream.truncate(whole)
+
+    def _entry(self, line: bytes) -> RunsEntry | ValueEntry | None:
+        experiment = self.campaign.experiment
+        try:
+            entry = _ENTRY.validate_json(line)
+        except ValueError:
+            return None
+        fits = entry.problem < len(experiment.problems)
+        if isinstance(entry, RunsEntry):
+            fits &= entry.method < len(experiment.methods) and all(run.seed in experiment.seeds for run in entry.runs)
+        return entry if fits else None
+
+    def append(self, entry: RunsEntry | ValueEntry) -> None:
+        _append(self.folder / JOURNAL, entry.model_dump_json().encode() + b"\n", durably=True)
+        if isinstance(entry, RunsEntry):
+            for name, (_, rows) in _SHEETS.items():
+                _append(self.folder / name, to_csv(rows(self.campaign, entry)))
+
+    def rewrite_sheets(self, skip_failed: bool = False) -> None:
+        """From the journal, in the experiment's order. Failed runs are left out while they are tried again."""
+        entries = list(self.campaign.entries())
+        for entry in entries if skip_failed else ():
+            entry.runs = [run for run in entry.runs if not run.error]
+        for name, (columns, rows) in _SHEETS.items():
+            blocks = (to_csv(rows(self.campaign, entry)) for entry in entries)
+            write_atomically(self.folder / name, b"".join([to_csv([columns]), *blocks]))
+
+
+@contextmanager
+def opened(folder: Path, experiment: Experiment | None = None) -> Iterator[Store]:
+    """The folder of this experiment, made if need be; with no experiment, of the one that it holds."""
+    with _as_input_errors(folder):
+        if experiment is None and not (folder / EXPERIMENT).is_file():
+            raise InputError(f"{folder}: there is no {EXPERIMENT} here. Give a folder that `orpd compare` wrote.")
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder}: this is a file. Give the name of a folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        if not (folder / EXPERIMENT).exists() and (taken := [name for name in _OURS if (folder / name).exists()]):
+            raise InputError(
+                f"{folder}: this holds {abridge(taken)} but no {EXPERIMENT}, so they are from other work and would "
+                "be overwritten. Choose another folder."
+            )
+        lock = FileLock(folder / LOCK)
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(
+                f"{folder}: another campaign is writing to this folder. Wait for it to end, or choose another folder."
+            ) from None
+    try:
+        with _as_input_errors(folder):
+            store = Store(folder, _agreed(folder, experiment))
+        yield store
+    finally:
+        lock.release()
+
+
+def _agreed(folder: Path, wanted: Experiment | None) -> Experiment:
+    path = folder / EXPERIMENT
+    if wanted and not path.exists():
+        write_atomically(path, wanted.model_dump_json() + "\n")
+        return wanted
+    held = _read_experiment(path)
+    if wanted and (differences := list(dict.fromkeys(held.differences(wanted)))):
+        raise InputError(
+            f"{folder}: this folder holds a different experiment ({'; '.join(differences[:6])}). "
+            "Choose another folder, or repeat the first command to resume that one."
+        )
+    return held
+
+
+def _read_experiment(path: Path) -> Experiment:
+    text = read_text(path, _MOST_EXPERIMENT_BYTES)
+    try:
+        document = json.loads(text)
+        if (found := document["format"]) == FORMAT:
+            return Experiment.model_validate(document)
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(
+            f"{path}: this file is damaged, or is not from `orpd compare`. Restore it, or choose another folder."
+        ) from None
+    raise InputError(f"{path}: its format is {found!r}, and this release reads format {FORMAT}. Upgrade orpd-hybrid.")
+
+
+def _append(path: Path, content: bytes, durably: bool = False) -> None:
+    """All of it, or none."""
+    with _as_input_errors(path), path.open("ab", buffering=0) as stream:
+        size, rest = stream.tell(), memoryview(content)
+        try:
+            while rest:
+                rest = rest[stream.write(rest) :]
+            if durably:
+                os.fsync(stream.fileno())
+        except BaseException:
+            stream.truncate(size)
+            raise
+
+
+@contextmanager
+def _as_input_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}). Check its permissions and the room on its disk. "
+            "Runs that were stored are kept, and the same command resumes."
+        ) from None

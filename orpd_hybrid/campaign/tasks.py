@@ -1,0 +1,165 @@
+"""The pieces of work that a worker does. A failure comes back as data."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import Literal
+
+import numpy as np
+
+import orpd_hybrid as orpd
+from orpd_hybrid.campaign.parcel import Parcel
+from orpd_hybrid.campaign.records import RunRecord, RunsEntry, ValueEntry, environment
+from orpd_hybrid.errors import InputError, VerificationError
+from orpd_hybrid.methods.choice import Method
+from orpd_hybrid.methods.reference import lowered, reference
+from orpd_hybrid.methods.run import Run
+from orpd_hybrid.methods.searching import polish_stage, search
+from orpd_hybrid.methods.solve import ipopt_stages
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.report.profile import Profile, numbers
+from orpd_hybrid.verify.agreement import confirm
+
+_MOST_ERROR_CHARACTERS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class ValueTask:
+    """Finds one figure for a problem."""
+
+    index: int
+    problem: Parcel[Problem]
+    kind: Literal["reference", "bound"]
+    find: Callable[[Problem], tuple[float | None, str]]
+
+    def __call__(self) -> ValueEntry:
+        try:
+            value, note = self.find(self.problem.open())
+        except Exception as error:
+            return self.failed(_in_words(error))
+        return ValueEntry(kind=self.kind, problem=self.index, value=value, note=note)
+
+    def failed(self, error: str) -> ValueEntry:
+        return ValueEntry(kind=self.kind, problem=self.index, value=None, note=f"No {self.kind}: {error}")
+
+
+def find_reference(problem: Problem) -> tuple[float | None, str]:
+    problem.once(_reference_seconds)
+    found = reference(problem)
+    return found.value, found.note
+
+
+def lower_reference(best: RunRecord, problem: Problem) -> tuple[float | None, str]:
+    """Ipopt starts again from a run that beat it, so that a poor reference flatters no gap."""
+    run, known = Run(problem), reference(problem)
+    run.best = replace(run.best, controls=np.array(best.controls))
+    value = lowered(run, known, best.value)
+    return value, known.note if value is None else ""
+
+
+def find_bound(problem: Problem) -> tuple[float | None, str]:
+    return orpd.bound(problem).bound, ""
+
+
+def _reference_seconds(problem: Problem) -> float:
+    """The cost of the model and its relaxation, which runs share but which each would pay on its own."""
+    for module in ("pyomo.environ", "casadi", "cyipopt"):
+        import_module(module)
+    _warm_up(problem)
+    began = time.perf_counter()
+    reference(problem)
+    return time.perf_counter() - began
+
+
+def _warm_up(problem: Problem, repair: bool = False) -> None:
+    """So that no run's time holds the loading of libraries and compiled code."""
+    _ = problem.as_it_stands, problem.evaluate(problem.initial[None])
+    if repair:
+        problem.evaluator.repair(problem.initial[None])
+
+
+@dataclass(frozen=True, eq=False)
+class RunsTask:
+    """Runs of one method on one problem. What a run finds does not depend on the others in its task."""
+
+    indices: tuple[int, int]
+    problem: Parcel[Problem]
+    method: Parcel[Method]
+    seeds: tuple[int, ...]
+    budget: int
+
+    def __call__(self) -> RunsEntry:
+        runs = self._attempt()
+        best = min(runs, key=lambda run: run.standing)
+        for run in runs:
+            run.profile = run.profile if run is best else None
+        return RunsEntry(problem=self.indices[0], method=self.indices[1], runs=runs, environment=environment())
+
+    def _attempt(self) -> list[RunRecord]:
+        began = time.perf_counter()
+        try:
+            return _runs(self.problem.open(), self.method.open(), self.seeds, self.budget)
+        except (Exception, SystemExit) as error:
+            words = _in_words(error)
+        if len(self.seeds) == 1:
+            return [RunRecord(seed=self.seeds[0], seconds=time.perf_counter() - began, error=words)]
+        return [run for task in self.one_by_one() for run in task._attempt()]
+
+    def one_by_one(self) -> list["RunsTask"]:
+        return [replace(self, seeds=(seed,)) for seed in self.seeds]
+
+    def failed(self, error: str) -> RunsEntry:
+        runs = [RunRecord(seed=seed, error=error) for seed in self.seeds]
+        return RunsEntry(problem=self.indices[0], method=self.indices[1], runs=runs)
+
+
+def _runs(problem: Problem, method: Method, seeds: tuple[int, ...], budget: int) -> list[RunRecord]:
+    _warm_up(problem, method.repair)
+    if method.is_search:
+        if method.polish:
+            problem.once(_reference_seconds)  # which builds the model
+        began = time.perf_counter()
+        board = search(problem, method, seeds, budget)
+        shared_seconds = (time.perf_counter() - began) / len(seeds)
+    else:
+        shared_seconds = problem.once(_reference_seconds)
+
+    records = []
+    for index, seed in enumerate(seeds):
+        began, run = time.perf_counter(), Run(problem)
+        if method.is_search:
+            run.best, evaluations, curve = board.best(index), int(board.used[index]), numbers(board.curve(index))
+            if method.polish:
+                polish_stage(run)
+        else:
+            ipopt_stages(run, method, budget, seed)
+            evaluations, curve = sum(stage.evaluations for stage in run.stages), []
+        verdict = confirm(problem, run.best.controls)
+        record = RunRecord(
+            seed=seed,
+            seconds=shared_seconds + time.perf_counter() - began,
+            evaluations=evaluations,
+            value=verdict.value(problem.objective),
+            feasible=verdict.feasible,
+            excess_pu=verdict.excess_pu if verdict.converged else None,
+            controls=run.best.controls.tolist(),
+            curve=curve,
+            profile=Profile.of(problem.system, verdict),
+        )
+        records.append(record)
+    return records
+
+
+def _came_from_ctrl_c(error: BaseException | None) -> bool:
+    """Ctrl-C inside compiled code surfaces as some other error, which must not be stored as the run's."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None
+
+
+def _in_words(error: BaseException) -> str:
+    if _came_from_ctrl_c(error):
+        raise KeyboardInterrupt from None
+    words = str(error) if isinstance(error, InputError | VerificationError) else f"{type(error).__name__}: {error}"
+    return " ".join(words.encode(errors="backslashreplace").decode().split())[:_MOST_ERROR_CHARACTERS]

@@ -1,0 +1,84 @@
+"""`orpd compare`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+import orpd_hybrid as orpd
+from orpd_hybrid.cli import options
+from orpd_hybrid.cli.output import progress_display, show, warn
+
+if TYPE_CHECKING:
+    from orpd_hybrid.campaign.comparison import Comparison
+
+METHODS_HELP = (
+    "Default: the seven searches, icoa,coa,coa1,coa2,sfoa,ssa,wca. Also hybrid and ipopt. "
+    "With a label and options: small=icoa:packs=2:coyotes=9+repair."
+)
+
+
+def compare(
+    studies: Annotated[list[str], Argument(metavar="STUDY...", help="Built-in studies, study files or networks.")],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the results. The same command resumes.")],
+    objectives: Annotated[
+        list[str] | None, Option(metavar="A,B", help="Of loss, tvd and lindex. Default: each study's own.")
+    ] = None,
+    methods: Annotated[list[str] | None, Option(metavar="A,B", help=METHODS_HELP)] = None,
+    runs: Annotated[int, Option(metavar="N", help="Runs of each method on each problem.")] = 50,
+    evaluations: options.Evaluations = None,
+    seed: Annotated[int, Option(metavar="N", help="The first run's seed; the others count up from it.")] = 0,
+    continuous: options.Continuous = False,
+    repair: options.Repair = False,
+    polish: options.Polish = False,
+    bound: options.Bound = False,
+    jobs: Annotated[int | None, Option(metavar="N", help="Local processes. Default: up to one a core.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")] = None,
+    json: options.Json = False,
+) -> None:
+    """Compare methods over many seeded runs, and write a report."""
+    with progress_display() as progress:
+        progress("loading (the first run also compiles the evaluator)", None)
+        from orpd_hybrid.campaign.compare import choose_all, require_sizes
+        from orpd_hybrid.errors import require_choice
+        from orpd_hybrid.study.objectives import OBJECTIVES
+
+        # A typing error is refused before any network is read.
+        written, wanted = _split(methods), _split(objectives)
+        require_sizes(len(choose_all(written, repair, polish)), runs, evaluations, seed, jobs, scheduler)
+        for objective in wanted or ():
+            require_choice("objective", objective, OBJECTIVES)
+        goals: Sequence[str | None] = wanted or (None,)
+        comparison = orpd.compare(
+            [orpd.load(study, goal, not continuous) for study in studies for goal in goals],
+            written,
+            runs,
+            evaluations=evaluations,
+            seed=seed,
+            repair=repair,
+            polish=polish,
+            bound=bound,
+            out=out,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    show_comparison(comparison, out, json)
+    raise Exit(0 if comparison.summary.success_percent.any() else 1)
+
+
+def show_comparison(comparison: "Comparison", folder: Path, json: bool) -> None:
+    from orpd_hybrid.report.findings import describe_comparison
+    from orpd_hybrid.result import to_json
+
+    for notice in comparison.notices:
+        warn(f"Note: {notice}")
+    if json:
+        show(to_json(comparison.to_dict()))
+    else:
+        show(f"{describe_comparison(comparison)}\n\nReport: {folder / 'report.html'}")
+
+
+def _split(lists: list[str] | None) -> list[str] | None:
+    return None if lists is None else [word.strip() for words in lists for word in words.split(",")]

@@ -1,0 +1,23 @@
+"""`orpd report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from orpd_hybrid.cli import options
+from orpd_hybrid.cli.compare import show_comparison
+from orpd_hybrid.cli.output import progress_display
+
+
+def report(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A folder that `orpd compare` wrote.")],
+    json: options.Json = False,
+) -> None:
+    """Rebuild a comparison's report, figures and tables from its stored runs."""
+    with progress_display() as progress:
+        progress("report", None)
+        from orpd_hybrid.campaign.compare import rebuild
+
+        comparison = rebuild(folder)
+    show_comparison(comparison, folder, json)

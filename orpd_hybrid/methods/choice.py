@@ -1,0 +1,156 @@
+"""A method with its options and its label, from the way that users write it: `small=icoa:packs=2+repair`."""
+
+import dataclasses
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+from orpd_hybrid.errors import InputError, require_choice, suggest
+from orpd_hybrid.search.base import Algorithm
+from orpd_hybrid.search.registry import algorithms
+
+WITH_IPOPT = ("hybrid", "ipopt")
+FUNCTION_ARGUMENTS = ("bounds", "objective", "budget", "seed")
+ASK_TELL_ARGUMENTS = ("bounds", "budget", "seed")
+_SWITCHES = ("repair", "polish")
+_MOST_LABEL_CHARACTERS = 100
+_WRITTEN = re.compile(r"(?:(?P<label>[^:]*)=)?(?P<name>[^:=+]*)(?P<options>:.*?)?(?P<switches>(?:\+[A-Za-z]+)*)")
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    label: str
+    name: str  # a built-in method's; empty for a user's optimiser
+    algorithm: Algorithm | None = None
+    optimiser: Callable[..., Any] | None = None
+    penalty: float | None = None  # None for the problem's default
+    repair: bool = False
+    polish: bool = False
+
+    @property
+    def is_search(self) -> bool:
+        return self.name not in WITH_IPOPT
+
+
+def choose(
+    given: object, label: str | None = None, *, repair: bool = False, polish: bool = False, **options: Any
+) -> Method:
+    """`given` is a written method, a user's optimiser, or a pair of either and a dict of options.
+
+    `repair` and `polish` apply if it is a search. Options that are None are left at their defaults.
+    """
+    options = {key: value for key, value in options.items() if value is not None}
+    if isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], Mapping):
+        given, options = given[0], {**options, **given[1]}
+    if isinstance(given, str):
+        written_label, name, written_options = _read(given)
+        if twice := sorted(options.keys() & written_options.keys()):
+            raise InputError(f"Method '{given}': {twice[0]} is also given separately. Give it once.")
+        label, options, optimiser = written_label if label is None else label, {**written_options, **options}, None
+    else:
+        name, optimiser = "", _require_optimiser(given)
+
+    is_search, title = name not in WITH_IPOPT, name or _name_of(optimiser)
+    kind = algorithms().get("icoa" if name == "hybrid" else name)
+    fields = [field.name for field in dataclasses.fields(kind)] if kind else []  # type: ignore[arg-type]
+    known = [*fields, *(("penalty", *_SWITCHES) if is_search else ())]
+    for key, value in options.items():
+        if key not in known:
+            remedy = suggest(key, known) if known else "It takes none."
+            raise InputError(f"Method '{title}' has no option '{key}'. {remedy}")
+        if not isinstance(value, bool if key in _SWITCHES else Real):
+            raise InputError(f"Method '{title}': {key} is {value!r}; give {_kind_of(key)}.")
+    if not options.get("penalty", 1) > 0:
+        raise InputError(f"The penalty is {options['penalty']!r}; give a positive number.")
+
+    wanted = {"repair": repair, "polish": polish}
+    switches = {key: is_search and bool(options.pop(key, False) or wanted[key]) for key in _SWITCHES}
+    if label is None:
+        label = title + "".join(f":{key}={value}" for key, value in options.items())
+    _require_label(label)
+    label += "".join(f"+{key}" for key, on in switches.items() if on and key not in label.split("+")[1:])
+    penalty = float(options.pop("penalty")) if "penalty" in options else None
+    return Method(label, name, kind(**options) if kind else None, optimiser, penalty, **switches)
+
+
+def _kind_of(option: str) -> str:
+    return "True or False" if option in _SWITCHES else "a number"
+
+
+def _read(text: str) -> tuple[str | None, str, dict[str, Any]]:
+    if not (parts := _WRITTEN.fullmatch(text.strip())):
+        raise InputError(f"Cannot read the method '{text}'. Write it like icoa, or small=icoa:packs=2+repair.")
+    name = parts["name"].strip()
+    require_choice("method", name, [*WITH_IPOPT, *algorithms()])
+    options: dict[str, Any] = {}
+    for option in (parts["options"] or "").split(":")[1:]:
+        key, _, value = (word.strip() for word in option.partition("="))
+        if key in options or key in _SWITCHES:
+            remedy = f"End the method with +{key}." if key in _SWITCHES else "Give it once."
+            raise InputError(f"Method '{text}': '{option}' cannot stand there. {remedy}")
+        try:
+            options[key] = int(value) if value.lstrip("-").isdecimal() else float(value)
+        except ValueError:
+            raise InputError(f"Method '{text}': cannot read '{option}'. Write an option like packs=2.") from None
+    for switch in parts["switches"].split("+")[1:]:
+        require_choice("addition to a method", switch, _SWITCHES)
+        options[switch] = True
+    return parts["label"] and parts["label"].strip(), name, options
+
+
+def _require_label(label: object) -> None:
+    if not (isinstance(label, str) and label.strip() and label.isprintable() and len(label) <= _MOST_LABEL_CHARACTERS):
+        raise InputError(f"The label {label!r} will not do. Give 1 to {_MOST_LABEL_CHARACTERS} printable characters.")
+
+
+def takes(optimiser: Callable[..., Any], arguments: tuple[str, ...]) -> bool:
+    """Whether it has the form that these arguments stand for."""
+    try:
+        signature = inspect.signature(optimiser)
+    except (TypeError, ValueError):
+        return False
+    by_name = set(arguments) <= signature.parameters.keys()
+    for positional, named in (((), dict.fromkeys(arguments)), (arguments, {}))[not by_name :]:
+        try:
+            signature.bind(*positional, **named)
+            return True
+        except TypeError:
+            continue
+    return False
+
+
+def is_ask_tell(optimiser: Callable[..., Any]) -> bool:
+    if inspect.isclass(optimiser):
+        return True
+    if not takes(optimiser, ASK_TELL_ARGUMENTS):
+        return False
+    parameters = inspect.signature(optimiser).parameters
+    named = "objective" not in parameters and set(ASK_TELL_ARGUMENTS) <= parameters.keys()
+    return named or not takes(optimiser, FUNCTION_ARGUMENTS)
+
+
+def _require_optimiser(given: Any) -> Callable[..., Any]:
+    asks = hasattr(given, "ask") and hasattr(given, "tell")
+    if asks and not inspect.isclass(given):
+        raise InputError(
+            f"Each run needs a {type(given).__name__} of its own, with its own seed. In place of this one, give "
+            "its class or a function that makes one from (bounds, budget, seed)."
+        )
+    usable = asks if inspect.isclass(given) else callable(given)
+    if usable and takes(given, ASK_TELL_ARGUMENTS if is_ask_tell(given) else FUNCTION_ARGUMENTS):
+        return given
+    raise InputError(
+        f"'{_name_of(given)}' is not a method. Give a built-in method's name, a function of (bounds, objective, "
+        "budget, seed), or a class or function that makes an object with ask() and tell(x, fitness) from "
+        "(bounds, budget, seed)."
+    )
+
+
+def _name_of(optimiser: object) -> str:
+    if isinstance(optimiser, partial):
+        return _name_of(optimiser.func)
+    return str(getattr(optimiser, "__name__", type(optimiser).__name__)).strip("<>")

@@ -1,0 +1,50 @@
+"""Sunflower Optimization, of Gomes, da Cunha and Ancelotti (2018)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.errors import InputError
+from orpd_hybrid.search.base import Algorithm, Arena, Steps, clip, require_count
+
+
+@dataclass(frozen=True)
+class SFOA(Algorithm):
+    """The plants are sorted best first: the first are pollinated, the last die, and the rest turn to the sun."""
+
+    population: int = 20
+    pollination: float = 0.05
+    mortality: float = 0.1
+
+    def __post_init__(self) -> None:
+        require_count("population", self.population, 2, 10_000)
+        if not (self.pollination >= 0 and self.mortality >= 0 and self.pollination + self.mortality <= 1):
+            raise InputError(
+                f"pollination is {self.pollination} and mortality is {self.mortality}; "
+                "give two shares, neither negative, that add up to at most 1."
+            )
+
+    def steps(self, arena: Arena) -> Steps:
+        x = arena.first_population(self.population)
+        fitness = yield x
+        while True:
+            order = fitness.argsort(kind="stable")
+            x, fitness = x[order], fitness[order]
+            moved = self.move(x, arena.rng)
+            moved_fitness = yield moved
+            no_worse = moved_fitness <= fitness
+            x[no_worse], fitness[no_worse] = moved[no_worse], moved_fitness[no_worse]
+
+    def move(self, x: Floats, rng: np.random.Generator) -> Floats:
+        """x + m (sun - x) / |sun - x|, but for the pollinated and the dying. The sun is the best plant, x[0]."""
+        m, to_sun = rng.random(x.shape), x[0] - x
+        distance = np.sqrt((to_sun**2).sum(axis=1, keepdims=True))
+        moved = x + m * to_sun / np.where(distance > 0, distance, 1)
+
+        pollinated = min(round(self.pollination * len(x)), len(x) - 1)
+        plants, neighbours = x[:pollinated], x[1 : pollinated + 1]
+        moved[:pollinated] = plants + rng.random((pollinated, 1)) * (neighbours - plants)
+        dying = round(self.mortality * len(x))
+        moved[len(x) - dying :] = rng.random((dying, x.shape[1]))
+        return clip(moved)

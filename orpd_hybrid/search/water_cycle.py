@@ -1,0 +1,86 @@
+"""The Water Cycle Algorithm of Eskandar, Sadollah, Bahreininejad and Hamdi (2012)."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats, Ints
+from orpd_hybrid.search.base import Algorithm, Arena, Steps, clip, require_count
+
+_FIRST_DMAX = 1e-16
+_CHANCE_OF_RAIN = 0.1
+
+
+@dataclass(frozen=True)
+class WCA(Algorithm):
+    """Row 0 is the sea, and the next rows are the rivers: the leaders. The streams follow, grouped by leader."""
+
+    population: int = 20
+    rivers: int = 3
+
+    def __post_init__(self) -> None:
+        require_count("population", self.population, 3, 10_000)
+        require_count("rivers", self.rivers, 1, self.population - 2)
+
+    def steps(self, arena: Arena) -> Steps:
+        rng, leaders = arena.rng, self.rivers + 1
+        x = arena.first_population(self.population)
+        fitness = yield x
+        order = fitness.argsort(kind="stable")
+        x, fitness = x[order], fitness[order]
+
+        shares = share_streams(fitness, leaders)
+        leader_of = np.repeat(np.arange(leaders), shares)
+        groups = [slice(start, end) for start, end in pairwise(leaders + np.cumsum([0, *shares]))]
+        rivers, streams = slice(1, leaders), slice(leaders, None)
+        dmax, iterations = _FIRST_DMAX, math.ceil(arena.budget / (self.population - 1))
+        while True:
+            x[streams] = flow(x[streams], x[leader_of], rng)
+            fitness[streams] = yield x[streams]
+            for leader, group in enumerate(groups):
+                promote(x, fitness, leader, group)
+            promote(x, fitness, 0, rivers)
+
+            x[rivers] = flow(x[rivers], x[0], rng)
+            fitness[rivers] = yield x[rivers]
+            promote(x, fitness, 0, rivers)
+
+            # A stream moves before it is next compared, so its new place needs no evaluation.
+            redrawn = leaders + np.flatnonzero(evaporated(x, leader_of, dmax, rng))
+            x[redrawn] = rng.random((len(redrawn), arena.dimensions))
+            dmax -= dmax / iterations
+
+
+def share_streams(fitness: Floats, leaders: int) -> Ints:
+    """Each leader's count of streams, in proportion to its lead over the best stream. `fitness` is sorted."""
+    streams = len(fitness) - leaders
+    has_lead = fitness[0] < fitness[leaders] < np.inf
+    lead = fitness[leaders] - fitness[:leaders] if has_lead else np.ones(leaders)
+    exact = streams * lead / lead.sum()
+    shares = exact.astype(np.int64)
+    shares[np.argsort(shares - exact, kind="stable")[: streams - shares.sum()]] += 1  # by largest remainder
+    return shares
+
+
+def flow(x: Floats, leader: Floats, rng: np.random.Generator) -> Floats:
+    """x + 2 m (leader - x), with a fresh m for each variable."""
+    return clip(x + 2 * rng.random(x.shape) * (leader - x))
+
+
+def promote(x: Floats, fitness: Floats, leader: int, followers: slice) -> None:
+    """The best follower swaps roles with its leader if it is better."""
+    if followers.start < followers.stop:
+        best = followers.start + fitness[followers].argmin()
+        if fitness[best] < fitness[leader]:
+            x[leader], x[best] = x[best], x[leader].copy()
+            fitness[leader], fitness[best] = fitness[best], fitness[leader]
+
+
+def evaporated(x: Floats, leader_of: Ints, dmax: float, rng: np.random.Generator) -> np.ndarray:
+    """Which streams are redrawn: those of a river that is at the sea or is rained on, and the sea's that are at it."""
+    leaders = len(x) - len(leader_of)
+    at_sea = ((x - x[0]) ** 2).sum(axis=1) < dmax**2
+    dried = at_sea[:leaders] | (rng.random(leaders) < _CHANCE_OF_RAIN)
+    return np.where(leader_of == 0, at_sea[leaders:], dried[leader_of])
