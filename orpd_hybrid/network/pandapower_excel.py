@@ -31,8 +31,8 @@ def read_excel(content: bytes, place: str) -> dict[str, Any]:
     if "bus" not in sheets or not len(sheets.get("parameters", ())):
         raise InputError(f"{place}: a pandapower workbook has the sheets 'bus' and 'parameters'. {_REMEDY}")
     entries: dict[str, Any] = {**sheets, **sheets["parameters"].iloc[0].dropna().to_dict()}
-    if len(options := sheets.get("user_pf_options", ())):
-        entries["user_pf_options"] = options.iloc[0].to_dict()  # type: ignore[union-attr]
+    if len(sheets.get("user_pf_options", ())):
+        entries["user_pf_options"] = sheets["user_pf_options"].astype(object).iloc[0].to_dict()
     return entries
 
 

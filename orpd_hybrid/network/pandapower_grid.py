@@ -1,9 +1,11 @@
 """A pandapower net as per-unit arrays."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
 from orpd_hybrid.arrays import Complexes, Floats
@@ -28,12 +30,11 @@ def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
     refuse_if_any(place, findings)
 
     injection_mva, shunt_mva = _injection_mva(net, topology), _shunt_mva(net, topology)
-    # net.sn_mva is 1 by default whatever the net's size; a base near its own power keeps the tolerances meaningful.
-    size_mva = float(abs(injection_mva).sum() + abs(shunt_mva).sum()) or 1.0
-    base_mva = float(10 ** np.floor(np.log10(np.clip(size_mva, *_BASE_RANGE_MVA))))
+    base_mva = _base_mva(topology, ports, float(abs(injection_mva).sum() + abs(shunt_mva).sum()))
     ends = from_tapped_end(ports, topology.links[["start", "end"]].to_numpy())
     y = np.where(ports.tap_at_end[:, None, None], ports.y_mva[:, ::-1, ::-1], ports.y_mva) / base_mva
     start_vm_pu = np.where(topology.is_source, vm_pu, vm_pu[topology.is_source].mean())
+    start_rad = _start_angles(topology, ports, (injection_mva - shunt_mva).real, np.radians(va_degree))
     return Grid(
         base_mva=base_mva,
         labels=topology.labels,
@@ -42,7 +43,7 @@ def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
         is_hidden=np.arange(len(topology)) >= len(topology.bus_of_node),
         injection=injection_mva / base_mva,
         shunt=shunt_mva / base_mva,
-        voltage=start_vm_pu * np.exp(1j * _start_angles(topology, ports, injection_mva.real, np.radians(va_degree))),
+        voltage=start_vm_pu * np.exp(1j * start_rad),
         branches=Branches(
             labels=labels,
             from_node=ends[:, 0].copy(),
@@ -55,6 +56,34 @@ def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
             counts_as_loss=topology.links["table"].isin(LOSS_TABLES).to_numpy(),
         ),
     )
+
+
+def started_at(grid: Grid, voltage: Complexes) -> Grid:
+    """The grid with its power flows starting from these voltages of its own buses. Its set points stay."""
+    start = np.where(grid.is_hidden, grid.voltage, voltage)
+    inner, admittance = grid.is_hidden & ~grid.is_source, grid.admittance()
+    for branch in np.flatnonzero((grid.is_hidden & grid.is_source)[grid.branches.to_node]):
+        start[grid.branches.to_node[branch]] = start[grid.branches.from_node[branch]]
+    start = np.where(grid.is_source, start * abs(grid.voltage / start), start)
+    if inner.any():  # no current enters the network at a star point or an open end
+        with suppress(RuntimeError):
+            start[inner] = splu(admittance[inner][:, inner].tocsc()).solve(
+                -admittance[inner][:, ~inner] @ start[~inner]
+            )
+    return replace(grid, voltage=np.where(grid.is_slack, grid.voltage, start))
+
+
+def _base_mva(topology: Topology, ports: TwoPorts, size_mva: float) -> float:
+    """A power of ten near the net's own power, as net.sn_mva is 1 by default whatever its size.
+
+    Solvers stop at a mismatch in per unit, and that moves a weak bus's voltage most: its strength caps the base.
+    """
+    links = topology.links.assign(strength=abs(ports.y_mva[:, 0, 1])).groupby(["start", "end"])["strength"].sum()
+    ends = links.index.get_level_values(0).to_numpy(np.int32), links.index.get_level_values(1).to_numpy(np.int32)
+    impedances = sparse.csr_array((1 / links.to_numpy(), ends), (len(topology),) * 2)
+    farthest = dijkstra(impedances, False, np.flatnonzero(topology.is_source), min_only=True).max()
+    wanted_mva = min(size_mva or 1.0, 10 / farthest if farthest else np.inf)
+    return float(10 ** np.floor(np.log10(np.clip(wanted_mva, *_BASE_RANGE_MVA))))
 
 
 def from_tapped_end(ports: TwoPorts, by_end: np.ndarray) -> np.ndarray:

@@ -87,6 +87,8 @@ def _table(name: str, source: Any, kinds: Columns, findings: list[str]) -> pd.Da
             f"{name}: the column {abridge(missing)} is missing or holds no plain values. "
             "If the net is from an older pandapower, run pandapower.convert_format on it."
         )
+    for column in table.columns[table.isna().all()]:  # a file gives no type to a column of nothing
+        table[column] = None if column in kinds.words.split() else np.nan
     flags = f"{kinds.flags} {kinds.optional_flags}".split()
     for column in " ".join(kinds[:-1]).split():
         if column in table:
@@ -127,9 +129,11 @@ def _options(stored: Any, findings: list[str]) -> dict[str, Any]:
         else:
             usable = isinstance(value, str | Real | np.bool_) and value in _CHOICES.get(key, ())
         if usable and key in options:
-            options[key] = value if isinstance(options[key], str) else type(options[key])(value)
+            options[key] = value.item() if isinstance(value, np.generic) else value
         elif not usable and key not in _SOLVER_OPTIONS:
             findings.append(f"user_pf_options: {key} = {str(value)[:40]} is not modelled. Remove that option.")
+    if options["calculate_voltage_angles"] == "auto":  # once stored, pandapower takes it as true
+        options["calculate_voltage_angles"] = True
     return options
 
 
@@ -190,7 +194,7 @@ def _not_modelled(net: Net) -> Iterator[str]:
     shares = np.any([net.numbers("load", column, 0) != 0 for column in ZIP_SHARES.split()], axis=0)
     if net.options["voltage_depend_loads"] and (bad := net.flags("load") & shares).any():
         yield (
-            f"{net.name('load', bad)}: loads that depend on the voltage are not modelled. Set their const_z and const_i "
+            f"{net.name('load', bad)}: voltage-dependent loads are not modelled. Set their const_z and const_i "
             "shares to 0, or call pandapower.set_user_pf_options(net, voltage_depend_loads=False)."
         )
     listed = [np.isfinite(net.characteristic("shunt", "step", column)) for column in ("p_mw", "q_mvar")]

@@ -1,4 +1,4 @@
-"""pandapower's JSON as plain data. Its own loader imports and builds the objects that a file names; this builds none."""
+"""pandapower's JSON as plain data. Its own loader builds the objects that a file names; this builds none."""
 
 import json
 from collections.abc import Iterable, Mapping

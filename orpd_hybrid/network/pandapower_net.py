@@ -173,6 +173,8 @@ class Net:
             kept = old_row >= 0
             for column in filter(self[table].__contains__, " ".join(kinds).split()):
                 ours, theirs = self._typed(table, column)[kept], old._typed(table, column)[old_row[kept]]
+                if ours.dtype == float:  # a file holds an infinite limit as an empty cell
+                    ours, theirs = (np.where(np.isinf(values), np.nan, values) for values in (ours, theirs))
                 same = kept.copy()
                 same[kept] = (
                     np.isclose(ours, theirs, rtol, rtol * 1e-5, True) if ours.dtype == float else ours == theirs

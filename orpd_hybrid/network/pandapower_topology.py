@@ -1,6 +1,7 @@
 """The nodes of a pandapower net, after fusing buses, opening switches and dropping what has no slack."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,7 +49,8 @@ class Topology:
 
 def trace(net: Net, place: str) -> Topology:
     """Points are the buses, the inner points of elements and open ends. A node is an energised group of them."""
-    buses, findings = len(net["bus"]), []
+    buses = len(net["bus"])
+    findings: list[str] = []
     labels = [f"bus {index}" for index in net["bus"].index]
     labels += [f"the star point of trafo3w {index}" for index in net["trafo3w"].index]
     labels += [f"the inner bus of xward {index}" for index in net["xward"].index]
@@ -107,7 +109,7 @@ def _links(net: Net) -> pd.DataFrame:
         ("xward", "", rows("xward"), inner, net.flags("xward") & bus_in_service[rows("xward")]),
         ("switch", "", rows("switch"), rows("switch", "element"), _couplers(net) & (_switch_ohm(net) > 0)),
     ]
-    columns = {
+    columns: dict[str, list[Any]] = {
         "table": [np.full(len(live), table, object) for table, *_, live in parts],
         "winding": [np.full(len(live), winding, object) for _, winding, *_, live in parts],
         "row": [np.arange(len(live)) for *_, live in parts],
@@ -136,7 +138,7 @@ def _open_ends(net: Net, links: pd.DataFrame, labels: list[str]) -> None:
     points[opened] = len(labels) + np.arange(opened.sum())
     for table, row in links[["table", "row"]].to_numpy()[np.nonzero(opened)[0]]:
         labels.append(f"the open end of {table} {net[table].index[row]}")
-    links["start"], links["end"], links["live"] = *points.T, live
+    links["start"], links["end"], links["live"] = points[:, 0], points[:, 1], live
 
 
 def _couplers(net: Net) -> Bools:

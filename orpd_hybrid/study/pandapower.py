@@ -11,7 +11,7 @@ from orpd_hybrid.errors import abridge, refuse_if_any
 from orpd_hybrid.network.grid import Grid
 from orpd_hybrid.network.pandapower_branches import two_ports
 from orpd_hybrid.network.pandapower_file import NetFile
-from orpd_hybrid.network.pandapower_grid import shunt_step_mva, to_grid
+from orpd_hybrid.network.pandapower_grid import shunt_step_mva, started_at, to_grid
 from orpd_hybrid.network.pandapower_intake import take_in
 from orpd_hybrid.network.pandapower_taps import SIDES, changers
 from orpd_hybrid.network.pandapower_topology import MACHINES, trace
@@ -40,7 +40,7 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     ports = two_ports(net, topology)
     grid = to_grid(net, topology, ports, place)
     vm_min, vm_max = voltage_limits(editor)
-    found = [*_voltages(editor, grid, vm_min, vm_max), *_device_controls(editor, grid, devices)]
+    found = [*_voltages(editor, vm_min, vm_max), *_device_controls(editor, grid, devices)]
     controls = Controls(without_fixed(found, study, editor.findings))
     controlled = np.isin(np.arange(len(grid)), controls.target[controls.of_kind(Kind.VOLTAGE)])
     q_min_mvar, q_max_mvar = q_limits_mvar(editor)
@@ -59,6 +59,9 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
         flow_rated=rated_mva / grid.base_mva,
     )
     replay = PandapowerReplay(file, net, topology, ports, grid, list(_cells(editor, controls)))
+    # A power flow can have several solutions. The one that matters is the one that the user's `runpp` finds.
+    if point := replay.run(controls.initial):
+        grid = started_at(grid, point.voltage)
     return System(_without_controlled_parts(grid, controls), controls, limits, replay, tuple(editor.notices))
 
 
@@ -69,20 +72,23 @@ def _note_what_is_left_out(editor: Editor, file: NetFile) -> None:
         editor.notices.append(f"Ignored: controller {abridge(file.controllers)}, as in a plain `runpp`.")
 
 
-def _voltages(editor: Editor, grid: Grid, vm_min: Floats, vm_max: Floats) -> Iterator[Control]:
+def _voltages(editor: Editor, vm_min: Floats, vm_max: Floats) -> Iterator[Control]:
     """One control a node, named after its first machine. One machine that is not controllable pins the node."""
-    net, names, pinned = editor.net, {}, set()
+    net = editor.net
+    first: dict[int, tuple[str, int]] = {}
+    pinned: set[int] = set()
     for table in reversed(MACHINES):
         nodes = editor.topology.nodes(net, table)
         live = sorted(zip(net[table].index[nodes >= 0], nodes[nodes >= 0].tolist(), strict=True), reverse=True)
-        names |= {node: f"{table}.{index}.vm_pu" for index, node in live}
+        first |= {node: (table, index) for index, node in live}
         pinned |= set(nodes[~net.flags(table, "controllable")].tolist())
     if (buses := editor.study.generators.buses) is not None:
         listed = list(editor.nodes(buses, "generators.buses"))
-        pinned = set(names) - {node for bus, node in listed if editor.required_machines(bus, node, "generators.buses")}
-    for node in sorted(set(names) - pinned, key=lambda node: (names[node][0], int(names[node].split(".")[1]))):
-        vm_pu = net[names[node].split(".")[0]].at[int(names[node].split(".")[1]), "vm_pu"]
-        yield Control(names[node], Kind.VOLTAGE, node, "p.u.", vm_min[node], vm_max[node], vm_pu)
+        pinned = set(first) - {node for bus, node in listed if editor.required_machines(bus, node, "generators.buses")}
+    for node in sorted(set(first) - pinned, key=first.__getitem__):
+        table, index = first[node]
+        vm_pu = net[table].at[index, "vm_pu"]
+        yield Control(f"{table}.{index}.vm_pu", Kind.VOLTAGE, node, "p.u.", vm_min[node], vm_max[node], vm_pu)
 
 
 def _device_controls(editor: Editor, grid: Grid, devices: list[Device]) -> Iterator[Control]:
@@ -107,7 +113,7 @@ def _device_controls(editor: Editor, grid: Grid, devices: list[Device]) -> Itera
         branch = branch_of.get((table, tap.side[row] if table == "trafo3w" else "", row))
         gain, offset = tap.per_step[row], 1 - tap.per_step[row] * tap.neutral[row]
         if branch is None:
-            editor.notices.append(f"Left fixed: {net.name(table, [row])}: the winding with its tap is not energised.")
+            editor.notices.append(f"Left fixed: {net.name(table, [row])} (the winding with its tap is not energised).")
         elif min(offset + gain * end for end in span) <= 0:
             editor.findings.append(f"{net.name(table, [row])}: its tap range reaches a ratio of 0. Narrow it.")
         else:

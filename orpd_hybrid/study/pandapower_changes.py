@@ -1,7 +1,7 @@
 """What a study changes in a pandapower net: outputs, limits, tap changers, shunts and starting values."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
@@ -35,19 +35,19 @@ class Editor:
         links = self.topology.links
         return np.isin(np.arange(len(self.net[table])), links["row"][links["table"] == table])
 
-    def rows(self, table: str, indices: object, key: str) -> Iterator[tuple[int, int]]:
+    def rows(self, table: str, indices: Collection[int], key: str) -> Iterator[tuple[int, int]]:
         """The index and the position of each listed element that is live."""
-        listed = list(indices)  # type: ignore[call-overload]
-        live = self.live(table) if listed else []
-        positions = {index: row for row, index in enumerate(self.net[table].index)} if listed else {}
-        for index in listed:
+        if not indices:
+            return
+        live, positions = self.live(table), {index: row for row, index in enumerate(self.net[table].index)}
+        for index in indices:
             if index in positions and live[positions[index]]:
                 yield index, positions[index]
             else:
                 cause = "is out of service or not energised" if index in positions else "is not in the net"
                 self.findings.append(f"{key}: {table} {index} {cause}. Use the index of a live row of net.{table}.")
 
-    def nodes(self, buses: object, key: str) -> Iterator[tuple[int, int]]:
+    def nodes(self, buses: Collection[int], key: str) -> Iterator[tuple[int, int]]:
         """The index and the node of each listed bus that is live. Fused buses count as one."""
         first: dict[int, int] = {}
         for bus, row in self.rows("bus", buses, key):
@@ -123,6 +123,6 @@ class Editor:
         values = {"bus": bus, "p_mw": 0.0, "q_mvar": -1.0, "step": 0.0, "max_step": 1.0, "in_service": True}
         values |= {"vn_kv": self.net["bus"].at[bus, "vn_kv"], "step_dependency_table": False}
         added = pd.DataFrame(values, [max(shunts.index, default=-1) + 1])
-        flags = {column: self.net.flags("shunt", column) for column in ("step_dependency_table",)}
-        self.net.tables["shunt"] = pd.concat([shunts.assign(**flags), added]) if len(shunts) else added
+        shunts = shunts.assign(step_dependency_table=self.net.flags("shunt", "step_dependency_table"))
+        self.net.tables["shunt"] = pd.concat([shunts, added]) if len(shunts) else added
         return len(shunts)

@@ -1,6 +1,6 @@
 """The taps, shunts and static generators of a pandapower net that a study makes controls."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +31,7 @@ def choose_devices(editor: Editor) -> list[Device]:
         if (device.table, device.row) in chosen:
             editor.findings.append(f"{key}: {editor.net.name(device.table, [device.row])} is listed twice. Keep one.")
         chosen[device.table, device.row] = device
+    _note_the_rest(editor, chosen)
     return list(chosen.values())
 
 
@@ -52,18 +53,45 @@ def _counts(lower: float, upper: float, step: float = 1.0, origin: float = 0.0) 
 def _leave_fixed(editor: Editor, table: str, reasons: np.ndarray) -> None:
     live = editor.live(table)
     for reason in dict.fromkeys(reasons[live & (reasons != "")].tolist()):
-        editor.notices.append(f"Left fixed: {editor.net.name(table, live & (reasons == reason))}: {reason}.")
+        editor.notices.append(f"Left fixed: {editor.net.name(table, live & (reasons == reason))} ({reason}).")
+
+
+def _usable(editor: Editor, table: str, reasons: np.ndarray) -> list[int]:
+    return np.flatnonzero(editor.live(table) & (reasons == "")).tolist()
+
+
+def _tap_ranges(editor: Editor, table: str) -> Floats:
+    return np.column_stack([editor.net.numbers(table, "tap_min"), editor.net.numbers(table, "tap_max")])
+
+
+def _tap_obstacles(editor: Editor, table: str) -> np.ndarray:
+    obstacle = changers(editor.net, table).obstacle
+    unranged = (obstacle == "") & ~np.isfinite(_tap_ranges(editor, table)).all(axis=1)
+    return np.where(unranged, "it has no tap range. Set tap_min and tap_max", obstacle)
+
+
+def _note_the_rest(editor: Editor, chosen: Collection[tuple[str, int]]) -> None:
+    """Says why each device that is no control stays fixed."""
+    net = editor.net
+    obstacles = {table: _tap_obstacles(editor, table) for table in SIDES}
+    obstacles |= {"shunt": _shunt_obstacles(editor), "sgen": _sgen_obstacles(editor)}
+    for table, reasons in obstacles.items():
+        rest = np.array([(table, row) not in chosen for row in range(len(reasons))], bool)
+        rest &= net.flags(table, "controllable") if table == "sgen" else True
+        _leave_fixed(editor, table, np.where(rest, np.where(reasons == "", "the study does not list it", reasons), ""))
+    second = changers(net, "trafo", "tap2")
+    reasons = np.where(second.ignored, second.obstacle, "a second tap changer is never a control")
+    _leave_fixed(editor, "trafo", np.where(np.isnan(net.numbers("trafo", "tap2_pos")), "", reasons))
+    for table in ("load", "storage"):
+        _leave_fixed(editor, table, np.where(net.flags(table, "controllable"), "only an sgen's Q is a control", ""))
 
 
 def _taps(editor: Editor) -> Iterator[tuple[str, Device]]:
-    net = editor.net
-    own = {table: changers(net, table) for table in SIDES}
-    ranges = {table: np.column_stack([net.numbers(table, "tap_min"), net.numbers(table, "tap_max")]) for table in SIDES}
-    reasons = {}
-    for table, tap in own.items():
-        unranged = (tap.obstacle == "") & ~np.isfinite(ranges[table]).all(axis=1)
-        reasons[table] = np.where(unranged, "it has no tap range. Set tap_min and tap_max", tap.obstacle)
-        for row in np.flatnonzero(editor.live(table) & (reasons[table] == "")) if editor.study.taps is None else ():
+    own = {table: changers(editor.net, table) for table in SIDES}
+    ranges = {table: _tap_ranges(editor, table) for table in SIDES}
+    reasons = {table: _tap_obstacles(editor, table) for table in SIDES}
+    for table in SIDES if editor.study.taps is None else ():
+        for row in _usable(editor, table, reasons[table]):
             yield from _stepped(editor, "tap_min to tap_max", table, row, _counts(*ranges[table][row]))
     for number, group in enumerate(editor.study.taps or ()):
         key = f"taps[{number}]"
@@ -78,11 +106,6 @@ def _taps(editor: Editor) -> Iterator[tuple[str, Device]]:
                     )
                 else:
                     yield from _stepped(editor, key, table, row, _counts(*(group.tap_pos or ranges[table][row])))
-    for table in SIDES:
-        still_ignored = changers(net, table).ignored
-        _leave_fixed(editor, table, np.where(still_ignored | (editor.study.taps is None), reasons[table], ""))
-    second = changers(net, "trafo", "tap2")
-    _leave_fixed(editor, "trafo", np.where(second.ignored, second.obstacle, ""))
 
 
 def _new_changer(
@@ -116,8 +139,7 @@ def _new_changer(
 def _shunts(editor: Editor) -> Iterator[tuple[str, Device]]:
     if editor.study.shunts is None:
         reasons, max_step = _shunt_obstacles(editor), editor.net.numbers("shunt", "max_step")
-        _leave_fixed(editor, "shunt", reasons)
-        for row in np.flatnonzero(editor.live("shunt") & (reasons == "")):
+        for row in _usable(editor, "shunt", reasons):
             yield from _stepped(editor, "max_step", "shunt", row, _counts(0, max_step[row]))
     filed = len(editor.net["shunt"])
     for number, group in enumerate(editor.study.shunts or ()):
@@ -201,23 +223,27 @@ def _sgens(editor: Editor) -> Iterator[tuple[str, Device]]:
             listed.append((f"sgens[{number}]", row))
             if group.q_mvar:
                 editor.set_q_limits("sgen", row, *group.q_mvar)
-    lower, upper = net.numbers("sgen", "min_q_mvar"), net.numbers("sgen", "max_q_mvar")
-    obstacles = {
-        "its limits follow a capability curve. Give q_mvar in [[sgens]]": net.flags(
-            "sgen", "reactive_capability_curve"
-        ),
-        "it has no Q range. Set min_q_mvar and max_q_mvar": ~(np.isfinite(upper - lower) & (lower <= upper)),
-        "its scaling is 0": net.numbers("sgen", "scaling") == 0,
-    }
-    reasons = np.select(list(obstacles.values()), list(obstacles), "")
+    lower, upper, reasons = (
+        net.numbers("sgen", "min_q_mvar"),
+        net.numbers("sgen", "max_q_mvar"),
+        _sgen_obstacles(editor),
+    )
     if groups is None:
         controllable = net.flags("sgen", "controllable")
-        _leave_fixed(editor, "sgen", np.where(controllable, reasons, ""))
-        listed = [("", row) for row in np.flatnonzero(editor.live("sgen") & controllable & (reasons == "")).tolist()]
+        listed = [("", row) for row in _usable(editor, "sgen", reasons) if controllable[row]]
     for key, row in listed:
         if reasons[row]:
             editor.findings.append(f"{key}: {net.name('sgen', [row])} cannot be a control: {reasons[row]}.")
         else:
             yield key, Device("sgen", row, lower[row], upper[row])
-    for table in ("load", "storage"):
-        _leave_fixed(editor, table, np.where(net.flags(table, "controllable"), "only an sgen's Q is a control", ""))
+
+
+def _sgen_obstacles(editor: Editor) -> np.ndarray:
+    net = editor.net
+    lower, upper = net.numbers("sgen", "min_q_mvar"), net.numbers("sgen", "max_q_mvar")
+    obstacles = {
+        "it follows a capability curve. Give q_mvar in [[sgens]]": net.flags("sgen", "reactive_capability_curve"),
+        "it has no Q range. Set min_q_mvar and max_q_mvar": ~((-np.inf < lower) & (lower <= upper) & (upper < np.inf)),
+        "its scaling is 0": net.numbers("sgen", "scaling") == 0,
+    }
+    return np.select(list(obstacles.values()), list(obstacles), "")

@@ -22,7 +22,16 @@ def summary(system: System, study: Study, is_matpower: bool) -> Iterator[str]:
     held = grid.is_source & ~grid.is_hidden
     held[controls.target[controls.of_kind(Kind.VOLTAGE)]] = False
     fixed = [f"the voltage at {_buses(system, held)}"] if held.any() else []
-    if fixed := fixed + ([f"{abridge(study.fixed)}, by the study's 'fixed'"] if study.fixed else []):
+    if is_matpower:  # a pandapower net's reader names its own, each with the reason
+        off_nominal = np.setdiff1d(
+            np.flatnonzero(grid.branches.ratio != 1), controls.target[controls.of_kind(Kind.TAP)]
+        )
+        rows = [grid.branches.labels[branch].split()[1] for branch in off_nominal]
+        fixed += [f"the ratio of branch {abridge(rows)}"] if rows else []
+        fixed += [f"the shunt at {_buses(system, grid.shunt.imag != 0)}"] if grid.shunt.imag.any() else []
+    elif study.fixed:
+        fixed.append(f"{abridge(study.fixed)}, as the study says")
+    if fixed:
         yield f"Left fixed: {'; '.join(fixed)}."
     vm_pu = abs(grid.voltage)
     if (outside := held & (abs(vm_pu - np.clip(vm_pu, limits.vm_min, limits.vm_max)) > VOLTAGE_TOLERANCE_PU)).any():

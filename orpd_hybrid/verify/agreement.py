@@ -46,9 +46,11 @@ def _disagreement(problem: Problem, x: Floats, verdict: Verdict, convergence: bo
     grid = problem.system.grid
     difference = np.where(grid.is_hidden, 0, abs(flows.voltage[0] - verdict.point.voltage))
     if not difference.max() <= _VOLTAGE_PU:
-        return f"the voltage at {grid.labels[difference.argmax()]} differs by {difference.max():.3g} p.u."
+        return f"the voltage at {grid.labels[difference.argmax()]} differs by {difference.max():.3g} per unit"
+    # Each bus adds its own share of the power flows' tolerance to the voltage deviation.
+    floors = {"loss_mw": grid.base_mva, "tvd_pu": max(1.0, 0.05 * grid.is_load.sum()), "l_index": 1.0}
     for metric, theirs in verdict.metrics.items():
-        ours, floor = getattr(flows, metric)[0], grid.base_mva if metric == "loss_mw" else 1.0
+        ours, floor = getattr(flows, metric)[0], floors[metric]
         if theirs is None or not abs(ours - theirs) <= _RELATIVE * max(abs(theirs), floor):
             return f"{metric} is {theirs} in pandapower and {ours} in the evaluator"
     broken = [found for found in verdict.violations if found.enforced and found.kind != "control_step"]

@@ -17,7 +17,7 @@ from orpd_hybrid.network.pandapower_grid import LOSS_TABLES, from_tapped_end
 from orpd_hybrid.network.pandapower_intake import take_in
 from orpd_hybrid.network.pandapower_json import fitting_dtype
 from orpd_hybrid.network.pandapower_net import FOLLOWED_OPTIONS, MODELLED, Change, Net
-from orpd_hybrid.network.pandapower_topology import MACHINES, Topology
+from orpd_hybrid.network.pandapower_topology import Topology
 from orpd_hybrid.verify.replay import OperatingPoint, Replay, l_index
 
 _MISMATCH_PU = 1e-9
@@ -177,10 +177,7 @@ def _differences(theirs: Net, ours: Net, settings: Sequence[Cells] = ()) -> Iter
     free = {(table, column): ours[table].index[rows] for table, column, rows, _ in settings}
     changes = [*ours.changes_from(theirs, _SAME_NUMBER), *theirs.changes_from(ours, _SAME_NUMBER)]
     for (table, column), values in {(table, column): values for table, column, values in changes}.items():
-        # Neither kind of file holds an infinite limit; both mean the same by an empty cell.
-        unlimited = np.isinf(ours.numbers(table, column)) if table in MACHINES and "q_mvar" in column else []
-        rows = values.index.difference(free.get((table, column), [])).difference(ours[table].index[unlimited])
-        if len(rows):
+        if len(rows := values.index.difference(free.get((table, column), []))):
             yield f"{column} of {table} {abridge(rows, 3)}"
 
 

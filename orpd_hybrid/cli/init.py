@@ -1,0 +1,56 @@
+"""`orpd init`."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import orpd_hybrid as orpd
+from orpd_hybrid.cli.output import progress_display, show, warn
+from orpd_hybrid.errors import InputError
+from orpd_hybrid.files import require_writable, write_atomically
+
+
+def init(
+    network: Annotated[Path, Argument(metavar="NETWORK", help="A MATPOWER case or a pandapower net's file.")],
+    out: Annotated[
+        Path | None, Option(metavar="STUDY.toml", help="Default: the network's name, in the current folder.")
+    ] = None,
+    force: Annotated[bool, Option("--force", help="Replace the study if it exists.")] = False,
+) -> None:
+    """Write a commented study with the controls and limits that a network has, ready to edit."""
+    network = network.expanduser()
+    if network.suffix.lower() in ("", ".toml"):
+        raise InputError(
+            f"{network}: this is not a network file. Give a .m, .mat, .json or .xlsx file. "
+            f'To build on a study, write a file with the line extends = "{network.as_posix()}".'
+        )
+    out = out or Path(f"{network.stem}.toml")
+    if out.suffix.lower() != ".toml":
+        raise InputError(f"{out}: a study's name ends in .toml. Give such a name to --out.")
+    require_writable(out)
+    if out.exists() and not force:
+        raise InputError(f"{out}: this file exists. Give another name with --out, or replace it with --force.")
+    with progress_display() as progress:
+        progress("loading (the first run also compiles the evaluator)", None)
+        problem = orpd.load(network)
+
+    from orpd_hybrid.study.template import template
+
+    write_atomically(out, template(problem, _as_seen_from(out, network)))
+    for notice in problem.system.notices:
+        warn(f"Note: {notice}")
+    show(f"Wrote {out}. Edit it, then run orpd solve on it.")
+
+
+def _as_seen_from(study: Path, network: Path) -> str:
+    """Relative where it can be, so that the two files can move together."""
+    whole = network.parent.resolve() / network.name
+    try:
+        text = Path(os.path.relpath(whole, study.parent.resolve())).as_posix()
+    except ValueError:  # on another drive
+        text = whole.as_posix()
+    if text != text.encode(errors="replace").decode():
+        raise InputError(f"{network}: this path is not valid Unicode, so a study cannot hold it. Rename the file.")
+    return f"./{text}" if text.startswith("~") else text
