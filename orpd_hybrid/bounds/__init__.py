@@ -1,0 +1,1 @@
+"""Proven lower bounds from a convex relaxation (docs/bounds.md)."""

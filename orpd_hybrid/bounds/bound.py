@@ -1,0 +1,189 @@
+"""`orpd.bound`: a value that no feasible dispatch can get below."""
+
+import math
+import time
+from dataclasses import dataclass
+from decimal import ROUND_FLOOR, Context
+from numbers import Real
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from orpd_hybrid.bounds.relaxation import Relaxation, not_covered, work
+from orpd_hybrid.bounds.search import Search
+from orpd_hybrid.bounds.solver import minimise
+from orpd_hybrid.deadline import Deadline
+from orpd_hybrid.errors import InputError, VerificationError, abridge, refuse_if_any
+from orpd_hybrid.methods.run import Progress
+from orpd_hybrid.methods.solve import solve
+from orpd_hybrid.problem import Problem, require_problem
+from orpd_hybrid.result import Result
+
+FORMAT = 1
+_ABOUT_ZERO = 1e-6
+_AGREEMENT = 1e-6  # relative: how closely the equations are checked against pandapower
+_DIGITS = 7
+_WEAK_PERCENT = 5.0
+_DEFAULT_GAP = 4.8e-5  # relative; at this the default effort stops
+_LEAST_GAP = 1e-5  # the tolerances of "feasible" are worth about this much
+
+# In the units of `work`.
+_DEFAULT_WORK = 6.0
+_MOST_DEFAULT_SOLVES = 70
+_LEAST_USEFUL_SOLVES = 8
+_MOST_SEMIDEFINITE_WORK = 60.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bound:
+    """No dispatch that pandapower finds feasible has an objective below `bound`."""
+
+    problem: Problem
+    bound: float | None  # None if nothing is proven, or if the problem is infeasible
+    best: float | None  # the best verified value of the same problem; None if no feasible point is known
+    infeasible: bool  # proven: no feasible dispatch exists
+    relaxation: str  # "semidefinite" or "cone"
+    solves: int
+    seconds: float
+    notices: tuple[str, ...]
+
+    @property
+    def gap_percent(self) -> float | None:
+        if self.bound is None or self.best is None or abs(self.best) < _ABOUT_ZERO:
+            return None
+        return 100 * (self.best - self.bound) / abs(self.best)
+
+    def rules_out(self, claimed: float, half_last_digit: float = 0.0) -> bool:
+        """Whether every value that rounds to the claim is proven impossible."""
+        return self.infeasible or (self.bound is not None and bool(claimed + abs(half_last_digit) < self.bound))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "study": self.problem.name,
+            "objective": self.problem.objective,
+            "discrete": self.problem.discrete,
+            "bound": self.bound,
+            "best": self.best,
+            "gap_percent": self.gap_percent,
+            "infeasible": self.infeasible,
+            "relaxation": self.relaxation,
+            "solves": self.solves,
+            "seconds": self.seconds,
+            "notices": list(self.notices),
+        }
+
+    def __repr__(self) -> str:
+        found = "infeasible" if self.infeasible else f"{self.problem.objective} >= {self.bound}, best {self.best}"
+        return f"<Bound {self.problem.name}: {found}>"
+
+
+def bound(
+    problem: Problem, *, time_limit: float | None = None, best: Result | None = None, progress: Progress | None = None
+) -> Bound:
+    """Prove a lower bound on the problem's objective, discrete or continuous as the problem is.
+
+    By default the work is fixed, so the result repeats. With `time_limit`, in seconds, it goes on tightening and
+    branching until then. `best` is a Result of the same problem; without one, `orpd.solve` is called for it.
+    """
+    began = time.perf_counter()
+    require_problem(problem)
+    if time_limit is not None and not (isinstance(time_limit, Real) and 0 < time_limit < math.inf):
+        raise InputError(f"The time limit is {time_limit!r}; give a positive, finite number of seconds.")
+    if best is not None and not (isinstance(best, Result) and _is_same(best.problem, problem)):
+        raise InputError(f"bound: best is {best!r}, which is no Result of {problem!r}. Give one, or leave it out.")
+    refuse_if_any(problem.name, list(not_covered(problem.system)))
+
+    deadline = Deadline.after(time_limit)
+    if best is None:
+        best = solve(problem, time_limit=time_limit and time_limit / 2, progress=progress)
+    value = best.value if best.feasible else None
+    prover = _Prover(problem, value, deadline, progress or (lambda step, share: None))
+    with threadpool_limits(1):
+        proven = prover.run()
+    infeasible, lowest = proven == math.inf, _rounded_down(proven, problem.objective)
+    if value is not None and (infeasible or (lowest is not None and lowest > value + _ABOUT_ZERO**2)):
+        raise VerificationError(
+            f"{problem.name}: pandapower finds a feasible {problem.objective} of {value}, and the relaxation excludes "
+            "it. No bound is given. Please report this with the network."
+        )
+    notices = [*problem.system.notices, *prover.notices]
+    if value is not None and lowest is not None and value - lowest > max(value * _WEAK_PERCENT / 100, _ABOUT_ZERO):
+        notices.append("This bound is weak: it is true, but the gap says little about how good the best dispatch is.")
+    seconds = time.perf_counter() - began
+    return Bound(problem, lowest, value, infeasible, prover.kind, prover.solves, seconds, tuple(notices))
+
+
+def _is_same(one: Problem, other: Problem) -> bool:
+    """A problem may have been loaded twice, or have come from another process."""
+    keys = [(each.name, each.objective, each.discrete, each.names) for each in (one, other)]
+    return keys[0] == keys[1]
+
+
+def _rounded_down(proven: float, objective: str) -> float | None:
+    if not math.isfinite(proven):
+        return None
+    lowest = float(Context(_DIGITS, ROUND_FLOOR).create_decimal(proven - _AGREEMENT * abs(proven)))
+    return lowest if objective == "loss" else max(lowest, 0.0)  # a branch may have negative resistance
+
+
+class _Prover:
+    """Chooses the relaxation and the effort."""
+
+    def __init__(self, problem: Problem, best: float | None, deadline: Deadline, progress: Progress) -> None:
+        self._problem, self._best, self._deadline, self._progress = problem, best, deadline, progress
+        self.kind, self.solves = "cone", 0
+        self.notices: list[str] = []
+
+    def run(self) -> float:
+        """The bound: inf if no feasible point exists, and -inf if nothing is proven."""
+        problem, best = self._problem, self._best
+        self._progress("bound: relaxation", None)
+        if problem.objective == "lindex" and best is None:
+            if self._prove(Relaxation(problem.system, "loss", problem.discrete)) == math.inf:
+                return math.inf
+            self.notices.append("There is no bound: that on the L-index needs a feasible dispatch to start from.")
+            return -math.inf
+        cap = max(1.001 * (best or 0.0), 1e-3)
+        return self._prove(Relaxation(problem.system, problem.objective, problem.discrete, cap))
+
+    def _prove(self, relaxation: Relaxation) -> float:
+        deadline, objective, ranges = self._deadline, relaxation.objective, relaxation.ranges
+        if ranges.is_empty:
+            return math.inf
+        if (unlimited := relaxation.prove_ceilings(deadline)) and not deadline.passed:
+            labels = self._problem.system.grid.labels
+            raise InputError(
+                f"{self._problem.name}: the bound needs a ceiling on every voltage, and none follows from the study at "
+                f"{abridge(labels[node] for node in unlimited if node < len(labels))}. Give those buses upper limits."
+            )
+        proven = -math.inf
+        for kind in ("cone", "semidefinite"):
+            cliques = relaxation.cliques(semidefinite=kind == "semidefinite")
+            if deadline.passed or proven == math.inf:
+                break
+            if kind == "semidefinite" and work(cliques) > _MOST_SEMIDEFINITE_WORK:
+                self.notices.append(
+                    "The grid is too large for the semidefinite relaxation: this is the weaker cone one."
+                )
+                break
+            relaxation.use(cliques)
+            root = minimise(relaxation.program(ranges), objective.form, relaxation.reach(ranges), deadline)
+            cost, self.solves = work(cliques), self.solves + 1
+            if objective.value(root.bound) > proven:
+                proven, self.kind = objective.value(root.bound), kind
+        if math.isfinite(proven) and not deadline.passed:
+            most, enough = min(_MOST_DEFAULT_SOLVES, _DEFAULT_WORK // cost), _DEFAULT_GAP
+            if math.isfinite(deadline.at):
+                most, enough = math.inf, _LEAST_GAP
+            if most >= _LEAST_USEFUL_SOLVES:
+                search = Search(relaxation, most, deadline, self._show_progress)
+                proven = max(proven, search.improve(root, self._best, enough))
+                self.solves += search.solves
+        if proven == -math.inf:
+            cause = "the time limit came first" if deadline.passed else "the solver gave nothing to prove one with"
+            self.notices.append(f"There is no bound: {cause}.")
+        return proven
+
+    def _show_progress(self, share: float) -> None:
+        self._progress("bound: tightening", None if math.isfinite(self._deadline.at) else share)

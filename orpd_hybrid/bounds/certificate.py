@@ -1,0 +1,74 @@
+"""A lower bound from any vector of multipliers. Nothing here trusts the solver that proposed them.
+
+With z in the dual cones, z @ (A x) >= 0 at every point of the program. So for the objective c,
+
+    c @ x >= (c - A' z) @ x = r[0] + r[1:] @ x[1:] >= r[0] - |r[1:]| @ reach[1:],
+
+where `reach` bounds the size of each variable (docs/bounds.md, "Why the bound is true").
+"""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.bounds.conic import Cone, Form, Program, as_rows
+
+_EPSILON = float(np.finfo(float).eps)
+_ROUNDINGS_IN_A_COEFFICIENT = 100  # far more operations than go into any one
+
+
+class Proof(NamedTuple):
+    dual_value: float
+    charge: float  # for the residual, the rows' allowances and rounding
+
+    @property
+    def bound(self) -> float:
+        value = self.dual_value - self.charge
+        return math.nextafter(value, -math.inf) if math.isfinite(value) else -math.inf
+
+
+def prove(program: Program, objective: Form, multipliers: Floats, reach: Floats) -> Proof:
+    """What these multipliers prove of the objective, over the program's points with |x| <= reach."""
+    if not (abs(multipliers) < 1e100).all():
+        return Proof(-math.inf, math.inf)
+    z = into_dual_cones(program, multipliers)
+    costs, cost_sizes = (row.toarray()[0] for row in as_rows([objective], len(reach)))
+    residual = costs - program.matrix.T @ z
+    # A sum of n rounded products is off by less than n * epsilon times the sum of their sizes.
+    operations = _ROUNDINGS_IN_A_COEFFICIENT + np.bincount(program.sizes.indices, minlength=len(reach))
+    rounding = _EPSILON * operations * (cost_sizes + program.sizes.T @ abs(z))
+    charge = abs(residual[1:]) @ reach[1:] + rounding @ reach + abs(z) @ program.allowance
+    return Proof(float(residual[0]), float(charge) * (1 + 1e-6))  # the factor covers the rounding of the charge
+
+
+def into_dual_cones(program: Program, multipliers: Floats) -> Floats:
+    """A copy that is inside the dual cones by more than the error of the test for that."""
+    z, first = multipliers.copy(), 0
+    starts: dict[tuple[Cone, int], list[int]] = defaultdict(list)
+    for cone, count in program.cones:
+        starts[cone, count].append(first)
+        first += count
+    for (cone, count), firsts in starts.items():
+        rows = np.add.outer(firsts, np.arange(count))
+        if cone is Cone.NONNEGATIVE:
+            z[rows] = np.maximum(z[rows], 0)
+        elif cone is Cone.SECOND_ORDER:
+            z[rows[:, 0]] = np.maximum(z[rows[:, 0]], np.hypot.reduce(z[rows[:, 1:]], axis=1) * (1 + 16 * _EPSILON))
+        elif cone is Cone.SEMIDEFINITE:
+            z[rows] = _made_semidefinite(z[rows])
+    return z
+
+
+def _made_semidefinite(triangles: Floats) -> Floats:
+    """Raises each diagonal past the least eigenvalue, whose error is a small multiple of epsilon times the norm."""
+    order = math.isqrt(2 * triangles.shape[1])
+    row, column = np.tril_indices(order)
+    matrices = np.zeros((len(triangles), order, order))
+    matrices[:, row, column] = triangles / np.where(row == column, 1, math.sqrt(2))
+    error = 8 * order**2 * _EPSILON * abs(triangles).sum(axis=1)
+    shift = np.maximum(0, error - np.linalg.eigvalsh(matrices, UPLO="L")[:, 0])
+    raised: Floats = triangles + np.outer(shift, row == column)
+    return raised

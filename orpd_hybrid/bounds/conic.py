@@ -1,0 +1,152 @@
+"""Linear forms, and conic constraints on them. Variable 0 is the constant 1."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+from scipy import sparse
+
+from orpd_hybrid.arrays import Floats
+
+
+class Form:
+    """A linear form in real variables, with complex coefficients.
+
+    Like terms are never merged, so the sum of the terms' sizes bounds the rounding error, whatever cancels.
+    """
+
+    __slots__ = ("terms",)
+    __array_ufunc__ = None  # so that a NumPy number times a form is a form
+
+    def __init__(self, terms: Iterable[tuple[int, complex]] = ()) -> None:
+        self.terms = list(terms)
+
+    def __add__(self, other: "Form | complex") -> "Form":
+        return Form(self.terms + (other.terms if isinstance(other, Form) else [(0, other)]))
+
+    def __mul__(self, factor: complex) -> "Form":
+        factor = complex(factor)
+        return Form([(column, factor * value) for column, value in self.terms])
+
+    def __neg__(self) -> "Form":
+        return self * -1
+
+    def __sub__(self, other: "Form | complex") -> "Form":
+        return self + -other
+
+    def __rsub__(self, other: complex) -> "Form":
+        return -self + other
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    @property
+    def real(self) -> "Form":
+        return Form([(column, value.real) for column, value in self.terms if value.real])
+
+    @property
+    def imag(self) -> "Form":
+        return Form([(column, value.imag) for column, value in self.terms if value.imag])
+
+    def at(self, x: Floats) -> complex:
+        return complex(sum(value * x[column] for column, value in self.terms))
+
+
+ONE = Form([(0, 1.0)])
+
+
+def total(forms: Iterable[Form]) -> Form:
+    return Form(term for form in forms for term in form.terms)
+
+
+class Cone(Enum):
+    ZERO = "zero"
+    NONNEGATIVE = "nonnegative"
+    SECOND_ORDER = "second order"  # the first row is at least the norm of the others
+    SEMIDEFINITE = "semidefinite"  # the upper triangle by columns, times sqrt(2) off the diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """At every point that it stands for, `matrix @ x` is within `allowance` of the cones, row by row."""
+
+    matrix: sparse.csr_array
+    sizes: sparse.csr_array  # of the terms that were summed into each entry of the matrix
+    allowance: Floats
+    cones: tuple[tuple[Cone, int], ...]  # with their counts of rows
+
+    def __add__(self, other: "Program") -> "Program":
+        return Program(
+            sparse.vstack([self.matrix, other.matrix], format="csr"),
+            sparse.vstack([self.sizes, other.sizes], format="csr"),
+            np.concatenate([self.allowance, other.allowance]),
+            self.cones + other.cones,
+        )
+
+
+class Constraints:
+    """Collects the rows of a Program. Only the real part of a form counts, except in a Hermitian matrix."""
+
+    def __init__(self) -> None:
+        self._rows: list[Form] = []
+        self._allowance: list[float] = []
+        self._cones: list[tuple[Cone, int]] = []
+
+    def _add(self, cone: Cone, rows: Sequence[Form], allowance: float = 0.0) -> Form:
+        self._rows += rows
+        self._allowance += [allowance] * len(rows)
+        joins = cone in (Cone.ZERO, Cone.NONNEGATIVE) and self._cones and self._cones[-1][0] is cone
+        self._cones.append((cone, len(rows) + (self._cones.pop()[1] if joins else 0)))
+        return Form([(len(self._rows) - 1, 1.0)])
+
+    def nonnegative(self, form: Form) -> None:
+        self._add(Cone.NONNEGATIVE, [form])
+
+    def zero(self, form: Form, allowance: float = 0.0) -> Form:
+        """Gives the constraint's price, as a form in the multipliers."""
+        return self._add(Cone.ZERO, [form], allowance)
+
+    def between(self, lower: float, form: Form, upper: float, allowance: float = 0.0) -> Form:
+        """Gives the constraint's price, as a form in the multipliers."""
+        sides = [(sign, limit) for sign, limit in ((1, lower), (-1, upper)) if math.isfinite(limit)]
+        return total(sign * self._add(Cone.NONNEGATIVE, [sign * (form - limit)], allowance) for sign, limit in sides)
+
+    def within(self, form: Form, radius: Form) -> None:
+        """|form| <= radius."""
+        self._add(Cone.SECOND_ORDER, [radius, form.real, form.imag])
+
+    def square_within(self, form: Form, first: Form, second: Form) -> None:
+        """|form|**2 <= first * second, and neither factor is negative."""
+        self._add(Cone.SECOND_ORDER, [first + second, first - second, 2 * form.real, 2 * form.imag])
+
+    def semidefinite(self, matrix: Sequence[Sequence[Form]]) -> None:
+        """A Hermitian matrix H is semidefinite exactly when the real [[Re H, -Im H], [Im H, Re H]] is."""
+        order = len(matrix)
+        if order == 1:
+            return self.nonnegative(matrix[0][0])
+        if order == 2:
+            return self.square_within(matrix[0][1], matrix[0][0], matrix[1][1])
+        rows = []
+        for column in range(2 * order):
+            for row in range(column + 1):
+                entry = matrix[row % order][column % order]
+                if row < order <= column:
+                    entry = Form() if column - row == order else -entry.imag
+                rows.append(entry.real * (1.0 if row == column else math.sqrt(2)))
+        self._add(Cone.SEMIDEFINITE, rows)
+
+    def program(self, variables: int) -> Program:
+        matrix, sizes = as_rows(self._rows, variables)
+        return Program(matrix, sizes, np.array(self._allowance), tuple(self._cones))
+
+
+def as_rows(forms: Sequence[Form], variables: int) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The real parts of the forms as a matrix, and the summed sizes of the terms in each entry."""
+    rows = np.repeat(np.arange(len(forms)), [len(form.terms) for form in forms])
+    columns = np.array([column for form in forms for column, _ in form.terms], int)
+    values = np.array([value for form in forms for _, value in form.terms], complex)
+    shape = len(forms), variables
+    matrix, sizes = (sparse.csr_array((part, (rows, columns)), shape=shape) for part in (values.real, abs(values)))
+    matrix.eliminate_zeros()
+    return matrix, sizes

@@ -1,0 +1,127 @@
+"""The constraints that follow from ranges. Each is a product of factors that are not negative, multiplied out."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from itertools import product as every_pair
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.bounds.conic import Constraints, Form
+from orpd_hybrid.bounds.equations import Equations
+from orpd_hybrid.bounds.lifting import Lifting, Link
+from orpd_hybrid.bounds.ranges import Ranges
+from orpd_hybrid.study.controls import Kind
+
+_SIGNS = (1, -1)  # sign * (value - end) >= 0 for the lower end and the upper one
+_MARGIN = 1e-12  # for the rounding of ranges and of trigonometry
+
+
+def add_ranges(rows: Constraints, equations: Equations, ranges: Ranges) -> None:
+    lifting = ranges.lifting
+    controls = lifting.system.controls
+    for phasor, (lower, upper) in enumerate(ranges.vm.tolist()):
+        rows.between(lower**2, lifting.product(phasor, phasor), upper**2)
+    for tap in lifting.taps.values():
+        add_real_ratio(rows, lifting, [tap.outer], [tap.inner], ranges.ratio(tap))
+    for control, above in equations.above.items():
+        if controls.kind[control] != Kind.TAP:
+            below, scale = equations.squared(equations.below[control]), abs(controls.gain[control]) / lifting.power_unit
+            for sign, end in zip(_SIGNS, ranges.setting[control], strict=True):
+                rows.nonnegative(sign * scale * (above - end * below))
+
+
+def add_real_ratio(
+    rows: Constraints, lifting: Lifting, outer: Sequence[int], inner: Sequence[int], ratio: Floats
+) -> None:
+    """V[outer] = t V[inner] for one real t in the range: (t - lower)(upper - t) V[inner] V[inner]' is semidefinite."""
+    lower, upper = ratio
+    product, size = lifting.product, range(len(outer))
+    for i in size:
+        rows.zero(product(outer[i], inner[i]).imag)
+        for j in range(i):
+            skew = product(outer[i], inner[j]) - product(inner[i], outer[j])
+            rows.zero(skew.real)
+            rows.zero(skew.imag)
+
+    def entry(i: int, j: int) -> Form:
+        mixed = (lower + upper) * product(outer[i], inner[j])
+        return mixed - product(outer[i], outer[j]) - lower * upper * product(inner[i], inner[j])
+
+    rows.semidefinite([[entry(i, j) for j in size] for i in size])
+
+
+def add_cuts(rows: Constraints, ranges: Ranges) -> None:
+    _add_tap_pairs(rows, ranges)
+    _add_slack_angles(rows, ranges)
+    for index, box in ranges.quotient.items():
+        link, turn = ranges.lifting.links[index], ranges.turn[index]
+        _add_sides(rows, ranges, link, turn, box)
+        if np.isfinite(box).all():
+            _add_disc(rows, ranges.lifting, link, turn, box)
+            if box[0, 0] > 0:
+                angles = np.arctan2(*np.meshgrid(box[1], box[0])) - cmath.phase(turn)
+                for near in (link.near, link.tap.outer) if link.tap else (link.near,):
+                    _add_voltage_product(rows, ranges, near, link.far, angles.min(), angles.max())
+
+
+def _add_tap_pairs(rows: Constraints, ranges: Ranges) -> None:
+    """For two taps on a node: (s - end)(t - end) V[first] conj(V[second]) is real, and has a known sign."""
+    product = ranges.lifting.product
+    for first, second in ranges.lifting.tap_pairs:
+        node, one, other = first.outer, first.inner, second.inner
+        rows.zero(product(one, other).imag)
+        ends = (zip(_SIGNS, ranges.ratio(tap), strict=True) for tap in (first, second))
+        for (s_sign, s), (t_sign, t) in every_pair(*ends):
+            both = product(node, node) - s * product(one, node) - t * product(node, other) + s * t * product(one, other)
+            rows.nonnegative(s_sign * t_sign * both)
+
+
+def _add_slack_angles(rows: Constraints, ranges: Ranges) -> None:
+    voltage = ranges.lifting.system.grid.voltage
+    for near, far in ranges.lifting.slack_pairs:
+        angle = cmath.phase(voltage[far] / voltage[near])
+        rows.zero((cmath.exp(-1j * angle) * ranges.lifting.product(far, near)).imag, _MARGIN)
+        _add_voltage_product(rows, ranges, near, far, angle, angle)
+
+
+def _add_sides(rows: Constraints, ranges: Ranges, link: Link, turn: complex, box: Floats) -> None:
+    """Each side of the quotient's box, times |V[near]|**2 and, behind a tap, times each side of the tap's range.
+
+    Without the second factor a relaxed tap shifts the phase as well, and that is most of the gap.
+    """
+    product = ranges.lifting.product
+    for axis, ends in zip((turn, turn * -1j), box, strict=True):
+        for sign, end in zip(_SIGNS, ends, strict=True):
+            if not math.isfinite(end):
+                continue
+            side = sign * (axis * product(link.far, link.near) - end * product(link.near, link.near))
+            if link.tap is None:
+                rows.nonnegative(side)
+                continue
+            times_ratio = sign * (axis * product(link.far, link.tap.outer) - end * product(link.near, link.tap.outer))
+            for tap_sign, ratio in zip(_SIGNS, ranges.ratio(link.tap), strict=True):
+                rows.nonnegative(tap_sign * (times_ratio - ratio * side))
+
+
+def _add_disc(rows: Constraints, lifting: Lifting, link: Link, turn: complex, box: Floats) -> None:
+    """The quotient lies in the disc around its box, which caps the current and so the power that a branch absorbs."""
+    (left, right), (bottom, top), product = box[0], box[1], lifting.product
+    near, mixed = product(link.near, link.near), turn * product(link.far, link.near)
+    linear = (left + right) * mixed.real + (bottom + top) * mixed.imag
+    rows.nonnegative(linear - left * right * near - bottom * top * near - product(link.far, link.far) + _MARGIN)
+
+
+def _add_voltage_product(rows: Constraints, ranges: Ranges, near: int, far: int, least: float, most: float) -> None:
+    """Re(W[far, near] turned to the middle angle) >= cos(half the angles' range) * McCormick's floors on v v."""
+    if not np.isfinite(ranges.vm[[near, far]]).all():
+        return
+    product, cosine = ranges.lifting.product, math.cos((most - least) / 2)
+    along = cmath.exp(-0.5j * (least + most)) * product(far, near)
+
+    def chord(phasor: int) -> Form:  # at most v, since (v - lower)(upper - v) >= 0
+        return (product(phasor, phasor) + ranges.vm[phasor].prod()) * (1 / ranges.vm[phasor].sum())
+
+    for at_near, at_far in zip(ranges.vm[near], ranges.vm[far], strict=True):
+        rows.nonnegative(along - cosine * (at_far * chord(near) + at_near * chord(far) - at_near * at_far) + _MARGIN)

@@ -1,0 +1,99 @@
+"""The power flow and the operating limits, which are linear or conic in the products of the phasors."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from orpd_hybrid.bounds.conic import ONE, Constraints, Form, total
+from orpd_hybrid.bounds.lifting import UNIT, Lifting
+from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.study.limits import POWER_TOLERANCE_MVA
+
+_MISMATCH_PU = 1e-8  # what a converged power flow may leave in a balance
+
+Product = Callable[[int, int], Form]
+
+
+def end_powers(lifting: Lifting, product: Product) -> list[tuple[Form, Form]]:
+    """The power into each end of each branch (docs/model.md, eq. 3). An ideal transformer passes it unchanged."""
+    b, ends = lifting.system.grid.branches, []
+    for k, (near, far, ratio) in enumerate(
+        zip(lifting.inner.tolist(), b.to_node.tolist(), lifting.fixed_ratio, strict=True)
+    ):
+        start = np.conj(b.y_ff[k] / ratio**2) * product(near, near) + np.conj(b.y_ft[k] / ratio) * product(near, far)
+        end = np.conj(b.y_tt[k]) * product(far, far) + np.conj(b.y_tf[k] / ratio) * product(far, near)
+        ends.append((start, end))
+    return ends
+
+
+def node_powers(lifting: Lifting, product: Product, scaled: dict[int, Form]) -> list[Form]:
+    """The power from each node into its branches and shunts. `scaled` is each shunt's setting times the product."""
+    grid, controls = lifting.system.grid, lifting.system.controls
+    parts = [[np.conj(shunt) * product(node, node)] for node, shunt in enumerate(grid.shunt)]
+    for branch, (start, end) in enumerate(end_powers(lifting, product)):
+        parts[grid.branches.from_node[branch]].append(start)
+        parts[grid.branches.to_node[branch]].append(end)
+    for index in controls.of_kind(Kind.SHUNT).tolist():
+        control, node = controls[index], int(controls.target[index])
+        parts[node].append(control.offset * product(node, node) + np.conj(control.gain) * scaled[index])
+    return [total(each) for each in parts]
+
+
+def setting_variable(lifting: Lifting, index: int, first: int = UNIT, second: int = UNIT) -> Form:
+    """A control's setting times a real product of two phasors. The variable itself is about a power, in size."""
+    control = lifting.system.controls[index]
+    scale = abs(control.gain) / lifting.power_unit or 1.0
+    largest = max(abs(control.lower), abs(control.upper)) + 1e-6
+    return lifting.variable(scale * largest, first, second) * (1 / scale)
+
+
+class Equations:
+    def __init__(self, lifting: Lifting) -> None:
+        grid, controls, product = lifting.system.grid, lifting.system.controls, lifting.product
+        self._lifting, self._limits = lifting, lifting.system.limits.enforced()
+        # A tap's, shunt's or injection's setting is above[control] / below[control].
+        self.above: dict[int, Form] = {}
+        self.below: dict[int, int] = {}  # the phasor whose squared magnitude it is, or UNIT
+        for tap in lifting.taps.values():
+            control = controls[tap.control]
+            ratio = product(tap.outer, tap.inner).real - control.offset * product(tap.inner, tap.inner)
+            self.above[tap.control], self.below[tap.control] = ratio * (1 / control.gain.real), tap.inner
+        for index in np.flatnonzero(np.isin(controls.kind, (Kind.SHUNT, Kind.INJECTION))).tolist():
+            node = int(controls.target[index]) if controls.kind[index] == Kind.SHUNT else UNIT
+            self.above[index], self.below[index] = setting_variable(lifting, index, node, node), node
+
+        self.ends = end_powers(lifting, product)
+        powers = node_powers(lifting, product, self.above)
+        self._output = [power - fixed for power, fixed in zip(powers, grid.injection.tolist(), strict=True)]
+        for index in controls.of_kind(Kind.INJECTION).tolist():
+            control = controls[index]
+            self._output[control.target] -= control.gain * self.above[index] + control.offset
+
+    def squared(self, phasor: int) -> Form:
+        return ONE if phasor == UNIT else self._lifting.product(phasor, phasor)
+
+    def add_balance(self, rows: Constraints, nodes: Iterable[int]) -> list[Form]:
+        """No machine gives what it is not free to give. Returns each node's price of P + j times its price of Q."""
+        grid, limits, per_unit = self._lifting.system.grid, self._limits, 1 / self._lifting.power_unit
+        mismatch, tolerance, prices = _MISMATCH_PU * per_unit, POWER_TOLERANCE_MVA / grid.base_mva, []
+        for node in nodes:
+            output = self._output[node] * per_unit
+            p_price = Form() if grid.is_slack[node] else rows.zero(output.real, mismatch)
+            if grid.is_source[node]:
+                lower, upper = (limits.q_min[node] - tolerance) * per_unit, (limits.q_max[node] + tolerance) * per_unit
+                prices.append(p_price + 1j * rows.between(lower, output.imag, upper, mismatch))
+            else:
+                prices.append(p_price + 1j * rows.zero(output.imag, mismatch))
+        return prices
+
+    def add_ratings(self, rows: Constraints) -> None:
+        grid, limits, per_unit = self._lifting.system.grid, self._limits, 1 / self._lifting.power_unit
+        for branch, end in np.argwhere(np.isfinite(limits.flow_max)).tolist():
+            rating = (limits.flow_max[branch, end] + POWER_TOLERANCE_MVA / grid.base_mva) * per_unit
+            power = self.ends[branch][end] * (per_unit / max(rating, 1))
+            radius = ONE * min(rating, 1)
+            if limits.flow_is_current:
+                node = int((grid.branches.from_node, grid.branches.to_node)[end][branch])
+                rows.square_within(power, self.squared(node) * min(rating, 1), radius)
+            else:
+                rows.within(power, radius)

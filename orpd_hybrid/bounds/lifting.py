@@ -1,0 +1,123 @@
+"""The phasors of a system, and the variables that stand for their products W = V conj(V)."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.bounds.cliques import Clique
+from orpd_hybrid.bounds.conic import Form
+from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.study.system import System
+
+UNIT = -1  # in place of a phasor: the number 1
+_MOST_TAPS_PAIRED_IN_FULL = 3
+
+
+class Tap(NamedTuple):
+    """V[outer] = ratio * V[inner], and the branch's two-port joins `inner` to `far`."""
+
+    control: int
+    outer: int
+    inner: int
+    far: int
+
+
+class Link(NamedTuple):
+    """Two phasors that a two-port joins."""
+
+    near: int
+    far: int
+    admittance: float
+    tap: Tap | None
+
+
+class Lifting:
+    """Phasors 0..n-1 are the nodes' voltages, and one more lies behind each tap. Variables are made on first use."""
+
+    def __init__(self, system: System) -> None:
+        grid, controls, branches = system.grid, system.controls, system.grid.branches
+        self.system, self.phasors = system, len(grid)
+        self.inner, self.fixed_ratio = branches.from_node.copy(), branches.ratio.copy()
+        self.taps: dict[int, Tap] = {}  # by branch
+        for control in controls.of_kind(Kind.TAP).tolist():
+            branch = int(controls.target[control])
+            tap = Tap(control, int(branches.from_node[branch]), self.new_phasor(), int(branches.to_node[branch]))
+            self.taps[branch], self.inner[branch], self.fixed_ratio[branch] = tap, tap.inner, 1.0
+        self.links = list(self._links())
+        self.tap_pairs, self.slack_pairs = list(self._tap_pairs()), list(self._slack_pairs())
+        # Powers are counted in a unit that suits the solver, whatever the network's own base.
+        self.power_unit = float(np.median([link.admittance for link in self.links] or [10]) / 10) or 1.0
+        self.products: dict[tuple[int, int], Form] = {}
+        self._sizes: list[tuple[float, int, int]] = [(1.0, UNIT, UNIT)]
+
+    def new_phasor(self) -> int:
+        self.phasors += 1
+        return self.phasors - 1
+
+    def variable(self, factor: float = 1.0, first: int = UNIT, second: int = UNIT) -> Form:
+        """A real variable no larger than the factor times these phasors' magnitudes, each taken as at least 1."""
+        self._sizes.append((factor, first, second))
+        return Form([(len(self._sizes) - 1, 1.0)])
+
+    def product(self, first: int, second: int) -> Form:
+        """V[first] * conj(V[second])."""
+        if (first, second) not in self.products:
+            real = self.variable(1.0, first, second)
+            imaginary = Form() if first == second else 1j * self.variable(1.0, first, second)
+            self.products[first, second], self.products[second, first] = real + imaginary, real - imaginary
+        return self.products[first, second]
+
+    def gram(self, rows: Sequence[int], columns: Sequence[int]) -> list[list[Form]]:
+        return [[self.product(row, column) for column in columns] for row in rows]
+
+    @property
+    def variables(self) -> int:
+        return len(self._sizes)
+
+    def reach(self, ceilings: Floats) -> Floats:
+        """A bound on the size of each variable, from one on the magnitude of each phasor."""
+        factor, first, second = np.array(self._sizes).T
+        magnitudes = np.append(np.maximum(ceilings, 1.0), 1.0)
+        reach: Floats = factor * magnitudes[first.astype(int)] * magnitudes[second.astype(int)]
+        return reach
+
+    def groups(self) -> list[Clique]:
+        """The sets of phasors whose products the equations and the cuts use."""
+        return [
+            *((link.near, link.far) for link in self.links),
+            *((tap.outer, tap.inner, tap.far) for tap in self.taps.values()),
+            *((first.outer, first.inner, second.inner) for first, second in self.tap_pairs),
+            *self.slack_pairs,
+        ]
+
+    def _links(self) -> Iterator[Link]:
+        branches = self.system.grid.branches
+        fixed: dict[tuple[int, int], float] = defaultdict(float)
+        for branch, (near, far) in enumerate(zip(self.inner.tolist(), branches.to_node.tolist(), strict=True)):
+            admittance = float(abs(branches.y_ft[branch]))
+            if branch in self.taps:
+                yield Link(near, far, admittance, self.taps[branch])
+            elif near != far:
+                fixed[min(near, far), max(near, far)] += admittance
+        yield from (Link(*ends, admittance, None) for ends, admittance in fixed.items())
+
+    def _tap_pairs(self) -> Iterator[tuple[Tap, Tap]]:
+        """Taps on one node, whose inner phasors are therefore in phase."""
+        by_node = defaultdict(list)
+        for tap in self.taps.values():
+            by_node[tap.outer].append(tap)
+        for taps in by_node.values():
+            yield from combinations(taps, 2) if len(taps) <= _MOST_TAPS_PAIRED_IN_FULL else pairwise(taps)
+
+    def _slack_pairs(self) -> Iterator[tuple[int, int]]:
+        """Slacks of one island, whose angles differ by a known amount."""
+        grid = self.system.grid
+        slacks = np.flatnonzero(grid.is_slack)
+        island = connected_components(abs(grid.admittance()), directed=False)[1][slacks]
+        for each in np.unique(island):
+            yield from pairwise(slacks[island == each].tolist())

@@ -1,0 +1,141 @@
+"""Each objective as a linear form, with the constraints that keep it from falling below the true value."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from orpd_hybrid.bounds.cliques import Clique
+from orpd_hybrid.bounds.conic import ONE, Constraints, Form, total
+from orpd_hybrid.bounds.cuts import add_real_ratio
+from orpd_hybrid.bounds.equations import Equations, node_powers, setting_variable
+from orpd_hybrid.bounds.lifting import Lifting
+from orpd_hybrid.bounds.ranges import Ranges
+from orpd_hybrid.study.controls import Kind
+
+
+class Objective:
+    form: Form
+    unit = 1.0  # of the form, in the objective's own unit
+
+    def value(self, level: float) -> float:
+        """The objective where the form has this level."""
+        return level * self.unit
+
+    def level(self, value: float) -> float:
+        return value / self.unit
+
+    def groups(self) -> list[Clique]:
+        return []
+
+    def limit_phasors(self, ranges: Ranges) -> None:
+        """Give the objective's own phasors their ranges."""
+
+    def add_equations(self, rows: Constraints, phasors: Iterable[int]) -> None:
+        """The equations of those of these phasors that are the objective's own."""
+
+    def add_ranges(self, rows: Constraints, ranges: Ranges) -> None:
+        """The constraints that depend on the ranges."""
+
+
+class Loss(Objective):
+    def __init__(self, lifting: Lifting, equations: Equations) -> None:
+        grid = lifting.system.grid
+        counted = np.flatnonzero(grid.branches.counts_as_loss)
+        self.form = total(end.real for branch in counted for end in equations.ends[branch]) * (1 / lifting.power_unit)
+        self.unit = lifting.power_unit * grid.base_mva
+
+
+class VoltageDeviation(Objective):
+    """d = |v - 1| is held above its convex envelope in v**2: the curve below 1 p.u., and a chord above."""
+
+    def __init__(self, lifting: Lifting) -> None:
+        loads = np.flatnonzero(lifting.system.grid.is_load).tolist()
+        self.deviation = {node: lifting.variable(1.0, node) for node in loads}
+        self.form = total(self.deviation.values())
+
+    def add_ranges(self, rows: Constraints, ranges: Ranges) -> None:
+        for node, deviation in self.deviation.items():
+            squared, (lower, upper) = ranges.lifting.product(node, node), np.maximum(ranges.vm[node], 1.0)
+            rows.nonnegative(deviation)
+            rows.square_within(1 - deviation, squared, ONE)
+            if math.isfinite(upper):
+                rows.nonnegative(deviation + 1 - (squared + lower * upper) * (1 / (lower + upper)))
+
+
+class LIndex(Objective):
+    """The drop D = V - E from the no-load voltage E is one more phasor wherever no source holds the voltage.
+
+    The form is the square of the index, u, with |D|**2 <= u |V|**2 at every load bus. It is good only for points
+    whose index is at most `cap`.
+    """
+
+    def __init__(self, lifting: Lifting, equations: Equations, cap: float) -> None:
+        grid, controls = lifting.system.grid, lifting.system.controls
+        self._lifting, self._cap, self.form = lifting, cap, lifting.variable(cap**2)
+        self.drop = {node: lifting.new_phasor() for node in np.flatnonzero(~grid.is_source).tolist()}
+        self._taps = [tap for tap in lifting.taps.values() if tap.outer in self.drop]
+        self.drop.update({tap.inner: lifting.new_phasor() for tap in self._taps})
+
+        # By shunt: its setting times the products of (V, D) with themselves.
+        self.scaled: dict[int, list[list[Form]]] = {}
+        by_voltage, by_drop = {}, {}
+        for index in controls.of_kind(Kind.SHUNT).tolist():
+            by_voltage[index] = by_drop[index] = Form()
+            if (node := int(controls.target[index])) in self.drop:
+                real, imaginary = (setting_variable(lifting, index, node, self.drop[node]) for _ in range(2))
+                vv, dd = equations.above[index], setting_variable(lifting, index, self.drop[node], self.drop[node])
+                vd, dv = real + 1j * imaginary, real - 1j * imaginary
+                self.scaled[index], by_voltage[index], by_drop[index] = [[vv, vd], [dv, dd]], vv - vd, dv - dd
+        # No current leaves a load bus at no load (docs/model.md, eq. 10): nor does V or D times that current.
+        self._no_load = (
+            node_powers(lifting, self._times_no_load, by_voltage),
+            node_powers(
+                lifting, lambda i, j: self._times_no_load(self.drop[i], j) if i in self.drop else Form(), by_drop
+            ),
+        )
+
+    def _times_no_load(self, phasor: int, other: int) -> Form:
+        product = self._lifting.product
+        return product(phasor, other) - (product(phasor, self.drop[other]) if other in self.drop else Form())
+
+    def value(self, level: float) -> float:
+        return min(math.sqrt(max(level, 0.0)), self._cap)
+
+    def level(self, value: float) -> float:
+        return min(value, self._cap) ** 2
+
+    def groups(self) -> list[Clique]:
+        groups = self._lifting.groups()
+        return [(*group, *(self.drop[phasor] for phasor in group if phasor in self.drop)) for group in groups]
+
+    def limit_phasors(self, ranges: Ranges) -> None:
+        for node in np.flatnonzero(self._lifting.system.grid.is_load).tolist():
+            ranges.narrow_vm(self.drop[node], 0.0, self._cap * ranges.vm[node, 1])
+        for tap in self._taps:
+            ranges.narrow_vm(self.drop[tap.inner], 0.0, ranges.vm[self.drop[tap.outer], 1] / ranges.ratio(tap)[0])
+
+    def add_equations(self, rows: Constraints, phasors: Iterable[int]) -> None:
+        wanted, nodes = set(phasors), len(self._lifting.system.grid)
+        for node, drop in self.drop.items():
+            for powers in self._no_load if node < nodes and drop in wanted else ():
+                rows.zero(powers[node].real * (1 / self._lifting.power_unit))
+                rows.zero(powers[node].imag * (1 / self._lifting.power_unit))
+
+    def add_ranges(self, rows: Constraints, ranges: Ranges) -> None:
+        lifting, drop, most = self._lifting, self.drop, self.level(ranges.cutoff)
+        grid, controls = lifting.system.grid, lifting.system.controls
+        rows.between(0.0, self.form, most)
+        for node in np.flatnonzero(grid.is_load).tolist():
+            squared, dropped = lifting.product(node, node), lifting.product(drop[node], drop[node])
+            lower, upper = ranges.vm[node] ** 2
+            rows.nonnegative(lower * self.form + most * (squared - lower) - dropped)  # McCormick's ceilings on u v**2
+            if math.isfinite(upper):
+                rows.nonnegative(upper * self.form - dropped)
+        for tap in self._taps:
+            add_real_ratio(rows, lifting, [tap.outer, drop[tap.outer]], [tap.inner, drop[tap.inner]], ranges.ratio(tap))
+        for index, scaled in self.scaled.items():
+            node, scale = int(controls.target[index]), abs(controls.gain[index]) / lifting.power_unit
+            plain = lifting.gram(*[(node, drop[node])] * 2)
+            for sign, end in zip((scale, -scale), ranges.setting[index], strict=True):
+                rows.semidefinite([[sign * (scaled[i][j] - end * plain[i][j]) for j in (0, 1)] for i in (0, 1)])

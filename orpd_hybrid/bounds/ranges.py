@@ -1,0 +1,93 @@
+"""The ranges that a part of the search has proven or assumed."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.bounds.lifting import Lifting, Tap
+from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.study.limits import CONTROL_TOLERANCE, VOLTAGE_TOLERANCE_PU
+
+_OUTWARD = np.array([-1.0, 1.0])
+_PAST_TOLERANCE = 2 * CONTROL_TOLERANCE * _OUTWARD
+_TAP_MARGIN = 1e-5  # a tap with no room at all leaves the solver no interior
+
+
+@dataclass(eq=False)
+class Ranges:
+    """They hold at every feasible point of this part whose objective is at most `cutoff`.
+
+    The last axis of each array is (lower, upper).
+    """
+
+    lifting: Lifting
+    discrete: bool
+    vm: Floats  # by phasor
+    setting: Floats  # by control, in its own unit
+    quotient: dict[int, Floats]  # by link: the real and the imaginary part of turn * V[far] / V[near]
+    turn: dict[int, complex]  # by link: of size 1, and fixed once the link has a quotient
+    cutoff: float = math.inf
+
+    @classmethod
+    def of_study(cls, lifting: Lifting, discrete: bool) -> "Ranges":
+        """The study's own, widened by the tolerances that define "feasible"."""
+        grid, controls, limits = lifting.system.grid, lifting.system.controls, lifting.system.limits
+        setting = np.column_stack([controls.lower, controls.upper]) + _PAST_TOLERANCE
+        ranges = cls(lifting, discrete, np.tile([0.0, np.inf], (lifting.phasors, 1)), setting, {}, {})
+        held = np.column_stack([abs(grid.voltage)] * 2)
+        for control in controls.of_kind(Kind.VOLTAGE):  # as in `Controls.applied_to`, the last one counts
+            held[controls.target[control]] = ranges.effect(control)
+        for node in range(len(grid)):
+            if grid.is_source[node]:
+                ranges.narrow_vm(node, *(held[node] + VOLTAGE_TOLERANCE_PU * _OUTWARD))
+            if not grid.is_hidden[node]:
+                allowed = np.array([limits.vm_min[node], limits.vm_max[node]])
+                ranges.narrow_vm(node, *(allowed + VOLTAGE_TOLERANCE_PU * _OUTWARD))
+        for control in range(len(controls)):
+            ranges.narrow_setting(control, -math.inf, math.inf)
+        ranges.carry_across_taps()
+        return ranges
+
+    def copy(self) -> "Ranges":
+        quotient = {link: box.copy() for link, box in self.quotient.items()}
+        return replace(self, vm=self.vm.copy(), setting=self.setting.copy(), quotient=quotient, turn=dict(self.turn))
+
+    @property
+    def is_empty(self) -> bool:
+        return any((each[:, 0] > each[:, 1]).any() for each in (self.vm, self.setting, *self.quotient.values()))
+
+    def effect(self, control: int) -> Floats:
+        """The range of a voltage or a ratio in per unit. The gain may be negative."""
+        controls = self.lifting.system.controls
+        return np.sort(controls.offset[control] + controls.gain[control].real * self.setting[control])
+
+    def ratio(self, tap: Tap) -> Floats:
+        return self.effect(tap.control) * (1 + _TAP_MARGIN * _OUTWARD)
+
+    def steps(self, control: int) -> Floats | None:
+        """The steps left in a control's range; None if it may take any value there."""
+        steps = self.lifting.system.controls[control].steps
+        if steps is None or not self.discrete:
+            return None
+        lower, upper = self.setting[control] + 0.75 * _PAST_TOLERANCE
+        return steps[(lower <= steps) & (steps <= upper)]
+
+    def narrow_vm(self, phasor: int, lower: float, upper: float) -> None:
+        narrow(self.vm[phasor], lower, upper)
+
+    def narrow_setting(self, control: int, lower: float, upper: float) -> None:
+        narrow(self.setting[control], lower, upper)
+        if (steps := self.steps(control)) is not None:
+            narrow(self.setting[control], *(steps[[0, -1]] + _PAST_TOLERANCE if len(steps) else (math.inf, -math.inf)))
+
+    def carry_across_taps(self) -> None:
+        for tap in self.lifting.taps.values():
+            ratio = self.ratio(tap)
+            self.narrow_vm(tap.outer, *(self.vm[tap.inner] * ratio))
+            self.narrow_vm(tap.inner, *(self.vm[tap.outer] / ratio[::-1]))
+
+
+def narrow(ends: Floats, lower: float, upper: float) -> None:
+    ends[:] = max(ends[0], lower), min(ends[1], upper)

@@ -1,0 +1,130 @@
+"""The convex program that holds every feasible point of a problem (docs/bounds.md, "The relaxation")."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.bounds.cliques import Clique, chordal_cliques
+from orpd_hybrid.bounds.conic import Constraints, Program, total
+from orpd_hybrid.bounds.cuts import add_cuts, add_ranges
+from orpd_hybrid.bounds.equations import Equations
+from orpd_hybrid.bounds.lifting import Lifting
+from orpd_hybrid.bounds.objectives import LIndex, Loss, Objective, VoltageDeviation
+from orpd_hybrid.bounds.ranges import Ranges
+from orpd_hybrid.bounds.solver import minimise
+from orpd_hybrid.deadline import Deadline
+from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.study.system import System
+
+_TRIAL_CEILING = 100.0  # on the mean squared magnitude of the phasors that have no limit
+
+
+def not_covered(system: System) -> Iterator[str]:
+    """What the relaxation cannot stand for, by name."""
+    tapped: dict[int, str] = {}
+    for control in system.controls:
+        if not math.isfinite(control.upper - control.lower):
+            yield f"{control.name} has no finite range, and the bound needs one. Give it one."
+        elif control.kind == Kind.TAP:
+            ends = (control.offset + control.gain.real * end for end in (control.lower, control.upper))
+            if min(ends) < 1e-3 or control.gain.imag or not control.gain.real:
+                yield f"{control.name} does not set a real, positive ratio, so the bound does not cover it. Fix it."
+            if (first := tapped.setdefault(control.target, control.name)) != control.name:
+                yield f"{first} and {control.name} act on one branch, which the bound does not cover. Fix one of them."
+
+
+class Relaxation:
+    """`cap` is for the L-index: the relaxation then holds only the points whose index is at most that."""
+
+    def __init__(self, system: System, objective: str, discrete: bool, cap: float = 1.0) -> None:
+        self.lifting = lifting = Lifting(system)
+        self.equations = Equations(lifting)
+        self.objective: Objective
+        if objective == "lindex":
+            self.objective = LIndex(lifting, self.equations, cap)
+        else:
+            self.objective = Loss(lifting, self.equations) if objective == "loss" else VoltageDeviation(lifting)
+        self.ranges = Ranges.of_study(lifting, discrete)
+        self.objective.limit_phasors(self.ranges)
+        self.use(self.cliques(semidefinite=False))
+
+    def cliques(self, semidefinite: bool) -> list[Clique]:
+        """Those of a chordal extension, or else one for each branch: the cheaper cone relaxation."""
+        groups = self.lifting.groups()
+        return _largest([*(chordal_cliques(groups) if semidefinite else groups), *self.objective.groups()])
+
+    def use(self, cliques: list[Clique]) -> None:
+        """Build the rows that no range changes."""
+        rows, self._cliques = Constraints(), cliques
+        self.prices = self.equations.add_balance(rows, range(len(self.lifting.system.grid)))
+        self.equations.add_ratings(rows)
+        self.objective.add_equations(rows, range(self.lifting.phasors))
+        self._add_cliques(rows)
+        for phasor in range(self.lifting.phasors):
+            self.lifting.product(phasor, phasor)
+        self._fixed = rows.program(self.lifting.variables)
+
+    def _add_cliques(self, rows: Constraints) -> None:
+        for clique in self._cliques:
+            rows.semidefinite(self.lifting.gram(clique, clique))
+
+    def program(self, ranges: Ranges) -> Program:
+        rows = Constraints()
+        add_ranges(rows, self.equations, ranges)
+        add_cuts(rows, ranges)
+        self.objective.add_ranges(rows, ranges)
+        return self._fixed + rows.program(self.lifting.variables)
+
+    def cutoff(self, ranges: Ranges) -> Program:
+        rows = Constraints()
+        rows.between(-math.inf, self.objective.form, self.objective.level(ranges.cutoff))
+        return rows.program(self.lifting.variables)
+
+    def reach(self, ranges: Ranges) -> Floats:
+        return self.lifting.reach(ranges.vm[:, 1])
+
+    def prove_ceilings(self, deadline: Deadline) -> list[int]:
+        """Limit the phasors that the study does not, from their own balances. Gives those left with no limit.
+
+        Let T be the sum of their squared magnitudes, and suppose T = k * trial with k >= 1. No variable's reach grows
+        faster than k, so the proof gives k * trial <= k * (what it gives for k = 1). If that is below the trial
+        value, there is no such point: T is below the trial value, and there the proof holds as it stands.
+        """
+        ranges, rows = self.ranges.copy(), Constraints()
+        free = np.flatnonzero(np.isinf(ranges.vm[:, 1])).tolist()
+        if not free:
+            return []
+        ranges.vm[:, 0] = 0.0  # so that this program has points even if the study has none
+        self.equations.add_balance(rows, [node for node in free if node < len(self.lifting.system.grid)])
+        self.objective.add_equations(rows, free)
+        self._add_cliques(rows)
+        add_ranges(rows, self.equations, ranges)
+        self.objective.add_ranges(rows, ranges)
+        trial, summed = _TRIAL_CEILING * len(free), total(self.lifting.product(each, each) for each in free)
+        ranges.vm[free, 1] = math.sqrt(trial) * (1 + 1e-9)
+        proof = minimise(rows.program(self.lifting.variables), -summed, self.reach(ranges), deadline).proof
+        ceiling = (max(-proof.dual_value, 0.0) + proof.charge) * (1 + 1e-9)
+        if not ceiling < trial:
+            return free
+        self.ranges.vm[free, 1] = math.sqrt(ceiling)
+        return []
+
+
+def work(cliques: Iterable[Clique]) -> float:
+    """The cost of one solve, fitted so that 1 is about a second. It stands in for a clock, so that results repeat."""
+    rows = np.array([len(clique) * (2 * len(clique) + 1) for clique in cliques], float)
+    return float(0.01 + 1.5e-5 * rows.sum() + 2e-8 * (rows**3).sum())
+
+
+def _largest(groups: Iterable[Clique]) -> list[Clique]:
+    """The groups that lie within no other."""
+    kept: list[Clique] = []
+    holding: dict[int, list[set[int]]] = {}
+    for group in sorted({tuple(sorted(set(group))) for group in groups}, key=lambda group: (-len(group), group)):
+        if not any(other.issuperset(group) for other in holding.get(group[0], [])):
+            kept.append(group)
+            for phasor in group:
+                holding.setdefault(phasor, []).append(set(group))
+    return kept

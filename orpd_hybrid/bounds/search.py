@@ -1,0 +1,160 @@
+"""Raises the bound: tighten ranges under a cut-off, and branch where that stalls.
+
+The parts of an attempt cover every feasible point whose objective is at most the cut-off. So at any moment, the
+least of the cut-off and the parts' bounds is a bound. The cut-off may be any number. One somewhat below the best known
+value narrows the ranges far more than that value itself does, and it is all that the attempt can prove.
+"""
+
+import heapq
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from orpd_hybrid.bounds.ranges import Ranges
+from orpd_hybrid.bounds.relaxation import Relaxation
+from orpd_hybrid.bounds.solver import Outcome, minimise
+from orpd_hybrid.bounds.tightening import Quantity, Tightener, What, suspects
+from orpd_hybrid.deadline import Deadline
+from orpd_hybrid.study.controls import Kind
+
+_BRISK = 0.3  # while a round closes this share of the gap, the cut-off stays high
+_AIM = 0.5  # the share of the gap that an attempt sets out to leave
+_MOST_IN_A_ROUND = 8
+_WORTH_A_TRY = 0.15  # of the greatest gain on offer
+_STALLED = 0.1  # a round that closes less than this share of the way to the cut-off
+_LEAST_RATIO_RANGE = 1e-4
+
+
+@dataclass(eq=False)
+class _Part:
+    ranges: Ranges
+    bound: float
+    outcome: Outcome
+    promise: dict[Quantity, float] = field(default_factory=dict)  # how well each range narrowed last time
+    stalls: int = 0
+
+    def __lt__(self, other: "_Part") -> bool:
+        return self.bound < other.bound
+
+
+class Search:
+    """Stops after `most_solves`, at the deadline, or when no more can be proven. Values are in the objective's unit."""
+
+    def __init__(
+        self, relaxation: Relaxation, most_solves: float, deadline: Deadline, progress: Callable[[float], None]
+    ) -> None:
+        self._relaxation, self._most_solves, self._deadline = relaxation, most_solves, deadline
+        self._progress, self._tightener = progress, Tightener(relaxation, self._may_tighten, deadline)
+        self.solves = self.branchings = 0
+
+    def improve(self, root: Outcome, best: float | None, enough: float) -> float:
+        """A bound no lower than the root's; inf if no feasible point exists. A relative gap of `enough` will do."""
+        whole = _Part(self._relaxation.ranges.copy(), self._relaxation.objective.value(root.bound), root)
+        if best is None:
+            return self._attempt(whole)
+        whole.ranges.cutoff = goal = best - enough * abs(best)
+
+        # Ranges found under the highest cut-off serve every later attempt.
+        while whole.bound < goal and self._has_room(2) and self._tighten(whole) > _BRISK:
+            pass
+        proven = min(whole.bound, goal)
+        while proven < goal and self._has_room(2):
+            ranges = whole.ranges.copy()
+            ranges.cutoff = min(goal, best - _AIM * (best - proven))
+            reached = self._attempt(_Part(ranges, whole.bound, whole.outcome))
+            if reached < ranges.cutoff or reached <= proven:
+                return max(proven, reached)
+            proven = reached
+        return proven
+
+    def _has_room(self, solves: int) -> bool:
+        return self.solves + solves <= self._most_solves and not self._deadline.passed
+
+    def _may_tighten(self) -> bool:
+        if allowed := self._has_room(2):  # one is kept to draw on the new ranges
+            self._count()
+        return allowed
+
+    def _count(self) -> None:
+        self._progress(self.solves / self._most_solves)
+        self.solves += 1
+
+    def _attempt(self, whole: _Part) -> float:
+        cutoff, parts = whole.ranges.cutoff, [whole]
+        while parts and parts[0].bound < cutoff and self._has_room(2):
+            part = heapq.heappop(parts)
+            if part.stalls < 2:
+                part.stalls = 0 if self._tighten(part) > _STALLED else part.stalls + 1
+                heapq.heappush(parts, part)
+            elif halves := list(self._halves(part)):
+                self.branchings += 1
+                for half in halves:
+                    heapq.heappush(parts, self._solved(half))
+            else:
+                return part.bound
+        return min(cutoff, parts[0].bound)
+
+    def _solved(self, part: _Part) -> _Part:
+        relaxation, ranges = self._relaxation, part.ranges
+        if ranges.is_empty:
+            part.bound = math.inf
+        elif not self._deadline.passed:
+            self._count()
+            program, form = relaxation.program(ranges), relaxation.objective.form
+            part.outcome = minimise(program, form, relaxation.reach(ranges), self._deadline)
+            part.bound = max(part.bound, relaxation.objective.value(part.outcome.bound))
+        return part
+
+    def _tighten(self, part: _Part) -> float:
+        """One round. Gives the share of the way to the cut-off that it closed."""
+        found = suspects(self._relaxation, part.outcome)
+        gains = {quantity: gain * part.promise.get(quantity, 1.0) for quantity, gain in found.items() if gain > 0}
+        ranked = sorted(gains, key=gains.__getitem__, reverse=True)[:_MOST_IN_A_ROUND]
+        for quantity in ranked:
+            if gains[quantity] >= _WORTH_A_TRY * gains[ranked[0]] and not part.ranges.is_empty:
+                part.promise[quantity] = max(0.02, self._tightener.tighten(part.ranges, quantity, part.outcome.x))
+        before = part.bound
+        self._solved(part)
+        way = part.ranges.cutoff - before if math.isfinite(part.ranges.cutoff) else abs(before)
+        return (part.bound - before) / max(way, 1e-12)
+
+    def _halves(self, part: _Part) -> Iterator[_Part]:
+        """Two parts that cover this one, or none if no control is left to divide."""
+        if (choice := self._control_to_divide(part)) is None:
+            return
+        control, value = choice
+        lower, upper = part.ranges.setting[control]
+        if (steps := part.ranges.steps(control)) is not None:
+            above = int(np.clip(np.searchsorted(steps, value), 1, len(steps) - 1))
+            value = steps[above - 1 : above + 1].mean()
+        for ends in ((lower, value), (value, upper)):
+            ranges = part.ranges.copy()
+            ranges.narrow_setting(control, *ends)
+            if not ranges.is_empty:
+                ranges.carry_across_taps()
+            yield _Part(ranges, part.bound, part.outcome, dict(part.promise), stalls=1)
+
+    def _control_to_divide(self, part: _Part) -> tuple[int, float] | None:
+        """The tap that the relaxed point gains most by; if that is little, the control furthest from a step."""
+        equations, ranges, x = self._relaxation.equations, part.ranges, np.nan_to_num(part.outcome.x)
+        controls, gains = ranges.lifting.system.controls, suspects(self._relaxation, part.outcome)
+        taps, off_step = [], []
+        for control, above in equations.above.items():
+            (lower, upper), steps = ranges.setting[control], ranges.steps(control)
+            if steps is not None and len(steps) < 2:
+                continue
+            value = above.at(x).real / max(equations.squared(equations.below[control]).at(x).real, 1e-9)
+            is_tap, size = controls.kind[control] == Kind.TAP, abs(controls.gain[control])
+            if steps is not None:
+                weight = size if is_tap else size / ranges.lifting.power_unit / 10
+                off_step.append((abs(steps - value).min() * weight, control, value))
+            if is_tap and (steps is not None or (upper - lower) * size > _LEAST_RATIO_RANGE):
+                inside = float(np.clip(value, 0.7 * lower + 0.3 * upper, 0.3 * lower + 0.7 * upper))
+                taps.append((gains.get(Quantity(What.SETTING, control), 0.0), (upper - lower) * size, control, inside))
+        objective = self._relaxation.objective
+        way = objective.level(ranges.cutoff) - objective.level(part.bound)
+        if off_step and max(off_step)[0] > 1e-6 and sum(tap[0] for tap in taps) < 0.1 * way:
+            return max(off_step)[1:]
+        return max(taps)[2:] if taps else None

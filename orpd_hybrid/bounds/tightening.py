@@ -1,0 +1,120 @@
+"""Narrows the ranges that the relaxation is living off. Each new end is proven, like the bound itself."""
+
+import cmath
+import math
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.bounds.conic import Form
+from orpd_hybrid.bounds.lifting import UNIT, Link
+from orpd_hybrid.bounds.objectives import VoltageDeviation
+from orpd_hybrid.bounds.ranges import Ranges, narrow
+from orpd_hybrid.bounds.relaxation import Relaxation
+from orpd_hybrid.bounds.solver import Outcome, least_ratio
+from orpd_hybrid.deadline import Deadline
+
+_TAP_SHARE = 0.3  # of what its branch gains, put down to the tap's own range
+_USELESS = 1e3  # an end this far out would only spoil the scaling
+
+
+class What(IntEnum):
+    ANGLE = 0  # across a link
+    DROP = 1  # in magnitude across a link
+    SETTING = 2  # of a control
+    VOLTAGE = 3  # of a phasor
+
+
+class Quantity(NamedTuple):
+    what: What
+    of: int
+
+
+def suspects(relaxation: Relaxation, outcome: Outcome) -> dict[Quantity, float]:
+    """An estimate of what the relaxed point gains, in the objective's form, by each range being wide.
+
+    It does three things that no network can: a tap shifts the phase, a branch absorbs reactive power with no current
+    to match, and a voltage above 1 p.u. counts for less than its deviation. The prices say what each is worth.
+    """
+    lifting, x, gains = relaxation.lifting, outcome.x, {}
+    if not (np.isfinite(x).all() and np.isfinite(outcome.multipliers).all()):
+        return {}
+    prices = [price.at(outcome.multipliers) / lifting.power_unit for price in relaxation.prices]
+
+    def w(first: int, second: int) -> complex:
+        return lifting.product(first, second).at(x)
+
+    for index, (near, far, admittance, tap) in enumerate(lifting.links):
+        start, end = prices[tap.outer if tap else near], prices[far]
+        spread = max(0.0, w(far, far).real - abs(w(far, near)) ** 2 / max(w(near, near).real, 1e-9))
+        absorbed = admittance * spread * abs((start + end).imag) / 2
+        gains[Quantity(What.DROP, index)] = absorbed
+        if tap:
+            shifted = admittance * abs(cmath.phase(w(far, near) * w(tap.outer, far))) * abs((start - end).real)
+            gains[Quantity(What.ANGLE, index)] = shifted
+            gains[Quantity(What.SETTING, tap.control)] = _TAP_SHARE * (shifted + absorbed)
+    if isinstance(relaxation.objective, VoltageDeviation):
+        for node, deviation in relaxation.objective.deviation.items():
+            gains[Quantity(What.VOLTAGE, node)] = abs(math.sqrt(abs(w(node, node))) - 1) - deviation.at(x).real
+    return gains
+
+
+class Tightener:
+    """`may_solve` is asked before each solve, and counts it."""
+
+    def __init__(self, relaxation: Relaxation, may_solve: Callable[[], bool], deadline: Deadline) -> None:
+        self._relaxation, self._may_solve, self._deadline = relaxation, may_solve, deadline
+
+    def tighten(self, ranges: Ranges, quantity: Quantity, x: Floats) -> float:
+        """Narrow one range in place, and give the share of its width that went. `x` is the relaxed point."""
+        what, index = quantity
+        if what is What.VOLTAGE:
+            return self._voltage(ranges, index)
+        if what is What.SETTING:
+            equations = self._relaxation.equations
+            share = self._narrow(ranges, ranges.setting[index], equations.above[index], equations.below[index])
+            ranges.narrow_setting(index, -math.inf, math.inf)
+            if not ranges.is_empty:
+                ranges.carry_across_taps()
+            return share
+        link = ranges.lifting.links[index]
+        if index not in ranges.quotient:
+            ranges.turn[index] = cmath.exp(-1j * cmath.phase(ranges.lifting.product(link.far, link.near).at(x)))
+            ranges.quotient[index] = np.array([[-math.inf, math.inf]] * 2)
+        box, turn = ranges.quotient[index], ranges.turn[index]
+        if what is What.ANGLE or not np.isfinite(box[1]).all():  # the drop is no use without the angle
+            share = self._side(ranges, link, box[1], -1j * turn)
+        return share if what is What.ANGLE else self._side(ranges, link, box[0], turn)
+
+    def _side(self, ranges: Ranges, link: Link, ends: Floats, axis: complex) -> float:
+        return self._narrow(ranges, ends, axis * ranges.lifting.product(link.far, link.near), link.near)
+
+    def _voltage(self, ranges: Ranges, phasor: int) -> float:
+        squares = ranges.vm[phasor] ** 2
+        share = self._narrow(ranges, squares, ranges.lifting.product(phasor, phasor), UNIT)
+        lower, upper = np.sign(squares) * np.sqrt(abs(squares))
+        ranges.narrow_vm(phasor, lower - 1e-12, upper + 1e-12)
+        if not ranges.is_empty:
+            ranges.carry_across_taps()
+        return share
+
+    def _narrow(self, ranges: Ranges, ends: Floats, above: Form, below: int) -> float:
+        """Narrow `ends`, the range of a form over the squared magnitude of a phasor."""
+        if below != UNIT and ranges.vm[below, 0] <= 0:
+            self._voltage(ranges, below)
+        below_range = np.ones(2) if below == UNIT else ranges.vm[below] ** 2
+        relaxation, width = self._relaxation, ends[1] - ends[0]
+        for sign in (1, -1):
+            if ranges.is_empty or below_range[0] <= 0 or not self._may_solve():
+                break
+            program = relaxation.program(ranges) + relaxation.cutoff(ranges)
+            squared, reach = relaxation.equations.squared(below), relaxation.reach(ranges)
+            least = least_ratio(program, sign * above, squared, below_range, reach, self._deadline)
+            if least > -_USELESS:
+                narrow(ends, *((least, math.inf) if sign > 0 else (-math.inf, -least)))
+        if not math.isfinite(ends[1] - ends[0]) or width <= 0:
+            return 0.0
+        return float(min(1.0, 1 - (ends[1] - ends[0]) / width))

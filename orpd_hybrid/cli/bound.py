@@ -1,0 +1,33 @@
+"""`orpd bound`."""
+
+from typing import Annotated
+
+from typer import Exit, Option
+
+import orpd_hybrid as orpd
+from orpd_hybrid.cli import options
+from orpd_hybrid.cli.output import progress_display, show, warn
+
+
+def bound(
+    study: options.Study,
+    objective: options.Objective = None,
+    continuous: options.Continuous = False,
+    time_limit: Annotated[
+        float | None, Option(metavar="S", help="Tighten and branch for up to S seconds. Default: a fixed effort.")
+    ] = None,
+    json: options.Json = False,
+) -> None:
+    """Prove a value that no feasible dispatch can get below."""
+    with progress_display() as progress:
+        progress("loading (the first run also compiles the evaluator)", None)
+        problem = orpd.load(study, objective, discrete=not continuous)
+        found = orpd.bound(problem, time_limit=time_limit, progress=progress)
+
+    from orpd_hybrid.report.bound import describe_bound
+    from orpd_hybrid.result import to_json
+
+    for notice in found.notices:
+        warn(f"Note: {notice}")
+    show(to_json(found.to_dict()) if json else describe_bound(found))
+    raise Exit(0 if found.bound is not None and found.best is not None else 1)
