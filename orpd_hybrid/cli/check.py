@@ -15,7 +15,7 @@ Column = Annotated[str | None, Option(metavar="NAME", help="Which of several sol
 def check(
     study: options.Study,
     solution: Annotated[
-        str | None, Argument(metavar="[SOLUTION]", help=f"{SOLUTION_HELP} Default: the network as it stands.")
+        str | None, Argument(metavar="SOLUTION", help=f"{SOLUTION_HELP} Default: the network as it stands.")
     ] = None,
     column: Column = None,
     objective: Annotated[
