@@ -60,7 +60,9 @@ def in_service(table: Any) -> list[Any]:
     """The indices of the rows in service, of a table that is not modelled."""
     if not isinstance(table, pd.DataFrame) or "in_service" not in table:
         return []
-    return [index for index, flag in table["in_service"].items() if flag is pd.NA or flag not in (False,)]
+    return [
+        index for index, flag in table["in_service"].items() if not (isinstance(flag, Real | np.bool_) and not flag)
+    ]
 
 
 def _table(name: str, source: Any, kinds: Columns, findings: list[str]) -> pd.DataFrame:
@@ -82,7 +84,8 @@ def _table(name: str, source: Any, kinds: Columns, findings: list[str]) -> pd.Da
         )
         return table
     table.index = pd.Index(index.astype(np.int64))
-    if missing := [column for column in needed if column not in table]:
+    wanted = needed + [column for column in " ".join(kinds[4:]).split() if column in source]
+    if missing := [column for column in wanted if column not in table]:
         findings.append(
             f"{name}: the column {abridge(missing)} is missing or holds no plain values. "
             "If the net is from an older pandapower, run pandapower.convert_format on it."

@@ -64,14 +64,20 @@ def _plain(entry: Any) -> Any:
 
 
 def _frame(entry: dict[str, Any]) -> pd.DataFrame:
-    content = json.loads(entry["_object"])
+    content = json.loads(entry["_object"], parse_int=_whole)
     if entry.get("orient") == "split":
         if any(len(row) != len(content["columns"]) for row in content["data"]):
             raise ValueError("a row and the header differ in length")
+        if not all(isinstance(label, str | int | float) for label in (*content["index"], *content["columns"])):
+            raise ValueError("a row or a column has no plain label")
         return pd.DataFrame(content["data"], content["index"], content["columns"], object).infer_objects()
     if len(content) * len({row for column in content.values() for row in column}) > len(entry["_object"]):
         raise ValueError("its columns have different rows")
     return pd.DataFrame(content)
+
+
+def _whole(digits: str) -> float:
+    return int(digits) if len(digits) < 19 else float(digits)
 
 
 def _entry(table: pd.DataFrame) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from orpd_hybrid.arrays import Floats
-from orpd_hybrid.errors import abridge, refuse_if_any
+from orpd_hybrid.errors import InputError, abridge, refuse_if_any
 from orpd_hybrid.network.grid import Grid
 from orpd_hybrid.network.pandapower_branches import two_ports
 from orpd_hybrid.network.pandapower_file import NetFile
@@ -60,8 +60,13 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     )
     replay = PandapowerReplay(file, net, topology, ports, grid, list(_cells(editor, controls)))
     # A power flow can have several solutions. The one that matters is the one that the user's `runpp` finds.
-    if point := replay.run(controls.initial):
+    try:
+        point = replay.run(controls.initial)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+    if point is not None:
         grid = started_at(grid, point.voltage)
+        replay.start = grid.voltage
     return System(_without_controlled_parts(grid, controls), controls, limits, replay, tuple(editor.notices))
 
 

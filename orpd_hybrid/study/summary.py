@@ -29,7 +29,7 @@ def summary(system: System, study: Study, is_matpower: bool) -> Iterator[str]:
         rows = [grid.branches.labels[branch].split()[1] for branch in off_nominal]
         fixed += [f"the ratio of branch {abridge(rows)}"] if rows else []
         fixed += [f"the shunt at {_buses(system, grid.shunt.imag != 0)}"] if grid.shunt.imag.any() else []
-    elif study.fixed:
+    if study.fixed:
         fixed.append(f"{abridge(study.fixed)}, as the study says")
     if fixed:
         yield f"Left fixed: {'; '.join(fixed)}."

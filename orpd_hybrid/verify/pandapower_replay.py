@@ -1,6 +1,6 @@
 """The user's own pandapower net: `runpp` on a private copy of its tables, and the way back into the net or its file."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,6 +47,7 @@ class PandapowerReplay(Replay):
         self, file: NetFile, net: Net, topology: Topology, ports: TwoPorts, grid: Grid, cells: Sequence[Cells]
     ) -> None:
         self.file, self.net, self.topology, self.cells = file, net, topology, tuple(cells)
+        self.start = grid.voltage  # for where pandapower's own start fails
         self._ports, self._base_mva = ports, grid.base_mva
         self._load_buses = net["bus"].index.to_numpy()[topology.bus_of_node[np.flatnonzero(grid.is_load)]]
         # pandapower holds its tolerance against the mismatch in per unit of sn_mva, which rounding keeps from zero.
@@ -72,8 +73,10 @@ class PandapowerReplay(Replay):
             net[table][column] = values
 
     def starts(self) -> list[dict[str, Any]]:
-        options = {key: self.net.options[key] for key in FOLLOWED_OPTIONS}
-        return [{**options, "tolerance_mva": self._tolerance, "init": init} for init in ("auto", "flat")]
+        options = {key: self.net.options[key] for key in FOLLOWED_OPTIONS} | {"tolerance_mva": self._tolerance}
+        voltage = np.append(self.start, 1)[self.topology.node_of_bus]  # a dead bus takes the spare entry
+        own = {"init_vm_pu": abs(voltage), "init_va_degree": np.degrees(np.angle(voltage))}
+        return [options | start for start in ({"init": "auto"}, own, {"init": "flat"})]
 
     def _converges(self, net: Any) -> bool:
         try:
@@ -125,7 +128,7 @@ class PandapowerReplay(Replay):
         self.check_destination(path)
         final, (results, converged) = self._with_settings(x), self._results(x)
         content = self.file.patched(list(final.changes_from(self.file.net)), results, converged)
-        if differences := list(_differences(parse_net(content, self.file.suffix, str(path)).net, final)):
+        if differences := list(_differences(parse_net(content, self.file.suffix, str(path)).net, final, {})):
             raise VerificationError(
                 f"{path}: the file would not read back the same ({abridge(differences, 3)}), so it is not written. "
                 "Save the net again with this version of pandapower, and solve that."
@@ -138,7 +141,8 @@ class PandapowerReplay(Replay):
         if not isinstance(net, pp.pandapowerNet):
             raise InputError(f"apply: a pandapower net is needed, not a {type(net).__name__}. Give the one solved.")
         theirs = take_in(net, "apply: this is not the net that was solved")
-        mismatches = [list(_differences(theirs, ours, self.cells)) for ours in (self.file.net, self.net)]
+        settings = {(table, column): self.net[table].index[rows] for table, column, rows, _ in self.cells}
+        mismatches = [list(_differences(theirs, ours, settings)) for ours in (self.file.net, self.net)]
         if all(mismatches):
             raise InputError(
                 f"apply: this is not the net that was solved; it differs in {abridge(mismatches[0], 4)}. "
@@ -168,16 +172,15 @@ class PandapowerReplay(Replay):
         return {name: net[name] for table in MODELLED if (name := f"res_{table}") in net}, solved is not None
 
 
-def _differences(theirs: Net, ours: Net, settings: Sequence[Cells] = ()) -> Iterator[str]:
+def _differences(theirs: Net, ours: Net, settings: Mapping[tuple[str, str], pd.Index]) -> Iterator[str]:
     """Where two nets differ, other than in these settings."""
     yield from (key for key in ("sn_mva", "f_hz", "options") if getattr(theirs, key) != getattr(ours, key))
     if unlike := [table for table in MODELLED if len(theirs[table].index.symmetric_difference(ours[table].index))]:
         yield from (f"the rows of {table}" for table in unlike)
         return
-    free = {(table, column): ours[table].index[rows] for table, column, rows, _ in settings}
     changes = [*ours.changes_from(theirs, _SAME_NUMBER), *theirs.changes_from(ours, _SAME_NUMBER)]
     for (table, column), values in {(table, column): values for table, column, values in changes}.items():
-        if len(rows := values.index.difference(free.get((table, column), []))):
+        if len(rows := values.index.difference(settings.get((table, column), []))):
             yield f"{column} of {table} {abridge(rows, 3)}"
 
 
