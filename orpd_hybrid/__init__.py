@@ -7,7 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from orpd_hybrid.audit.check import check
+    from orpd_hybrid.audit.refine import refine
+    from orpd_hybrid.bounds.bound import bound
+    from orpd_hybrid.campaign.compare import compare
     from orpd_hybrid.errors import InputError, VerificationError
+    from orpd_hybrid.methods.diagnosis import diagnose
     from orpd_hybrid.methods.solve import solve
     from orpd_hybrid.nlp.standalone import solve_model
     from orpd_hybrid.problem import Batch, Problem
@@ -20,7 +25,12 @@ __all__ = [
     "Problem",
     "Result",
     "VerificationError",
+    "bound",
+    "check",
+    "compare",
+    "diagnose",
     "load",
+    "refine",
     "solve",
     "solve_model",
 ]
@@ -31,6 +41,11 @@ _HOMES = {
     "Problem": "problem",
     "Result": "result",
     "VerificationError": "errors",
+    "bound": "bounds.bound",
+    "check": "audit.check",
+    "compare": "campaign.compare",
+    "refine": "audit.refine",
+    "diagnose": "methods.diagnosis",
     "load": "study.load",
     "solve": "methods.solve",
     "solve_model": "nlp.standalone",

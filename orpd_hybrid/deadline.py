@@ -21,6 +21,10 @@ class Deadline:
     def passed(self) -> bool:
         return time.monotonic() >= self.at
 
+    def as_time_limit(self) -> float | None:
+        """For a function that takes positive seconds, or None for no limit."""
+        return None if math.isinf(self.at) else max(self.seconds_left, 1e-9)
+
     def earlier_by(self, seconds: float) -> "Deadline":
         return Deadline(self.at - seconds)
 

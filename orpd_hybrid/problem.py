@@ -144,3 +144,12 @@ class Problem:
 def require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"A Problem is needed, not a {type(problem).__name__}. Make one with orpd.load(...).")
+
+
+def require_controls(problem: Problem) -> None:
+    require_problem(problem)
+    if not len(problem.system.controls):
+        raise InputError(
+            f"{problem.name}: this grid has no controls, so there is nothing to optimise. Make a voltage, a tap or a "
+            "shunt controllable in the network or its study; `orpd check` judges the grid as it stands."
+        )

@@ -3,12 +3,15 @@
 import json
 import os
 import platform
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from orpd_hybrid.arrays import Floats
 from orpd_hybrid.files import write_atomically
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.verify.verdict import Verdict, Violation
@@ -19,6 +22,7 @@ _PACKAGES = (
     "orpd-hybrid",
     "pandapower",
     "pyomo",
+    "clarabel",
     "cyipopt-wheels",
     "cyipopt",
     "casadi",
@@ -42,23 +46,19 @@ class Stage:
     note: str = ""
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """A dispatch. `value`, `metrics`, `violations` and `feasible` are pandapower's, on exactly these `controls`."""
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Dispatch:
+    """`value`, `metrics`, `violations` and `feasible` are pandapower's, on exactly these `controls`."""
 
     problem: Problem
-    method: str
-    seed: int
     controls: dict[str, float]
     reference: float | None  # Ipopt's continuous optimum: a local one, not a proven bound
-    stages: tuple[Stage, ...]
-    seconds: float
     notices: tuple[str, ...]
-    _verdict: Verdict = field(repr=False)
+    _verdict: Verdict
 
     @property
     def value(self) -> float | None:
-        """None only if no power flow converged."""
+        """None if the power flow does not converge."""
         return self._verdict.value(self.problem.objective)
 
     @property
@@ -78,36 +78,63 @@ class Result:
         return gap_percent(self.value, self.reference)
 
     @property
-    def evaluations(self) -> int:
-        return sum(stage.evaluations for stage in self.stages)
+    def _x(self) -> Floats:
+        return np.array([self.controls[name] for name in self.problem.names])
+
+    def apply(self, net: Any) -> None:
+        """Put these settings and their power flow into the pandapower net that was loaded."""
+        self.problem.system.replay.apply(net, self._x)
+
+    def write_network(self, path: str | os.PathLike[str]) -> None:
+        """Write the network with these settings, in the format that it came in."""
+        self.problem.system.replay.write(Path(path), self._x)
 
     def to_dict(self) -> dict[str, Any]:
         point = self._verdict.point
         return {
             "format": FORMAT,
             "study": self.problem.name,
-            "method": self.method,
             "objective": self.problem.objective,
             "discrete": self.problem.discrete,
-            "seed": self.seed,
             "value": self.value,
             "feasible": self.feasible,
+            "reference": self.reference,
+            "gap_percent": self.gap_percent,
             "metrics": self.metrics,
             "slack_p_mw": point.slack_p_mw if point else None,
             "controls": dict(self.controls),
             "violations": [violation.to_dict() for violation in self.violations],
-            "reference": self.reference,
-            "gap_percent": self.gap_percent,
-            "stages": [asdict(stage) for stage in self.stages],
-            "evaluations": self.evaluations,
-            "seconds": self.seconds,
             "notices": list(self.notices),
-            "versions": dict(versions()),
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `to_dict()` as JSON."""
         write_atomically(Path(path), to_json(self.to_dict()))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Dispatch):
+    """The dispatch that a method found."""
+
+    method: str
+    seed: int
+    stages: tuple[Stage, ...]
+    seconds: float
+
+    @property
+    def evaluations(self) -> int:
+        return sum(stage.evaluations for stage in self.stages)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            **super().to_dict(),
+            "method": self.method,
+            "seed": self.seed,
+            "stages": [asdict(stage) for stage in self.stages],
+            "evaluations": self.evaluations,
+            "seconds": self.seconds,
+            "versions": dict(versions()),
+        }
 
     def __repr__(self) -> str:
         verdict = "feasible" if self.feasible else "NOT feasible"

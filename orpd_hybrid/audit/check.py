@@ -13,58 +13,28 @@ from orpd_hybrid.audit.rounding import Box, feasible_point, rounding_box
 from orpd_hybrid.audit.solution import read_solution
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.problem import Problem, require_problem
-from orpd_hybrid.result import gap_percent
+from orpd_hybrid.result import Dispatch
 from orpd_hybrid.study.controls import Kind
 from orpd_hybrid.verify.agreement import confirm
-from orpd_hybrid.verify.verdict import Verdict, Violation, judge
+from orpd_hybrid.verify.verdict import Verdict, judge
 
-FORMAT = 1
 KINDS = {Kind.VOLTAGE: "voltages", Kind.TAP: "taps", Kind.SHUNT: "shunts", Kind.INJECTION: "injections"}
 # Three decimals of a voltage or a ratio leave several Mvar of a generator's output open.
 _COARSE_PU = {Kind.VOLTAGE: 4e-4, Kind.TAP: 4e-4, Kind.SHUNT: 4e-3, Kind.INJECTION: 4e-3}
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Audit:
-    """`value`, `metrics`, `violations` and `feasible` are pandapower's, on exactly these `controls`.
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Audit(Dispatch):
+    """Someone's dispatch, replayed as given. Only `verdict` and the claims allow for rounding."""
 
-    Only `verdict` and the claims allow for rounding.
-    """
-
-    problem: Problem
     source: str | None  # None for the network as it stands
-    controls: dict[str, float]
     allowance: dict[str, float]  # how far each control may be from its printed value
     witness: dict[str, float] | None  # if only rounding breaks a limit: a feasible point that rounds to the controls
     claims: tuple[Claim, ...]
-    reference: float | None
-    notices: tuple[str, ...]
-    _verdict: Verdict
-
-    @property
-    def value(self) -> float | None:
-        """None if the power flow does not converge."""
-        return self._verdict.value(self.problem.objective)
 
     @property
     def converged(self) -> bool:
         return self._verdict.converged
-
-    @property
-    def feasible(self) -> bool:
-        return self._verdict.feasible
-
-    @property
-    def metrics(self) -> dict[str, float | None]:
-        return dict(self._verdict.metrics)
-
-    @property
-    def violations(self) -> list[Violation]:
-        return list(self._verdict.violations)
-
-    @property
-    def gap_percent(self) -> float | None:
-        return gap_percent(self.value, self.reference)
 
     @property
     def verdict(self) -> str:
@@ -76,26 +46,13 @@ class Audit:
         return self.verdict != "infeasible" and all(claim.reproduced for claim in self.claims)
 
     def to_dict(self) -> dict[str, Any]:
-        point = self._verdict.point
         return {
-            "format": FORMAT,
-            "study": self.problem.name,
-            "objective": self.problem.objective,
-            "discrete": self.problem.discrete,
+            **super().to_dict(),
             "verdict": self.verdict,
-            "value": self.value,
-            "feasible": self.feasible,
             "converged": self.converged,
-            "metrics": self.metrics,
-            "slack_p_mw": point.slack_p_mw if point else None,
-            "controls": dict(self.controls),
-            "violations": [violation.to_dict() for violation in self.violations],
-            "reference": self.reference,
-            "gap_percent": self.gap_percent,
             "claims": [claim.to_dict() for claim in self.claims],
             "allowance": dict(self.allowance),
             "witness": self.witness and dict(self.witness),
-            "notices": list(self.notices),
         }
 
     def __repr__(self) -> str:
@@ -122,8 +79,17 @@ def check(
             raise InputError(f"There is no solution to take the column '{column}' from. Give one, or leave that out.")
         verdict, x = problem.as_it_stands, problem.initial
         judged = tuple(judge_claim(problem, *claim, verdict, None) for claim in claimed)
-        exact = named(np.zeros(len(x)))
-        return Audit(problem, None, named(x), exact, None, judged, None, problem.system.notices, verdict)
+        return Audit(
+            problem=problem,
+            source=None,
+            controls=named(x),
+            allowance=named(np.zeros(len(x))),
+            witness=None,
+            claims=judged,
+            reference=None,
+            notices=problem.system.notices,
+            _verdict=verdict,
+        )
 
     solution = read_solution(problem, controls, column)
     x, box = solution.values, rounding_box(problem, solution)

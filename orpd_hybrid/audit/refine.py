@@ -15,7 +15,7 @@ from orpd_hybrid.methods.polish import least_violating, polish, rounding_stage
 from orpd_hybrid.methods.reference import Reference, reference
 from orpd_hybrid.methods.run import Progress, Run
 from orpd_hybrid.methods.solve import conclude
-from orpd_hybrid.problem import Problem, require_problem
+from orpd_hybrid.problem import Problem, require_controls
 from orpd_hybrid.result import Result
 from orpd_hybrid.search.coyote import ICOA
 from orpd_hybrid.verify.agreement import confirm
@@ -63,7 +63,7 @@ def refine(
     `controls` and `column` are as for `check`. If no feasible point is found, the result is the least violating one.
     """
     began = time.perf_counter()
-    require_problem(problem)
+    require_controls(problem)
     require_whole("seed", seed, 0)
     solution = read_solution(problem, controls, column)
     given, start = solution.values, dict(zip(problem.names, solution.values.tolist(), strict=True))

@@ -9,16 +9,22 @@ from typing import Annotated
 
 import typer
 
+from orpd_hybrid.cli.bound import bound
 from orpd_hybrid.cli.cases import cases
+from orpd_hybrid.cli.check import check
+from orpd_hybrid.cli.compare import compare
+from orpd_hybrid.cli.init import init
 from orpd_hybrid.cli.output import warn
+from orpd_hybrid.cli.refine import refine
+from orpd_hybrid.cli.report import report
 from orpd_hybrid.cli.solve import solve
 from orpd_hybrid.errors import InputError, VerificationError
 
 BAD_INPUT, DISAGREEMENT, INTERRUPTED = 2, 3, 130
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command()(solve)
-app.command()(cases)
+for command in (solve, check, refine, compare, report, bound, init, cases):
+    app.command()(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -6,7 +6,8 @@ from typer import Argument, Exit, Option
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
-from orpd_hybrid.cli.output import progress_display, show, warn
+from orpd_hybrid.cli.answer import Answer, Outputs
+from orpd_hybrid.cli.output import progress_display
 
 SOLUTION_HELP = "A table of control values (CSV, Excel, pasted text), a result JSON, or kien2021 for the ICOA paper's."
 Column = Annotated[str | None, Option(metavar="NAME", help="Which of several solutions, by heading or number.")]
@@ -26,23 +27,24 @@ def check(
         list[str] | None,
         Option(metavar="OBJECTIVE=VALUE", help="A value to test, with its printed digits. Repeatable."),
     ] = None,
+    bound: options.Bound = False,
+    report: options.Report = None,
     json: options.Json = False,
 ) -> None:
     """Audit a solution: its limits, its claimed value, and its gap to Ipopt."""
     from orpd_hybrid.audit.claims import read_claims
     from orpd_hybrid.report.audit import describe_audit
-    from orpd_hybrid.result import to_json
 
+    outputs = Outputs(json, report=report, bound=bound)
     claimed = read_claims(claim)
     if objective is None and claimed:
         objective = claimed[0][0]
     with progress_display() as progress:
-        progress("loading (the first run also compiles the evaluator)", None)
-        problem = orpd.load(study, objective, discrete=not continuous)
+        problem = outputs.load(study, objective, continuous, progress)
         progress("checking", None)
         audit = orpd.check(problem, solution, column=column, claims=claim)
-
-    for notice in audit.notices:
-        warn(f"Note: {notice}")
-    show(to_json(audit.to_dict()) if json else describe_audit(audit))
+        answer = Answer(audit, describe_audit(audit))
+        if bound:
+            answer.add_proof(progress)
+    answer.deliver(outputs)
     raise Exit(0 if audit.passed else 1)

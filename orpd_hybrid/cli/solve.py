@@ -6,9 +6,9 @@ from typer import Exit, Option
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
-from orpd_hybrid.cli.output import progress_display, show, warn
-from orpd_hybrid.errors import InputError
-from orpd_hybrid.files import require_writable
+from orpd_hybrid.cli.answer import Answer, Network, Outputs
+from orpd_hybrid.cli.output import progress_display
+from orpd_hybrid.deadline import Deadline
 
 METHOD_HELP = "hybrid, ipopt, or a search: icoa, coa, coa1, coa2, wca, ssa or sfoa. With options: wca:population=40."
 
@@ -23,6 +23,7 @@ def solve(
     evaluator: Annotated[str, Option(metavar="NAME", help="fast, or pandapower for every power flow.")] = "fast",
     repair: options.Repair = False,
     polish: options.Polish = False,
+    bound: options.Bound = False,
     packs: Annotated[int | None, Option(metavar="N", help="Packs of coyotes. Default: 4.")] = None,
     coyotes: Annotated[int | None, Option(metavar="N", help="Coyotes in each pack. Default: 4.")] = None,
     penalty: Annotated[
@@ -31,18 +32,16 @@ def solve(
     ] = None,
     time_limit: options.TimeLimit = None,
     out: options.Out = None,
+    write_network: Network = None,
     report: options.Report = None,
     json: options.Json = False,
 ) -> None:
     """Find the best dispatch, and have pandapower confirm it."""
-    for path in filter(None, (out, report)):
-        require_writable(path)
-    if out and report and out.resolve() == report.resolve():
-        raise InputError(f"{out}: --out and --report name the same file. Give each its own.")
+    outputs = Outputs(json, out, report, write_network, bound)
     with progress_display() as progress:
-        progress("loading (the first run also compiles the evaluator)", None)
+        problem = outputs.load(study, objective, continuous, progress)
         result = orpd.solve(
-            orpd.load(study, objective, discrete=not continuous),
+            problem,
             method,
             seed,
             evaluations=evaluations,
@@ -56,18 +55,12 @@ def solve(
             progress=progress,
         )
 
-    from orpd_hybrid.report.terminal import describe
-    from orpd_hybrid.result import to_json
+        from orpd_hybrid.report.terminal import describe
 
-    for notice in result.notices:
-        warn(f"Note: {notice}")
-    try:
-        if out:
-            result.save(out)
-        if report:
-            from orpd_hybrid.report.page import write_page
-
-            write_page(report, result)
-    finally:  # a full disk must not cost the result, nor a closed pipe the file
-        show(to_json(result.to_dict()) if json else describe(result))
+        answer = Answer(result, describe(result))
+        deadline = Deadline.after(time_limit).earlier_by(result.seconds)
+        answer.add_diagnosis(result, study, deadline)
+        if bound:
+            answer.add_proof(progress, deadline)
+    answer.deliver(outputs)
     raise Exit(0 if result.feasible else 1)

@@ -33,7 +33,7 @@ class ByDistrict:
     def __init__(self, run: Run, steps: Steps, relaxed: Optimum, rng: np.random.Generator) -> None:
         self._run, self._steps, self._rng = run, steps, rng
         self._current, self._fixed = relaxed, np.empty(0, np.int64)
-        self._solve_seconds = max(stage.seconds / max(stage.ipopt_solves, 1) for stage in run.stages)
+        self._solve_seconds = run.stages[-1].seconds if run.stages else 0.0  # that of rounding, until one is timed
 
     @property
     def _deadline(self) -> Deadline:

@@ -1,11 +1,15 @@
 """The hybrid, after the relaxation and its rounding: ICOA with Ipopt's polish, then a neighbourhood search."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from orpd_hybrid.methods.by_district import ByDistrict
+from orpd_hybrid.methods.local_model import SingularPoint
 from orpd_hybrid.methods.model_search import ModelSearch
 from orpd_hybrid.methods.optimiser import Optimum
-from orpd_hybrid.methods.run import Run
+from orpd_hybrid.methods.run import Run, Tally
 from orpd_hybrid.methods.steps import Steps
 from orpd_hybrid.methods.whole_grid import WholeGrid
 from orpd_hybrid.search.base import Algorithm
@@ -22,10 +26,19 @@ def improve(run: Run, relaxed: Optimum, rounded: Optimum, algorithm: Algorithm, 
     is_small = len(system.controls) <= MOST_CONTROLS_WHOLE and len(system.grid) <= MOST_NODES_WHOLE
     stages = WholeGrid(run, steps, relaxed, rounded) if is_small else ByDistrict(run, steps, relaxed, rng)
     if budget:
-        with run.stage("icoa") as tally:
+        with _stage(run, "icoa") as tally:
             search = ModelSearch(steps, algorithm, rng, lambda evaluations: run.report(evaluations / budget))
             stages.search(search, budget)
             tally.evaluations, tally.note = search.evaluations, f"{search.distinct} distinct settings"
     if not run.deadline.passed:
-        with run.stage("neighbourhood"):
+        with _stage(run, "neighbourhood"):
             stages.branch()
+
+
+@contextmanager
+def _stage(run: Run, name: str) -> Iterator[Tally]:
+    with run.stage(name) as tally:
+        try:
+            yield tally
+        except SingularPoint:
+            tally.note = "stopped: the power flow is singular at this optimum"

@@ -22,6 +22,10 @@ _TYPICAL_MOVE_PU = 0.01
 _PROBES = 12
 
 
+class SingularPoint(Exception):
+    """The network's equations do not say how it follows its controls here, so there is no local model."""
+
+
 class Linearisation:
     """The sparse derivatives at a point. Every bound and inequality is a row of  rows @ dx <= room,  with its price."""
 
@@ -34,7 +38,10 @@ class Linearisation:
         is_equation = program.row_lower == program.row_upper
         self._following = np.setdiff1d(np.arange(len(x)), [*optimiser.control_columns, *optimiser.ceiling_columns])
         self._equations = jacobian[1:][is_equation].tocsc()
-        self._factors = splu(self._equations[:, self._following])
+        try:
+            self._factors = splu(self._equations[:, self._following])
+        except RuntimeError as error:
+            raise SingularPoint from error
 
         def both(of_variables: Floats, of_rows: Floats) -> Floats:
             return np.concatenate([of_variables[self._following], of_rows[~is_equation]])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from orpd_hybrid.arrays import Floats, Ints
 from orpd_hybrid.deadline import NEVER, Deadline
@@ -39,9 +40,10 @@ class Optimiser:
 
     def __init__(self, problem: Problem, least_violation: bool = False) -> None:
         self.problem = problem
-        self._model = build_model(problem, least_violation=least_violation)
+        with PauseGC():  # millions of small objects are made and none is freed, so collecting only costs
+            self._model = build_model(problem, least_violation=least_violation)
+            self.program = Program(self._model)
         self._model_in_use = threading.Lock()
-        self.program = Program(self._model)
         self.control_columns = self.program.columns(self._model.setting.values())
         self.ceiling_columns = self.program.columns(getattr(self._model, "ceiling", {}).values())
         # Ipopt's tolerances are absolute, so each objective is brought to about the size of a loss in MW.

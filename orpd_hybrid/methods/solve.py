@@ -16,13 +16,14 @@ from orpd_hybrid.methods.polish import rounding_stage
 from orpd_hybrid.methods.reference import Reference, lowered, reference, relaxation_stage
 from orpd_hybrid.methods.run import Progress, Run
 from orpd_hybrid.methods.searching import polish_stage, search_stage
-from orpd_hybrid.problem import EVALUATORS, Problem, require_problem
+from orpd_hybrid.problem import EVALUATORS, Problem, require_controls
 from orpd_hybrid.result import Result
 from orpd_hybrid.search.base import require_count
 from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import judge
 
 MOST_EVALUATIONS = 10**12
+_SHARE_BEFORE_THE_VERDICT = 0.95  # of a time limit
 
 
 def solve(
@@ -49,7 +50,7 @@ def solve(
     stage's name and the share of it that is done, or None.
     """
     began = time.perf_counter()
-    require_problem(problem)
+    require_controls(problem)
     chosen = choose(method, repair=repair, polish=polish, packs=packs, coyotes=coyotes, penalty=penalty)
     require_choice("evaluator", evaluator, EVALUATORS)
     require_whole("seed", seed, 0)
@@ -58,7 +59,7 @@ def solve(
     if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
         raise InputError(f"The time limit is {time_limit!r}; give a positive number.")
 
-    run = Run(problem, evaluator, Deadline.after(time_limit), progress)
+    run = Run(problem, evaluator, Deadline.after(time_limit).share(_SHARE_BEFORE_THE_VERDICT), progress)
     # The dense matrices are small: threads would slow them, and make results depend on the count of cores.
     with threadpool_limits(1):
         if chosen.is_search:

@@ -106,9 +106,9 @@ def _verdict_line(result: Result) -> str:
         return "NOT FEASIBLE: no power flow converged at any point that was tried."
     value = with_unit(result.problem, result.value)
     if not result.feasible:
-        return f"NOT FEASIBLE: no feasible point was found. This is the least violating one, at {value}."
+        return f"NOT FEASIBLE: no feasible point was found. This is the least violating one, at {value.rstrip('.')}."
     limits = "every enforced limit" if result.violations else "every limit"
-    return f"Feasible: {value}. pandapower confirms that {limits} holds."
+    return f"Feasible: {value.rstrip('.')}. pandapower confirms that {limits} holds."
 
 
 def _rest(count: int, shown: int) -> str:

@@ -1,0 +1,149 @@
+"""The hybrid beside simpler methods and Bonmin, each given the time that the hybrid took.
+
+The second half of the problems are grids, loads and steps that the hybrid's constants were not chosen on.
+"""
+
+import multiprocessing
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import orpd_hybrid as orpd
+from bench.common import Figure, matpower_file, report, wide_study
+from bench.whole_graph import bonmin
+from orpd_hybrid.deadline import Deadline
+from orpd_hybrid.methods.hybrid import improve
+from orpd_hybrid.methods.polish import polish, rounding_stage
+from orpd_hybrid.methods.reference import Reference, reference
+from orpd_hybrid.methods.run import Run
+from orpd_hybrid.network import matpower_case as mp
+from orpd_hybrid.network.matpower_file import read_case
+from orpd_hybrid.report.text import table
+from orpd_hybrid.search.coyote import ICOA
+from orpd_hybrid.verify.agreement import confirm
+
+WITHIN_PERCENT = 0.01
+LEAST_SECONDS = 2.0
+TUNED_ON = ["ieee30", "ieee57", "ieee118", "ieee300"]
+OTHER_CASES = ["case14", "case24_ieee_rts", "case39", "case60nordic", "case89pegase", "case_ACTIVSg200"]
+
+
+def rounding(run: Run, relaxed: Reference) -> None:
+    rounding_stage(run, relaxed)
+
+
+def one_at_a_time(run: Run, relaxed: Reference) -> None:
+    """Fix the control that is nearest to a step, solve again, and repeat. Out of time, round the rest."""
+    controls, optimum = run.problem.system.controls, relaxed.optimum
+    fixed, left = np.empty(0, np.int64), controls.stepped
+    while len(left) and not run.deadline.passed:
+        x = controls.snap(optimum.controls)
+        off_pu = abs((x - optimum.controls) * controls.gain)[left]
+        chosen = left[off_pu <= max(off_pu.min(), 1e-7)]
+        if not (tried := run.ipopt(x, np.union1d(fixed, chosen), warm=optimum)).converged:
+            break
+        optimum, fixed, left = tried, np.union1d(fixed, chosen), np.setdiff1d(left, chosen)
+    run.deadline = Deadline()
+    polish(run, optimum.controls, optimum)
+
+
+def icoa_alone(run: Run, relaxed: Reference) -> None:
+    result = orpd.solve(run.problem, "icoa", evaluations=10**9, time_limit=run.deadline.seconds_left)
+    run.offer(np.array(list(result.controls.values())))
+
+
+def without_icoa(run: Run, relaxed: Reference) -> None:
+    improve(run, relaxed.optimum, rounding_stage(run, relaxed), ICOA(), budget=0, seed=0)
+
+
+def hybrid(run: Run, relaxed: Reference) -> None:
+    improve(run, relaxed.optimum, rounding_stage(run, relaxed), ICOA(), run.problem.evaluations, seed=0)
+
+
+def by_bonmin(run: Run, relaxed: Reference) -> None:
+    seconds = run.deadline.seconds_left
+    # Bonmin looks at the clock only between nodes, and one node can take many minutes.
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        try:
+            x = pool.apply_async(bonmin, (run.problem, relaxed.optimum.controls, seconds)).get(2 * seconds + 3)
+        except multiprocessing.TimeoutError:
+            return
+    if x is not None:
+        run.deadline = Deadline()
+        polish(run, x)  # its whole numbers are whole only to a tolerance
+
+
+Method = Callable[[Run, Reference], None]
+RIVALS: dict[str, Method] = {
+    "Rounding": rounding,
+    "One at a time": one_at_a_time,
+    "ICOA alone": icoa_alone,
+    "Without ICOA": without_icoa,
+    "Bonmin": by_bonmin,
+}
+
+
+def problems(folder: Path) -> Iterator[orpd.Problem]:
+    studies: list[str | Path] = [*TUNED_ON, *(wide_study(case, folder) for case in OTHER_CASES)]
+    for name, case, factor in (("ieee57", "case57", 0.8), ("ieee118", "case118", 1.1)):
+        tables = read_case(matpower_file(case))
+        tables.bus[:, [mp.PD, mp.QD]] *= factor
+        tables.gen[:, mp.PG] *= factor
+        text = "".join(
+            f"mpc.{key} = [\n"
+            + "".join(" ".join(map(repr, row)) + ";\n" for row in getattr(tables, key).tolist())
+            + "];\n"
+            for key in ("bus", "gen", "branch")
+        )
+        (folder / f"{case}-scaled.m").write_text(f"mpc.version = '2';\nmpc.baseMVA = 100;\n{text}")
+        studies.append(folder / f"{name}-load-{factor}.toml")
+        Path(studies[-1]).write_text(f"extends = '{name}'\nnetwork = '{case}-scaled.m'\n")
+    for name in ("ieee57", "ieee118"):
+        taps, shunts = ([int(n[len(p) :]) for n in orpd.load(name).names if n.startswith(p)] for p in ("T", "QC"))
+        studies.append(folder / f"{name}-coarse.toml")
+        Path(studies[-1]).write_text(
+            f"extends = '{name}'\n[[taps]]\nbranches = {taps}\nratio = [0.9, 1.1]\nstep = 0.025\n"
+            f"[[shunts]]\nbuses = {shunts}\nstep = 2\n"
+        )
+    for study in studies:
+        for objective in ("loss",) if study == "ieee300" else ("loss", "tvd", "lindex"):
+            yield orpd.load(study, objective)
+
+
+def gap_percent(problem: orpd.Problem, method: Method, seconds: float | None) -> float:
+    """Above the reference, by pandapower; infinite if the method found nothing feasible."""
+    relaxed, run = reference(problem), Run(problem, deadline=Deadline.after(seconds))
+    method(run, relaxed)
+    verdict = confirm(problem, run.best.controls)
+    value = verdict.value(problem.objective) if verdict.feasible else None
+    return np.inf if value is None or relaxed.value is None else 100 * (value / relaxed.value - 1)
+
+
+def figures() -> list[Figure]:
+    rows, gaps = [], []
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        for problem in problems(Path(folder)):
+            reference(problem)  # every method but ICOA alone starts from it, so its time is left out for all
+            began = time.perf_counter()
+            ours = gap_percent(problem, hybrid, None)
+            seconds = max(time.perf_counter() - began, LEAST_SECONDS)
+            gaps.append([ours, *(gap_percent(problem, method, seconds) for method in RIVALS.values())])
+            cells = [f"{gap:.4f}" if np.isfinite(gap) else "none" for gap in gaps[-1]]
+            rows.append([problem.name, problem.objective, f"{seconds:.1f}", *cells])
+            print(*rows[-1], file=sys.stderr, flush=True)
+    print("Percent above the continuous reference; none: no feasible point.")
+    print(table(["Study", "Objective", "Seconds", "Hybrid", *RIVALS], rows, "ll" + "r" * (len(RIVALS) + 2)), "\n")
+    solved = np.array([row for row in gaps if np.isfinite(min(row))])
+    near_best = (solved <= solved.min(axis=1, keepdims=True) + WITHIN_PERCENT).sum(axis=0)
+    peers = ", ".join(f"{name} {count}" for name, count in zip(RIVALS, near_best[1:], strict=True))
+    ours, met = f"{near_best[0]} of {len(solved)}", near_best[0] == len(solved)
+    return [Figure(f"Problems within {WITHIN_PERCENT}% of the best method", ours, peers, "all", met)]
+
+
+if __name__ == "__main__":
+    sys.exit(report(figures()))

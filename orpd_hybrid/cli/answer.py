@@ -1,0 +1,104 @@
+"""What `solve`, `refine` and `check` give back: one JSON document or its text, and the files that were asked for."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+import orpd_hybrid as orpd
+from orpd_hybrid.cli.output import show, warn
+from orpd_hybrid.deadline import NEVER, Deadline
+from orpd_hybrid.errors import InputError, refuse_if_any
+from orpd_hybrid.files import require_writable, write_atomically
+
+if TYPE_CHECKING:
+    from orpd_hybrid.methods.run import Progress
+    from orpd_hybrid.result import Dispatch, Result
+
+Network = Annotated[Path | None, Option(metavar="FILE", help="Also write the optimised grid, in its own format.")]
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Checked when it is made, which is before any long work."""
+
+    json: bool = False
+    out: Path | None = None
+    report: Path | None = None
+    network: Path | None = None
+    bound: bool = False
+
+    def __post_init__(self) -> None:
+        paths = [path for path in (self.out, self.report, self.network) if path]
+        for index, path in enumerate(paths):
+            require_writable(path)
+            if path.resolve() in [other.resolve() for other in paths[:index]]:
+                raise InputError(f"{path}: two outputs name this same file. Give each its own.")
+
+    def load(self, study: str, objective: str | None, continuous: bool, progress: "Progress") -> "orpd.Problem":
+        """The problem, if it can give these outputs."""
+        progress("loading (the first run also compiles the evaluator)", None)
+        problem = orpd.load(study, objective, discrete=not continuous)
+        if self.network:
+            problem.system.replay.check_destination(self.network)
+        if self.bound:
+            from orpd_hybrid.bounds.relaxation import not_covered
+
+            refuse_if_any(problem.name, list(not_covered(problem.system)))
+        return problem
+
+
+class Answer:
+    def __init__(self, subject: "Dispatch", text: str) -> None:
+        self.subject, self.document, self.sections = subject, subject.to_dict(), [text]
+
+    def add_diagnosis(self, result: "Result", study: str, deadline: Deadline = NEVER) -> None:
+        """Say why there is no feasible point, unless there is one."""
+        if not result.feasible:
+            from orpd_hybrid.methods.diagnosis import diagnose
+            from orpd_hybrid.report.diagnosis import describe_diagnosis
+
+            diagnosis = diagnose(result, deadline.as_time_limit())
+            self.document["diagnosis"] = diagnosis.to_dict()
+            self.sections.append(describe_diagnosis(diagnosis, study, shown=result))
+
+    def add_proof(self, progress: "Progress", deadline: Deadline = NEVER) -> None:
+        from orpd_hybrid.methods.proof import prove
+        from orpd_hybrid.report.proof import describe_proof
+
+        proof = prove(self.subject, deadline.as_time_limit(), progress)
+        self.document = proof.added_to(self.document)
+        self.sections.append(describe_proof(proof))
+
+    def deliver(self, outputs: Outputs) -> None:
+        """One output that fails, on a full disk say, costs none of the others."""
+        from orpd_hybrid.result import to_json
+
+        for notice in self.document["notices"]:
+            warn(f"Note: {notice}")
+        document, failures = to_json(self.document), []
+        for path, write in (
+            (outputs.out, partial(write_atomically, content=document)),
+            (outputs.network, self._write_network),
+            (outputs.report, self._write_page),
+        ):
+            try:
+                if path:
+                    write(path)
+            except InputError as error:
+                failures.append(str(error))
+        show(document if outputs.json else "\n\n".join(filter(None, self.sections)))
+        if failures:
+            raise InputError("\n".join(failures))
+
+    def _write_network(self, path: Path) -> None:
+        self.subject.write_network(path)
+        if not self.subject.feasible:
+            warn(f"Note: {path} holds the least violating dispatch, which is NOT feasible.")
+
+    def _write_page(self, path: Path) -> None:
+        from orpd_hybrid.report.page import write_page
+
+        write_page(path, self.subject, self.document)

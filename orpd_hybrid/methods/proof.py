@@ -1,0 +1,67 @@
+"""A proven bound set beside a dispatch, and beside what is claimed of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from orpd_hybrid.audit.claims import Claim
+from orpd_hybrid.bounds.bound import Bound, bound
+from orpd_hybrid.errors import InputError
+from orpd_hybrid.methods.run import Progress
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.result import Dispatch, Result, gap_percent
+
+
+@dataclass(frozen=True)
+class Proof:
+    subject: Dispatch
+    claims: tuple[Claim, ...]
+    bounds: dict[str, Bound]  # by objective; one is missing if the relaxation does not cover the problem
+    notices: tuple[str, ...]
+
+    @property
+    def own(self) -> Bound | None:
+        return self.bounds.get(self.subject.problem.objective)
+
+    @property
+    def proven_gap_percent(self) -> float | None:
+        """100 (value - bound) / |value|. A point that breaks a limit has none."""
+        gap = gap_percent(self.own.bound, self.subject.value) if self.own and self.subject.feasible else None
+        return None if gap is None or gap > 0 else -gap
+
+    def rules_out(self, claim: Claim) -> bool:
+        found = self.bounds.get(claim.objective)
+        return found is not None and found.rules_out(claim.claimed, claim.half_digit)
+
+    def added_to(self, document: dict[str, Any]) -> dict[str, Any]:
+        """The subject's JSON with the proof in it."""
+        added = {
+            **document,
+            "bound": self.own.bound if self.own else None,
+            "proven_gap_percent": self.proven_gap_percent,
+            "proven_infeasible": any(each.infeasible for each in self.bounds.values()),
+            "notices": list(dict.fromkeys([*document["notices"], *self.notices])),
+        }
+        if self.claims:
+            lowest = {objective: each.bound for objective, each in self.bounds.items()}
+            added["claims"] = [
+                {**claim.to_dict(), "bound": lowest.get(claim.objective), "impossible": self.rules_out(claim)}
+                for claim in self.claims
+            ]
+        return added
+
+
+def prove(subject: Dispatch, time_limit: float | None = None, progress: Progress | None = None) -> Proof:
+    """Bound the subject's objective, and each that is claimed, in the subject's own problem: discrete or continuous."""
+    problem, claims = subject.problem, getattr(subject, "claims", ())
+    best = subject if isinstance(subject, Result) and subject.feasible else None
+    bounds: dict[str, Bound] = {}
+    notices: list[str] = []
+    for objective in dict.fromkeys([problem.objective, *(claim.objective for claim in claims)]):
+        try:
+            same = objective == problem.objective
+            asked = problem if same else Problem(problem.name, problem.system, objective, problem.discrete, None)
+            bounds[objective] = bound(asked, time_limit=time_limit, best=best, progress=progress)
+            notices += bounds[objective].notices
+        except InputError as error:  # the dispatch stands without its bound
+            notices.append(f"There is no bound. {error}")
+    return Proof(subject, claims, bounds, tuple(notices))
