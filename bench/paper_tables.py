@@ -56,7 +56,7 @@ def markdown(rows: pd.DataFrame) -> Iterator[str]:
     for (number, study), table in rows.groupby(["table", "study"]):
         objectives = list(table.objective.unique())
         yield f"### Table {number}: `{study}`, {', '.join(objectives)}\n"
-        yield "| Method | Best, printed | Best, ours | Mean, printed | Mean, ours | Ipopt | Feasible %, printed | ours |"
+        yield "| Method | Best, paper | Best, ours | Mean, paper | Mean, ours | Ipopt | Feasible %, paper | Ours |"
         yield "|---|--:|--:|--:|--:|--:|--:|--:|"
         for row in table.itertuples():
             name = row.written + (", discrete" if row.controls == "discrete" else "")

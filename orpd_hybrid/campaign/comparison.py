@@ -17,7 +17,8 @@ class Comparison:
 
     def __init__(self, campaign: Campaign, notices: Sequence[str] = ()) -> None:
         self._campaign = campaign
-        self.notices = (*notices, *dict.fromkeys(caveats(campaign)))
+        assumed = (f"{each.study}: {notice}" for each in campaign.experiment.problems for notice in each.notices)
+        self.notices = tuple(dict.fromkeys([*assumed, *notices, *caveats(campaign)]))
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -90,7 +91,8 @@ def caveats(campaign: Campaign) -> Iterator[str]:
     if len(campaign.environments) > 1:
         yield "The runs were made with more than one set of versions or processor type, so they may not repeat exactly."
     for index, problem in enumerate(experiment.problems):
-        yield from (f"{problem.study}: {notice}" for notice in problem.notices)
+        if campaign.contradicts_bound(index):
+            yield f"{problem.title}: a feasible run is below the bound, so none is shown. Please report this."
         for found in (campaign.references.get(index), campaign.bounds.get(index)):
             if found and found.note:
                 yield f"{problem.title}: {found.note}"

@@ -191,11 +191,21 @@ class Campaign:
         }
         return {label: min(runs, key=lambda run: run.standing) for label, runs in answered.items() if runs}
 
+    def best_feasible(self, problem: int) -> RunRecord | None:
+        feasible = [run for run in self.best_runs(problem).values() if run.feasible]
+        return min(feasible, key=lambda run: run.standing, default=None)
+
     def reference(self, problem: int) -> float | None:
         return self.references[problem].value if problem in self.references else None
 
     def bound(self, problem: int) -> float | None:
-        return self.bounds[problem].value if problem in self.bounds else None
+        """None too if a run contradicts it."""
+        return self.bounds[problem].value if problem in self.bounds and not self.contradicts_bound(problem) else None
+
+    def contradicts_bound(self, problem: int) -> bool:
+        claimed = self.bounds[problem].value if problem in self.bounds else None
+        best = self.best_feasible(problem) if claimed is not None else None
+        return bool(best and best.value is not None and claimed is not None and best.value < claimed)
 
     def __len__(self) -> int:
         return sum(map(len, self._runs.values()))

@@ -108,8 +108,7 @@ class Schedule:
         return tasks
 
     def _lowering(self, index: int, parcel: Parcel[Problem]) -> ValueTask | None:
-        feasible = [run for run in self._campaign.best_runs(index).values() if run.feasible]
-        best, known = min(feasible, key=lambda run: run.standing, default=None), self._campaign.reference(index)
+        best, known = self._campaign.best_feasible(index), self._campaign.reference(index)
         if best is None or best.value is None or (known is not None and best.value >= known * (1 - 1e-5)):
             return None
         return ValueTask(index, parcel, "reference", partial(lower_reference, best))

@@ -59,7 +59,9 @@ def lower_reference(best: RunRecord, problem: Problem) -> tuple[float | None, st
 
 
 def find_bound(problem: Problem) -> tuple[float | None, str]:
-    return orpd.bound(problem).bound, ""
+    found = orpd.bound(problem)
+    notices = [notice for notice in found.notices if notice not in problem.system.notices]
+    return found.bound, "It is proven that no dispatch holds every limit." if found.infeasible else " ".join(notices)
 
 
 def _reference_seconds(problem: Problem) -> float:

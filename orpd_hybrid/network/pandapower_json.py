@@ -121,5 +121,6 @@ def fitting_dtype(declared: Any, values: pd.Series) -> str:
     if values.dtype == object:
         return "object"
     if "int" in str(declared).lower() and values.dtype == float:
+        values = values.dropna() if "Int" in str(declared) else values  # pandas' own integer types hold gaps
         return str(declared) if ((values % 1 == 0) & (values >= 0) & (values < 128)).all() else "float64"
     return "float64" if values.dtype == float else str(declared)

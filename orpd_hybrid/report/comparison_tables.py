@@ -5,16 +5,19 @@ import pandas as pd
 from orpd_hybrid.campaign.comparison import Comparison
 from orpd_hybrid.campaign.records import Campaign, ProblemRecord
 from orpd_hybrid.campaign.statistics import ALPHA
+from orpd_hybrid.report.bound import gap_text
 from orpd_hybrid.report.exhibits import Mark, Table, percent, shown
 from orpd_hybrid.study.objectives import OBJECTIVES
+
+_LEVELS = (ALPHA, 0.01, 0.001)
 
 
 def rows_of(frame: pd.DataFrame, problem: ProblemRecord) -> pd.DataFrame:
     return frame[(frame.study == problem.study) & (frame.objective == problem.objective)]
 
 
-def with_unit(problem: ProblemRecord, value: float | None) -> str:
-    return f"{shown(value)} {OBJECTIVES[problem.objective].unit}".rstrip()
+def with_unit(problem: ProblemRecord, value: float | None, digits: int = 6) -> str:
+    return f"{shown(value, digits)} {OBJECTIVES[problem.objective].unit}".rstrip()
 
 
 def quantity(problem: ProblemRecord) -> str:
@@ -41,7 +44,7 @@ def summary_table(campaign: Campaign, comparison: Comparison, index: int) -> Tab
         "Mean gap %": [percent(value) for value in summary.mean_gap_percent],
     }
     if campaign.bound(index) is not None:
-        columns["Proven gap %"] = [percent(value) for value in summary.proven_gap_percent]
+        columns["Proven gap %"] = ["-" if pd.isna(gap) else gap_text(gap)[:-1] for gap in summary.proven_gap_percent]
     columns["Evaluations"] = ["-" if pd.isna(value) else f"{value:.0f}" for value in times.evaluations]
     columns["Seconds"] = [shown(value, 3) for value in times.seconds]
     if times.relative_time.notna().any():
@@ -68,7 +71,7 @@ def summary_table(campaign: Campaign, comparison: Comparison, index: int) -> Tab
     else:
         note += f"Gaps are to {with_unit(problem, reference)}, Ipopt's continuous optimum (local, not a bound)."
     if bound is not None:
-        note += f" The proven gap is from the best run to the lower bound, {with_unit(problem, bound)}."
+        note += f" The proven gap is from the best run to the lower bound, {with_unit(problem, bound, 7)}."
     if problem.envelope.unenforced:
         note += f" This study does not enforce {problem.envelope.unenforced}."
     caption = f"{quantity(problem)} on {problem.study}, {kind} controls, budget {problem.evaluations:,} evaluations."
@@ -97,16 +100,16 @@ def pairs_table(comparison: Comparison, problem: ProblemRecord) -> Table | None:
     for row, label in enumerate(labels):
         for column, other in enumerate(labels, start=1):
             effect, p_holm = outcomes.get((label, other), (None, 1.0))
-            rows[row].append("" if effect is None else f"{effect:.2f} ({p_text(p_holm)[2:].removeprefix('= ')})")
+            rows[row].append("" if effect is None else f"{effect:.2f}" + "*" * sum(p_holm < p for p in _LEVELS))
             if effect is not None and p_holm < ALPHA:
                 marks[row, column] = "best" if effect > 0.5 else "bad"
     caption = f"Rank-sum tests on {problem.title}."
     note = (
         "Each cell is the chance that a run of the row's method beats one of the column's (Vargha and Delaney's A), "
-        "then the two-sided p-value with Holm's correction over all pairs. Bold: the row is significantly better, "
-        f"at {ALPHA:.0%}. Infeasible runs rank last."
+        "with infeasible runs last. Stars are for two-sided p-values below 0.05, 0.01 and 0.001, after Holm's "
+        "correction over all pairs. Bold: the row is significantly better."
     )
-    return Table("tests", caption, ["Method", *labels], rows, "l" + "r" * len(labels), note, marks)
+    return Table("tests", caption, ["Method", *labels], rows, "l" * (1 + len(labels)), note, marks)
 
 
 def controls_table(campaign: Campaign, index: int) -> Table | None:

@@ -1,7 +1,8 @@
-"""Tables as LaTeX, for the booktabs package."""
+"""Tables as LaTeX."""
 
 from orpd_hybrid.report.exhibits import Table
 
+_MOST_ROWS_A_PAGE = 40
 _ESCAPES = str.maketrans(
     {
         **{character: "\\" + character for character in "&%$#_{}"},
@@ -29,18 +30,20 @@ def to_latex(table: Table) -> str:
         return rf"\textbf{{{text}}}" if table.marks.get((row, column)) == "best" else text
 
     body = [[cell(text, row, column) for column, text in enumerate(cells)] for row, cells in enumerate(table.rows)]
-    lines = [
-        r"% Needs \usepackage{booktabs}.",
-        r"\begin{table}",
-        r"\centering\small",
-        rf"\caption{{{escaped(f'{table.caption} {table.note}'.strip())}}}",
-        rf"\begin{{tabular}}{{{table.align}}}",
-        r"\toprule",
-        " & ".join(map(escaped, table.header)) + r" \\",
-        r"\midrule",
-        *(" & ".join(cells) + r" \\" for cells in body),
-        r"\bottomrule",
-        r"\end{tabular}",
-        r"\end{table}",
-    ]
-    return "\n".join(lines) + "\n"
+    caption = rf"\caption{{{escaped(f'{table.caption} {table.note}'.strip())}}}"
+    head = [r"\toprule", " & ".join(map(escaped, table.header)) + r" \\", r"\midrule"]
+    rows = [*(" & ".join(cells) + r" \\" for cells in body), r"\bottomrule"]
+    if len(body) > _MOST_ROWS_A_PAGE:
+        opening = [r"{\scriptsize\setlength{\tabcolsep}{3pt}", rf"\begin{{longtable}}{{{table.align}}}"]
+        lines = [*opening, caption + r" \\", *head, r"\endfirsthead", *head, r"\endhead", *rows, r"\end{longtable}}"]
+    else:
+        at_most_a_line_wide = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
+        opening = [
+            r"\begin{table}",
+            r"\centering",
+            caption,
+            at_most_a_line_wide,
+            rf"\begin{{tabular}}{{{table.align}}}",
+        ]
+        lines = [*opening, *head, *rows, r"\end{tabular}}", r"\end{table}"]
+    return "\n".join([r"% Needs \usepackage{booktabs,graphicx,longtable}.", *lines, ""])

@@ -8,7 +8,8 @@ from typing import Any, Protocol
 from orpd_hybrid.files import write_atomically
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.report import plots
-from orpd_hybrid.report.exhibits import Mark, Picture, Table, percent, shown
+from orpd_hybrid.report.bound import gap_text
+from orpd_hybrid.report.exhibits import Mark, Picture, Table, shown
 from orpd_hybrid.report.html import render
 from orpd_hybrid.report.profile import Envelope, Profile
 from orpd_hybrid.report.terminal import reference_line, with_unit
@@ -75,7 +76,7 @@ def _findings(problem: Problem, document: Document) -> Iterator[str]:
             yield "A point that breaks a limit can lie below the reference, so its gap proves nothing."
     if document.get("bound") is not None:
         gap = document.get("proven_gap_percent")
-        proven = "" if gap is None else f" Proven gap: {percent(gap)}%."
+        proven = "" if gap is None else f" Proven gap: {gap_text(gap)}."
         yield f"No feasible dispatch can go below {with_unit(problem, document['bound'])}.{proven}"
     if unenforced := Envelope.of(problem.system).unenforced:
         yield f"This study does not enforce {unenforced}."

@@ -27,6 +27,7 @@ class Section:
 
     slug: str
     title: str
+    notices: list[str]
     findings: list[str]
     tables: list[Table]
     pictures: list[Picture]
@@ -44,6 +45,7 @@ def publish(campaign: Campaign, comparison: Comparison, folder: Path, workers: W
         Section(
             slug=slug,
             title=problem.title,
+            notices=problem.notices,
             findings=list(findings(campaign, comparison, index)),
             tables=[
                 tables.summary_table(campaign, comparison, index),
@@ -104,7 +106,7 @@ def _drawings(campaign: Campaign, index: int) -> Iterator[partial[Picture]]:
             profiles[place] = method.label + ("" if run.feasible else " (not feasible)"), run.profile
     if not series:
         return
-    lines = ("Ipopt", campaign.reference(index), "--"), ("lower bound", campaign.bound(index), ":")
+    lines = ("Ipopt's optimum", campaign.reference(index), "--"), ("lower bound", campaign.bound(index), ":")
     scale = {
         "levels": [plots.Level(label, value, dashes) for label, value, dashes in lines if value is not None],
         "title": tables.quantity(problem),

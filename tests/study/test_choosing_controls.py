@@ -97,8 +97,8 @@ def test_pandapower_limits_and_start(on_net, net):
 def test_the_faults_of_a_pandapower_study_come_together(on_net):
     with pytest.raises(orpd.InputError) as caught:
         on_net(
-            'fixed = ["gen.1.vm"]\n[generators]\nbuses = [3, 12, 50]\np_mw = { 7 = 1 }\n[[taps]]\ntrafo = [4, 4, 5, 77]\n'
-            "[[shunts]]\nbuses = [21, 3]\n[start]\nVG1 = 1"
+            'fixed = ["gen.1.vm"]\n[generators]\nbuses = [3, 12, 50]\np_mw = { 7 = 1 }\n'
+            "[[taps]]\ntrafo = [4, 4, 5, 77]\n[[shunts]]\nbuses = [21, 3]\n[start]\nVG1 = 1"
         )
     for words in (
         "fixed: 'gen.1.vm' names no control",

@@ -1,0 +1,29 @@
+"""Writes cases/records.csv: dispatches below the best known discrete values. The tests confirm each with PYPOWER."""
+
+from pathlib import Path
+
+import pandas as pd
+
+import orpd_hybrid as orpd
+from bench.common import published
+from orpd_hybrid.files import write_atomically
+
+PATH = Path(__file__).parent.parent / "cases" / "records.csv"
+SEEDS = range(3)
+
+
+def records() -> pd.DataFrame:
+    rows = []
+    for study, objective, _, known in published("optima").itertuples(index=False):
+        problem = orpd.load(study, objective)
+        results = [result for seed in SEEDS if (result := orpd.solve(problem, seed=seed)).feasible]
+        best = min(results, key=lambda result: result.value)
+        if best.value < known - 2e-6:  # past the known value's printed digits
+            rows += [(study, objective, best.value, *control) for control in best.controls.items()]
+    return pd.DataFrame(rows, columns=["study", "objective", "objective_value", "control", "value"])
+
+
+if __name__ == "__main__":
+    found = records()
+    write_atomically(PATH, found.to_csv(index=False, lineterminator="\n"))
+    print(found.groupby(["study", "objective"], sort=False)["objective_value"].first().to_string())

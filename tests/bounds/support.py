@@ -1,0 +1,185 @@
+"""Random small systems with every kind of element, and the map from a power flow into the relaxation.
+
+A power flow here is SciPy's root of the bus equations, which shares nothing with the relaxation but the Grid.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import fsolve
+
+from orpd_hybrid.bounds.conic import Cone
+from orpd_hybrid.bounds.objectives import LIndex, VoltageDeviation
+from orpd_hybrid.network.grid import Branches, Grid
+from orpd_hybrid.study.controls import Control, Controls, Kind
+from orpd_hybrid.study.limits import Limits
+from orpd_hybrid.study.system import System
+
+
+@dataclass
+class Point:
+    x: np.ndarray
+    voltage: np.ndarray
+    drop: np.ndarray  # from the no-load voltage
+    q: np.ndarray
+    flow: np.ndarray
+    values: dict
+
+
+def point_at(system, x, voltage=None):
+    """The power flow at x, or the figures of a known one. None if there is no solution."""
+    grid = system.controls.applied_to(system.grid, x)
+    y, free, b = grid.admittance().toarray(), ~grid.is_source, grid.branches
+    if voltage is None and (voltage := _power_flow(grid, y)) is None:
+        return None
+    drop = np.zeros(len(grid), complex)
+    drop[free] = np.linalg.solve(y[np.ix_(free, free)], (y @ voltage)[free])
+    inner, far = voltage[b.from_node] / b.ratio, voltage[b.to_node]
+    ends = np.column_stack(
+        [inner * np.conj(b.y_ff * inner + b.y_ft * far), far * np.conj(b.y_tf * inner + b.y_tt * far)]
+    )
+    at_ends = abs(voltage[np.column_stack([b.from_node, b.to_node])])
+    values = {
+        "loss": ends[b.counts_as_loss].real.sum() * grid.base_mva,
+        "tvd": abs(abs(voltage[grid.is_load]) - 1).sum(),
+        "lindex": abs(drop / voltage)[grid.is_load].max(),
+    }
+    q = (voltage * np.conj(y @ voltage) - grid.injection).imag
+    return Point(x, voltage, drop, q, abs(ends) / (at_ends if system.limits.flow_is_current else 1), values)
+
+
+def _power_flow(grid, y):
+    turning, free = ~grid.is_slack, ~grid.is_source
+
+    def voltage(unknown):
+        angle, size = np.angle(grid.voltage), abs(grid.voltage)
+        angle[turning], size[free] = np.split(unknown, [turning.sum()])
+        return size * np.exp(1j * angle)
+
+    def mismatch(unknown):
+        excess = voltage(unknown) * np.conj(y @ voltage(unknown)) - grid.injection
+        return np.concatenate([excess.real[turning], excess.imag[free]])
+
+    start = np.concatenate([np.angle(grid.voltage)[turning], abs(grid.voltage)[free]])
+    root = fsolve(mismatch, start, xtol=1e-13, full_output=True)[0]
+    return voltage(root) if abs(mismatch(root)).max() < 1e-11 else None
+
+
+def random_system(seed, count=40):
+    """A system, and power flows of it on its steps. Its limits are the extremes of those, less the tolerances."""
+    rng = np.random.default_rng(seed)
+    grid = _random_grid(rng)
+    controls = Controls(list(_random_controls(rng, grid)))
+    system = System(grid, controls, Limits(*[None] * 5, bool(seed % 2), True, True), None, ())
+    shares = np.clip(rng.uniform(-0.2, 1.2, (count, len(controls))), 0, 1)
+    settings = controls.snap(controls.lower + shares * (controls.upper - controls.lower))
+    points = [point for x in settings if (point := point_at(system, x))]
+    vm, q, flow = (np.array(each) for each in zip(*((abs(p.voltage), p.q, p.flow) for p in points), strict=True))
+    volt, power = 0.999e-6, 0.999e-3 / grid.base_mva
+    limits = replace(
+        system.limits,
+        vm_min=np.where(grid.is_load, vm.min(0) + volt, -np.inf),
+        vm_max=np.where(grid.is_load, vm.max(0) - volt, np.inf),
+        q_min=np.where(grid.is_source, q.min(0) + power, -np.inf),
+        q_max=np.where(grid.is_source, q.max(0) - power, np.inf),
+        flow_max=np.where(rng.random(flow.shape[1:]) < 0.5, flow.max(0) - power, np.inf),
+    )
+    return replace(system, limits=limits), points
+
+
+def _random_grid(rng):
+    """Node 0 is a slack, 1 a source or a second slack, 2 a load; 3 and 4 may be hidden."""
+    nodes = int(rng.integers(5, 8))
+    tree = [(int(rng.integers(node)), node) for node in range(1, nodes)]
+    pairs = [*tree, tree[-1], *(rng.choice(nodes, 2, replace=False) for _ in range(2))]
+    start, end = np.array([rng.permutation(pair) for pair in pairs]).T
+    count, node = len(pairs), np.arange(nodes)
+    angle = rng.choice([0, 0, np.pi / 6, 5 * np.pi / 6], nodes)  # of vector groups
+    series = 1 / (rng.uniform(0.005, 0.06, count) + 1j * rng.uniform(0.08, 0.3, count))
+    backward = series * rng.choice([1, 1, 1.03 + 0.01j], count)
+    shift = np.exp(1j * (angle[start] - angle[end] + rng.choice([0, 0, 0.02], count)))
+    charging = rng.uniform(0, 0.03, count) * (0.1 + 1j)
+    unit = rng.choice([1, 100])  # a base of 100 MVA, or of 1
+    two_port = (unit * y for y in (series + charging, -series * shift, -backward / shift, backward + charging))
+    ratio, counts = rng.choice([1, 0.98], count), rng.random(count) < 0.85
+    is_hidden = np.isin(node, (3, 4)) & (rng.random(nodes) < 0.5)
+    is_slack = (node == 0) | ((node == 1) & (rng.random() < 0.3))
+    demand = rng.uniform(0.05, 0.3, nodes) + 1j * rng.uniform(-0.03, 0.1, nodes)
+    return Grid(
+        base_mva=100 / unit,
+        labels=tuple(f"bus {each}" for each in node),
+        is_slack=is_slack,
+        is_source=node < 2,
+        is_hidden=is_hidden,
+        injection=unit * np.where(is_hidden, 0, np.where(node == 1, 0.3, -demand)),
+        shunt=unit * rng.choice([0, 0.01 + 0.02j], nodes),
+        voltage=1.02 * np.exp(1j * (angle - 0.01 * node)),
+        branches=Branches(tuple(map(str, range(count))), start, end, *two_port, ratio, counts),
+    )
+
+
+def _random_controls(rng, grid):
+    for node in (0, 1)[: rng.integers(1, 3)]:
+        yield Control(f"V{node}", Kind.VOLTAGE, node, "p.u.", 0.98, 1.06, 1.0)
+    for branch in rng.choice(len(grid.branches), 3, replace=False):
+        gain = rng.choice([0.02, -0.015])
+        yield Control(f"T{branch}", Kind.TAP, int(branch), "", -2, 3, 0, np.arange(-2.0, 4), gain, 1.0)
+    for node in rng.integers(len(grid), size=2):
+        gain = rng.choice([4j, 0.3 - 3j]) / grid.base_mva
+        yield Control(f"B{node}", Kind.SHUNT, int(node), "", 0, 3, 0, np.array([0.0, 1, 3]), gain)
+    yield Control("Q", Kind.INJECTION, int(rng.integers(1, 3)), "Mvar", -5, 8, 0, None, 1j / grid.base_mva)
+
+
+def lifted(relaxation, point):
+    """The relaxation's variables at a power flow."""
+    lifting, objective, equations = relaxation.lifting, relaxation.objective, relaxation.equations
+    controls, nodes = lifting.system.controls, len(point.voltage)
+    phasors, variables = np.full(lifting.phasors, np.nan, complex), np.full(lifting.variables, np.nan)
+    ratios = {tap: (controls.offset + controls.gain.real * point.x)[tap.control] for tap in lifting.taps.values()}
+    phasors[:nodes], variables[0] = point.voltage, 1
+    for tap, ratio in ratios.items():
+        phasors[tap.inner] = phasors[tap.outer] / ratio
+
+    def assign(form, value):
+        for part, wanted in ((form.real, np.real(value)), (form.imag, np.imag(value))):
+            for column, coefficient in part.terms:
+                variables[column] = wanted / coefficient.real
+
+    if isinstance(objective, LIndex):
+        drops = {**dict(enumerate(point.drop)), **{tap.inner: point.drop[tap.outer] / t for tap, t in ratios.items()}}
+        for phasor, drop in objective.drop.items():
+            phasors[drop] = drops[phasor]
+        for control, scaled in objective.scaled.items():
+            v, d = point.voltage[controls.target[control]], point.drop[controls.target[control]]
+            assign(scaled[0][1], point.x[control] * v * np.conj(d))
+            assign(scaled[1][1], point.x[control] * abs(d) ** 2)
+        assign(objective.form, point.values["lindex"] ** 2)
+    if isinstance(objective, VoltageDeviation):
+        for node, deviation in objective.deviation.items():
+            assign(deviation, abs(abs(phasors[node]) - 1))
+    for (first, second), form in lifting.products.items():
+        assign(form, phasors[first] * np.conj(phasors[second]))
+    for control, above in equations.above.items():
+        if controls.kind[control] != Kind.TAP:
+            assign(above, point.x[control] * np.append(abs(phasors) ** 2, 1)[equations.below[control]])
+    assert np.isfinite(variables).all()
+    return variables
+
+
+def distance_outside(program, variables):
+    """How far the worst row, or block of rows, is outside its cone."""
+    slack, worst = program.matrix @ variables, 0.0
+    blocks = np.split(slack, np.cumsum([count for _, count in program.cones])[:-1])
+    for (cone, count), rows in zip(program.cones, blocks, strict=True):
+        if cone is Cone.SEMIDEFINITE:
+            order = math.isqrt(2 * count)
+            matrix = np.zeros((order, order))
+            matrix[np.tril_indices(order)] = rows
+            matrix = (matrix + matrix.T) / np.where(np.eye(order), 2, math.sqrt(2))
+            worst = max(worst, -np.linalg.eigvalsh(matrix)[0])
+        elif cone is Cone.SECOND_ORDER:
+            worst = max(worst, np.linalg.norm(rows[1:]) - rows[0])
+        else:
+            worst = max(worst, (abs(rows) if cone is Cone.ZERO else -rows).max())
+    return worst

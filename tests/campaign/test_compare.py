@@ -1,0 +1,151 @@
+import runpy
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import orpd_hybrid as orpd
+from orpd_hybrid.campaign import schedule, tasks
+from orpd_hybrid.campaign.fingerprint import optimiser_fingerprint
+from orpd_hybrid.methods.reference import reference
+from tests.support import ROOT, assert_pypower_confirms, load
+
+
+def test_the_files_and_the_json(cli, tmp_path):
+    arguments = "--methods", "icoa,small=coa:packs=2,ipopt", "--runs", 2, "--seed", 7, "--objectives", "loss,tvd"
+    outcome = cli("compare", "ieee30", "--out", tmp_path, *arguments, "--repair", "--jobs", 1, "--json")
+    assert outcome.status == 0
+    runs, controls, summary = (
+        pd.read_csv(tmp_path / f"{name}.csv", float_precision="round_trip") for name in ("runs", "controls", "summary")
+    )
+    assert " ".join(runs) == "study objective method seed value feasible gap_percent evaluations seconds"
+    assert " ".join(controls) == "study objective method seed control value"
+    assert " ".join(summary) == (
+        "study objective method runs best mean worst std success_percent reference best_gap_percent mean_gap_percent"
+    )
+    assert list(summary.method) == ["icoa+repair", "small+repair", "ipopt"] * 2
+    assert (list(runs.seed), list(runs.evaluations)) == ([7, 8] * 6, [2000, 2000, 2000, 2000, 0, 0] * 2)
+    assert summary.reference[[0, 3]].tolist() == pytest.approx([4.512809, 0.086255], abs=2e-6)
+    assert outcome.json["summary"] == summary.to_dict("records")
+    answers = controls.groupby(["objective", "method", "seed"])
+    for run in runs.itertuples():
+        answer = answers.get_group((run.objective, run.method, run.seed)).set_index("control").value.to_dict()
+        row = SimpleNamespace(controls=answer, value=run.value, feasible=run.feasible)
+        assert_pypower_confirms(load("ieee30", run.objective), row)
+
+
+@pytest.mark.parametrize("method", ["wca", "icoa+polish", "hybrid", "ipopt"])
+def test_a_row_is_what_solve_gives_for_its_seed(method):
+    comparison = orpd.compare([load("ieee30")], [method], 2, evaluations=200, jobs=1)
+    result = orpd.solve(load("ieee30"), method, 1, evaluations=200)
+    assert comparison.controls.query("seed == 1").value.tolist() == list(result.controls.values())
+    assert comparison.runs.loc[1, ["value", "evaluations"]].tolist() == [result.value, result.evaluations]
+
+
+def test_rows_do_not_depend_on_the_size_of_a_batch(monkeypatch):
+    def rows():
+        return orpd.compare([load("ieee30")], runs=3, evaluations=200, repair=True, jobs=1).controls
+
+    together = rows()
+    monkeypatch.setattr(schedule, "MOST_RUNS_IN_LOCKSTEP", 1)
+    assert together.method.nunique() == 7
+    assert together.equals(rows())
+
+
+def test_a_run_that_fails_is_a_row():
+    def unlucky(bounds, objective, budget, seed):
+        if seed != 3:
+            objective(bounds.mean(axis=1) * (np.nan if seed == 2 else 1))
+        if seed == 1:
+            raise ZeroDivisionError("by design")
+        if seed == 4:
+            raise SystemExit(1)
+
+    comparison = orpd.compare([load("ieee30")], [unlucky], 5, jobs=1)
+    runs = comparison.runs
+    for error, words in zip(
+        runs.error[1:], ["ZeroDivisionError: by design", "NaN", "never", "SystemExit"], strict=True
+    ):
+        assert words in error
+    assert (runs.error[0], runs.evaluations[0], runs.value[1:].isna().all()) == ("", 1, True)
+    assert not runs.feasible[1:].any()
+    assert "4 of 5 runs failed" in comparison.notices[-1]
+    assert len(comparison.to_dict()["failures"]) == 4
+
+
+def test_pandapower_has_the_last_word(monkeypatch):
+    problem = orpd.load("ieee30")
+    reference(problem)
+    run = problem.evaluator.run
+    monkeypatch.setattr(problem.evaluator, "run", lambda x, **how: replace(run(x, **how), violation=np.zeros(len(x))))
+    runs = orpd.compare([problem], ["icoa"], 2, evaluations=400, jobs=1).runs
+    assert not runs.feasible.any()
+    assert runs.error.str.contains("only pandapower finds").all()
+
+
+def test_a_run_that_beats_the_reference_lowers_it(monkeypatch):
+    monkeypatch.setattr(tasks, "reference", lambda problem: replace(reference(problem), value=6.0))
+    summary = orpd.compare([load("ieee30")], ["icoa"], 2, jobs=1).summary
+    assert summary.reference[0] == pytest.approx(4.512809, abs=1e-5)
+    assert summary.best_gap_percent[0] > 0
+
+
+def test_no_feasible_run_is_status_1(cli, study, tmp_path):
+    path = study('extends = "ieee30"\n[branches.rating_mva]\n16 = 15')
+    outcome = cli("compare", path, "--out", tmp_path / "out", "--runs", 2, "--evaluations", 50, "--json")
+    assert outcome.status == 1
+    assert {(row["best"], row["reference"], row["success_percent"]) for row in outcome.json["summary"]} == {
+        (None, None, 0)
+    }
+
+
+def test_a_bound_is_added_to_a_finished_campaign_and_kept(cli, tmp_path):
+    command = "compare", "ieee30", "--out", tmp_path, "--methods", "icoa", "--runs", 2, "--continuous", "--json"
+    assert "bound" not in cli(*command).json["summary"][0]
+    (row,) = cli(*command, "--bound").json["summary"]
+    assert 0.98 * row["reference"] < row["bound"] < row["reference"]
+    assert row["proven_gap_percent"] == pytest.approx(100 * (1 - row["bound"] / row["best"]))
+    assert "Proven gap" in cli("report", tmp_path).out
+    assert "No feasible dispatch can go below" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--methods", "icoa,icoa"], "2 methods have the label 'icoa'"),
+        (["--methods", "icoa,"], "Unknown method ''"),
+        (["--objectives", "loss,tdv"], "Did you mean 'tvd'"),
+        (["ieee30"], "given 2 times"),
+        (["--runs", "0"], "runs is 0"),
+        (["--runs", "1000000000"], "past the limit"),
+        (["--evaluations", "0"], "evaluations is 0"),
+        (["--jobs", "0"], "jobs is 0"),
+        (["--seed", "-1"], "seed is -1"),
+    ],
+)
+def test_bad_input_is_status_2_and_writes_nothing(cli, tmp_path, arguments, words):
+    outcome = cli("compare", "ieee30", "--out", tmp_path / "out", *arguments)
+    assert (outcome.status, outcome.out, list(tmp_path.iterdir())) == (2, "", [])
+    assert words in outcome.err
+
+
+def test_an_optimiser_is_known_by_its_code_and_settings():
+    def fingerprint(scale=1, step="SCALE", calls=0, gap=""):
+        names = {"__name__": "__main__"}
+        source = f"SCALE, calls, log = {scale}, {calls}, [0] * {calls}{gap}\ndef step(): return {step}\n"
+        exec(source + "def mine(b, o, n, s):\n global calls\n calls += 1\n log.append(step())", names)
+        return optimiser_fingerprint(names["mine"])
+
+    assert fingerprint() == fingerprint(calls=5, gap="\n# a comment")
+    assert len({fingerprint(), fingerprint(scale=2), fingerprint(step="-SCALE")}) == 3
+
+
+@pytest.mark.parametrize("library", ["scipy", "pycma", "pymoo"])
+def test_an_example_optimiser_spends_its_budget_and_gets_somewhere(library, monkeypatch):
+    compare = orpd.compare
+    monkeypatch.setattr(orpd, "compare", lambda problems, methods, runs: compare(problems, methods[1:2], 1), False)
+    (run,) = runpy.run_path(str(ROOT / "examples" / f"compare_{library}.py"))["comparison"].runs.itertuples()
+    assert (run.error, run.evaluations, run.feasible) == ("", 2000, True)
+    assert run.gap_percent < 10

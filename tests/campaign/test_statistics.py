@@ -1,0 +1,60 @@
+import math
+
+import numpy as np
+import pytest
+
+from orpd_hybrid.campaign import statistics
+from orpd_hybrid.campaign.comparison import Comparison
+from orpd_hybrid.campaign.records import ValueEntry
+from orpd_hybrid.report.comparison_tables import summary_table
+from orpd_hybrid.report.findings import findings
+from tests.campaign.made_up import campaign_of
+
+
+def test_infeasible_runs_flatter_nothing():
+    campaign = campaign_of({"icoa": [5.0, 6.0, 7.0, 8.0, 9.0], "lucky": [4.4, -1, -1, -1, None], "never": [-1] * 5})
+    comparison = Comparison(campaign)
+    icoa, lucky, never = comparison.summary.to_dict("records")
+    figures = {"best": 5, "mean": 7, "worst": 9, "std": math.sqrt(2.5), "best_gap_percent": 25, "mean_gap_percent": 75}
+    assert {key: icoa[key] for key in figures} == pytest.approx(figures)
+    assert (lucky["mean"], lucky["success_percent"], lucky["runs"]) == (4.4, 20, 5)
+    assert np.isnan([lucky["std"], never["best"], never["mean_gap_percent"]]).all()
+    assert list(comparison.ranks.method) == ["icoa", "lucky", "never"]
+    assert comparison.tests.effect_size.tolist() == pytest.approx([0.8, 1, 0.6])
+    assert next(findings(campaign, comparison, 0)).startswith("icoa ranks first")
+    assert summary_table(campaign, comparison, 0).marks[0, 3] == "best"
+    assert comparison.times.relative_time.tolist() == [1, 2, 3]
+
+
+def test_a_rank_sum_test_against_counting():
+    # Of the 70 ways to split eight places in two, two are as far apart as this.
+    assert statistics.rank_sum(np.arange(4.0), np.arange(4.0, 8)) == pytest.approx((2 / 70, 1))
+    assert statistics.rank_sum(np.full(4, np.inf), np.full(4, np.inf)) == (1, 0.5)
+    a, b = np.random.default_rng(0).choice([1, 2, 3, np.inf], (2, 30))
+    assert statistics.rank_sum(a, b)[1] == pytest.approx((a[:, None] < b).mean() + (a[:, None] == b).mean() / 2)
+
+
+def test_holm():
+    assert statistics.holm(np.array([0.01, 0.04, 0.03, 0.005])) == pytest.approx([0.03, 0.06, 0.06, 0.02])
+    assert statistics.holm(np.array([0.6, 0.7])).tolist() == [1, 1]
+
+
+def test_noise_in_the_last_digits_is_a_tie():
+    tests = Comparison(campaign_of({"a": [5 + 1e-10] * 20, "b": [5 + 2e-10] * 20})).tests
+    assert (tests.p_holm[0], tests.effect_size[0]) == (1, 0.5)
+
+
+def test_friedman():
+    same = {"a": [7.0], "b": [5.0], "c": [6.0]}
+    ranks = Comparison(campaign_of(same, same, same)).ranks
+    assert dict(zip(ranks.method, ranks.mean_rank, strict=True)) == {"b": 1, "c": 2, "a": 3}
+    assert ranks.p_value[0] == pytest.approx(math.exp(-6 / 2))  # chi-squared is 6, with two degrees of freedom
+
+
+def test_a_bound_gives_a_proven_gap_unless_a_run_is_below_it():
+    campaign = campaign_of({"a": [5.0, 6.0]})
+    campaign.add(ValueEntry(kind="bound", problem=0, value=4.0))
+    assert Comparison(campaign).summary.proven_gap_percent[0] == pytest.approx(20)
+    campaign.add(ValueEntry(kind="bound", problem=0, value=5.5))
+    assert Comparison(campaign).summary.bound.isna().all()
+    assert "below the bound" in Comparison(campaign).notices[-1]
