@@ -85,7 +85,7 @@ def publish(campaign: Campaign, comparison: Comparison, folder: Path, workers: W
 
 def _slugs(problems: list[ProblemRecord]) -> list[str]:
     """Names that are safe as files and as anchors, and distinct."""
-    slugs = [f"{re.sub(r'[^a-z0-9]+', '-', each.study.lower())[:60]}-{each.objective}".lstrip("-") for each in problems]
+    slugs = ["-".join(re.findall("[a-z0-9]+", f"{each.study[:60]} {each.objective}".lower())) for each in problems]
     return [f"{slug}-{place}" if slugs.count(slug) > 1 else slug for place, slug in enumerate(slugs, start=1)]
 
 

@@ -68,13 +68,13 @@ class Replay(ABC):
                 continue
         return False
 
+    @abstractmethod
     def check_destination(self, path: Path) -> None:
         """Refuse a path that `write` would refuse, before the work that would fill it."""
-        raise NotImplementedError
 
+    @abstractmethod
     def write(self, path: Path, x: Floats) -> None:
         """Write the network atomically in the format that it came in, with the study's changes and these settings."""
-        raise NotImplementedError
 
     def apply(self, net: Any, x: Floats) -> None:
         """Put the study's changes, these settings and their results into the caller's net, or change nothing."""

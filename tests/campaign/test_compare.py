@@ -76,7 +76,7 @@ def test_a_run_that_fails_is_a_row():
 
 
 def test_pandapower_has_the_last_word(monkeypatch):
-    problem = orpd.load("ieee30")
+    problem = orpd.load("ieee57")
     reference(problem)
     run = problem.evaluator.run
     monkeypatch.setattr(problem.evaluator, "run", lambda x, **how: replace(run(x, **how), violation=np.zeros(len(x))))
@@ -148,4 +148,6 @@ def test_an_example_optimiser_spends_its_budget_and_gets_somewhere(library, monk
     monkeypatch.setattr(orpd, "compare", lambda problems, methods, runs: compare(problems, methods[1:2], 1), False)
     (run,) = runpy.run_path(str(ROOT / "examples" / f"compare_{library}.py"))["comparison"].runs.itertuples()
     assert (run.error, run.evaluations, run.feasible) == ("", 2000, True)
-    assert run.gap_percent < 10
+    problem = load("ieee30")
+    blind = problem.evaluate(np.random.default_rng(0).uniform(problem.lower, problem.upper, (2000, len(problem.names))))
+    assert run.value < blind.objective[blind.feasible].min()

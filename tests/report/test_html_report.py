@@ -13,7 +13,7 @@ from orpd_hybrid.report.plots import band
 from tests.support import load
 
 STUDY, LABELS = "../<b>net</b>", ["<img src=x onerror=a()>", "=1+1", r"_$\frac{$ & 50% 狼"]
-QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+QUIET = "gpu quic background-networking component-update sync"
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +83,8 @@ def test_in_a_browser(folder, tmp_path):
     alone, requests, complaints = tmp_path / "report.html", [], []
     shutil.copy(folder / "report.html", alone)
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET.split())
+        flags = ["--no-first-run", *(f"--disable-{part}" for part in QUIET.split())]
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
         page = browser.new_page(offline=True)
         page.on("request", lambda request: requests.append(request.url))
         page.on("console", lambda message: complaints.append(message.text))
