@@ -8,6 +8,7 @@ from typing import NamedTuple
 import orpd_hybrid as orpd
 from bench.common import Figure, published, report
 from orpd_hybrid.audit.check import Audit
+from orpd_hybrid.bounds.bound import Bound
 from orpd_hybrid.files import write_atomically
 from orpd_hybrid.report.text import figure
 
@@ -52,6 +53,15 @@ below it, which is no gain: the reference holds the limits that they break. "Ref
 each solution; pandapower finds {refined} of the 18 feasible.
 
 {gaps}
+
+## Beside the proven bound
+
+Each bound is the default one of [`orpd bound`](bounds.md) for the same problem on the strict study, discrete or
+continuous. Of the 18 printed values, {impossible} lie below it by more than half their last digit: no dispatch reaches
+them under that study's data and limits, which include generator Q. A value above its bound is not thereby confirmed,
+least of all where the bound is weak.
+
+{bounds}
 """
 
 
@@ -61,6 +71,7 @@ class Finding(NamedTuple):
     audit: Audit
     lenient: Audit | None
     refined: orpd.Result
+    bound: Bound
 
 
 @cache
@@ -73,7 +84,8 @@ def findings() -> list[Finding]:
         lenient = None
         if study != "ieee30":
             lenient = orpd.check(orpd.load(f"{study}-paper", objective, problem.discrete), "kien2021", column=column)
-        found.append(Finding(study, column, audit, lenient, orpd.refine(problem, "kien2021", column=column)))
+        refined = orpd.refine(problem, "kien2021", column=column)
+        found.append(Finding(study, column, audit, lenient, refined, orpd.bound(problem, best=refined)))
     return found
 
 
@@ -118,6 +130,8 @@ def page() -> str:
         below=sum((audit.gap_percent or 0) < 0 for audit in broken),
         refined=sum(each.refined.feasible for each in found),
         gaps=_table(["Reference", "Gap as printed, %", "Refined", "Gap refined, %"], map(_gaps, found)),
+        impossible=sum(map(_is_ruled_out, found)),
+        bounds=_table(["Printed", "Bound", "Best feasible", "Printed is below the bound"], map(_bounds, found)),
     )
 
 
@@ -145,6 +159,16 @@ def _limits(each: Finding) -> list[str]:
 def _gaps(each: Finding) -> list[str]:
     gaps = [f"{round(gap or 0, 3) + 0.0:.3f}" for gap in (each.audit.gap_percent, each.refined.gap_percent)]
     return [figure(each.audit.reference, 6), gaps[0], figure(each.refined.value, 6), gaps[1]]
+
+
+def _is_ruled_out(each: Finding) -> bool:
+    claim = each.audit.claims[0]
+    return each.bound.rules_out(claim.claimed, claim.half_digit)
+
+
+def _bounds(each: Finding) -> list[str]:
+    values = figure(each.bound.bound), figure(each.bound.best)
+    return [each.audit.claims[0].printed, *values, "yes" if _is_ruled_out(each) else "no"]
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

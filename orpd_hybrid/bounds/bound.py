@@ -18,6 +18,7 @@ from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.solve import solve
 from orpd_hybrid.problem import Problem, require_problem
 from orpd_hybrid.result import Result
+from orpd_hybrid.study.fingerprint import system_fingerprint
 
 FORMAT = 1
 _ABOUT_ZERO = 1e-6
@@ -116,7 +117,7 @@ def bound(
 
 def _is_same(one: Problem, other: Problem) -> bool:
     """A problem may have been loaded twice, or have come from another process."""
-    keys = [(each.name, each.objective, each.discrete, each.names) for each in (one, other)]
+    keys = [(each.objective, each.discrete, system_fingerprint(each.system)) for each in (one, other)]
     return keys[0] == keys[1]
 
 

@@ -17,7 +17,7 @@ from orpd_hybrid.flow.evaluator import thread_count
 from orpd_hybrid.methods.choice import Method, choose
 from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.solve import MOST_EVALUATIONS
-from orpd_hybrid.problem import Problem, require_problem
+from orpd_hybrid.problem import Problem, require_controls
 from orpd_hybrid.report.text import printable
 from orpd_hybrid.search.base import require_count
 from orpd_hybrid.search.registry import algorithms
@@ -129,7 +129,7 @@ def _problems(given: Any) -> list[Problem]:
     several = isinstance(given, Iterable) and not isinstance(given, str)
     problems = list(given.values() if isinstance(given, Mapping) else given) if several else [given]
     for problem in problems:
-        require_problem(problem)
+        require_controls(problem)
     if not problems:
         raise InputError("There is no problem to compare on. Give at least one.")
     names = given if isinstance(given, Mapping) else [problem.name for problem in problems]

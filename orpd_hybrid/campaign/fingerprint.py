@@ -1,8 +1,6 @@
-"""Short digests that tell whether a problem or a user's optimiser is the one that a folder was started with."""
+"""A short digest that tells whether a user's optimiser is the one that a folder was started with."""
 
-import dataclasses
 import dis
-import hashlib
 import inspect
 import sys
 import sysconfig
@@ -14,35 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.study.system import System
+from orpd_hybrid.study.fingerprint import digest
 
 _MOST_DEPTH = 8
 
 
-def _digest(pieces: Iterator[str]) -> str:
-    return hashlib.sha256("\0".join(pieces).encode(errors="backslashreplace")).hexdigest()[:16]
-
-
-def system_fingerprint(system: System) -> str:
-    return _digest(_data((system.grid, system.limits, *system.controls)))
-
-
-def _data(value: Any) -> Iterator[str]:
-    if dataclasses.is_dataclass(value):
-        value = tuple(getattr(value, field.name) for field in dataclasses.fields(value))
-    if isinstance(value, tuple):
-        for item in value:
-            yield from _data(item)
-    elif isinstance(value, np.ndarray | Number | np.bool_):
-        # Rounded, because the last bit of a derived figure may differ between processors.
-        yield hashlib.sha256((np.round(np.asarray(value, complex), 10) + 0).tobytes()).hexdigest()
-    else:
-        yield str(value)
-
-
 def optimiser_fingerprint(optimiser: object) -> str:
     """Of its code and its plain settings, and those of the user's other functions that it calls by name."""
-    return _digest(_behaviour(optimiser, set(), 0, given=True))
+    return digest(_behaviour(optimiser, set(), 0, given=True))
 
 
 def is_installed(module_name: str) -> bool:

@@ -78,6 +78,14 @@ def _findings(problem: Problem, document: Document) -> Iterator[str]:
         gap = document.get("proven_gap_percent")
         proven = "" if gap is None else f" Proven gap: {gap_text(gap)}."
         yield f"No feasible dispatch can go below {with_unit(problem, document['bound'])}.{proven}"
+    if document.get("proven_infeasible"):
+        yield "Proven: no dispatch holds every limit of this study."
+    for claim in document.get("claims", []):
+        if claim.get("impossible"):
+            stated = f"{claim['objective']} = {claim['claimed']}"
+            yield f"The claim {stated} is impossible under this study's data and limits."
+    if diagnosis := document.get("diagnosis"):
+        yield from [diagnosis["summary"], *diagnosis["notes"]]
     if unenforced := Envelope.of(problem.system).unenforced:
         yield f"This study does not enforce {unenforced}."
 

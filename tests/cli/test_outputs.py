@@ -39,8 +39,9 @@ def test_bad_outputs_are_refused_before_the_work(cli, tmp_path, monkeypatch, fla
     assert not list(tmp_path.iterdir())
 
 
-def test_an_impossible_study_is_explained_and_proven(cli, study):
-    outcome = cli("solve", study(IMPOSSIBLE), "--bound", "--json")
+def test_an_impossible_study_is_explained_and_proven(cli, study, tmp_path):
+    outcome = cli("solve", study(IMPOSSIBLE), "--bound", "--json", "--report", tmp_path / "page.html")
+    assert all(words in (tmp_path / "page.html").read_text("utf-8") for words in ("Proven: no", "local evidence"))
     assert (outcome.status, outcome.json["proven_infeasible"], outcome.json["bound"]) == (1, True, None)
     assert outcome.json["diagnosis"]["cause"] == "limits"
 
@@ -56,7 +57,7 @@ def test_the_terminal_says_that_a_claim_is_impossible(cli, tmp_path):
     assert (
         "CLAIM IMPOSSIBLE under this study's data and limits: loss = 4.0, but the discrete bound is 4.5" in outcome.out
     )
-    assert "Not feasible" in (tmp_path / "audit.html").read_text("utf-8")
+    assert "The claim loss = 4.0 is impossible" in (tmp_path / "audit.html").read_text("utf-8")
 
 
 def test_apply_gives_a_net_the_reported_loss():
@@ -77,3 +78,5 @@ def test_a_grid_with_no_controls_gets_a_plain_message():
     assert orpd.check(problem).feasible
     with pytest.raises(orpd.InputError, match="no controls, so there is nothing to optimise"):
         orpd.solve(problem)
+    with pytest.raises(orpd.InputError, match="no controls"):
+        orpd.compare([problem])

@@ -1,0 +1,22 @@
+"""Every figure beside its target and its peer: `python -m bench [PART...]`. The status is 1 if a target is missed."""
+
+import subprocess
+import sys
+
+# `grids` needs GNU Octave, and `audit_paper` and `paper_tables` write pages of the manual, so each is run on its own.
+PARTS = ("evaluator", "solve_cost", "quality", "rivals", "scale", "audit_cost", "bounds", "campaign")
+
+
+def main(parts: list[str]) -> int:
+    if unknown := [part for part in parts if part not in PARTS]:
+        sys.exit(f"There is no part '{unknown[0]}'. Choose from: {', '.join(PARTS)}.")
+    failed = False
+    for part in parts or PARTS:
+        print(f"\n{part}\n", flush=True)
+        # A process each, so that no part inherits another's caches or memory.
+        failed |= subprocess.run([sys.executable, "-m", f"bench.{part}"], check=False).returncode != 0
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

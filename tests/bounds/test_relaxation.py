@@ -1,0 +1,117 @@
+"""On random small systems: the relaxation holds every feasible point, and no bound exceeds a feasible value."""
+
+import math
+from functools import cache
+
+import numpy as np
+import pytest
+
+from orpd_hybrid.bounds import solver
+from orpd_hybrid.bounds.certificate import prove
+from orpd_hybrid.bounds.cliques import chordal_cliques
+from orpd_hybrid.bounds.relaxation import Relaxation
+from orpd_hybrid.bounds.search import Search
+from orpd_hybrid.bounds.tightening import Quantity, Tightener, What
+from orpd_hybrid.deadline import NEVER
+from tests.bounds.support import distance_outside, lifted, random_system
+
+OBJECTIVES = ["loss", "tvd", "lindex"]
+sample = cache(random_system)
+
+
+def relaxed(seed, objective, semidefinite=True):
+    system, points = sample(seed)
+    relaxation = Relaxation(system, objective, True, cap=1.001 * max(point.values["lindex"] for point in points))
+    assert relaxation.prove_ceilings(NEVER) == []
+    relaxation.use(relaxation.cliques(semidefinite))
+    return relaxation, points
+
+
+def root(relaxation):
+    ranges = relaxation.ranges
+    return solver.minimise(relaxation.program(ranges), relaxation.objective.form, relaxation.reach(ranges))
+
+
+def assert_holds(relaxation, ranges, points, objective):
+    program, reach = relaxation.program(ranges), relaxation.reach(ranges)
+    assert points
+    for point in points:
+        variables = lifted(relaxation, point)
+        assert distance_outside(program, variables) < 1e-9
+        assert (abs(variables) <= reach).all()
+        level = relaxation.objective.form.at(variables).real
+        assert relaxation.objective.value(level) == pytest.approx(point.values[objective], abs=1e-9)
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("seed", range(8))
+def test_every_feasible_point_maps_into_the_relaxation(seed, objective):
+    relaxation, points = relaxed(seed, objective, semidefinite=seed % 4 > 0)
+    assert_holds(relaxation, relaxation.ranges, points, objective)
+
+
+def test_a_point_past_a_limit_does_not():
+    relaxation, points = relaxed(0, "loss")
+    ranges = relaxation.ranges.copy()
+    ranges.narrow_vm(2, 0, abs(points[0].voltage[2]) - 1e-4)
+    assert distance_outside(relaxation.program(ranges), lifted(relaxation, points[0])) > 1e-5
+
+
+@pytest.mark.parametrize(("seed", "objective"), [(0, "loss"), (1, "loss"), (2, "loss"), (3, "tvd"), (4, "lindex")])
+def test_tightened_ranges_keep_every_point_under_the_cutoff(seed, objective):
+    relaxation, points = relaxed(seed, objective)
+    ranges, x = relaxation.ranges.copy(), root(relaxation).x
+    points = sorted(points, key=lambda point: point.values[objective])[:5]
+    ranges.cutoff = points[-1].values[objective] * (1 + 1e-9)
+    links, tightener = relaxation.lifting.links, Tightener(relaxation, lambda: True, NEVER)
+    quantities = [Quantity(What.DROP, index) for index, link in enumerate(links) if link.tap or index == len(links) - 1]
+    quantities += [Quantity(What.VOLTAGE, 2), *(Quantity(What.SETTING, each) for each in relaxation.equations.above)]
+    for quantity in quantities:
+        tightener.tighten(ranges, quantity, x)
+    assert any(np.isfinite(box).all() for box in ranges.quotient.values())
+    assert_holds(relaxation, ranges, points, objective)
+
+
+@pytest.mark.parametrize(("seed", "objective"), [(5, "loss"), (6, "loss"), (7, "tvd"), (1, "lindex")])
+def test_no_bound_exceeds_a_feasible_value_even_if_told_of_a_worse_one(seed, objective):
+    relaxation, points = relaxed(seed, objective)
+    values = [point.values[objective] for point in points]
+    found = Search(relaxation, 25, NEVER, lambda share: None).improve(root(relaxation), max(values), 1e-5)
+    assert -1e-6 < found <= min(values)
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_a_solver_stopped_early_gives_a_weaker_bound(monkeypatch, objective):
+    relaxation, points = relaxed(2, objective)
+    solved, early = root(relaxation), []
+    for iterations in (0, 1, 2, 4, 8):
+        monkeypatch.setitem(solver.SETTINGS, "max_iter", iterations)
+        early.append(root(relaxation).bound)
+    assert early[0] < early[-1] <= solved.bound + 1e-6
+    assert relaxation.objective.value(max(*early, solved.bound)) <= min(point.values[objective] for point in points)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_multipliers_prove_more_than_the_optimum(seed):
+    relaxation, _ = relaxed(seed, "loss")
+    program, reach = relaxation.program(relaxation.ranges), relaxation.reach(relaxation.ranges)
+    solved, form, rng = root(relaxation), relaxation.objective.form, np.random.default_rng(seed)
+    optimum, z = form.at(solved.x).real, solved.multipliers
+    assert solved.bound == pytest.approx(optimum, rel=1e-3)
+    noisy = [z + size * rng.standard_normal(len(z)) for size in np.logspace(-8, 3, 12)]
+    proofs = [prove(program, form, each, reach) for each in (*noisy, 1.1 * z, -z, 0 * z)]
+    assert max(proof.dual_value for proof in proofs) > 1.05 * optimum  # what trusting them would claim
+    assert max(proof.bound for proof in proofs) <= optimum * (1 + 1e-5)
+    assert prove(program, form, z * np.nan, reach).bound == -math.inf
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_cliques_cover_the_graph_and_make_it_chordal(seed):
+    import networkx
+
+    edges = list(networkx.gnm_random_graph(30, 50, seed=seed).edges)
+    cliques = chordal_cliques(edges)
+    extension = networkx.compose_all(networkx.complete_graph(clique) for clique in cliques)
+    assert all(extension.has_edge(*edge) for edge in edges)
+    assert networkx.is_chordal(extension)
+    assert sorted(cliques) == sorted(tuple(sorted(clique)) for clique in networkx.find_cliques(extension))
