@@ -1,11 +1,11 @@
-"""Tables 2 to 14 of the ICOA paper, run again: `python -m bench.paper_tables [DIR]`.
+"""Tables 2 to 14 of the ICOA paper, run again into docs/paper-tables.md: `python -m bench.paper_tables [DIR]`.
 
-DIR gets one comparison for each study, and `tables.md` with the printed figures beside ours and Ipopt's. The same
-command resumes. Without DIR, only the targets are shown.
+DIR keeps one comparison for each study, with its report, and the same command then resumes.
 """
 
 import sys
 import tempfile
+from collections import Counter
 from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
@@ -15,11 +15,35 @@ import pandas as pd
 import orpd_hybrid as orpd
 from bench.common import Figure, report
 from orpd_hybrid.cli.output import progress_display
+from orpd_hybrid.files import write_atomically
 from orpd_hybrid.report.exhibits import shown
 
 RUNS = 50
 KEYS = ["study", "objective", "method", "controls"]
 TARGET_STUDIES = ("ieee30", "ieee57-paper", "ieee118-paper")
+PAGE = Path(__file__).parent.parent / "docs" / "paper-tables.md"
+
+_TEXT = """\
+# The ICOA paper's tables, run again
+
+`python -m bench.paper_tables` writes this page.
+
+Tables 2 to 14 of Kien, Hien and Nguyen (*Appl. Sci.* 2021, 11(12), 5378), beside 50 runs of [our searches](searches.md)
+at the paper's budgets and Ipopt's continuous optimum. Controls are continuous unless marked. Our best and mean are over
+the runs that pandapower finds feasible, in [studies](studies.md) that do not enforce Q limits on 57 and 118 buses.
+Nothing is tuned to match a table. Loss is in MW and `tvd` in p.u.
+
+## Where the ranking differs
+
+By mean, ICOA is first in {first_printed} of Tables 5 to 13 as printed, and in {first_ours} of them here.
+The best here: {winners}. Tables 8 to 10 have no COA1 or COA2.
+
+{rankings}
+## The tables
+
+Table 14's printed L-index values are ten times the size of the others.
+
+{tables}"""
 
 
 def printed() -> pd.DataFrame:
@@ -66,14 +90,22 @@ def markdown(rows: pd.DataFrame) -> Iterator[str]:
         yield ""
 
 
-def rankings(rows: pd.DataFrame) -> Iterator[str]:
-    yield "| Table | Problem | By mean, printed | By mean, ours |\n|--:|---|---|---|"
+def page(rows: pd.DataFrame) -> str:
+    lines, firsts = ["| Table | Problem | By mean, printed | By mean, ours |", "|--:|---|---|---|"], []
     compared = rows[rows.table.between(5, 13) & (rows.controls == "continuous")]
     for (number, study, objective), table in compared.groupby(["table", "study", "objective"]):
         means = table.mean_printed.astype(float), table["mean"]
-        orders = [", ".join(table.method[mean.sort_values(kind="stable").index]) for mean in means]
-        yield f"| {number} | `{study}`, {objective} | {' | '.join(orders)} |"
-    yield ""
+        orders = [list(table.method[mean.sort_values(kind="stable").index]) for mean in means]
+        lines.append(f"| {number} | `{study}`, {objective} | {' | '.join(map(', '.join, orders))} |")
+        firsts.append([order[0] for order in orders])
+    first_printed, first_ours = (Counter(side) for side in zip(*firsts, strict=True))
+    return _TEXT.format(
+        first_printed=first_printed["icoa"],
+        first_ours=first_ours["icoa"],
+        winners=", ".join(f"`{method}` in {count}" for method, count in first_ours.most_common()),
+        rankings="\n".join([*lines, ""]),
+        tables="\n".join(markdown(rows)),
+    )
 
 
 def targets(rows: pd.DataFrame, folder: Path) -> list[Figure]:
@@ -101,7 +133,7 @@ def figures(folder: Path | None = None) -> list[Figure]:
     with tempfile.TemporaryDirectory() as scratch:
         folder = folder or Path(scratch)
         rows = beside_the_paper(run_campaign(folder))
-        (folder / "tables.md").write_text("\n".join([*rankings(rows), *markdown(rows)]), encoding="utf-8")
+        write_atomically(PAGE, page(rows))
         return targets(rows, folder)
 
 

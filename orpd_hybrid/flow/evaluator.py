@@ -1,5 +1,6 @@
 """The fast evaluator: many power flows on one grid."""
 
+import copy
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -63,6 +64,13 @@ class Evaluator:
         factors = work.factors[:, 0, 0] + 1j * work.factors[:, 1, 0]
         if np.isfinite(factors).all():
             self._shared_factors = factors
+
+    def started_at(self, voltage: Complexes) -> "Evaluator":
+        """One whose power flows start from these voltages. Where one is NaN, the usual start stays."""
+        other, voltage = copy.copy(self), np.where(np.isnan(voltage), self._grid.voltage, voltage)
+        other._grid, other._shared_factors = replace(self._grid, voltage=voltage), _NO_FACTORS
+        other._network = self._network._replace(start=voltage[self._tables.node_order])
+        return other
 
     def run(self, x: Floats, *, l_index: bool = False, voltages: bool = False) -> Flows:
         """Evaluate each row of x exactly as given."""

@@ -111,5 +111,5 @@ def _middle(problem: Problem) -> Floats:
 def _verified_value(problem: Problem, optimum: Optimum) -> float | None:
     if not optimum.converged or problem.evaluator.run(optimum.controls[None]).violation[0] > 0:
         return None
-    verdict = confirm(problem, optimum.controls, steps=False)
+    verdict = confirm(problem, optimum.controls, steps=False, convergence=False)
     return verdict.value(problem.objective) if verdict.feasible else None

@@ -58,7 +58,7 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
         flow_enforced=study.branches.ratings,
         flow_rated=rated_mva / grid.base_mva,
     )
-    replay = PandapowerReplay(file, net, topology, ports, grid, list(_cells(editor, controls)))
+    replay = PandapowerReplay(file, net, topology, ports, grid, controls, list(_cells(editor, controls)))
     # A power flow can have several solutions. The one that matters is the one that the user's `runpp` finds.
     try:
         point = replay.run(controls.initial)

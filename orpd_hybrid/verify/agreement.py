@@ -11,10 +11,13 @@ _VOLTAGE_PU = 1e-6
 _RELATIVE = 1e-6
 
 
-def confirm(problem: Problem, x: Floats, steps: bool = True) -> Verdict:
-    """pandapower's verdict on x, after checking that the evaluator finds the same."""
+def confirm(problem: Problem, x: Floats, steps: bool = True, convergence: bool = True) -> Verdict:
+    """pandapower's verdict on x, after checking that the evaluator finds the same.
+
+    Without `convergence`, it is no error if only one of them converges.
+    """
     verdict = judge(problem.system, x, steps=steps and problem.discrete)
-    if cause := _disagreement(problem, x, verdict):
+    if cause := _disagreement(problem, x, verdict, convergence):
         raise VerificationError(
             f"{problem.name}: pandapower and the fast evaluator disagree: {cause}. No result is given. "
             "Try --evaluator pandapower, and please report this with the network."
@@ -37,12 +40,15 @@ def require_same_network(problem: Problem, place: str) -> None:
             )
 
 
-def _disagreement(problem: Problem, x: Floats, verdict: Verdict, convergence: bool = True) -> str | None:
+def _disagreement(problem: Problem, x: Floats, verdict: Verdict, convergence: bool) -> str | None:
     flows = problem.evaluator.run(x[None], l_index=True, voltages=True)
-    if verdict.point is None or not flows.converged[0]:
-        if convergence and verdict.converged != flows.converged[0]:
-            return f"the power flow converges only in {'pandapower' if verdict.converged else 'the evaluator'}"
-        return None
+    if verdict.point is None:
+        feasible = convergence and flows.violation[0] == 0  # otherwise both say no
+        return "the power flow converges only in the evaluator" if feasible else None
+    if not flows.converged[0]:  # which may be the fault of its start, and not of its equations
+        flows = problem.evaluator.started_at(verdict.point.voltage).run(x[None], l_index=True, voltages=True)
+    if not flows.converged[0]:
+        return "the power flow converges only in pandapower" if convergence else None
     grid = problem.system.grid
     difference = np.where(grid.is_hidden, 0, abs(flows.voltage[0] - verdict.point.voltage))
     if not difference.max() <= _VOLTAGE_PU:

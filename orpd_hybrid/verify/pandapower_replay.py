@@ -18,6 +18,7 @@ from orpd_hybrid.network.pandapower_intake import take_in
 from orpd_hybrid.network.pandapower_json import fitting_dtype
 from orpd_hybrid.network.pandapower_net import FOLLOWED_OPTIONS, MODELLED, Change, Net
 from orpd_hybrid.network.pandapower_topology import Topology
+from orpd_hybrid.study.controls import Controls
 from orpd_hybrid.verify.replay import OperatingPoint, Replay, l_index
 
 _MISMATCH_PU = 1e-9
@@ -44,9 +45,17 @@ class PandapowerReplay(Replay):
     """`file.net` is the net as it came, and `net` is the same with the study's changes."""
 
     def __init__(
-        self, file: NetFile, net: Net, topology: Topology, ports: TwoPorts, grid: Grid, cells: Sequence[Cells]
+        self,
+        file: NetFile,
+        net: Net,
+        topology: Topology,
+        ports: TwoPorts,
+        grid: Grid,
+        controls: Controls,
+        cells: Sequence[Cells],
     ) -> None:
         self.file, self.net, self.topology, self.cells = file, net, topology, tuple(cells)
+        self.controls = controls
         self.start = grid.voltage  # for where pandapower's own start fails
         self._ports, self._base_mva = ports, grid.base_mva
         self._load_buses = net["bus"].index.to_numpy()[topology.bus_of_node[np.flatnonzero(grid.is_load)]]
@@ -78,9 +87,9 @@ class PandapowerReplay(Replay):
         own = {"init_vm_pu": abs(voltage), "init_va_degree": np.degrees(np.angle(voltage))}
         return [options | start for start in ({"init": "auto"}, own, {"init": "flat"})]
 
-    def _converges(self, net: Any) -> bool:
+    def _converges(self, net: Any, starts: list[dict[str, Any]]) -> bool:
         try:
-            return super()._converges(net)
+            return super()._converges(net, starts)
         except (UserWarning, LookupError, TypeError, ValueError, AttributeError) as error:
             raise InputError(
                 f"pandapower's own power flow fails on this net ({type(error).__name__}: {error}). "

@@ -14,11 +14,13 @@ from scipy.sparse.linalg import splu
 
 from orpd_hybrid.arrays import Bools, Complexes, Floats, Ints
 from orpd_hybrid.errors import InputError
+from orpd_hybrid.study.controls import Controls
 
 # pandapower compares "tolerance_mva" with the per-unit mismatch. Its numba code takes seconds to compile in every
 # process and saves milliseconds, so it is off.
 _OPTIONS = {"tolerance_mva": 1e-9, "max_iteration": 25, "enforce_q_lims": False, "numba": False, "lightsim2grid": False}
 
+_STRIDES = 4
 _ONE_AT_A_TIME = threading.RLock()  # a replay writes into its net, which threads may share
 
 
@@ -37,6 +39,7 @@ class OperatingPoint:
 class Replay(ABC):
     """Shares no admittance code with the evaluator, so that its verdict is independent."""
 
+    controls: Controls
     _net: Any = None
 
     def run(self, x: Floats) -> OperatingPoint | None:
@@ -55,12 +58,24 @@ class Replay(ABC):
             if self._net is None:
                 self._net = self.build()
             self.set_controls(self._net, x)
-            return self._converges(self._net)
+            return self._converges(self._net, self.starts()) or self._converges_in_strides(self._net, x)
 
-    def _converges(self, net: Any) -> bool:
+    def _converges_in_strides(self, net: Any, x: Floats) -> bool:
+        """On a stressed grid Newton finds a solution only from one nearby, so walk there from the starting point."""
+        initial, starts = self.controls.initial, self.starts()
+        if np.array_equal(x, initial):
+            return False
+        options = {key: value for key, value in starts[-1].items() if not key.startswith("init")}
+        for stride, setting in enumerate(np.linspace(initial, x, _STRIDES + 1)):  # the last is exactly x
+            self.set_controls(net, setting)
+            if not self._converges(net, [{**options, "init": "results"}] if stride else starts):
+                return False
+        return True
+
+    def _converges(self, net: Any, starts: list[dict[str, Any]]) -> bool:
         import pandapower as pp
 
-        for start in self.starts():
+        for start in starts:
             try:
                 pp.runpp(net, **{**_OPTIONS, **start})
                 return True

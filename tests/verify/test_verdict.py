@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import orpd_hybrid as orpd
+from orpd_hybrid.methods.reference import reference
 from orpd_hybrid.study import matpower
 from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import judge
@@ -61,3 +62,25 @@ def test_a_disagreement_gives_no_result(monkeypatch, cli):
     outcome = cli("solve", "ieee30", "--json")
     assert (outcome.status, outcome.out) == (3, "")
     assert "disagree" in outcome.err
+
+
+def test_a_solution_that_one_newton_run_misses_is_found_and_confirmed():
+    problem = load("ieee300", discrete=False)
+    x = np.random.default_rng(0).uniform(problem.lower, problem.upper, (4, len(problem.names)))[3]
+    assert pypower_flow(problem, dict(zip(problem.names, x, strict=True))) is None
+    assert not problem.evaluate([x]).converged[0]
+    verdict = confirm(problem, x)
+    grid, voltage = problem.system.controls.applied_to(problem.system.grid, x), verdict.point.voltage
+    mismatch = voltage * np.conj(grid.admittance() @ voltage) - grid.injection
+    assert abs(mismatch[~grid.is_source]).max() < 1e-8
+    assert not verdict.feasible
+
+
+def test_pandapower_diverging_is_an_error_only_against_a_yes(monkeypatch):
+    problem = orpd.load("ieee30")
+    good = np.array(list(orpd.solve(problem, "icoa").controls.values()))
+    monkeypatch.setattr(problem.system.replay, "run", lambda x: None)
+    assert not confirm(problem, problem.initial).converged
+    with pytest.raises(orpd.VerificationError, match="converges only in the evaluator"):
+        confirm(problem, good)
+    assert reference(orpd.Problem("again", problem.system, "loss", False, None)).value is None
