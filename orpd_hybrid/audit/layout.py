@@ -4,12 +4,13 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+from orpd_hybrid.audit.headings import aligned_conflicts, aligned_headings, spaced_conflicts, spaced_headings
 from orpd_hybrid.audit.names import Names, is_remark, is_summary
 from orpd_hybrid.audit.printed import is_fraction, is_number, is_unit, plain_unit, units_in
 from orpd_hybrid.audit.sheets import SPACES, Row, Sheet
 
 _CAMPAIGN_HEADER = ["study", "objective", "method", "seed", "control", "value"]
-_CORNER = re.compile(r"(?:(?:input|control|decision|variable|parameter|name|setting|no)s?(?:[\s/.]+|$))+", re.I)
+_DECIMAL = re.compile(r"\d[.,]\d")
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Table:
     headings: list[str]  # one a solution; empty where it has none
     entries: list[Entry]
     units: set[str] = field(default_factory=set)  # those that the title, the headings and the notes mention
+    faults: tuple[str, ...] = ()
 
 
 def find_tables(sheet: Sheet, names: Names) -> list[Table]:
@@ -95,15 +97,16 @@ def _solutions_in_columns(rows: list[Row], names: Names, aligned: bool) -> Table
 
     left = starts[0] if aligned and len(starts) == 1 else 0
     columns = [
-        at
-        for at in range(width)
-        if any((is_fraction if at < left else is_number)(cells[at]) for cells in controls if at < len(cells))
+        at for at in range(width) if _is_solution([cells[at] for cells in controls if at < len(cells)], at < left)
     ] or [left]
+    among = [row for row in data if body[0].number <= row.number < body[-1].number]
     if aligned:
-        in_sheet = [at if at < left else at - left + starts[0] + 1 for at in columns]
-        headings = _aligned_headings(above, in_sheet, len(body[0].cells))
+        blocks = [[at if at < left else at - left + start + 1 for at in columns] for start in starts]
+        headings = aligned_headings(above, blocks[0], len(body[0].cells))
+        faults = aligned_conflicts(headings, above, among, blocks)
     else:
-        headings = _spaced_headings(above, len(columns))
+        headings = spaced_headings(above, len(columns))
+        faults = spaced_conflicts([*above, *(row for row in among if not _holds_control(row, names))], len(columns))
     picked = [
         replace(
             entry,
@@ -113,7 +116,15 @@ def _solutions_in_columns(rows: list[Row], names: Names, aligned: bool) -> Table
         for entry in entries
     ]
     kept = [entry for entry in picked if names.read(entry.label) or any(map(is_number, entry.cells))]
-    return Table(headings, kept, _units_around([row for row in rows if not _holds_control(row, names)], names))
+    units = _units_around([row for row in rows if not _holds_control(row, names)], names)
+    return Table(headings, kept, units, tuple(faults))
+
+
+def _is_solution(cells: list[str], before_the_names: bool) -> bool:
+    """Numbers with marks on them count too, so that they are refused and no other column is taken in their place."""
+    if before_the_names:
+        return any(map(is_fraction, cells))
+    return any(map(is_number, cells)) or 2 * sum(len(_DECIMAL.findall(cell)) == 1 for cell in cells) > len(cells)
 
 
 def _holds_control(row: Row, names: Names) -> bool:
@@ -167,36 +178,6 @@ def _require_width(entry: Entry, width: int) -> Entry:
     if len(entry.cells) == width:
         return entry
     return replace(entry, fault=f"{len(entry.cells)} values where the other rows have {width}. Give it {width}.")
-
-
-def _aligned_headings(above: list[Row], columns: list[int], width: int) -> list[str]:
-    """From the nearest row that has any, and from the rows above it while they are needed to tell them apart."""
-    headings = [""] * len(columns)
-    for row in reversed(above):
-        # R and some others write no heading over the names.
-        shift = len(row.cells) == width - 1 == len(columns) > 1 and not _CORNER.fullmatch(row.cells[0])
-        cells = [row.cell(at - shift) for at in columns]
-        if not any(cells):
-            continue
-        if any(headings):  # a merged cell holds its text in its first column
-            for at in range(1, len(cells)):
-                cells[at] = cells[at] or cells[at - 1]
-        headings = [f"{upper} {lower}".strip() for upper, lower in zip(cells, headings, strict=True)]
-        if len(set(headings)) == len(headings) and not all(map(is_unit, headings)):
-            break
-    return headings
-
-
-def _spaced_headings(above: list[Row], count: int) -> list[str]:
-    """Only where the words divide among the solutions in one way; otherwise the solutions go by their numbers."""
-    for row in [row for row in above if re.search(r"\w", row.line)][-1:]:
-        line = row.line.strip()
-        corner = _CORNER.match(line)
-        rest = line[corner.end() :] if corner else line
-        for words in (re.split(r"\s{2,}|\t", rest), re.findall(r"\S+(?: \d+\b)?(?: [(\[][^)\]]*[)\]])?", rest)):
-            if len(words) == count or (len(words) == count + 1 and not corner):
-                return words[-count:]
-    return [""] * count
 
 
 def _is_header(row: Row, names: Names) -> bool:

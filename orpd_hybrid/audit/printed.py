@@ -60,5 +60,9 @@ def plain_unit(text: str) -> str:
     return {"perunit": "pu", "mvars": "mvar"}.get(unit, unit)
 
 
+def without_units(text: str) -> str:
+    return _UNIT_IN_TEXT.sub("", text.lower())
+
+
 def units_in(text: str) -> set[str]:
     return {plain_unit(unit) for unit in _UNIT_IN_TEXT.findall(text.lower())}

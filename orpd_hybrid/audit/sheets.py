@@ -24,6 +24,11 @@ _SAMPLE_CHARACTERS = 30_000
 _MOST_WORDS_IN_A_NAME = 8
 _WORD = re.compile(r"[(\[][^()\[\]]{0,40}[)\]](?=[\s:=]|$)|[^\s:=]+")
 _LATEX_RULE = re.compile(r"\\\\|\\(?:hline|toprule|midrule|bottomrule)")
+# Papers set their own method's column in bold.
+_EMPHASIS = re.compile(
+    r"(?:\\(?:textbf|mathbf|boldsymbol|bm|textit|emph|underline)\{|\{\\(?:bfseries|bf|it)\b)"
+    r"((?:[^{}\n]|\{[^{}\n]{0,80}\}){0,200})\}|\*\*([^*\n]{1,200})\*\*|\\(?:bfseries|bf)\b"
+)
 
 
 class Row(NamedTuple):
@@ -49,7 +54,7 @@ def text_sheet(path: Path, text: str, names: Names) -> Sheet:
         counts = [sum(map(names.is_control, row.cells)) for row in rows]
         return sum(counts), any(n and any(map(is_number, row.cells)) for n, row in zip(counts, rows, strict=True))
 
-    text = _LATEX_RULE.sub("", text)
+    text = _EMPHASIS.sub(r"\1\2", _LATEX_RULE.sub("", text))
     delimiter = max((each for each in _DELIMITERS if each in text or each == SPACES), key=merit)
     if delimiter == SPACES:  # counted first, since finding the names among the words is slow
         _require_few(path, len(text.split()))

@@ -35,7 +35,7 @@ def read_values(system: System, names: Names, table: Table, column: int, source:
         reader.findings.append(
             f"no value for {abridge(missing, 40)}. Give every control, or use a study that has only the solution's."
         )
-    refuse_if_any(source, reader.findings)
+    refuse_if_any(source, [*table.faults, *reader.findings])
     if reader.skipped:
         reader.notices.append(f"Skipped, as no controls: {abridge(reader.skipped)}. To test a figure, use --claim.")
     reader.settle_units(units_in(table.headings[column]), table.units)
@@ -114,14 +114,17 @@ class _Reader:
         size_mvar = max(abs(self.controls.lower[bare]).max(), abs(self.controls.upper[bare]).max())
         small = largest < size_mvar / math.sqrt(self.base_mva)
         listed = abridge(self.controls.names[index] for index in bare)
-        if nearby == {"pu"} and small:
-            self.printed.update({index: Printed(self.printed[index].number, "pu") for index in bare})
+        anywhere = (marked or in_heading | in_sheet) & {"mvar", "kvar"}  # a heading's "p.u." may be for the voltages
+        in_kvar = anywhere == {"kvar"} and largest > size_mvar
+        if in_kvar or (nearby == {"pu"} and small):
+            unit, words = ("kvar", "kvar") if in_kvar else ("pu", f"per unit on {self.base_mva:g} MVA")
+            self.printed.update({index: Printed(self.printed[index].number, unit) for index in bare})
             self.notices.append(
-                f"Read as per unit on {self.base_mva:g} MVA, as the table marks others: {listed}. "
+                f"Read as {words}, as the table marks others: {listed}. "
                 "If they are in Mvar, write (Mvar) after each name."
             )
-        elif small or marked or (nearby and in_heading):
-            self.notices.append(f"Read as Mvar: {listed}. If they are in per unit, write (p.u.) after each name.")
+        elif small or marked or (nearby and in_heading) or "kvar" in anywhere:
+            self.notices.append(f"Read as Mvar: {listed}. If they are not, write (p.u.) or (kvar) after each name.")
 
 
 def _no_number(cell: str) -> str:

@@ -3,7 +3,6 @@
 import heapq
 from collections import defaultdict
 from collections.abc import Iterable
-from itertools import combinations
 
 Clique = tuple[int, ...]
 
@@ -41,7 +40,3 @@ def chordal_cliques(groups: Iterable[Clique]) -> list[Clique]:
         for other in around:
             heapq.heappush(queue, rank(other))
     return cliques
-
-
-def pairs_within(groups: Iterable[Clique]) -> list[Clique]:
-    return sorted({pair for group in groups for pair in combinations(sorted(set(group)), 2)})

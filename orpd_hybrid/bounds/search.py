@@ -47,7 +47,7 @@ class Search:
     ) -> None:
         self._relaxation, self._most_solves, self._deadline = relaxation, most_solves, deadline
         self._progress, self._tightener = progress, Tightener(relaxation, self._may_tighten, deadline)
-        self.solves = self.branchings = 0
+        self.solves = 0
 
     def improve(self, root: Outcome, best: float | None, enough: float) -> float:
         """A bound no lower than the root's; inf if no feasible point exists. A relative gap of `enough` will do."""
@@ -89,7 +89,6 @@ class Search:
                 part.stalls = 0 if self._tighten(part) > _STALLED else part.stalls + 1
                 heapq.heappush(parts, part)
             elif halves := list(self._halves(part)):
-                self.branchings += 1
                 for half in halves:
                     heapq.heappush(parts, self._solved(half))
             else:

@@ -1,5 +1,6 @@
 """A short digest that tells whether a user's optimiser is the one that a folder was started with."""
 
+import argparse
 import dis
 import inspect
 import sys
@@ -7,7 +8,7 @@ import sysconfig
 from collections.abc import Iterator
 from functools import partial
 from numbers import Number
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from orpd_hybrid.study.fingerprint import digest
 
 _MOST_DEPTH = 8
+_LOGGING = {"append", "extend", "insert"}
 
 
 def optimiser_fingerprint(optimiser: object) -> str:
@@ -33,7 +35,7 @@ def is_installed(module_name: str) -> bool:
 
 
 def _behaviour(value: Any, seen: set[int], depth: int, given: bool = False) -> Iterator[str]:
-    """A list counts only if it was `given`, as an argument or a default. Elsewhere it is most often a log."""
+    """A list counts only if it was `given` as a setting. Elsewhere it may be a log."""
     if value is None or isinstance(value, str | bytes | Number):
         yield repr(value)
     elif isinstance(value, frozenset):
@@ -49,7 +51,7 @@ def _parts(value: Any, given: bool) -> list[tuple[Any, bool]]:
     if isinstance(value, dict):
         return [(item, given) for item in value.items() if isinstance(item[0], str)]
     if isinstance(value, np.ndarray):
-        return [(value.tobytes(), False)] if given and value.dtype != object else []
+        return [(value.tobytes(), False)] if value.dtype != object else []
     if isinstance(value, partial):
         return [(part, True) for part in (value.func, value.args, value.keywords)]
     if isinstance(value, CodeType):
@@ -62,21 +64,23 @@ def _parts(value: Any, given: bool) -> list[tuple[Any, bool]]:
         return [(value.__qualname__, False), (getattr(value, "__wrapped__", None), False)]
     if isinstance(value, FunctionType):
         defaults = value.__defaults__, value.__kwdefaults__
-        return [(value.__code__, False), (defaults, True), *((each, False) for each in _read_from_outside(value))]
+        return [(value.__code__, False), (defaults, True), *_read_from_outside(value)]
     if isinstance(value, type):
         members = [each for name, each in vars(value).items() if callable(each) or not name.startswith("_")]
         return [(part, False) for part in (value.__bases__, *members)]
     return [(type(value), False), (getattr(value, "__dict__", None), False)] if given else []
 
 
-def _read_from_outside(function: FunctionType) -> list[Any]:
+def _read_from_outside(function: FunctionType) -> list[tuple[Any, bool]]:
     """The globals and enclosing variables that it reads and never assigns."""
-    codes, names, assigned = [function.__code__], {}, set()
+    codes, names, assigned, attributes = [function.__code__], {}, set(), set()
     for code in codes:
         codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
         for step in dis.get_instructions(code):
-            if step.opname in ("STORE_GLOBAL", "STORE_DEREF"):
+            if step.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"):
                 assigned.add(step.argval)
+            elif step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+                attributes.add(step.argval)
             elif step.opname == "LOAD_GLOBAL":
                 names[step.argval] = function.__globals__.get(step.argval)
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
@@ -84,4 +88,18 @@ def _read_from_outside(function: FunctionType) -> list[Any]:
             names[name] = cell.cell_contents
         except ValueError:  # not assigned yet
             continue
-    return [value for name, value in names.items() if name not in assigned]
+    read = [_settings(value, attributes, assigned) for name, value in names.items() if name not in assigned]
+    return [(value, not attributes & _LOGGING and isinstance(value, list | tuple | dict)) for value in read]
+
+
+def _settings(value: Any, attributes: set[str], assigned: set[str]) -> Any:
+    """Of one of the user's objects or modules, the attributes that are read by name; if none is, all of an object's."""
+    is_module, kind = isinstance(value, ModuleType), type(value)
+    is_plain = isinstance(value, argparse.Namespace | SimpleNamespace)
+    is_users = not is_installed(value.__name__ if is_module else kind.__module__)
+    if not (is_plain or is_users) or isinstance(value, type | tuple | dict | list | str | Number):
+        return value
+    held = {name: getattr(value, name) for name in getattr(kind, "__slots__", ()) if hasattr(value, name)}
+    held.update(getattr(value, "__dict__", {}))
+    wanted = attributes & held.keys() or (set() if is_module else held.keys())
+    return kind, {name: held[name] for name in sorted(wanted - assigned)}

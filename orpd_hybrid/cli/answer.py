@@ -30,17 +30,23 @@ class Outputs:
     network: Path | None = None
     bound: bool = False
 
+    @property
+    def _paths(self) -> list[Path]:
+        return [path for path in (self.out, self.report, self.network) if path]
+
     def __post_init__(self) -> None:
-        paths = [path for path in (self.out, self.report, self.network) if path]
-        for index, path in enumerate(paths):
+        for index, path in enumerate(self._paths):
             require_writable(path)
-            if path.resolve() in [other.resolve() for other in paths[:index]]:
+            if path.resolve() in [other.resolve() for other in self._paths[:index]]:
                 raise InputError(f"{path}: two outputs name this same file. Give each its own.")
 
-    def load(self, study: str, objective: str | None, continuous: bool, progress: "Progress") -> "orpd.Problem":
+    def load(
+        self, study: str, objective: str | None, continuous: bool, progress: "Progress", solution: str | None = None
+    ) -> "orpd.Problem":
         """The problem, if it can give these outputs."""
         progress("loading (the first run also compiles the evaluator)", None)
         problem = orpd.load(study, objective, discrete=not continuous)
+        self._spare_the_inputs(study, solution)
         if self.network:
             problem.system.replay.check_destination(self.network)
         if self.bound:
@@ -48,6 +54,14 @@ class Outputs:
 
             refuse_if_any(problem.name, list(not_covered(problem.system)))
         return problem
+
+    def _spare_the_inputs(self, study: str, solution: str | None) -> None:
+        from orpd_hybrid.study.file import files_of
+
+        for path in filter(Path.is_file, self._paths):
+            inputs = [*files_of(study), *([Path(solution).expanduser()] if solution else [])]
+            if any(each.exists() and path.samefile(each) for each in inputs):
+                raise InputError(f"{path}: this command reads this file, and would overwrite it. Give another name.")
 
 
 class Answer:

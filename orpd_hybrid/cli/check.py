@@ -40,7 +40,7 @@ def check(
     if objective is None and claimed:
         objective = claimed[0][0]
     with progress_display() as progress:
-        problem = outputs.load(study, objective, continuous, progress)
+        problem = outputs.load(study, objective, continuous, progress, solution)
         progress("checking", None)
         audit = orpd.check(problem, solution, column=column, claims=claim)
         answer = Answer(audit, describe_audit(audit))

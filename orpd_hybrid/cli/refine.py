@@ -26,7 +26,7 @@ def refine(
     """Make a solution feasible, move it to the steps and polish it."""
     outputs = Outputs(json, out, report, write_network)
     with progress_display() as progress:
-        problem = outputs.load(study, objective, continuous, progress)
+        problem = outputs.load(study, objective, continuous, progress, solution)
         result = orpd.refine(problem, solution, column=column, seed=seed, progress=progress)
 
         from orpd_hybrid.report.audit import describe_refinement

@@ -94,8 +94,10 @@ def _diagnose(result: Result, run: Run) -> Diagnosis:
     has_steps = problem.discrete and bool(len(system.controls.stepped))
     found = np.clip(list(result.controls.values()), problem.lower, problem.upper)
     run.offer(np.array([found, relaxed.optimum.controls]))
-    if has_steps and not run.best.feasible and not run.deadline.passed:
-        least_violating(run, relaxed.optimum.controls)
+    if has_steps and not run.best.feasible:
+        if not run.deadline.passed:
+            least_violating(run, relaxed.optimum.controls)
+        cut_short |= run.deadline.passed and relaxed.value is not None  # the steps were not given their try
     nearest, continuous = judge(system, run.best.controls), judge(system, relaxed.optimum.controls)
 
     cause = "time_limit" if cut_short and not nearest.feasible else _cause(problem, relaxed, nearest, continuous)
@@ -104,7 +106,8 @@ def _diagnose(result: Result, run: Run) -> Diagnosis:
         return Diagnosis(cause, notes=tuple(notes))
     broken = _enforced(nearest)
     controls = dict(zip(problem.names, run.best.controls.tolist(), strict=True))
-    diagnosis = Diagnosis(cause, broken, (), relaxing_lines(system, broken), controls, tuple(notes))
+    lines = "" if cause == "time_limit" else relaxing_lines(system, broken)
+    diagnosis = Diagnosis(cause, broken, (), lines, controls, tuple(notes))
     if cause != "limits":
         return diagnosis
     anyway = {(each.kind, each.element) for each in _enforced(continuous)}

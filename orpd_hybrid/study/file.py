@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,18 @@ def locate(name_or_path: str | Path, folder: Path = Path()) -> Path:
 def read_study(path: Path) -> Study:
     """The study with all that it extends merged in, and `network` as a usable path."""
     return _validated(_merged_tables(path, ()), path)
+
+
+def files_of(study: str) -> Iterator[Path]:
+    """Every file that a study, which is known to load, is read from."""
+    yield (path := locate(study))
+    while path.suffix.lower() == ".toml":
+        tables = tomllib.loads(read_text(path, MOST_BYTES))
+        if "network" in tables:
+            yield path.parent / Path(tables["network"]).expanduser()
+        if "extends" not in tables:
+            return
+        yield (path := locate(tables["extends"], path.parent))
 
 
 def _merged_tables(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:

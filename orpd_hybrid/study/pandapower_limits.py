@@ -51,6 +51,7 @@ def q_limits_mvar(editor: Editor) -> tuple[Floats, Floats]:
     """By node: the sum over its machines, which is infinite if one has no limit."""
     net, topology = editor.net, editor.topology
     lower, upper, machines = np.zeros((3, len(topology)))
+    has_limit = np.zeros(len(topology), bool)
     for table in MACHINES:
         live, ends = (
             editor.live(table),
@@ -65,7 +66,13 @@ def q_limits_mvar(editor: Editor) -> tuple[Floats, Floats]:
                 "give min_q_mvar and max_q_mvar, or set q_mvar under [generators]."
             )
         lower, upper = lower + topology.total(net, table, ends[0]), upper + topology.total(net, table, ends[1])
+        has_limit |= topology.total(net, table, np.isfinite(ends).any(axis=0).astype(float)) > 0
         machines += topology.total(net, table, np.ones(len(live)))
+    if (shared := (machines > 1) & has_limit).any():
+        editor.notices.append(
+            f"Assumed: the machines on {_buses(editor, shared)} share their Q, so only its sum is limited. "
+            "`runpp` may divide it in a way that puts one past its own limits."
+        )
     if net.options["enforce_q_lims"]:
         _note_enforced_q(editor)
     return np.where(machines > 0, lower, -np.inf), np.where(machines > 0, upper, np.inf)

@@ -84,7 +84,8 @@ class PandapowerReplay(Replay):
     def starts(self) -> list[dict[str, Any]]:
         options = {key: self.net.options[key] for key in FOLLOWED_OPTIONS} | {"tolerance_mva": self._tolerance}
         voltage = np.append(self.start, 1)[self.topology.node_of_bus]  # a dead bus takes the spare entry
-        own = {"init_vm_pu": abs(voltage), "init_va_degree": np.degrees(np.angle(voltage))}
+        # Lists, because on a net with hidden nodes pandapower compares these with a word.
+        own = {"init_vm_pu": abs(voltage).tolist(), "init_va_degree": np.degrees(np.angle(voltage)).tolist()}
         return [options | start for start in ({"init": "auto"}, own, {"init": "flat"})]
 
     def _converges(self, net: Any, starts: list[dict[str, Any]]) -> bool:

@@ -284,3 +284,50 @@ def test_solutions_from_python():
     ):
         assert cause in refusal(read_solution, problem, given)
     assert "no solution for the network of ieee300" in refusal(read_solution, load("ieee300"), "kien2021")
+
+
+def in_blocks(first, second, delimiter, beside):
+    """The paper's solution and one of all ones, with the shunts in a block of their own."""
+    blocks = [
+        [["Var", *heads], *([name, *(f"{PAPER[name] if head == 'PSO' else 1:.4f}" for head in heads)] for name in part)]
+        for heads, part in ((first, list(PAPER)[:10]), (second, list(PAPER)[10:]))
+    ]
+    rows = [a + b for a, b in zip(blocks[0], [*blocks[1], []], strict=True)] if beside else [*blocks[0], *blocks[1]]
+    return [delimiter.join(row) for row in rows]
+
+
+@pytest.mark.parametrize("beside", [False, True])
+@pytest.mark.parametrize("delimiter", [",", "\t", " "])
+def test_every_block_needs_the_same_solutions_in_the_same_order(read, delimiter, beside):
+    assert_is_the_papers(read(in_blocks(["GA", "PSO"], ["GA", "PSO"], delimiter, beside), column=2))
+    for second in (["PSO", "GA"], ["DE", "ABC"]):
+        message = refusal(read, in_blocks(["GA", "PSO"], second, delimiter, beside), column=2)
+        assert f"a block is headed {second[0]}" in message
+
+
+@pytest.mark.parametrize(
+    "between", ["Shunts,,", "Shunts,(Mvar),(Mvar)", "Shunts,Size,Size", "Name,ga (Mvar),pso (Mvar)"]
+)
+def test_a_subheading_is_no_other_solution(read, between):
+    lines = in_blocks(["GA", "PSO"], ["GA", "PSO"], ",", beside=False)
+    assert_is_the_papers(read([*lines[:11], between, *lines[12:]], column="PSO"))
+
+
+def test_a_block_headed_kvar_is_converted(read):
+    shunts = [f"{name},{1000 * value:.1f}" for name, value in PAPER.items() if name.startswith("QC")]
+    solution = read(["Control,Value (p.u.)", *(line for line in LINES if line[0] != "Q"), "Bank,Size (kvar)", *shunts])
+    assert_is_the_papers(solution)
+    assert "Read as kvar" in solution.notices[-1]
+
+
+@pytest.mark.parametrize(
+    "row", [r"%s & 1.0 & \textbf{%s} \\", r"%s & 1.0 & {\bf %s}", r"%s & 1.0 & $\mathbf{%s}$", "| %s | 1.0 | **%s** |"]
+)
+def test_a_column_in_bold(read, row):
+    assert_is_the_papers(read([row % pair for pair in PAPER.items()], column=2))
+
+
+def test_a_column_of_marked_numbers_is_not_passed_over(read):
+    lines = [f"{name},1.0,{value:.4f}#" for name, value in PAPER.items()]
+    assert "there are 2 solutions" in refusal(read, lines)
+    assert "is no number" in refusal(read, lines, column=2)

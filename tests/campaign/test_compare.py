@@ -151,3 +151,22 @@ def test_an_example_optimiser_spends_its_budget_and_gets_somewhere(library, monk
     problem = load("ieee30")
     blind = problem.evaluate(np.random.default_rng(0).uniform(problem.lower, problem.upper, (2000, len(problem.names))))
     assert run.value < blind.objective[blind.feasible].min()
+
+
+@pytest.mark.parametrize(
+    ("made", "used"),
+    [
+        ("argparse.Namespace(sigma=SIGMA, jobs=JOBS)", "settings.sigma"),
+        ("dataclasses.make_dataclass('S', ['sigma'], namespace={'__module__': '__main__'})(SIGMA)", "settings.sigma"),
+        ("argparse.Namespace(sigma=[SIGMA])", "vars(settings)"),
+        ("np.full(3, SIGMA)", "settings"),
+        ("[SIGMA]", "settings[0]"),
+    ],
+)
+def test_an_optimiser_is_known_by_the_settings_that_it_reads(made, used):
+    def fingerprint(sigma, jobs=1):
+        names = {"__name__": "__main__", "SIGMA": sigma, "JOBS": jobs, "np": np}
+        exec(f"import argparse, dataclasses\nsettings = {made}\ndef mine(b, o, n, s): return {used}", names)
+        return optimiser_fingerprint(names["mine"])
+
+    assert fingerprint(0.1) == fingerprint(0.1, jobs=2) != fingerprint(0.2)

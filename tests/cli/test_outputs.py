@@ -5,6 +5,7 @@ import pandapower.networks
 import pytest
 
 import orpd_hybrid as orpd
+from tests.network.tiny_case import as_text
 from tests.support import pypower_flow
 
 IMPOSSIBLE = 'extends = "ieee30"\n[branches.rating_mva]\n16 = 15'
@@ -80,3 +81,22 @@ def test_a_grid_with_no_controls_gets_a_plain_message():
         orpd.solve(problem)
     with pytest.raises(orpd.InputError, match="no controls"):
         orpd.compare([problem])
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "solve grid.m --out grid.m",
+        "solve child.toml --write-network ./grid.m",
+        "solve child.toml --report parent.toml",
+        "check grid.m table.txt --report table.txt",
+        "refine grid.m table.txt --out table.txt",
+    ],
+)
+def test_no_output_overwrites_an_input(cli, study, tmp_path, monkeypatch, arguments):
+    monkeypatch.chdir(tmp_path)
+    files = {"grid.m": as_text(), "parent.toml": 'network = "grid.m"', "child.toml": 'extends = "parent.toml"'}
+    paths = {study(text, name): text for name, text in {**files, "table.txt": "VG1 1.0"}.items()}
+    outcome = cli(*arguments.split())
+    assert (outcome.status, "would overwrite it" in outcome.err) == (2, True)
+    assert all(path.read_text("utf-8") == text for path, text in paths.items())

@@ -119,3 +119,10 @@ def test_no_time_is_no_evidence(study):
     diagnosis = diagnose(result, time_limit=0)
     assert (diagnosis.cause, diagnosis.obstacles) == ("time_limit", ())
     assert np.isfinite(list(diagnosis.controls.values())).all()
+
+
+def test_no_time_is_no_evidence_against_the_steps():
+    result = orpd.solve(load("ieee118"), "icoa", evaluations=20)  # whose reference is kept, and is feasible
+    diagnosis = diagnose(result, time_limit=0)
+    assert (diagnosis.cause, diagnosis.study_lines) == ("time_limit", "")
+    assert diagnose(result).cause == "search"

@@ -215,3 +215,29 @@ def test_pandapowers_own_networks(name):
     problem = orpd.load(net)
     assert problem.evaluate([problem.initial]).objective[0] == pytest.approx(loss_mw(run(net)), rel=1e-6)
     assert bool(problem.names) == (name != "create_cigre_network_lv")
+
+
+@pytest.mark.parametrize("feature", ["trafo3w, mv tap", "xward", "open line", "dead parts", "fused buses"])
+def test_every_start_works_on_a_net_with_hidden_nodes(feature):
+    problem = orpd.load(having(feature), discrete=False)
+    replay, x = problem.system.replay, random_controls(problem, 1)[0]
+    expected, net = replay.run(x).loss_mw, replay.build()
+    replay.set_controls(net, x)
+    for converges in (
+        lambda: replay._converges(net, replay.starts()[1:2]),
+        lambda: replay._converges_in_strides(net, x),
+    ):
+        assert converges()
+        assert replay.read(net).loss_mw == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_net_with_hidden_nodes_that_diverges_is_a_finding():
+    net = having("trafo3w, mv tap")
+    net.load["scaling"] = 1000.0
+    audit = orpd.check(orpd.load(net))
+    assert (audit.converged, audit.verdict) == (False, "infeasible")
+
+
+def test_machines_that_share_a_bus_get_a_notice():
+    notices = [" ".join(orpd.load(having(feature)).system.notices) for feature in ("gen at the slack", "hv tap")]
+    assert ["machines on bus 7 share their Q" in each for each in notices] == [True, False]
