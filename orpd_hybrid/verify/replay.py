@@ -81,6 +81,9 @@ class Replay(ABC):
                 return True
             except (pp.LoadflowNotConverged, FloatingPointError):
                 continue
+            except RuntimeError as error:  # SuperLU gives up on some Jacobians of a diverging flow
+                if "factorize" not in str(error):
+                    raise
         return False
 
     @abstractmethod

@@ -84,3 +84,12 @@ def test_pandapower_diverging_is_an_error_only_against_a_yes(monkeypatch):
     with pytest.raises(orpd.VerificationError, match="converges only in the evaluator"):
         confirm(problem, good)
     assert reference(orpd.Problem("again", problem.system, "loss", False, None)).value is None
+
+
+def test_a_jacobian_that_cannot_be_factorised_is_divergence(monkeypatch):
+    def fails(*_, **__):
+        raise RuntimeError("failed to factorize matrix at line 110 in file dsnode_bmod.c")
+
+    problem = load("ieee30")
+    monkeypatch.setattr("pandapower.runpp", fails)
+    assert not judge(problem.system, problem.lower).converged
