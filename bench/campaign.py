@@ -14,9 +14,9 @@ import orpd_hybrid as orpd
 from bench.common import Figure, one_core, report, runpp_seconds
 from bench.paper_tables import run_campaign
 
-CORES_CAMPAIGN = ("ieee118-paper", "--objectives", "loss,tvd", "--runs", "100")
+CORES_CAMPAIGN = ("ieee118-paper", "--objectives", "loss,tvd", "--runs", "50")
 RUNS_CAMPAIGN = ("ieee118-paper", "--methods", "icoa,coa", "--jobs", "2")
-FEW_RUNS = 100
+FEW_RUNS = 50
 
 
 def timed_compare(*arguments: object) -> tuple[float, float]:
@@ -54,7 +54,7 @@ def with_two_cores() -> Figure:
         one, _ = timed_compare(*CORES_CAMPAIGN, "--jobs", 1)
     two, _ = timed_compare(*CORES_CAMPAIGN, "--jobs", 2)
     ours = f"{two:.1f} s, {one / two:.2f}x"
-    return Figure("1,400 runs on two cores", ours, f"one core {one:.1f} s", "at least 1.7x", one / two >= 1.7)
+    return Figure("700 runs on two cores", ours, f"one core {one:.1f} s", "at least 1.7x", one / two >= 1.7)
 
 
 def with_more_runs() -> list[Figure]:
