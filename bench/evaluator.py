@@ -4,6 +4,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -70,9 +71,15 @@ def grid_figures(name: str, folder: Path) -> list[Figure]:
     count = 800 if len(problem.system.grid) <= 300 else 64
     moves = np.random.default_rng(0).uniform(-0.02, 0.02, (count, len(problem.names)))
     x = problem.initial + moves * (problem.upper - problem.lower)
-    every_core = median_seconds(lambda: problem.evaluate(x)) / count
+
+    def per_candidate(each: orpd.Problem, cores: Callable[[], AbstractContextManager[None]]) -> float:
+        with cores():
+            return median_seconds(lambda: each.evaluate(x), 5) / count
+
+    # In turns, so that a change in the machine's speed falls on all three alike.
+    turns = (problem, nullcontext), (by_l_index, one_core), (problem, one_core)
+    every_core, l_index, ours = np.median([[per_candidate(*turn) for turn in turns] for _ in range(7)], axis=0)
     with one_core():
-        ours, l_index = (median_seconds(lambda each=each: each.evaluate(x)) / count for each in (problem, by_l_index))
         peer, runpp = lightsim_seconds(problem, x[:200]), runpp_seconds(problem)
         figures = [
             ratio(f"{name}: against lightsim2grid", ours, peer, TIMES_LIGHTSIM.get(name)),

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from orpd_hybrid.deadline import Deadline
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.methods.diagnosis_lines import relaxing_lines
+from orpd_hybrid.methods.dive import dive
 from orpd_hybrid.methods.optimiser import Optimum, violation_minimiser
 from orpd_hybrid.methods.polish import least_violating
 from orpd_hybrid.methods.reference import Reference, reference
@@ -97,6 +98,8 @@ def _diagnose(result: Result, run: Run) -> Diagnosis:
     if has_steps and not run.best.feasible:
         if not run.deadline.passed:
             least_violating(run, relaxed.optimum.controls)
+        if relaxed.value is not None and not run.best.feasible and not run.deadline.passed:
+            dive(run, relaxed.optimum.controls)
         cut_short |= run.deadline.passed and relaxed.value is not None  # the steps were not given their try
     nearest, continuous = judge(system, run.best.controls), judge(system, relaxed.optimum.controls)
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from orpd_hybrid.methods.by_district import ByDistrict
+from orpd_hybrid.methods.dive import dive
 from orpd_hybrid.methods.local_model import SingularPoint
 from orpd_hybrid.methods.model_search import ModelSearch
 from orpd_hybrid.methods.optimiser import Optimum
@@ -23,6 +24,9 @@ def improve(run: Run, relaxed: Optimum, rounded: Optimum, algorithm: Algorithm, 
     """Offer the run better step settings than `rounded`. A budget of 0 leaves ICOA out."""
     system, rng = run.problem.system, np.random.default_rng(seed)
     steps = Steps(system.controls)
+    if not run.best.feasible:
+        with run.stage("dive"):
+            rounded = dive(run, relaxed.controls) or rounded
     is_small = len(system.controls) <= MOST_CONTROLS_WHOLE and len(system.grid) <= MOST_NODES_WHOLE
     stages = WholeGrid(run, steps, relaxed, rounded) if is_small else ByDistrict(run, steps, relaxed, rng)
     if budget:

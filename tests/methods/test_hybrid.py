@@ -96,3 +96,13 @@ def test_pypower_confirms_each_record(key):
     np.testing.assert_array_equal(problem.system.controls.snap(np.clip(x, problem.lower, problem.upper)), x)
     assert flow.value(problem.objective) == pytest.approx(rows["objective_value"].iloc[0], rel=1e-7)
     assert flow.value(problem.objective) < published("optima").set_index(["study", "objective"]).loc[key].iloc[1]
+
+
+def test_a_dive_finds_steps_where_rounding_breaks_a_limit(study):
+    taps = [int(name[1:]) for name in load("ieee57").names if name.startswith("T")]
+    coarse = f"[[taps]]\nbranches = {taps}\nratio = [0.8, 1.2]\nstep = 0.05"
+    problem = orpd.load(study(f'extends = "ieee57"\n[loads]\nvm_pu = [0.97, 1.05]\n{coarse}'))
+    result = orpd.solve(problem, evaluations=100)
+    assert [(stage.name, stage.feasible) for stage in result.stages[1:3]] == [("rounding", False), ("dive", True)]
+    assert_pypower_confirms(problem, result)
+    assert orpd.diagnose(orpd.solve(problem, "ipopt")).cause == "search"
