@@ -11,7 +11,7 @@ from orpd_hybrid.arrays import Bools, Complexes, Floats, Ints
 from orpd_hybrid.flow import pivoting
 from orpd_hybrid.flow.batch import factorise_solution, run_batch
 from orpd_hybrid.flow.lanes import LANES, real_lanes
-from orpd_hybrid.flow.newton import CONVERGED, NEEDS_PIVOTING, PLAIN, QUICK
+from orpd_hybrid.flow.newton import CONVERGED, DIVERGED, NEEDS_PIVOTING, PLAIN, QUICK
 from orpd_hybrid.flow.repair import repair_batch
 from orpd_hybrid.flow.scores import L_INDEX, LOSS_MW, STATUS, TVD_PU, VIOLATION
 from orpd_hybrid.flow.tables import Network, Tables, Work
@@ -20,6 +20,7 @@ from orpd_hybrid.study.controls import Controls
 from orpd_hybrid.study.limits import Limits
 
 _NODE_FLOWS_PER_THREAD = 40_000  # about a millisecond of work, below which starting a thread does not pay
+_STRIDES = 4
 _NO_FACTORS = np.empty(0, complex)
 
 
@@ -50,6 +51,7 @@ class Evaluator:
         self._tables = Tables(grid, controls, limits)
         self._network, self._shared_factors = self._tables.network, _NO_FACTORS
         self._spare_work: list[Work] = []
+        self._origin: Floats | None = None  # the controls at which the start is a solution
         self._start_from(controls.initial)
 
     def _start_from(self, x: Floats) -> None:
@@ -59,6 +61,7 @@ class Evaluator:
         self._grid = replace(self._grid, voltage=flows.voltage[0])
         self._network = self._network._replace(start=flows.voltage[0, self._tables.node_order])
         self.run(x[None])
+        self._origin = x
         work = self._spare_work[-1]
         factorise_solution(self._network, self._tables.pattern, work)
         factors = work.factors[:, 0, 0] + 1j * work.factors[:, 1, 0]
@@ -68,7 +71,7 @@ class Evaluator:
     def started_at(self, voltage: Complexes) -> "Evaluator":
         """One whose power flows start from these voltages. Where one is NaN, the usual start stays."""
         other, voltage = copy.copy(self), np.where(np.isnan(voltage), self._grid.voltage, voltage)
-        other._grid, other._shared_factors = replace(self._grid, voltage=voltage), _NO_FACTORS
+        other._grid, other._shared_factors, other._origin = replace(self._grid, voltage=voltage), _NO_FACTORS, None
         other._network = self._network._replace(start=voltage[self._tables.node_order])
         return other
 
@@ -141,13 +144,27 @@ class Evaluator:
         self._spare_work.append(work)
 
     def _retry(self, x: Floats, rows: Ints, l_index: bool, outcomes: Floats, voltage: Complexes) -> None:
-        """Reusing factorisations must lose no candidate: try plain Newton, then after a poor pivot, pivoting."""
+        """Reusing factorisations must lose no candidate: try plain Newton, pivoting after a poor pivot, and strides."""
         voltage_rows = rows if len(voltage) else rows[:0]
         again, again_voltage = outcomes[rows], voltage[voltage_rows]
         self._run_kernel(self._network, x[rows], PLAIN, l_index, again, again_voltage)
         outcomes[rows], voltage[voltage_rows] = again, again_voltage
         for row in rows[again[:, STATUS] == NEEDS_PIVOTING]:
             self._retry_with_pivoting(x[row], l_index, outcomes[row : row + 1], voltage[row : row + 1])
+        for row in rows[outcomes[rows, STATUS] == DIVERGED]:
+            self._retry_in_strides(x[row], l_index, outcomes[row : row + 1], voltage[row : row + 1])
+
+    def _retry_in_strides(self, x: Floats, l_index: bool, outcome: Floats, voltage: Complexes) -> None:
+        """On a large or stressed grid Newton finds a solution only from one nearby, so walk there from the start."""
+        if self._origin is None:
+            return
+        reached = self._network.start[None].copy()
+        for setting in np.linspace(self._origin, x, _STRIDES + 1)[1:]:  # the last is exactly x
+            network = self._network._replace(start=reached[0].copy())
+            self._run_kernel(network, setting[None], PLAIN, l_index, outcome, reached)
+            if outcome[0, STATUS] != CONVERGED:
+                break
+        voltage[:] = reached[: len(voltage)]
 
     def _retry_with_pivoting(self, x: Floats, l_index: bool, outcome: Floats, voltage: Complexes) -> None:
         with np.errstate(all="ignore"):  # a ratio of zero is a candidate like any other, and diverges
