@@ -20,7 +20,6 @@ from orpd_hybrid.study.controls import Controls
 from orpd_hybrid.study.limits import Limits
 
 _NODE_FLOWS_PER_THREAD = 40_000  # about a millisecond of work, below which starting a thread does not pay
-_STRIDES = 4
 _NO_FACTORS = np.empty(0, complex)
 
 
@@ -51,7 +50,7 @@ class Evaluator:
         self._tables = Tables(grid, controls, limits)
         self._network, self._shared_factors = self._tables.network, _NO_FACTORS
         self._spare_work: list[Work] = []
-        self._origin: Floats | None = None  # the controls at which the start is a solution
+        self._starts_at_a_solution = False
         self._start_from(controls.initial)
 
     def _start_from(self, x: Floats) -> None:
@@ -61,7 +60,7 @@ class Evaluator:
         self._grid = replace(self._grid, voltage=flows.voltage[0])
         self._network = self._network._replace(start=flows.voltage[0, self._tables.node_order])
         self.run(x[None])
-        self._origin = x
+        self._starts_at_a_solution = True
         work = self._spare_work[-1]
         factorise_solution(self._network, self._tables.pattern, work)
         factors = work.factors[:, 0, 0] + 1j * work.factors[:, 1, 0]
@@ -71,7 +70,8 @@ class Evaluator:
     def started_at(self, voltage: Complexes) -> "Evaluator":
         """One whose power flows start from these voltages. Where one is NaN, the usual start stays."""
         other, voltage = copy.copy(self), np.where(np.isnan(voltage), self._grid.voltage, voltage)
-        other._grid, other._shared_factors, other._origin = replace(self._grid, voltage=voltage), _NO_FACTORS, None
+        other._grid, other._shared_factors = replace(self._grid, voltage=voltage), _NO_FACTORS
+        other._starts_at_a_solution = False
         other._network = self._network._replace(start=voltage[self._tables.node_order])
         return other
 
@@ -156,10 +156,10 @@ class Evaluator:
 
     def _retry_in_strides(self, x: Floats, l_index: bool, outcome: Floats, voltage: Complexes) -> None:
         """On a large or stressed grid Newton finds a solution only from one nearby, so walk there from the start."""
-        if self._origin is None:
+        if not self._starts_at_a_solution:
             return
         reached = self._network.start[None].copy()
-        for setting in np.linspace(self._origin, x, _STRIDES + 1)[1:]:  # the last is exactly x
+        for setting in self._controls.strides_to(x):
             network = self._network._replace(start=reached[0].copy())
             self._run_kernel(network, setting[None], PLAIN, l_index, outcome, reached)
             if outcome[0, STATUS] != CONVERGED:

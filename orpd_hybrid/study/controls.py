@@ -11,6 +11,7 @@ import numpy as np
 from orpd_hybrid.arrays import Floats, Ints
 from orpd_hybrid.network.grid import Grid
 
+_CONTROLS_A_STRIDE = 3000
 MOST_STEPS = 1_000_000
 DEFAULT_RATIO = (0.9, 1.1)
 _DECIMALS = 12  # so that 1 + 4 * 0.01 is the number that prints as 1.04
@@ -90,6 +91,10 @@ class Controls:
     def _step_table(self) -> tuple[Ints, Floats]:
         steps = [self.steps(index) for index in self.stepped]
         return np.cumsum([0, *map(len, steps)]), np.concatenate([np.empty(0), *steps])
+
+    def strides_to(self, x: Floats) -> Floats:
+        """Settings in even strides from the initial ones to exactly x. More controls need shorter strides."""
+        return np.linspace(self.initial, x, max(4, len(self) // _CONTROLS_A_STRIDE) + 1)[1:]
 
     def snap(self, x: Floats) -> Floats:
         """A copy of one or several candidates, with each stepped control on its nearest step."""

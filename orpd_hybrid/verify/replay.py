@@ -20,7 +20,6 @@ from orpd_hybrid.study.controls import Controls
 # process and saves milliseconds, so it is off.
 _OPTIONS = {"tolerance_mva": 1e-9, "max_iteration": 25, "enforce_q_lims": False, "numba": False, "lightsim2grid": False}
 
-_STRIDES = 4
 _ONE_AT_A_TIME = threading.RLock()  # a replay writes into its net, which threads may share
 
 
@@ -66,7 +65,7 @@ class Replay(ABC):
         if np.array_equal(x, initial):
             return False
         options = {key: value for key, value in starts[-1].items() if not key.startswith("init")}
-        for stride, setting in enumerate(np.linspace(initial, x, _STRIDES + 1)):  # the last is exactly x
+        for stride, setting in enumerate([initial, *self.controls.strides_to(x)]):
             self.set_controls(net, setting)
             if not self._converges(net, [{**options, "init": "results"}] if stride else starts):
                 return False
