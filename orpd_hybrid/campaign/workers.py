@@ -1,7 +1,9 @@
 """Where tasks run: in this process, in local processes, or on a Dask cluster."""
 
+import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from collections import deque
@@ -120,6 +122,9 @@ def _serve(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
+    if sys.platform == "linux":
+        # Libraries make locks on import. Under loky's method those have names, and ending a worker warns of a leak.
+        multiprocessing.set_start_method("fork", force=True)
     import orpd_hybrid.campaign.tasks  # noqa: F401  while the first worker finds the reference
 
 
@@ -130,7 +135,7 @@ class Cluster(_Pool):
         try:
             from distributed import Client, KilledWorker
         except ImportError:
-            raise InputError("A scheduler needs Dask. Install it: pip install 'orpd-hybrid[distributed]'") from None
+            raise InputError("A scheduler needs Dask. Install it: pip install distributed") from None
         self._address, self._say, self._deaths = address, say, (KilledWorker,)
         try:
             self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)

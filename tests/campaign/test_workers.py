@@ -89,3 +89,14 @@ def test_a_cluster_gives_the_same_rows_though_a_worker_is_killed_midway(cluster,
     with pytest.MonkeyPatch.context() as patch, pytest.raises(orpd.InputError, match="scheduler was lost"):
         patch.setattr(workers, "_CONNECT_SECONDS", 3)
         compare(scheduler=address, progress=lambda step, share_done: share_done == 0 and scheduler.kill())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there can a lock go without a name")
+def test_a_workers_locks_leave_nothing_to_leak():
+    def lock_names():
+        import multiprocessing
+
+        return [multiprocessing.Lock()._semlock.name]
+
+    with closing(workers.Processes(1)) as pool:
+        assert [names for _, names in pool.results([lock_names])] == [[None]]
