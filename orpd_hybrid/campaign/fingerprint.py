@@ -73,12 +73,14 @@ def _parts(value: Any, given: bool) -> list[tuple[Any, bool]]:
 
 def _read_from_outside(function: FunctionType) -> list[tuple[Any, bool]]:
     """The globals and enclosing variables that it reads and never assigns."""
-    codes, names, assigned, attributes = [function.__code__], {}, set(), set()
+    codes, names, assigned, attributes, stored = [function.__code__], {}, set(), set(), set()
     for code in codes:
         codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
         for step in dis.get_instructions(code):
-            if step.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"):
+            if step.opname in ("STORE_GLOBAL", "STORE_DEREF"):
                 assigned.add(step.argval)
+            elif step.opname == "STORE_ATTR":
+                stored.add(step.argval)
             elif step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
                 attributes.add(step.argval)
             elif step.opname == "LOAD_GLOBAL":
@@ -88,11 +90,11 @@ def _read_from_outside(function: FunctionType) -> list[tuple[Any, bool]]:
             names[name] = cell.cell_contents
         except ValueError:  # not assigned yet
             continue
-    read = [_settings(value, attributes, assigned) for name, value in names.items() if name not in assigned]
+    read = [_settings(value, attributes, stored) for name, value in names.items() if name not in assigned]
     return [(value, not attributes & _LOGGING and isinstance(value, list | tuple | dict)) for value in read]
 
 
-def _settings(value: Any, attributes: set[str], assigned: set[str]) -> Any:
+def _settings(value: Any, attributes: set[str], stored: set[str]) -> Any:
     """Of one of the user's objects or modules, the attributes that are read by name; if none is, all of an object's."""
     is_module, kind = isinstance(value, ModuleType), type(value)
     is_plain = isinstance(value, argparse.Namespace | SimpleNamespace)
@@ -102,4 +104,4 @@ def _settings(value: Any, attributes: set[str], assigned: set[str]) -> Any:
     held = {name: getattr(value, name) for name in getattr(kind, "__slots__", ()) if hasattr(value, name)}
     held.update(getattr(value, "__dict__", {}))
     wanted = attributes & held.keys() or (set() if is_module else held.keys())
-    return kind, {name: held[name] for name in sorted(wanted - assigned)}
+    return kind, {name: held[name] for name in sorted(wanted - stored)}

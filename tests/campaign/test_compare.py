@@ -170,3 +170,12 @@ def test_an_optimiser_is_known_by_the_settings_that_it_reads(made, used):
         return optimiser_fingerprint(names["mine"])
 
     assert fingerprint(0.1) == fingerprint(0.1, jobs=2) != fingerprint(0.2)
+
+
+def test_a_setting_counts_though_an_attribute_of_its_name_is_assigned():
+    def fingerprint(sigma):
+        names = {"__name__": "__main__", "sigma": sigma}
+        exec("class Mine:\n def __init__(self, bounds, budget, seed): self.sigma = sigma", names)
+        return optimiser_fingerprint(names["Mine"])
+
+    assert fingerprint(0.1) != fingerprint(0.2)
