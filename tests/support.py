@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass
 from functools import cache
 from importlib import resources
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from pypower.ext2int import ext2int
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import main
+from orpd_hybrid.methods.optimiser import Optimiser
 
 ROOT = Path(__file__).parent.parent
 PUBLISHED = Path(str(resources.files("orpd_cases"))) / "published"
@@ -34,6 +36,17 @@ def random_controls(problem, count, reach=0.3, seed=0):
     """Within `reach` of each range either side of the start, and inside the ranges."""
     moves = np.random.default_rng(seed).uniform(-reach, reach, (count, len(problem.names)))
     return np.clip(problem.initial + moves * (problem.upper - problem.lower), problem.lower, problem.upper)
+
+
+def values_of_every_setting(problem):
+    """Ipopt's optimum at each setting of the discrete controls, where that is feasible."""
+    controls, optimiser, values = problem.system.controls, Optimiser(problem), []
+    for setting in product(*map(controls.steps, controls.stepped)):
+        x = problem.initial
+        x[controls.stepped] = setting
+        batch = problem.evaluate([optimiser.solve(x, controls.stepped, options={"max_iter": 40}).controls])
+        values += batch.objective[batch.feasible].tolist()
+    return values
 
 
 @dataclass

@@ -9,11 +9,11 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from orpd_hybrid.bounds.relaxation import Relaxation, not_covered, work
+from orpd_hybrid.bounds.relaxation import Relaxation, require_covered, work
 from orpd_hybrid.bounds.search import Search
 from orpd_hybrid.bounds.solver import minimise
 from orpd_hybrid.deadline import Deadline
-from orpd_hybrid.errors import InputError, VerificationError, abridge, refuse_if_any
+from orpd_hybrid.errors import InputError, VerificationError, abridge
 from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.solve import solve
 from orpd_hybrid.problem import Problem, require_problem
@@ -93,7 +93,7 @@ def bound(
         raise InputError(f"The time limit is {time_limit!r}; give a positive, finite number of seconds.")
     if best is not None and not (isinstance(best, Result) and _is_same(best.problem, problem)):
         raise InputError(f"bound: best is {best!r}, which is no Result of {problem!r}. Give one, or leave it out.")
-    refuse_if_any(problem.name, list(not_covered(problem.system)))
+    require_covered(problem)
 
     deadline = Deadline.after(time_limit)
     if best is None:

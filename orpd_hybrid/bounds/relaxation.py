@@ -15,13 +15,19 @@ from orpd_hybrid.bounds.objectives import LIndex, Loss, Objective, VoltageDeviat
 from orpd_hybrid.bounds.ranges import Ranges
 from orpd_hybrid.bounds.solver import minimise
 from orpd_hybrid.deadline import Deadline
+from orpd_hybrid.errors import refuse_if_any
+from orpd_hybrid.problem import Problem
 from orpd_hybrid.study.controls import Kind
 from orpd_hybrid.study.system import System
 
 _TRIAL_CEILING = 100.0  # on the mean squared magnitude of the phasors that have no limit
 
 
-def not_covered(system: System) -> Iterator[str]:
+def require_covered(problem: Problem) -> None:
+    refuse_if_any(problem.name, list(_not_covered(problem.system)))
+
+
+def _not_covered(system: System) -> Iterator[str]:
     """What the relaxation cannot stand for, by name."""
     tapped: dict[int, str] = {}
     for control in system.controls:

@@ -12,7 +12,7 @@ from orpd_hybrid.campaign.records import Campaign, Experiment, MethodRecord, Pro
 from orpd_hybrid.campaign.schedule import Schedule
 from orpd_hybrid.campaign.store import JOURNAL, Store, opened
 from orpd_hybrid.campaign.workers import Cluster, Processes, Workers
-from orpd_hybrid.errors import InputError, refuse_if_any, require_whole
+from orpd_hybrid.errors import InputError, require_whole
 from orpd_hybrid.flow.evaluator import thread_count
 from orpd_hybrid.methods.choice import Method, choose
 from orpd_hybrid.methods.run import Progress
@@ -63,9 +63,9 @@ def compare(
     if not (out is None or (isinstance(out, str | os.PathLike) and os.fspath(out))):
         raise InputError(f"out is {out!r}; give the path of a folder.")
     for problem in listed if bound else ():
-        from orpd_hybrid.bounds.relaxation import not_covered
+        from orpd_hybrid.bounds.relaxation import require_covered
 
-        refuse_if_any(problem.name, list(not_covered(problem.system)))
+        require_covered(problem)
     say = progress or (lambda step, share_done: None)
     experiment = Experiment(
         problems=[ProblemRecord.of(problem, evaluations) for problem in listed],

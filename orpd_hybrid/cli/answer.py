@@ -10,7 +10,7 @@ from typer import Option
 import orpd_hybrid as orpd
 from orpd_hybrid.cli.output import show, warn
 from orpd_hybrid.deadline import NEVER, Deadline
-from orpd_hybrid.errors import InputError, refuse_if_any
+from orpd_hybrid.errors import InputError
 from orpd_hybrid.files import require_writable, write_atomically
 
 if TYPE_CHECKING:
@@ -50,9 +50,9 @@ class Outputs:
         if self.network:
             problem.system.replay.check_destination(self.network)
         if self.bound:
-            from orpd_hybrid.bounds.relaxation import not_covered
+            from orpd_hybrid.bounds.relaxation import require_covered
 
-            refuse_if_any(problem.name, list(not_covered(problem.system)))
+            require_covered(problem)
         return problem
 
     def _spare_the_inputs(self, study: str, solution: str | None) -> None:

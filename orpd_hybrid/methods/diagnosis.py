@@ -11,7 +11,7 @@ from orpd_hybrid.deadline import Deadline
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.methods.diagnosis_lines import relaxing_lines
 from orpd_hybrid.methods.dive import dive
-from orpd_hybrid.methods.optimiser import Optimum, violation_minimiser
+from orpd_hybrid.methods.optimiser import LEAST_EXCESS_PU, Optimum, violation_minimiser
 from orpd_hybrid.methods.polish import least_violating
 from orpd_hybrid.methods.reference import Reference, reference
 from orpd_hybrid.methods.run import Run
@@ -21,7 +21,6 @@ from orpd_hybrid.verify.verdict import Verdict, Violation, judge
 
 Cause = Literal["none", "limits", "steps", "search", "power_flow", "time_limit", "undecided"]
 
-_LEAST_EXCESS_PU = 1e-6  # below this, Ipopt's own model holds every limit
 _LEAST_RELIEF = 1e-2
 _NOISY_ADMITTANCE_PU = 1e7  # rounding in the flow through such a branch is as large as the power flow's tolerance
 
@@ -134,7 +133,7 @@ def _cause(problem: Problem, relaxed: Reference, nearest: Verdict, continuous: V
     grid = problem.system.grid
     held = {grid.labels[node] for node in np.flatnonzero(grid.is_source)}
     stuck = any(each.kind == "load_voltage" and each.element in held for each in nearest.violations)
-    return "limits" if stuck or _LEAST_EXCESS_PU < relaxed.optimum.objective < np.inf else "undecided"
+    return "limits" if stuck or LEAST_EXCESS_PU < relaxed.optimum.objective < np.inf else "undecided"
 
 
 def _enforced(verdict: Verdict) -> tuple[Violation, ...]:

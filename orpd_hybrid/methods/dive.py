@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from orpd_hybrid.arrays import Floats, Ints
-from orpd_hybrid.methods.optimiser import Optimum
+from orpd_hybrid.methods.optimiser import LEAST_EXCESS_PU, Optimum
 from orpd_hybrid.methods.polish import polish
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.methods.steps import Steps
@@ -13,7 +13,6 @@ from orpd_hybrid.study.controls import Controls
 
 _GROUPS = 8
 _MOST_SOLVES = 60
-_NO_EXCESS_PU = 1e-6
 
 
 def dive(run: Run, x: Floats) -> Optimum | None:
@@ -35,7 +34,7 @@ def dive(run: Run, x: Floats) -> Optimum | None:
                     return None
                 solves_left -= 1
                 tried = run.ipopt(setting, np.union1d(fixed, chosen), least_violation=True, warm=current)
-                if tried.objective < _NO_EXCESS_PU:
+                if tried.objective < LEAST_EXCESS_PU:
                     current, fixed, left = tried, np.union1d(fixed, chosen), np.setdiff1d(left, chosen)
                     size = min(2 * size, most)
                     break

@@ -14,6 +14,7 @@ from orpd_hybrid.problem import Problem
 from orpd_models import build_model
 from orpd_models.values import set_start, to_controls, to_settings
 
+LEAST_EXCESS_PU = 1e-6  # below this, Ipopt's own model holds every limit
 _NONE = np.empty(0, np.int64)
 _WARM_ITERATIONS = 80  # a warm start that needs more has met a setting with no feasible point
 

@@ -1,14 +1,11 @@
-from itertools import product
-
 import numpy as np
 import pytest
 
 import orpd_hybrid as orpd
 from orpd_hybrid.bounds import bound as module
-from orpd_hybrid.methods.optimiser import Optimiser
 from tests.network.pandapower_nets import FEATURES, having
 from tests.network.tiny_case import as_text, tables
-from tests.support import load, published
+from tests.support import load, published, values_of_every_setting
 
 COARSE = "[[taps]]\nbranches = [4, 6]\nratio = [0.92, 1.08]\nstep = 0.08\n[[shunts]]\nbuses = [3]\nvalues = [0, 9, 40]"
 
@@ -21,22 +18,13 @@ def random_case(seed):
     return as_text(case)
 
 
-def best_of_every_setting(problem):
-    controls, optimiser, values = problem.system.controls, Optimiser(problem), []
-    for setting in product(*map(controls.steps, controls.stepped)):
-        x = np.concatenate([problem.initial[:2], setting])
-        batch = problem.evaluate([optimiser.solve(x, controls.stepped, options={"max_iter": 40}).controls])
-        values += batch.objective[batch.feasible].tolist()
-    return min(values)
-
-
 @pytest.mark.parametrize(("seed", "objective"), [(0, "loss"), (1, "loss"), (2, "loss"), (3, "tvd"), (4, "lindex")])
 def test_no_bound_exceeds_the_best_of_every_setting(study, seed, objective):
     study(random_case(seed), "tiny.m")
     low = "[loads]\nvm_pu = [0.9, 0.98]" * (objective == "tvd")  # or the deviation is about zero
     problem = orpd.load(study(f'network = "tiny.m"\n{COARSE}\n{low}'), objective)
     poor = orpd.solve(problem, "icoa", evaluations=20)  # so that the cut-off gives nothing away
-    best, found = best_of_every_setting(problem), orpd.bound(problem, best=poor)
+    best, found = min(values_of_every_setting(problem)), orpd.bound(problem, best=poor)
     assert best * (0.99 if objective == "loss" else 0.3) < found.bound <= best
 
 

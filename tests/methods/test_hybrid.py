@@ -1,5 +1,3 @@
-from itertools import product
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +16,7 @@ from tests.support import (
     published,
     pypower_excess,
     pypower_flow,
+    values_of_every_setting,
 )
 
 RECORDS = pd.read_csv(PUBLISHED.parent / "records.csv", float_precision="round_trip").groupby(["study", "objective"])
@@ -29,11 +28,7 @@ def test_it_finds_the_best_of_every_setting(study, objective):
         'extends = "ieee30"\n[[taps]]\nbranches = [15, 36]\nstep = 0.05\n[[shunts]]\nbuses = [24]\nvalues = [0, 7, 20]'
     )
     problem = orpd.load(study(text), objective)
-    controls, optimiser, values = problem.system.controls, Optimiser(problem), []
-    for setting in product(*map(controls.steps, controls.stepped)):
-        x = np.concatenate([problem.initial[:6], setting])
-        batch = problem.evaluate([optimiser.solve(x, controls.stepped, options={"max_iter": 40}).controls])
-        values += batch.objective[batch.feasible].tolist()
+    values = values_of_every_setting(problem)
     assert len(values) > 5
     assert orpd.solve(problem).value == pytest.approx(min(values), rel=1e-5)
 
