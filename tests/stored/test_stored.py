@@ -2,10 +2,16 @@
 
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
+
+import orpd_hybrid as orpd
+from orpd_hybrid.study.fingerprint import system_fingerprint
+from tests.stored.own_optimiser import blind
+from tests.support import load
 
 HERE = Path(__file__).parent
 
@@ -29,3 +35,55 @@ def test_a_result_of_format_1(cli):
     )
     assert (outcome.status, outcome.json["controls"]) == (0, stored["controls"])
     assert outcome.json["value"] == pytest.approx(stored["value"], rel=1e-9)
+
+
+def stored_net(name, objective=None):
+    return orpd.load(HERE / name, objective)
+
+
+OWN = {"blind": blind, "helped": (blind, {"penalty": 50, "polish": True})}
+CAMPAIGNS = {
+    "campaign-net": lambda: (
+        [stored_net("net.json"), stored_net("net-study.toml", "tvd")],
+        ["hybrid", "small=icoa:packs=2+repair"],
+        2,
+        200,
+    ),
+    "campaign-own": lambda: ([load("ieee57")], OWN, 2, 100),
+    "campaign-default": lambda: ([load("ieee30", "lindex")], None, 1, 100),
+}
+
+
+def copy_of(name, folder):
+    for file in ("campaign.json", "journal.jsonl"):
+        shutil.copy(HERE / name / file, folder)
+    return folder
+
+
+@pytest.mark.parametrize("name", CAMPAIGNS)
+def test_an_interrupted_campaign_resumes(name, tmp_path, monkeypatch):
+    if name == "campaign-own" and sys.version_info[:2] != (3, 11):
+        pytest.skip("the digest is of the optimiser's bytecode, which was Python 3.11's")
+    monkeypatch.setattr("orpd_hybrid.report.publish.publish", lambda *_: None)  # drawing is most of the time
+    journal = copy_of(name, tmp_path) / "journal.jsonl"
+    lines = journal.read_text().splitlines(keepends=True)
+    lines.pop(max(at for at, line in enumerate(lines) if json.loads(line)["kind"] == "runs"))
+    journal.write_text("".join(lines))
+    problems, methods, runs, evaluations = CAMPAIGNS[name]()
+    comparison = orpd.compare(problems, methods, runs, evaluations=evaluations, out=tmp_path, jobs=1)
+    assert any("already held" in notice for notice in comparison.notices)
+    stored, columns = pd.read_csv(HERE / name / "runs.csv"), ["study", "method", "seed", "value", "feasible"]
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "runs.csv")[columns], stored[columns], rtol=1e-3)
+
+
+def test_the_built_in_studies_keep_their_fingerprints():
+    released = {
+        "ieee30": "8274b76187bead62",
+        "ieee57": "de09ea70f8023b50",
+        "ieee118": "844332ac78d0d15b",
+        "ieee300": "6287e1c79bdcc7bd",
+        "ieee57-paper": "59874b247a22b3eb",
+        "ieee118-paper": "ef5dc8df7815631b",
+        "ieee118-paper-wide": "c343a2468b6c72db",
+    }
+    assert {name: system_fingerprint(load(name).system) for name in released} == released
