@@ -49,7 +49,7 @@ def bonmin(problem: orpd.Problem, start: Floats, seconds: float) -> Floats | Non
     model.count = pyo.Var(controls.stepped.tolist(), domain=pyo.Integers)
     model.on_step = pyo.ConstraintList()
     for index, count in model.count.items():
-        steps = controls.offset[index] + setting_scale(controls)[index] * controls.steps(index)
+        steps = controls.offset[index] + setting_scale(controls)[index] * np.array(controls.steps(index))
         size = float(steps[1] - steps[0]) if len(steps) > 1 else 1.0
         count.bounds = 0, len(steps) - 1
         count.set_value(float((model.setting[index].value - steps[0]) / size), skip_validation=True)

@@ -2,10 +2,7 @@
 
 import json
 import os
-import platform
 from dataclasses import asdict, dataclass
-from functools import cache
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +12,10 @@ from orpd_hybrid.arrays import Floats
 from orpd_hybrid.files import write_atomically
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.verify.verdict import Verdict, Violation
+from orpd_hybrid.versions import versions
 
 FORMAT = 1
 _ABOUT_ZERO = 1e-6
-_PACKAGES = (
-    "orpd-hybrid",
-    "pandapower",
-    "pyomo",
-    "clarabel",
-    "cyipopt-wheels",
-    "cyipopt",
-    "casadi",
-    "daqp",
-    "numba",
-    "numpy",
-    "scipy",
-)
 
 
 @dataclass(frozen=True)
@@ -151,16 +136,3 @@ def to_json(document: Any) -> str:
     """Strict JSON, in which a number that is not finite is null."""
     finite = json.loads(json.dumps(document), parse_constant=lambda _: None)
     return json.dumps(finite, indent=2, allow_nan=False) + "\n"
-
-
-@cache
-def versions() -> dict[str, str]:
-    import cyipopt
-
-    found = {"python": platform.python_version(), "ipopt": ".".join(map(str, cyipopt.IPOPT_VERSION))}
-    for package in _PACKAGES:
-        try:
-            found[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            continue
-    return found

@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from orpd_hybrid.arrays import Floats, Ints
+from orpd_hybrid.arrays import Floats
+from orpd_hybrid.audit.excess import limit_excess
 from orpd_hybrid.audit.values import Solution
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.study.limits import CONTROL_TOLERANCE, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
+from orpd_hybrid.study.limits import CONTROL_TOLERANCE
 from orpd_hybrid.study.objectives import OBJECTIVES
 from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import Verdict, judge
@@ -47,9 +48,9 @@ def rounding_box(problem: Problem, solution: Solution) -> Box:
     high = np.minimum(x + _INSIDE * allowance, controls.upper)
     for index in stepped:
         # Here a tie counts: a step of 1.03125 is printed as 1.0312 by some and as 1.0313 by others.
-        steps = controls.steps(index)
-        steps = steps[abs(steps - x[index]) <= allowance[index] + CONTROL_TOLERANCE]
-        low[index], high[index] = steps[[0, -1]] if len(steps) else (np.inf, -np.inf)
+        reach = allowance[index] + CONTROL_TOLERANCE
+        steps = controls.steps(index).within(x[index] - reach, x[index] + reach)
+        low[index], high[index] = (steps[0], steps[-1]) if len(steps) else (np.inf, -np.inf)
     empty = low > high + CONTROL_TOLERANCE
     low = np.where(empty, x - _INSIDE * allowance, np.minimum(low, high))
     high = np.where(empty, x + _INSIDE * allowance, high)
@@ -77,9 +78,9 @@ def _inside_limits(problem: Problem, x: Floats, low: Floats, high: Floats) -> Fl
     for done in range(_ROUNDS):
         if problem.evaluator.run(x[None]).violation[0] == 0:
             return x
-        excess = _excess(problem, x[None])[0]
+        excess = limit_excess(problem, x[None])[0]
         rows = np.argsort(-excess)[: _MOST_SLOPES // len(x)]
-        slopes = _slopes(problem, partial(_excess, problem, limits_wanted=rows), x, high - low)
+        slopes = _slopes(problem, partial(limit_excess, problem, limits_wanted=rows), x, high - low)
         if slopes is None:
             return None
         excess, reach = excess[rows], abs(slopes).sum(axis=1)
@@ -203,28 +204,3 @@ def _slopes(problem: Problem, readings: Readings, x: Floats, width: Floats) -> F
         moved[np.arange(len(chosen)), chosen] += difference
         slopes[:, chosen] = (readings(moved) - now).T * (width[chosen] / difference)
     return slopes if len(free) and np.isfinite(slopes).all() and np.isfinite(now).all() else None
-
-
-def _excess(problem: Problem, x: Floats, limits_wanted: Ints | slice = slice(None)) -> Floats:
-    """By candidate and enforced limit: how far the limit and most of its tolerance are exceeded, in p.u."""
-    system, limits = problem.system, problem.system.limits.enforced()
-    flows, rows = problem.evaluator.run(x, voltages=True), []
-    upper = np.concatenate([limits.vm_max, limits.q_max, limits.flow_max.ravel()])
-    lower = np.concatenate([limits.vm_min, limits.q_min, np.full(limits.flow_max.size, -np.inf)])
-    tolerance = np.full(len(upper), 0.9 * POWER_TOLERANCE_MVA / system.grid.base_mva)
-    tolerance[: len(system.grid)] = 0.9 * VOLTAGE_TOLERANCE_PU
-    for candidate, voltage in zip(x, np.where(flows.converged[:, None], flows.voltage, 1.0), strict=True):
-        grid = system.controls.applied_to(system.grid, candidate)
-        b = grid.branches
-        inner, end = voltage[b.from_node] / b.ratio, voltage[b.to_node]
-        power = np.column_stack(
-            [inner * np.conj(b.y_ff * inner + b.y_ft * end), end * np.conj(b.y_tf * inner + b.y_tt * end)]
-        )
-        ends = np.column_stack([b.from_node, b.to_node])
-        q = np.bincount(ends.ravel(), power.imag.ravel(), len(grid))
-        q = q - grid.shunt.imag * abs(voltage) ** 2 - grid.injection.imag
-        flow = abs(power) / (abs(voltage[ends]) if limits.flow_is_current else 1.0)
-        reading = np.concatenate([abs(voltage), q, flow.ravel()])
-        over, under = reading - upper - tolerance, lower - reading - tolerance
-        rows.append(np.concatenate([over[np.isfinite(upper)], under[np.isfinite(lower)]])[limits_wanted])
-    return np.where(flows.converged[:, None], rows, np.nan)

@@ -9,6 +9,7 @@ from orpd_hybrid.arrays import Floats
 from orpd_hybrid.bounds.lifting import Lifting, Tap
 from orpd_hybrid.study.controls import Kind
 from orpd_hybrid.study.limits import CONTROL_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from orpd_hybrid.study.steps import Steps
 
 _OUTWARD = np.array([-1.0, 1.0])
 _PAST_TOLERANCE = 2 * CONTROL_TOLERANCE * _OUTWARD
@@ -66,13 +67,13 @@ class Ranges:
     def ratio(self, tap: Tap) -> Floats:
         return self.effect(tap.control) * (1 + _TAP_MARGIN * _OUTWARD)
 
-    def steps(self, control: int) -> Floats | None:
+    def steps(self, control: int) -> Steps | None:
         """The steps left in a control's range; None if it may take any value there."""
         steps = self.lifting.system.controls[control].steps
         if steps is None or not self.discrete:
             return None
         lower, upper = self.setting[control] + 0.75 * _PAST_TOLERANCE
-        return steps[(lower <= steps) & (steps <= upper)]
+        return steps.within(lower, upper)
 
     def narrow_vm(self, phasor: int, lower: float, upper: float) -> None:
         narrow(self.vm[phasor], lower, upper)
@@ -80,7 +81,8 @@ class Ranges:
     def narrow_setting(self, control: int, lower: float, upper: float) -> None:
         narrow(self.setting[control], lower, upper)
         if (steps := self.steps(control)) is not None:
-            narrow(self.setting[control], *(steps[[0, -1]] + _PAST_TOLERANCE if len(steps) else (math.inf, -math.inf)))
+            ends = np.array([steps[0], steps[-1]] if steps else [math.inf, -math.inf])
+            narrow(self.setting[control], *(ends + _PAST_TOLERANCE))
 
     def carry_across_taps(self) -> None:
         for tap in self.lifting.taps.values():

@@ -7,6 +7,7 @@ value narrows the ranges far more than that value itself does, and it is all tha
 
 import heapq
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
@@ -126,8 +127,8 @@ class Search:
         control, value = choice
         lower, upper = part.ranges.setting[control]
         if (steps := part.ranges.steps(control)) is not None:
-            above = int(np.clip(np.searchsorted(steps, value), 1, len(steps) - 1))
-            value = steps[above - 1 : above + 1].mean()
+            above = min(max(bisect_left(steps, value), 1), len(steps) - 1)
+            value = (steps[above - 1] + steps[above]) / 2
         for ends in ((lower, value), (value, upper)):
             ranges = part.ranges.copy()
             ranges.narrow_setting(control, *ends)
@@ -148,7 +149,7 @@ class Search:
             is_tap, size = controls.kind[control] == Kind.TAP, abs(controls.gain[control])
             if steps is not None:
                 weight = size if is_tap else size / ranges.lifting.power_unit / 10
-                off_step.append((abs(steps - value).min() * weight, control, value))
+                off_step.append((abs(steps[steps.nearest(value)[0]] - value) * weight, control, value))
             if is_tap and (steps is not None or (upper - lower) * size > _LEAST_RATIO_RANGE):
                 inside = float(np.clip(value, 0.7 * lower + 0.3 * upper, 0.3 * lower + 0.7 * upper))
                 taps.append((gains.get(Quantity(What.SETTING, control), 0.0), (upper - lower) * size, control, inside))

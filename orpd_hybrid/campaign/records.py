@@ -17,8 +17,8 @@ from orpd_hybrid.methods.choice import Method
 from orpd_hybrid.methods.searching import default_penalty
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.profile import Envelope, Numbers, Profile
-from orpd_hybrid.result import versions
 from orpd_hybrid.study.fingerprint import system_fingerprint
+from orpd_hybrid.versions import versions
 
 FORMAT = 1
 Index = Annotated[int, Field(ge=0)]

@@ -1,21 +1,38 @@
 """Moves controls to their nearest steps."""
 
+import numpy as np
+
 from orpd_hybrid.arrays import Floats, Ints
-from orpd_hybrid.flow.lanes import kernel
+from orpd_hybrid.flow.lanes import inlined, kernel
+from orpd_hybrid.study.steps import ROUNDING, StepTable
+
+
+@inlined
+def _step(table: StepTable, control: int, at: int) -> float:
+    """The same value as `Steps.__getitem__` gives."""
+    if table.is_listed[control]:
+        return table.listed[at]
+    even = table.even
+    if not even[control, 0]:
+        return float(at)
+    value = np.rint((even[control, 1] + even[control, 0] * at) * ROUNDING) / ROUNDING
+    return min(max(value, even[control, 2]), even[control, 3])
 
 
 @kernel
-def snap_in_place(x: Floats, columns: Ints, starts: Ints, steps: Floats) -> None:
-    """Column columns[c] of x takes its values from the ascending steps[starts[c]:starts[c + 1]]."""
+def snap_in_place(x: Floats, columns: Ints, table: StepTable) -> None:
+    """Column columns[c] of x takes its values from the table's steps for control c."""
     for c in range(len(columns)):
-        first, last = starts[c], starts[c + 1] - 1
-        per_unit = (last - first) / (steps[last] - steps[first]) if last > first else 0.0
+        first, last = table.first[c], table.last[c]
+        lowest, highest = _step(table, c, first), _step(table, c, last)
+        per_unit = (last - first) / (highest - lowest) if highest > lowest else 0.0
         for row in range(len(x)):
-            value = min(steps[last], max(steps[first], x[row, columns[c]]))
+            value = min(highest, max(lowest, x[row, columns[c]]))
             # The guess is right for even steps; uneven ones walk from it.
-            at = first + int((value - steps[first]) * per_unit + 0.5)
-            while at < last and steps[at + 1] - value < value - steps[at]:
-                at += 1
-            while at > first and value - steps[at - 1] < steps[at] - value:
-                at -= 1
-            x[row, columns[c]] = steps[at]
+            at = first + int((value - lowest) * per_unit + 0.5)
+            step = _step(table, c, at)
+            towards = 1 if value > step else -1
+            while first <= at + towards <= last and abs(_step(table, c, at + towards) - value) < abs(step - value):
+                at += towards
+                step = _step(table, c, at)
+            x[row, columns[c]] = step

@@ -1,6 +1,7 @@
 """The best step settings of a local model, by branch and bound."""
 
 import heapq
+from bisect import bisect_left
 from itertools import count
 
 import numpy as np
@@ -29,9 +30,7 @@ def best_settings(
     The ranges of the chosen controls must end on steps. Each dive follows the better branch from the most promising
     open node, so there is an answer long before the nodes run out.
     """
-    width = np.array(
-        [np.diff(controls.steps(index)).mean() if len(controls.steps(index)) > 1 else 1 for index in chosen]
-    )
+    width = np.array([controls.steps(index).mean_gap or 1 for index in chosen])
     cost, trials = np.zeros(len(chosen)), np.zeros(len(chosen))  # what branching on each control has cost so far
     order, nodes = count(), 0
     value, x = model.minimise(*ranges)
@@ -50,7 +49,7 @@ def best_settings(
             expected = np.where(trials > 0, cost / np.maximum(trials, 1), 1e30) + 1e-30
             pick = int(np.argmax(np.where(off < _ON_STEP, -1, expected * np.sqrt(off))))
             index, steps = chosen[pick], controls.steps(chosen[pick])
-            above = int(np.searchsorted(steps, x[index]))
+            above = bisect_left(steps, x[index])
             down, up = upper.copy(), lower.copy()
             down[index], up[index] = steps[above - 1], steps[above]
             children = []

@@ -50,5 +50,5 @@ def _roundings(controls: Controls, x: Floats, chosen: Ints) -> Iterator[Floats]:
     yield (setting := controls.snap(x))
     if len(chosen) == 1 and len(steps := controls.steps(chosen[0])) > 1:
         setting = setting.copy()
-        setting[chosen] = steps[np.argsort(abs(steps - x[chosen]))[1]]
+        setting[chosen] = steps[steps.nearest(x[chosen[0]])[1]]
         yield setting

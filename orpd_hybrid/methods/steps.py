@@ -15,7 +15,7 @@ class Steps:
 
     def __init__(self, controls: Controls) -> None:
         self.controls, stepped = controls, controls.stepped
-        step_pu = np.array([np.diff(controls.steps(i)).max(initial=0) * abs(controls.gain[i]) for i in stepped])
+        step_pu = np.array([controls.steps(i).widest_gap * abs(controls.gain[i]) for i in stepped])
         is_coarse = (controls.kind[stepped] == Kind.TAP) | (step_pu >= _COARSE_STEP_PU)
         if not is_coarse.any():
             is_coarse[:] = True
@@ -32,6 +32,6 @@ class Steps:
         lower, upper = self.holding(chosen if held is None else held, x)
         for index in chosen:
             steps = self.controls.steps(index)
-            nearest = int(abs(steps - x[index]).argmin())
+            nearest = steps.nearest(x[index])[0]
             lower[index], upper[index] = steps[max(nearest - reach, 0)], steps[min(nearest + reach, len(steps) - 1)]
         return lower, upper

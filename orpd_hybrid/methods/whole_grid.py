@@ -8,7 +8,7 @@ from orpd_hybrid.methods.optimiser import Optimiser, Optimum
 from orpd_hybrid.methods.polish import least_violating, polish
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.methods.steps import Steps
-from orpd_hybrid.study.controls import MOST_STEPS
+from orpd_hybrid.study.steps import MOST_STEPS
 
 _FINALISTS = 4
 _REACH = 3  # steps either side of a neighbourhood's centre

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 from orpd_hybrid.audit.check import KINDS, Audit, holds_all_but_steps
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.terminal import (
+    confirmation,
     controls_table,
     metrics_table,
     reference_line,
     stages_table,
+    unenforced_note,
     violations_table,
     with_unit,
 )
@@ -108,12 +110,13 @@ def _verdict_line(audit: Audit) -> str:
     value = with_unit(audit.problem, audit.value)
     broken = _count(sum(violation.enforced for violation in audit.violations), "limit is", "limits are")
     if audit.verdict == "feasible":
-        return f"Feasible: {value}. pandapower confirms that every {'enforced ' * bool(audit.violations)}limit holds."
+        return f"Feasible: {value}. {confirmation(audit.violations)}"
     if audit.verdict == "within_rounding":
         return (
             f"Within rounding: {value}. As printed, {broken} broken, "
-            "but pandapower confirms a feasible point that rounds to the same digits."
-        )
+            "but pandapower confirms a feasible point that rounds to the same digits. "
+            + unenforced_note(audit.violations)
+        ).rstrip()
     rounding = " No feasible point was found within rounding." if any(audit.allowance.values()) else ""
     return f"INFEASIBLE: {value}, but {broken} broken.{rounding}"
 
@@ -153,5 +156,4 @@ def _outcome_line(result: "Refinement") -> str:
         was = "a point with no power flow"
     elif not before.feasible:
         was += f" with {_count(sum(found.enforced for found in before.violations), 'limit', 'limits')} broken"
-    limits = "every enforced limit" if result.violations else "every limit"
-    return f"Feasible: {value}, from {was}. pandapower confirms that {limits} holds."
+    return f"Feasible: {value}, from {was}. {confirmation(result.violations)}"

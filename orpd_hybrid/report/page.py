@@ -12,10 +12,10 @@ from orpd_hybrid.report.bound import gap_text
 from orpd_hybrid.report.exhibits import Mark, Picture, Table, shown
 from orpd_hybrid.report.html import render
 from orpd_hybrid.report.profile import Envelope, Profile
-from orpd_hybrid.report.terminal import reference_line, with_unit
-from orpd_hybrid.result import versions
+from orpd_hybrid.report.terminal import reference_line, unenforced_note, with_unit
 from orpd_hybrid.study.objectives import OBJECTIVES
 from orpd_hybrid.verify.verdict import Verdict
+from orpd_hybrid.versions import versions
 
 Document = dict[str, Any]
 
@@ -64,6 +64,8 @@ def _headline(problem: Problem, verdict: Verdict, document: Document) -> tuple[s
         words, tone = f"Feasible only within the rounding of its printed digits. {value}.", "warn"
     else:
         words, tone = f"Not feasible: {broken} {'limit is' if broken == 1 else 'limits are'} broken. {value}.", "bad"
+    if tone != "bad" and (note := unenforced_note(verdict.violations)):
+        words, tone = f"{words} {note}", "warn"
     if not all(claim["reproduced"] for claim in document.get("claims", [])):
         return f"{words} A claim is not reproduced.", "bad"
     return words, tone

@@ -107,8 +107,16 @@ def _verdict_line(result: Result) -> str:
     value = with_unit(result.problem, result.value)
     if not result.feasible:
         return f"NOT FEASIBLE: no feasible point was found. This is the least violating one, at {value.rstrip('.')}."
-    limits = "every enforced limit" if result.violations else "every limit"
-    return f"Feasible: {value.rstrip('.')}. pandapower confirms that {limits} holds."
+    return f"Feasible: {value.rstrip('.')}. {confirmation(result.violations)}"
+
+
+def confirmation(violations: Sequence[Violation]) -> str:
+    """What pandapower confirms of a feasible point."""
+    return f"pandapower confirms that every {'enforced ' * bool(violations)}limit holds."
+
+
+def unenforced_note(violations: Sequence[Violation]) -> str:
+    return ""
 
 
 def _rest(count: int, shown: int) -> str:

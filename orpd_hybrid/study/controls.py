@@ -1,6 +1,5 @@
 """What a dispatch may set: each control's range, its steps, and its effect on the grid."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -10,11 +9,10 @@ import numpy as np
 
 from orpd_hybrid.arrays import Floats, Ints
 from orpd_hybrid.network.grid import Grid
+from orpd_hybrid.study.steps import Steps, StepTable
 
 _CONTROLS_A_STRIDE = 3000
-MOST_STEPS = 1_000_000
 DEFAULT_RATIO = (0.9, 1.1)
-_DECIMALS = 12  # so that 1 + 4 * 0.01 is the number that prints as 1.04
 
 
 class Kind(IntEnum):
@@ -35,19 +33,9 @@ class Control:
     lower: float
     upper: float
     initial: float  # as the network stands, which may be off the range or the steps
-    steps: Floats | None = None  # the allowed values, ascending; None if the control is continuous by nature
+    steps: Steps | None = None  # None if the control is continuous by nature
     gain: complex = 1.0
     offset: float = 0.0
-
-
-def count_steps(lower: float, upper: float, step: float, origin: float = 0.0) -> range:
-    """The whole numbers k for which origin + k * step lies in the range."""
-    return range(math.ceil((lower - origin) / step - 1e-9), math.floor((upper - origin) / step + 1e-9) + 1)
-
-
-def even_steps(lower: float, upper: float, step: float, origin: float = 0.0) -> Floats:
-    counts = count_steps(lower, upper, step, origin)
-    return np.clip(np.round(origin + step * np.arange(counts.start, counts.stop), _DECIMALS), lower, upper)
 
 
 class Controls:
@@ -82,15 +70,14 @@ class Controls:
     def of_kind(self, kind: Kind) -> Ints:
         return np.flatnonzero(self.kind == kind)
 
-    def steps(self, index: int) -> Floats:
+    def steps(self, index: int) -> Steps:
         steps = self._items[index].steps
         assert steps is not None, "a continuous control has no steps"
         return steps
 
     @cached_property
-    def _step_table(self) -> tuple[Ints, Floats]:
-        steps = [self.steps(index) for index in self.stepped]
-        return np.cumsum([0, *map(len, steps)]), np.concatenate([np.empty(0), *steps])
+    def _step_table(self) -> StepTable:
+        return StepTable.of([self.steps(index) for index in self.stepped])
 
     def strides_to(self, x: Floats) -> Floats:
         """Settings in even strides from the initial ones to exactly x. More controls need shorter strides."""
@@ -102,7 +89,7 @@ class Controls:
 
         snapped = np.array(x, dtype=float, order="C")
         if len(self.stepped):
-            snap_in_place(snapped.reshape(-1, len(self)), self.stepped, *self._step_table)
+            snap_in_place(snapped.reshape(-1, len(self)), self.stepped, self._step_table)
         return snapped
 
     def applied_to(self, grid: Grid, x: Floats) -> Grid:

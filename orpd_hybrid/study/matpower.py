@@ -6,20 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats, Ints
+from orpd_hybrid.arrays import Ints
 from orpd_hybrid.errors import refuse_if_any
 from orpd_hybrid.network import matpower_case as mp
 from orpd_hybrid.network.matpower_grid import to_grid
 from orpd_hybrid.network.matpower_notices import assumptions
 from orpd_hybrid.network.matpower_topology import trace
-from orpd_hybrid.study.controls import MOST_STEPS, Control, Controls, Kind, even_steps
+from orpd_hybrid.study.controls import DEFAULT_RATIO, Control, Controls, Kind
 from orpd_hybrid.study.limits import Limits
 from orpd_hybrid.study.schema import ShuntGroup, Study, TapGroup
 from orpd_hybrid.study.selection import without_fixed
+from orpd_hybrid.study.steps import MOST_STEPS, Steps
 from orpd_hybrid.study.system import System
 from orpd_hybrid.verify.matpower_replay import MatpowerReplay
-
-DEFAULT_RATIO = (0.9, 1.1)
 
 
 def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
@@ -148,7 +147,7 @@ class _Reader:
         node = self.node_of_bus[bus]
         q_mvar = self.bus[node, mp.BS]
         if group.values is not None:
-            steps = np.unique(group.values)
+            steps = Steps.listed(group.values)
             lower, upper = steps[0], steps[-1]
         else:
             if group.q_mvar is None and q_mvar == 0:
@@ -181,16 +180,16 @@ class _Reader:
             self.findings.append(f"bus {bus:.0f}: Qmin to Qmax is no usable range. Set q_mvar under [generators].")
         return limits
 
-    def _steps(self, lower: float, upper: float, step: float, origin: float, key: str) -> Floats:
+    def _steps(self, lower: float, upper: float, step: float, origin: float, key: str) -> Steps:
         if (upper - lower) / step > MOST_STEPS or max(abs(lower), abs(upper)) / step > 1e15:
             finding = f"{key}: a step of {step:g} gives more than {MOST_STEPS:,} settings. Use a larger step."
-        elif len(steps := even_steps(lower, upper, step, origin)):
+        elif len(steps := Steps.even(lower, upper, step, origin)):
             return steps
         else:
             finding = f"{key}: no value {origin:g} + k * {step:g} lies in [{lower:g}, {upper:g}]. Widen the range."
         if finding not in self.findings:
             self.findings.append(finding)
-        return np.array([lower])
+        return Steps.listed([lower])
 
     def _is_new(self, element: str, seen: set[str], key: str) -> bool:
         if element in seen:

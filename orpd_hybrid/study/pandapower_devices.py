@@ -8,9 +8,10 @@ import numpy as np
 from orpd_hybrid.arrays import Floats
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.network.pandapower_taps import SIDES, Changers, changers
-from orpd_hybrid.study.controls import DEFAULT_RATIO, MOST_STEPS, count_steps
+from orpd_hybrid.study.controls import DEFAULT_RATIO
 from orpd_hybrid.study.pandapower_changes import Editor
 from orpd_hybrid.study.schema import ShuntGroup, TapGroup
+from orpd_hybrid.study.steps import MOST_STEPS, Steps, count_steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +22,7 @@ class Device:
     row: int
     lower: float
     upper: float
-    steps: Floats | None = None
+    steps: Steps | None = None
 
 
 def choose_devices(editor: Editor) -> list[Device]:
@@ -42,7 +43,7 @@ def _stepped(editor: Editor, key: str, table: str, row: int, counts: range) -> I
     elif not counts:
         editor.findings.append(f"{key}: no step of {name} lies in its range. Widen the range.")
     else:
-        yield key, Device(table, row, counts[0], counts[-1], np.array(counts, float))
+        yield key, Device(table, row, counts[0], counts[-1], Steps(counts))
 
 
 def _counts(lower: float, upper: float, step: float = 1.0, origin: float = 0.0) -> range:
@@ -198,7 +199,7 @@ def _new_bank(editor: Editor, key: str, row: int, group: ShuntGroup) -> Iterator
         return
     unit_mvar = (1.0 if group.values else group.step) * (-1 if lower < 0 and upper <= 0 else 1)
     if group.values:
-        steps = np.unique(np.array(group.values) / unit_mvar) + 0.0
+        steps = Steps.listed(np.array(group.values) / unit_mvar + 0.0)
         devices = [(key, Device("shunt", row, steps[0], steps[-1], steps))]
     else:
         devices = list(_stepped(editor, key, "shunt", row, _counts(*sorted((lower / unit_mvar, upper / unit_mvar)))))

@@ -69,7 +69,7 @@ def test_new_steps_keep_the_net_as_it_stands_and_mean_what_they_say(on_net, net)
     assert problem.as_it_stands.value("loss") == pytest.approx(loss_mw(run(net)), abs=1e-7)
     x = dict(zip(problem.names, problem.initial, strict=True))
     assert (ranges(problem)["trafo.4.tap_pos"], x["trafo.4.tap_pos"]) == ((-8, 8), 4)
-    assert problem.system.controls.steps(problem.names.index("shunt.10.step")).tolist() == [0, 1.5, 5]
+    assert list(problem.system.controls.steps(problem.names.index("shunt.10.step"))) == [0, 1.5, 5]
 
     x |= {"trafo.4.tap_pos": -2, "shunt.3.step": 6, "shunt.10.step": 1.5}
     same = run(net)

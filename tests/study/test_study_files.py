@@ -50,7 +50,7 @@ def test_extends_merges_tables_and_replaces_lists(study):
     assert (problem.name, problem.objective, problem.evaluations) == ("mine", "tvd", 2000)
     assert problem.names == ["VG1", "VG2", "VG5", "VG8", "VG11", "VG13", "T1"]
     assert problem.system.replay.case.gen[1:3, 1].tolist() == [70, 50]
-    assert problem.system.controls.steps(6)[[0, 1, 8, -1]].tolist() == [0.95, 0.95625, 1.0, 1.05]
+    assert np.array(problem.system.controls.steps(6))[[0, 1, 8, -1]].tolist() == [0.95, 0.95625, 1.0, 1.05]
 
 
 def test_a_bare_network_gets_the_default_controls():
