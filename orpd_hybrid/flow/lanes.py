@@ -16,11 +16,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, overload_attribute, register_model
 
 from orpd_hybrid.arrays import Floats
+from orpd_hybrid.flow.cache import cached
 
 LANES = 8
 
 # Kernels allocate nothing, so they skip reference counting, which costs more than a small kernel's arithmetic.
-kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+kernel = cached(nogil=True, error_model="numpy", _nrt=False)
 inlined = njit(forceinline=True, error_model="numpy", _nrt=False)
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
