@@ -4,6 +4,8 @@ import platform
 from functools import cache
 from importlib import metadata
 
+from orpd_hybrid.nlp.ipopt import has_ipopt, require_ipopt
+
 _PACKAGES = (
     "orpd-hybrid",
     "pandapower",
@@ -21,9 +23,9 @@ _PACKAGES = (
 
 @cache
 def versions() -> dict[str, str]:
-    import cyipopt
-
-    found = {"python": platform.python_version(), "ipopt": ".".join(map(str, cyipopt.IPOPT_VERSION))}
+    found = {"python": platform.python_version()}
+    if has_ipopt():
+        found["ipopt"] = ".".join(map(str, require_ipopt().IPOPT_VERSION))
     for package in _PACKAGES:
         try:
             found[package] = metadata.version(package)

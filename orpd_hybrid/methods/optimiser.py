@@ -9,6 +9,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from orpd_hybrid.arrays import Floats, Ints
 from orpd_hybrid.deadline import NEVER, Deadline
+from orpd_hybrid.nlp.ipopt import require_ipopt
 from orpd_hybrid.nlp.program import Program, Solution
 from orpd_hybrid.problem import Problem
 from orpd_models import build_model
@@ -40,6 +41,7 @@ class Optimiser:
     """Build it through `problem.once`: the derivatives are the costly part."""
 
     def __init__(self, problem: Problem, least_violation: bool = False) -> None:
+        require_ipopt()  # before the model, which takes long to build
         self.problem = problem
         with PauseGC():  # millions of small objects are made and none is freed, so collecting only costs
             self._model = build_model(problem, least_violation=least_violation)

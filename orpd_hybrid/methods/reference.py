@@ -8,21 +8,31 @@ import numpy as np
 
 from orpd_hybrid.arrays import Floats
 from orpd_hybrid.deadline import NEVER, Deadline
+from orpd_hybrid.errors import InputError
 from orpd_hybrid.methods.optimiser import Optimum
 from orpd_hybrid.methods.run import Run
+from orpd_hybrid.nlp.ipopt import HOW_TO_GET_IPOPT, has_ipopt
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.study.controls import Kind
 from orpd_hybrid.verify.agreement import confirm
 
+WITHOUT_IPOPT = f"There is no reference and no gap, because Ipopt is not available. {HOW_TO_GET_IPOPT}"
 _MOST_NODES_FOR_EXTRA_STARTS = 400
 _EXTRA_STARTS = 6  # `tvd` and `lindex` have several local optima; `loss` has shown one
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    optimum: Optimum  # if there is no value, the least violating point that Ipopt found
+    _optimum: Optimum | None  # None where there is no Ipopt
     value: float | None  # pandapower's, at a point that it found feasible
     note: str = ""
+
+    @property
+    def optimum(self) -> Optimum:
+        """If there is no value, the least violating point that Ipopt found."""
+        if self._optimum is None:
+            raise InputError(f"This needs Ipopt, which is not available. {HOW_TO_GET_IPOPT}")
+        return self._optimum
 
 
 def reference(problem: Problem, deadline: Deadline = NEVER) -> Reference:
@@ -40,7 +50,9 @@ def relaxation_stage(run: Run) -> Reference:
 
 def lowered(run: Run, known: Reference, value: float | None) -> float | None:
     """The reference's value, solved again from the run's best point if that is better: no gap is made to flatter."""
-    if value is None or run.deadline.passed or (known.value is not None and value >= known.value * (1 - 1e-5)):
+    if value is None or run.deadline.passed or not has_ipopt():
+        return known.value
+    if known.value is not None and value >= known.value * (1 - 1e-5):
         return known.value
     found = _verified_value(run.problem, run.ipopt(run.best.controls, options={"mu_init": 1e-4, "bound_push": 1e-5}))
     return min((each for each in (found, known.value) if each is not None), default=None)
@@ -51,6 +63,8 @@ def _kept(problem: Problem) -> list[Reference]:
 
 
 def _relax(run: Run) -> Reference:
+    if not has_ipopt():
+        return Reference(None, None, WITHOUT_IPOPT)
     kept = run.problem.once(_kept)
     if kept:
         return kept[0]

@@ -16,6 +16,7 @@ from orpd_hybrid.methods.polish import rounding_stage
 from orpd_hybrid.methods.reference import Reference, lowered, reference, relaxation_stage
 from orpd_hybrid.methods.run import Progress, Run
 from orpd_hybrid.methods.searching import polish_stage, search_stage
+from orpd_hybrid.nlp.ipopt import require_ipopt
 from orpd_hybrid.problem import EVALUATORS, Problem, require_controls
 from orpd_hybrid.result import Result
 from orpd_hybrid.search.base import require_count
@@ -58,6 +59,7 @@ def solve(
     require_count("evaluations", budget, 1, MOST_EVALUATIONS)
     if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
         raise InputError(f"The time limit is {time_limit!r}; give a positive number.")
+    require_ipopt_for(chosen)
 
     run = Run(problem, evaluator, Deadline.after(time_limit).share(_SHARE_BEFORE_THE_VERDICT), progress)
     # The dense matrices are small: threads would slow them, and make results depend on the count of cores.
@@ -74,6 +76,12 @@ def solve(
         notice = f"Repair and polish are for searches, and change nothing in '{chosen.name}', which ends with Ipopt."
         return replace(result, notices=(*result.notices, notice))
     return result
+
+
+def require_ipopt_for(method: Method) -> None:
+    """Refuse before the work begins. A search with no polish needs no Ipopt, and then goes without a reference."""
+    if not method.is_search or method.polish:
+        require_ipopt(f"The method '{method.label}'")
 
 
 def ipopt_stages(run: Run, method: Method, budget: int, seed: int) -> Reference:

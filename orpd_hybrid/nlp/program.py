@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import cyipopt
 import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
@@ -15,6 +14,8 @@ from orpd_hybrid.deadline import NEVER, Deadline
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.nlp.callbacks import Callbacks
 from orpd_hybrid.nlp.derivatives import Derivatives
+from orpd_hybrid.nlp.ipopt import require_ipopt
+from orpd_hybrid.nlp.options import WHERE_OPTIONS_ARE_LISTED, set_option
 from orpd_hybrid.nlp.terms import Terms
 
 _OPTIONS: dict[str, Any] = {
@@ -39,6 +40,7 @@ _WARM_OPTIONS: dict[str, Any] = {
     "mu_strategy": "adaptive",
 }
 _SOLVED = (0, 1)  # to the tolerances, or to the acceptable ones
+_INVALID_OPTION = -12  # the status for a well-formed option that this build of Ipopt cannot follow
 _ONE_AT_A_TIME = threading.RLock()  # MUMPS is not thread-safe, and the derivatives reuse their buffers
 
 
@@ -114,12 +116,12 @@ class Program:
         """Run Ipopt from a point, or warm from an earlier solution and its multipliers."""
         lower, upper = bounds or (self.lower, self.upper)
         callbacks = Callbacks(self._derivatives, deadline)
-        ipopt = cyipopt.Problem(
+        ipopt = require_ipopt().Problem(
             len(lower), len(self.row_lower), callbacks, lower, upper, self.row_lower, self.row_upper
         )
         warm = isinstance(start, Solution)
         for name, setting in {**_OPTIONS, **(_WARM_OPTIONS if warm else {}), **(options or {})}.items():
-            ipopt.add_option(name, setting)
+            set_option(ipopt, name, setting)
         with _ONE_AT_A_TIME, np.errstate(all="ignore"), callbacks.holding_interrupts():
             if isinstance(start, Solution):
                 duals = start.multipliers, start.lower_multipliers, start.upper_multipliers
@@ -127,6 +129,12 @@ class Program:
             else:
                 x, info = ipopt.solve(np.clip(start, lower, upper))
         ipopt.close()
+        if info["status"] == _INVALID_OPTION:
+            given = ", ".join(f"{name}={setting!r}" for name, setting in (options or {}).items())
+            raise InputError(
+                f"Ipopt cannot run with the options {given or 'that are built in'}. Leave out any that this build "
+                f"lacks, such as a linear solver other than mumps. {WHERE_OPTIONS_ARE_LISTED}"
+            )
         return Solution(
             converged=info["status"] in _SOLVED,
             message="The time limit was reached." if callbacks.timed_out else info["status_msg"].decode(),

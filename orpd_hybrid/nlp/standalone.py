@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 from orpd_hybrid.nlp.program import Program
 
 
-def solve_model(model: pyo.ConcreteModel, **ipopt_options: float | str) -> bool:
+def solve_model(model: pyo.ConcreteModel, **ipopt_options: float | str | bool) -> bool:
     """Solve from the variables' current values. Only if Ipopt converges are they updated, and True returned."""
     program = Program(model)
     solution = program.solve(program.current_values(), options=ipopt_options)

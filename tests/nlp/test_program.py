@@ -68,3 +68,27 @@ def test_a_function_that_is_not_smooth_is_refused():
     model.kink = pyo.Constraint(expr=abs(model.x[0]) <= 3)
     with pytest.raises(orpd.InputError, match="not smooth"):
         Program(model)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"max_cpu_time": 60}, {"tol": np.float64(1e-6)}, {"max_iter": np.int64(99)}, {"max_iter": 1e2}, {"sb": True}],
+    ids=str,
+)
+def test_an_option_may_be_any_value_that_means_the_same(options, capfd):
+    assert orpd.solve_model(hock_schittkowski_71(), **options)
+    assert capfd.readouterr().out == ""
+
+
+def test_a_converted_option_takes_effect():
+    assert not orpd.solve_model(hock_schittkowski_71(), max_iter=np.float64(2))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"max_itre": 5}, {"max_iter": 2.5}, {"tol": -1}, {"tol": None}, {"tol": np.nan}, {"linear_solver": "custom"}],
+    ids=str,
+)
+def test_an_option_that_ipopt_cannot_follow_is_named(options):
+    with pytest.raises(orpd.InputError, match=f"{next(iter(options))}="):
+        orpd.solve_model(hock_schittkowski_71(), **options)

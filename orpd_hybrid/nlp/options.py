@@ -1,0 +1,45 @@
+"""Ipopt's options, each given in the exact type that cyipopt demands."""
+
+import math
+import re
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.errors import InputError
+
+WHERE_OPTIONS_ARE_LISTED = "Ipopt's options are listed at https://coin-or.github.io/Ipopt/OPTIONS.html."
+
+# Ipopt cannot be asked for an option's type, and prints a complaint at the wrong one. So the name decides which type a
+# whole number tries first.
+_LIKELY_INTEGER = re.compile(
+    r"(iters?|iter_max|level|steps|trigger|resets|max_soc|method|history|skipping|index|variables|order|percent)$"
+    r"|^mumps_.*scaling$"
+)
+_LARGEST_INTEGER = 2**31 - 1
+
+
+def set_option(ipopt: Any, name: str, setting: object) -> None:
+    """Set an option of a `cyipopt.Problem`, from any Python or NumPy value that means the same."""
+    for spelling in _spellings(name, setting):
+        with suppress(TypeError):  # cyipopt's only way to refuse
+            ipopt.add_option(name, spelling)
+            return
+    raise InputError(
+        f"Ipopt refuses the option {name}={setting!r}: it has no such option, or not with that value. "
+        f"{WHERE_OPTIONS_ARE_LISTED}"
+    )
+
+
+def _spellings(name: str, setting: object) -> list[str | bytes | float | int]:
+    if isinstance(setting, bool | np.bool_):
+        return ["yes" if setting else "no"]
+    if isinstance(setting, str | bytes):
+        return [setting]
+    if not isinstance(setting, Real) or math.isnan(number := float(setting)):
+        return []
+    if not number.is_integer() or abs(number) > _LARGEST_INTEGER:
+        return [number]
+    return [int(number), number] if _LIKELY_INTEGER.search(name) else [number, int(number)]
