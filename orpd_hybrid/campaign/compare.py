@@ -7,16 +7,18 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
+from orpd_hybrid.campaign.cluster import Cluster
 from orpd_hybrid.campaign.comparison import Comparison
 from orpd_hybrid.campaign.records import Campaign, Experiment, MethodRecord, ProblemRecord, RunsEntry, ValueEntry
 from orpd_hybrid.campaign.schedule import Schedule
 from orpd_hybrid.campaign.store import JOURNAL, Store, opened
-from orpd_hybrid.campaign.workers import Cluster, Processes, Workers
+from orpd_hybrid.campaign.workers import Processes, Workers
 from orpd_hybrid.errors import InputError, require_whole
 from orpd_hybrid.flow.evaluator import thread_count
 from orpd_hybrid.methods.choice import Method, choose
 from orpd_hybrid.methods.run import Progress
-from orpd_hybrid.methods.solve import MOST_EVALUATIONS
+from orpd_hybrid.methods.solve import MOST_EVALUATIONS, require_ipopt_for
+from orpd_hybrid.nlp.ipopt import require_ipopt
 from orpd_hybrid.problem import Problem, require_controls
 from orpd_hybrid.report.text import printable
 from orpd_hybrid.search.base import require_count
@@ -66,6 +68,11 @@ def compare(
         from orpd_hybrid.bounds.relaxation import require_covered
 
         require_covered(problem)
+    if not scheduler:  # a cluster's workers may have Ipopt though this machine has none
+        for method in chosen:
+            require_ipopt_for(method)
+        if bound:
+            require_ipopt("A bound")
     say = progress or (lambda step, share_done: None)
     experiment = Experiment(
         problems=[ProblemRecord.of(problem, evaluations) for problem in listed],
@@ -95,9 +102,11 @@ def compare(
         if store:
             store.rewrite_sheets(skip_failed=True)
         schedule.work(workers, bound, keep, say)
-        comparison = Comparison(campaign, notices)
         if store:
             say("report", None)
+            notices += store.rewrite_sheets()
+        comparison = Comparison(campaign, notices)
+        if store:
             _publish(store, comparison, workers)
         return comparison
 
@@ -106,17 +115,19 @@ def rebuild(folder: Path) -> Comparison:
     """Make every result file again from the journal, with no network and no solver."""
     with opened(folder) as store:
         problems = len(store.campaign.experiment.problems)
-        comparison = Comparison(store.campaign, _damage(store))
+        comparison, unwritten = Comparison(store.campaign, _damage(store)), store.rewrite_sheets()
         with closing(Processes(min(problems, thread_count())) if problems > 4 else Workers()) as workers:
             _publish(store, comparison, workers)
+        if unwritten:
+            raise InputError("\n".join(unwritten))
         return comparison
 
 
 def _publish(store: Store, comparison: Comparison, workers: Workers) -> None:
     from orpd_hybrid.report.publish import publish
 
-    store.rewrite_sheets()
-    publish(store.campaign, comparison, store.folder, workers)
+    with store.writing_results():
+        publish(store.campaign, comparison, store.folder, workers)
 
 
 def _damage(store: Store | None) -> list[str]:

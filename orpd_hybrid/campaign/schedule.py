@@ -10,7 +10,9 @@ from orpd_hybrid.campaign.records import Campaign, RunsEntry, ValueEntry
 from orpd_hybrid.campaign.tasks import RunsTask, ValueTask, find_bound, find_reference, lower_reference
 from orpd_hybrid.campaign.workers import Workers
 from orpd_hybrid.methods.choice import Method
+from orpd_hybrid.methods.reference import WITHOUT_IPOPT
 from orpd_hybrid.methods.run import Progress
+from orpd_hybrid.nlp.ipopt import has_ipopt
 from orpd_hybrid.problem import Problem
 
 MOST_RUNS_IN_LOCKSTEP = 25
@@ -26,6 +28,11 @@ def rough_seconds(problem: Problem, method: Method, budget: int) -> float:
         evaluation = (5e-6 if method.algorithm else 2e-4) + 6e-8 * nodes * (6 if method.repair else 1)
         return verdict + budget * evaluation + ipopt * method.polish
     return verdict + ipopt * (30 if method.name == "hybrid" else 1)
+
+
+def _find_reference(problem: Problem) -> tuple[float | None, str]:
+    """Runs on a worker, which is where Ipopt has to be."""
+    return find_reference(problem) if has_ipopt() else (None, WITHOUT_IPOPT)
 
 
 class Schedule:
@@ -70,7 +77,7 @@ class Schedule:
                     keep(entry)
 
         unknown = [(index, parcel) for index, parcel in parcels if campaign.reference(index) is None]
-        find("references", [ValueTask(index, parcel, "reference", find_reference) for index, parcel in unknown])
+        find("references", [ValueTask(index, parcel, "reference", _find_reference) for index, parcel in unknown])
         self._run(workers, keep, progress)
         find("references", [task for index, parcel in parcels if (task := self._lowering(index, parcel))])
         unknown = [(index, parcel) for index, parcel in parcels if bound and campaign.bound(index) is None]

@@ -7,7 +7,7 @@ work. A line counts only when it is whole, so a write that is cut short costs th
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -62,16 +62,42 @@ class Store:
         _append(self.folder / JOURNAL, entry.model_dump_json().encode() + b"\n", durably=True)
         if isinstance(entry, RunsEntry):
             for name, (_, rows) in _SHEETS.items():
-                _append(self.folder / name, to_csv(rows(self.campaign, entry)))
+                # Excel on Windows locks a file that it has open. That must not stop the runs: the sheets are
+                # written again at the end.
+                with suppress(InputError):
+                    _append(self.folder / name, to_csv(rows(self.campaign, entry)))
 
-    def rewrite_sheets(self, skip_failed: bool = False) -> None:
-        """From the journal, in the experiment's order. Failed runs are left out while they are tried again."""
-        entries = list(self.campaign.entries())
+    def rewrite_sheets(self, skip_failed: bool = False) -> list[str]:
+        """From the journal, in the experiment's order. Gives a notice for each sheet that could not be written.
+
+        `skip_failed` leaves out the failed runs, which are about to be tried again.
+        """
+        entries, notices = list(self.campaign.entries()), []
         for entry in entries if skip_failed else ():
             entry.runs = [run for run in entry.runs if not run.error]
         for name, (columns, rows) in _SHEETS.items():
             blocks = (to_csv(rows(self.campaign, entry)) for entry in entries)
-            write_atomically(self.folder / name, b"".join([to_csv([columns]), *blocks]))
+            try:
+                with self.writing_results():
+                    write_atomically(self.folder / name, b"".join([to_csv([columns]), *blocks]))
+            except InputError as error:
+                notices.append(str(error))
+        return notices
+
+    @contextmanager
+    def writing_results(self) -> Iterator[None]:
+        """Gives the remedy for a result file that cannot be written, which is most often open in another program."""
+        try:
+            yield
+        except InputError as error:
+            if not isinstance(error.__context__, OSError):
+                raise
+            place = str(error).partition(": cannot be ")[0]
+            raise InputError(
+                f"{place}: cannot be written ({error.__context__.strerror}), so it is not up to date. If it is open in "
+                "Excel or a viewer, close it; otherwise check its permissions and the room on its disk. The runs are "
+                f"stored, and `orpd report {self.folder}` writes the result files again."
+            ) from None
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Where tasks run: in this process, in local processes, or on a Dask cluster."""
+"""Where tasks run: in this process, or in local processes."""
 
 import multiprocessing
 import os
@@ -8,18 +8,14 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
-from contextlib import contextmanager
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from orpd_hybrid.errors import InputError
-
 T = TypeVar("T")
 Task = TypeVar("Task", bound=Callable[[], Any])
 _THREAD_COUNTS = ("ORPD_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
-_CONNECT_SECONDS = 10
 _ONE_TASK = threading.RLock()  # Ipopt and the global random generators cannot be shared by a worker's threads
 
 
@@ -48,11 +44,16 @@ class Workers:
         pass
 
 
-class _Pool(Workers):
+class Pool(Workers):
+    """Workers in other processes, which may die."""
+
     _deaths: tuple[type[BaseException], ...] = (BrokenExecutor,)
 
     def _submit(self, task: Callable[[], Any]) -> Future[Any]:
         raise NotImplementedError
+
+    def _result(self, future: Future[Any]) -> Any:
+        return future.result()
 
     def _while_waiting(self) -> None:
         pass
@@ -77,7 +78,7 @@ class _Pool(Workers):
             for future in finished:
                 task = running.pop(future)
                 try:
-                    result = future.result()
+                    result = self._result(future)
                 except self._deaths:
                     result = None
                 if result is not None or on_trial:
@@ -86,7 +87,7 @@ class _Pool(Workers):
                     suspects.append(task)
 
 
-class Processes(_Pool):
+class Processes(Pool):
     """loky's, which need no `__main__` guard."""
 
     def __init__(self, count: int) -> None:
@@ -126,75 +127,3 @@ def _serve(parent: int) -> None:
         # Libraries make locks on import. Under loky's method those have names, and ending a worker warns of a leak.
         multiprocessing.set_start_method("fork", force=True)
     import orpd_hybrid.campaign.tasks  # noqa: F401  while the first worker finds the reference
-
-
-class Cluster(_Pool):
-    """Workers may join, leave and die. Dask gives a dead worker's tasks to the others."""
-
-    def __init__(self, address: str, say: Callable[[str], None]) -> None:
-        try:
-            from distributed import Client, KilledWorker
-        except ImportError:
-            raise InputError("A scheduler needs Dask. Install it: pip install distributed") from None
-        self._address, self._say, self._deaths = address, say, (KilledWorker,)
-        try:
-            self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError, RuntimeError) as error:
-            raise InputError(
-                f"{address}: no Dask scheduler answers there ({error}). "
-                "Start one with `dask scheduler`, and give the address that it prints, such as tcp://HOST:8786."
-            ) from None
-        self._executor = self._client.get_executor(pure=False)
-        self._count_workers()
-
-    def _count_workers(self) -> None:
-        threads = sum(self._client.nthreads().values())
-        self.count = max(threads, 1)
-        if not threads:
-            self._say(f"waiting for a worker: start one with `dask worker {self._address}`")
-
-    def _submit(self, task: Callable[[], Any]) -> Future[Any]:
-        return self._executor.submit(on_one_thread, task)
-
-    def _while_waiting(self) -> None:
-        if self._client.status != "running":
-            raise ConnectionError
-        self._count_workers()
-
-    def results(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
-        with self._connected():
-            self._count_workers()
-            yield from super().results(tasks)
-
-    @contextmanager
-    def _connected(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            if self._client.status == "running" and not isinstance(error, OSError | CancelledError):
-                raise
-            raise InputError(
-                f"{self._address}: the connection to the scheduler was lost. Start it again. "
-                "Runs that were stored are kept, and the same command resumes."
-            ) from None
-
-    def require_the_same_release(self) -> None:
-        from importlib.metadata import version
-
-        def installed() -> str:  # local, so that it travels by value to a worker that lacks this package
-            from importlib.metadata import PackageNotFoundError, version
-
-            try:
-                return version("orpd-hybrid")
-            except PackageNotFoundError:
-                return "none"
-
-        ours = version("orpd-hybrid")
-        with self._connected():
-            releases = self._client.run(installed, on_error="ignore")
-        for worker, theirs in releases.items():
-            if theirs != ours:
-                raise InputError(f"{worker}: this worker's orpd-hybrid is {theirs}. Install release {ours} there.")
-
-    def close(self) -> None:
-        self._client.close()

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import time
+from pathlib import Path
 
 import psutil
 import pytest
@@ -159,3 +160,43 @@ def test_other_folders_are_refused(finished, tmp_path, cli):
     for out, words in [(finished, "would be overwritten"), (finished / "runs.csv", "this is a file")]:
         with pytest.raises(orpd.InputError, match=words):
             orpd.compare([load("ieee30")], out=out, **SMALL)
+
+
+@pytest.fixture
+def locked(monkeypatch):
+    """The names of files that can be neither written nor replaced, as while Excel on Windows has them open."""
+    names, real_open, real_replace = set(), Path.open, Path.replace
+
+    def unless_locked(path):
+        if Path(path).name in names:
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        return path
+
+    monkeypatch.setattr(Path, "open", lambda path, *how, **more: real_open(unless_locked(path), *how, **more))
+    monkeypatch.setattr(Path, "replace", lambda path, target: real_replace(path, unless_locked(target)))
+    return names
+
+
+def test_a_sheet_that_is_open_for_a_while_costs_nothing(finished, tmp_path, locked):
+    def progress(step, share_done):
+        locked.add("runs.csv") if step == "runs" else locked.clear()
+
+    comparison = orpd.compare([load("ieee30")], out=tmp_path / "watched", progress=progress, **SMALL)
+    assert not any("runs.csv" in notice for notice in comparison.notices)
+    assert stored_rows(tmp_path / "watched") == stored_rows(finished)
+
+
+def test_a_sheet_that_stays_open_is_named_with_its_remedy(finished, tmp_path, locked, cli):
+    out = tmp_path / "watched"
+    locked.add("runs.csv")
+    comparison = orpd.compare([load("ieee30")], out=out, **SMALL)
+    assert any("runs.csv" in notice and "Excel" in notice for notice in comparison.notices)
+    assert (out / "report.html").exists()
+    for name in ("runs.csv", "summary.csv"):
+        locked.add(name)
+        outcome = cli("report", out)
+        assert outcome.status == 2
+        assert f"{name}: cannot be written" in outcome.err and "Excel" in outcome.err
+    locked.clear()
+    assert cli("report", out).status == 0
+    assert stored_rows(out) == stored_rows(finished)

@@ -1,0 +1,114 @@
+"""Tasks on a Dask cluster, whose machines must all have this Python and this release."""
+
+import pickle
+import platform
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future
+from contextlib import contextmanager
+from functools import partial
+from importlib import metadata
+from typing import Any
+
+import cloudpickle
+
+from orpd_hybrid.campaign.workers import Pool, Task, on_one_thread
+from orpd_hybrid.errors import InputError
+
+_CONNECT_SECONDS = 10
+
+# These checks travel as text for `eval`, with library functions, which are pickled by name. A function of this package
+# cannot be loaded where the package is missing, and one sent as bytecode can crash another version of Python.
+_INSTALLED = "'.'.join(python()[:2]), next((each.version for each in distributions(name='orpd-hybrid')), None)"
+_CHECKED_TASK = f"get_worker().address, (found := ({_INSTALLED})), loads(task)() if found == wanted else None"
+_FUNCTIONS = {"python": platform.python_version_tuple, "distributions": metadata.distributions, "loads": pickle.loads}
+
+Installed = tuple[str, str | None]  # Python's version, such as "3.12", and this package's release if it is there
+
+
+class Cluster(Pool):
+    """Workers may join, leave and die. Dask gives a dead worker's tasks to the others."""
+
+    def __init__(self, address: str, say: Callable[[str], None]) -> None:
+        try:
+            from distributed import Client, KilledWorker
+        except ImportError:
+            raise InputError("A scheduler needs Dask. Install it: pip install distributed") from None
+        self._address, self._say, self._deaths = address, say, (KilledWorker,)
+        self._ours: Installed = eval(_INSTALLED, dict(_FUNCTIONS))
+        try:
+            self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"{address}: no Dask scheduler answers there ({error}). "
+                "Start one with `dask scheduler`, and give the address that it prints, such as tcp://HOST:8786."
+            ) from None
+        self._executor = self._client.get_executor(pure=False)
+        self._count_workers()
+
+    def _count_workers(self) -> None:
+        threads = sum(self._client.nthreads().values())
+        self.count = max(threads, 1)
+        if not threads:
+            self._say(f"waiting for a worker: start one with `dask worker {self._address}`")
+
+    def _submit(self, task: Callable[[], Any]) -> Future[Any]:
+        """A worker may have joined since the first check, so it checks itself before it unpacks a task."""
+        from distributed import get_worker
+
+        packed = cloudpickle.dumps(partial(on_one_thread, task))
+        names = {**_FUNCTIONS, "get_worker": get_worker, "wanted": self._ours, "task": packed}
+        return self._executor.submit(partial(eval, _CHECKED_TASK, names))
+
+    def _result(self, future: Future[Any]) -> Any:
+        worker, installed, result = future.result()
+        self._require_ours(worker, "worker", installed)
+        return result
+
+    def _while_waiting(self) -> None:
+        if self._client.status != "running":
+            raise ConnectionError
+        self._count_workers()
+
+    def results(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
+        with self._connected():
+            self._count_workers()
+            yield from super().results(tasks)
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if self._client.status == "running" and not isinstance(error, OSError | CancelledError):
+                raise
+            raise InputError(
+                f"{self._address}: the connection to the scheduler was lost. Start it again. "
+                "Runs that were stored are kept, and the same command resumes."
+            ) from None
+
+    def require_the_same_release(self) -> None:
+        """And the same Python, of the scheduler and of the workers that have joined so far."""
+        with self._connected():
+            scheduler = self._client.run_on_scheduler(eval, _INSTALLED, _FUNCTIONS)
+            workers = self._client.run(eval, _INSTALLED, _FUNCTIONS, on_error="return")
+        self._require_ours(self._address, "scheduler", scheduler)
+        for worker, installed in workers.items():
+            self._require_ours(worker, "worker", installed)
+
+    def _require_ours(self, address: str, role: str, theirs: Installed | Exception) -> None:
+        python, release = self._ours
+        if isinstance(theirs, Exception):
+            cause = f"did not say what it has installed ({type(theirs).__name__}: {theirs})"
+        elif theirs[0] != python:
+            cause = f"runs Python {theirs[0]}"
+        elif theirs[1] != release:
+            cause = f"has orpd-hybrid {theirs[1]}" if theirs[1] else "lacks orpd-hybrid"
+        else:
+            return
+        raise InputError(
+            f"{address}: this {role} {cause}. Start it again with Python {python} and orpd-hybrid {release}, as here. "
+            "Runs that were stored are kept, and the same command resumes."
+        )
+
+    def close(self) -> None:
+        self._client.close()

@@ -1,0 +1,118 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, closing
+from functools import partial
+from importlib.metadata import version
+
+import numpy as np
+import pytest
+
+import orpd_hybrid as orpd
+from orpd_hybrid.campaign import cluster
+from tests.campaign.made_up import stored_rows
+from tests.support import load
+
+ON_LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+
+# Each runs first in a Dask process, to make it look like another installation.
+OTHER_PYTHON = "import platform; platform.python_version_tuple = lambda: ('3', '99', '0')"
+OTHER_RELEASE = "import sys; sys.path.insert(0, 'older')"
+NO_PACKAGE = (
+    "import importlib.metadata as m, sys; sys.modules['orpd_hybrid'] = None; every = m.distributions; "
+    "m.distributions = lambda **query: () if query.get('name') == 'orpd-hybrid' else every(**query)"
+)
+
+
+class Dask:
+    """Real Dask processes on loopback, in a folder with none of the caller's files."""
+
+    def __init__(self, home, stack):
+        self._home, self._stack = home, stack
+
+    def scheduler(self, disguise=""):
+        process, file = self._start(disguise, "scheduler", "--port", "0"), self._home / "scheduler.json"
+        while not (file.exists() and file.read_text().endswith("}")):
+            assert process.poll() is None
+            time.sleep(0.05)
+        self.address = json.loads(file.read_text())["address"]
+        return process
+
+    def worker(self, disguise=""):
+        return self._start(disguise, "worker", "--nthreads", "1", "--no-nanny", "--local-directory", ".")
+
+    def _start(self, disguise, *arguments):
+        script = f"from dask.__main__ import main\n{disguise}\nmain()"
+        command = [sys.executable, "-c", script, *arguments, *ON_LOOPBACK, "--scheduler-file", "scheduler.json"]
+        process = self._stack.enter_context(subprocess.Popen(command, cwd=self._home, stderr=subprocess.DEVNULL))
+        self._stack.callback(process.kill)
+        return process
+
+
+@pytest.fixture
+def dask(tmp_path):
+    older = tmp_path / "cluster/older/orpd_hybrid-0.0.7.dist-info"
+    older.mkdir(parents=True)
+    (older / "METADATA").write_text("Metadata-Version: 2.1\nName: orpd-hybrid\nVersion: 0.0.7\n")
+    with ExitStack() as stack:
+        yield Dask(tmp_path / "cluster", stack)
+
+
+def test_an_address_with_no_scheduler(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        outcome = cli("compare", "ieee30", "--out", tmp_path / "out", "--scheduler", address)
+    assert (outcome.status, list(tmp_path.iterdir())) == (2, [])
+    assert f"{address}: no Dask scheduler answers" in outcome.err
+
+
+def test_a_cluster_gives_the_same_rows_though_a_worker_is_killed_midway(dask, tmp_path):
+    scheduler, started, address = dask.scheduler(), [dask.worker(), dask.worker()], dask.address
+    victim, here = tmp_path / "victim", os.getpid()
+
+    def blind(bounds, objective, budget, seed):
+        if seed == 2 and os.getpid() != here and not victim.exists():
+            victim.write_text(str(os.getpid()))
+            os.kill(os.getpid(), 9)
+        objective(np.random.default_rng(seed).uniform(*bounds.T, (budget, len(bounds))))
+
+    compare = partial(orpd.compare, [load("ieee30")], ["icoa+repair", blind, "sfoa"], 4, evaluations=200)
+    compare(out=tmp_path / "local", jobs=1)
+    assert not compare(out=tmp_path / "dask", scheduler=address).runs.error.any()
+    assert [worker.pid for worker in started if worker.poll() is not None] == [int(victim.read_text())]
+    assert stored_rows(tmp_path / "dask") == stored_rows(tmp_path / "local")
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(orpd.InputError, match="scheduler was lost"):
+        patch.setattr(cluster, "_CONNECT_SECONDS", 3)
+        compare(scheduler=address, progress=lambda step, share_done: share_done == 0 and scheduler.kill())
+
+
+def test_a_scheduler_without_the_package_is_refused(dask, cli, tmp_path):
+    dask.scheduler(NO_PACKAGE)
+    outcome = cli("compare", "ieee30", "--out", tmp_path / "out", "--scheduler", dask.address)
+    assert outcome.status == 2
+    assert f"{dask.address}: this scheduler lacks orpd-hybrid" in outcome.err
+    assert f"orpd-hybrid {version('orpd-hybrid')}" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("disguise", "cause"),
+    [(OTHER_PYTHON, "runs Python 3.99"), (OTHER_RELEASE, "has orpd-hybrid 0.0.7"), (NO_PACKAGE, "lacks orpd-hybrid")],
+    ids=["python", "release", "none"],
+)
+def test_a_worker_that_differs_is_refused_unharmed_whenever_it_joins(dask, tmp_path, disguise, cause):
+    dask.scheduler()
+    with closing(cluster.Cluster(dask.address, lambda step: None)) as pool:
+        pool.require_the_same_release()
+        late = dask.worker(disguise)
+        with pytest.raises(orpd.InputError, match=f"this worker {cause}"):
+            list(pool.results([(tmp_path / "ran").touch]))
+        with pytest.raises(orpd.InputError, match=f"this worker {cause}"):
+            pool.require_the_same_release()
+    assert late.poll() is None
+    assert not (tmp_path / "ran").exists()
