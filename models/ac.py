@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from orpd_hybrid.problem import Problem
-from orpd_models.limits import add_bus_limits, add_ratings
+from orpd_models.limits import add_angle_limits, add_bus_limits, add_ratings
 from orpd_models.network import add_branch_flows, add_controls, add_power_balance, add_sources, add_voltages
 from orpd_models.objectives import add_l_index_objective, add_loss_objective, add_tvd_objective, add_violation_objective
 from orpd_models.values import set_start
@@ -26,6 +26,7 @@ def build_model(problem: Problem, *, least_violation: bool = False) -> pyo.Concr
     add_branch_flows(model, grid)
     add_power_balance(model, grid)
     add_ratings(model, grid, limits, soft=least_violation)
+    add_angle_limits(model, grid, limits, soft=least_violation)
     (add_violation_objective if least_violation else _OBJECTIVES[problem.objective])(model, grid)
     set_start(model, problem, np.clip(controls.initial, controls.lower, controls.upper))
     return model

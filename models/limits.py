@@ -17,6 +17,7 @@ def add_bus_limits(model: pyo.ConcreteModel, limits: Limits, soft: bool) -> None
     model.soft_limits = pyo.ConstraintList()
     _limit(model, "vm", model.vm, np.where(limits.vm_min > LEAST_VM_PU, limits.vm_min, -np.inf), limits.vm_max, soft)
     _limit(model, "q", model.q_source, limits.q_min, limits.q_max, soft)
+    _limit(model, "p", model.p_slack, limits.p_min, limits.p_max, soft)
 
 
 def _limit(model: pyo.ConcreteModel, kind: str, variable: Any, lower: Floats, upper: Floats, soft: bool) -> None:
@@ -38,14 +39,29 @@ def _limit(model: pyo.ConcreteModel, kind: str, variable: Any, lower: Floats, up
 def add_ratings(model: pyo.ConcreteModel, grid: Grid, limits: Limits, soft: bool) -> None:
     """Eq. 7."""
     nodes = grid.branches.from_node, grid.branches.to_node
+    ratings = {"power": limits.power_max, "current": limits.current_max}
 
-    def within_rating(m: Any, branch: int, end: int) -> Any:
-        rating = float(limits.flow_max[branch, end])
+    def within_rating(m: Any, quantity: str, branch: int, end: int) -> Any:
+        rating = float(ratings[quantity][branch, end])
         allowed = rating + m.excess["flow", branch] if soft else rating
-        if limits.flow_is_current:
+        if quantity == "current":
             allowed = allowed * m.vm[int(nodes[end][branch])]
         # Over the rating, so that Ipopt's tolerance on this row is one on the flow itself.
         return (m.p_flow[branch, end] ** 2 + m.q_flow[branch, end] ** 2 - allowed**2) / max(rating, 1e-6) <= 0
 
-    rated_ends = [(branch, end) for branch, end in np.argwhere(np.isfinite(limits.flow_max)).tolist()]
+    rated_ends = [(name, *at) for name, each in ratings.items() for at in np.argwhere(np.isfinite(each)).tolist()]
     model.rating = pyo.Constraint(rated_ends, rule=within_rating)
+
+
+def add_angle_limits(model: pyo.ConcreteModel, grid: Grid, limits: Limits, soft: bool) -> None:
+    """Eq. 7. The difference is taken from -pi to pi, since two buses' angles may start a whole turn apart."""
+    model.angle_limits = pyo.ConstraintList()
+    for branch in indices(np.isfinite(limits.angle_min) | np.isfinite(limits.angle_max)):
+        start, end = model.va[int(grid.branches.from_node[branch])], model.va[int(grid.branches.to_node[branch])]
+        if start.fixed and end.fixed:  # between two slacks, so it is for the verdict alone
+            continue
+        across, excess = 2 * pyo.atan(pyo.tan((start - end) / 2)), model.excess["angle", branch] if soft else 0
+        if np.isfinite(limits.angle_min[branch]):
+            model.angle_limits.add(across + excess >= float(limits.angle_min[branch]))
+        if np.isfinite(limits.angle_max[branch]):
+            model.angle_limits.add(across - excess <= float(limits.angle_max[branch]))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from orpd_hybrid.arrays import Floats
+from orpd_hybrid.errors import abridge
 from orpd_hybrid.files import write_atomically
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.verify.verdict import Verdict, Violation
+from orpd_hybrid.verify.verdict import Verdict
+from orpd_hybrid.verify.violation import Violation
 from orpd_hybrid.versions import versions
 
 FORMAT = 1
@@ -68,11 +71,20 @@ class Dispatch:
 
     def apply(self, net: Any) -> None:
         """Put these settings and their power flow into the pandapower net that was loaded."""
+        self._warn_unless_feasible("the net")
         self.problem.system.replay.apply(net, self._x)
 
     def write_network(self, path: str | os.PathLike[str]) -> None:
         """Write the network with these settings, in the format that it came in."""
+        self._warn_unless_feasible(os.fspath(path))
         self.problem.system.replay.write(Path(path), self._x)
+
+    def _warn_unless_feasible(self, destination: str) -> None:
+        """Before anything is changed, so that nothing is if the caller has made warnings errors."""
+        if not self.feasible:
+            broken = [f"{each.kind} at {each.element}" for each in self.violations if each.enforced]
+            cause = f"it breaks {abridge(broken, 3)}" if self._verdict.converged else "its power flow does not converge"
+            warnings.warn(f"The dispatch that goes into {destination} is not feasible: {cause}.", stacklevel=3)
 
     def to_dict(self) -> dict[str, Any]:
         point = self._verdict.point
@@ -123,6 +135,8 @@ class Result(Dispatch):
 
     def __repr__(self) -> str:
         verdict = "feasible" if self.feasible else "NOT feasible"
+        if self.feasible and self.violations:
+            verdict += f", but past {len(self.violations)} limit(s) not enforced"
         return f"<Result {self.problem.name}, {self.method}: {self.problem.objective} {self.value}, {verdict}>"
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from orpd_hybrid.bounds.conic import ONE, Constraints, Form, total
 from orpd_hybrid.bounds.lifting import UNIT, Lifting
 from orpd_hybrid.study.controls import Kind
-from orpd_hybrid.study.limits import POWER_TOLERANCE_MVA
+from orpd_hybrid.study.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA
 
 _MISMATCH_PU = 1e-8  # what a converged power flow may leave in a balance
 
@@ -88,12 +88,30 @@ class Equations:
 
     def add_ratings(self, rows: Constraints) -> None:
         grid, limits, per_unit = self._lifting.system.grid, self._limits, 1 / self._lifting.power_unit
-        for branch, end in np.argwhere(np.isfinite(limits.flow_max)).tolist():
-            rating = (limits.flow_max[branch, end] + POWER_TOLERANCE_MVA / grid.base_mva) * per_unit
-            power = self.ends[branch][end] * (per_unit / max(rating, 1))
-            radius = ONE * min(rating, 1)
-            if limits.flow_is_current:
-                node = int((grid.branches.from_node, grid.branches.to_node)[end][branch])
-                rows.square_within(power, self.squared(node) * min(rating, 1), radius)
-            else:
-                rows.within(power, radius)
+        for by_current, ratings in ((False, limits.power_max), (True, limits.current_max)):
+            for branch, end in np.argwhere(np.isfinite(ratings)).tolist():
+                rating = (ratings[branch, end] + POWER_TOLERANCE_MVA / grid.base_mva) * per_unit
+                power = self.ends[branch][end] * (per_unit / max(rating, 1))
+                radius = ONE * min(rating, 1)
+                if by_current:
+                    node = int((grid.branches.from_node, grid.branches.to_node)[end][branch])
+                    rows.square_within(power, self.squared(node) * min(rating, 1), radius)
+                else:
+                    rows.within(power, radius)
+
+    def add_slack_limits(self, rows: Constraints) -> None:
+        grid, limits, per_unit = self._lifting.system.grid, self._limits, 1 / self._lifting.power_unit
+        tolerance = POWER_TOLERANCE_MVA / grid.base_mva + _MISMATCH_PU
+        for node in np.flatnonzero(np.isfinite(limits.p_min) | np.isfinite(limits.p_max)).tolist():
+            lower, upper = (limits.p_min[node] - tolerance) * per_unit, (limits.p_max[node] + tolerance) * per_unit
+            rows.between(lower, self._output[node].real * per_unit, upper)
+
+    def add_angle_limits(self, rows: Constraints) -> None:
+        """A range of up to half a turn is two half-planes for V_from conj(V_to). A wider one is not convex."""
+        lifting, to_node = self._lifting, self._lifting.system.grid.branches.to_node
+        lower = np.maximum(self._limits.angle_min - ANGLE_TOLERANCE_RAD, -np.pi)
+        upper = np.minimum(self._limits.angle_max + ANGLE_TOLERANCE_RAD, np.pi)
+        for branch in np.flatnonzero(upper - lower <= np.pi).tolist():
+            across = lifting.product(int(lifting.inner[branch]), int(to_node[branch]))
+            rows.nonnegative((across * complex(np.exp(-1j * lower[branch]))).imag)
+            rows.nonnegative(-(across * complex(np.exp(-1j * upper[branch]))).imag)

@@ -66,6 +66,8 @@ class Relaxation:
         rows, self._cliques = Constraints(), cliques
         self.prices = self.equations.add_balance(rows, range(len(self.lifting.system.grid)))
         self.equations.add_ratings(rows)
+        self.equations.add_slack_limits(rows)
+        self.equations.add_angle_limits(rows)
         self.objective.add_equations(rows, range(self.lifting.phasors))
         self._add_cliques(rows)
         for phasor in range(self.lifting.phasors):

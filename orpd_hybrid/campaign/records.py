@@ -38,6 +38,7 @@ class ProblemRecord(BaseModel):
     envelope: Envelope
     before: Profile | None
     notices: list[str]
+    corrections: list[str] = []  # as of a System
 
     @classmethod
     def of(cls, problem: Problem, evaluations: int | None) -> "ProblemRecord":
@@ -56,6 +57,7 @@ class ProblemRecord(BaseModel):
             envelope=Envelope.of(system),
             before=Profile.of(system, problem.as_it_stands),
             notices=list(system.notices),
+            corrections=list(system.corrections),
         )
 
     @property
@@ -113,7 +115,9 @@ class Experiment(BaseModel):
             yield from differs(f"controls of {old.study}", *kinds)
             yield from differs(f"evaluations on {old.study}", old.evaluations, problem.evaluations)
             if old.fingerprint != problem.fingerprint:
-                yield f"the network, controls or limits of {old.study} have changed"
+                corrected = [each for each in problem.corrections if each not in old.corrections]
+                why = f", because a wrong result was corrected: {', and '.join(corrected)}" if corrected else ""
+                yield f"the network, controls or limits of {old.study} have changed{why}"
         for was, method in zip(self.methods, new.methods, strict=True) if labels[0] == labels[1] else ():
             yield from differs(f"code or options of '{was.label}'", was.settings, method.settings)
 
@@ -130,6 +134,7 @@ class RunRecord(BaseModel):
     controls: list[float] = []
     curve: Numbers = []  # the search's best feasible objective after each hundredth of its budget
     profile: Profile | None = None  # kept for the best run of each batch, and so for the best of all
+    unenforced: str = ""  # in words, the broken limits that the study does not enforce
     error: str = ""
 
     @property

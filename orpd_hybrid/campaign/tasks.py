@@ -19,6 +19,7 @@ from orpd_hybrid.methods.searching import polish_stage, search
 from orpd_hybrid.methods.solve import ipopt_stages
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.profile import Profile, numbers
+from orpd_hybrid.report.terminal import unenforced_note
 from orpd_hybrid.verify.agreement import confirm
 
 _MOST_ERROR_CHARACTERS = 500
@@ -148,6 +149,7 @@ def _runs(problem: Problem, method: Method, seeds: tuple[int, ...], budget: int)
             controls=run.best.controls.tolist(),
             curve=curve,
             profile=Profile.of(problem.system, verdict),
+            unenforced=unenforced_note(verdict.violations),
         )
         records.append(record)
     return records

@@ -1,5 +1,6 @@
 """What `solve`, `refine` and `check` give back: one JSON document or its text, and the files that were asked for."""
 
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -108,7 +109,8 @@ class Answer:
             raise InputError("\n".join(failures))
 
     def _write_network(self, path: Path) -> None:
-        self.subject.write_network(path)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the note below says the same
+            self.subject.write_network(path)
         if not self.subject.feasible:
             warn(f"Note: {path} holds the least violating dispatch, which is NOT feasible.")
 

@@ -1,8 +1,11 @@
 """The loss, the voltage deviation and the violation of solved power flows."""
 
+import math
 from typing import Any
 
+from orpd_hybrid.arrays import Floats
 from orpd_hybrid.flow.lanes import (
+    LANES,
     get,
     inlined,
     kernel,
@@ -39,6 +42,21 @@ def _end_powers(network: Network, work: Work, branch: int) -> tuple[Any, Any]:
     )
 
 
+@inlined
+def _overload(start_squared: Any, end_squared: Any, rating: Floats) -> Any:
+    return larger(larger(square_root(start_squared) - rating[0], square_root(end_squared) - rating[1]), 0.0)
+
+
+@inlined
+def _angle_across(network: Network, work: Work, branch: int) -> Any:
+    """Lanes have no arc tangent, so this goes lane by lane, through a row of the outcome that is filled later."""
+    start, end = get(work.voltage, network.from_node[branch]), get(work.voltage, network.to_node[branch])
+    put(work.step, 0, times_conjugate(start, end))
+    for lane in range(LANES):
+        work.outcome[VIOLATION, lane] = math.atan2(work.step[0, 1, lane], work.step[0, 0, lane])
+    return get(work.outcome, VIOLATION)
+
+
 @kernel
 def score(network: Network, settings: Settings, criteria: Criteria, work: Work) -> None:
     """Fill work.outcome. The loss is all the active power that enters the network, less what shunts take."""
@@ -56,6 +74,10 @@ def score(network: Network, settings: Settings, criteria: Criteria, work: Work) 
             over = _excess(power.imag - get(work.scheduled, node).imag, criteria.q_min[node], criteria.q_max[node])
             excess += over
             past_tolerance = larger(past_tolerance, over - criteria.power_tolerance)
+        if network.holds_angle[node]:
+            over = _excess(power.real - get(work.scheduled, node).real, criteria.p_min[node], criteria.p_max[node])
+            excess += over
+            past_tolerance = larger(past_tolerance, over - criteria.power_tolerance)
 
     for branch in criteria.uncounted_branches:
         s_start, s_end = _end_powers(network, work, branch)
@@ -63,13 +85,19 @@ def score(network: Network, settings: Settings, criteria: Criteria, work: Work) 
     for branch in criteria.rated_branches:
         s_start, s_end = _end_powers(network, work, branch)
         at_start, at_end = squared_magnitude(s_start), squared_magnitude(s_end)
-        if criteria.flow_is_current:
+        over = spread(0.0)
+        if criteria.limits_power:
+            over = _overload(at_start, at_end, criteria.power_max[branch])
+        if criteria.limits_current:
             at_start = at_start / squared_magnitude(get(work.voltage, network.from_node[branch]))
             at_end = at_end / squared_magnitude(get(work.voltage, network.to_node[branch]))
-        rating = criteria.flow_max[branch]
-        over = larger(larger(square_root(at_start) - rating[0], square_root(at_end) - rating[1]), 0.0)
+            over = larger(over, _overload(at_start, at_end, criteria.current_max[branch]))
         excess += over
         past_tolerance = larger(past_tolerance, over - criteria.power_tolerance)
+    for branch in criteria.angle_limited_branches:
+        over = _excess(_angle_across(network, work, branch), criteria.angle_min[branch], criteria.angle_max[branch])
+        excess += over
+        past_tolerance = larger(past_tolerance, over - criteria.angle_tolerance)
 
     for control in range(len(settings.kind)):
         value, conductance = get(work.controls, control), settings.gain[control].real

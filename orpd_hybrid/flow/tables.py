@@ -9,7 +9,7 @@ from orpd_hybrid.flow.lanes import complex_lanes, real_lanes
 from orpd_hybrid.flow.pattern import Indices, Pattern, analyse
 from orpd_hybrid.network.grid import Grid
 from orpd_hybrid.study.controls import Controls, Kind
-from orpd_hybrid.study.limits import POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU, Limits
+from orpd_hybrid.study.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU, Limits
 
 MISMATCH_PU = 5e-9  # on the 2-norm over all nodes
 # A little inside the tolerances, so that rounding never makes pandapower refuse a point called feasible here.
@@ -58,9 +58,17 @@ class Criteria(NamedTuple):
     vm_max: Floats
     q_min: Floats
     q_max: Floats
+    p_min: Floats
+    p_max: Floats
     rated_branches: Indices
-    flow_max: Floats
-    flow_is_current: bool
+    power_max: Floats
+    current_max: Floats
+    limits_power: bool  # whether any branch has such a limit, so that the others cost nothing
+    limits_current: bool
+    angle_limited_branches: Indices
+    angle_min: Floats
+    angle_max: Floats
+    angle_tolerance: float
     vm_tolerance: float
     power_tolerance: float
     base_mva: float
@@ -165,18 +173,27 @@ class Tables:
         )
 
     def _criteria(self, grid: Grid, limits: Limits) -> Criteria:
-        nodes, flow_max = self.node_order, limits.flow_max[self._branch_order]
+        nodes, branches = self.node_order, self._branch_order
+        angle_min, angle_max = limits.angle_min[branches], limits.angle_max[branches]
         return Criteria(
             shunt_conductance=grid.shunt.real[nodes],
-            uncounted_branches=_indices(np.flatnonzero(~grid.branches.counts_as_loss[self._branch_order])),
+            uncounted_branches=_indices(np.flatnonzero(~grid.branches.counts_as_loss[branches])),
             is_load=grid.is_load[nodes],
             vm_min=limits.vm_min[nodes],
             vm_max=limits.vm_max[nodes],
             q_min=limits.q_min[nodes],
             q_max=limits.q_max[nodes],
-            rated_branches=_indices(np.flatnonzero(np.isfinite(flow_max).any(axis=1))),
-            flow_max=np.ascontiguousarray(flow_max),
-            flow_is_current=bool(limits.flow_is_current),
+            p_min=limits.p_min[nodes],
+            p_max=limits.p_max[nodes],
+            rated_branches=_indices(np.flatnonzero(np.isfinite(limits.flow_max[branches]).any(axis=1))),
+            power_max=np.ascontiguousarray(limits.power_max[branches]),
+            current_max=np.ascontiguousarray(limits.current_max[branches]),
+            limits_power=bool(np.isfinite(limits.power_max).any()),
+            limits_current=bool(np.isfinite(limits.current_max).any()),
+            angle_limited_branches=_indices(np.flatnonzero(np.isfinite(angle_min) | np.isfinite(angle_max))),
+            angle_min=angle_min,
+            angle_max=angle_max,
+            angle_tolerance=_CAUTION * ANGLE_TOLERANCE_RAD,
             vm_tolerance=_CAUTION * VOLTAGE_TOLERANCE_PU,
             power_tolerance=_CAUTION * POWER_TOLERANCE_MVA / grid.base_mva,
             base_mva=float(grid.base_mva),

@@ -1,5 +1,6 @@
 """Why a solve found no feasible point. All of it is evidence from local searches, and none of it is proof."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
@@ -17,7 +18,8 @@ from orpd_hybrid.methods.reference import Reference, reference
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.result import Result
-from orpd_hybrid.verify.verdict import Verdict, Violation, judge
+from orpd_hybrid.verify.verdict import Verdict, judge
+from orpd_hybrid.verify.violation import Violation
 
 Cause = Literal["none", "limits", "steps", "search", "power_flow", "time_limit", "undecided"]
 
@@ -144,7 +146,7 @@ def _obstacles(problem: Problem, least: Optimum, verdict: Verdict) -> Iterator[O
     """The limits that have a price at Ipopt's least violating point."""
     if not least.converged or verdict.point is None:
         return
-    optimiser, solution, point = problem.once(violation_minimiser), least.solution, verdict.point
+    optimiser, solution, found = problem.once(violation_minimiser), least.solution, verdict.point.readings
     grid, limits = problem.system.grid, problem.system.limits
     prices = abs(solution.upper_multipliers - solution.lower_multipliers)[optimiser.control_columns]
     for control, value, price in zip(problem.system.controls, least.controls, prices.tolist(), strict=True):
@@ -160,19 +162,22 @@ def _obstacles(problem: Problem, least: Optimum, verdict: Verdict) -> Iterator[O
         if price <= _LEAST_RELIEF:
             continue
         if kind == "vm":
-            limit = _nearer(abs(point.voltage[at]), limits.vm_min[at], limits.vm_max[at])
+            limit = _nearer(found.vm[at], limits.vm_min[at], limits.vm_max[at])
             yield Obstacle("load_voltage", grid.labels[at], limit, "p.u.", price)
         elif kind == "q":
-            limit = _nearer(point.q_mvar[at], limits.q_min[at] * grid.base_mva, limits.q_max[at] * grid.base_mva)
-            yield Obstacle("generator_q", grid.labels[at], limit, "Mvar", price)
+            limit = _nearer(found.q[at], limits.q_min[at], limits.q_max[at])
+            yield Obstacle("generator_q", grid.labels[at], limit * grid.base_mva, "Mvar", price)
+        elif kind == "p":
+            limit = _nearer(found.p[at], limits.p_min[at], limits.p_max[at]) - float(limits.p_fixed[at])
+            yield Obstacle("generator_p", grid.labels[at], limit * grid.base_mva, "MW", price)
+        elif kind == "angle":
+            limit = _nearer(found.angle[at], limits.angle_min[at], limits.angle_max[at])
+            yield Obstacle("angle_difference", grid.branches.labels[at], math.degrees(limit), "degrees", price)
         else:
-            end = np.argmax(point.flow[at] - limits.flow_max[at])
-            scale, unit = (
-                (grid.base_mva, "MVA") if limits.flow_rated is None else (100 / limits.flow_rated[at, end], "%")
-            )
-            yield Obstacle(
-                "branch_loading", grid.branches.labels[at], float(limits.flow_max[at, end] * scale), unit, price
-            )
+            rated = np.inf if limits.rated_current is None else limits.rated_current[at].min()
+            scale, unit = (grid.base_mva, "MVA") if np.isinf(rated) else (100 / rated, "%")
+            limit = float(limits.flow_max[at].min() * scale)
+            yield Obstacle("branch_loading", grid.branches.labels[at], limit, unit, price)
 
 
 def _nearer(value: float, lower: float, upper: float) -> float:

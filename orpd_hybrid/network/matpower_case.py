@@ -12,12 +12,29 @@ from orpd_hybrid.errors import abridge, refuse_if_any
 BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, VA, BASE_KV, ZONE, VMAX, VMIN = range(13)
 GEN_BUS, PG, QG, QMAX, QMIN, VG, MBASE, GEN_STATUS = range(8)
 F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, RATE_B, RATE_C, TAP, SHIFT, BR_STATUS = range(11)
-PC1, PC2 = 10, 11  # of a generator; these four are optional
-ANGMIN, ANGMAX = 11, 12
+PMAX, PMIN, PC1, PC2, QC1MIN, QC1MAX, QC2MIN, QC2MAX = range(8, 16)  # optional, of a generator
+ANGMIN, ANGMAX = 11, 12  # optional, of a branch
 PQ, PV, REF, ISOLATED = 1, 2, 3, 4
 
 TABLES = ("bus", "gen", "branch")
 _LEAST_COLUMNS = {"bus": VMIN + 1, "gen": GEN_STATUS + 1, "branch": BR_STATUS + 1}
+
+
+def p_limits_mw(gen: Floats) -> tuple[Floats, Floats]:
+    return _optional(gen, PMIN, -np.inf), _optional(gen, PMAX, np.inf)
+
+
+def angle_limits_rad(branch: Floats) -> tuple[Floats, Floats]:
+    """As in MATPOWER's `makeAang`, two zeros mean no limit, but a single zero is one. No angle is past half a turn."""
+    lower, upper = _optional(branch, ANGMIN, -np.inf), _optional(branch, ANGMAX, np.inf)
+    free = (lower == 0) & (upper == 0)
+    lower, upper = np.where(free | (lower <= -180), -np.inf, lower), np.where(free | (upper >= 180), np.inf, upper)
+    return np.radians(lower), np.radians(upper)
+
+
+def _optional(table: Floats, column: int, default: float) -> Floats:
+    values = table[:, column] if table.shape[1] > column else np.full(len(table), np.nan)
+    return np.where(np.isnan(values), default, values)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ from orpd_hybrid.network import matpower_case as mp
 from orpd_hybrid.network.matpower_topology import Topology
 
 
-def assumptions(case: mp.MatpowerCase, topology: Topology) -> Iterator[str]:
+def assumptions(case: mp.MatpowerCase, topology: Topology, angles_enforced: bool) -> Iterator[str]:
     yield from topology.notices
     yield from _about_generators(case, topology)
-    yield from _about_unused_data(case, topology)
+    yield from _about_unused_data(case, topology, angles_enforced)
 
 
 def _about_generators(case: mp.MatpowerCase, topology: Topology) -> Iterator[str]:
@@ -42,10 +42,9 @@ def _about_generators(case: mp.MatpowerCase, topology: Topology) -> Iterator[str
             yield notice.format(abridge(numbers[chosen]))
 
 
-def _about_unused_data(case: mp.MatpowerCase, topology: Topology) -> Iterator[str]:
+def _about_unused_data(case: mp.MatpowerCase, topology: Topology, angles_enforced: bool) -> Iterator[str]:
     gen, branch = case.gen[topology.gen_rows], case.branch[topology.branch_rows]
-    angles = abs(branch[:, mp.ANGMIN : mp.ANGMAX + 1])
-    if count := ((angles > 0) & (angles < 360)).any(axis=1).sum():
+    if not angles_enforced and (count := np.isfinite(mp.angle_limits_rad(branch)).any(axis=0).sum()):
         yield f"Angle difference limits (angmin, angmax) are not enforced: {count} of the branches have them."
     if gen.shape[1] > mp.PC2 and (sloped := gen[:, mp.PC1] != gen[:, mp.PC2]).any():
         rows = abridge(topology.gen_rows[sloped] + 1)

@@ -28,6 +28,11 @@ class Topology:
     def sum_by_node(self, per_generator: Floats) -> Floats:
         return np.bincount(self.gen_node, per_generator, len(self.bus_rows)).astype(float)
 
+    def balancing_gens(self) -> Bools:
+        """Which generators take up the losses: as in MATPOWER, the first at each slack."""
+        first = np.unique(self.gen_node, return_index=True)[1]
+        return np.isin(np.arange(len(self.gen_node)), first) & self.is_slack[self.gen_node]
+
     def start_vm_pu(self, case: mp.MatpowerCase) -> Floats:
         """The file's magnitudes. At a source the last generator's set point wins, as in MATPOWER."""
         vm_pu = case.bus[self.bus_rows, mp.VM]

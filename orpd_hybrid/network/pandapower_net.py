@@ -23,7 +23,8 @@ class Columns(NamedTuple):
     words: str = ""
 
 
-_VM, _Q = "min_vm_pu max_vm_pu", "min_q_mvar max_q_mvar"
+_VM, _PQ = "min_vm_pu max_vm_pu", "min_p_mw max_p_mw min_q_mvar max_q_mvar"
+_INVERTER = f"{_PQ} sn_mva"
 _TAP = "tap_pos tap_neutral tap_min tap_max tap_step_percent tap_step_degree id_characteristic_table"
 _WARD = "ps_mw qs_mvar pz_mw qz_mvar"
 _PHASES = Columns("bus", "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling")
@@ -32,15 +33,18 @@ PAIR_VOLTAGES = "vk_hv_percent vk_mv_percent vk_lv_percent vkr_hv_percent vkr_mv
 
 MODELLED = {
     "bus": Columns(positive="vn_kv", optional_numbers=_VM),
-    "ext_grid": Columns("bus", "va_degree", "vm_pu", optional_numbers=_Q, optional_flags="controllable"),
+    "ext_grid": Columns("bus", "va_degree", "vm_pu", optional_numbers=_PQ, optional_flags="controllable"),
     "gen": Columns(
-        "bus", "p_mw scaling", "vm_pu", "in_service slack", f"{_VM} {_Q}", "controllable reactive_capability_curve"
+        "bus", "p_mw scaling", "vm_pu", "in_service slack", f"{_VM} {_PQ}", "controllable reactive_capability_curve"
     ),
     "load": Columns("bus", f"p_mw q_mvar scaling {ZIP_SHARES}", optional_flags="controllable"),
     "sgen": Columns(
-        "bus", "p_mw q_mvar scaling", optional_numbers=_Q, optional_flags="controllable reactive_capability_curve"
+        "bus",
+        "p_mw q_mvar scaling",
+        optional_numbers=_INVERTER,
+        optional_flags="controllable reactive_capability_curve",
     ),
-    "storage": Columns("bus", "p_mw q_mvar scaling", optional_flags="controllable"),
+    "storage": Columns("bus", "p_mw q_mvar scaling", optional_numbers=_INVERTER, optional_flags="controllable"),
     "motor": Columns("bus", "pn_mech_mw loading_percent scaling", "cos_phi efficiency_percent"),
     "asymmetric_load": _PHASES,
     "asymmetric_sgen": _PHASES,
@@ -77,7 +81,7 @@ MODELLED = {
         "tap_side tap_changer_type loss_side",
     ),
     "impedance": Columns("from_bus to_bus", "rft_pu xft_pu rtf_pu xtf_pu gf_pu bf_pu gt_pu bt_pu", "sn_mva"),
-    "switch": Columns("bus", "element", flags="closed", optional_numbers="z_ohm", words="et"),
+    "switch": Columns("bus", "element", flags="closed", optional_numbers="z_ohm in_ka", words="et"),
     "trafo_characteristic_table": Columns(
         flags="",
         optional_numbers=f"id_characteristic step voltage_ratio angle_deg vk_percent vkr_percent {PAIR_VOLTAGES}",

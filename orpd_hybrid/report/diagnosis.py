@@ -5,7 +5,7 @@ import textwrap
 from pathlib import Path
 
 from orpd_hybrid.methods.diagnosis import Diagnosis
-from orpd_hybrid.report.terminal import violations_table
+from orpd_hybrid.report.terminal import kind_in_words, violations_table
 from orpd_hybrid.report.text import figure, table
 from orpd_hybrid.result import Result
 from orpd_hybrid.study.file import built_in_studies
@@ -28,7 +28,7 @@ def describe_diagnosis(diagnosis: Diagnosis, study: str | None = None, shown: Re
 def _obstacles(diagnosis: Diagnosis) -> str:
     rows = [
         [
-            each.kind.replace("_q", " Q").replace("_", " "),
+            kind_in_words(each.kind),
             each.element,
             figure(each.limit),
             each.unit,

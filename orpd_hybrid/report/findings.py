@@ -75,7 +75,7 @@ def findings(campaign: Campaign, comparison: Comparison, index: int) -> Iterator
             yield f"{words} {listed(others)}."
 
     label, best = min(campaign.best_runs(index).items(), key=lambda item: item[1].standing)
-    yield f"The best single run is {valued(best.value)}, by {label} with seed {best.seed}."
+    yield f"The best single run is {valued(best.value)}, by {label} with seed {best.seed}. {best.unenforced}".rstrip()
     if (bound := campaign.bound(index)) is not None:
         yield f"No feasible dispatch can go below {with_unit(problem, bound, 7)}."
     short = summary[summary.success_percent < 100]

@@ -26,7 +26,8 @@ class Profile:
         grid, point = system.grid, verdict.point
         if point is None:
             return None
-        return cls(numbers(abs(point.voltage[grid.is_load])), numbers(point.q_mvar[grid.is_source & ~grid.is_hidden]))
+        q_mvar = point.readings.q[grid.is_source & ~grid.is_hidden] * grid.base_mva
+        return cls(numbers(point.readings.vm[grid.is_load]), numbers(q_mvar))
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,11 @@ from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.text import figure, table
 from orpd_hybrid.result import Result, Stage
 from orpd_hybrid.study.objectives import OBJECTIVES
-from orpd_hybrid.verify.verdict import Verdict, Violation
+from orpd_hybrid.verify.verdict import Verdict
+from orpd_hybrid.verify.violation import Violation
 
 _MOST_CONTROLS = 200
 _MOST_VIOLATIONS = 50
-_KINDS = {
-    "generator_q": "generator Q",
-    "load_voltage": "load voltage",
-    "branch_loading": "branch loading",
-    "control_range": "control range",
-    "control_step": "control step",
-}
 
 
 def describe(result: Result) -> str:
@@ -80,7 +74,7 @@ def metrics_table(verdicts: dict[str, Verdict]) -> str:
 def violations_table(violations: Sequence[Violation]) -> str:
     rows = [
         [
-            _KINDS[violation.kind],
+            kind_in_words(violation.kind),
             violation.element,
             figure(violation.value),
             figure(violation.limit),
@@ -112,11 +106,26 @@ def _verdict_line(result: Result) -> str:
 
 def confirmation(violations: Sequence[Violation]) -> str:
     """What pandapower confirms of a feasible point."""
-    return f"pandapower confirms that every {'enforced ' * bool(violations)}limit holds."
+    if note := unenforced_note(violations):
+        return f"pandapower confirms that every enforced limit holds. {note}"
+    return "pandapower confirms that every limit holds."
 
 
 def unenforced_note(violations: Sequence[Violation]) -> str:
-    return ""
+    """The broken limits that the study does not enforce, with the worst one and its remedy. Empty if there are none."""
+    if not (broken := [violation for violation in violations if not violation.enforced]):
+        return ""
+    worst, unit = broken[0], "%" if broken[0].unit == "%" else f" {broken[0].unit}"
+    count = "1 limit that is not enforced is broken:"
+    if len(broken) > 1:
+        count = f"{len(broken)} limits that are not enforced are broken. The worst is"
+    excess = f"{worst.value:.7g}{unit} against {worst.limit:.7g}{unit}"
+    return f"But {count} the {kind_in_words(worst.kind)} at {worst.element}, {excess}. {worst.remedy}"
+
+
+def kind_in_words(kind: str) -> str:
+    first, _, last = kind.partition("_")
+    return f"{first} {last.upper() if first == 'generator' else last}"
 
 
 def _rest(count: int, shown: int) -> str:

@@ -29,15 +29,19 @@ def _format_1(system: System) -> Iterator[Any]:
     yield from (grid.base_mva, *grid.labels, grid.is_slack, grid.is_source, grid.is_hidden)
     yield from (grid.injection, grid.shunt, grid.voltage)
     yield from (*b.labels, b.from_node, b.to_node, b.y_ff, b.y_ft, b.y_tf, b.y_tt, b.ratio, b.counts_as_loss)
-    yield from (limits.vm_min, limits.vm_max, limits.q_min, limits.q_max, limits.flow_max, limits.flow_is_current)
-    yield from (limits.q_enforced, limits.flow_enforced, limits.flow_rated)
+    yield from (limits.vm_min, limits.vm_max, limits.q_min, limits.q_max, limits.flow_max)
+    yield from (limits.rated_current is not None, limits.q_enforced, limits.flow_enforced, limits.rated_current)
     for each in system.controls:
         yield from (each.name, _KIND_NUMBERS[each.kind], each.target, each.unit, each.lower, each.upper, each.initial)
         yield from (each.steps, each.gain, each.offset)
 
 
 def _additions(system: System) -> Iterator[Any]:
-    yield from ()
+    limits = system.limits
+    if limits.p_enforced:
+        yield from ("slack p", limits.p_min, limits.p_max)
+    if limits.angle_enforced:
+        yield from ("angle", limits.angle_min, limits.angle_max)
 
 
 def _as_text(value: Any) -> str:

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from orpd_hybrid.arrays import Ints
-from orpd_hybrid.errors import refuse_if_any
+from orpd_hybrid.errors import abridge, refuse_if_any
 from orpd_hybrid.network import matpower_case as mp
 from orpd_hybrid.network.matpower_grid import to_grid
 from orpd_hybrid.network.matpower_notices import assumptions
 from orpd_hybrid.network.matpower_topology import trace
 from orpd_hybrid.study.controls import DEFAULT_RATIO, Control, Controls, Kind
-from orpd_hybrid.study.limits import Limits
+from orpd_hybrid.study.limits import MOST_VM_PU, Limits
 from orpd_hybrid.study.schema import ShuntGroup, Study, TapGroup
 from orpd_hybrid.study.selection import without_fixed
 from orpd_hybrid.study.steps import MOST_STEPS, Steps
@@ -32,9 +32,8 @@ def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     shunt = grid.shunt.copy()
     shunt.imag[controls.target[controls.of_kind(Kind.SHUNT)]] = 0  # a controlled shunt replaces the bus's Bs
     replay = MatpowerReplay(reader.case, reader.topology, controls)
-    return System(
-        replace(grid, shunt=shunt), controls, limits, replay, tuple(assumptions(reader.case, reader.topology))
-    )
+    notices = assumptions(reader.case, reader.topology, study.branches.angle_limits)
+    return System(replace(grid, shunt=shunt), controls, limits, replay, tuple(notices))
 
 
 class _Reader:
@@ -163,16 +162,36 @@ class _Reader:
         vm_min, vm_max = self.case.bus[topology.bus_rows[:, None], [mp.VMIN, mp.VMAX]].T
         rating_mva = self.case.branch[topology.branch_rows, mp.RATE_A]
         controlled = np.isin(np.arange(len(source)), controls.target[controls.of_kind(Kind.VOLTAGE)])
+        slack, balances = topology.is_slack, topology.balancing_gens()
+        p_min_mw, p_max_mw = np.where(balances, mp.p_limits_mw(gen), gen[:, mp.PG])
+        angle_min, angle_max = mp.angle_limits_rad(self.case.branch[topology.branch_rows])
         limits = Limits(
             vm_min=np.where(controlled, -np.inf, vm_min),
             vm_max=np.where(controlled, np.inf, vm_max),
             q_min=np.where(source, topology.sum_by_node(gen[:, mp.QMIN]) / base_mva, -np.inf),
             q_max=np.where(source, topology.sum_by_node(gen[:, mp.QMAX]) / base_mva, np.inf),
-            flow_max=np.outer(np.where(rating_mva == 0, np.inf, rating_mva / base_mva), np.ones(2)),
-            flow_is_current=False,
             q_enforced=self.study.generators.q_limits,
+            p_min=np.where(slack, topology.sum_by_node(p_min_mw) / base_mva, -np.inf),
+            p_max=np.where(slack, topology.sum_by_node(p_max_mw) / base_mva, np.inf),
+            p_fixed=topology.sum_by_node(np.where(balances, 0, gen[:, mp.PG])) / base_mva,
+            p_enforced=self.study.generators.slack_p_limits,
+            power_max=np.outer(np.where(rating_mva == 0, np.inf, rating_mva / base_mva), np.ones(2)),
+            current_max=np.full((len(rating_mva), 2), np.inf),
+            rated_current=None,
             flow_enforced=self.study.branches.ratings,
+            angle_min=angle_min,
+            angle_max=angle_max,
+            angle_enforced=self.study.branches.angle_limits,
         )
+        if (in_percent := vm_min > MOST_VM_PU).any():
+            self.findings.append(
+                f"bus {abridge(self.bus[in_percent, mp.BUS_I].astype(int))}: Vmin is {vm_min[in_percent][0]:g}, which "
+                "looks like percent or kV. Give Vmin and Vmax in per unit, or set vm_pu in a study."
+            )
+        for bus in self.bus[limits.p_enforced & (limits.p_min > limits.p_max), mp.BUS_I]:
+            self.findings.append(f"bus {bus:.0f}: Pmin is above Pmax. Correct them, or remove slack_p_limits.")
+        for row in topology.branch_rows[limits.angle_enforced & (angle_min > angle_max)]:
+            self.findings.append(f"branch {row + 1}: angmin is above angmax. Correct them, or remove angle_limits.")
         for bus in self.bus[(limits.vm_min > limits.vm_max) | (limits.vm_max <= 0), mp.BUS_I]:
             self.findings.append(f"bus {bus:.0f}: Vmin to Vmax is no usable range. Set vm_pu under [loads].")
         usable = (limits.q_min <= limits.q_max) & (limits.q_min < np.inf) & (limits.q_max > -np.inf)

@@ -9,7 +9,7 @@ import numpy as np
 from orpd_hybrid.arrays import Floats
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any
 from orpd_hybrid.network.grid import Grid
-from orpd_hybrid.network.pandapower_branches import two_ports
+from orpd_hybrid.network.pandapower_branches import TwoPorts, two_ports
 from orpd_hybrid.network.pandapower_file import NetFile
 from orpd_hybrid.network.pandapower_grid import shunt_step_mva, started_at, to_grid
 from orpd_hybrid.network.pandapower_intake import take_in
@@ -19,7 +19,14 @@ from orpd_hybrid.study.controls import Control, Controls, Kind
 from orpd_hybrid.study.limits import Limits
 from orpd_hybrid.study.pandapower_changes import Editor
 from orpd_hybrid.study.pandapower_devices import Device, choose_devices
-from orpd_hybrid.study.pandapower_limits import current_limits_mva, q_limits_mvar, voltage_limits
+from orpd_hybrid.study.pandapower_limits import (
+    current_limits_mva,
+    impedance_limits_mva,
+    p_limits_mw,
+    q_limits_mvar,
+    voltage_limits,
+)
+from orpd_hybrid.study.pandapower_ratings import stated_ratings
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.study.selection import without_fixed
 from orpd_hybrid.study.system import System
@@ -42,23 +49,13 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     vm_min, vm_max = voltage_limits(editor)
     found = [*_voltages(editor, vm_min, vm_max), *_device_controls(editor, grid, devices)]
     controls = Controls(without_fixed(found, study, editor.findings))
-    controlled = np.isin(np.arange(len(grid)), controls.target[controls.of_kind(Kind.VOLTAGE)])
-    q_min_mvar, q_max_mvar = q_limits_mvar(editor)
-    limit_mva, rated_mva = current_limits_mva(editor, ports)
+    limits = _limits(editor, grid, ports, controls, vm_min, vm_max)
+    names = set(controls.names)
+    controlled_sgens = np.array([f"sgen.{index}.q_mvar" in names for index in net["sgen"].index], bool)
+    ratings = stated_ratings(editor, ports, grid.base_mva, controlled_sgens)
     refuse_if_any(place, editor.findings)
 
-    limits = Limits(
-        vm_min=np.where(controlled, -np.inf, vm_min),
-        vm_max=np.where(controlled, np.inf, vm_max),
-        q_min=q_min_mvar / grid.base_mva,
-        q_max=q_max_mvar / grid.base_mva,
-        flow_max=limit_mva / grid.base_mva,
-        flow_is_current=True,
-        q_enforced=study.generators.q_limits,
-        flow_enforced=study.branches.ratings,
-        flow_rated=rated_mva / grid.base_mva,
-    )
-    replay = PandapowerReplay(file, net, topology, ports, grid, controls, list(_cells(editor, controls)))
+    replay = PandapowerReplay(file, net, topology, ports, grid, controls, list(_cells(editor, controls)), ratings)
     # A power flow can have several solutions. The one that matters is the one that the user's `runpp` finds.
     try:
         point = replay.run(controls.initial)
@@ -67,12 +64,44 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     if point is not None:
         grid = started_at(grid, point.voltage)
         replay.start = grid.voltage
-    return System(_without_controlled_parts(grid, controls), controls, limits, replay, tuple(editor.notices))
+    grid = _without_controlled_parts(grid, controls)
+    return System(grid, controls, limits, replay, tuple(editor.notices), tuple(editor.corrections))
+
+
+def _limits(editor: Editor, grid: Grid, ports: TwoPorts, controls: Controls, vm_min: Floats, vm_max: Floats) -> Limits:
+    study, base_mva = editor.study, grid.base_mva
+    controlled = np.isin(np.arange(len(grid)), controls.target[controls.of_kind(Kind.VOLTAGE)])
+    q_min_mvar, q_max_mvar = q_limits_mvar(editor)
+    p_min_mw, p_max_mw, p_fixed_mw = p_limits_mw(editor)
+    limit_mva, rated_mva = current_limits_mva(editor, ports)
+    impedance_mva = impedance_limits_mva(editor)
+    return Limits(
+        vm_min=np.where(controlled, -np.inf, vm_min),
+        vm_max=np.where(controlled, np.inf, vm_max),
+        q_min=q_min_mvar / base_mva,
+        q_max=q_max_mvar / base_mva,
+        q_enforced=study.generators.q_limits,
+        p_min=p_min_mw / base_mva,
+        p_max=p_max_mw / base_mva,
+        p_fixed=p_fixed_mw / base_mva,
+        p_enforced=study.generators.slack_p_limits,
+        power_max=impedance_mva / base_mva,
+        current_max=np.minimum(limit_mva, impedance_mva) / base_mva,
+        rated_current=rated_mva / base_mva,
+        flow_enforced=study.branches.ratings,
+        angle_min=np.full(len(grid.branches), -np.inf),
+        angle_max=np.full(len(grid.branches), np.inf),
+        angle_enforced=False,
+    )
 
 
 def _note_what_is_left_out(editor: Editor, file: NetFile) -> None:
     if (dead := editor.net.flags("bus") & ~editor.live("bus")).any():
-        editor.notices.append(f"Left out: {editor.net.name('bus', dead)}, with no path to a slack.")
+        net = editor.net
+        cut_off = net.flags("load") & dead[net.bus_rows("load")]
+        load_mw = (net.numbers("load", "p_mw") * net.numbers("load", "scaling"))[cut_off].sum()
+        lost = f" {load_mw:.6g} MW of load there is not supplied." if load_mw else ""
+        editor.notices.append(f"Left out: {net.name('bus', dead)}, with no path to a slack.{lost}")
     if file.controllers:
         editor.notices.append(f"Ignored: controller {abridge(file.controllers)}, as in a plain `runpp`.")
 

@@ -25,12 +25,13 @@ class Editor:
         self.net, self.topology, self.study = net.copy(), topology, study
         self.findings: list[str] = []
         self.notices: list[str] = []
+        self.corrections: list[str] = []
 
     def live(self, table: str) -> np.ndarray:
         """Which rows of a table are in service and energised."""
         if table == "bus":
             return self.topology.node_of_bus >= 0
-        if table not in RATED_TABLES:
+        if table not in (*RATED_TABLES, "impedance"):
             return self.topology.nodes(self.net, table) >= 0
         links = self.topology.links
         return np.isin(np.arange(len(self.net[table])), links["row"][links["table"] == table])

@@ -40,6 +40,8 @@ def _stepped(editor: Editor, key: str, table: str, row: int, counts: range) -> I
     name = editor.net.name(table, [row])
     if counts.stop - counts.start > MOST_STEPS or max(abs(counts.start), abs(counts.stop)) > 1e15:
         editor.findings.append(f"{key}: {name} would have more than {MOST_STEPS:,} settings. Use a larger step.")
+    elif counts.start > counts.stop:
+        editor.findings.append(f"{key}: the range of {name} is reversed. Put its lower end first.")
     elif not counts:
         editor.findings.append(f"{key}: no step of {name} lies in its range. Widen the range.")
     else:
@@ -224,11 +226,7 @@ def _sgens(editor: Editor) -> Iterator[tuple[str, Device]]:
             listed.append((f"sgens[{number}]", row))
             if group.q_mvar:
                 editor.set_q_limits("sgen", row, *group.q_mvar)
-    lower, upper, reasons = (
-        net.numbers("sgen", "min_q_mvar"),
-        net.numbers("sgen", "max_q_mvar"),
-        _sgen_obstacles(editor),
-    )
+    (lower, upper), reasons = _sgen_ranges(editor), _sgen_obstacles(editor)
     if groups is None:
         controllable = net.flags("sgen", "controllable")
         listed = [("", row) for row in _usable(editor, "sgen", reasons) if controllable[row]]
@@ -236,7 +234,39 @@ def _sgens(editor: Editor) -> Iterator[tuple[str, Device]]:
         if reasons[row]:
             editor.findings.append(f"{key}: {net.name('sgen', [row])} cannot be a control: {reasons[row]}.")
         else:
-            yield key, Device("sgen", row, lower[row], upper[row])
+            yield key, Device("sgen", row, *_within_sn_mva(editor, row, lower[row], upper[row]))
+    _note_scaling(editor, [row for _, row in listed])
+
+
+def _sgen_ranges(editor: Editor) -> tuple[Floats, Floats]:
+    """pandapower's power flow holds q_mvar to its limits before scaling, and its OPF after. These ranges hold both."""
+    net = editor.net
+    ends, scaling = (
+        np.array([net.numbers("sgen", f"{end}_q_mvar") for end in ("min", "max")]),
+        net.numbers("sgen", "scaling"),
+    )
+    scaled = ends / np.where(scaling == 0, 1, scaling)
+    return np.maximum(ends[0], scaled.min(axis=0)), np.minimum(ends[1], scaled.max(axis=0))
+
+
+def _within_sn_mva(editor: Editor, row: int, lower: float, upper: float) -> tuple[float, float]:
+    if not editor.study.generators.mva_limits:
+        return lower, upper
+    sn_mva, p_mw, scaling = (editor.net.numbers("sgen", column)[row] for column in ("sn_mva", "p_mw", "scaling"))
+    most_mvar = np.sqrt(max((sn_mva / scaling) ** 2 - p_mw**2, 0)) if sn_mva > 0 else np.inf
+    return float(np.clip(-most_mvar, lower, upper)), float(np.clip(most_mvar, lower, upper))
+
+
+def _note_scaling(editor: Editor, rows: list[int]) -> None:
+    net, (lower, upper) = editor.net, _sgen_ranges(editor)
+    scaled = np.isin(np.arange(len(lower)), rows) & (net.numbers("sgen", "scaling") != 1)
+    if scaled.any():
+        editor.notices.append(
+            f"Assumed: {net.name('sgen', scaled)} keeps within min_q_mvar and max_q_mvar both before and after its "
+            "scaling, which is not 1, because pandapower reads those limits in both ways."
+        )
+    if (scaled & ((lower != net.numbers("sgen", "min_q_mvar")) | (upper != net.numbers("sgen", "max_q_mvar")))).any():
+        editor.corrections.append("an sgen's scaling no longer takes its Q past its limits")
 
 
 def _sgen_obstacles(editor: Editor) -> np.ndarray:
@@ -246,5 +276,6 @@ def _sgen_obstacles(editor: Editor) -> np.ndarray:
         "it follows a capability curve. Give q_mvar in [[sgens]]": net.flags("sgen", "reactive_capability_curve"),
         "it has no Q range. Set min_q_mvar and max_q_mvar": ~((-np.inf < lower) & (lower <= upper) & (upper < np.inf)),
         "its scaling is 0": net.numbers("sgen", "scaling") == 0,
+        "no q_mvar is within its limits both before and after scaling": np.greater(*_sgen_ranges(editor)),
     }
     return np.select(list(obstacles.values()), list(obstacles), "")

@@ -7,6 +7,7 @@ from orpd_hybrid.errors import abridge
 from orpd_hybrid.network.pandapower_branches import TwoPorts
 from orpd_hybrid.network.pandapower_grid import from_tapped_end
 from orpd_hybrid.network.pandapower_topology import MACHINES
+from orpd_hybrid.study.limits import MOST_VM_PU
 from orpd_hybrid.study.pandapower_changes import RATED_TABLES, Editor
 
 ASSUMED_VM_PU = (0.9, 1.1)
@@ -39,7 +40,9 @@ def voltage_limits(editor: Editor) -> tuple[Floats, Floats]:
             f"Assumed: {ASSUMED_VM_PU[0]:.2f} to {ASSUMED_VM_PU[1]:.2f} p.u. where min_vm_pu or max_vm_pu is missing, "
             f"at {_buses(editor, missing.any(axis=1))}."
         )
-    if (bad := limits[:, 0] > limits[:, 1]).any():
+    if (bad := limits[:, 0] > MOST_VM_PU).any():
+        editor.findings.append(f"{_buses(editor, bad)}: min_vm_pu looks like percent or kV. Give it in per unit.")
+    elif (bad := limits[:, 0] > limits[:, 1]).any():
         editor.findings.append(
             f"{_buses(editor, bad)}: min_vm_pu is above max_vm_pu, counting its gens and the buses fused with it. "
             "Correct them, or set vm_pu under [buses]."
@@ -76,6 +79,34 @@ def q_limits_mvar(editor: Editor) -> tuple[Floats, Floats]:
     if net.options["enforce_q_lims"]:
         _note_enforced_q(editor)
     return np.where(machines > 0, lower, -np.inf), np.where(machines > 0, upper, np.inf)
+
+
+def slack_machines(editor: Editor) -> dict[str, Bools]:
+    """By table, the live rows whose active output is free."""
+    return {"ext_grid": editor.live("ext_grid"), "gen": editor.live("gen") & editor.net.flags("gen", "slack")}
+
+
+def p_limits_mw(editor: Editor) -> tuple[Floats, Floats, Floats]:
+    """By node: the least and the most that the machines at a slack may give, and the part of that which is fixed."""
+    net, topology, slacks = editor.net, editor.topology, slack_machines(editor)
+    output_mw = net.numbers("gen", "p_mw") * net.numbers("gen", "scaling")
+    lower = upper = fixed = topology.total(net, "gen", np.where(slacks["gen"], 0.0, output_mw))
+    for table, rows in slacks.items():
+        ends = net.numbers(table, "min_p_mw", -np.inf), net.numbers(table, "max_p_mw", np.inf)
+        if editor.study.generators.slack_p_limits and (bad := rows & (ends[0] > ends[1])).any():
+            editor.findings.append(f"{net.name(table, bad)}: min_p_mw is above max_p_mw. Correct them.")
+        lower = lower + topology.total(net, table, np.where(rows, ends[0], 0.0))
+        upper = upper + topology.total(net, table, np.where(rows, ends[1], 0.0))
+    return np.where(topology.is_slack, lower, -np.inf), np.where(topology.is_slack, upper, np.inf), fixed
+
+
+def impedance_limits_mva(editor: Editor) -> Floats:
+    """By branch and end. They hold for apparent power, as in MATPOWER, and for current, as in pandapower's OPF."""
+    limit_mva = np.full((len(editor.topology.links), 2), np.inf)
+    if editor.study.branches.impedance_ratings:
+        branches, rows = editor.topology.branches("impedance")
+        limit_mva[branches] = editor.net.numbers("impedance", "sn_mva")[rows, None]
+    return limit_mva
 
 
 def _note_enforced_q(editor: Editor) -> None:

@@ -5,6 +5,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from orpd_hybrid.errors import suggest
+from orpd_hybrid.study.limits import MOST_VM_PU
+
+MOST_EVALUATIONS = 10**12
 
 
 def _ordered(ends: list[float]) -> list[float]:
@@ -12,6 +15,12 @@ def _ordered(ends: list[float]) -> list[float]:
         raise ValueError(f"a range is two numbers, not {len(ends)}. Write [lowest, highest]")
     if not ends[0] <= ends[1]:
         raise ValueError(f"the range {ends} is reversed or empty. Write [lowest, highest]")
+    return ends
+
+
+def _in_per_unit(ends: list[float]) -> list[float]:
+    if ends[0] > MOST_VM_PU:
+        raise ValueError(f"{ends} looks like percent or kV. Give it in per unit, such as [0.95, 1.10]")
     return ends
 
 
@@ -42,7 +51,7 @@ def _dotted(table: Any) -> Any:
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Range = Annotated[list[Finite], AfterValidator(_ordered)]
-PositiveRange = Annotated[list[Positive], AfterValidator(_ordered)]
+PerUnitRange = Annotated[list[Positive], AfterValidator(_ordered), AfterValidator(_in_per_unit)]
 OpenRange = Annotated[list[float], AfterValidator(_ordered)]
 Numbers = Annotated[list[int], Field(min_length=1)]
 Ratings = Annotated[dict[int, Annotated[float, Field(ge=0)]], BeforeValidator(_numbered)]
@@ -62,18 +71,20 @@ class Section(BaseModel):
 
 class Generators(Section):
     buses: list[int] | None = None  # whose voltages are controls; None stands for the network's own
-    vm_pu: PositiveRange | None = None
+    vm_pu: PerUnitRange | None = None
     q_limits: bool = True
+    slack_p_limits: bool = False
+    mva_limits: bool = False
     p_mw: Annotated[dict[int, Finite], BeforeValidator(_numbered)] = {}
     q_mvar: Annotated[dict[int, OpenRange], BeforeValidator(_numbered)] = {}
 
 
 class Loads(Section):
-    vm_pu: PositiveRange | None = None
+    vm_pu: PerUnitRange | None = None
 
 
 class Buses(Section):
-    vm_pu: Annotated[dict[int, PositiveRange], BeforeValidator(_numbered)] = {}  # beats [generators] and [loads]
+    vm_pu: Annotated[dict[int, PerUnitRange], BeforeValidator(_numbered)] = {}  # beats [generators] and [loads]
 
 
 class Loading(Section):
@@ -85,6 +96,8 @@ class Loading(Section):
 
 class BranchLimits(Section):
     ratings: bool = True
+    angle_limits: bool = False
+    impedance_ratings: bool = False
     rating_mva: Ratings = {}
     max_loading_percent: Loading = Loading()
 
@@ -93,7 +106,7 @@ class TapGroup(Section):
     branches: Numbers = []
     trafo: Numbers = []
     trafo3w: Numbers = []
-    ratio: PositiveRange | None = None
+    ratio: PerUnitRange | None = None
     step: Positive = 0.01
     tap_pos: Range | None = None
 
@@ -132,7 +145,7 @@ class Study(Section):
     extends: str | None = None
     description: str = ""
     objective: Literal["loss", "tvd", "lindex"] = "loss"
-    evaluations: Annotated[int, Field(ge=1)] | None = None
+    evaluations: Annotated[int, Field(ge=1, le=MOST_EVALUATIONS)] | None = None
     fixed: list[str] = []  # names of controls, in which * stands for anything
     generators: Generators = Generators()
     loads: Loads = Loads()

@@ -11,6 +11,8 @@ from orpd_hybrid.study.schema import Study
 _FOREIGN_KEYS = {
     "MATPOWER case": {
         "branches.max_loading_percent": "Use rating_mva, by branch row",
+        "branches.impedance_ratings": "Remove it: rateA is enforced unless ratings = false",
+        "generators.mva_limits": "Remove it",
         "taps.trafo": "Use branches, by row",
         "taps.trafo3w": "Use branches, by row",
         "taps.tap_pos": "Use ratio and step",
@@ -41,7 +43,8 @@ def without_fixed(controls: Iterable[Control], study: Study, findings: list[str]
 def foreign_keys(study: Study, kind: str) -> Iterator[str]:
     """A finding for each key that does not apply to this kind of network."""
     given = {key: key for key in study.model_fields_set if getattr(study, key)}
-    given |= {f"branches.{key}": f"branches.{key}" for key in study.branches.model_fields_set}
+    for name in ("generators", "branches"):
+        given |= {f"{name}.{key}": f"{name}.{key}" for key in getattr(study, name).model_fields_set}
     for name in ("taps", "shunts"):
         for index, group in enumerate(getattr(study, name) or ()):
             given |= {f"{name}[{index}].{key}": f"{name}.{key}" for key in group.model_fields_set}

@@ -10,6 +10,7 @@ from orpd_hybrid.study.limits import VOLTAGE_TOLERANCE_PU
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.study.system import System
 
+_MOST_USEFUL_VM_PU = 10
 _NOUNS = {Kind.VOLTAGE: "generator voltage", Kind.TAP: "tap", Kind.SHUNT: "shunt", Kind.INJECTION: "static generator"}
 
 
@@ -39,6 +40,10 @@ def summary(system: System, study: Study, is_matpower: bool) -> Iterator[str]:
             f"The fixed voltage at {_buses(system, outside)} is outside its limits, so no dispatch is feasible. "
             "Make it a control with buses under [generators], or widen vm_pu under [buses]."
         )
+
+    ranges = [study.generators.vm_pu, study.loads.vm_pu, *study.buses.vm_pu.values()]
+    if huge := [ends for ends in ranges if ends and ends[1] > _MOST_USEFUL_VM_PU]:
+        yield f"The voltage range {huge[0]} has no real upper limit. If that is in percent, give it in per unit."
 
     assumed = []
     if is_matpower and study.taps is None and counts[Kind.TAP]:

@@ -15,3 +15,4 @@ class System:
     limits: Limits
     replay: Replay  # the same network in pandapower
     notices: tuple[str, ...]  # what was assumed or left out
+    corrections: tuple[str, ...] = ()  # where an earlier release stated this problem wrongly

@@ -17,7 +17,7 @@ _WIDTH = 116
 def template(problem: Problem, network: str) -> str:
     """`network` is the network's path as the study should give it."""
     system = problem.system
-    by_table = system.limits.flow_rated is not None  # a pandapower net
+    by_table = system.limits.rated_current is not None  # a pandapower net
     sections = [
         _head(problem, network),
         _generators(system),
@@ -82,6 +82,9 @@ def _generators(system: System) -> Iterator[str]:
     yield "]"
     yield "# vm_pu = [0.95, 1.05]  # one range for them all"
     yield "q_limits = true  # false: reported, not enforced"
+    yield "slack_p_limits = false  # true: the slack's active output keeps within its limits"
+    if limits.rated_current is not None:
+        yield "mva_limits = false  # true: each sgen keeps within its sn_mva"
     for node in [node for node in machines if not grid.is_slack[node]][:1]:
         yield f"# p_mw = {{ {_bus(system, node)} = 10 }}  # other outputs, by bus"
     yield ""
@@ -112,12 +115,16 @@ def _ratings(system: System, by_table: bool) -> Iterator[str]:
     for branch in np.flatnonzero(np.isfinite(limits.flow_max).any(axis=1)).tolist():
         table, index, ends = system.grid.branches.labels[branch].split()
         limit = limits.flow_max[branch].min()
-        if limits.flow_rated is None:
+        if limits.rated_current is None:
             rated[index] = f"{limit * system.grid.base_mva:.10g}  # {ends}"
         else:
-            rated[f"{table}.{index}"] = f"{100 * limit / limits.flow_rated[branch].min():.10g}"
+            rated[f"{table}.{index}"] = f"{100 * limit / limits.rated_current[branch].min():.10g}"
     yield "[branches]"
     yield "ratings = true  # false: reported, not enforced"
+    if by_table:
+        yield "impedance_ratings = false  # true: each impedance keeps within its sn_mva"
+    else:
+        yield "angle_limits = false  # true: angle differences keep within angmin and angmax"
     yield ""
     if by_table:
         yield "[branches.max_loading_percent]  # by table and index, as in line.3 = 120; 0 means none"

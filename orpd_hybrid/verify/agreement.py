@@ -2,13 +2,17 @@
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats
+from orpd_hybrid.arrays import Complexes, Floats
 from orpd_hybrid.errors import InputError, VerificationError
+from orpd_hybrid.flow.readings import readings
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.verify.verdict import Verdict, judge
+from orpd_hybrid.verify.replay import OperatingPoint
+from orpd_hybrid.verify.verdict import Verdict, judge, off_range, operating_violations
 
 _VOLTAGE_PU = 1e-6
 _RELATIVE = 1e-6
+_POWER_PU = 5e-6
+_POWER_MVA = 1e-5  # pandapower rounds the Q of a machine with no limits to about a hundredth of this
 
 
 def confirm(problem: Problem, x: Floats, steps: bool = True, convergence: bool = True) -> Verdict:
@@ -59,7 +63,40 @@ def _disagreement(problem: Problem, x: Floats, verdict: Verdict, convergence: bo
         ours, floor = getattr(flows, metric)[0], floors[metric]
         if theirs is None or not abs(ours - theirs) <= _RELATIVE * max(abs(theirs), floor):
             return f"{metric} is {theirs} in pandapower and {ours} in the evaluator"
-    broken = [found for found in verdict.violations if found.enforced and found.kind != "control_step"]
-    if flows.violation[0] == 0 and broken:
+    if cause := _other_reading(problem, x, flows.voltage[0], verdict.point, float(difference.max())):
+        return cause
+    return _other_verdict(problem, x, verdict.point, float(flows.violation[0]))
+
+
+def _other_reading(
+    problem: Problem, x: Floats, voltage: Complexes, point: OperatingPoint, voltage_error_pu: float
+) -> str | None:
+    """The first generator output or branch flow that differs by more than the two power flows' accuracy explains."""
+    grid = problem.system.controls.applied_to(problem.system.grid, x)
+    ours, theirs, b = readings(grid, voltage), point.readings, grid.branches
+    at_node = abs(grid.admittance()).sum(axis=1)
+    at_branch = np.maximum(at_node[b.from_node], at_node[b.to_node])[:, None]
+    floor_pu = max(_POWER_PU, _POWER_MVA / grid.base_mva)
+    for name, labels, compared, admittance, one, other in (
+        ("the generators' P", grid.labels, grid.is_slack, at_node, ours.p, theirs.p),
+        ("the generators' Q", grid.labels, grid.is_source & ~grid.is_hidden, at_node, ours.q, theirs.q),
+        ("the apparent power", b.labels, ~np.isnan(theirs.power), at_branch, ours.power, theirs.power),
+        ("the current", b.labels, ~np.isnan(theirs.current), at_branch, ours.current, theirs.current),
+    ):
+        allowed = floor_pu + _RELATIVE * abs(one) + 2 * admittance * voltage_error_pu
+        if len(places := np.argwhere(compared & ~(abs(one - other) <= allowed))):
+            at = tuple(places[0])
+            return f"{name} at {labels[at[0]]} is {other[at]:.7g} p.u. in pandapower and {one[at]:.7g} in the evaluator"
+    return None
+
+
+def _other_verdict(problem: Problem, x: Floats, point: OperatingPoint, violation_pu: float) -> str | None:
+    """The evaluator keeps a little inside the tolerances, so near their edge it alone may say no."""
+    system, share = problem.system, 1.0 if violation_pu == 0 else 0.5
+    found = [*off_range(system, x, share), *operating_violations(system, point, share)]
+    broken = [each for each in found if each.enforced]
+    if violation_pu == 0 and broken:
         return f"only pandapower finds a {broken[0].kind} violation at {broken[0].element}"
+    if violation_pu > 0 and not broken:
+        return f"only the evaluator finds a violation, of {violation_pu:.3g} per unit"
     return None

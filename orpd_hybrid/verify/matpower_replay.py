@@ -16,6 +16,8 @@ from orpd_hybrid.network import matpower_case as mp
 from orpd_hybrid.network import matpower_writer
 from orpd_hybrid.network.matpower_topology import Topology
 from orpd_hybrid.study.controls import Controls, Kind
+from orpd_hybrid.study.limits import Readings
+from orpd_hybrid.verify.matpower_ratings import unenforced
 from orpd_hybrid.verify.replay import OperatingPoint, Replay, l_index
 
 _KV = 100.0
@@ -128,21 +130,32 @@ class MatpowerReplay(Replay):
         def power(table: Any, side: str) -> Any:
             return table[f"p_{side}_mw"].to_numpy() + 1j * table[f"q_{side}_mvar"].to_numpy()
 
-        nodes = len(self._bus)
+        nodes, base_mva = len(self._bus), self.case.base_mva
         flow_mva = np.zeros((len(self._branch), 2), complex)
         charging_mvar = net.res_shunt["q_mvar"].to_numpy()[nodes:].reshape(2, -1)
         for end, (line_side, trafo_side) in enumerate((("from", "hv"), ("to", "lv"))):
             flow_mva[~self._is_trafo, end] = power(net.res_line, line_side)
             flow_mva[self._is_trafo, end] = power(net.res_trafo, trafo_side) + 1j * charging_mvar[end]
-        q_mvar = np.zeros(nodes)
-        q_mvar[self.topology.is_slack], q_mvar[self._is_pv] = net.res_ext_grid["q_mvar"], net.res_gen["q_mvar"]
+        topology, (p_mw, q_mvar) = self.topology, np.zeros((2, nodes))
+        p_mw[topology.is_slack] = net.res_ext_grid["p_mw"]
+        q_mvar[topology.is_slack], q_mvar[self._is_pv] = net.res_ext_grid["q_mvar"], net.res_gen["q_mvar"]
+        voltage = net.res_bus["vm_pu"].to_numpy() * np.exp(1j * np.radians(net.res_bus["va_degree"].to_numpy()))
+        at_ends, power_pu = voltage[np.column_stack([topology.from_node, topology.to_node])], abs(flow_mva) / base_mva
+        readings = Readings(
+            vm=abs(voltage),
+            p=p_mw / base_mva,
+            q=q_mvar / base_mva,
+            power=power_pu,
+            current=power_pu / abs(at_ends),
+            angle=np.angle(at_ends[:, 0] / at_ends[:, 1]),
+        )
         return OperatingPoint(
-            voltage=net.res_bus["vm_pu"].to_numpy() * np.exp(1j * np.radians(net.res_bus["va_degree"].to_numpy())),
-            q_mvar=q_mvar,
-            flow=abs(flow_mva) / self.case.base_mva,
+            voltage=voltage,
+            readings=readings,
             loss_mw=float(flow_mva.real.sum()),
             l_index=l_index(net, np.flatnonzero(~self.topology.is_source)),
-            slack_p_mw=float(net.res_ext_grid["p_mw"].to_numpy().sum()),
+            slack_p_mw=float(p_mw.sum()),
+            unenforced=tuple(unenforced(self.case, topology, readings)),
         )
 
     def check_destination(self, path: Path) -> None:

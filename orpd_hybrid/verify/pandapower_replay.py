@@ -19,16 +19,21 @@ from orpd_hybrid.network.pandapower_json import fitting_dtype
 from orpd_hybrid.network.pandapower_net import FOLLOWED_OPTIONS, MODELLED, Change, Net
 from orpd_hybrid.network.pandapower_topology import Topology
 from orpd_hybrid.study.controls import Controls
+from orpd_hybrid.study.limits import Readings
+from orpd_hybrid.verify.pandapower_ratings import Rating, unenforced
 from orpd_hybrid.verify.replay import OperatingPoint, Replay, l_index
 
 _MISMATCH_PU = 1e-9
 _SAME_NUMBER = 1e-9  # relative; saving a net rounds its numbers
-_CURRENTS = {
-    ("line", ""): ("i_from_ka", "i_to_ka"),
-    ("trafo", ""): ("i_hv_ka", "i_lv_ka"),
-    ("trafo3w", "hv"): ("i_hv_ka", None),
-    ("trafo3w", "mv"): (None, "i_mv_ka"),
-    ("trafo3w", "lv"): (None, "i_lv_ka"),
+_LARGEST_Q_LIMIT_MVAR = 1e9  # pandapower's own stand-in for no limit
+# The sides under which pandapower reports a branch's two ends. It reports nothing at a star point.
+_SIDES = {
+    ("line", ""): ("from", "to"),
+    ("impedance", ""): ("from", "to"),
+    ("trafo", ""): ("hv", "lv"),
+    ("trafo3w", "hv"): ("hv", None),
+    ("trafo3w", "mv"): (None, "mv"),
+    ("trafo3w", "lv"): (None, "lv"),
 }
 
 
@@ -53,9 +58,10 @@ class PandapowerReplay(Replay):
         grid: Grid,
         controls: Controls,
         cells: Sequence[Cells],
+        ratings: tuple[Rating, ...],
     ) -> None:
         self.file, self.net, self.topology, self.cells = file, net, topology, tuple(cells)
-        self.controls = controls
+        self.controls, self._ratings = controls, ratings
         self.start = grid.voltage  # for where pandapower's own start fails
         self._ports, self._base_mva = ports, grid.base_mva
         self._load_buses = net["bus"].index.to_numpy()[topology.bus_of_node[np.flatnonzero(grid.is_load)]]
@@ -70,9 +76,9 @@ class PandapowerReplay(Replay):
             if len(table):
                 absent = [column for column in net.get(name, ()) if column not in table and "tap" not in column]
                 net[name] = table.reindex(columns=[*table.columns, *absent])
-        # pandapower shares a bus's Q by the machines' ranges, and infinite ones would give NaN.
+        # pandapower shares a bus's Q by the machines' ranges, and huge ones would round that Q away.
         for column in ("min_q_mvar", "max_q_mvar"):
-            net.gen[column] = net.gen[column].replace([np.inf, -np.inf], np.nan)
+            net.gen[column] = net.gen[column].where(net.gen[column].abs() <= _LARGEST_Q_LIMIT_MVAR)
         return net
 
     def set_controls(self, net: Any, x: Floats) -> None:
@@ -106,24 +112,39 @@ class PandapowerReplay(Replay):
             return topology.total(self.net, table, np.where(counted, net[f"res_{table}"][column].to_numpy(float), 0))
 
         slack_mw = total("ext_grid", "p_mw") + total("gen", "p_mw", self.net.flags("gen", "slack"))
+        power_pu, current_pu = self._flows_pu(net)
+        ends = from_tapped_end(self._ports, topology.links[["start", "end"]].to_numpy())
+        readings = Readings(
+            vm=abs(voltage),
+            p=(total("ext_grid", "p_mw") + total("gen", "p_mw")) / self._base_mva,
+            q=(total("ext_grid", "q_mvar") + total("gen", "q_mvar")) / self._base_mva,
+            power=power_pu,
+            current=current_pu,
+            angle=np.angle(voltage[ends[:, 0]] / voltage[ends[:, 1]]),
+        )
         return OperatingPoint(
             voltage=voltage,
-            q_mvar=total("ext_grid", "q_mvar") + total("gen", "q_mvar"),
-            flow=self._currents_pu(net),
+            readings=readings,
             loss_mw=float(sum(net[f"res_{table}"]["pl_mw"].sum() for table in LOSS_TABLES)),
             l_index=l_index(net, self._load_buses),
             slack_p_mw=float(slack_mw.sum()),
+            unenforced=unenforced(self._ratings, self.net, net),
         )
 
-    def _currents_pu(self, net: Any) -> Floats:
-        i_ka = np.zeros((len(self.topology.links), 2))
-        for (table, winding), columns in _CURRENTS.items():
-            branches, rows = self.topology.branches(table, winding)
-            for end, column in enumerate(columns):
-                if column and len(rows):
-                    i_ka[branches, end] = net[f"res_{table}"][column].to_numpy()[rows]
-        kv = self.topology.links[["start_kv", "end_kv"]].to_numpy()
-        return from_tapped_end(self._ports, np.sqrt(3) * kv * i_ka / self._base_mva)
+    def _flows_pu(self, net: Any) -> tuple[Floats, Floats]:
+        """Apparent power and current, by branch and end."""
+        s_mva, i_ka = np.full((2, len(self.topology.links), 2), np.nan)
+        for (table, winding), sides in _SIDES.items():
+            (branches, rows), result = self.topology.branches(table, winding), net[f"res_{table}"]
+            for end, side in enumerate(sides):
+                if side and len(rows):
+                    p_mw, q_mvar = result[f"p_{side}_mw"].to_numpy(), result[f"q_{side}_mvar"].to_numpy()
+                    s_mva[branches, end] = np.hypot(p_mw, q_mvar)[rows]
+                    i_ka[branches, end] = result[f"i_{side}_ka"].to_numpy()[rows]
+        i_mva = np.sqrt(3) * self.topology.links[["start_kv", "end_kv"]].to_numpy() * i_ka
+        return from_tapped_end(self._ports, s_mva / self._base_mva), from_tapped_end(
+            self._ports, i_mva / self._base_mva
+        )
 
     def check_destination(self, path: Path) -> None:
         if path.suffix.lower() != self.file.suffix:

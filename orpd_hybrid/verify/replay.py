@@ -15,6 +15,8 @@ from scipy.sparse.linalg import splu
 from orpd_hybrid.arrays import Bools, Complexes, Floats, Ints
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.study.controls import Controls
+from orpd_hybrid.study.limits import Readings
+from orpd_hybrid.verify.violation import Violation
 
 # pandapower compares "tolerance_mva" with the per-unit mismatch. Its numba code takes seconds to compile in every
 # process and saves milliseconds, so it is off.
@@ -28,11 +30,11 @@ class OperatingPoint:
     """What pandapower found, on the grid's nodes and branches."""
 
     voltage: Complexes  # p.u.; NaN at hidden nodes
-    q_mvar: Floats  # output of the machines that hold each node's voltage
-    flow: Floats  # p.u., by branch and end: apparent power or current, as the limits are
+    readings: Readings  # NaN where pandapower reports nothing
     loss_mw: float
     l_index: float
     slack_p_mw: float
+    unenforced: tuple[Violation, ...]  # of limits that the network states, and that are not among the `Limits`
 
 
 class Replay(ABC):

@@ -6,26 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from orpd_hybrid.arrays import Floats
-from orpd_hybrid.study.limits import CONTROL_TOLERANCE, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
+from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.study.limits import ANGLE_TOLERANCE_RAD, CONTROL_TOLERANCE, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
 from orpd_hybrid.study.objectives import OBJECTIVES
 from orpd_hybrid.study.system import System
 from orpd_hybrid.verify.replay import OperatingPoint
-
-
-@dataclass(frozen=True)
-class Violation:
-    """A broken limit. `value` and `limit` are in `unit`; `excess_pu` makes different kinds comparable."""
-
-    kind: str
-    element: str
-    value: float
-    limit: float
-    enforced: bool
-    unit: str
-    excess_pu: float
-
-    def to_dict(self) -> dict[str, object]:
-        return {key: getattr(self, key) for key in ("kind", "element", "value", "limit", "enforced", "unit")}
+from orpd_hybrid.verify.violation import Violation, outside, to_enforce
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,47 +38,81 @@ class Verdict:
 
 
 def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False) -> Verdict:
-    """Replay x exactly as given. `ranges` and `steps` say whether the controls' own limits are judged too."""
+    """Replay x exactly as given. `steps` says whether it has to be on the controls' steps.
+
+    Without `ranges`, only those of the controls' ranges count that are operating limits too.
+    """
     point = system.replay.run(x)
-    violations = [*(_off_range(system, x) if ranges else ()), *(_off_step(system, x) if steps else ())]
+    violations = [*(off_range(system, x) if ranges else _past_operating_ranges(system, x))]
+    violations += _off_step(system, x) if steps else ()
     metrics: dict[str, float | None] = dict.fromkeys(objective.metric for objective in OBJECTIVES.values())
     if point is not None:
-        violations += _operating_violations(system, point)
-        tvd_pu = float(abs(abs(point.voltage[system.grid.is_load]) - 1).sum())
+        violations += operating_violations(system, point)
+        known = {(each.kind, each.element) for each in violations}
+        violations += [each for each in point.unenforced if (each.kind, each.element) not in known]
+        tvd_pu = float(abs(point.readings.vm[system.grid.is_load] - 1).sum())
         metrics.update(loss_mw=point.loss_mw, tvd_pu=tvd_pu, l_index=point.l_index)
     violations.sort(key=lambda violation: (not violation.enforced, -violation.excess_pu))
     return Verdict(point, metrics, tuple(violations))
 
 
-def _operating_violations(system: System, point: OperatingPoint) -> Iterator[Violation]:
-    grid, limits, base_mva = system.grid, system.limits, system.grid.base_mva
-    vm_pu = np.where(grid.is_hidden, 1.0, abs(point.voltage))
-    for node, limit, excess in _outside(vm_pu, limits.vm_min, limits.vm_max, VOLTAGE_TOLERANCE_PU):
-        yield Violation("load_voltage", grid.labels[node], float(vm_pu[node]), limit, True, "p.u.", excess)
+def operating_violations(system: System, point: OperatingPoint, share: float = 1.0) -> Iterator[Violation]:
+    """The limits that are exceeded by more than this share of their tolerances."""
+    grid, limits, found, base_mva = system.grid, system.limits, point.readings, system.grid.base_mva
+    tolerance_pu = share * POWER_TOLERANCE_MVA / base_mva
+    for node, vm, limit, excess in outside(found.vm, limits.vm_min, limits.vm_max, share * VOLTAGE_TOLERANCE_PU):
+        yield Violation("load_voltage", grid.labels[node], vm, limit, "p.u.", excess)
 
-    q_range_mvar = limits.q_min * base_mva, limits.q_max * base_mva
-    for node, limit, excess in _outside(point.q_mvar, *q_range_mvar, POWER_TOLERANCE_MVA):
-        q_mvar = float(point.q_mvar[node])
-        yield Violation("generator_q", grid.labels[node], q_mvar, limit, limits.q_enforced, "Mvar", excess / base_mva)
+    remedy = "" if limits.q_enforced else to_enforce("generators", "q_limits = true")
+    for node, q, limit, excess in outside(found.q, limits.q_min, limits.q_max, tolerance_pu):
+        yield Violation("generator_q", grid.labels[node], q * base_mva, limit * base_mva, "Mvar", excess, remedy)
 
-    worse_end = np.arange(len(grid.branches)), np.argmax(point.flow - limits.flow_max, axis=1)
-    flow_mva, rating_mva = point.flow[worse_end] * base_mva, limits.flow_max[worse_end] * base_mva
-    for branch, limit, excess in _outside(flow_mva, -np.inf, rating_mva, POWER_TOLERANCE_MVA):
-        label, value = grid.branches.labels[branch], float(flow_mva[branch])
-        unit = "MVA"
-        if limits.flow_rated is not None:
-            rated = limits.flow_rated[branch]
-            value, unit = float(100 * (point.flow[branch] / rated).max()), "%"
-            limit = round(float(100 * limits.flow_max[branch, rated.argmin()] / rated.min()), 9)
-        yield Violation("branch_loading", label, value, limit, limits.flow_enforced, unit, excess / base_mva)
+    remedy = "" if limits.p_enforced else to_enforce("generators", "slack_p_limits = true")
+    for node, p, limit, excess in outside(found.p, limits.p_min, limits.p_max, tolerance_pu):
+        p_mw, limit_mw = ((np.array([p, limit]) - limits.p_fixed[node]) * base_mva).tolist()
+        yield Violation("generator_p", grid.labels[node], p_mw, round(limit_mw, 9), "MW", excess, remedy)
+
+    remedy = "" if limits.angle_enforced else to_enforce("branches", "angle_limits = true")
+    angle_range = limits.angle_min, limits.angle_max
+    for branch, angle, limit, excess in outside(found.angle, *angle_range, share * ANGLE_TOLERANCE_RAD):
+        label, (degrees, limit) = grid.branches.labels[branch], np.degrees([angle, limit]).tolist()
+        yield Violation("angle_difference", label, degrees, round(limit, 9), "degrees", excess, remedy)
+
+    yield from _overloads(system, point, tolerance_pu)
 
 
-def _off_range(system: System, x: Floats) -> Iterator[Violation]:
+def _overloads(system: System, point: OperatingPoint, tolerance_pu: float) -> Iterator[Violation]:
+    """One for each branch: at its worse end, and by power or by current, whichever is further past its limit."""
+    grid, limits, found = system.grid, system.limits, point.readings
+    rating = np.hstack([limits.power_max, limits.current_max])
+    flow = np.where(np.isfinite(rating), np.hstack([found.power, found.current]), 0)
+    worst = np.arange(len(flow)), np.argmax(flow - rating, axis=1)
+    remedy = "" if limits.flow_enforced else to_enforce("branches", "ratings = true")
+    for branch, value, limit, excess in outside(flow[worst], -np.inf, rating[worst], tolerance_pu):
+        value, limit, unit = value * grid.base_mva, limit * grid.base_mva, "MVA"
+        if limits.rated_current is not None and np.isfinite(rated := limits.rated_current[branch]).any():
+            value, unit = float(100 * (flow[branch, 2:] / rated).max()), "%"
+            limit = round(float(100 * limits.current_max[branch, rated.argmin()] / rated.min()), 9)
+        yield Violation("branch_loading", grid.branches.labels[branch], value, limit, unit, excess, remedy)
+
+
+def off_range(system: System, x: Floats, share: float = 1.0) -> Iterator[Violation]:
     controls = system.controls
-    for index, limit, excess in _outside(x, controls.lower, controls.upper, CONTROL_TOLERANCE):
+    for index, value, limit, excess in outside(x, controls.lower, controls.upper, share * CONTROL_TOLERANCE):
         control = controls[index]
-        excess_pu = excess * abs(control.gain)
-        yield Violation("control_range", control.name, float(x[index]), limit, True, control.unit, excess_pu)
+        yield Violation("control_range", control.name, value, limit, control.unit, excess * abs(control.gain))
+
+
+def _past_operating_ranges(system: System, x: Floats) -> Iterator[Violation]:
+    """The range of a generator's voltage is its bus's limit, and that of a static generator's Q is its own."""
+    controls = system.controls
+    tolerance = np.where(controls.kind == Kind.VOLTAGE, VOLTAGE_TOLERANCE_PU, CONTROL_TOLERANCE)
+    for index, value, limit, excess in outside(x, controls.lower, controls.upper, tolerance):
+        control = controls[index]
+        if control.kind == Kind.VOLTAGE:
+            yield Violation("load_voltage", system.grid.labels[control.target], value, limit, "p.u.", excess)
+        elif control.kind == Kind.INJECTION:
+            yield Violation("control_range", control.name, value, limit, control.unit, excess * abs(control.gain))
 
 
 def _off_step(system: System, x: Floats) -> Iterator[Violation]:
@@ -100,17 +120,6 @@ def _off_step(system: System, x: Floats) -> Iterator[Violation]:
     controls = system.controls
     nearest = controls.snap(x)
     in_range = abs(x - np.clip(x, controls.lower, controls.upper)) <= CONTROL_TOLERANCE
-    for index, limit, excess in _outside(np.where(in_range, x, nearest), nearest, nearest, CONTROL_TOLERANCE):
+    for index, value, limit, excess in outside(np.where(in_range, x, nearest), nearest, nearest, CONTROL_TOLERANCE):
         control = controls[index]
-        excess_pu = excess * abs(control.gain)
-        yield Violation("control_step", control.name, float(x[index]), limit, True, control.unit, excess_pu)
-
-
-def _outside(
-    values: Floats, lower: Floats | float, upper: Floats, tolerance: float
-) -> Iterator[tuple[int, float, float]]:
-    """Index, broken limit and excess of each value outside its range. NaN is never inside."""
-    nearest = np.clip(values, lower, upper)
-    excess = abs(values - nearest)
-    for index in np.flatnonzero(~(excess <= tolerance)):
-        yield int(index), float(nearest[index]), float(excess[index])
+        yield Violation("control_step", control.name, value, limit, control.unit, excess * abs(control.gain))

@@ -46,7 +46,7 @@ def point_at(system, x, voltage=None):
         "lindex": abs(drop / voltage)[grid.is_load].max(),
     }
     q = (voltage * np.conj(y @ voltage) - grid.injection).imag
-    return Point(x, voltage, drop, q, abs(ends) / (at_ends if system.limits.flow_is_current else 1), values)
+    return Point(x, voltage, drop, q, abs(ends) / (at_ends if system.limits.rated_current is not None else 1), values)
 
 
 def _power_flow(grid, y):

@@ -25,7 +25,7 @@ def test_both_engines_match_pypower(name, reach):
             np.testing.assert_allclose(voltage, theirs.voltage, rtol=0, atol=1e-8)
             assert loss_mw / 100 == pytest.approx(theirs.loss_mw / 100, abs=1e-8)
             assert l_index == pytest.approx(theirs.l_index, abs=1e-8)
-        np.testing.assert_allclose(point.flow.max(axis=1), theirs.flow_mva / 100, rtol=0, atol=1e-8)
+        np.testing.assert_allclose(point.readings.power.max(axis=1), theirs.flow_mva / 100, rtol=0, atol=1e-8)
         assert flows.tvd_pu[row] == pytest.approx(theirs.tvd_pu, abs=1e-7)
         voltages, powers = pypower_excess(problem, theirs)
         assert flows.violation[row] == pytest.approx(voltages.sum() + powers.sum() / 100, abs=1e-6)

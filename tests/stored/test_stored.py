@@ -87,3 +87,11 @@ def test_the_built_in_studies_keep_their_fingerprints():
         "ieee118-paper-wide": "c343a2468b6c72db",
     }
     assert {name: system_fingerprint(load(name).system) for name in released} == released
+
+
+def test_a_campaign_with_a_corrected_result_reports_but_does_not_resume(cli, tmp_path):
+    folder = copy_of("campaign-scaled", tmp_path)
+    assert cli("report", folder, "--json").json["summary"][0]["best"] == pytest.approx(0.0457326, abs=1e-7)
+    outcome = cli("compare", HERE / "scaled.json", "--methods", "ipopt", "--runs", 1, "--out", folder)
+    assert outcome.status == 2
+    assert "a wrong result was corrected: an sgen's scaling" in outcome.err

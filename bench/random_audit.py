@@ -1,0 +1,30 @@
+"""The tests' audit of random networks, on many more seeds: python -m bench.random_audit [COUNT] [FIRST_SEED]."""
+
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+from tests.verify.test_random_networks import trial_on_a_case, trial_on_a_net
+
+
+def main(count: int = 1500, first: int = 0) -> int:
+    tally: Counter[str] = Counter()
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in range(first, first + count):
+            for trial in (trial_on_a_net, trial_on_a_case):
+                try:
+                    found, dispatches = trial(seed, Path(folder))
+                except Exception as error:
+                    found, dispatches = [f"{type(error).__name__}: {error}"], []
+                for line in found:
+                    print(trial.__name__, seed, line, flush=True)
+                tally.update(networks=1, failed=bool(found), dispatches=len(dispatches))
+                tally.update(feasible=sum(each.feasible for each in dispatches))
+                tally.update(violation.kind for each in dispatches for violation in each.violations)
+    print(dict(tally))
+    return tally["failed"]
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])) > 0)

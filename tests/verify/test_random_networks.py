@@ -1,0 +1,98 @@
+"""On random networks, the violations are exactly the excesses that an outside audit finds in the user's own tables."""
+
+import copy
+import json
+import warnings
+
+import numpy as np
+import pandapower as pp
+import pytest
+
+import orpd_hybrid as orpd
+from tests.network.tiny_case import as_text, plain_tables
+from tests.verify.outside_audit import audit_case, audit_net
+from tests.verify.random_networks import random_case, random_keys, random_net
+
+NET_KEYS = {
+    "branches.impedance_ratings": True,
+    "generators.mva_limits": True,
+    "branches.max_loading_percent.default": 100,
+}
+
+
+def mismatches(dispatch, excesses):
+    def stand_for(excess):
+        return [
+            v for v in dispatch.violations if v.kind in excess.kinds and f"{v.element} ".startswith(excess.elements)
+        ]
+
+    excesses = list(excesses)
+    for excess in excesses:
+        if excess.amount > 1.5 * excess.tolerance:
+            if not stand_for(excess):
+                yield f"not listed: {excess}"
+            elif excess.enforced and dispatch.feasible:
+                yield f"called feasible: {excess}"
+    real = [violation for excess in excesses if excess.amount > 0 for violation in stand_for(excess)]
+    yield from (f"not broken: {violation}" for violation in dispatch.violations if violation not in real)
+
+
+def load(network, keys, objective):
+    study = network.with_suffix(".toml")
+    study.write_text(
+        "".join(f"{key} = {json.dumps(value)}\n" for key, value in {"network": network.name, **keys}.items())
+    )
+    return orpd.load(study, objective)
+
+
+def solve(problem, rng):
+    method = rng.choice(["hybrid", "ipopt", "icoa"])
+    return orpd.solve(problem, str(method), evaluations=200)
+
+
+def trial_on_a_net(seed, folder):
+    """The mismatches, and the dispatches that were audited."""
+    rng = np.random.default_rng(seed)
+    net, keys, objective = random_net(rng), random_keys(rng, NET_KEYS), str(rng.choice(["loss", "loss", "tvd"]))
+    try:
+        if keys:
+            pp.to_json(net, str(folder / "net.json"))
+            net = pp.from_json(str(folder / "net.json"))  # in which infinite limits are missing ones
+        problem = load(folder / "net.json", keys, objective) if keys else orpd.load(net, objective)
+    except orpd.InputError as error:
+        if "is past its sn_mva, and no control" not in str(error):
+            raise
+        return [], []
+    as_it_stands, result, applied = orpd.check(problem), solve(problem, rng), copy.deepcopy(net)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result.apply(applied)
+    found = [*mismatches(as_it_stands, audit_net(net, keys)), *mismatches(result, audit_net(applied, keys))]
+    if result.feasible == any("not feasible" in str(each.message) for each in caught):
+        found.append("apply warns of a feasible result, or not of an infeasible one")
+    return found, [as_it_stands, result]
+
+
+def trial_on_a_case(seed, folder):
+    rng = np.random.default_rng(seed)
+    text, keys = as_text(random_case(rng)), random_keys(rng, {"branches.angle_limits": True})
+    (folder / "case.m").write_text(text, encoding="utf-8")
+    problem = load(folder / "case.m", keys, "loss")
+    as_it_stands, result = orpd.check(problem), solve(problem, rng)
+    with warnings.catch_warnings(action="ignore"):
+        result.write_network(folder / "best.m")
+    written = plain_tables((folder / "best.m").read_text("utf-8"))
+    found = [*mismatches(as_it_stands, audit_case(plain_tables(text), keys))] if as_it_stands.converged else []
+    return [*found, *mismatches(result, audit_case(written, keys))], [as_it_stands, result]
+
+
+@pytest.mark.parametrize("first", [0, 10])
+@pytest.mark.parametrize("trial", [trial_on_a_net, trial_on_a_case])
+def test_the_violations_are_the_excesses(trial, first, tmp_path):
+    dispatches = []
+    for seed in range(first, first + 10):
+        found, audited = trial(seed, tmp_path)
+        assert found == [], seed
+        dispatches += audited
+    # The trials are worth something only if they meet both answers, and limits of both sorts.
+    assert {each.feasible for each in dispatches} == {True, False}
+    assert {violation.enforced for each in dispatches for violation in each.violations} == {True, False}
