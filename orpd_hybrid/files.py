@@ -4,6 +4,7 @@ import codecs
 import os
 import secrets
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from orpd_hybrid.errors import InputError
@@ -17,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 BOM = "\ufeff"
+_CODE_PAGES = ("cp1250", "cp1251", "gbk", "cp932", "cp949")
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:
@@ -35,16 +37,43 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
 
 def read_text(path: Path, most_bytes: int) -> str:
     """The file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or a Western Windows code page."""
-    text, _ = decode(read_bytes(path, most_bytes), str(path))
-    return text.lstrip(BOM).replace("\r\n", "\n").replace("\r", "\n")
+    return plain_text(read_bytes(path, most_bytes), str(path))[0]
 
 
-def decode(data: bytes, place: str) -> tuple[str, str]:
+def plain_text(data: bytes, place: str, encoding: str | None = None) -> tuple[str, str]:
+    """The text with plain newlines; and, if its encoding had to be guessed, a sentence that shows other readings."""
+    text, used = decode(data, place, encoding)
+    doubt = _other_readings(data, used) if encoding is None and not used.startswith("utf") else ""
+    return text.lstrip(BOM).replace("\r\n", "\n").replace("\r", "\n"), doubt
+
+
+def _other_readings(data: bytes, used: str) -> str:
+    """A few words cannot tell one code page from another, but their author can."""
+    at = next(at for at, byte in enumerate(data) if byte > 127)
+    start = max(data.rfind(b"\n", 0, at) + 1, at - 20)
+    sample = data[start : at + 40].splitlines()[0] if b"\r" not in data[start:at] else data[at : at + 40]
+    readings: dict[str, str] = {}
+    for encoding in (used, *_CODE_PAGES):
+        with suppress(UnicodeError):  # an incremental decoder lets the sample end within a character
+            reading = codecs.getincrementaldecoder(encoding)().decode(sample)
+            readings.setdefault("".join(each if each.isprintable() else " " for each in reading).strip(), encoding)
+    ours, *others = (f"'{reading}' in {encoding}" for reading, encoding in readings.items())
+    rest = f" It would be {', '.join(others)}." if others else ""
+    return f"The file is not UTF-8, and its encoding is a guess: it reads {ours}.{rest}"
+
+
+def decode(data: bytes, place: str, encoding: str | None = None) -> tuple[str, str]:
     """The text, with its byte-order mark and line endings, and the encoding that turns it back into these bytes."""
     try:
-        text, encoding = _decode(data)
+        text, encoding = _decode(data) if encoding is None else (data.decode(encoding), encoding)
+    except (LookupError, TypeError):
+        raise InputError(f"Unknown encoding '{encoding}'. Name one such as utf-8, {', '.join(_CODE_PAGES)}.") from None
     except UnicodeDecodeError as error:
-        raise InputError(f"{place}: byte {error.start} is not valid {error.encoding}. Save it as UTF-8.") from None
+        raise InputError(
+            f"{place}: byte {error.start} is not valid {encoding or error.encoding}. Save it as UTF-8."
+        ) from None
+    except ValueError:  # from codecs that are not for files
+        raise InputError(f"{place}: it cannot be read as '{encoding}'. Save it as UTF-8.") from None
     if "\0" in text:
         raise InputError(f"{place}: this is not a text file. Save it as UTF-8 text.")
     return text, encoding

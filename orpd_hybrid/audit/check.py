@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from orpd_hybrid.arrays import Floats
 from orpd_hybrid.audit.claims import Claim, Claims, judge_claim, read_claims
-from orpd_hybrid.audit.rounding import Box, feasible_point, rounding_box
+from orpd_hybrid.audit.rounding import Box, coarse_kinds, feasible_point, rounding_box
 from orpd_hybrid.audit.solution import read_solution
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.problem import Problem, require_problem
@@ -19,8 +19,6 @@ from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import Verdict, judge
 
 KINDS = {Kind.VOLTAGE: "voltages", Kind.TAP: "taps", Kind.SHUNT: "shunts", Kind.INJECTION: "injections"}
-# Three decimals of a voltage or a ratio leave several Mvar of a generator's output open.
-_COARSE_PU = {Kind.VOLTAGE: 4e-4, Kind.TAP: 4e-4, Kind.SHUNT: 4e-3, Kind.INJECTION: 4e-3}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -48,6 +46,7 @@ class Audit(Dispatch):
     def to_dict(self) -> dict[str, Any]:
         return {
             **super().to_dict(),
+            "source": self.source,
             "verdict": self.verdict,
             "converged": self.converged,
             "claims": [claim.to_dict() for claim in self.claims],
@@ -60,13 +59,19 @@ class Audit(Dispatch):
 
 
 def check(
-    problem: Problem, controls: object = None, *, column: str | int | None = None, claims: Claims | None = None
+    problem: Problem,
+    controls: object = None,
+    *,
+    column: str | int | None = None,
+    claims: Claims | None = None,
+    encoding: str | None = None,
 ) -> Audit:
     """Have pandapower replay a solution exactly as given.
 
     `controls` is a mapping from names to values, a sequence in the order of `problem.names`, a Result, a path or
     "kien2021". Without it the network is judged as it stands, on operating limits only, and Ipopt is not called.
     `column` picks one of a file's solutions. `claims` is like {"loss": "4.5128"}; text keeps trailing zeros.
+    `encoding` is that of a text file, such as "cp1251"; by default it is found or guessed.
     """
     require_problem(problem)
     claimed = read_claims(claims)
@@ -87,11 +92,11 @@ def check(
             witness=None,
             claims=judged,
             reference=None,
-            notices=problem.system.notices,
+            notices=(*problem.system.notices, *(claim.hint for claim in judged if claim.hint)),
             _verdict=verdict,
         )
 
-    solution = read_solution(problem, controls, column)
+    solution = read_solution(problem, controls, column, encoding)
     x, box = solution.values, rounding_box(problem, solution)
     with threadpool_limits(1):
         verdict = judge(problem.system, x, steps=problem.discrete)
@@ -109,7 +114,7 @@ def check(
         witness=named(witness[0]) if witness else None,
         claims=judged,
         reference=reference,
-        notices=tuple(notices),
+        notices=(*notices, *(claim.hint for claim in judged if claim.hint)),
         _verdict=verdict,
     )
 
@@ -134,9 +139,7 @@ def _reference(problem: Problem, x: Floats, verdict: Verdict) -> tuple[float | N
 
 
 def _too_few_digits(problem: Problem, box: Box) -> Iterator[str]:
-    controls = problem.system.controls
-    allowance_pu = box.allowance * abs(controls.gain)
-    if coarse := [KINDS[kind] for kind in Kind if (allowance_pu[controls.of_kind(kind)] > _COARSE_PU[kind]).any()]:
+    if coarse := [KINDS[kind] for kind in coarse_kinds(problem, box)]:
         yield (
             f"The {' and '.join(coarse)} have too few digits to tell much: rounding alone can hide a broken limit "
             "or explain a wrong claim. Ask for more decimals, or write out the trailing zeros if the values are exact."

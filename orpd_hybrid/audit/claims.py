@@ -1,10 +1,12 @@
 """A claimed value of an objective, and whether the solution gives it."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 
 from orpd_hybrid.audit.printed import Printed, plain_unit, read_number
-from orpd_hybrid.audit.rounding import Box, furthest_value
+from orpd_hybrid.audit.rounding import Box, coarse_kinds, furthest_value
 from orpd_hybrid.audit.solution import as_text
 from orpd_hybrid.errors import InputError, refuse_if_any, suggest
 from orpd_hybrid.problem import Problem
@@ -12,6 +14,7 @@ from orpd_hybrid.study.objectives import OBJECTIVES
 from orpd_hybrid.verify.verdict import Verdict
 
 Claims = Mapping[str, float | str] | Iterable[str]
+_NEAR = 0.1  # a claim in another unit is off by a factor, so within this share it is likely the same loss
 
 
 @dataclass(frozen=True)
@@ -23,10 +26,16 @@ class Claim:
     value: float | None  # pandapower's, at the controls as given
     nearest: float | None  # the nearest to the claim that was found among the points that round to those controls
     reproduced: bool
+    range: tuple[float, float] | None = None  # the values that the controls' digits allow, if they are too few to tell
+    hint: str = ""  # a likely cause, if it is not reproduced
+
+    @property
+    def decisive(self) -> bool:
+        return self.range is None
 
     def to_dict(self) -> dict[str, object]:
-        keys = ("objective", "claimed", "value", "reproduced", "half_digit", "nearest")
-        return {key: getattr(self, key) for key in keys}
+        keys = ("objective", "claimed", "value", "reproduced", "half_digit", "nearest", "decisive")
+        return {**{key: getattr(self, key) for key in keys}, "range": self.range and list(self.range)}
 
 
 def read_claims(claims: Claims | None) -> list[tuple[str, Printed]]:
@@ -59,9 +68,25 @@ def judge_claim(problem: Problem, objective: str, printed: Printed, verdict: Ver
     nearest = value = verdict.value(objective)
     # Digits past the power flow's own accuracy cannot be held against a claim.
     allowed = max(half_digit, 1e-7 * max(abs(claimed), 1.0))
-    if value is not None and abs(value - claimed) > allowed and box is not None and box.allowance.any():
-        furthest = furthest_value(problem, box, objective, claimed)
-        if furthest is not None:  # every value between the two is taken on the way there
-            nearest = min(max(claimed, min(value, furthest)), max(value, furthest))
+    span = None
+    if value is not None and box is not None and box.allowance.any():
+        is_coarse = bool(coarse_kinds(problem, box))
+        targets = [-math.inf, math.inf] if is_coarse else [claimed] if abs(value - claimed) > allowed else []
+        ends = [furthest_value(problem, box, objective, target) for target in targets]
+        reached = [value, *(end for end in ends if end is not None)]
+        low, high = min(reached), max(reached)  # every value between them is taken on the way
+        nearest = min(max(claimed, low), high)
+        span = (low, high) if is_coarse and high - low > 2 * allowed else None
     reproduced = nearest is not None and abs(nearest - claimed) <= allowed
-    return Claim(objective, claimed, f"{printed.number:f}", half_digit, value, nearest, reproduced)
+    hint = "" if reproduced or value is None or objective != "loss" else _unit_hint(problem, printed, value)
+    return Claim(objective, claimed, f"{printed.number:f}", half_digit, value, nearest, reproduced, span, hint)
+
+
+def _unit_hint(problem: Problem, printed: Printed, loss_mw: float) -> str:
+    base_mva = float(problem.system.grid.base_mva)
+    for unit, scale in ((f"p.u. on {base_mva:g} MVA", Decimal(str(base_mva))), ("kW", Decimal("0.001"))):
+        converted = printed.number * scale.normalize()
+        near = _NEAR * abs(loss_mw) + float(printed.half_digit * scale)
+        if converted and not 0.5 < scale < 2 and abs(float(converted) - loss_mw) <= near:
+            return f"The claim {printed.number:f} looks like {unit}. If it is, claim it in MW: loss={converted:f}."
+    return ""

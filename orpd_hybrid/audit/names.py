@@ -68,6 +68,10 @@ class Names:
     def is_control(self, label: str) -> bool:
         return (name := self.read(label)) is not None and name.control is not None
 
+    def kind(self, label: str) -> Kind | None:
+        name = self.read(label)
+        return None if name is None or name.control is None else self._controls[name.control].kind
+
     def unknown(self) -> str:
         return f"this names no control of the study. Correct or remove it; the controls are {self._listed()}."
 

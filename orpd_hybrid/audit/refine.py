@@ -55,17 +55,19 @@ def refine(
     controls: object,
     *,
     column: str | int | None = None,
+    encoding: str | None = None,
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Refinement:
     """Restore a solution's feasibility, move it to the steps and polish it. A feasible one never comes back worse.
 
-    `controls` and `column` are as for `check`. If no feasible point is found, the result is the least violating one.
+    `controls`, `column` and `encoding` are as for `check`. If no feasible point is found, the result is the least
+    violating one.
     """
     began = time.perf_counter()
     require_controls(problem)
     require_whole("seed", seed, 0)
-    solution = read_solution(problem, controls, column)
+    solution = read_solution(problem, controls, column, encoding)
     given, start = solution.values, dict(zip(problem.names, solution.values.tolist(), strict=True))
     before = judge(problem.system, given, steps=problem.discrete)
     x, run = np.clip(given, problem.lower, problem.upper), Run(problem, progress=progress)

@@ -13,6 +13,7 @@ from orpd_hybrid.arrays import Floats
 from orpd_hybrid.audit.excess import limit_excess
 from orpd_hybrid.audit.values import Solution
 from orpd_hybrid.problem import Problem
+from orpd_hybrid.study.controls import Kind
 from orpd_hybrid.study.limits import CONTROL_TOLERANCE
 from orpd_hybrid.study.objectives import OBJECTIVES
 from orpd_hybrid.verify.agreement import confirm
@@ -23,6 +24,10 @@ _DIFFERENCE_PU = 1e-5
 _BATCH = 128
 _MOST_SLOPES = 4_000_000
 _ROUNDS = 8
+_MOST_GRADIENTS = 200
+_MOST_DESCENT_FLOWS = 20_000
+# Three decimals of a voltage or a ratio leave several Mvar of a generator's output open.
+_COARSE_PU = {Kind.VOLTAGE: 4e-4, Kind.TAP: 4e-4, Kind.SHUNT: 4e-3, Kind.INJECTION: 4e-3}
 
 Readings = Callable[[Floats], Floats]  # from candidates to a row of figures for each; NaN where the flow diverges
 
@@ -55,6 +60,13 @@ def rounding_box(problem: Problem, solution: Solution) -> Box:
     low = np.where(empty, x - _INSIDE * allowance, np.minimum(low, high))
     high = np.where(empty, x + _INSIDE * allowance, high)
     return Box(allowance, low, high, np.clip(x, low, high), not empty.any())
+
+
+def coarse_kinds(problem: Problem, box: Box) -> list[Kind]:
+    """The kinds of control that were printed with too few digits to tell much."""
+    controls = problem.system.controls
+    allowance_pu = box.allowance * abs(controls.gain)
+    return [kind for kind in Kind if (allowance_pu[controls.of_kind(kind)] > _COARSE_PU[kind]).any()]
 
 
 def feasible_point(problem: Problem, box: Box) -> tuple[Floats, Verdict] | None:
@@ -99,9 +111,34 @@ def furthest_value(problem: Problem, box: Box, objective: str, target: float) ->
         flows = problem.evaluator.run(x, l_index=objective == "lindex")
         return np.where(flows.converged, getattr(flows, OBJECTIVES[objective].metric), np.nan)[:, None]
 
-    is_below = target < values(box.centre[None])[0, 0]
-    best = _lowest(problem, values, box, objective, target) if is_below else _highest(problem, values, box, target)
+    if target < values(box.centre[None])[0, 0]:
+        best = _descend(problem, values, _lowest(problem, values, box, objective, target), box, target)
+    else:
+        best = _highest(problem, values, box, target)
     return judge(problem.system, best).value(objective)
+
+
+def _descend(problem: Problem, values: Readings, x: Floats, box: Box, target: float) -> Floats:
+    """In the wide box of a table with few digits the objective is curved, and linear programs stop short."""
+    from scipy.optimize import minimize
+
+    width, start = box.high - box.low, values(x[None])[0, 0]
+    if not start > target or (first := _slopes(problem, values, x, width)) is None:
+        return x
+    scale = abs(first).max() or 1.0
+
+    def scaled(share: Floats) -> tuple[float, Floats]:
+        point = box.low + share * width
+        if (slope := _slopes(problem, values, point, width)) is None:
+            return 1.0, np.zeros(len(x))  # worse than the start, so the search turns back
+        return (values(point[None])[0, 0] - start) / scale, slope[0] / scale
+
+    options = {"maxfun": min(_MOST_GRADIENTS, _MOST_DESCENT_FLOWS // len(x)), "ftol": 1e-12, "gtol": 1e-7}
+    bounds = [(0, 1)] * len(x)
+    found = minimize(
+        scaled, _in_widths(x - box.low, width), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
+    return np.clip(box.low + found.x * width, box.low, box.high) if found.fun < 0 else x
 
 
 def _highest(problem: Problem, values: Readings, box: Box, target: float) -> Floats:

@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.audit.layout import Entry, Table, find_tables
+from orpd_hybrid.audit.groups import Heading
+from orpd_hybrid.audit.layout import find_tables
 from orpd_hybrid.audit.names import Names
 from orpd_hybrid.audit.printed import is_number
-from orpd_hybrid.audit.sheets import MOST_BYTES, text_sheet, workbook_sheets
+from orpd_hybrid.audit.sheets import MOST_BYTES, Sheet, text_sheet, workbook_sheets
+from orpd_hybrid.audit.table import Entry, Table
 from orpd_hybrid.audit.values import Solution, read_values
-from orpd_hybrid.errors import InputError, abridge
-from orpd_hybrid.files import read_bytes, read_text
+from orpd_hybrid.errors import InputError, abridge, refuse_if_any
+from orpd_hybrid.files import plain_text, read_bytes
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.result import FORMAT, Result
 from orpd_hybrid.study.controls import Kind
@@ -32,16 +34,18 @@ _MOST_LISTED = 40
 Pairs = list[tuple[Any, Any]]
 
 
-def read_solution(problem: Problem, given: object, column: str | int | None = None) -> Solution:
+def read_solution(
+    problem: Problem, given: object, column: str | int | None = None, encoding: str | None = None
+) -> Solution:
     """`column` picks one of a file's solutions, by its heading or by its number from 1."""
     names = Names(problem.system)
     if isinstance(given, str) and given in BUILT_IN:
-        return _from_file(problem, names, _built_in(problem, given), column, given)
+        return _from_file(problem, names, _built_in(problem, given), column, given, None)
     if isinstance(given, str | os.PathLike):
         path = Path(given).expanduser()
         if not path.suffix and not os.path.lexists(path):
             raise InputError(f"'{given}' is neither a file nor a built-in solution. Give a path, or {BUILT_IN[0]}.")
-        return _from_file(problem, names, path, column, str(path))
+        return _from_file(problem, names, path, column, str(path), encoding)
     _refuse_column(column, "controls")
     if isinstance(given, Result):
         given = {"format": FORMAT, "method": given.method, "controls": given.controls}
@@ -61,20 +65,31 @@ def _built_in(problem: Problem, name: str) -> Path:
     raise InputError(f"{name} has no solution for the network of {problem.name}. Use a study of: {studies}.")
 
 
-def _from_file(problem: Problem, names: Names, path: Path, column: str | int | None, source: str) -> Solution:
+def _from_file(
+    problem: Problem, names: Names, path: Path, column: str | int | None, source: str, encoding: str | None
+) -> Solution:
     data = read_bytes(path, MOST_BYTES)
     for mark, what in _UNREADABLE.items():
         if data.startswith(mark):
             raise InputError(f"{source}: this is {what}.")
     if data.startswith(b"PK\x03\x04"):
-        sheets = workbook_sheets(path, data)
-    else:
-        text = read_text(path, MOST_BYTES)
+        return _from_sheets(problem, names, workbook_sheets(path, data, names), column, source)
+    text, doubt = plain_text(data, source, encoding)
+    doubt = doubt and f"{doubt} If the guess is wrong, name the encoding with --encoding."
+    try:
         if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
             _refuse_column(column, source)
-            return _from_pairs(problem, names, _json_pairs(text, source), source)
-        sheets = [text_sheet(path, text, names)]
+            solution = _from_pairs(problem, names, _json_pairs(text, source), source)
+        else:
+            solution = _from_sheets(problem, names, [text_sheet(path, text, names)], column, source)
+    except InputError as error:
+        raise InputError(f"{error}\n{doubt}".rstrip()) from None
+    return replace(solution, notices=(*filter(None, [doubt]), *solution.notices))
 
+
+def _from_sheets(
+    problem: Problem, names: Names, sheets: list[Sheet], column: str | int | None, source: str
+) -> Solution:
     tables = [(sheet.title, table) for sheet in sheets for table in find_tables(sheet, names)]
     if not tables:
         raise InputError(
@@ -84,15 +99,23 @@ def _from_file(problem: Problem, names: Names, path: Path, column: str | int | N
     if sheets[0].delimiter == ",":
         _refuse_split_decimals(tables[0][1], names, source)
     choices = [
-        (f"{title} {heading}".strip() if len(tables) > 1 else heading, table, at)
+        ((title, *heading) if title and len(tables) > 1 else heading, table, at)
         for title, table in tables
         for at, heading in enumerate(table.headings)
     ]
+    if len(tables) == 1:  # no choice of a solution would mend these, and they may be why a heading is not found
+        refuse_if_any(source, _faults_of_layout(tables[0][1], names))
     chosen = _choose([heading for heading, _, _ in choices], column, source)
     heading, table, at = choices[chosen]
-    if len(choices) > 1:
-        source = f"{source}, {heading or f'solution {chosen + 1}'}"
+    if len(choices) > 1 or (heading and table.notices):
+        source = f"{source}, {' '.join(heading) or f'solution {chosen + 1}'}"
     return read_values(problem.system, names, table, at, source)
+
+
+def _faults_of_layout(table: Table, names: Names) -> list[str]:
+    faulty = [entry for entry in table.entries if entry.fault and names.is_control(entry.label)]
+    several = len(table.headings) > 1
+    return [f"{entry.place}, '{entry.label}': {entry.fault}" for entry in faulty if several]
 
 
 def _refuse_split_decimals(table: Table, names: Names, source: str) -> None:
@@ -105,7 +128,8 @@ def _refuse_split_decimals(table: Table, names: Names, source: str) -> None:
         )
 
 
-def _choose(headings: list[str], column: str | int | None, source: str) -> int:
+def _choose(levels: list[Heading], column: str | int | None, source: str) -> int:
+    headings = [" ".join(heading) for heading in levels]
     if column is None:
         if len(headings) == 1:
             return 0
@@ -116,6 +140,10 @@ def _choose(headings: list[str], column: str | int | None, source: str) -> int:
         if not matches and wanted.isdecimal() and len(wanted) < 10 and 1 <= int(wanted) <= len(headings):
             matches = [int(wanted) - 1]
         matches = matches or [at for at, heading in enumerate(headings) if heading.casefold() == wanted.casefold()]
+        if not matches:  # the upper levels may be left out, if what remains is unique
+            tails = [{" ".join(heading[top:]).casefold() for top in range(len(heading))} for heading in levels]
+            matches = [at for at, each in enumerate(tails) if wanted.casefold() in each]
+            matches = matches if len(matches) == 1 else []
         if len(matches) == 1:
             return matches[0]
         cause = f"{len(matches)} solutions are headed '{wanted}'" if matches else f"there is no solution '{wanted}'"
@@ -178,7 +206,7 @@ def _from_pairs(problem: Problem, names: Names, pairs: Pairs, source: str) -> So
     else:
         document = {}
     entries = [Entry(str(name), f"entry {at}", [as_text(value)]) for at, (name, value) in enumerate(pairs, 1)]
-    solution = read_values(problem.system, names, Table([""], entries), 0, source)
+    solution = read_values(problem.system, names, Table([()], entries), 0, source)
     notices = [
         f"This result is for the {key} {document[key]}, but is judged for {ours}."
         for key, ours in (("study", problem.name), ("objective", problem.objective))

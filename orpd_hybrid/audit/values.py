@@ -8,9 +8,9 @@ from decimal import Decimal
 import numpy as np
 
 from orpd_hybrid.arrays import Floats
-from orpd_hybrid.audit.layout import Entry, Table
 from orpd_hybrid.audit.names import Names, is_remark, is_summary
 from orpd_hybrid.audit.printed import Printed, plain_unit, read_number, units_in
+from orpd_hybrid.audit.table import Entry, Table
 from orpd_hybrid.errors import abridge, refuse_if_any
 from orpd_hybrid.study.controls import Kind
 from orpd_hybrid.study.system import System
@@ -38,7 +38,7 @@ def read_values(system: System, names: Names, table: Table, column: int, source:
     refuse_if_any(source, [*table.faults, *reader.findings])
     if reader.skipped:
         reader.notices.append(f"Skipped, as no controls: {abridge(reader.skipped)}. To test a figure, use --claim.")
-    reader.settle_units(units_in(table.headings[column]), table.units)
+    reader.settle_units(units_in(" ".join(table.headings[column])), table.units)
 
     values, half_digit = np.empty((2, len(system.controls)))
     for index, printed in reader.printed.items():
@@ -47,7 +47,7 @@ def read_values(system: System, names: Names, table: Table, column: int, source:
     for kind in Kind:
         chosen = system.controls.of_kind(kind)
         half_digit[chosen] = half_digit[chosen].min(initial=np.inf)
-    return Solution(source, values, half_digit, tuple(reader.notices))
+    return Solution(source, values, half_digit, (*table.notices, *reader.notices))
 
 
 class _Reader:

@@ -11,6 +11,7 @@ from orpd_hybrid.cli.output import progress_display
 
 SOLUTION_HELP = "A table of control values (CSV, Excel, pasted text), a result JSON, or kien2021 for the ICOA paper's."
 Column = Annotated[str | None, Option(metavar="NAME", help="Which of several solutions, by heading or number.")]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="Of a solution that is not UTF-8, such as cp1251 or gbk.")]
 
 
 def check(
@@ -19,6 +20,7 @@ def check(
         str | None, Argument(metavar="SOLUTION", help=f"{SOLUTION_HELP} Default: the network as it stands.")
     ] = None,
     column: Column = None,
+    encoding: Encoding = None,
     objective: Annotated[
         str | None, Option(metavar="NAME", help="loss, tvd or lindex. Default: the first claim's, else the study's.")
     ] = None,
@@ -42,7 +44,7 @@ def check(
     with progress_display() as progress:
         problem = outputs.load(study, objective, continuous, progress, solution)
         progress("checking", None)
-        audit = orpd.check(problem, solution, column=column, claims=claim)
+        audit = orpd.check(problem, solution, column=column, claims=claim, encoding=encoding)
         answer = Answer(audit, describe_audit(audit))
         if bound:
             answer.add_proof(progress)

@@ -7,7 +7,7 @@ from typer import Argument, Exit
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
 from orpd_hybrid.cli.answer import Answer, Network, Outputs
-from orpd_hybrid.cli.check import SOLUTION_HELP, Column
+from orpd_hybrid.cli.check import SOLUTION_HELP, Column, Encoding
 from orpd_hybrid.cli.output import progress_display
 
 
@@ -15,6 +15,7 @@ def refine(
     study: options.Study,
     solution: Annotated[str, Argument(metavar="SOLUTION", help=SOLUTION_HELP)],
     column: Column = None,
+    encoding: Encoding = None,
     objective: options.Objective = None,
     continuous: options.Continuous = False,
     seed: options.Seed = 0,
@@ -27,7 +28,7 @@ def refine(
     outputs = Outputs(json, out, report, write_network)
     with progress_display() as progress:
         problem = outputs.load(study, objective, continuous, progress, solution)
-        result = orpd.refine(problem, solution, column=column, seed=seed, progress=progress)
+        result = orpd.refine(problem, solution, column=column, encoding=encoding, seed=seed, progress=progress)
 
         from orpd_hybrid.report.audit import describe_refinement
 

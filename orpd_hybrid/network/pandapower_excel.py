@@ -1,33 +1,28 @@
 """pandapower's Excel workbooks as plain data: one sheet a table, with the index in the first column."""
 
 import io
-import warnings
-import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from orpd_hybrid.errors import InputError
+from orpd_hybrid.errors import InputError, refuse_if_any
 from orpd_hybrid.network.pandapower_json import fitting_dtype
 from orpd_hybrid.network.pandapower_net import Change
+from orpd_hybrid.workbook import Workbook, load, refusing_damage
 
 MOST_UNPACKED_BYTES = 1_000_000_000
 MOST_CELLS = 30_000_000
-_REMEDY = "Save the net with pandapower.to_excel."
+_REMEDY = "Save the net with pandapower.to_json, or with pandapower.to_excel after `pip install xlsxwriter`."
 _NOT_ELEMENTS = ("_std_types", "_profiles", "_geodata", "dtypes")
 _TEXT_FLAGS = {"true": True, "false": False}
 
 
 def read_excel(content: bytes, place: str) -> dict[str, Any]:
     """The net's entries. A formula gives the value that was last saved with it."""
-    try:
+    with refusing_damage(place, _REMEDY):
         sheets = dict(_sheets(content, place))
-    except InputError:
-        raise
-    except Exception as error:  # a damaged workbook fails in the zip, XML or cell layer, each in ways of its own
-        raise InputError(f"{place}: not a readable .xlsx workbook ({str(error)[:100]}). {_REMEDY}") from None
     if "bus" not in sheets or not len(sheets.get("parameters", ())):
         raise InputError(f"{place}: a pandapower workbook has the sheets 'bus' and 'parameters'. {_REMEDY}")
     entries: dict[str, Any] = {**sheets, **sheets["parameters"].iloc[0].dropna().to_dict()}
@@ -37,23 +32,20 @@ def read_excel(content: bytes, place: str) -> dict[str, Any]:
 
 
 def _sheets(content: bytes, place: str) -> Iterator[tuple[str, pd.DataFrame]]:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED_BYTES:
-            raise InputError(f"{place}: it unpacks to more than {MOST_UNPACKED_BYTES / 1e9:g} GB. Use JSON instead.")
-    cells = 0
-    for sheet in _open(content, read_only=True).worksheets:
-        if sheet.title.startswith("res_") or sheet.title.endswith(_NOT_ELEMENTS):
+    book = Workbook(content, place, MOST_UNPACKED_BYTES, MOST_CELLS, "Save the net with pandapower.to_json instead.")
+    faults: list[str] = []
+    for title in book.titles:
+        if title.startswith("res_") or title.endswith(_NOT_ELEMENTS):
             continue
-        sheet.reset_dimensions()
-        rows, width = [], 0
-        for row in sheet.iter_rows(values_only=True):
-            width = max(width, len(row))
-            if (cells := cells + width + 1) > MOST_CELLS:
-                raise InputError(f"{place}: it has more than {MOST_CELLS:,} cells. Remove unused rows and columns.")
-            if any(cell is not None for cell in row):
-                rows.append([_TEXT_FLAGS.get(cell.lower(), cell) if isinstance(cell, str) else cell for cell in row])
-        if rows:
-            yield sheet.title, _frame(rows)
+        rows: list[list[Any]] = []
+        for line in book.lines(title):
+            values = (cell.value for cell in line.cells)
+            rows.append([_TEXT_FLAGS.get(cell.lower(), cell) if isinstance(cell, str) else cell for cell in values])
+            # pandapower.to_excel writes a name such as "=E1+Q2" as a formula, and no result depends on a name.
+            faults += [fault for at, fault in line.faults.items() if rows[0][at : at + 1] != ["name"]]
+        if rows and not faults:
+            yield title, _frame(rows)
+    refuse_if_any(place, faults)
 
 
 def _frame(rows: list[list[Any]]) -> pd.DataFrame:
@@ -62,19 +54,11 @@ def _frame(rows: list[list[Any]]) -> pd.DataFrame:
     return pd.DataFrame(data, [row[0] for row in rows[1:]], [rows[0][at] for at in named], object).infer_objects()
 
 
-def _open(content: bytes, read_only: bool) -> Any:
-    from openpyxl import load_workbook
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of styles and extensions, which no table needs
-        return load_workbook(io.BytesIO(content), read_only=read_only, data_only=True)
-
-
 def patch_excel(
     content: bytes, changes: Iterable[Change], results: Mapping[str, pd.DataFrame], converged: bool
 ) -> bytes:
     """The same workbook with these cells and these result tables. Formulas become their values."""
-    book = _open(content, read_only=False)
+    book = load(content, read_only=False)
     dtypes = {(row[1].value, row[2].value): row[3] for row in book["dtypes"].rows} if "dtypes" in book else {}
     for table, column, values in changes:
         _set_cells(book[table] if table in book else book.create_sheet(table), column, values)
@@ -96,12 +80,16 @@ def patch_excel(
 def _set_cells(sheet: Any, column: str, values: pd.Series) -> None:
     filled = (row for row in sheet.iter_rows() if any(cell.value is not None for cell in row))
     header = next(filled, [sheet.cell(1, 1)])
-    top, last = header[0].row, sheet.max_row
+    top = header[0].row
     firsts = (cell for (cell,) in sheet.iter_rows(min_row=top + 1, max_col=1) if cell.value is not None)
     rows = {int(float(cell.value)): cell.row for cell in firsts}
+    last = max(rows.values(), default=top)  # not the sheet's size, which counts cells that only have a format
     at = next((cell.column for cell in header[1:] if cell.value == column), None)
     if at is None:
-        at = sheet.cell(top, sheet.max_column + 1, column).column
+        at = max((cell.column for cell in header if cell.value is not None), default=1) + 1
+        while any(sheet.cell(row, at).value is not None for row in rows.values()):  # notes with no heading
+            at += 1
+        sheet.cell(top, at, column)
         for row in rows.values() if values.dtype == bool else ():
             sheet.cell(row, at, False)
     for index, value in zip(values.index.tolist(), values.tolist(), strict=True):

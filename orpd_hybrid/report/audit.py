@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from orpd_hybrid.audit.check import KINDS, Audit, holds_all_but_steps
+from orpd_hybrid.audit.claims import Claim
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.terminal import (
     confirmation,
@@ -48,10 +49,24 @@ def findings(audit: Audit) -> Iterator[str]:
             "shunts as continuous, check it with --continuous."
         )
     yield _verdict_line(audit).replace("p.u..", "p.u.")
-    for claim in audit.claims:
+    yield from map(_claim_line, audit.claims)
+
+
+def _claim_line(claim: Claim) -> str:
+    stated = f"{claim.objective} = {claim.printed}"
+    found = "the power flow does not converge" if claim.value is None else f"pandapower finds {figure(claim.value)}"
+    if claim.range is None:
         outcome = "Claim reproduced" if claim.reproduced else "CLAIM NOT REPRODUCED"
-        found = "the power flow does not converge" if claim.value is None else f"pandapower finds {figure(claim.value)}"
-        yield f"{outcome}: {claim.objective} = {claim.printed}; {found}."
+        return f"{outcome}: {stated}; {found}. {claim.hint}".rstrip()
+    allowed = f"they allow {figure(claim.range[0])} to {figure(claim.range[1])}"
+    if claim.reproduced:
+        return (
+            f"Claim cannot be told: {stated}. The controls have too few digits to tell: {allowed}. As given, {found}."
+        )
+    return (
+        f"CLAIM NOT REPRODUCED: {stated}; {found}. The controls have too few digits to tell the value, "
+        f"but {allowed}, and the claim lies outside. {claim.hint}"
+    ).rstrip()
 
 
 def _kind(problem: Problem) -> str:

@@ -37,13 +37,14 @@ def write_page(path: Path, subject: Judged, document: Document | None = None) ->
     how = f"by {document['method']}, seed {document['seed']}" if "method" in document else "audit"
     headline, tone = _headline(problem, verdict, document)
     tables = [_claims(document), _metrics(problem, verdict), _violations(verdict), _stages(document)]
+    source = getattr(subject, "source", None)
     page = render(
         "result.html",
         title=f"{problem.name}, {problem.objective}",
         subtitle=f"{how[0].upper()}{how[1:]}, {kind} controls. Every figure is from pandapower's power flow.",
         headline=headline,
         tone=tone,
-        findings=list(_findings(problem, document)),
+        findings=[*([f"Solution: {source}"] if source else []), *_findings(problem, document)],
         notices=document.get("notices", []),
         tables=[table for table in tables if table.rows],
         pictures=list(_pictures(problem, verdict)),
@@ -68,6 +69,8 @@ def _headline(problem: Problem, verdict: Verdict, document: Document) -> tuple[s
         words, tone = f"{words} {note}", "warn"
     if not all(claim["reproduced"] for claim in document.get("claims", [])):
         return f"{words} A claim is not reproduced.", "bad"
+    if not all(claim["decisive"] for claim in document.get("claims", [])):
+        return f"{words} A claim cannot be told: the controls have too few digits.", "bad" if tone == "bad" else "warn"
     return words, tone
 
 
@@ -83,8 +86,12 @@ def _findings(problem: Problem, document: Document) -> Iterator[str]:
     if document.get("proven_infeasible"):
         yield "Proven: no dispatch holds every limit of this study."
     for claim in document.get("claims", []):
+        stated = f"{claim['objective']} = {claim['claimed']}"
+        if not claim["decisive"]:
+            low, high = (shown(end, 7) for end in claim["range"])
+            side = "within" if claim["reproduced"] else "outside"
+            yield f"Too few digits to tell: the controls allow {low} to {high}. The claim {stated} lies {side}."
         if claim.get("impossible"):
-            stated = f"{claim['objective']} = {claim['claimed']}"
             yield f"The claim {stated} is impossible under this study's data and limits."
     if diagnosis := document.get("diagnosis"):
         yield from [diagnosis["summary"], *diagnosis["notes"]]
@@ -94,14 +101,15 @@ def _findings(problem: Problem, document: Document) -> Iterator[str]:
 
 def _claims(document: Document) -> Table:
     claims = document.get("claims", [])
-    rows = [
-        [claim["objective"], str(claim["claimed"]), shown(claim["value"], 7), "yes" if claim["reproduced"] else "NO"]
-        for claim in claims
-    ]
+    rows = [[claim["objective"], str(claim["claimed"]), shown(claim["value"], 7), _outcome(claim)] for claim in claims]
     marks: dict[tuple[int, int], Mark] = {
         (row, 3): "bad" for row, claim in enumerate(claims) if not claim["reproduced"]
     }
     return Table("claims", "Claims.", ["Objective", "Claimed", "Found", "Reproduced"], rows, "lrrl", marks=marks)
+
+
+def _outcome(claim: Document) -> str:
+    return "NO" if not claim["reproduced"] else "yes" if claim["decisive"] else "cannot be told"
 
 
 def _metrics(problem: Problem, verdict: Verdict) -> Table:

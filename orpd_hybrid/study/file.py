@@ -1,7 +1,9 @@
 """Finds and reads study files, following `extends`."""
 
+import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
@@ -10,11 +12,17 @@ from typing import Any
 from pydantic import ValidationError
 
 from orpd_hybrid.errors import InputError, refuse_if_any, suggest
-from orpd_hybrid.files import read_text
+from orpd_hybrid.files import plain_text, read_bytes
 from orpd_hybrid.study.schema import Study
 
 MOST_BYTES = 10_000_000
 MOST_EXTENSIONS = 20
+_BACKSLASH = "\\"
+_PLAIN_FORMS = {
+    **dict.fromkeys("\u2018\u2019\u201c\u201d\u201e", 'a curly quote. Type a straight one, ", instead'),
+    **dict.fromkeys("\u00a0\u202f", "a no-break space. Type an ordinary space instead"),
+    **dict.fromkeys("\u2013\u2014\u2212", "a typographic dash. Type a plain minus, -, instead"),
+}
 
 
 def built_in_studies() -> dict[str, Path]:
@@ -44,7 +52,7 @@ def files_of(study: str) -> Iterator[Path]:
     """Every file that a study, which is known to load, is read from."""
     yield (path := locate(study))
     while path.suffix.lower() == ".toml":
-        tables = tomllib.loads(read_text(path, MOST_BYTES))
+        tables = _tables(path)
         if "network" in tables:
             yield path.parent / Path(tables["network"]).expanduser()
         if "extends" not in tables:
@@ -57,12 +65,7 @@ def _merged_tables(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
         raise InputError(f"{path}: 'extends' leads back to this file. Let one study in the chain name a 'network'.")
     if len(children) > MOST_EXTENSIONS:
         raise InputError(f"{path}: 'extends' is nested more than {MOST_EXTENSIONS} deep. Merge some of the studies.")
-    try:
-        tables = tomllib.loads(read_text(path, MOST_BYTES))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}. Correct the syntax there.") from None
-    except RecursionError:
-        raise InputError(f"{path}: brackets are nested far too deep. A study needs three levels at most.") from None
+    tables = _tables(path)
     study = _validated(tables, path)
     if study.network is not None:
         tables["network"] = str(path.parent / Path(study.network).expanduser())
@@ -76,6 +79,50 @@ def _merged_tables(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
         raise InputError(f"{path}: extends: {error}") from None
     parent.pop("description", None)
     return _override(parent, tables)
+
+
+def _tables(path: Path) -> dict[str, Any]:
+    text, doubt = plain_text(read_bytes(path, MOST_BYTES), str(path))
+    try:
+        tables = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}. {_syntax_remedy(text, str(error), doubt)}") from None
+    except RecursionError:
+        raise InputError(f"{path}: brackets are nested far too deep. A study needs three levels at most.") from None
+    for key in ("network", "extends"):
+        named = tables.get(key)
+        if not isinstance(named, str) or os.path.lexists(path.parent / os.path.expanduser(named)):
+            continue
+        if re.search(r"[\b\t\n\f\r]", named) or ("\\" in named and os.sep != "\\"):
+            typed = named.translate({8: r"\b", 9: r"\t", 10: r"\n", 12: r"\f", 13: r"\r"})
+            raise InputError(
+                f"{path}: {key}: the path {typed} has backslashes, which TOML and other systems read differently "
+                f'from Windows. Use / instead: "{typed.replace(_BACKSLASH, "/")}".'
+            )
+        if doubt and not named.isascii():
+            raise InputError(f"{path}: {key}: there is no file '{named}'. {doubt} Save the study as UTF-8.")
+    return tables
+
+
+def _syntax_remedy(text: str, error: str, doubt: str) -> str:
+    """Names what word processors, other keyboards and Windows put into a line, since it is hard to see."""
+    lines = text.split("\n")
+    found = re.search(r"at line (\d+), column (\d+)", error)
+    line = lines[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
+    column = int(found[2]) - 1 if found else len(line)
+    # An unclosed string fails only at its end, so the quote that was meant to close it may lie further back.
+    for character in line[column : column + 1] + "".join(re.findall("[\u2018\u2019\u201c\u201d\u201e]", line)):
+        if remedy := _PLAIN_FORMS.get(character):
+            return f"That line has {remedy}."
+        if not character.isascii() and not character.isalpha() and not doubt:
+            name, plain = unicodedata.name(character, "").lower(), unicodedata.normalize("NFKC", character)
+            remedy = f"Type '{plain}' instead" if plain.isascii() else "Remove it, or type it in plain ASCII"
+            return f"That line has the character U+{ord(character):04X} ({name or 'unnamed'}). {remedy}."
+    if doubt and not line.isascii():
+        return f"{doubt} Save the study as UTF-8."
+    if _BACKSLASH in line:
+        return "Between double quotes a backslash starts an escape. In a path, use / instead."
+    return "Correct the syntax there."
 
 
 def _override(parent: dict[str, Any], child: dict[str, Any]) -> dict[str, Any]:

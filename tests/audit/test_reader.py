@@ -189,7 +189,7 @@ def test_every_fault_is_named_at_once_by_row_and_name(read):
         ('{"VG1": ', "not valid JSON"),
         (b"%PDF-1.7", "a PDF"),
         (b"\xd0\xcf\x11\xe0", "old or password-protected"),
-        (b"PK\x03\x04 cut short", "no readable .xlsx"),
+        (b"PK\x03\x04 cut short", "not a readable .xlsx"),
         pytest.param(b"x" * 5_000_001, "past the limit of 5 MB", id="bytes"),
         pytest.param("\n".join(LINES) + "," * 500_000, "more than 500,000 cells", id="cells"),
     ],

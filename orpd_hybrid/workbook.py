@@ -1,0 +1,129 @@
+"""The cells of an .xlsx workbook, with the values that were last saved in them."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import repeat
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+from orpd_hybrid.errors import InputError
+
+_FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
+_NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
+_BLANKS_PER_CELL = 10  # empty cells that only have a format are not counted, but passing over them takes time
+_MOST_BLANKS = 50_000_000
+_RECALCULATE = "Recalculate and save the workbook in Excel or LibreOffice, or type the value."
+
+
+class Line(NamedTuple):
+    """A row up to its last filled cell."""
+
+    number: int  # from 1
+    cells: Sequence[Any]  # openpyxl's
+    faults: dict[int, str]  # by column from 0: why a cell's value cannot be used, with its sheet and address
+
+
+class Workbook:
+    def __init__(self, content: bytes, place: str, most_unpacked_bytes: int, most_cells: int, remedy: str) -> None:
+        """`remedy` is for a workbook that is too large."""
+        self._content, self._place, self._most_cells, self._remedy = content, place, most_cells, remedy
+        self._archive = zipfile.ZipFile(io.BytesIO(content))
+        if (unpacked := sum(member.file_size for member in self._archive.infolist())) > most_unpacked_bytes:
+            raise InputError(
+                f"{place}: it unpacks to {unpacked / 1e6:.0f} MB, and a workbook that unpacks to more than "
+                f"{most_unpacked_bytes / 1e6:g} MB is not read. {remedy}"
+            )
+        self._values, self._formulas = load(content, read_only=True), None
+        self._cells = self._blanks = 0
+        self.titles: list[str] = [sheet.title for sheet in self._values.worksheets]
+
+        main = next(target for target in self._targets("").values() if re.search(r"workbook\w*\.xml$", target, re.I))
+        index, targets = self._archive.read(main), self._targets(main)
+        # XlsxWriter saves 0 for every formula, and sets this flag so that the spreadsheet calculates them on opening.
+        self._has_placeholders = _NOT_CALCULATED.search(index) is not None
+        self._parts = {
+            sheet.get("name"): targets.get(link, "")
+            for sheet in ElementTree.fromstring(index).iterfind(".//{*}sheet")
+            for key, link in sheet.items()
+            if key.endswith("}id")
+        }
+
+    def _targets(self, part: str) -> dict[str, str]:
+        """The archive's members that this one links to, by the link's id."""
+        folder, slash, name = part.rpartition("/")
+        links = ElementTree.fromstring(self._archive.read(f"{folder}{slash}_rels/{name}.rels"))
+        targets = {link.attrib["Id"]: link.attrib["Target"] for link in links}
+        return {key: path[1:] if path.startswith("/") else folder + slash + path for key, path in targets.items()}
+
+    def merged(self, title: str) -> list[tuple[int, int, int, int]]:
+        """The first column, first row, last column and last row of each merged range, from 1."""
+        from openpyxl.utils import range_boundaries
+
+        return [range_boundaries(found.decode()) for found in _MERGED.findall(self._archive.read(self._parts[title]))]
+
+    def lines(self, title: str) -> Iterator[Line]:
+        """Without the blank ones."""
+        written: Iterator[Any] = repeat(())
+        if _FORMULA.search(self._archive.read(self._parts[title])):  # openpyxl gives formulas or values, never both
+            self._formulas = self._formulas or load(self._content, read_only=True, formulas=True)
+            written = _rows(self._formulas[title])
+        for number, (cells, sources) in enumerate(zip(_rows(self._values[title]), written, strict=False), 1):
+            formulas = {at for at, source in enumerate(sources) if source.data_type == "f"}
+            filled = [at for at, cell in enumerate(cells) if cell.value is not None or at in formulas]
+            width = filled[-1] + 1 if filled else 0
+            self._count(width, len(cells) - width + 1)
+            if filled:
+                faults = {
+                    at: f"sheet '{title}', cell {cells[at].coordinate}: {fault}"
+                    for at in filled
+                    if (fault := self._fault(cells[at], at in formulas))
+                }
+                yield Line(number, cells[:width], faults)
+
+    def _fault(self, cell: Any, is_formula: bool) -> str:
+        if cell.data_type == "e":
+            return f"it holds the error {cell.value}. Correct the formula, or type the value."
+        if is_formula and cell.value is None and cell.data_type != "str":  # "str" is a saved empty text
+            return f"its formula has no saved value. {_RECALCULATE}"
+        if is_formula and cell.value == 0 and self._has_placeholders:
+            return f"its formula has no saved value, only the 0 that stands in for one. {_RECALCULATE}"
+        return ""
+
+    def _count(self, cells: int, blanks: int) -> None:
+        self._cells += cells
+        self._blanks += blanks
+        if self._cells > self._most_cells:
+            raise InputError(f"{self._place}: more than {self._most_cells:,} cells. {self._remedy}")
+        if self._blanks > max(_MOST_BLANKS, _BLANKS_PER_CELL * self._most_cells):
+            raise InputError(f"{self._place}: its formats reach far beyond its data. Delete the unused columns.")
+
+
+def _rows(sheet: Any) -> Iterator[Any]:
+    sheet.reset_dimensions()  # some programs write a wrong size
+    yield from sheet.iter_rows()
+
+
+def load(content: bytes, *, read_only: bool, formulas: bool = False) -> Any:
+    from openpyxl import load_workbook
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of styles and extensions, which no table needs
+        return load_workbook(io.BytesIO(content), read_only=read_only, data_only=not formulas, keep_links=not read_only)
+
+
+@contextmanager
+def refusing_damage(place: str, remedy: str) -> Iterator[None]:
+    """A damaged workbook fails in the zip, XML or cell layer, each in ways of its own."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # openpyxl also warns of extensions while it reads the rows
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{place}: not a readable .xlsx workbook ({str(error)[:100]}). {remedy}") from None
