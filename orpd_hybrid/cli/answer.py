@@ -70,8 +70,10 @@ class Answer:
         self.subject, self.document, self.sections = subject, subject.to_dict(), [text]
 
     def add_diagnosis(self, result: "Result", study: str, deadline: Deadline = NEVER) -> None:
-        """Say why there is no feasible point, unless there is one."""
-        if not result.feasible:
+        """Say why there is no feasible point, unless there is one. That takes Ipopt."""
+        from orpd_hybrid.nlp.ipopt import has_ipopt
+
+        if not result.feasible and has_ipopt():
             from orpd_hybrid.methods.diagnosis import diagnose
             from orpd_hybrid.report.diagnosis import describe_diagnosis
 

@@ -101,7 +101,8 @@ def _through_least_violation(run: Run) -> Reference:
         optimum = run.ipopt(nearest.controls, options={"mu_init": 1e-4, "bound_push": 1e-5})
         if (value := _verified_value(run.problem, optimum)) is not None:
             return Reference(optimum, value)
-        return Reference(nearest, None, f"Ipopt found no optimum that pandapower confirms: {optimum.solution.message}")
+        cause = "its optimum breaks a limit there" if optimum.converged else optimum.solution.message.rstrip(".")
+        return Reference(nearest, None, f"Ipopt found no optimum that pandapower confirms: {cause}.")
     return Reference(nearest, None, "Ipopt found no point that holds every limit.")
 
 

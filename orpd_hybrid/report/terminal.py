@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from orpd_hybrid.nlp.ipopt import has_ipopt
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.text import figure, table
 from orpd_hybrid.result import Result, Stage
@@ -90,7 +91,9 @@ def violations_table(violations: Sequence[Violation]) -> str:
 
 def reference_line(problem: Problem, reference: float | None, gap_percent: float | None) -> str:
     if reference is None:
-        return "Reference: none. Ipopt found no feasible continuous optimum."
+        return (
+            f"Reference: none. Ipopt {'found no feasible continuous optimum' if has_ipopt() else 'is not available'}."
+        )
     gap = "" if gap_percent is None else f" Gap: {figure(gap_percent, 5)}%."
     return f"Reference: {with_unit(problem, reference)}, Ipopt's continuous optimum (local, not a bound).{gap}"
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from orpd_hybrid.arrays import Complexes, Floats
 from orpd_hybrid.errors import InputError, VerificationError
+from orpd_hybrid.flow.evaluator import Evaluator
 from orpd_hybrid.flow.readings import readings
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.verify.replay import OperatingPoint
@@ -21,7 +22,10 @@ def confirm(problem: Problem, x: Floats, steps: bool = True, convergence: bool =
     Without `convergence`, it is no error if only one of them converges.
     """
     verdict = judge(problem.system, x, steps=steps and problem.discrete)
-    if cause := _disagreement(problem, x, verdict, convergence):
+    cause = _disagreement(problem, problem.evaluator, x, verdict, convergence)
+    if cause and verdict.point:  # a power flow can have several solutions, and pandapower's is the one that counts
+        cause = _disagreement(problem, problem.evaluator.started_at(verdict.point.voltage), x, verdict, convergence)
+    if cause:
         raise VerificationError(
             f"{problem.name}: pandapower and the fast evaluator disagree: {cause}. No result is given. "
             "Try --evaluator pandapower, and please report this with the network."
@@ -37,20 +41,20 @@ def require_same_network(problem: Problem, place: str) -> None:
     moved = controls.initial + inward * span * np.random.default_rng(0).uniform(0.005, 0.02, len(controls))
     for x, verdict in ((controls.initial, problem.as_it_stands), (moved, judge(problem.system, moved))):
         # Whether Newton converges from a poor start says nothing of the equations.
-        if cause := _disagreement(problem, x, verdict, convergence=False):
+        if cause := _disagreement(problem, problem.evaluator, x, verdict, convergence=False):
             raise InputError(
                 f"{place}: this network is not modelled exactly: {cause}. "
                 "Look for an unusual element there and simplify it, and please report this with the network."
             )
 
 
-def _disagreement(problem: Problem, x: Floats, verdict: Verdict, convergence: bool) -> str | None:
-    flows = problem.evaluator.run(x[None], l_index=True, voltages=True)
+def _disagreement(problem: Problem, evaluator: Evaluator, x: Floats, verdict: Verdict, convergence: bool) -> str | None:
+    flows = evaluator.run(x[None], l_index=True, voltages=True)
     if verdict.point is None:
         feasible = convergence and flows.violation[0] == 0  # otherwise both say no
         return "the power flow converges only in the evaluator" if feasible else None
     if not flows.converged[0]:  # which may be the fault of its start, and not of its equations
-        flows = problem.evaluator.started_at(verdict.point.voltage).run(x[None], l_index=True, voltages=True)
+        flows = evaluator.started_at(verdict.point.voltage).run(x[None], l_index=True, voltages=True)
     if not flows.converged[0]:
         return "the power flow converges only in pandapower" if convergence else None
     grid = problem.system.grid

@@ -74,3 +74,8 @@ def test_a_diagnosis_is_refused_and_not_guessed():
     result = orpd.solve(orpd.load("ieee57"), "icoa", evaluations=1)
     with pytest.raises(orpd.InputError, match=REMEDY):
         orpd.diagnose(result)
+
+
+def test_an_infeasible_search_is_shown_without_a_diagnosis(cli):
+    outcome = cli("solve", "ieee57", "--method", "icoa", "--evaluations", 1)
+    assert (outcome.status, "Ipopt is not available" in outcome.out) == (1, True)

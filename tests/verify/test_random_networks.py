@@ -96,3 +96,7 @@ def test_the_violations_are_the_excesses(trial, first, tmp_path):
     # The trials are worth something only if they meet both answers, and limits of both sorts.
     assert {each.feasible for each in dispatches} == {True, False}
     assert {violation.enforced for each in dispatches for violation in each.violations} == {True, False}
+
+
+def test_a_case_on_which_the_two_power_flows_reach_different_solutions(tmp_path):
+    assert trial_on_a_case(47, tmp_path)[0] == []

@@ -137,8 +137,8 @@ def test_the_cross_check_compares_every_reading(field, cause, monkeypatch):
 
 def test_a_violation_that_only_the_evaluator_finds_is_a_disagreement(monkeypatch):
     problem = orpd.load(base())
-    run = problem.evaluator.run
-    monkeypatch.setattr(problem.evaluator, "run", lambda *x, **how: replace(run(*x, **how), violation=np.ones(1)))
+    run = type(problem.evaluator).run
+    monkeypatch.setattr(type(problem.evaluator), "run", lambda *x, **how: replace(run(*x, **how), violation=np.ones(1)))
     with pytest.raises(orpd.VerificationError, match="only the evaluator finds"):
         confirm(problem, problem.initial)
 
