@@ -9,8 +9,8 @@ import orpd_hybrid as orpd
 from bench.common import Figure, published, report
 from orpd_hybrid.audit.check import Audit
 from orpd_hybrid.bounds.bound import Bound
-from orpd_hybrid.files import write_atomically
-from orpd_hybrid.report.text import figure
+from orpd_hybrid.util.files import write_atomically
+from orpd_hybrid.util.text import figure
 
 PAGE = Path(__file__).parent.parent / "docs" / "paper-audit.md"
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import orpd_hybrid as orpd
-from orpd_hybrid.report.text import table
+from orpd_hybrid.util.text import table
 
 
 class Figure(NamedTuple):

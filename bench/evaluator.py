@@ -11,13 +11,13 @@ import numpy as np
 
 import orpd_hybrid as orpd
 from bench.common import Figure, median_seconds, one_core, report, runpp_seconds, wide_study
-from orpd_hybrid.arrays import Floats
-from orpd_hybrid.methods.searching import default_penalty, to_controls
-from orpd_hybrid.network import matpower_case as mp
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.methods.population.search import default_penalty, to_controls
 from orpd_hybrid.search.base import Arena, Search
 from orpd_hybrid.search.coyote import ICOA
 from orpd_hybrid.search.fitness import fitness
-from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.util.arrays import Floats
 
 TIMES_LIGHTSIM = {"ieee118": 8, "case1354pegase": 3, "case9241pegase": 3}
 GRIDS = ("ieee30", "ieee57", "ieee118", "ieee300", "case1354pegase", "case9241pegase")

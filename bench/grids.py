@@ -25,8 +25,8 @@ import numpy as np
 import orpd_hybrid as orpd
 from bench.common import Figure, matpower_file, report
 from bench.grids_peers import case_files, matpower_loss_mw, pandapower_loss_mw, pandapower_networks
-from orpd_hybrid.methods.diagnosis import diagnose
-from orpd_hybrid.network.matpower_file import read_case
+from orpd_hybrid.diagnosis.diagnose import diagnose
+from orpd_hybrid.formats.matpower.file import read_case
 
 MOST_PGLIB_BUSES = 10_000
 MOST_BUSES_SOLVED = 600

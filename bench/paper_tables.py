@@ -15,8 +15,8 @@ import pandas as pd
 import orpd_hybrid as orpd
 from bench.common import Figure, report
 from orpd_hybrid.cli.output import progress_display
-from orpd_hybrid.files import write_atomically
-from orpd_hybrid.report.exhibits import shown
+from orpd_hybrid.report.elements import shown
+from orpd_hybrid.util.files import write_atomically
 
 RUNS = 50
 KEYS = ["study", "objective", "method", "controls"]

@@ -6,7 +6,7 @@ import pandas as pd
 
 import orpd_hybrid as orpd
 from bench.common import published
-from orpd_hybrid.files import write_atomically
+from orpd_hybrid.util.files import write_atomically
 
 PATH = Path(__file__).parent.parent / "cases" / "records.csv"
 SEEDS = range(3)

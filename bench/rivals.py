@@ -16,15 +16,15 @@ from threadpoolctl import threadpool_limits
 import orpd_hybrid as orpd
 from bench.common import Figure, matpower_file, report, wide_study
 from bench.whole_graph import bonmin
-from orpd_hybrid.deadline import Deadline
-from orpd_hybrid.methods.hybrid import improve
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.file import read_case
+from orpd_hybrid.methods.hybrid.stages import improve
 from orpd_hybrid.methods.polish import polish, rounding_stage
 from orpd_hybrid.methods.reference import Reference, reference
 from orpd_hybrid.methods.run import Run
-from orpd_hybrid.network import matpower_case as mp
-from orpd_hybrid.network.matpower_file import read_case
-from orpd_hybrid.report.text import table
 from orpd_hybrid.search.coyote import ICOA
+from orpd_hybrid.util.deadline import Deadline
+from orpd_hybrid.util.text import table
 from orpd_hybrid.verify.agreement import confirm
 
 WITHIN_PERCENT = 0.01

@@ -12,7 +12,7 @@ from pathlib import Path
 import orpd_hybrid as orpd
 from bench.common import Figure, one_core, report, run_command, runpp_seconds, wide_study
 from bench.whole_graph import derivatives
-from orpd_hybrid.methods.optimiser import Optimiser
+from orpd_hybrid.methods.ipopt import Optimiser
 
 MOST_LOSS_MW = {"case1354pegase": 1486.8457 * 1.00002, "case2869pegase": 2455.7506 * 1.00002, "case9241pegase": 7025}
 

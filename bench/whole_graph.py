@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 import orpd_hybrid as orpd
-from orpd_hybrid.arrays import Floats
+from orpd_hybrid.util.arrays import Floats
 from orpd_models import build_model
 from orpd_models.network import setting_scale
 from orpd_models.values import set_start, to_controls

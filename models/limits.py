@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from orpd_hybrid.arrays import Floats
-from orpd_hybrid.network.grid import Grid
-from orpd_hybrid.study.limits import Limits
+from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.limits import Limits
+from orpd_hybrid.util.arrays import Floats
 from orpd_models.network import LEAST_VM_PU, indices
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from orpd_hybrid.arrays import Bools, Floats
-from orpd_hybrid.network.grid import Grid
-from orpd_hybrid.study.controls import Controls, Kind
+from orpd_hybrid.core.controls import Controls, Kind
+from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.util.arrays import Bools, Floats
 
 LEAST_VM_PU = 0.05  # keeps magnitudes positive where a study sets no lower limit
 

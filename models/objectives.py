@@ -4,7 +4,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from orpd_hybrid.network.grid import Grid
+from orpd_hybrid.core.grid import Grid
 from orpd_models.network import branch_ends, indices
 
 

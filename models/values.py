@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.flow.pivoting import no_load_voltage
 from orpd_hybrid.problem import Problem
+from orpd_hybrid.util.arrays import Floats
 from orpd_models.network import setting_scale
 
 

@@ -11,13 +11,13 @@ if TYPE_CHECKING:
     from orpd_hybrid.audit.refine import refine
     from orpd_hybrid.bounds.bound import bound
     from orpd_hybrid.campaign.compare import compare
+    from orpd_hybrid.diagnosis.diagnose import diagnose
     from orpd_hybrid.errors import InputError, VerificationError
-    from orpd_hybrid.methods.diagnosis import diagnose
+    from orpd_hybrid.formats.load import load
     from orpd_hybrid.methods.solve import solve
     from orpd_hybrid.nlp.standalone import solve_model
     from orpd_hybrid.problem import Batch, Problem
     from orpd_hybrid.result import Result
-    from orpd_hybrid.study.load import load
 
 __all__ = [
     "Batch",

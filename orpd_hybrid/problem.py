@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orpd_hybrid.arrays import Bools, Floats
+from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, require_choice
 from orpd_hybrid.flow.evaluator import Evaluator
 from orpd_hybrid.study.objectives import OBJECTIVES
-from orpd_hybrid.study.system import System
+from orpd_hybrid.util.arrays import Bools, Floats
 from orpd_hybrid.verify.verdict import Verdict, judge
 
 EVALUATORS = ("fast", "pandapower")

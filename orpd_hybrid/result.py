@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats
+from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.errors import abridge
-from orpd_hybrid.files import write_atomically
+from orpd_hybrid.nlp.versions import versions
 from orpd_hybrid.problem import Problem
+from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.files import write_atomically
 from orpd_hybrid.verify.verdict import Verdict
-from orpd_hybrid.verify.violation import Violation
-from orpd_hybrid.versions import versions
 
 FORMAT = 1
 _ABOUT_ZERO = 1e-6

@@ -15,7 +15,7 @@ from pypower.ext2int import ext2int
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import main
-from orpd_hybrid.methods.optimiser import Optimiser
+from orpd_hybrid.methods.ipopt import Optimiser
 
 ROOT = Path(__file__).parent.parent
 PUBLISHED = Path(str(resources.files("orpd_cases"))) / "published"

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.audit.claims import Claim, Claims, judge_claim, read_claims
+from orpd_hybrid.audit.reader.solution import read_solution
 from orpd_hybrid.audit.rounding import Box, coarse_kinds, feasible_point, rounding_box
-from orpd_hybrid.audit.solution import read_solution
+from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.problem import Problem, require_problem
 from orpd_hybrid.result import Dispatch
-from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import Verdict, judge
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 
-from orpd_hybrid.audit.printed import Printed, plain_unit, read_number
+from orpd_hybrid.audit.reader.printed import Printed, plain_unit, read_number
+from orpd_hybrid.audit.reader.solution import as_text
 from orpd_hybrid.audit.rounding import Box, coarse_kinds, furthest_value
-from orpd_hybrid.audit.solution import as_text
 from orpd_hybrid.errors import InputError, refuse_if_any, suggest
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.study.objectives import OBJECTIVES

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats, Ints
-from orpd_hybrid.flow.readings import readings
+from orpd_hybrid.core.limits import tolerances
+from orpd_hybrid.core.readings import readings
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.study.limits import tolerances
+from orpd_hybrid.util.arrays import Floats, Ints
 
 
 def limit_excess(problem: Problem, x: Floats, limits_wanted: Ints | slice = slice(None)) -> Floats:

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from orpd_hybrid.arrays import Floats
-from orpd_hybrid.audit.solution import read_solution
+from orpd_hybrid.audit.reader.solution import read_solution
 from orpd_hybrid.errors import require_whole
-from orpd_hybrid.methods.hybrid import improve
+from orpd_hybrid.methods.hybrid.stages import improve
 from orpd_hybrid.methods.polish import least_violating, polish, rounding_stage
 from orpd_hybrid.methods.reference import Reference, reference
 from orpd_hybrid.methods.run import Progress, Run
@@ -18,6 +17,7 @@ from orpd_hybrid.methods.solve import conclude
 from orpd_hybrid.problem import Problem, require_controls
 from orpd_hybrid.result import Result
 from orpd_hybrid.search.coyote import ICOA
+from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import Verdict, judge
 

@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.audit.excess import limit_excess
-from orpd_hybrid.audit.values import Solution
+from orpd_hybrid.audit.reader.values import Solution
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.limits import CONTROL_TOLERANCE
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.study.controls import Kind
-from orpd_hybrid.study.limits import CONTROL_TOLERANCE
 from orpd_hybrid.study.objectives import OBJECTIVES
+from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import Verdict, judge
 

@@ -12,13 +12,13 @@ from threadpoolctl import threadpool_limits
 from orpd_hybrid.bounds.relaxation import Relaxation, require_covered, work
 from orpd_hybrid.bounds.search import Search
 from orpd_hybrid.bounds.solver import minimise
-from orpd_hybrid.deadline import Deadline
+from orpd_hybrid.core.fingerprint import system_fingerprint
 from orpd_hybrid.errors import InputError, VerificationError, abridge
 from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.solve import solve
 from orpd_hybrid.problem import Problem, require_problem
 from orpd_hybrid.result import Result
-from orpd_hybrid.study.fingerprint import system_fingerprint
+from orpd_hybrid.util.deadline import Deadline
 
 FORMAT = 1
 _ABOUT_ZERO = 1e-6

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.bounds.conic import Cone, Form, Program, as_rows
+from orpd_hybrid.util.arrays import Floats
 
 _EPSILON = float(np.finfo(float).eps)
 _ROUNDINGS_IN_A_COEFFICIENT = 100  # far more operations than go into any one

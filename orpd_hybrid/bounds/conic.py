@@ -8,7 +8,7 @@ from enum import Enum
 import numpy as np
 from scipy import sparse
 
-from orpd_hybrid.arrays import Floats
+from orpd_hybrid.util.arrays import Floats
 
 
 class Form:

@@ -7,12 +7,12 @@ from itertools import product as every_pair
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.bounds.conic import Constraints, Form
 from orpd_hybrid.bounds.equations import Equations
 from orpd_hybrid.bounds.lifting import Lifting, Link
 from orpd_hybrid.bounds.ranges import Ranges
-from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.util.arrays import Floats
 
 _SIGNS = (1, -1)  # sign * (value - end) >= 0 for the lower end and the upper one
 _MARGIN = 1e-12  # for the rounding of ranges and of trigonometry

@@ -6,8 +6,8 @@ import numpy as np
 
 from orpd_hybrid.bounds.conic import ONE, Constraints, Form, total
 from orpd_hybrid.bounds.lifting import UNIT, Lifting
-from orpd_hybrid.study.controls import Kind
-from orpd_hybrid.study.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA
 
 _MISMATCH_PU = 1e-8  # what a converged power flow may leave in a balance
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.bounds.cliques import Clique
 from orpd_hybrid.bounds.conic import Form
-from orpd_hybrid.study.controls import Kind
-from orpd_hybrid.study.system import System
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.system import System
+from orpd_hybrid.util.arrays import Floats
 
 UNIT = -1  # in place of a phasor: the number 1
 _MOST_TAPS_PAIRED_IN_FULL = 3

@@ -11,7 +11,7 @@ from orpd_hybrid.bounds.cuts import add_real_ratio
 from orpd_hybrid.bounds.equations import Equations, node_powers, setting_variable
 from orpd_hybrid.bounds.lifting import Lifting
 from orpd_hybrid.bounds.ranges import Ranges
-from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.core.controls import Kind
 
 
 class Objective:

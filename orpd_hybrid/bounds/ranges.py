@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.bounds.lifting import Lifting, Tap
-from orpd_hybrid.study.controls import Kind
-from orpd_hybrid.study.limits import CONTROL_TOLERANCE, VOLTAGE_TOLERANCE_PU
-from orpd_hybrid.study.steps import Steps
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.limits import CONTROL_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from orpd_hybrid.core.steps import Steps
+from orpd_hybrid.util.arrays import Floats
 
 _OUTWARD = np.array([-1.0, 1.0])
 _PAST_TOLERANCE = 2 * CONTROL_TOLERANCE * _OUTWARD

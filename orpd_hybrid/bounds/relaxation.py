@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.bounds.cliques import Clique, chordal_cliques
 from orpd_hybrid.bounds.conic import Constraints, Program, total
 from orpd_hybrid.bounds.cuts import add_cuts, add_ranges
@@ -14,11 +13,12 @@ from orpd_hybrid.bounds.lifting import Lifting
 from orpd_hybrid.bounds.objectives import LIndex, Loss, Objective, VoltageDeviation
 from orpd_hybrid.bounds.ranges import Ranges
 from orpd_hybrid.bounds.solver import minimise
-from orpd_hybrid.deadline import Deadline
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import refuse_if_any
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.study.controls import Kind
-from orpd_hybrid.study.system import System
+from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.deadline import Deadline
 
 _TRIAL_CEILING = 100.0  # on the mean squared magnitude of the phasors that have no limit
 

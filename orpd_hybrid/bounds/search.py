@@ -17,8 +17,8 @@ from orpd_hybrid.bounds.ranges import Ranges
 from orpd_hybrid.bounds.relaxation import Relaxation
 from orpd_hybrid.bounds.solver import Outcome, minimise
 from orpd_hybrid.bounds.tightening import Quantity, Tightener, What, suspects
-from orpd_hybrid.deadline import Deadline
-from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.util.deadline import Deadline
 
 _BRISK = 0.3  # while a round closes this share of the gap, the cut-off stays high
 _AIM = 0.5  # the share of the gap that an attempt sets out to leave

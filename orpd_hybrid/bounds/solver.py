@@ -8,10 +8,10 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.bounds.certificate import Proof, prove
 from orpd_hybrid.bounds.conic import Cone, Form, Program, as_rows
-from orpd_hybrid.deadline import NEVER, Deadline
+from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.deadline import NEVER, Deadline
 
 # The optimum has low rank, and Clarabel's own regularisation stalls far from it. These settings do not.
 SETTINGS: dict[str, Any] = {

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.bounds.conic import Form
 from orpd_hybrid.bounds.lifting import UNIT, Link
 from orpd_hybrid.bounds.objectives import VoltageDeviation
 from orpd_hybrid.bounds.ranges import Ranges, narrow
 from orpd_hybrid.bounds.relaxation import Relaxation
 from orpd_hybrid.bounds.solver import Outcome, least_ratio
-from orpd_hybrid.deadline import Deadline
+from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.deadline import Deadline
 
 _TAP_SHARE = 0.3  # of what its branch gains, put down to the tap's own range
 _USELESS = 1e3  # an end this far out would only spoil the scaling

@@ -15,14 +15,14 @@ from orpd_hybrid.campaign.store import JOURNAL, Store, opened
 from orpd_hybrid.campaign.workers import Processes, Workers
 from orpd_hybrid.errors import InputError, require_whole
 from orpd_hybrid.flow.evaluator import thread_count
-from orpd_hybrid.methods.choice import Method, choose
 from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.solve import MOST_EVALUATIONS, require_ipopt_for
-from orpd_hybrid.nlp.ipopt import require_ipopt
+from orpd_hybrid.methods.spec import Method, choose
+from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.problem import Problem, require_controls
-from orpd_hybrid.report.text import printable
 from orpd_hybrid.search.base import require_count
 from orpd_hybrid.search.registry import algorithms
+from orpd_hybrid.util.text import printable
 
 MOST_RUNS = 200_000  # in all
 MOST_JOBS = 1024
@@ -124,7 +124,7 @@ def rebuild(folder: Path) -> Comparison:
 
 
 def _publish(store: Store, comparison: Comparison, workers: Workers) -> None:
-    from orpd_hybrid.report.publish import publish
+    from orpd_hybrid.report.comparison.publish import publish
 
     with store.writing_results():
         publish(store.campaign, comparison, store.folder, workers)

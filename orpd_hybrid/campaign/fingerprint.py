@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.study.fingerprint import digest
+from orpd_hybrid.core.fingerprint import digest
 
 _MOST_DEPTH = 8
 _LOGGING = {"append", "extend", "insert"}

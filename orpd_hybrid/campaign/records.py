@@ -12,13 +12,13 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field
 
 from orpd_hybrid.campaign.fingerprint import optimiser_fingerprint
+from orpd_hybrid.core.fingerprint import system_fingerprint
+from orpd_hybrid.core.profile import Envelope, Numbers, Profile
 from orpd_hybrid.errors import abridge
-from orpd_hybrid.methods.choice import Method
-from orpd_hybrid.methods.searching import default_penalty
+from orpd_hybrid.methods.population.search import default_penalty
+from orpd_hybrid.methods.spec import Method
+from orpd_hybrid.nlp.versions import versions
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.report.profile import Envelope, Numbers, Profile
-from orpd_hybrid.study.fingerprint import system_fingerprint
-from orpd_hybrid.versions import versions
 
 FORMAT = 1
 Index = Annotated[int, Field(ge=0)]

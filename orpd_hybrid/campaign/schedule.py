@@ -5,14 +5,14 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from orpd_hybrid.campaign.parcel import Parcel
+from orpd_hybrid.campaign.payload import Parcel
 from orpd_hybrid.campaign.records import Campaign, RunsEntry, ValueEntry
 from orpd_hybrid.campaign.tasks import RunsTask, ValueTask, find_bound, find_reference, lower_reference
 from orpd_hybrid.campaign.workers import Workers
-from orpd_hybrid.methods.choice import Method
 from orpd_hybrid.methods.reference import WITHOUT_IPOPT
 from orpd_hybrid.methods.run import Progress
-from orpd_hybrid.nlp.ipopt import has_ipopt
+from orpd_hybrid.methods.spec import Method
+from orpd_hybrid.nlp.binding import has_ipopt
 from orpd_hybrid.problem import Problem
 
 MOST_RUNS_IN_LOCKSTEP = 25

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.campaign.records import Campaign, RunRecord
 from orpd_hybrid.result import gap_percent
+from orpd_hybrid.util.arrays import Floats
 
 ALPHA = 0.05
 _TIE_DIGITS = 7  # past these, values differ by the solvers' tolerances, and a test would rank noise

@@ -9,17 +9,17 @@ from typing import Literal
 import numpy as np
 
 import orpd_hybrid as orpd
-from orpd_hybrid.campaign.parcel import Parcel
+from orpd_hybrid.campaign.payload import Parcel
 from orpd_hybrid.campaign.records import RunRecord, RunsEntry, ValueEntry, environment
+from orpd_hybrid.core.profile import Profile, numbers
 from orpd_hybrid.errors import InputError, VerificationError
-from orpd_hybrid.methods.choice import Method
+from orpd_hybrid.methods.population.search import polish_stage, search
 from orpd_hybrid.methods.reference import lowered, reference
 from orpd_hybrid.methods.run import Run
-from orpd_hybrid.methods.searching import polish_stage, search
 from orpd_hybrid.methods.solve import ipopt_stages
+from orpd_hybrid.methods.spec import Method
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.report.profile import Profile, numbers
-from orpd_hybrid.report.terminal import unenforced_note
+from orpd_hybrid.report.terminal.result import unenforced_note
 from orpd_hybrid.verify.agreement import confirm
 
 _MOST_ERROR_CHARACTERS = 500

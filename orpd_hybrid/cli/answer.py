@@ -10,9 +10,9 @@ from typer import Option
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli.output import show, warn
-from orpd_hybrid.deadline import NEVER, Deadline
 from orpd_hybrid.errors import InputError
-from orpd_hybrid.files import require_writable, write_atomically
+from orpd_hybrid.util.deadline import NEVER, Deadline
+from orpd_hybrid.util.files import require_writable, write_atomically
 
 if TYPE_CHECKING:
     from orpd_hybrid.methods.run import Progress
@@ -71,19 +71,19 @@ class Answer:
 
     def add_diagnosis(self, result: "Result", study: str, deadline: Deadline = NEVER) -> None:
         """Say why there is no feasible point, unless there is one. That takes Ipopt."""
-        from orpd_hybrid.nlp.ipopt import has_ipopt
+        from orpd_hybrid.nlp.binding import has_ipopt
 
         if not result.feasible and has_ipopt():
-            from orpd_hybrid.methods.diagnosis import diagnose
-            from orpd_hybrid.report.diagnosis import describe_diagnosis
+            from orpd_hybrid.diagnosis.diagnose import diagnose
+            from orpd_hybrid.report.terminal.diagnosis import describe_diagnosis
 
             diagnosis = diagnose(result, deadline.as_time_limit())
             self.document["diagnosis"] = diagnosis.to_dict()
             self.sections.append(describe_diagnosis(diagnosis, study, shown=result))
 
     def add_proof(self, progress: "Progress", deadline: Deadline = NEVER) -> None:
-        from orpd_hybrid.methods.proof import prove
-        from orpd_hybrid.report.proof import describe_proof
+        from orpd_hybrid.bounds.proof import prove
+        from orpd_hybrid.report.terminal.proof import describe_proof
 
         proof = prove(self.subject, deadline.as_time_limit(), progress)
         self.document = proof.added_to(self.document)
@@ -117,6 +117,6 @@ class Answer:
             warn(f"Note: {path} holds the least violating dispatch, which is NOT feasible.")
 
     def _write_page(self, path: Path) -> None:
-        from orpd_hybrid.report.page import write_page
+        from orpd_hybrid.report.html.page import write_page
 
         write_page(path, self.subject, self.document)

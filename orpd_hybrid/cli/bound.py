@@ -24,7 +24,7 @@ def bound(
         problem = orpd.load(study, objective, discrete=not continuous)
         found = orpd.bound(problem, time_limit=time_limit, progress=progress)
 
-    from orpd_hybrid.report.bound import describe_bound
+    from orpd_hybrid.report.terminal.bound import describe_bound
     from orpd_hybrid.result import to_json
 
     for notice in found.notices:

@@ -1,13 +1,13 @@
 """`orpd cases`."""
 
 from orpd_hybrid.cli.output import show
-from orpd_hybrid.report.text import table
+from orpd_hybrid.util.text import table
 
 
 def cases() -> None:
     """List the built-in studies."""
+    from orpd_hybrid.formats.load import read_system
     from orpd_hybrid.study.file import built_in_studies, read_study
-    from orpd_hybrid.study.load import read_system
 
     rows, paths = [], built_in_studies()
     for name, path in paths.items():

@@ -35,7 +35,7 @@ def check(
 ) -> None:
     """Audit a solution: its limits, its claimed value, and its gap to Ipopt."""
     from orpd_hybrid.audit.claims import read_claims
-    from orpd_hybrid.report.audit import describe_audit
+    from orpd_hybrid.report.terminal.audit import describe_audit
 
     outputs = Outputs(json, report=report, bound=bound)
     claimed = read_claims(claim)

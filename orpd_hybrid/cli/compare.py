@@ -69,7 +69,7 @@ def compare(
 
 
 def show_comparison(comparison: "Comparison", folder: Path, json: bool) -> None:
-    from orpd_hybrid.report.findings import describe_comparison
+    from orpd_hybrid.report.comparison.findings import describe_comparison
     from orpd_hybrid.result import to_json
 
     for notice in comparison.notices:

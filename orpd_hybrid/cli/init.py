@@ -9,7 +9,7 @@ from typer import Argument, Option
 import orpd_hybrid as orpd
 from orpd_hybrid.cli.output import progress_display, show, warn
 from orpd_hybrid.errors import InputError
-from orpd_hybrid.files import require_writable, write_atomically
+from orpd_hybrid.util.files import require_writable, write_atomically
 
 
 def init(
@@ -36,7 +36,7 @@ def init(
         progress("loading (the first run also compiles the evaluator)", None)
         problem = orpd.load(network)
 
-    from orpd_hybrid.study.template import template
+    from orpd_hybrid.formats.template import template
 
     write_atomically(out, template(problem, _as_seen_from(out, network)))
     for notice in problem.system.notices:

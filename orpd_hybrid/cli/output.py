@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from orpd_hybrid.report.text import printable
+from orpd_hybrid.util.text import printable
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 

@@ -30,7 +30,7 @@ def refine(
         problem = outputs.load(study, objective, continuous, progress, solution)
         result = orpd.refine(problem, solution, column=column, encoding=encoding, seed=seed, progress=progress)
 
-        from orpd_hybrid.report.audit import describe_refinement
+        from orpd_hybrid.report.terminal.audit import describe_refinement
 
         answer = Answer(result, describe_refinement(result))
         answer.add_diagnosis(result, study)

@@ -8,7 +8,7 @@ import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
 from orpd_hybrid.cli.answer import Answer, Network, Outputs
 from orpd_hybrid.cli.output import progress_display
-from orpd_hybrid.deadline import Deadline
+from orpd_hybrid.util.deadline import Deadline
 
 METHOD_HELP = "hybrid, ipopt, or a search: icoa, coa, coa1, coa2, wca, ssa or sfoa. With options: wca:population=40."
 
@@ -55,7 +55,7 @@ def solve(
             progress=progress,
         )
 
-        from orpd_hybrid.report.terminal import describe
+        from orpd_hybrid.report.terminal.result import describe
 
         answer = Answer(result, describe(result))
         deadline = Deadline.after(time_limit).earlier_by(result.seconds)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from orpd_hybrid.arrays import Complexes, Floats
 from orpd_hybrid.flow.l_index import l_index
 from orpd_hybrid.flow.lanes import LANES, get, kernel, put, where
 from orpd_hybrid.flow.newton import CONVERGED, NEEDS_PIVOTING, apply_controls, factorise_jacobian, solve
 from orpd_hybrid.flow.pattern import Pattern
 from orpd_hybrid.flow.scores import L_INDEX, STATUS, score
 from orpd_hybrid.flow.tables import Criteria, LoadNetwork, Network, Settings, Work
+from orpd_hybrid.util.arrays import Complexes, Floats
 
 
 @kernel

@@ -6,9 +6,9 @@ holds its angle or magnitude keeps its block, and only the free part of its pivo
 
 from typing import Any
 
-from orpd_hybrid.arrays import Bools, Floats
 from orpd_hybrid.flow.lanes import get, inlined, kernel, larger, phasor, put, spread, squared_magnitude, where
 from orpd_hybrid.flow.pattern import Pattern
+from orpd_hybrid.util.arrays import Bools, Floats
 
 
 @inlined

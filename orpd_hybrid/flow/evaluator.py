@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orpd_hybrid.arrays import Bools, Complexes, Floats, Ints
+from orpd_hybrid.core.controls import Controls
+from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.limits import Limits
 from orpd_hybrid.flow import pivoting
 from orpd_hybrid.flow.batch import factorise_solution, run_batch
 from orpd_hybrid.flow.lanes import LANES, real_lanes
@@ -15,9 +17,7 @@ from orpd_hybrid.flow.newton import CONVERGED, DIVERGED, NEEDS_PIVOTING, PLAIN, 
 from orpd_hybrid.flow.repair import repair_batch
 from orpd_hybrid.flow.scores import L_INDEX, LOSS_MW, STATUS, TVD_PU, VIOLATION
 from orpd_hybrid.flow.tables import Network, Tables, Work
-from orpd_hybrid.network.grid import Grid
-from orpd_hybrid.study.controls import Controls
-from orpd_hybrid.study.limits import Limits
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
 _NODE_FLOWS_PER_THREAD = 40_000  # about a millisecond of work, below which starting a thread does not pay
 _NO_FACTORS = np.empty(0, complex)

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.flow.lanes import get, inlined, kernel, phasor, put, spread, square_root, squared_magnitude, where
 from orpd_hybrid.flow.newton import inverse_ratio
 from orpd_hybrid.flow.pattern import Pattern
 from orpd_hybrid.flow.tables import Criteria, LoadNetwork, Network, Work
+from orpd_hybrid.util.arrays import Floats
 
 
 @kernel

@@ -15,8 +15,8 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, overload_attribute, register_model
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.flow.cache import cached
+from orpd_hybrid.util.arrays import Floats
 
 LANES = 8
 

@@ -7,7 +7,7 @@ until the others have too: its path depends on its own numbers alone.
 
 from typing import Any
 
-from orpd_hybrid.arrays import Complexes
+from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.flow.block_lu import factorise, substitute
 from orpd_hybrid.flow.lanes import (
     any_lane,
@@ -24,7 +24,7 @@ from orpd_hybrid.flow.lanes import (
 )
 from orpd_hybrid.flow.pattern import Pattern
 from orpd_hybrid.flow.tables import Network, Settings, Work
-from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.util.arrays import Complexes
 
 DIVERGED, CONVERGED, NEEDS_PIVOTING = 0.0, 1.0, 2.0
 MOST_FACTORISATIONS = 15

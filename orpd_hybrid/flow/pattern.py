@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from orpd_hybrid.arrays import Ints
+from orpd_hybrid.util.arrays import Ints
 
 Indices = NDArray[np.uint32]  # unsigned, so that numba adds no test for negative indices
 

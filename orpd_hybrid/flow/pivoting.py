@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from orpd_hybrid.arrays import Complexes
+from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.flow.newton import MOST_FACTORISATIONS
-from orpd_hybrid.network.grid import Grid
+from orpd_hybrid.util.arrays import Complexes
 
 
 def power_flow(grid: Grid, squared_tolerance: float) -> Complexes | None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.arrays import Complexes, Floats
+from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.flow.batch import load_candidates
 from orpd_hybrid.flow.lanes import (
     LANES,
@@ -23,7 +23,7 @@ from orpd_hybrid.flow.lanes import (
 from orpd_hybrid.flow.newton import CONVERGED, QUICK, apply_controls, solve
 from orpd_hybrid.flow.pattern import Pattern
 from orpd_hybrid.flow.tables import Criteria, Network, Settings, Work
-from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.util.arrays import Complexes, Floats
 
 _MOST_ROUNDS = 10
 _VOLTAGE = int(Kind.VOLTAGE)

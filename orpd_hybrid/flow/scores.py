@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from orpd_hybrid.arrays import Floats
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.limits import CONTROL_TOLERANCE
 from orpd_hybrid.flow.lanes import (
     LANES,
     get,
@@ -19,8 +20,7 @@ from orpd_hybrid.flow.lanes import (
 )
 from orpd_hybrid.flow.newton import inverse_ratio
 from orpd_hybrid.flow.tables import Criteria, Network, Settings, Work
-from orpd_hybrid.study.controls import Kind
-from orpd_hybrid.study.limits import CONTROL_TOLERANCE
+from orpd_hybrid.util.arrays import Floats
 
 STATUS, LOSS_MW, TVD_PU, L_INDEX, VIOLATION = range(5)  # rows of an outcome
 

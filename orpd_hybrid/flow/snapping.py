@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats, Ints
+from orpd_hybrid.core.steps import ROUNDING, StepTable
 from orpd_hybrid.flow.lanes import inlined, kernel
-from orpd_hybrid.study.steps import ROUNDING, StepTable
+from orpd_hybrid.util.arrays import Floats, Ints
 
 
 @inlined

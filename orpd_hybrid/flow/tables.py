@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orpd_hybrid.arrays import Bools, Complexes, Floats, Ints
+from orpd_hybrid.core.controls import Controls, Kind
+from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU, Limits
 from orpd_hybrid.flow.lanes import complex_lanes, real_lanes
 from orpd_hybrid.flow.pattern import Indices, Pattern, analyse
-from orpd_hybrid.network.grid import Grid
-from orpd_hybrid.study.controls import Controls, Kind
-from orpd_hybrid.study.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU, Limits
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
 MISMATCH_PU = 5e-9  # on the 2-norm over all nodes
 # A little inside the tolerances, so that rounding never makes pandapower refuse a point called feasible here.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats
-from orpd_hybrid.methods.optimiser import Optimum
+from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.reference import Reference
 from orpd_hybrid.methods.run import NOTHING_FIXED, Run
+from orpd_hybrid.util.arrays import Floats
 
 
 def polish(run: Run, x: Floats, warm: Optimum | None = None) -> Optimum:

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats
-from orpd_hybrid.deadline import NEVER, Deadline
+from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.errors import InputError
-from orpd_hybrid.methods.optimiser import Optimum
+from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.run import Run
-from orpd_hybrid.nlp.ipopt import HOW_TO_GET_IPOPT, has_ipopt
+from orpd_hybrid.nlp.binding import HOW_TO_GET_IPOPT, has_ipopt
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.study.controls import Kind
+from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.deadline import NEVER, Deadline
 from orpd_hybrid.verify.agreement import confirm
 
 WITHOUT_IPOPT = f"There is no reference and no gap, because Ipopt is not available. {HOW_TO_GET_IPOPT}"

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats, Ints
-from orpd_hybrid.deadline import NEVER, Deadline
-from orpd_hybrid.methods.optimiser import Optimiser, Optimum, violation_minimiser
+from orpd_hybrid.methods.ipopt import Optimiser, Optimum, violation_minimiser
 from orpd_hybrid.problem import Batch, Problem
 from orpd_hybrid.result import Stage
+from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.deadline import NEVER, Deadline
 
 Progress = Callable[[str, float | None], None]  # a stage's name, and the share of it that is done if that is known
 NOTHING_FIXED = np.empty(0, np.int64)

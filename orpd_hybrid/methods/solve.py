@@ -8,18 +8,18 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from orpd_hybrid.deadline import Deadline
 from orpd_hybrid.errors import InputError, require_choice, require_whole
-from orpd_hybrid.methods.choice import Method, choose
-from orpd_hybrid.methods.hybrid import improve
+from orpd_hybrid.methods.hybrid.stages import improve
 from orpd_hybrid.methods.polish import rounding_stage
+from orpd_hybrid.methods.population.search import polish_stage, search_stage
 from orpd_hybrid.methods.reference import Reference, lowered, reference, relaxation_stage
 from orpd_hybrid.methods.run import Progress, Run
-from orpd_hybrid.methods.searching import polish_stage, search_stage
-from orpd_hybrid.nlp.ipopt import require_ipopt
+from orpd_hybrid.methods.spec import Method, choose
+from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.problem import EVALUATORS, Problem, require_controls
 from orpd_hybrid.result import Result
 from orpd_hybrid.search.base import require_count
+from orpd_hybrid.util.deadline import Deadline
 from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import judge
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats, Ints
-from orpd_hybrid.deadline import Deadline
 from orpd_hybrid.nlp.derivatives import Derivatives
+from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.deadline import Deadline
 
 
 class Callbacks:

@@ -6,8 +6,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from orpd_hybrid.arrays import Floats, Ints
 from orpd_hybrid.nlp.terms import Group, Shape, Terms
+from orpd_hybrid.util.arrays import Floats, Ints
 
 
 class Derivatives:

@@ -9,14 +9,14 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from orpd_hybrid.arrays import Floats, Ints
-from orpd_hybrid.deadline import NEVER, Deadline
 from orpd_hybrid.errors import InputError
+from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.nlp.callbacks import Callbacks
 from orpd_hybrid.nlp.derivatives import Derivatives
-from orpd_hybrid.nlp.ipopt import require_ipopt
 from orpd_hybrid.nlp.options import WHERE_OPTIONS_ARE_LISTED, set_option
 from orpd_hybrid.nlp.terms import Terms
+from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.deadline import NEVER, Deadline
 
 _OPTIONS: dict[str, Any] = {
     "print_level": 0,

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.errors import InputError, require_whole
+from orpd_hybrid.util.arrays import Floats
 
 # Yields positions, and is sent their fitness. A repair may have changed the yielded array in place by then.
 Steps = Generator[Floats, Floats, None]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats, Ints
 from orpd_hybrid.search.base import Algorithm, Arena, Steps, clip, require_count
+from orpd_hybrid.util.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats
+from orpd_hybrid.util.arrays import Floats
 
 _ABOVE_ANY_OBJECTIVE = 1e15
 

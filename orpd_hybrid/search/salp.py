@@ -6,8 +6,8 @@ from itertools import count
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.search.base import Algorithm, Arena, Steps, clip, require_count
+from orpd_hybrid.util.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.search.base import Algorithm, Arena, Steps, clip, require_count
+from orpd_hybrid.util.arrays import Floats
 
 
 @dataclass(frozen=True)

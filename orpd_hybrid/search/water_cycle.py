@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats, Ints
 from orpd_hybrid.search.base import Algorithm, Arena, Steps, clip, require_count
+from orpd_hybrid.util.arrays import Floats, Ints
 
 _FIRST_DMAX = 1e-16
 _CHANCE_OF_RAIN = 0.1

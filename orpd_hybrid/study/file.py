@@ -12,8 +12,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from orpd_hybrid.errors import InputError, refuse_if_any, suggest
-from orpd_hybrid.files import plain_text, read_bytes
 from orpd_hybrid.study.schema import Study
+from orpd_hybrid.util.files import plain_text, read_bytes
 
 MOST_BYTES = 10_000_000
 MOST_EXTENSIONS = 20

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from orpd_hybrid.core.limits import MOST_VM_PU
 from orpd_hybrid.errors import suggest
-from orpd_hybrid.study.limits import MOST_VM_PU
 
 MOST_EVALUATIONS = 10**12
 

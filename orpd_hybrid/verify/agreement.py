@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from orpd_hybrid.arrays import Complexes, Floats
+from orpd_hybrid.core.readings import readings
 from orpd_hybrid.errors import InputError, VerificationError
 from orpd_hybrid.flow.evaluator import Evaluator
-from orpd_hybrid.flow.readings import readings
+from orpd_hybrid.formats.runpp import OperatingPoint
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.verify.replay import OperatingPoint
+from orpd_hybrid.util.arrays import Complexes, Floats
 from orpd_hybrid.verify.verdict import Verdict, judge, off_range, operating_violations
 
 _VOLTAGE_PU = 1e-6

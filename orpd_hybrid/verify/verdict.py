@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orpd_hybrid.arrays import Floats
-from orpd_hybrid.study.controls import Kind
-from orpd_hybrid.study.limits import ANGLE_TOLERANCE_RAD, CONTROL_TOLERANCE, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, CONTROL_TOLERANCE, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
+from orpd_hybrid.core.system import System
+from orpd_hybrid.core.violation import Violation, outside, to_enforce
+from orpd_hybrid.formats.runpp import OperatingPoint
 from orpd_hybrid.study.objectives import OBJECTIVES
-from orpd_hybrid.study.system import System
-from orpd_hybrid.verify.replay import OperatingPoint
-from orpd_hybrid.verify.violation import Violation, outside, to_enforce
+from orpd_hybrid.util.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

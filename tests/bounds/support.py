@@ -11,10 +11,10 @@ from scipy.optimize import fsolve
 
 from orpd_hybrid.bounds.conic import Cone
 from orpd_hybrid.bounds.objectives import LIndex, VoltageDeviation
-from orpd_hybrid.network.grid import Branches, Grid
-from orpd_hybrid.study.controls import Control, Controls, Kind
-from orpd_hybrid.study.limits import Limits
-from orpd_hybrid.study.system import System
+from orpd_hybrid.core.controls import Control, Controls, Kind
+from orpd_hybrid.core.grid import Branches, Grid
+from orpd_hybrid.core.limits import Limits
+from orpd_hybrid.core.system import System
 
 
 @dataclass

@@ -3,8 +3,8 @@ import pytest
 
 import orpd_hybrid as orpd
 from orpd_hybrid.bounds import bound as module
-from tests.network.pandapower_nets import FEATURES, having
-from tests.network.tiny_case import as_text, tables
+from tests.formats.matpower.tiny_case import as_text, tables
+from tests.formats.pandapower.nets import FEATURES, having
 from tests.support import load, published, values_of_every_setting
 
 COARSE = "[[taps]]\nbranches = [4, 6]\nratio = [0.92, 1.08]\nstep = 0.08\n[[shunts]]\nbuses = [3]\nvalues = [0, 9, 40]"

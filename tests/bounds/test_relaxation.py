@@ -12,7 +12,7 @@ from orpd_hybrid.bounds.cliques import chordal_cliques
 from orpd_hybrid.bounds.relaxation import Relaxation
 from orpd_hybrid.bounds.search import Search
 from orpd_hybrid.bounds.tightening import Quantity, Tightener, What
-from orpd_hybrid.deadline import NEVER
+from orpd_hybrid.util.deadline import NEVER
 from tests.bounds.support import distance_outside, lifted, random_system
 
 OBJECTIVES = ["loss", "tvd", "lindex"]

@@ -1,6 +1,6 @@
 import pytest
 
-from orpd_hybrid.report import publish
+from orpd_hybrid.report.comparison import publish
 
 
 @pytest.fixture(autouse=True)

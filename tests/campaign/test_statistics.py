@@ -6,8 +6,8 @@ import pytest
 from orpd_hybrid.campaign import statistics
 from orpd_hybrid.campaign.comparison import Comparison
 from orpd_hybrid.campaign.records import ValueEntry
-from orpd_hybrid.report.comparison_tables import summary_table
-from orpd_hybrid.report.findings import findings
+from orpd_hybrid.report.comparison.findings import findings
+from orpd_hybrid.report.comparison.tables import summary_table
 from tests.campaign.made_up import campaign_of
 
 

@@ -5,7 +5,7 @@ import pandapower.networks
 import pytest
 
 import orpd_hybrid as orpd
-from tests.network.tiny_case import as_text
+from tests.formats.matpower.tiny_case import as_text
 from tests.support import pypower_flow
 
 IMPOSSIBLE = 'extends = "ieee30"\n[branches.rating_mva]\n16 = 15'

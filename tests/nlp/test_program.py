@@ -3,8 +3,8 @@ import pyomo.environ as pyo
 import pytest
 
 import orpd_hybrid as orpd
-from orpd_hybrid.deadline import Deadline
 from orpd_hybrid.nlp.program import Program
+from orpd_hybrid.util.deadline import Deadline
 from orpd_models import build_model, read_controls
 from tests.support import load, matpower_file, pypower_flow
 

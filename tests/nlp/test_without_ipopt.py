@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import orpd_hybrid as orpd
-from orpd_hybrid.versions import versions
+from orpd_hybrid.nlp.versions import versions
 
 REMEDY = "conda install -c conda-forge cyipopt"
 SMALL = ["--runs", "2", "--evaluations", "100", "--jobs", "1"]

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import orpd_hybrid as orpd
-from orpd_hybrid.study.fingerprint import system_fingerprint
+from orpd_hybrid.core.fingerprint import system_fingerprint
 from tests.stored.own_optimiser import blind
 from tests.support import load
 
@@ -64,7 +64,7 @@ def copy_of(name, folder):
 def test_an_interrupted_campaign_resumes(name, tmp_path, monkeypatch):
     if name == "campaign-own" and sys.version_info[:2] != (3, 11):
         pytest.skip("the digest is of the optimiser's bytecode, which was Python 3.11's")
-    monkeypatch.setattr("orpd_hybrid.report.publish.publish", lambda *_: None)  # drawing is most of the time
+    monkeypatch.setattr("orpd_hybrid.report.comparison.publish.publish", lambda *_: None)  # drawing is most of the time
     journal = copy_of(name, tmp_path) / "journal.jsonl"
     lines = journal.read_text().splitlines(keepends=True)
     lines.pop(max(at for at, line in enumerate(lines) if json.loads(line)["kind"] == "runs"))

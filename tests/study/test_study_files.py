@@ -3,7 +3,7 @@ import pytest
 from pypower import api as pypower
 
 import orpd_hybrid as orpd
-from orpd_hybrid.network.matpower_file import read_case
+from orpd_hybrid.formats.matpower.file import read_case
 from orpd_hybrid.study.file import built_in_studies
 from tests.support import PUBLISHED, load, matpower_file
 

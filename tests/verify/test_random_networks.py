@@ -9,7 +9,7 @@ import pandapower as pp
 import pytest
 
 import orpd_hybrid as orpd
-from tests.network.tiny_case import as_text, plain_tables
+from tests.formats.matpower.tiny_case import as_text, plain_tables
 from tests.verify.outside_audit import audit_case, audit_net
 from tests.verify.random_networks import random_case, random_keys, random_net
 

@@ -10,8 +10,8 @@ import pytest
 
 import orpd_hybrid as orpd
 from orpd_hybrid.verify.agreement import confirm
-from tests.network import tiny_case
-from tests.network.pandapower_nets import base
+from tests.formats.matpower import tiny_case
+from tests.formats.pandapower.nets import base
 
 
 def cable_net(**sgen):
@@ -170,6 +170,6 @@ def test_applying_or_writing_an_infeasible_result_warns(tmp_path):
 
 
 def test_a_campaign_says_what_its_best_run_breaks():
-    from orpd_hybrid.report.findings import describe_comparison
+    from orpd_hybrid.report.comparison.findings import describe_comparison
 
     assert "line 1 (2-3), 118.6" in describe_comparison(orpd.compare([orpd.load(cable_net())], ["ipopt"], 1))

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import orpd_hybrid as orpd
+from orpd_hybrid.formats.matpower import system as matpower
 from orpd_hybrid.methods.reference import reference
-from orpd_hybrid.study import matpower
 from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import judge
 from tests.support import load, published, pypower_flow
@@ -58,7 +58,7 @@ def test_a_disagreement_gives_no_result(monkeypatch, cli):
     )
     with pytest.raises(orpd.VerificationError, match="loss_mw is"):
         confirm(problem, problem.initial)
-    monkeypatch.setattr("orpd_hybrid.study.load.load", lambda *_, **__: problem)
+    monkeypatch.setattr("orpd_hybrid.formats.load.load", lambda *_, **__: problem)
     outcome = cli("solve", "ieee30", "--json")
     assert (outcome.status, outcome.out) == (3, "")
     assert "disagree" in outcome.err

@@ -1,0 +1,1 @@
+"""Reads a solution from a table, a file or Python values."""

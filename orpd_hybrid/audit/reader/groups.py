@@ -1,0 +1,127 @@
+"""Which of several columns, or rows, each upper heading stands over."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+from orpd_hybrid.audit.reader.printed import without_units
+
+Heading = tuple[str, ...]  # its levels, from the top
+MOST_GROUPED = 2000  # solutions; with more, finding their groups would be slow
+_MOST_GROUPS = 12  # the ways to read them double with each
+
+_SIDE = r"min(?:imum|imal)?|max(?:imum|imal)?|low(?:er|est)?|up(?:per)?|high(?:er|est)?"
+_BOTH = r"(?:limit|lim|bound|range|interval|constraint)s?"
+_OF = r"(?:(?:the|allowed|allowable|permissible|operating|control|variable|search|value|setting|[vxuqt])s?)*"
+_LIMIT = re.compile(
+    rf"{_OF}(?:(?:{_SIDE})(?:and|to)?|{_BOTH}|[lu]b|step(?:size)?"
+    rf"|\u6700[\u5c0f\u5927]\u503c|[\u4e0a\u4e0b]\u9650|\u8303\u56f4|\u043c\u0438\u043d|\u043c\u0430\u043a\u0441)+{_OF}"
+)
+_BOTH_LIMITS = re.compile(rf"{_OF}(?:{_BOTH}|minmax|lowerupper)")
+_ALONE = re.compile(r"(?:base(?:line)?|initial|original|ref(?:erence)?)(?:case|values?|settings?)?\d*|units?")
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"\\[a-z]+(?<!\\min)(?<!\\max)|[\W_]", "", without_units(text[:80]))
+
+
+def is_limit(text: str) -> bool:
+    """The heading of the controls' limits, such as "Min" or "Upper bound". "Min loss" heads a solution."""
+    return _LIMIT.fullmatch(_letters(text)) is not None
+
+
+def is_both_limits(text: str) -> bool:
+    return _BOTH_LIMITS.fullmatch(_letters(text)) is not None
+
+
+def stands_alone(text: str) -> bool:
+    """Whether the heading is one that tables set beside the groups, not within one."""
+    return is_limit(text) or _ALONE.fullmatch(_letters(text)) is not None
+
+
+def heads_limits(heading: Heading) -> bool:
+    return any(is_limit(level) for level in heading[-1:]) or any(map(is_both_limits, heading))
+
+
+def spread(upper: Sequence[str], lower: Sequence[Heading], *, placed: bool) -> list[Heading]:
+    """The lower headings, each with its upper one where that is certain.
+
+    `placed` says that `upper` has a cell for each column. Even so, a heading may be at the left of its group or over
+    its middle. So the groups are found from the lower headings, none of which repeats within a group.
+    """
+    over = list(upper) if placed else [""] * len(lower)
+    grouped = [
+        at
+        for at, heading in enumerate(lower)
+        if heading and not heads_limits(heading) and not (lower.count(heading) == 1 and stands_alone(heading[0]))
+    ]
+    if placed:
+        marks = [at for at, column in enumerate(grouped) if upper[column]]
+        labels = [upper[grouped[at]] for at in marks]
+        if marks == list(range(len(marks))) and len(marks) < len(grouped):
+            marks = []  # packed to the left, as when merged cells are dropped
+    else:
+        marks, labels = [], [cell for cell in upper if cell and not stands_alone(cell)]
+    if len(marks) < len(grouped):
+        for column, group in zip(grouped, _groups([lower[at] for at in grouped], len(labels), marks), strict=True):
+            over[column] = "" if group is None else labels[group]
+    return [(top, *rest) if top and top not in rest else rest for top, rest in zip(over, lower, strict=True)]
+
+
+def _groups(lower: list[Heading], count: int, marks: list[int]) -> Sequence[int | None]:
+    """The number of each column's group, or None where it is in doubt. `marks` are the upper headings' columns."""
+    if marks:
+        readings = list(_readings(lower, marks))
+        regular = [each for each in readings if _is_regular(lower, each)]
+        if readings := regular or readings:
+            return [groups[0] if len(set(groups)) == 1 else None for groups in zip(*readings, strict=True)]
+    earliest = _fewest_groups(lower)
+    if count != earliest[-1] + 1:
+        return [None] * len(lower)
+    latest = [earliest[-1] - group for group in reversed(_fewest_groups(lower[::-1]))]
+    return [one if one == other else None for one, other in zip(earliest, latest, strict=True)]
+
+
+def _readings(lower: list[Heading], marks: list[int]) -> Iterator[list[int | None]]:
+    """Every grouping that has all upper headings at the left, or all over the middle. An outer column may have none."""
+
+    def rest(start: int, end: int, group: int, lean: int | None) -> Iterator[list[int | None]]:
+        if group == len(marks):
+            yield from [[]] * (start == end)
+            return
+        offset = marks[group] - start
+        if lean is None:
+            sizes = [[*marks, end][group + 1] - start] if offset == 0 else []
+        else:  # an even group has two middle columns, and `lean` is 1 for the right one
+            sizes = [2 * offset + 1 - lean, 2 * offset + 2 - lean]
+        for size in sizes:
+            if 0 <= offset < size <= end - start and len(set(lower[start : start + size])) == size:
+                yield from ([group] * size + later for later in rest(start + size, end, group + 1, lean))
+
+    if len(marks) <= _MOST_GROUPS:
+        before, after = (range(1 + (lower.count(lower[at]) == 1)) for at in (0, -1))
+        for first, last, lean in product(before, after, (None, 0, 1)):
+            for groups in rest(first, len(lower) - last, 0, lean):
+                yield [*[None] * first, *groups, *[None] * last]
+
+
+def _is_regular(lower: list[Heading], groups: list[int | None]) -> bool:
+    """Whether there are several groups, and each has the same lower headings."""
+    members: dict[int | None, set[Heading]] = defaultdict(set)
+    for heading, group in zip(lower, groups, strict=True):
+        members[group].add(heading)
+    members.pop(None, None)
+    return len(members) > 1 and len(set(map(frozenset, members.values()))) == 1
+
+
+def _fewest_groups(headings: list[Heading]) -> list[int]:
+    """A new group starts only where a heading would repeat."""
+    groups, group = [], 0
+    seen: set[Heading] = set()
+    for heading in headings:
+        if heading in seen:
+            group, seen = group + 1, set()
+        seen.add(heading)
+        groups.append(group)
+    return groups

@@ -1,0 +1,176 @@
+"""The headings over a table's solutions, and whether its later blocks keep to them."""
+
+import re
+from collections.abc import Iterator
+from itertools import pairwise
+
+from orpd_hybrid.audit.reader.groups import MOST_GROUPED, Heading, is_both_limits, is_limit, spread, stands_alone
+from orpd_hybrid.audit.reader.names import is_remark
+from orpd_hybrid.audit.reader.printed import is_number, without_units
+from orpd_hybrid.audit.reader.sheets import Row
+from orpd_hybrid.errors import abridge
+
+_CORNER = re.compile(
+    r"(?:(?:input|control|decision|variable|parameter|name|setting|item|type|symbol|no)s?(?:[\s/.]+|$))+", re.I
+)
+
+
+_MOST_LEVELS = 3
+
+
+def is_corner(cell: str) -> bool:
+    """The heading over the controls' names."""
+    return _CORNER.fullmatch(cell) is not None
+
+
+def aligned_headings(above: list[Row], start: int, width: int, padded: bool) -> list[Heading]:
+    """For the `width` columns after that of the names, `start`. None has one if they cannot be placed for certain."""
+    rows = [row.cells for row in above if any(row.cells[start + 1 : start + 1 + width])][-_MOST_LEVELS:]
+    rows = [*(cells for cells in rows[:-1] if not is_remark(cells[0])), *rows[-1:]]
+    if not rows:
+        return [()] * width
+    lowest = rows.pop()
+    labels = _trimmed(lowest[start:])[: width + 1]
+    is_padded = padded or len(lowest) > start + width
+    margin = next(at for at, cell in enumerate(lowest) if cell)
+    words = _trimmed(lowest[margin:])
+    if all(words) and not is_corner(words[0]) and margin <= start and len(labels) <= width:
+        # The cells under merged ones may be gone, the one over the names among them.
+        upper = _trimmed(rows[-1][start + 1 :]) if rows else []
+        if upper and all(upper) and len(upper) < width:
+            if (found := _beside(upper, words, width)) is not None:
+                return _stacked(found, [cells[start:] for cells in rows], placed=False)
+            if not is_padded or words[0] in words[1:]:
+                return [()] * width
+        elif len(words) == width > 1 and (not is_padded or words[0] in words[1:]):
+            labels, is_padded = ["", *words], True
+    labels = labels[1:]
+    if len(labels) == width - 1 and all(labels) and sum(map(is_both_limits, labels)) == 1:
+        labels = [each for label in labels for each in [label] * (1 + is_both_limits(label))]
+    if len(labels) < width and not is_padded and all(labels):
+        upper = _trimmed(rows[-1][start + 1 :]) if rows else []
+        found = _beside(upper, labels, width)
+        return _stacked(found, [cells[start:] for cells in rows], placed=False) if found else [()] * width
+    labels += [""] * (width - len(labels))
+    headings = _stacked(labels, [cells[start:] for cells in rows], placed=True)
+    for at, heading in enumerate(list(headings)):  # "Limits" over two columns has its text in one of them
+        if len(heading) == 1 and is_both_limits(heading[0]):
+            for beside in [other for other in (at + 1, at - 1) if 0 <= other < width and not headings[other]][:1]:
+                headings[beside] = heading
+    return headings
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: next((at for at in range(len(cells), 0, -1) if cells[at - 1]), 0)]
+
+
+def _beside(upper: list[str], lower: list[str], width: int) -> list[str] | None:
+    """The lower headings, between those upper ones that take up both rows, if that makes one for each column."""
+    if len(lower) == width:
+        return lower
+    limits, others = [cell for cell in lower if is_limit(cell)], [cell for cell in lower if not is_limit(cell)]
+    groups = sum(not stands_alone(cell) for cell in upper)
+    size = len(others) // max(groups, 1)
+    is_regular = others == others[:size] * groups
+    found: list[str] = []
+    for at, cell in enumerate(upper):
+        if stands_alone(cell):
+            found += limits if is_both_limits(cell) and limits else [cell]
+        elif is_regular:
+            found += others[:size]
+        elif all(map(stands_alone, upper[:at])):  # uneven groups cannot be parted, so they must be side by side
+            if any(map(stands_alone, upper[at : at + groups])):
+                return None
+            found += others
+    return found if len(found) == width and [cell for cell in found if cell in lower] == lower else None
+
+
+def _stacked(lowest: list[str], rows: list[list[str]], *, placed: bool) -> list[Heading]:
+    """`rows` are those above the lowest. Each starts with the cell over the names, unless that was dropped."""
+    headings: list[Heading] = [(label,) if label else () for label in lowest]
+    for cells in reversed(rows if len(lowest) <= MOST_GROUPED else []):
+        upper = (cells[1:] + [""] * len(lowest))[: len(lowest)]
+        packed = all(_trimmed(upper)) and not all(upper) and all(headings)
+        found = spread(upper, headings, placed=(placed or not all(_trimmed(upper))) and not packed)
+        if found == headings and packed and not is_corner(cells[0]):
+            found = spread(cells, headings, placed=False)
+        headings = found
+    return headings
+
+
+def spaced_headings(above: list[Row], width: int) -> list[Heading]:
+    """Only where the words divide among the columns in one way; otherwise the solutions go by their numbers."""
+    lines = [row.line.strip() for row in above if re.search(r"\w", row.line)][-2:]
+    if not lines:
+        return [()] * width
+    uppers = _divisions(lines[0])[::-1] if len(lines) > 1 and not is_remark(lines[0].split()[0]) else []
+    if uppers and not _CORNER.match(lines[0]):  # an unknown word may head the names
+        uppers += [words[1:] for words in uppers if words and not stands_alone(words[0])]
+    for words in _divisions(lines[-1]):
+        labels = [word for word in words if not re.fullmatch(r"units?", word, re.I)]
+        has_corner = _CORNER.match(lines[-1]) is not None
+        if len(labels) == width + 1 and not has_corner and not is_limit(labels[0]):
+            labels = labels[1:]
+        if len(labels) == width - 1 and sum(map(is_both_limits, labels)) == 1:
+            labels = [each for label in labels for each in [label] * (1 + is_both_limits(label))]
+        for upper in uppers:
+            upper = [word for word in upper if not re.fullmatch(r"units?", word, re.I)]
+            # Free text may have any number of words, so it counts only where the lowest line is not enough.
+            if (found := _beside(upper, labels, width)) and (found != labels or len(set(found)) < width):
+                headings = spread(upper, [(label,) for label in found], placed=False)
+                if len(set(headings)) == width or (found != labels and _CORNER.match(lines[0])):
+                    return headings
+        if len(labels) == width:
+            return [(label,) for label in labels]
+    return [()] * width
+
+
+def _divisions(line: str) -> list[list[str]]:
+    """The line's headings if wide gaps part them, and if single spaces do."""
+    corner = _CORNER.match(line)
+    rest = line[corner.end() :] if corner else line
+    words = re.findall(r"\S+(?: \d+\b(?![.,]\d)| (?i:limit|bound)\b)?(?: [(\[][^)\]]*[)\]])?", rest)
+    return [re.split(r"\s{2,}|\t", rest), words]
+
+
+def aligned_conflicts(
+    headings: list[str], above: list[Row], among: list[Row], blocks: list[list[int]]
+) -> Iterator[str]:
+    """`among` are the rows among the controls. `blocks` has the solutions' columns in each side-by-side block."""
+    compared = [(row, [row.cell(at) for at in columns]) for row in above[-1:] for columns in blocks[1:]]
+    compared += [(row, [row.cell(at) for at in columns]) for row in among for columns in blocks]
+    for row, later in compared:
+        if _conflict(headings, later):
+            yield _fault(row, headings, later)
+
+
+def spaced_conflicts(rows: list[Row], count: int) -> Iterator[str]:
+    """Here any title may have as many words as there are solutions, so only lines that share a word are compared."""
+    lines: list[list[str]] = []
+    for row in rows:
+        starts = [at for at, cell in enumerate(row.cells) if cell == row.cells[0]]
+        for line in (row.cells[start:end] for start, end in pairwise([*starts, len(row.cells)])):
+            if len(line) not in (count, count + 1):
+                continue
+            for earlier in lines:
+                first, later = earlier[-count:], line[-count:]
+                related = set(first) & set(later) or (len(line) > count and line[0] == earlier[0])
+                if related and _conflict(first, later):
+                    yield _fault(row, first, later)
+                    return
+            lines = [*lines[-20:], line]
+
+
+def _conflict(first: list[str], later: list[str]) -> bool:
+    """A later heading may be shorter or longer, or a unit. Words that do not tell the solutions apart head none."""
+    ours, theirs = ([frozenset(re.findall(r"\w+", without_units(cell))) for cell in cells] for cells in (first, later))
+    if any(map(is_number, later)) or min(len(set(filter(None, side))) for side in (ours, theirs)) < 2:
+        return False
+    return not all(one <= other or other <= one for one, other in zip(ours, theirs, strict=True))
+
+
+def _fault(row: Row, first: list[str], later: list[str]) -> str:
+    return (
+        f"row {row.number}: a block is headed {abridge(later)}, but the first is headed {abridge(first)}. "
+        "Give every block the same solutions in the same order."
+    )

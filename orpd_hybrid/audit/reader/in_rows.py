@@ -1,0 +1,122 @@
+"""Tables with a row for each solution and a column for each control."""
+
+from dataclasses import replace
+from itertools import dropwhile
+from operator import not_
+
+from orpd_hybrid.audit.reader.groups import MOST_GROUPED, Heading, heads_limits, is_both_limits, spread
+from orpd_hybrid.audit.reader.names import Names, is_remark
+from orpd_hybrid.audit.reader.printed import is_fraction, is_number, is_unit, plain_unit
+from orpd_hybrid.audit.reader.ragged import is_value, reach
+from orpd_hybrid.audit.reader.sheets import Row
+from orpd_hybrid.audit.reader.table import Entry, Table, about_limits, units_around
+
+
+def is_header(row: Row, names: Names) -> bool:
+    return any(map(names.read, row.cells)) and not any(map(is_number, row.cells))
+
+
+def solutions_in_rows(rows: list[Row], names: Names, aligned: bool, padded: bool) -> Table:
+    """A column for each control. A wide table may be wrapped, with further names below the values."""
+    blocks: list[tuple[Row, list[Row]]] = []
+    for row in rows:
+        if is_header(row, names):
+            blocks.append((row, []))
+        elif blocks and not (is_remark(row.cells[0]) and sum(map(is_fraction, row.cells)) < 2):
+            blocks[-1][1].append(row)
+    tables = [_block(header, below, names, aligned, padded) for header, below in blocks]
+    tables = [table for table in tables if table.headings] or tables
+    headings, entries = tables[0].headings or [()], []
+    for table in tables:
+        same = table.headings == tables[0].headings or not any(table.headings)
+        for entry in table.entries:
+            if not same or len(entry.cells) != len(tables[0].headings):
+                entry = replace(entry, fault="the rows below it differ from those of the first names. Make them match.")
+            entries.append(replace(entry, cells=(entry.cells + [""] * len(headings))[: len(headings)]))
+    return Table(headings, entries, units_around(rows, names), notices=tables[0].notices)
+
+
+def _block(header: Row, below: list[Row], names: Names, aligned: bool, padded: bool) -> Table:
+    first = next(at for at, cell in enumerate(header.cells) if names.read(cell))
+    numeric = [row for row in below if any(map(is_number, row.cells))]
+    limits = _limit_rows(numeric)
+    solutions = [row for row in numeric if row.number not in limits]
+    width, fault = len(header.cells) - first, ""
+    named = max(at for at, cell in enumerate(header.cells) if cell) + 1 - first
+    units = next((row for row in below if aligned and any(map(is_unit, row.cells))), None)
+    if units and all(marks := list(dropwhile(not_, units.cells[first:][::-1]))) and len(marks) < named:
+        units = None  # its merged cells may have been dropped, which would put units under other controls
+    worded = {at for row in solutions for at, cell in enumerate(row.cells[:first]) if cell and not is_number(cell)}
+    labels, values = [], []
+    for row in solutions:
+        start, at = first, _first_number(row)
+        if not aligned:
+            start = _after_the_label(row, header, first)
+        elif at and (at in worded or (at > first and not is_value(row.cells[at - 1]) and row.cells[at - 1])):
+            start = at if reach(row.cells) - at == named else first  # a merged cell to the left was dropped
+        count = len(row.cells) - start
+        if any(row.cells[start + width :]) or (count != width if not aligned else count < named and not padded):
+            fault = fault or f"row {row.number} has {count} values for {width} names. Give one value for each name."
+        labels.append([cell for cell in row.cells[:start] if not is_fraction(cell)])
+        values.append(row.cells[start:])
+
+    entries = []
+    for at, label in enumerate(header.cells):
+        if at < first:
+            cells = [row.cell(at) if aligned and is_fraction(row.cell(at)) else "" for row in solutions]
+        else:
+            cells = [row[at - first] if at - first < len(row) else "" for row in values]
+        if names.read(label) or any(map(is_number, cells)):
+            unit = plain_unit(units.cell(at)) if units and is_unit(units.cell(at)) else ""
+            place = f"row {header.number}, column {at + 1}"
+            entries.append(Entry(label, place, cells, unit, fault if at == first else ""))
+    headings = _row_headings(labels if aligned else _levels(labels))
+    return Table(headings, entries, notices=about_limits(list(filter(None, limits.values()))))
+
+
+def _first_number(row: Row) -> int:
+    return next(at for at, cell in enumerate(row.cells) if is_number(cell))
+
+
+def _limit_rows(rows: list[Row]) -> dict[int, Heading]:
+    """The headings of the rows that hold limits, by row number; none if there are no other rows."""
+    labels = [tuple(filter(None, row.cells[: _first_number(row)])) for row in rows]
+    limits = {}
+    for at, label in enumerate(labels):
+        if heads_limits(label) or heads_limits((" ".join(label),)):
+            limits[rows[at].number] = label
+        if len(label) == 1 and is_both_limits(label[0]):  # merged over two rows, it stands in one of them
+            beside = [other for other in (at + 1, at - 1) if 0 <= other < len(rows) and not labels[other]]
+            limits.update({rows[other].number: () for other in beside[:1]})
+    return limits if len(limits) < len(rows) else {}
+
+
+def _after_the_label(row: Row, header: Row, first: int) -> int:
+    """Where the values start among words. A whole number, as in "Case 2", is a label's if no value is then lacking."""
+    start, width = _first_number(row), len(header.cells) - first
+    spare = len(row.cells) - width
+    if spare < start or any(map(is_fraction, row.cells[:spare])):
+        return first if spare == first else start
+    return spare if spare == first or (start and not any(map(is_number, row.cells[start + 1 : spare]))) else start
+
+
+def _levels(labels: list[list[str]]) -> list[list[str]]:
+    """Labels from loose words. If they repeat, the last word is a level of its own, under the words before it."""
+    if len({tuple(words) for words in labels}) < len(labels):
+        return [[" ".join(words[:-1]), *words[-1:]] for words in labels]
+    return [[" ".join(words)] for words in labels]
+
+
+def _row_headings(labels: list[list[str]]) -> list[Heading]:
+    """A label that is merged over several rows stands in only one of them."""
+    depth = max(map(len, labels), default=0)
+    labels = [[""] * (depth - len(label)) + label for label in labels]
+    headings: list[Heading] = [()] * len(labels)
+    for level in reversed(list(zip(*labels, strict=True))):
+        if all(level) or not any(headings) or len(labels) > MOST_GROUPED:
+            headings = [
+                (cell, *rest) if cell and cell not in rest else rest for cell, rest in zip(level, headings, strict=True)
+            ]
+        else:
+            headings = spread(level, headings, placed=True)
+    return headings

@@ -1,0 +1,48 @@
+"""Finds the table in a sheet: which cells are names, which are values, and which head the solutions."""
+
+from orpd_hybrid.audit.reader.in_columns import solutions_in_columns
+from orpd_hybrid.audit.reader.in_rows import is_header, solutions_in_rows
+from orpd_hybrid.audit.reader.names import Names
+from orpd_hybrid.audit.reader.printed import is_number
+from orpd_hybrid.audit.reader.sheets import SPACES, Row, Sheet
+from orpd_hybrid.audit.reader.table import Entry, Table
+
+_CAMPAIGN_HEADER = ["study", "objective", "method", "seed", "control", "value"]
+
+
+def find_tables(sheet: Sheet, names: Names) -> list[Table]:
+    if sheet.rows and sheet.rows[0].cells == _CAMPAIGN_HEADER:
+        return _runs(sheet.rows[1:])
+    return [table] if (table := _find_table(sheet, names)) else []
+
+
+def _runs(rows: list[Row]) -> list[Table]:
+    """The controls.csv of `orpd compare`, in which each run is a solution."""
+    runs: dict[str, list[Entry]] = {}
+    for row in rows:
+        runs.setdefault("/".join(row.cells[:4]), []).append(Entry(row.cell(4), f"row {row.number}", [row.cell(5)]))
+    return [Table([(run,)], entries) for run, entries in runs.items()]
+
+
+def _find_table(sheet: Sheet, names: Names) -> Table | None:
+    rows, aligned = sheet.rows, sheet.delimiter != SPACES
+    padded = not sheet.delimiter  # a workbook has every cell in its place, though its rows end at their last value
+    named = [row for row in rows if any(map(names.is_control, row.cells))]
+    if not named:
+        return None
+    if all(len(row.cells) == 1 for row in named):
+        rows, aligned = _gathered(rows), False
+    elif sum(is_header(row, names) for row in named) > sum(any(map(is_number, row.cells)) for row in named):
+        return solutions_in_rows(rows, names, aligned, padded)
+    return solutions_in_columns(rows, names, aligned, padded)
+
+
+def _gathered(rows: list[Row]) -> list[Row]:
+    """Text copied from a PDF often has each cell on a line of its own."""
+    gathered: list[Row] = []
+    for row in rows:
+        if gathered and all(map(is_number, row.cells)):
+            gathered[-1].cells.extend(row.cells)
+        else:
+            gathered.append(Row(row.number, list(row.cells)))
+    return gathered

@@ -1,0 +1,200 @@
+"""A solution file as rows of text cells: from delimited text, from pasted text or from a workbook."""
+
+import csv
+import re
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from orpd_hybrid.audit.reader.names import Names
+from orpd_hybrid.audit.reader.printed import is_number
+from orpd_hybrid.errors import InputError, refuse_if_any
+from orpd_hybrid.util.workbook import Workbook, refusing_damage
+
+MOST_BYTES = 5_000_000
+MOST_UNPACKED_BYTES = 20_000_000
+MOST_CELLS = 500_000
+SPACES = " "  # as a delimiter: any run of white space, so an empty cell leaves no trace
+
+_DELIMITERS = ("\t", ";", "|", "&", ",", SPACES)
+_SAMPLE_CHARACTERS = 30_000
+_MOST_WORDS_IN_A_NAME = 8
+_WORD = re.compile(r"[(\[][^()\[\]]{0,40}[)\]](?=[\s:=]|$)|[^\s:=]+")
+_RANGE = re.compile(r"\[\s*-?[\d.]+(?:\s*[,;]\s*-?|\s+)[\d.]+\s*\]")
+_LATEX_RULE = re.compile(
+    r"\\\\(?:\[[\d.]+[a-z]{2}\])?|\\(?:hline|toprule|midrule|bottomrule)"
+    r"|\\(?:cline|cmidrule)(?:\(\w*\))?\{[\d-]*\}|\\(?:begin|end)\{tab[^&\n]*"
+)
+_MARKDOWN_RULE = re.compile(r"(?::?-+:?)?")
+_BRACED = r"\{((?:[^{}\n]|\{(?:[^{}\n]|\{[^{}\n]{0,80}\}){0,80}\}){0,200})\}"
+_MULTIROW = re.compile(rf"\\multirow(?:\[\w\])?\{{-?[\d.]+\}}(?:\{{[^{{}}\n]{{0,40}}\}}|\*){_BRACED}")
+_MULTICOLUMN = re.compile(rf"\\multicolumn\{{(\d{{1,2}})\}}{_BRACED}{_BRACED}")
+# Papers set their own method's column in bold.
+_EMPHASIS = re.compile(
+    r"(?:\\(?:textbf|mathbf|boldsymbol|bm|textit|emph|underline)\{|\{\\(?:bfseries|bf|it)\b)"
+    r"((?:[^{}\n]|\{[^{}\n]{0,80}\}){0,200})\}|\*\*([^*\n]{1,200})\*\*|\\(?:bfseries|bf)\b"
+)
+
+
+class Row(NamedTuple):
+    number: int  # from 1, as an editor or a spreadsheet shows it
+    cells: list[str]
+    line: str = ""  # kept where white space is the delimiter
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if 0 <= column < len(self.cells) else ""
+
+
+class Sheet(NamedTuple):
+    title: str
+    rows: list[Row]  # without the blank ones
+    delimiter: str = ""  # none in a workbook
+
+
+def text_sheet(path: Path, text: str, names: Names) -> Sheet:
+    """Split by whichever delimiter brings out the most controls."""
+
+    def merit(delimiter: str) -> tuple[int, bool]:
+        rows = list(_split(text[:_SAMPLE_CHARACTERS], delimiter, names))
+        counts = [sum(map(names.is_control, row.cells)) for row in rows]
+        return sum(counts), any(n and any(map(is_number, row.cells)) for n, row in zip(counts, rows, strict=True))
+
+    text = _without_markup(text, names)
+    delimiter = max((each for each in _DELIMITERS if each in text or each == SPACES), key=merit)
+    if delimiter == SPACES:  # counted first, since finding the names among the words is slow
+        _require_few(path, len(text.split()))
+    rows = _filled(path, _split(text, delimiter, names))
+    widths = {len(row.cells) for row in rows if any(map(names.is_control, row.cells))}
+    if delimiter == "\t" and len(widths) > 1 and all(sum(map(bool, row.cells)) <= 2 for row in rows):
+        rows = [Row(row.number, list(filter(None, row.cells))) for row in rows]  # tabs that only line the values up
+    return Sheet("", rows, delimiter)
+
+
+def _without_markup(text: str, names: Names) -> str:
+    """A LaTeX cell that spans several columns is written out in each."""
+
+    def spanned(found: re.Match[str]) -> str:
+        start, end = found.span()
+        alone = "&" not in found.string[max(start - 400, 0) : start].rpartition("\n")[2]
+        alone = alone and "&" not in found.string[end : end + 400].partition("\n")[0]
+        again = "" if alone or names.read(found[3]) else found[3]
+        return " & ".join([found[3], *[again] * (int(found[1]) - 1)])
+
+    text = _EMPHASIS.sub(r"\1\2", _LATEX_RULE.sub("", text))
+    return _MULTICOLUMN.sub(spanned, _MULTIROW.sub(r"\1", text))
+
+
+def _split(text: str, delimiter: str, names: Names) -> Iterator[Row]:
+    lines = text.split("\n")
+    if delimiter == SPACES:
+        yield from (Row(number, _words(line, names), line) for number, line in enumerate(lines, 1))
+        return
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=True)
+    done = 0
+    try:
+        for cells in reader:
+            yield Row(done + 1, [_bare(cell) for cell in cells])
+            done = reader.line_num
+    except csv.Error:  # a stray quotation mark
+        for number, line in enumerate(lines[done:], done + 1):
+            yield Row(number, [_bare(cell) for cell in line.split(delimiter)])
+
+
+def _bare(cell: str) -> str:
+    """Without the marks with which spreadsheets keep a cell as text."""
+    return " ".join(cell.split()).removeprefix('="').strip("\"'\ufeff")
+
+
+def _words(line: str, names: Names) -> list[str]:
+    """The line's words, with those of one name kept together, and brackets kept with the word before them."""
+    words = [bare for word in _WORD.findall(line) if (bare := _bare(word.rstrip(",;")))]
+    cells: list[str] = []
+    at = 0
+    while at < len(words):
+        count = _words_in_name(words[at : at + _MOST_WORDS_IN_A_NAME], names)
+        cell = " ".join(words[at : at + count])
+        if (
+            cell[0] in "(["
+            and cells
+            and not is_number(cells[-1])
+            and cells[-1][0] not in "(["
+            and not _RANGE.match(cell)
+        ):
+            cells[-1] += f" {cell}"
+        else:
+            cells.append(cell)
+        at += count
+    return cells
+
+
+def _words_in_name(words: list[str], names: Names) -> int:
+    if words[0][0].isalpha() or words[0][0] in "$\\":
+        for count in range(len(words), 1, -1):
+            label = " ".join(words[:count])
+            # In "T11 1" the last number is the value, and in "T11 -" the dash stands for one.
+            if not re.search(r"[\d)\]] \d|[^\w.)\]}$]$", label) and not _ends_in_a_range(label) and names.read(label):
+                return count
+    return 1
+
+
+def _ends_in_a_range(label: str) -> bool:
+    """As "QC10 [0, 5]" does. In "T [6, 9]" the brackets are part of the name."""
+    return (found := _RANGE.search(label)) is not None and any(map(str.isdigit, label[: found.start()]))
+
+
+def _filled(path: Path, rows: Iterable[Row]) -> list[Row]:
+    kept, count = [], 0
+    for row in rows:
+        count += max(len(row.cells), 1)
+        _require_few(path, count)
+        if any(row.cells) and not (len(row.cells) > 1 and all(map(_MARKDOWN_RULE.fullmatch, row.cells))):
+            kept.append(row)
+    return kept
+
+
+def _require_few(path: Path, cells: int) -> None:
+    if cells > MOST_CELLS:
+        raise InputError(f"{path}: more than {MOST_CELLS:,} cells. Copy the solution into a file of its own.")
+
+
+def workbook_sheets(path: Path, data: bytes, names: Names) -> list[Sheet]:
+    sheets, faults = [], []
+    with refusing_damage(str(path), "Save it as .xlsx or CSV."):
+        book = Workbook(data, str(path), MOST_UNPACKED_BYTES, MOST_CELLS, "Copy the solution into a file of its own.")
+        for title in book.titles:
+            lines = list(book.lines(title))
+            faults += [fault for line in lines for fault in line.faults.values()]
+            rows = _filled(path, (Row(line.number, [_shown(cell) for cell in line.cells]) for line in lines))
+            _unmerge(path, rows, book.merged(title), names)
+            sheets.append(Sheet(title, rows))
+    refuse_if_any(str(path), faults)
+    return sheets
+
+
+def _unmerge(path: Path, rows: list[Row], ranges: list[tuple[int, int, int, int]], names: Names) -> None:
+    """Writes a merged cell's text into every cell that it covers, unless it is a title or a control's name."""
+    numbers, width, count = [row.number for row in rows], max((len(row.cells) for row in rows), default=0), 0
+    for left, top, right, bottom in ranges:
+        covered = rows[bisect_left(numbers, top) : bisect_right(numbers, bottom)]
+        text = covered[0].cell(left - 1) if covered and covered[0].number == top else ""
+        if not text or names.read(text) or sum(map(bool, covered[0].cells)) == 1:
+            continue
+        right = min(right, width)
+        _require_few(path, count := count + len(covered) * right)
+        for row in covered:
+            row.cells.extend([""] * (right - len(row.cells)))
+            row.cells[left - 1 : right] = [text] * (right - left + 1)
+
+
+def _shown(cell: Any) -> str:
+    """The whole stored value, with the trailing zeros that its number format shows."""
+    if cell.value is None:
+        return ""
+    if isinstance(cell.value, bool) or not isinstance(cell.value, int | float):
+        return _bare(str(cell.value))
+    number, zeros = Decimal(repr(cell.value)), re.search(r"\.(0{1,30})(?![0E%])", cell.number_format or "")
+    if zeros and number.is_finite() and len(zeros[1]) > -int(number.as_tuple().exponent):
+        return f"{number:.{len(zeros[1])}f}"
+    return repr(cell.value)

@@ -1,0 +1,224 @@
+"""A solution from wherever it is kept: a file, a built-in name, a result, a mapping or a sequence."""
+
+import json
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from importlib import resources
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.audit.reader.groups import Heading
+from orpd_hybrid.audit.reader.layout import find_tables
+from orpd_hybrid.audit.reader.names import Names
+from orpd_hybrid.audit.reader.printed import is_number
+from orpd_hybrid.audit.reader.sheets import MOST_BYTES, Sheet, text_sheet, workbook_sheets
+from orpd_hybrid.audit.reader.table import Entry, Table
+from orpd_hybrid.audit.reader.values import Solution, read_values
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.errors import InputError, abridge, refuse_if_any
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.result import FORMAT, Result
+from orpd_hybrid.util.files import plain_text, read_bytes
+
+BUILT_IN = ("kien2021",)
+_UNREADABLE = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as .xlsx or CSV",
+    b"%PDF": "a PDF. Copy the table from it into a text file",
+}
+_MOST_LISTED = 40
+
+Pairs = list[tuple[Any, Any]]
+
+
+def read_solution(
+    problem: Problem, given: object, column: str | int | None = None, encoding: str | None = None
+) -> Solution:
+    """`column` picks one of a file's solutions, by its heading or by its number from 1."""
+    names = Names(problem.system)
+    if isinstance(given, str) and given in BUILT_IN:
+        return _from_file(problem, names, _built_in(problem, given), column, given, None)
+    if isinstance(given, str | os.PathLike):
+        path = Path(given).expanduser()
+        if not path.suffix and not os.path.lexists(path):
+            raise InputError(f"'{given}' is neither a file nor a built-in solution. Give a path, or {BUILT_IN[0]}.")
+        return _from_file(problem, names, path, column, str(path), encoding)
+    _refuse_column(column, "controls")
+    if isinstance(given, Result):
+        given = {"format": FORMAT, "method": given.method, "controls": given.controls}
+    return _from_pairs(problem, names, _pairs(problem, given), "controls")
+
+
+def _built_in(problem: Problem, name: str) -> Path:
+    """The file for this study's network, which is known by its generators."""
+    controls = problem.system.controls
+    generators = {controls.names[index] for index in controls.of_kind(Kind.VOLTAGE)}
+    paths = sorted((Path(str(resources.files("orpd_cases"))) / "published").glob(f"{name}-*.csv"))
+    for path in paths:
+        labels = (line.partition(",")[0] for line in path.read_text("utf-8").splitlines())
+        if generators == {label for label in labels if label.startswith("VG")}:
+            return path
+    studies = abridge(path.stem.removeprefix(f"{name}-") for path in paths)
+    raise InputError(f"{name} has no solution for the network of {problem.name}. Use a study of: {studies}.")
+
+
+def _from_file(
+    problem: Problem, names: Names, path: Path, column: str | int | None, source: str, encoding: str | None
+) -> Solution:
+    data = read_bytes(path, MOST_BYTES)
+    for mark, what in _UNREADABLE.items():
+        if data.startswith(mark):
+            raise InputError(f"{source}: this is {what}.")
+    if data.startswith(b"PK\x03\x04"):
+        return _from_sheets(problem, names, workbook_sheets(path, data, names), column, source)
+    text, doubt = plain_text(data, source, encoding)
+    doubt = doubt and f"{doubt} If the guess is wrong, name the encoding with --encoding."
+    try:
+        if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
+            _refuse_column(column, source)
+            solution = _from_pairs(problem, names, _json_pairs(text, source), source)
+        else:
+            solution = _from_sheets(problem, names, [text_sheet(path, text, names)], column, source)
+    except InputError as error:
+        raise InputError(f"{error}\n{doubt}".rstrip()) from None
+    return replace(solution, notices=(*filter(None, [doubt]), *solution.notices))
+
+
+def _from_sheets(
+    problem: Problem, names: Names, sheets: list[Sheet], column: str | int | None, source: str
+) -> Solution:
+    tables = [(sheet.title, table) for sheet in sheets for table in find_tables(sheet, names)]
+    if not tables:
+        raise InputError(
+            f"{source}: no name of a control of {problem.name} was found. Put each value beside or below its name, "
+            f"such as {abridge(problem.names, 4)}, and check that this is the right study."
+        )
+    if sheets[0].delimiter == ",":
+        _refuse_split_decimals(tables[0][1], names, source)
+    choices = [
+        ((title, *heading) if title and len(tables) > 1 else heading, table, at)
+        for title, table in tables
+        for at, heading in enumerate(table.headings)
+    ]
+    if len(tables) == 1:  # no choice of a solution would mend these, and they may be why a heading is not found
+        refuse_if_any(source, _faults_of_layout(tables[0][1], names))
+    chosen = _choose([heading for heading, _, _ in choices], column, source)
+    heading, table, at = choices[chosen]
+    if len(choices) > 1 or (heading and table.notices):
+        source = f"{source}, {' '.join(heading) or f'solution {chosen + 1}'}"
+    return read_values(problem.system, names, table, at, source)
+
+
+def _faults_of_layout(table: Table, names: Names) -> list[str]:
+    faulty = [entry for entry in table.entries if entry.fault and names.is_control(entry.label)]
+    several = len(table.headings) > 1
+    return [f"{entry.place}, '{entry.label}': {entry.fault}" for entry in faulty if several]
+
+
+def _refuse_split_decimals(table: Table, names: Names, source: str) -> None:
+    entries = [entry for entry in table.entries if names.is_control(entry.label)]
+    cells = [cell for entry in entries for cell in entry.cells if is_number(cell)]
+    if len(table.headings) > 1 and not any(mark in cell for cell in cells for mark in ".,"):
+        raise InputError(
+            f"{source}: {entries[0].place}, '{entries[0].label}': commas seem to part both the cells and the "
+            "decimals. Save it with semicolons between the cells, or with decimal points."
+        )
+
+
+def _choose(levels: list[Heading], column: str | int | None, source: str) -> int:
+    headings = [" ".join(heading) for heading in levels]
+    if column is None:
+        if len(headings) == 1:
+            return 0
+        cause = f"there are {len(headings)} solutions"
+    else:
+        wanted = " ".join(str(column).split())
+        matches = [at for at, heading in enumerate(headings) if heading == wanted and isinstance(column, str)]
+        if not matches and wanted.isdecimal() and len(wanted) < 10 and 1 <= int(wanted) <= len(headings):
+            matches = [int(wanted) - 1]
+        matches = matches or [at for at, heading in enumerate(headings) if heading.casefold() == wanted.casefold()]
+        if not matches:  # the upper levels may be left out, if what remains is unique
+            tails = [{" ".join(heading[top:]).casefold() for top in range(len(heading))} for heading in levels]
+            matches = [at for at, each in enumerate(tails) if wanted.casefold() in each]
+            matches = matches if len(matches) == 1 else []
+        if len(matches) == 1:
+            return matches[0]
+        cause = f"{len(matches)} solutions are headed '{wanted}'" if matches else f"there is no solution '{wanted}'"
+    lines = [f"\n  {at}  {heading or '(no heading)'}" for at, heading in enumerate(headings[:_MOST_LISTED], 1)]
+    rest = f"\n  and {len(headings) - len(lines)} more" if len(headings) > len(lines) else ""
+    raise InputError(f"{source}: {cause}. Pick one with --column, by its heading or its number:{''.join(lines)}{rest}")
+
+
+def _refuse_column(column: object, source: str) -> None:
+    if column is not None:
+        raise InputError(f"{source}: this is a single solution, so there is no column '{column}'. Leave that out.")
+
+
+class _Object(list[tuple[Any, Any]]):
+    """A JSON object that keeps its repeated keys."""
+
+    def items(self) -> Pairs:
+        return self
+
+
+def _json_pairs(text: str, source: str) -> Pairs:
+    try:
+        # Numbers stay text, which keeps their digits.
+        document = json.loads(text, object_pairs_hook=_Object, parse_float=str, parse_int=str)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{source}: this is not valid JSON ({error}). Correct it, or write it again.") from None
+    if not isinstance(document, _Object):
+        raise InputError(f'{source}: this JSON names no controls. Give a result, or an object like {{"VG1": 1.05}}.')
+    return document
+
+
+def _pairs(problem: Problem, given: Any) -> Pairs:
+    if isinstance(given, Mapping) or (getattr(given, "ndim", 0) == 1 and _is_labelled(given)):
+        return list(given.items())
+    ordered = isinstance(given, Iterable) and not isinstance(given, bytes | set | frozenset)
+    if not ordered or getattr(given, "ndim", 1) != 1:
+        raise InputError(
+            f"controls: cannot read one solution from this {type(given).__name__}. "
+            "Give a mapping from names to values, a flat sequence, a Result or a path."
+        )
+    values = list(given)
+    if len(values) != len(problem.names):
+        raise InputError(
+            f"controls: {len(values)} values, but {problem.name} has {len(problem.names)} controls. "
+            "Give one for each of problem.names, in that order."
+        )
+    return list(zip(problem.names, values, strict=True))
+
+
+def _is_labelled(series: Any) -> bool:
+    return hasattr(series, "items") and any(isinstance(label, str) for label, _ in series.items())
+
+
+def _from_pairs(problem: Problem, names: Names, pairs: Pairs, source: str) -> Solution:
+    document = dict(pairs)
+    if hasattr(document.get("controls"), "items"):
+        if str(document.get("format", FORMAT)) != str(FORMAT):
+            raise InputError(f"{source}: format {document['format']} is not known. Upgrade orpd-hybrid to read it.")
+        pairs = list(document["controls"].items())
+    else:
+        document = {}
+    entries = [Entry(str(name), f"entry {at}", [as_text(value)]) for at, (name, value) in enumerate(pairs, 1)]
+    solution = read_values(problem.system, names, Table([()], entries), 0, source)
+    notices = [
+        f"This result is for the {key} {document[key]}, but is judged for {ours}."
+        for key, ours in (("study", problem.name), ("objective", problem.objective))
+        if document.get(key, ours) != ours
+    ]
+    is_result = "format" in document and "method" in document  # whose controls were never rounded
+    half_digit = np.zeros(len(problem.names)) if is_result else solution.half_digit
+    return replace(solution, half_digit=half_digit, notices=(*solution.notices, *notices))
+
+
+def as_text(value: object) -> str:
+    """A number with the digits that Python prints for it."""
+    if isinstance(value, Real) and not isinstance(value, Integral):
+        return repr(float(value))
+    return "" if value is None else str(value)

@@ -1,0 +1,39 @@
+"""A table of solutions, whatever its layout was."""
+
+from dataclasses import dataclass, field
+
+from orpd_hybrid.audit.reader.groups import Heading
+from orpd_hybrid.audit.reader.names import Names
+from orpd_hybrid.audit.reader.printed import is_fraction, units_in
+from orpd_hybrid.audit.reader.sheets import Row
+from orpd_hybrid.errors import abridge
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A label, which ought to be a control's name, and its cell in each solution."""
+
+    label: str
+    place: str
+    cells: list[str]
+    unit: str = ""  # from a cell of its own
+    fault: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    headings: list[Heading]  # one a solution; empty where it has none
+    entries: list[Entry]
+    units: set[str] = field(default_factory=set)  # those that the title, the headings and the notes mention
+    faults: tuple[str, ...] = ()
+    notices: tuple[str, ...] = ()
+
+
+def units_around(rows: list[Row], names: Names) -> set[str]:
+    labels = (cell for row in rows if not any(map(is_fraction, row.cells)) for cell in row.cells)
+    return units_in(" ".join(label for label in labels if not names.read(label)))
+
+
+def about_limits(skipped: list[Heading]) -> tuple[str, ...]:
+    listed = abridge(dict.fromkeys(" ".join(heading) for heading in skipped))
+    return (f"Skipped, as limits and no solutions: {listed}. The study's own limits apply.",) if skipped else ()

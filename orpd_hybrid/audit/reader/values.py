@@ -1,0 +1,135 @@
+"""One solution of a table as a value for each control, with the precision that its digits have."""
+
+import math
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+
+from orpd_hybrid.audit.reader.names import Names, is_remark, is_summary
+from orpd_hybrid.audit.reader.printed import Printed, plain_unit, read_number, units_in
+from orpd_hybrid.audit.reader.table import Entry, Table
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.system import System
+from orpd_hybrid.errors import abridge, refuse_if_any
+from orpd_hybrid.util.arrays import Floats
+
+_THOUSANDS = re.compile(r"\W?[1-9]\d{0,2},\d{3}")
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    source: str  # where it is from, for people to read
+    values: Floats  # in the order and the units of the problem's controls
+    half_digit: Floats  # half the last digit of the longest number of each control's kind; zero at full precision
+    notices: tuple[str, ...] = ()
+
+
+def read_values(system: System, names: Names, table: Table, column: int, source: str) -> Solution:
+    """Refuses with every fault at once."""
+    reader = _Reader(system, names, any("." in entry.cells[column] for entry in table.entries))
+    for entry in table.entries:
+        reader.take(entry, entry.cells[column])
+    if missing := [name for index, name in enumerate(system.controls.names) if index not in reader.places]:
+        reader.findings.append(
+            f"no value for {abridge(missing, 40)}. Give every control, or use a study that has only the solution's."
+        )
+    refuse_if_any(source, [*table.faults, *reader.findings])
+    if reader.skipped:
+        reader.notices.append(f"Skipped, as no controls: {abridge(reader.skipped)}. To test a figure, use --claim.")
+    reader.settle_units(units_in(" ".join(table.headings[column])), table.units)
+
+    values, half_digit = np.empty((2, len(system.controls)))
+    for index, printed in reader.printed.items():
+        scale = reader.scales(index)[printed.unit]
+        values[index], half_digit[index] = printed.number * scale, printed.half_digit * scale
+    for kind in Kind:
+        chosen = system.controls.of_kind(kind)
+        half_digit[chosen] = half_digit[chosen].min(initial=np.inf)
+    return Solution(source, values, half_digit, (*table.notices, *reader.notices))
+
+
+class _Reader:
+    def __init__(self, system: System, names: Names, has_decimal_points: bool) -> None:
+        self.controls, self.base_mva, self.names = system.controls, system.grid.base_mva, names
+        self.has_decimal_points = has_decimal_points
+        self.printed: dict[int, Printed] = {}
+        self.places: dict[int, str] = {}
+        self.findings: list[str] = []
+        self.notices: list[str] = []
+        self.skipped: list[str] = []
+
+    def take(self, entry: Entry, cell: str) -> None:
+        name, here = self.names.read(entry.label), f"{entry.place}, '{_short(entry.label)}'"
+        if name is None and (is_summary(entry.label) or is_remark(entry.label)):
+            self.skipped.append(f"'{_short(entry.label)}' ({entry.place})")
+        elif name is None or name.control is None:
+            self.findings.append(f"{here}: {name.fault if name else self.names.unknown()}")
+            if read_number(cell) is None and not entry.fault:
+                self.findings.append(f"{here}: {_no_number(cell)}")
+        else:
+            if name.control in self.places:
+                first = f"{self.controls.names[name.control]} is repeated from {self.places[name.control]}"
+                self.findings.append(f"{here}: {first}. Keep one.")
+            self.places.setdefault(name.control, entry.place)
+            self.notices += filter(None, [name.notice])
+            if fault := entry.fault or self._take_value(name.control, cell, {name.unit, entry.unit}):
+                self.findings.append(f"{here}: {fault}")
+
+    def _take_value(self, index: int, cell: str, units: set[str]) -> str:
+        """The fault, if there is one."""
+        if (printed := read_number(cell)) is None:
+            return _no_number(cell)
+        if self.has_decimal_points and _THOUSANDS.fullmatch(cell):
+            return f"the comma in '{cell}' may mark decimals or thousands. Write it like the others, with a point."
+        unit = " and ".join(sorted({*units, printed.unit} - {""}))
+        if unit not in self.scales(index):
+            return f"it is marked '{unit}', but this control's unit is '{self.controls[index].unit}'. Convert it."
+        self.printed[index] = Printed(printed.number, unit)
+        return ""
+
+    def scales(self, index: int) -> dict[str, Decimal]:
+        """From each unit that this control may be given in, to its own."""
+        own = plain_unit(self.controls[index].unit)
+        scales = {"": Decimal(1), own: Decimal(1)}
+        if own == "mvar":
+            scales.update(pu=Decimal(str(float(self.base_mva))).normalize(), kvar=Decimal("0.001"))
+        elif own == "ratio":
+            scales.update(pu=Decimal(1))
+        return scales
+
+    def settle_units(self, in_heading: set[str], in_sheet: set[str]) -> None:
+        """Tables often mark only their first shunt, or only a heading. Whatever is inferred from that is said."""
+        reactive = [index for index in self.printed if plain_unit(self.controls[index].unit) == "mvar"]
+        marked = {self.printed[index].unit for index in reactive} - {""}
+        if converted := [self.controls.names[index] for index in reactive if self.printed[index].unit == "pu"]:
+            self.notices.append(f"Converted from per unit on {self.base_mva:g} MVA: {abridge(converted)}.")
+        bare = [index for index in reactive if not self.printed[index].unit]
+        largest = max((abs(float(self.printed[index].number)) for index in bare), default=0.0)
+        nearby = (marked or in_heading or in_sheet) & {"pu", "mvar", "kvar"}
+        if not largest or nearby == {"mvar"}:
+            return
+        # On a logarithmic scale, which reading is nearer to the size of the ranges?
+        size_mvar = max(abs(self.controls.lower[bare]).max(), abs(self.controls.upper[bare]).max())
+        small = largest < size_mvar / math.sqrt(self.base_mva)
+        listed = abridge(self.controls.names[index] for index in bare)
+        anywhere = (marked or in_heading | in_sheet) & {"mvar", "kvar"}  # a heading's "p.u." may be for the voltages
+        in_kvar = anywhere == {"kvar"} and largest > size_mvar
+        if in_kvar or (nearby == {"pu"} and small):
+            unit, words = ("kvar", "kvar") if in_kvar else ("pu", f"per unit on {self.base_mva:g} MVA")
+            self.printed.update({index: Printed(self.printed[index].number, unit) for index in bare})
+            self.notices.append(
+                f"Read as {words}, as the table marks others: {listed}. "
+                "If they are in Mvar, write (Mvar) after each name."
+            )
+        elif small or marked or (nearby and in_heading) or "kvar" in anywhere:
+            self.notices.append(f"Read as Mvar: {listed}. If they are not, write (p.u.) or (kvar) after each name.")
+
+
+def _no_number(cell: str) -> str:
+    return f"'{_short(cell)}' is no number. Correct it." if cell else "it has no value. Give it a number."
+
+
+def _short(text: str) -> str:
+    return text if len(text) <= 40 else f"{text[:37]}..."

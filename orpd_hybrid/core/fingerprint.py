@@ -1,0 +1,51 @@
+"""A short digest that tells whether two systems have the same network, controls and limits.
+
+Campaign folders store it. `_format_1` is therefore frozen: never add to it, remove from it or reorder it. What is new
+goes into `_additions`, and counts only where it differs from its default.
+"""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.system import System
+
+_KIND_NUMBERS = {Kind.VOLTAGE: 0, Kind.TAP: 1, Kind.SHUNT: 2, Kind.INJECTION: 3}
+
+
+def digest(pieces: Iterable[str]) -> str:
+    return hashlib.sha256("\0".join(pieces).encode(errors="backslashreplace")).hexdigest()[:16]
+
+
+def system_fingerprint(system: System) -> str:
+    return digest(_as_text(value) for part in (_format_1, _additions) for value in part(system))
+
+
+def _format_1(system: System) -> Iterator[Any]:
+    grid, b, limits = system.grid, system.grid.branches, system.limits
+    yield from (grid.base_mva, *grid.labels, grid.is_slack, grid.is_source, grid.is_hidden)
+    yield from (grid.injection, grid.shunt, grid.voltage)
+    yield from (*b.labels, b.from_node, b.to_node, b.y_ff, b.y_ft, b.y_tf, b.y_tt, b.ratio, b.counts_as_loss)
+    yield from (limits.vm_min, limits.vm_max, limits.q_min, limits.q_max, limits.flow_max)
+    yield from (limits.rated_current is not None, limits.q_enforced, limits.flow_enforced, limits.rated_current)
+    for each in system.controls:
+        yield from (each.name, _KIND_NUMBERS[each.kind], each.target, each.unit, each.lower, each.upper, each.initial)
+        yield from (each.steps, each.gain, each.offset)
+
+
+def _additions(system: System) -> Iterator[Any]:
+    limits = system.limits
+    if limits.p_enforced:
+        yield from ("slack p", limits.p_min, limits.p_max)
+    if limits.angle_enforced:
+        yield from ("angle", limits.angle_min, limits.angle_max)
+
+
+def _as_text(value: Any) -> str:
+    if value is None or isinstance(value, str):
+        return str(value)
+    # Rounded, because the last bit of a derived figure may differ between processors.
+    return hashlib.sha256((np.round(np.asarray(value).astype(complex), 10) + 0).tobytes()).hexdigest()

@@ -1,0 +1,60 @@
+"""A network in per unit, on nodes 0..n-1: what the evaluator and the Pyomo model both read."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """Two-ports behind an ideal transformer at the from end. With U = V_from / ratio:
+
+    S_from = U conj(y_ff U + y_ft V_to),    S_to = V_to conj(y_tf U + y_tt V_to)
+    """
+
+    labels: tuple[str, ...]
+    from_node: Ints
+    to_node: Ints
+    y_ff: Complexes
+    y_ft: Complexes
+    y_tf: Complexes
+    y_tt: Complexes
+    ratio: Floats
+    counts_as_loss: Bools
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The energised part of a network, in one operating state."""
+
+    base_mva: float
+    labels: tuple[str, ...]
+    is_slack: Bools  # holds its angle, and covers the losses
+    is_source: Bools  # holds its voltage magnitude; every slack does
+    is_hidden: Bools  # inside an element, so no limit or objective ranges over it
+    injection: Complexes  # fixed generation less load, without the Q of sources and the P of slacks
+    shunt: Complexes  # fixed admittance to ground; a positive imaginary part is a capacitor
+    voltage: Complexes  # set points where they are held; elsewhere the start of a power flow
+    branches: Branches
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def is_load(self) -> Bools:
+        """The buses that `tvd` and `lindex` range over."""
+        return ~self.is_source & ~self.is_hidden
+
+    def admittance(self) -> sparse.csr_array:
+        """The bus admittance matrix."""
+        b, nodes = self.branches, np.arange(len(self))
+        rows = np.concatenate([b.from_node, b.from_node, b.to_node, b.to_node, nodes])
+        columns = np.concatenate([b.from_node, b.to_node, b.from_node, b.to_node, nodes])
+        values = np.concatenate([b.y_ff / b.ratio**2, b.y_ft / b.ratio, b.y_tf / b.ratio, b.y_tt, self.shunt])
+        return sparse.csr_array((values, (rows, columns)), shape=(len(self), len(self)))

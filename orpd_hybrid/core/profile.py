@@ -1,0 +1,65 @@
+"""Load voltages and generator Q, with their limits, as plain lists that can be stored and drawn."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from orpd_hybrid.core.system import System
+from orpd_hybrid.verify.verdict import Verdict
+
+Numbers = list[float | None]  # None where there is no finite number
+
+
+def numbers(values: Iterable[float], digits: int = 8) -> Numbers:
+    return [float(f"{value:.{digits}g}") if math.isfinite(value) else None for value in values]
+
+
+@dataclass(frozen=True)
+class Profile:
+    vm_pu: Numbers  # by load bus
+    q_mvar: Numbers  # by generator bus
+
+    @classmethod
+    def of(cls, system: System, verdict: Verdict) -> "Profile | None":
+        grid, point = system.grid, verdict.point
+        if point is None:
+            return None
+        q_mvar = point.readings.q[grid.is_source & ~grid.is_hidden] * grid.base_mva
+        return cls(numbers(point.readings.vm[grid.is_load]), numbers(q_mvar))
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """The limits that a Profile is held against."""
+
+    loads: list[str]
+    vm_min_pu: Numbers
+    vm_max_pu: Numbers
+    generators: list[str]
+    q_min_mvar: Numbers
+    q_max_mvar: Numbers
+    q_enforced: bool
+    ratings_ignored: bool  # there are ratings, and they are not enforced
+
+    @classmethod
+    def of(cls, system: System) -> "Envelope":
+        grid, limits = system.grid, system.limits
+        loads, generators = np.flatnonzero(grid.is_load), np.flatnonzero(grid.is_source & ~grid.is_hidden)
+        return cls(
+            loads=[grid.labels[node] for node in loads],
+            vm_min_pu=numbers(limits.vm_min[loads]),
+            vm_max_pu=numbers(limits.vm_max[loads]),
+            generators=[grid.labels[node] for node in generators],
+            q_min_mvar=numbers(limits.q_min[generators] * grid.base_mva),
+            q_max_mvar=numbers(limits.q_max[generators] * grid.base_mva),
+            q_enforced=bool(limits.q_enforced),
+            ratings_ignored=bool(not limits.flow_enforced and np.isfinite(limits.flow_max).any()),
+        )
+
+    @property
+    def unenforced(self) -> str:
+        """The limits that "feasible" says nothing of, in words; empty if there are none."""
+        kinds = {"generator Q limits": not self.q_enforced, "branch ratings": self.ratings_ignored}
+        return " and ".join(kind for kind, ignored in kinds.items() if ignored)

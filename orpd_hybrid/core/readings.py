@@ -1,0 +1,27 @@
+"""The limited quantities of one solved power flow, from its voltages."""
+
+import numpy as np
+
+from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.limits import Readings
+from orpd_hybrid.util.arrays import Complexes
+
+
+def readings(grid: Grid, voltage: Complexes) -> Readings:
+    """`grid` has the controls' settings in it."""
+    b = grid.branches
+    inner, end = voltage[b.from_node] / b.ratio, voltage[b.to_node]
+    power = np.column_stack(
+        [inner * np.conj(b.y_ff * inner + b.y_ft * end), end * np.conj(b.y_tf * inner + b.y_tt * end)]
+    )
+    ends = np.column_stack([b.from_node, b.to_node])
+    output = np.conj(grid.shunt) * abs(voltage) ** 2 - grid.injection
+    np.add.at(output, ends.ravel(), power.ravel())
+    return Readings(
+        vm=abs(voltage),
+        p=output.real,
+        q=output.imag,
+        power=abs(power),
+        current=abs(power / voltage[ends]),
+        angle=np.angle(voltage[b.from_node] * np.conj(end)),
+    )

@@ -1,0 +1,205 @@
+"""Why a solve found no feasible point. All of it is evidence from local searches, and none of it is proof."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from orpd_hybrid.core.violation import Violation
+from orpd_hybrid.diagnosis.study_lines import relaxing_lines
+from orpd_hybrid.errors import InputError
+from orpd_hybrid.methods.hybrid.dive import dive
+from orpd_hybrid.methods.ipopt import LEAST_EXCESS_PU, Optimum, violation_minimiser
+from orpd_hybrid.methods.polish import least_violating
+from orpd_hybrid.methods.reference import Reference, reference
+from orpd_hybrid.methods.run import Run
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.result import Result
+from orpd_hybrid.util.deadline import Deadline
+from orpd_hybrid.verify.verdict import Verdict, judge
+
+Cause = Literal["none", "limits", "steps", "search", "power_flow", "time_limit", "undecided"]
+
+_LEAST_RELIEF = 1e-2
+_NOISY_ADMITTANCE_PU = 1e7  # rounding in the flow through such a branch is as large as the power flow's tolerance
+
+_SUMMARIES: dict[Cause, str] = {
+    "none": "The dispatch is feasible.",
+    "limits": "Ipopt minimised the excess over the limits, and found no point that holds them all together. "
+    "This is local evidence, not proof.",
+    "steps": "Every limit can be held if taps and shunts take any value in their ranges, but no setting on their "
+    "steps was found that holds them. One may still exist: try other seeds of the hybrid, more evaluations, finer "
+    "steps or continuous controls.",
+    "search": "The study is feasible: pandapower confirms a point that Ipopt found. This run missed it. "
+    "Use the hybrid, or give a search more evaluations, repair or polish.",
+    "power_flow": "No power flow converged at any setting that was tried, Ipopt's included, so wider limits would "
+    "not help. The network may be unable to carry its load. This is local evidence, not proof.",
+    "time_limit": "The time limit came before Ipopt could tell whether the limits can be held. Allow more time.",
+    "undecided": "Ipopt found neither a feasible point nor a least violating one that pandapower confirms, so this "
+    "says little about whether the limits can be held.",
+}
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    """A limit that holds, but keeps the broken ones from being mended."""
+
+    kind: str  # as of a Violation
+    element: str
+    limit: float
+    unit: str
+    relief: float  # the fall of the summed excess for each widening of this limit, both in p.u.
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    cause: Cause
+    violations: tuple[Violation, ...] = ()  # pandapower's, at `controls`
+    obstacles: tuple[Obstacle, ...] = ()
+    study_lines: str = ""  # TOML with which `controls` is feasible
+    controls: dict[str, float] | None = None  # the least violating dispatch; on its steps, if the problem is discrete
+    notes: tuple[str, ...] = ()
+
+    @property
+    def summary(self) -> str:
+        return _SUMMARIES[self.cause]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "cause": self.cause,
+            "summary": self.summary,
+            "notes": list(self.notes),
+            "violations": [violation.to_dict() for violation in self.violations],
+            "obstacles": [asdict(obstacle) for obstacle in self.obstacles],
+            "study_lines": self.study_lines,
+            "controls": self.controls,
+        }
+
+
+def diagnose(result: Result, time_limit: float | None = None) -> Diagnosis:
+    """Say why a result is not feasible, and how to relax its study. `time_limit` is in seconds, and may be 0."""
+    if not isinstance(result, Result):
+        raise InputError(f"diagnose: a Result is needed, not a {type(result).__name__}. Get one from orpd.solve(...).")
+    if result.feasible:
+        return Diagnosis("none")
+    with threadpool_limits(1):
+        return _diagnose(result, Run(result.problem, deadline=Deadline.after(time_limit)))
+
+
+def _diagnose(result: Result, run: Run) -> Diagnosis:
+    problem, system = run.problem, run.problem.system
+    relaxed = reference(problem, run.deadline)
+    cut_short = run.deadline.passed and not relaxed.optimum.converged
+    has_steps = problem.discrete and bool(len(system.controls.stepped))
+    found = np.clip(list(result.controls.values()), problem.lower, problem.upper)
+    run.offer(np.array([found, relaxed.optimum.controls]))
+    if has_steps and not run.best.feasible:
+        if not run.deadline.passed:
+            least_violating(run, relaxed.optimum.controls)
+        if relaxed.value is not None and not run.best.feasible and not run.deadline.passed:
+            dive(run, relaxed.optimum.controls)
+        cut_short |= run.deadline.passed and relaxed.value is not None  # the steps were not given their try
+    nearest, continuous = judge(system, run.best.controls), judge(system, relaxed.optimum.controls)
+
+    cause = "time_limit" if cut_short and not nearest.feasible else _cause(problem, relaxed, nearest, continuous)
+    notes = list(_about_the_power_flow(problem, cause))
+    if not nearest.converged:
+        return Diagnosis(cause, notes=tuple(notes))
+    broken = _enforced(nearest)
+    controls = dict(zip(problem.names, run.best.controls.tolist(), strict=True))
+    lines = "" if cause == "time_limit" else relaxing_lines(system, broken)
+    diagnosis = Diagnosis(cause, broken, (), lines, controls, tuple(notes))
+    if cause != "limits":
+        return diagnosis
+    anyway = {(each.kind, each.element) for each in _enforced(continuous)}
+    if has_steps and (extra := sum((each.kind, each.element) not in anyway for each in broken)):
+        notes.append(f"Of the broken limits, {extra} would hold if taps and shunts could lie between their steps.")
+    named = anyway | {(each.kind, each.element) for each in broken}
+    obstacles = [
+        each for each in _obstacles(problem, relaxed.optimum, continuous) if (each.kind, each.element) not in named
+    ]
+    return replace(diagnosis, obstacles=tuple(sorted(obstacles, key=lambda each: -each.relief)), notes=tuple(notes))
+
+
+def _cause(problem: Problem, relaxed: Reference, nearest: Verdict, continuous: Verdict) -> Cause:
+    if nearest.feasible:
+        return "search"
+    if continuous.feasible:
+        return "steps" if problem.discrete else "undecided"
+    if not nearest.converged:
+        return "undecided" if continuous.converged else "power_flow"
+    # A held voltage that no control moves is outside Ipopt's model, and outside its limits whatever is done.
+    grid = problem.system.grid
+    held = {grid.labels[node] for node in np.flatnonzero(grid.is_source)}
+    stuck = any(each.kind == "load_voltage" and each.element in held for each in nearest.violations)
+    return "limits" if stuck or LEAST_EXCESS_PU < relaxed.optimum.objective < np.inf else "undecided"
+
+
+def _enforced(verdict: Verdict) -> tuple[Violation, ...]:
+    return tuple(violation for violation in verdict.violations if violation.enforced)
+
+
+def _obstacles(problem: Problem, least: Optimum, verdict: Verdict) -> Iterator[Obstacle]:
+    """The limits that have a price at Ipopt's least violating point."""
+    if not least.converged or verdict.point is None:
+        return
+    optimiser, solution, found = problem.once(violation_minimiser), least.solution, verdict.point.readings
+    grid, limits = problem.system.grid, problem.system.limits
+    prices = abs(solution.upper_multipliers - solution.lower_multipliers)[optimiser.control_columns]
+    for control, value, price in zip(problem.system.controls, least.controls, prices.tolist(), strict=True):
+        if price > _LEAST_RELIEF:
+            yield Obstacle(
+                "control_range", control.name, _nearer(value, control.lower, control.upper), control.unit, price
+            )
+
+    # An excess costs 1, which its own bound at 0 and its limit share between them.
+    excess = optimiser._model.excess
+    prices = 1 - solution.lower_multipliers[optimiser.program.columns(excess.values())]
+    for (kind, at), price in zip(excess, prices.tolist(), strict=True):
+        if price <= _LEAST_RELIEF:
+            continue
+        if kind == "vm":
+            limit = _nearer(found.vm[at], limits.vm_min[at], limits.vm_max[at])
+            yield Obstacle("load_voltage", grid.labels[at], limit, "p.u.", price)
+        elif kind == "q":
+            limit = _nearer(found.q[at], limits.q_min[at], limits.q_max[at])
+            yield Obstacle("generator_q", grid.labels[at], limit * grid.base_mva, "Mvar", price)
+        elif kind == "p":
+            limit = _nearer(found.p[at], limits.p_min[at], limits.p_max[at]) - float(limits.p_fixed[at])
+            yield Obstacle("generator_p", grid.labels[at], limit * grid.base_mva, "MW", price)
+        elif kind == "angle":
+            limit = _nearer(found.angle[at], limits.angle_min[at], limits.angle_max[at])
+            yield Obstacle("angle_difference", grid.branches.labels[at], math.degrees(limit), "degrees", price)
+        else:
+            rated = np.inf if limits.rated_current is None else limits.rated_current[at].min()
+            scale, unit = (grid.base_mva, "MVA") if np.isinf(rated) else (100 / rated, "%")
+            limit = float(limits.flow_max[at].min() * scale)
+            yield Obstacle("branch_loading", grid.branches.labels[at], limit, unit, price)
+
+
+def _nearer(value: float, lower: float, upper: float) -> float:
+    return float(lower if value - lower < upper - value else upper)
+
+
+def _about_the_power_flow(problem: Problem, cause: Cause) -> Iterator[str]:
+    grid = problem.system.grid
+    if not len(problem.system.controls):
+        yield "The study has no controls, so the network can only be judged as it stands."
+    if not problem.as_it_stands.converged:
+        yield "The network's own power flow does not converge. The optimisation was tried all the same."
+    if cause == "power_flow":
+        balance_mw = float(grid.injection.real[~grid.is_slack].sum() * grid.base_mva)
+        yield (
+            f"Before losses, the slack must {'take in' if balance_mw > 0 else 'send out'} {abs(balance_mw):.6g} MW, "
+            "since all other active power is fixed. Check the units of loads and impedances, and that generation "
+            "matches load: p_mw under [generators] sets it."
+        )
+    admittance = abs(grid.branches.y_ft)
+    if cause in ("power_flow", "undecided") and admittance.max(initial=0) > _NOISY_ADMITTANCE_PU:
+        yield (
+            f"The impedance of {grid.branches.labels[admittance.argmax()]} is {1 / admittance.max():.2g} p.u., so "
+            "small that rounding errors can keep a power flow from converging. Raise it, or merge its buses."
+        )

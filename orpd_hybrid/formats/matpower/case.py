@@ -1,0 +1,108 @@
+"""The tables of a MATPOWER case, and what makes them valid."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from orpd_hybrid.errors import abridge, refuse_if_any
+from orpd_hybrid.util.arrays import Floats, Ints
+
+# Column positions of MATPOWER's case format, version 2.
+BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, VA, BASE_KV, ZONE, VMAX, VMIN = range(13)
+GEN_BUS, PG, QG, QMAX, QMIN, VG, MBASE, GEN_STATUS = range(8)
+F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, RATE_B, RATE_C, TAP, SHIFT, BR_STATUS = range(11)
+PMAX, PMIN, PC1, PC2, QC1MIN, QC1MAX, QC2MIN, QC2MAX = range(8, 16)  # optional, of a generator
+ANGMIN, ANGMAX = 11, 12  # optional, of a branch
+PQ, PV, REF, ISOLATED = 1, 2, 3, 4
+
+TABLES = ("bus", "gen", "branch")
+_LEAST_COLUMNS = {"bus": VMIN + 1, "gen": GEN_STATUS + 1, "branch": BR_STATUS + 1}
+
+
+def p_limits_mw(gen: Floats) -> tuple[Floats, Floats]:
+    return _optional(gen, PMIN, -np.inf), _optional(gen, PMAX, np.inf)
+
+
+def angle_limits_rad(branch: Floats) -> tuple[Floats, Floats]:
+    """As in MATPOWER's `makeAang`, two zeros mean no limit, but a single zero is one. No angle is past half a turn."""
+    lower, upper = _optional(branch, ANGMIN, -np.inf), _optional(branch, ANGMAX, np.inf)
+    free = (lower == 0) & (upper == 0)
+    lower, upper = np.where(free | (lower <= -180), -np.inf, lower), np.where(free | (upper >= 180), np.inf, upper)
+    return np.radians(lower), np.radians(upper)
+
+
+def _optional(table: Floats, column: int, default: float) -> Floats:
+    values = table[:, column] if table.shape[1] > column else np.full(len(table), np.nan)
+    return np.where(np.isnan(values), default, values)
+
+
+@dataclass(frozen=True, eq=False)
+class MatpowerCase:
+    """The tables as the file gives them, equipment out of service included."""
+
+    place: str  # the file, for messages
+    base_mva: float
+    bus: Floats
+    gen: Floats
+    branch: Floats
+    suffix: str = ".m"
+    packed_file: bytes = field(default=b"", repr=False)  # compressed; kept so that it can be written back
+    unread_fields: tuple[str, ...] = ()  # tables that are no part of MATPOWER's format
+
+    def __post_init__(self) -> None:
+        refuse_if_any(self.place, list(self._shape_findings()))
+        refuse_if_any(self.place, list(self._value_findings()))
+
+    def bus_rows(self, numbers: Floats) -> Ints:
+        """Rows of the bus table for bus numbers that are in it."""
+        order = np.argsort(self.bus[:, BUS_I])
+        return order[np.searchsorted(self.bus[order, BUS_I], numbers)]
+
+    def _shape_findings(self) -> Iterator[str]:
+        if not 0 < self.base_mva < np.inf:
+            yield f"mpc.baseMVA is {self.base_mva:g}; set it to a positive number, such as 100."
+        for name, least in _LEAST_COLUMNS.items():
+            table = getattr(self, name)
+            if not len(table):
+                yield f"mpc.{name} has no rows; a network needs at least one."
+            elif table.shape[1] < least:
+                yield f"mpc.{name} has {table.shape[1]} columns; MATPOWER's format needs at least {least}."
+
+    def _value_findings(self) -> Iterator[str]:
+        bus, gen, branch = self.bus, self.gen, self.branch
+        numbers = bus[:, BUS_I]
+        repeated = np.ones(len(bus), bool)
+        repeated[np.unique(numbers, return_index=True)[1]] = False
+        live_gen, live_branch = gen[:, GEN_STATUS] > 0, branch[:, BR_STATUS] != 0
+        no_number = "a value is NaN or infinite; give a number"
+        no_bus = "the bus is not in mpc.bus; add it, or correct its number"
+        checks = [
+            ("bus", ~np.isfinite(bus[:, [BUS_I, PD, QD, GS, BS, VM, VA]]).all(axis=1), no_number),
+            ("bus", np.isnan(bus[:, [VMAX, VMIN]]).any(axis=1), "a voltage limit is NaN; give a number"),
+            (
+                "bus",
+                (numbers != np.round(numbers)) | (numbers < 0) | (numbers >= 1e15),
+                "the bus number is not a whole number of up to 15 digits; renumber it",
+            ),
+            ("bus", repeated, "the bus number is used twice; renumber it"),
+            ("bus", ~np.isin(bus[:, BUS_TYPE], (PQ, PV, REF, ISOLATED)), "the type is not 1, 2, 3 or 4; correct it"),
+            ("gen", ~np.isfinite(gen[:, [PG, QG, VG, GEN_STATUS]]).all(axis=1), no_number),
+            ("gen", np.isnan(gen[:, [QMAX, QMIN]]).any(axis=1), "a Q limit is NaN; give a number, Inf or -Inf"),
+            ("gen", ~np.isin(gen[:, GEN_BUS], numbers), no_bus),
+            ("gen", live_gen & (gen[:, VG] <= 0), "the voltage set point is not positive; correct Vg"),
+            ("branch", ~np.isfinite(branch[:, [BR_R, BR_X, BR_B, TAP, SHIFT, BR_STATUS]]).all(axis=1), no_number),
+            ("branch", ~(branch[:, RATE_A] >= 0), "rateA is negative or NaN; give a rating, or 0 for none"),
+            ("branch", ~np.isin(branch[:, [F_BUS, T_BUS]], numbers).all(axis=1), no_bus),
+            ("branch", ~np.isin(branch[:, BR_STATUS], (0, 1)), "the status is not 0 or 1; correct it"),
+            ("branch", live_branch & (branch[:, TAP] < 0), "the ratio is negative; use a shift of 180 degrees"),
+            ("branch", live_branch & (branch[:, F_BUS] == branch[:, T_BUS]), "both ends are on one bus; remove it"),
+            (
+                "branch",
+                live_branch & (branch[:, BR_R] == 0) & (branch[:, BR_X] == 0),
+                "r and x are both 0; give it a small reactance, or merge its buses",
+            ),
+        ]
+        for name, bad, cause in checks:
+            if bad.any():
+                yield f"mpc.{name} row {abridge(np.flatnonzero(bad) + 1)}: {cause}."

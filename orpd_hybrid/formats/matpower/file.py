@@ -1,0 +1,81 @@
+"""Reads a MATPOWER case from a `.m` or `.mat` file. The file is parsed, never executed."""
+
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from orpd_hybrid.errors import InputError, abridge
+from orpd_hybrid.formats.matpower.case import TABLES, MatpowerCase
+from orpd_hybrid.formats.matpower.matlab.mat_file import MatFile
+from orpd_hybrid.formats.matpower.matlab.script import Script
+from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.files import decode, read_bytes
+
+MOST_BYTES = 200_000_000
+
+# Tables of MATPOWER's extensions, and of programs that share its format, which change the power flow.
+_NOT_MODELLED = {
+    **dict.fromkeys(("dcbus", "dcconv", "dcbranch", "busdc", "convdc", "branchdc"), "a DC grid"),
+    **dict.fromkeys(("bus_dc", "branch_dc", "source_dc", "vsc"), "a DC grid"),
+    **dict.fromkeys(("bus3p", "line3p", "xfmr3p", "load3p", "gen3p", "shunt3p", "buslink"), "a three-phase network"),
+    **dict.fromkeys(("svc", "ssc", "tcsc"), "FACTS devices"),
+    "storage": "storage",
+    "switch": "switches",
+}
+_HARMLESS = ("baseMVA", *TABLES, "version", "gencost", "areas", "dcline", "dclinecost", "f", "et", "success")
+_DCLINE_STATUS = 2
+
+
+def read_case(path: Path) -> MatpowerCase:
+    data, place = read_bytes(path, MOST_BYTES), str(path)
+    if (suffix := path.suffix.lower()) not in (".m", ".mat"):
+        raise InputError(
+            f"{place}: this kind of file is not known. Give a study (.toml), a MATPOWER case (.m or .mat), "
+            "or a pandapower net (.json or .xlsx)."
+        )
+    source = parse(data, suffix, place)
+    base_mva, bus, gen, branch = (_numbers(source, name, place) for name in ("baseMVA", *TABLES))
+    if base_mva.size != 1:
+        raise source.error("baseMVA", "mpc.baseMVA is not one number. Set it to one, such as 100")
+    _refuse_other_equipment(source)
+    unread = [
+        name
+        for name, value in source.fields.items()
+        if name not in _HARMLESS and isinstance(value, np.ndarray) and value.any()
+    ]
+    return MatpowerCase(place, base_mva.item(), bus, gen, branch, suffix, zlib.compress(data, 1), tuple(unread))
+
+
+def parse(data: bytes, suffix: str, place: str) -> Script | MatFile:
+    return MatFile(data, place) if suffix == ".mat" else Script(decode(data, place)[0], place)
+
+
+def _numbers(source: Script | MatFile, name: str, place: str) -> Floats:
+    if name not in source.fields:
+        raise InputError(f"{place}: mpc.{name} is missing. Give a MATPOWER case, with baseMVA, bus, gen and branch.")
+    value = source.fields[name]
+    if not isinstance(value, np.ndarray):
+        raise source.error(name, f"mpc.{name} is not a full table of real numbers. Make it one")
+    return value
+
+
+def _refuse_other_equipment(source: Script | MatFile) -> None:
+    for name, value in source.fields.items():
+        if isinstance(value, np.ndarray) and not value.size:
+            continue
+        if name in _NOT_MODELLED:
+            raise source.error(
+                name,
+                f"mpc.{name} describes {_NOT_MODELLED[name]}, which cannot be modelled. "
+                "Remove the table, and put what it injects into the bus table's Pd and Qd",
+            )
+        if name == "dcline":
+            if not isinstance(value, np.ndarray) or value.shape[1] <= _DCLINE_STATUS:
+                raise source.error(name, "mpc.dcline is not a table of DC lines. Correct it, or remove it")
+            if len(rows := np.flatnonzero(value[:, _DCLINE_STATUS])):
+                raise source.error(
+                    name,
+                    f"mpc.dcline row {abridge(rows + 1)}: DC lines cannot be modelled. Set their status (column 3) "
+                    "to 0, and put their transfers into Pd and Qd of the buses at their ends",
+                )

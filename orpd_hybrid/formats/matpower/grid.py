@@ -1,0 +1,43 @@
+"""A MATPOWER case as per-unit arrays."""
+
+import numpy as np
+
+from orpd_hybrid.core.grid import Branches, Grid
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.topology import Topology
+
+
+def to_grid(case: mp.MatpowerCase, topology: Topology) -> Grid:
+    bus, gen = case.bus[topology.bus_rows], case.gen[topology.gen_rows]
+    p_mw = np.where(topology.is_slack, 0, topology.sum_by_node(gen[:, mp.PG])) - bus[:, mp.PD]
+    q_mvar = np.where(topology.is_source, 0, topology.sum_by_node(gen[:, mp.QG])) - bus[:, mp.QD]
+    return Grid(
+        base_mva=case.base_mva,
+        labels=tuple(f"bus {number:.0f}" for number in bus[:, mp.BUS_I]),
+        is_slack=topology.is_slack,
+        is_source=topology.is_source,
+        is_hidden=np.zeros(len(bus), bool),
+        injection=(p_mw + 1j * q_mvar) / case.base_mva,
+        shunt=(bus[:, mp.GS] + 1j * bus[:, mp.BS]) / case.base_mva,
+        voltage=topology.start_vm_pu(case) * np.exp(1j * np.radians(bus[:, mp.VA])),
+        branches=_branches(case, topology),
+    )
+
+
+def _branches(case: mp.MatpowerCase, topology: Topology) -> Branches:
+    table = case.branch[topology.branch_rows]
+    series = 1 / (table[:, mp.BR_R] + 1j * table[:, mp.BR_X])
+    own = series + 0.5j * table[:, mp.BR_B]
+    shift = np.exp(1j * np.radians(table[:, mp.SHIFT]))
+    ends = zip(topology.branch_rows, table[:, mp.F_BUS], table[:, mp.T_BUS], strict=True)
+    return Branches(
+        labels=tuple(f"branch {row + 1} ({start:.0f}-{end:.0f})" for row, start, end in ends),
+        from_node=topology.from_node,
+        to_node=topology.to_node,
+        y_ff=own,
+        y_ft=-series * shift,
+        y_tf=-series / shift,
+        y_tt=own,
+        ratio=np.where(table[:, mp.TAP] == 0, 1.0, table[:, mp.TAP]),
+        counts_as_loss=np.ones(len(table), bool),
+    )

@@ -1,0 +1,1 @@
+"""Reads MATLAB's scripts and data files as data, without running them."""

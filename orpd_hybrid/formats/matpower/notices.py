@@ -1,0 +1,54 @@
+"""What is assumed of a MATPOWER case where its tables are ambiguous, or say more than a dispatch uses."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from orpd_hybrid.errors import abridge
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.topology import Topology
+
+
+def assumptions(case: mp.MatpowerCase, topology: Topology, angles_enforced: bool) -> Iterator[str]:
+    yield from topology.notices
+    yield from _about_generators(case, topology)
+    yield from _about_unused_data(case, topology, angles_enforced)
+
+
+def _about_generators(case: mp.MatpowerCase, topology: Topology) -> Iterator[str]:
+    bus, gen, node = case.bus[topology.bus_rows], case.gen[topology.gen_rows], topology.gen_node
+    numbers, nodes = bus[:, mp.BUS_I].astype(int), np.arange(len(bus))
+    overruled = topology.is_source[node] & (gen[:, mp.VG] != topology.start_vm_pu(case)[node])
+    for chosen, notice in (
+        (
+            np.isin(nodes, node[overruled]),
+            "The generators on bus {} disagree on Vg: the last one's is the start, as in MATPOWER.",
+        ),
+        (
+            (bus[:, mp.BUS_TYPE] != mp.PQ) & ~topology.is_source,
+            "Bus {} has type 2 or 3 but no generator in service: it counts as a load bus.",
+        ),
+        (
+            np.isin(nodes, node) & ~topology.is_source,
+            "The generators on bus {} keep their Pg and Qg, since the bus has type 1. Give it type 2 to control them.",
+        ),
+        (
+            topology.is_source & (bus[:, mp.VMIN] == bus[:, mp.VMAX]),
+            "Vmin equals Vmax at generator bus {}, so its voltage cannot move. To free it, set vm_pu under "
+            "[generators] in a study.",
+        ),
+    ):
+        if chosen.any():
+            yield notice.format(abridge(numbers[chosen]))
+
+
+def _about_unused_data(case: mp.MatpowerCase, topology: Topology, angles_enforced: bool) -> Iterator[str]:
+    gen, branch = case.gen[topology.gen_rows], case.branch[topology.branch_rows]
+    if not angles_enforced and (count := np.isfinite(mp.angle_limits_rad(branch)).any(axis=0).sum()):
+        yield f"Angle difference limits (angmin, angmax) are not enforced: {count} of the branches have them."
+    if gen.shape[1] > mp.PC2 and (sloped := gen[:, mp.PC1] != gen[:, mp.PC2]).any():
+        rows = abridge(topology.gen_rows[sloped] + 1)
+        yield f"The capability curve of mpc.gen row {rows} is not used: Qmin and Qmax are the limits."
+    if case.unread_fields:
+        names = abridge(f"mpc.{name}" for name in case.unread_fields)
+        yield f"Not used, as in MATPOWER's own power flow: {names}."

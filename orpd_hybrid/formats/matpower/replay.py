@@ -1,0 +1,185 @@
+"""A MATPOWER case as an exactly equivalent pandapower net, built from public element tables.
+
+pandapower's own converter changes some networks. Here every bus gets one nominal voltage, so the from side of a
+transformer can always be its "hv" side, and the ratio is that winding's rated voltage. A transformer's charging
+becomes a shunt at each end, the one at the from end rated like the winding, so that it follows the tap.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.core.controls import Controls, Kind
+from orpd_hybrid.core.limits import Readings
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower import writer as matpower_writer
+from orpd_hybrid.formats.matpower.topology import Topology
+from orpd_hybrid.formats.matpower.unenforced import unenforced
+from orpd_hybrid.formats.runpp import OperatingPoint, Replay, l_index
+from orpd_hybrid.util.arrays import Floats
+
+_KV = 100.0
+_HZ = 50.0
+_NOTABLE_NOISE_PU = 5e-10
+_LOOSEST_TOLERANCE_PU = 1e-6
+_DECIMALS = 10  # of a written voltage, which is only a start
+
+
+class MatpowerReplay(Replay):
+    """Buses and their shunts are indexed by node; lines and transformers keep the order of the branches."""
+
+    def __init__(self, case: mp.MatpowerCase, topology: Topology, controls: Controls) -> None:
+        self.case, self.topology, self.controls = case, topology, controls
+        self._is_trafo = (self._branch[:, mp.TAP] != 0) | (self._branch[:, mp.SHIFT] != 0)
+        self._is_trafo[controls.target[controls.of_kind(Kind.TAP)]] = True
+        self._is_pv = topology.is_source & ~topology.is_slack
+
+    # Not stored, because a problem is pickled for every worker.
+    @property
+    def _bus(self) -> Floats:
+        return self.case.bus[self.topology.bus_rows]
+
+    @property
+    def _branch(self) -> Floats:
+        return self.case.branch[self.topology.branch_rows]
+
+    def build(self) -> Any:
+        import pandapower as pp
+
+        net = pp.create_empty_network(sn_mva=self.case.base_mva, f_hz=_HZ, add_stdtypes=False)
+        topology, bus, gen = self.topology, self._bus, self.case.gen[self.topology.gen_rows]
+        nodes = pp.create_buses(net, len(bus), _KV)
+        pp.create_loads(net, nodes, bus[:, mp.PD], bus[:, mp.QD])
+        pp.create_shunts(net, nodes, q_mvar=-bus[:, mp.BS], p_mw=bus[:, mp.GS], vn_kv=_KV)
+        for node in nodes[topology.is_slack]:
+            pp.create_ext_grid(net, node, va_degree=bus[node, mp.VA])
+        if self._is_pv.any():
+            pp.create_gens(net, nodes[self._is_pv], topology.sum_by_node(gen[:, mp.PG])[self._is_pv])
+        if (fixed := ~topology.is_source[topology.gen_node]).any():
+            pp.create_sgens(net, topology.gen_node[fixed], gen[fixed, mp.PG], gen[fixed, mp.QG])
+        if not self._is_trafo.all():
+            self._add_lines(net)
+        if self._is_trafo.any():
+            self._add_transformers(net)
+        return net
+
+    def _add_lines(self, net: Any) -> None:
+        import pandapower as pp
+
+        chosen, base_ohm = ~self._is_trafo, _KV**2 / self.case.base_mva
+        line = self._branch[chosen]
+        pp.create_lines_from_parameters(
+            net,
+            self.topology.from_node[chosen],
+            self.topology.to_node[chosen],
+            length_km=1.0,
+            r_ohm_per_km=line[:, mp.BR_R] * base_ohm,
+            x_ohm_per_km=line[:, mp.BR_X] * base_ohm,
+            c_nf_per_km=line[:, mp.BR_B] / base_ohm / (2 * np.pi * _HZ) * 1e9,
+            max_i_ka=1.0,
+        )
+
+    def _add_transformers(self, net: Any) -> None:
+        import pandapower as pp
+
+        trafo = self._branch[self._is_trafo]
+        ends = self.topology.from_node[self._is_trafo], self.topology.to_node[self._is_trafo]
+        r_percent, x_percent = 100 * trafo[:, mp.BR_R], 100 * trafo[:, mp.BR_X]
+        pp.create_transformers_from_parameters(
+            net,
+            *ends,
+            sn_mva=self.case.base_mva,
+            vn_hv_kv=_KV,
+            vn_lv_kv=_KV,
+            vkr_percent=r_percent,
+            vk_percent=np.copysign(np.hypot(r_percent, x_percent), x_percent),
+            pfe_kw=0.0,
+            i0_percent=0.0,
+            shift_degree=trafo[:, mp.SHIFT],
+        )
+        for buses in ends:
+            pp.create_shunts(net, buses, q_mvar=-trafo[:, mp.BR_B] / 2 * self.case.base_mva, vn_kv=_KV)
+
+    def set_controls(self, net: Any, x: Floats) -> None:
+        def setting(kind: Kind, as_filed: Floats) -> Floats:
+            chosen, values = self.controls.of_kind(kind), as_filed.copy()
+            values[self.controls.target[chosen]] = x[chosen]
+            return values
+
+        vm_pu = setting(Kind.VOLTAGE, self.topology.start_vm_pu(self.case))
+        net.ext_grid["vm_pu"], net.gen["vm_pu"] = vm_pu[self.topology.is_slack], vm_pu[self._is_pv]
+        ratio = setting(Kind.TAP, np.where(self._branch[:, mp.TAP] == 0, 1.0, self._branch[:, mp.TAP]))
+        winding_kv = _KV * ratio[self._is_trafo]
+        net.trafo["vn_hv_kv"] = winding_kv
+        net.shunt["vn_kv"] = np.concatenate([np.full(len(vm_pu), _KV), winding_kv, np.full(len(winding_kv), _KV)])
+        charging_mvar = net.shunt["q_mvar"].to_numpy()[len(vm_pu) :]
+        net.shunt["q_mvar"] = np.concatenate([-setting(Kind.SHUNT, self._bus[:, mp.BS]), charging_mvar])
+
+    def starts(self) -> list[dict[str, Any]]:
+        as_filed = {"init_vm_pu": self.topology.start_vm_pu(self.case), "init_va_degree": self._bus[:, mp.VA]}
+        starts: list[dict[str, Any]] = [as_filed, {"init": "dc"}]
+        # Rounding in the flow through a branch of almost no impedance can keep the mismatch above the usual tolerance.
+        impedance = np.hypot(self._branch[:, mp.BR_R], self._branch[:, mp.BR_X]).min(initial=1.0)
+        if (noise_pu := 2 * np.finfo(float).eps / impedance) > _NOTABLE_NOISE_PU:
+            starts += [{**start, "tolerance_mva": min(4 * noise_pu, _LOOSEST_TOLERANCE_PU)} for start in starts]
+        return [{"trafo_model": "pi", "check_connectivity": False, **start} for start in starts]
+
+    def read(self, net: Any) -> OperatingPoint:
+        def power(table: Any, side: str) -> Any:
+            return table[f"p_{side}_mw"].to_numpy() + 1j * table[f"q_{side}_mvar"].to_numpy()
+
+        nodes, base_mva = len(self._bus), self.case.base_mva
+        flow_mva = np.zeros((len(self._branch), 2), complex)
+        charging_mvar = net.res_shunt["q_mvar"].to_numpy()[nodes:].reshape(2, -1)
+        for end, (line_side, trafo_side) in enumerate((("from", "hv"), ("to", "lv"))):
+            flow_mva[~self._is_trafo, end] = power(net.res_line, line_side)
+            flow_mva[self._is_trafo, end] = power(net.res_trafo, trafo_side) + 1j * charging_mvar[end]
+        topology, (p_mw, q_mvar) = self.topology, np.zeros((2, nodes))
+        p_mw[topology.is_slack] = net.res_ext_grid["p_mw"]
+        q_mvar[topology.is_slack], q_mvar[self._is_pv] = net.res_ext_grid["q_mvar"], net.res_gen["q_mvar"]
+        voltage = net.res_bus["vm_pu"].to_numpy() * np.exp(1j * np.radians(net.res_bus["va_degree"].to_numpy()))
+        at_ends, power_pu = voltage[np.column_stack([topology.from_node, topology.to_node])], abs(flow_mva) / base_mva
+        readings = Readings(
+            vm=abs(voltage),
+            p=p_mw / base_mva,
+            q=q_mvar / base_mva,
+            power=power_pu,
+            current=power_pu / abs(at_ends),
+            angle=np.angle(at_ends[:, 0] / at_ends[:, 1]),
+        )
+        return OperatingPoint(
+            voltage=voltage,
+            readings=readings,
+            loss_mw=float(flow_mva.real.sum()),
+            l_index=l_index(net, np.flatnonzero(~self.topology.is_source)),
+            slack_p_mw=float(p_mw.sum()),
+            unenforced=tuple(unenforced(self.case, topology, readings)),
+        )
+
+    def check_destination(self, path: Path) -> None:
+        matpower_writer.check_destination(self.case, Path(path))
+
+    def write(self, path: Path, x: Floats) -> None:
+        """The case file with the study's overrides and these settings in it, and their voltages as its start."""
+        matpower_writer.write_case(self._case_at(x), Path(path))
+
+    def _case_at(self, x: Floats) -> mp.MatpowerCase:
+        topology, controls = self.topology, self.controls
+        bus, gen, branch = self.case.bus.copy(), self.case.gen.copy(), self.case.branch.copy()
+        voltages, taps, shunts = map(controls.of_kind, (Kind.VOLTAGE, Kind.TAP, Kind.SHUNT))
+        vm_pu = topology.start_vm_pu(self.case)
+        vm_pu[controls.target[voltages]] = x[voltages]
+        holding = topology.is_source[topology.gen_node]
+        gen[topology.gen_rows[holding], mp.VG] = vm_pu[topology.gen_node[holding]]
+        branch[topology.branch_rows[controls.target[taps]], mp.TAP] = x[taps]
+        bus[topology.bus_rows[controls.target[shunts]], mp.BS] = x[shunts]
+        if point := self.run(x):
+            free = ~topology.is_slack
+            bus[topology.bus_rows, mp.VM] = np.where(topology.is_source, vm_pu, abs(point.voltage).round(_DECIMALS))
+            bus[topology.bus_rows[free], mp.VA] = np.degrees(np.angle(point.voltage[free])).round(_DECIMALS)
+        # Other programs find no slack for an island, nor leave a dead one out, unless the bus types say so.
+        bus[topology.bus_rows[topology.is_slack], mp.BUS_TYPE] = mp.REF
+        bus[np.setdiff1d(np.arange(len(bus)), topology.bus_rows), mp.BUS_TYPE] = mp.ISOLATED
+        return replace(self.case, bus=bus, gen=gen, branch=branch)

@@ -1,0 +1,237 @@
+"""A study of a MATPOWER case: its overrides, its controls and its limits."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from orpd_hybrid.core.controls import DEFAULT_RATIO, Control, Controls, Kind
+from orpd_hybrid.core.limits import MOST_VM_PU, Limits
+from orpd_hybrid.core.steps import MOST_STEPS, Steps
+from orpd_hybrid.core.system import System
+from orpd_hybrid.errors import abridge, refuse_if_any
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.grid import to_grid
+from orpd_hybrid.formats.matpower.notices import assumptions
+from orpd_hybrid.formats.matpower.replay import MatpowerReplay
+from orpd_hybrid.formats.matpower.topology import trace
+from orpd_hybrid.formats.selection import without_fixed
+from orpd_hybrid.study.schema import ShuntGroup, Study, TapGroup
+from orpd_hybrid.util.arrays import Ints
+
+
+def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
+    reader = _Reader(case, study)
+    reader.apply_overrides()
+    controls = Controls(without_fixed([*reader.voltages(), *reader.taps(), *reader.shunts()], study, reader.findings))
+    limits = reader.limits(controls)
+    refuse_if_any(place, reader.findings)
+
+    grid = to_grid(reader.case, reader.topology)
+    shunt = grid.shunt.copy()
+    shunt.imag[controls.target[controls.of_kind(Kind.SHUNT)]] = 0  # a controlled shunt replaces the bus's Bs
+    replay = MatpowerReplay(reader.case, reader.topology, controls)
+    notices = assumptions(reader.case, reader.topology, study.branches.angle_limits)
+    return System(replace(grid, shunt=shunt), controls, limits, replay, tuple(notices))
+
+
+class _Reader:
+    """Collects findings as it goes, so that all of a study's faults are reported together."""
+
+    def __init__(self, case: mp.MatpowerCase, study: Study) -> None:
+        self.case = replace(case, bus=case.bus.copy(), gen=case.gen.copy(), branch=case.branch.copy())
+        self.as_filed = case  # default controls and ranges come from the file, whatever [start] says
+        self.study = study
+        self.topology = trace(case)
+        self.bus = case.bus[self.topology.bus_rows]
+        self.node_of_bus = {int(number): node for node, number in enumerate(self.bus[:, mp.BUS_I])}
+        self.branch_of_row = {int(row) + 1: branch for branch, row in enumerate(self.topology.branch_rows)}
+        self.findings: list[str] = []
+
+    def apply_overrides(self) -> None:
+        """Into the case's own tables, so that a written network holds them too."""
+        gen, is_source = self.case.gen, self.topology.is_source
+        for chosen, vm_pu in ((is_source, self.study.generators.vm_pu), (~is_source, self.study.loads.vm_pu)):
+            if vm_pu:
+                self.case.bus[self.topology.bus_rows[chosen, None], [mp.VMIN, mp.VMAX]] = vm_pu
+        for bus, vm_pu in self.study.buses.vm_pu.items():
+            if self._has_bus(bus, "buses.vm_pu"):
+                self.case.bus[self.topology.bus_rows[self.node_of_bus[bus]], [mp.VMIN, mp.VMAX]] = vm_pu
+        for bus, p_mw in self.study.generators.p_mw.items():
+            if len(rows := self._generators_at(bus, "generators.p_mw")):
+                gen[rows, mp.PG] = p_mw / len(rows)
+                if self.topology.is_slack[self.node_of_bus[bus]]:
+                    self.findings.append(f"generators.p_mw: bus {bus} is the slack, whose output is free. Remove it.")
+        for bus, (q_min_mvar, q_max_mvar) in self.study.generators.q_mvar.items():
+            if len(rows := self._generators_at(bus, "generators.q_mvar")):
+                gen[rows, mp.QMIN], gen[rows, mp.QMAX] = q_min_mvar / len(rows), q_max_mvar / len(rows)
+                if not self.topology.is_source[self.node_of_bus[bus]]:
+                    self.findings.append(f"generators.q_mvar: bus {bus} is a PQ bus, whose Q is fixed. Remove it.")
+        for row, rating_mva in self.study.branches.rating_mva.items():
+            if self._has_branch(row, "branches.rating_mva"):
+                self.case.branch[row - 1, mp.RATE_A] = rating_mva
+        for name, value in self.study.start.items():
+            self._set_start(name, value)
+
+    def _set_start(self, name: str, value: float) -> None:
+        """Change the network's own value, whether or not this study makes it a control."""
+        named, key = re.fullmatch(r"(VG|T|QC)([0-9]{1,15})", name), f"start.{name}"
+        if named is None:
+            self.findings.append(f"{key}: this is no control's name. Write VG<bus>, T<branch row> or QC<bus>.")
+            return
+        prefix, number = named[1], int(named[2])
+        if prefix != "QC" and value <= 0:
+            self.findings.append(f"{key}: it is {value:g}; give a positive number.")
+        elif prefix == "VG":
+            self.case.gen[self._generators_at(number, key), mp.VG] = value
+        elif prefix == "T" and self._has_branch(number, key):
+            self.case.branch[number - 1, mp.TAP] = value
+        elif prefix == "QC" and self._has_bus(number, key):
+            self.case.bus[self.topology.bus_rows[self.node_of_bus[number]], mp.BS] = value
+
+    def voltages(self) -> Iterator[Control]:
+        start_vm_pu = self.topology.start_vm_pu(self.case)
+        for node in self._controlled_sources():
+            bus = int(self.bus[node, mp.BUS_I])
+            lower, upper = self.case.bus[self.topology.bus_rows[node], [mp.VMIN, mp.VMAX]]
+            if not 0 < lower <= upper < np.inf:
+                self.findings.append(
+                    f"generator bus {bus}: Vmin {lower:g} to Vmax {upper:g} is no usable range. "
+                    "Correct the network, or set vm_pu under [generators]."
+                )
+            yield Control(f"VG{bus}", Kind.VOLTAGE, node, "p.u.", lower, upper, start_vm_pu[node])
+
+    def _controlled_sources(self) -> list[int]:
+        if self.study.generators.buses is None:
+            return np.flatnonzero(self.topology.is_source).tolist()
+        nodes, key = [], "generators.buses"
+        seen: set[str] = set()
+        for bus in self.study.generators.buses:
+            if self._has_bus(bus, key) and self._is_new(f"bus {bus}", seen, key):
+                if self.topology.is_source[self.node_of_bus[bus]]:
+                    nodes.append(self.node_of_bus[bus])
+                else:
+                    self.findings.append(f"{key}: no generator in service holds the voltage of bus {bus}. Remove it.")
+        return sorted(nodes)
+
+    def taps(self) -> Iterator[Control]:
+        groups = self.study.taps
+        if groups is None:
+            rows = [row for row in self.branch_of_row if self.as_filed.branch[row - 1, mp.TAP] != 0]
+            groups = [TapGroup(branches=rows)] if rows else []
+        seen: set[str] = set()
+        for index, group in enumerate(groups):
+            key = f"taps[{index}]"
+            for row in group.branches:
+                if self._has_branch(row, f"{key}.branches") and self._is_new(f"branch {row}", seen, key):
+                    ratio = self.case.branch[row - 1, mp.TAP] or 1.0
+                    lower, upper = group.ratio or (min(DEFAULT_RATIO[0], ratio), max(DEFAULT_RATIO[1], ratio))
+                    steps = self._steps(lower, upper, group.step, 1.0, key)
+                    yield Control(f"T{row}", Kind.TAP, self.branch_of_row[row], "ratio", lower, upper, ratio, steps)
+
+    def shunts(self) -> Iterator[Control]:
+        groups = self.study.shunts
+        if groups is None:
+            buses = [bus for bus, node in self.node_of_bus.items() if self.bus[node, mp.BS] != 0]
+            groups = [ShuntGroup(buses=buses)] if buses else []
+        seen: set[str] = set()
+        for index, group in enumerate(groups):
+            key = f"shunts[{index}]"
+            for bus in group.buses:
+                if self._has_bus(bus, f"{key}.buses") and self._is_new(f"bus {bus}", seen, key):
+                    yield self._shunt(bus, group, key)
+
+    def _shunt(self, bus: int, group: ShuntGroup, key: str) -> Control:
+        node = self.node_of_bus[bus]
+        q_mvar = self.bus[node, mp.BS]
+        if group.values is not None:
+            steps = Steps.listed(group.values)
+            lower, upper = steps[0], steps[-1]
+        else:
+            if group.q_mvar is None and q_mvar == 0:
+                self.findings.append(f"{key}: bus {bus} has no Bs to take a range from. Add q_mvar = [0, 10] or so.")
+            lower, upper = group.q_mvar or sorted((0.0, q_mvar))
+            steps = self._steps(lower, upper, group.step, 0.0, key)
+        initial = self.case.bus[self.topology.bus_rows[node], mp.BS]
+        return Control(f"QC{bus}", Kind.SHUNT, node, "Mvar", lower, upper, initial, steps, 1j / self.case.base_mva)
+
+    def limits(self, controls: Controls) -> Limits:
+        topology, base_mva, source = self.topology, self.case.base_mva, self.topology.is_source
+        gen = self.case.gen[topology.gen_rows]
+        vm_min, vm_max = self.case.bus[topology.bus_rows[:, None], [mp.VMIN, mp.VMAX]].T
+        rating_mva = self.case.branch[topology.branch_rows, mp.RATE_A]
+        controlled = np.isin(np.arange(len(source)), controls.target[controls.of_kind(Kind.VOLTAGE)])
+        slack, balances = topology.is_slack, topology.balancing_gens()
+        p_min_mw, p_max_mw = np.where(balances, mp.p_limits_mw(gen), gen[:, mp.PG])
+        angle_min, angle_max = mp.angle_limits_rad(self.case.branch[topology.branch_rows])
+        limits = Limits(
+            vm_min=np.where(controlled, -np.inf, vm_min),
+            vm_max=np.where(controlled, np.inf, vm_max),
+            q_min=np.where(source, topology.sum_by_node(gen[:, mp.QMIN]) / base_mva, -np.inf),
+            q_max=np.where(source, topology.sum_by_node(gen[:, mp.QMAX]) / base_mva, np.inf),
+            q_enforced=self.study.generators.q_limits,
+            p_min=np.where(slack, topology.sum_by_node(p_min_mw) / base_mva, -np.inf),
+            p_max=np.where(slack, topology.sum_by_node(p_max_mw) / base_mva, np.inf),
+            p_fixed=topology.sum_by_node(np.where(balances, 0, gen[:, mp.PG])) / base_mva,
+            p_enforced=self.study.generators.slack_p_limits,
+            power_max=np.outer(np.where(rating_mva == 0, np.inf, rating_mva / base_mva), np.ones(2)),
+            current_max=np.full((len(rating_mva), 2), np.inf),
+            rated_current=None,
+            flow_enforced=self.study.branches.ratings,
+            angle_min=angle_min,
+            angle_max=angle_max,
+            angle_enforced=self.study.branches.angle_limits,
+        )
+        if (in_percent := vm_min > MOST_VM_PU).any():
+            self.findings.append(
+                f"bus {abridge(self.bus[in_percent, mp.BUS_I].astype(int))}: Vmin is {vm_min[in_percent][0]:g}, which "
+                "looks like percent or kV. Give Vmin and Vmax in per unit, or set vm_pu in a study."
+            )
+        for bus in self.bus[limits.p_enforced & (limits.p_min > limits.p_max), mp.BUS_I]:
+            self.findings.append(f"bus {bus:.0f}: Pmin is above Pmax. Correct them, or remove slack_p_limits.")
+        for row in topology.branch_rows[limits.angle_enforced & (angle_min > angle_max)]:
+            self.findings.append(f"branch {row + 1}: angmin is above angmax. Correct them, or remove angle_limits.")
+        for bus in self.bus[(limits.vm_min > limits.vm_max) | (limits.vm_max <= 0), mp.BUS_I]:
+            self.findings.append(f"bus {bus:.0f}: Vmin to Vmax is no usable range. Set vm_pu under [loads].")
+        usable = (limits.q_min <= limits.q_max) & (limits.q_min < np.inf) & (limits.q_max > -np.inf)
+        for bus in self.bus[~usable, mp.BUS_I]:
+            self.findings.append(f"bus {bus:.0f}: Qmin to Qmax is no usable range. Set q_mvar under [generators].")
+        return limits
+
+    def _steps(self, lower: float, upper: float, step: float, origin: float, key: str) -> Steps:
+        if (upper - lower) / step > MOST_STEPS or max(abs(lower), abs(upper)) / step > 1e15:
+            finding = f"{key}: a step of {step:g} gives more than {MOST_STEPS:,} settings. Use a larger step."
+        elif len(steps := Steps.even(lower, upper, step, origin)):
+            return steps
+        else:
+            finding = f"{key}: no value {origin:g} + k * {step:g} lies in [{lower:g}, {upper:g}]. Widen the range."
+        if finding not in self.findings:
+            self.findings.append(finding)
+        return Steps.listed([lower])
+
+    def _is_new(self, element: str, seen: set[str], key: str) -> bool:
+        if element in seen:
+            self.findings.append(f"{key}: {element} is listed twice. Keep one.")
+            return False
+        seen.add(element)
+        return True
+
+    def _has_bus(self, bus: int, key: str) -> bool:
+        if bus not in self.node_of_bus:
+            cause = "is not energised" if bus in self.case.bus[:, mp.BUS_I] else "is not in the network"
+            self.findings.append(f"{key}: bus {bus} {cause}. Use the number of a live bus in {self.case.place}.")
+        return bus in self.node_of_bus
+
+    def _has_branch(self, row: int, key: str) -> bool:
+        if row not in self.branch_of_row:
+            count = len(self.case.branch)
+            cause = "is out of service" if 1 <= row <= count else "is not in the network"
+            self.findings.append(f"{key}: branch {row} {cause}. Use a live row of the branch table, 1 to {count}.")
+        return row in self.branch_of_row
+
+    def _generators_at(self, bus: int, key: str) -> Ints:
+        rows = self.topology.gen_rows[self.topology.gen_node == self.node_of_bus.get(bus, -1)]
+        if self._has_bus(bus, key) and not len(rows):
+            self.findings.append(f"{key}: bus {bus} has no generator in service. Use the number of a generator's bus.")
+        return rows

@@ -1,0 +1,88 @@
+"""Which parts of a MATPOWER case are energised, and which buses hold a voltage or an angle."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from orpd_hybrid.errors import InputError, abridge
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.util.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """Node i is row bus_rows[i] of the bus table; branch k is row branch_rows[k] of the branch table."""
+
+    bus_rows: Ints
+    gen_rows: Ints
+    branch_rows: Ints
+    gen_node: Ints
+    from_node: Ints
+    to_node: Ints
+    is_source: Bools
+    is_slack: Bools
+    notices: tuple[str, ...]
+
+    def sum_by_node(self, per_generator: Floats) -> Floats:
+        return np.bincount(self.gen_node, per_generator, len(self.bus_rows)).astype(float)
+
+    def balancing_gens(self) -> Bools:
+        """Which generators take up the losses: as in MATPOWER, the first at each slack."""
+        first = np.unique(self.gen_node, return_index=True)[1]
+        return np.isin(np.arange(len(self.gen_node)), first) & self.is_slack[self.gen_node]
+
+    def start_vm_pu(self, case: mp.MatpowerCase) -> Floats:
+        """The file's magnitudes. At a source the last generator's set point wins, as in MATPOWER."""
+        vm_pu = case.bus[self.bus_rows, mp.VM]
+        vm_pu[vm_pu <= 0] = 1.0
+        holding = self.is_source[self.gen_node]
+        vm_pu[self.gen_node[holding]] = case.gen[self.gen_rows[holding], mp.VG]
+        return vm_pu
+
+
+def trace(case: mp.MatpowerCase) -> Topology:
+    kind, numbers = case.bus[:, mp.BUS_TYPE], case.bus[:, mp.BUS_I].astype(int)
+    gen_at, from_at, to_at = map(
+        case.bus_rows, (case.gen[:, mp.GEN_BUS], case.branch[:, mp.F_BUS], case.branch[:, mp.T_BUS])
+    )
+    in_use = kind != mp.ISOLATED
+    live_gen = (case.gen[:, mp.GEN_STATUS] > 0) & in_use[gen_at]
+    live_branch = (case.branch[:, mp.BR_STATUS] != 0) & in_use[from_at] & in_use[to_at]
+    is_source = np.isin(np.arange(len(kind)), gen_at[live_gen]) & (kind != mp.PQ)
+    if not is_source.any():
+        raise InputError(
+            f"{case.place}: no generator in service stands on a bus of type 2 or 3, so nothing holds a voltage. "
+            "Put one in service on the reference bus."
+        )
+
+    links = sparse.coo_array((np.ones(live_branch.sum()), (from_at[live_branch], to_at[live_branch])), (len(kind),) * 2)
+    island = connected_components(links, directed=False)[1]
+    is_slack = is_source & (kind == mp.REF)
+    notices = []
+    if (shared := is_slack & (np.bincount(island, is_slack)[island] > 1)).any():
+        notices.append(f"Bus {abridge(numbers[shared])}: several slacks share an island, and each holds its own angle.")
+    candidates = np.flatnonzero(is_source & ~np.isin(island, island[is_slack]))
+    if len(candidates):
+        promoted = candidates[np.unique(island[candidates], return_index=True)[1]]
+        is_slack[promoted] = True
+        notices.append(f"Bus {abridge(numbers[promoted])} acts as the slack of an island that has no live one.")
+    energised = np.isin(island, island[is_slack])
+    if (dead := in_use & ~energised).any():
+        notices.append(f"Bus {abridge(numbers[dead])} has no path to a generator that holds a voltage: left out.")
+
+    node = np.cumsum(energised) - 1
+    gen_rows = np.flatnonzero(live_gen & energised[gen_at])
+    branch_rows = np.flatnonzero(live_branch & energised[from_at])
+    return Topology(
+        bus_rows=np.flatnonzero(energised),
+        gen_rows=gen_rows,
+        branch_rows=branch_rows,
+        gen_node=node[gen_at[gen_rows]],
+        from_node=node[from_at[branch_rows]],
+        to_node=node[to_at[branch_rows]],
+        is_source=is_source[energised],
+        is_slack=is_slack[energised],
+        notices=tuple(notices),
+    )

@@ -1,0 +1,48 @@
+"""The limits in a MATPOWER case's generator table that no solver holds. A point past one of them lists it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from orpd_hybrid.core.limits import POWER_TOLERANCE_MVA, Readings
+from orpd_hybrid.core.violation import Violation, outside, to_enforce
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.topology import Topology
+from orpd_hybrid.util.arrays import Floats
+
+_FIXED_P = "Active power is fixed: set another output with p_mw under [generators] in a study."
+_FIXED_Q = "Its bus has type 1, so its Q is fixed: correct Qg, or give the bus type 2."
+
+
+def unenforced(case: mp.MatpowerCase, topology: Topology, found: Readings) -> Iterator[Violation]:
+    gen, base_mva = case.gen[topology.gen_rows], case.base_mva
+    holds_voltage, balances = topology.is_source[topology.gen_node], topology.balancing_gens()
+    p_min_mw, p_max_mw = mp.p_limits_mw(gen)
+    for kind, unit, values, lower, upper, chosen, remedy in (
+        ("generator_p", "MW", gen[:, mp.PG], p_min_mw, p_max_mw, ~balances, _FIXED_P),
+        ("generator_q", "Mvar", gen[:, mp.QG], gen[:, mp.QMIN], gen[:, mp.QMAX], ~holds_voltage, _FIXED_Q),
+    ):
+        for at, value, limit, excess in outside(values, lower, upper, np.where(chosen, POWER_TOLERANCE_MVA, np.inf)):
+            element = f"gen {topology.gen_rows[at] + 1} (bus {gen[at, mp.GEN_BUS]:.0f})"
+            yield Violation(kind, element, value, limit, unit, excess / base_mva, remedy)
+    if gen.shape[1] > mp.QC2MAX and (gen[:, mp.PC1] != gen[:, mp.PC2]).any():
+        surplus_mw = found.p * base_mva - topology.sum_by_node(gen[:, mp.PG])
+        p_mw = gen[:, mp.PG] + np.where(balances, surplus_mw[topology.gen_node], 0)
+        yield from _past_capability_curves(case, topology, p_mw, found.q * base_mva)
+
+
+def _past_capability_curves(
+    case: mp.MatpowerCase, topology: Topology, p_mw: Floats, q_mvar: Floats
+) -> Iterator[Violation]:
+    """A curve is two straight lines, which narrow Qmin and Qmax according to the active output."""
+    gen = case.gen[topology.gen_rows]
+    span_mw = gen[:, mp.PC2] - gen[:, mp.PC1]
+    along = (p_mw - gen[:, mp.PC1]) / np.where(span_mw == 0, np.nan, span_mw)
+    lower = np.fmax(gen[:, mp.QMIN], gen[:, mp.QC1MIN] + along * (gen[:, mp.QC2MIN] - gen[:, mp.QC1MIN]))
+    upper = np.fmin(gen[:, mp.QMAX], gen[:, mp.QC1MAX] + along * (gen[:, mp.QC2MAX] - gen[:, mp.QC1MAX]))
+    lower, upper = topology.sum_by_node(lower), topology.sum_by_node(upper)
+    tolerance = np.where(topology.is_source, POWER_TOLERANCE_MVA, np.inf)
+    for node, value, limit, excess in outside(q_mvar, lower, upper, tolerance):
+        bus = f"{case.bus[topology.bus_rows[node], mp.BUS_I]:.0f}"
+        remedy = to_enforce("generators", f"q_mvar = {{ {bus} = [{lower[node]:.10g}, {upper[node]:.10g}] }}")
+        yield Violation("generator_q", f"bus {bus}", value, limit, "Mvar", excess / case.base_mva, remedy)

@@ -1,0 +1,109 @@
+"""Writes a case as the file that it came from, with only the cells that differ changed."""
+
+import re
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from orpd_hybrid.errors import InputError, VerificationError
+from orpd_hybrid.formats.matpower.case import TABLES, MatpowerCase
+from orpd_hybrid.formats.matpower.file import parse
+from orpd_hybrid.formats.matpower.matlab.arithmetic import Value
+from orpd_hybrid.formats.matpower.matlab.mat_file import MatFile
+from orpd_hybrid.formats.matpower.matlab.script import Script
+from orpd_hybrid.util.arrays import Bools, Floats
+from orpd_hybrid.util.files import decode, require_writable, write_atomically
+
+_NUMBERS_A_LINE = 6
+
+
+def check_destination(case: MatpowerCase, path: Path) -> None:
+    if path.suffix.lower() != case.suffix:
+        raise InputError(
+            f"{path}: a network is written in the format that it came in. Give a name that ends in {case.suffix}."
+        )
+    require_writable(path)
+
+
+def write_case(case: MatpowerCase, path: Path) -> None:
+    """Nothing is written unless it reads back to exactly these tables, with every other field as it was."""
+    check_destination(case, path)
+    data, tables = zlib.decompress(case.packed_file), {name: getattr(case, name) for name in TABLES}
+    source = parse(data, case.suffix, case.place)
+    drafts = [source.with_tables(tables)] if isinstance(source, MatFile) else _edited(source, data, tables, case.place)
+    for draft in drafts:
+        if _reads_as(draft, case, {**source.fields, **tables}):
+            write_atomically(path, draft)
+            return
+    raise VerificationError(
+        f"{path}: the new case does not read back as it should, so it was not written. "
+        f"Write {case.place} again with MATPOWER's savecase, and please report this with the file."
+    )
+
+
+def _reads_as(draft: bytes, case: MatpowerCase, wanted: dict[str, Value]) -> bool:
+    try:
+        found = parse(draft, case.suffix, case.place).fields
+    except InputError:
+        return False
+    return found.keys() == wanted.keys() and all(_same(found[name], wanted[name]) for name in wanted)
+
+
+def _same(one: Value, other: Value) -> bool:
+    if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
+        return np.array_equal(one, other, equal_nan=True)
+    return type(one) is type(other) and one == other
+
+
+def _edited(script: Script, data: bytes, tables: dict[str, Floats], place: str) -> Iterator[bytes]:
+    """First with cells changed where they stand; then, in case statements depend on those, by statements alone."""
+    text, encoding = decode(data, place)
+    line_end = found[0] if (found := re.search(r"\r\n?|\n", text)) else "\n"
+    for in_place in (True, False):
+        edits: list[tuple[int, int, str]] = []
+        lines: list[str] = []
+        for name, table in tables.items():
+            old = np.asarray(script.fields[name])
+            pending = (table != old) & ~(np.isnan(table) & np.isnan(old))
+            if in_place:
+                edits += _cell_edits(script, name, table, pending)
+            lines += _assignments(script.variable(name), table, pending)
+        if lines:
+            added = ["", "", "%% optimised settings, in the units that the statements above leave", *lines, ""]
+            edits.append((script.end, script.end, line_end.join(added)))
+        yield "".join(_spliced(text, sorted(edits))).encode(encoding)
+
+
+def _cell_edits(script: Script, name: str, table: Floats, pending: Bools) -> Iterator[tuple[int, int, str]]:
+    """Clears `pending` for each cell that it can change in its table."""
+    for row in np.flatnonzero(pending.any(axis=1)).tolist():
+        spans = script.spans(name, row)
+        for column in np.flatnonzero(pending[row]).tolist():
+            if spans and (span := spans[column]):
+                pending[row, column] = False
+                yield *span, _number(table[row, column])
+
+
+def _assignments(variable: str, table: Floats, pending: Bools) -> Iterator[str]:
+    for column in np.flatnonzero(pending.any(axis=0)).tolist():
+        rows = np.flatnonzero(pending[:, column])
+        for first in range(0, len(rows), _NUMBERS_A_LINE):
+            some = rows[first : first + _NUMBERS_A_LINE]
+            values = "; ".join(map(_number, table[some, column]))
+            yield f"{variable}([{' '.join(map(str, some + 1))}], {column + 1}) = [{values}];"
+
+
+def _spliced(text: str, edits: list[tuple[int, int, str]]) -> Iterator[str]:
+    copied = 0
+    for start, end, new in edits:
+        yield text[copied:start]
+        yield new
+        copied = end
+    yield text[copied:]
+
+
+def _number(value: float) -> str:
+    """The shortest text that reads back as the same number."""
+    return repr(float(value) + 0.0).removesuffix(".0").replace("inf", "Inf")

@@ -1,0 +1,1 @@
+"""pandapower nets, in memory and as JSON or Excel files."""

@@ -1,0 +1,1 @@
+"""Reads and updates pandapower's JSON and Excel files."""

@@ -1,0 +1,99 @@
+"""pandapower's Excel workbooks as plain data: one sheet a table, with the index in the first column."""
+
+import io
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orpd_hybrid.errors import InputError, refuse_if_any
+from orpd_hybrid.formats.pandapower.files.json import fitting_dtype
+from orpd_hybrid.formats.pandapower.network.net import Change
+from orpd_hybrid.util.workbook import Workbook, load, refusing_damage
+
+MOST_UNPACKED_BYTES = 1_000_000_000
+MOST_CELLS = 30_000_000
+_REMEDY = "Save the net with pandapower.to_json, or with pandapower.to_excel after `pip install xlsxwriter`."
+_NOT_ELEMENTS = ("_std_types", "_profiles", "_geodata", "dtypes")
+_TEXT_FLAGS = {"true": True, "false": False}
+
+
+def read_excel(content: bytes, place: str) -> dict[str, Any]:
+    """The net's entries. A formula gives the value that was last saved with it."""
+    with refusing_damage(place, _REMEDY):
+        sheets = dict(_sheets(content, place))
+    if "bus" not in sheets or not len(sheets.get("parameters", ())):
+        raise InputError(f"{place}: a pandapower workbook has the sheets 'bus' and 'parameters'. {_REMEDY}")
+    entries: dict[str, Any] = {**sheets, **sheets["parameters"].iloc[0].dropna().to_dict()}
+    if len(sheets.get("user_pf_options", ())):
+        entries["user_pf_options"] = sheets["user_pf_options"].astype(object).iloc[0].to_dict()
+    return entries
+
+
+def _sheets(content: bytes, place: str) -> Iterator[tuple[str, pd.DataFrame]]:
+    book = Workbook(content, place, MOST_UNPACKED_BYTES, MOST_CELLS, "Save the net with pandapower.to_json instead.")
+    faults: list[str] = []
+    for title in book.titles:
+        if title.startswith("res_") or title.endswith(_NOT_ELEMENTS):
+            continue
+        rows: list[list[Any]] = []
+        for line in book.lines(title):
+            values = (cell.value for cell in line.cells)
+            rows.append([_TEXT_FLAGS.get(cell.lower(), cell) if isinstance(cell, str) else cell for cell in values])
+            # pandapower.to_excel writes a name such as "=E1+Q2" as a formula, and no result depends on a name.
+            faults += [fault for at, fault in line.faults.items() if rows[0][at : at + 1] != ["name"]]
+        if rows and not faults:
+            yield title, _frame(rows)
+    refuse_if_any(place, faults)
+
+
+def _frame(rows: list[list[Any]]) -> pd.DataFrame:
+    named = [at for at, title in enumerate(rows[0]) if at and title is not None]
+    data = [[row[at] if at < len(row) else None for at in named] for row in rows[1:]]
+    return pd.DataFrame(data, [row[0] for row in rows[1:]], [rows[0][at] for at in named], object).infer_objects()
+
+
+def patch_excel(
+    content: bytes, changes: Iterable[Change], results: Mapping[str, pd.DataFrame], converged: bool
+) -> bytes:
+    """The same workbook with these cells and these result tables. Formulas become their values."""
+    book = load(content, read_only=False)
+    dtypes = {(row[1].value, row[2].value): row[3] for row in book["dtypes"].rows} if "dtypes" in book else {}
+    for table, column, values in changes:
+        _set_cells(book[table] if table in book else book.create_sheet(table), column, values)
+        if declared := dtypes.get((table, column)):
+            declared.value = fitting_dtype(declared.value, values)
+        elif "dtypes" in book:
+            book["dtypes"].append([book["dtypes"].max_row - 1, table, column, str(values.dtype)])
+    for name, result in results.items():
+        if name in book:
+            del book[name]
+        for column in result if len(result) else ():
+            _set_cells(book[name] if name in book else book.create_sheet(name), str(column), result[column])
+    _set_cells(book["parameters"], "converged", pd.Series([converged]))
+    stream = io.BytesIO()
+    book.save(stream)
+    return stream.getvalue()
+
+
+def _set_cells(sheet: Any, column: str, values: pd.Series) -> None:
+    filled = (row for row in sheet.iter_rows() if any(cell.value is not None for cell in row))
+    header = next(filled, [sheet.cell(1, 1)])
+    top = header[0].row
+    firsts = (cell for (cell,) in sheet.iter_rows(min_row=top + 1, max_col=1) if cell.value is not None)
+    rows = {int(float(cell.value)): cell.row for cell in firsts}
+    last = max(rows.values(), default=top)  # not the sheet's size, which counts cells that only have a format
+    at = next((cell.column for cell in header[1:] if cell.value == column), None)
+    if at is None:
+        at = max((cell.column for cell in header if cell.value is not None), default=1) + 1
+        while any(sheet.cell(row, at).value is not None for row in rows.values()):  # notes with no heading
+            at += 1
+        sheet.cell(top, at, column)
+        for row in rows.values() if values.dtype == bool else ():
+            sheet.cell(row, at, False)
+    for index, value in zip(values.index.tolist(), values.tolist(), strict=True):
+        if index not in rows:
+            rows[index] = last = last + 1
+            sheet.cell(last, 1, index)
+        sheet.cell(rows[index], at).value = None if pd.isna(value) or value in (np.inf, -np.inf) else value

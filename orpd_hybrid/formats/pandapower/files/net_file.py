@@ -1,0 +1,115 @@
+"""A pandapower net with the file that it came in, which is kept so that it can be written back with little changed."""
+
+import copy
+import warnings
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from orpd_hybrid.errors import InputError
+from orpd_hybrid.formats.pandapower.files.excel import patch_excel, read_excel
+from orpd_hybrid.formats.pandapower.files.json import patch_json, read_json
+from orpd_hybrid.formats.pandapower.network.net import MODELLED, Change, Net
+from orpd_hybrid.formats.pandapower.network.validation import in_service, take_in
+from orpd_hybrid.util.files import read_bytes, read_text
+
+MOST_BYTES = {".json": 500_000_000, ".xlsx": 100_000_000}
+_NUMBERS = ("sn_mva", "f_hz", "user_pf_options")
+
+
+@dataclass(frozen=True, eq=False)
+class NetFile:
+    net: Net
+    controllers: tuple[Any, ...]  # the indices of those in service
+    suffix: str
+    packed: bytes | None  # the file; None for a net in memory that pandapower cannot save
+
+    def patched(self, changes: Sequence[Change], results: Mapping[str, pd.DataFrame], converged: bool) -> bytes:
+        assert self.packed is not None
+        content = zlib.decompress(self.packed)
+        if self.suffix == ".xlsx":
+            return patch_excel(content, changes, results, converged)
+        return patch_json(content.decode(errors="surrogatepass"), changes, results, converged)
+
+
+def read_net(path: Path) -> NetFile:
+    suffix = path.suffix.lower()
+    if suffix == ".xlsx":
+        return parse_net(read_bytes(path, MOST_BYTES[suffix]), suffix, str(path))
+    return parse_net(read_text(path, MOST_BYTES[suffix]).encode(), suffix, str(path))
+
+
+def parse_net(content: bytes, suffix: str, place: str) -> NetFile:
+    entries = read_excel(content, place) if suffix == ".xlsx" else read_json(content.decode(), place)
+    net = take_in({**entries, **_up_to_date(entries, place)}, place)
+    return NetFile(net, tuple(in_service(entries.get("controller"))), suffix, zlib.compress(content, 1))
+
+
+def copy_net(source: Any, place: str) -> NetFile:
+    """Of a net in memory, which is written back as JSON."""
+    import pandapower as pp
+
+    net = take_in(source, place)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            packed = zlib.compress(pp.to_json(source).encode(), 1)
+    except Exception:  # the caller's own objects in the net can fail in any way, and only writing needs them
+        packed = None
+    return NetFile(net, tuple(in_service(source.get("controller"))), ".json", packed)
+
+
+def empty_net() -> Any:
+    return copy.deepcopy(_blank())
+
+
+@cache
+def _blank() -> Any:
+    import pandapower as pp
+
+    return pp.create_empty_network(add_stdtypes=False)
+
+
+def _up_to_date(entries: dict[str, Any], place: str) -> dict[str, Any]:
+    """The modelled tables as pandapower's own loader would have them, which renames and adds columns in old files."""
+    import pandapower as pp
+    from packaging.version import InvalidVersion, Version
+
+    net = empty_net()
+    net.update({key: str(entries[key]) for key in ("version", "format_version") if key in entries})
+    try:
+        version = min(Version(net.version.split(".dev")[0]), Version(net.format_version))
+    except InvalidVersion as error:
+        raise InputError(f"{place}: {error}. Save the net again with pandapower.") from None
+    current = Version(pp.__format_version__)
+    if not Version("2") <= version <= current:
+        remedy = "Update pandapower" if version > current else "Load it in pandapower and save it again"
+        raise InputError(f"{place}: its format is pandapower's {version}; 2.0 to {current} are read. {remedy}.")
+    net.update({key: entries[key] for key in _NUMBERS if key in entries})
+    for name in MODELLED:
+        if isinstance(table := entries.get(name), pd.DataFrame):
+            net[name] = table.assign(geo=None) if name in ("bus", "line") else table.copy()
+        elif name in entries:
+            raise InputError(f"{place}: '{name}' is not a table. Save the net again with pandapower.")
+    if version < current:
+        _convert(net, place)
+    return {key: net[key] for key in (*MODELLED, *_NUMBERS) if key in net}
+
+
+def _convert(net: Any, place: str) -> None:
+    import pandapower as pp
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            pp.convert_format(net)
+    except Exception as error:  # it assumes well-formed tables, and fails on others in any way
+        raise InputError(
+            f"{place}: pandapower cannot bring this older net up to date ({str(error)[:100]}). "
+            "Load it in pandapower and save it again."
+        ) from None

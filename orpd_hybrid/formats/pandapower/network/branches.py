@@ -1,0 +1,164 @@
+"""The branches of a pandapower net as two-ports, from its element tables and by no code of pandapower's.
+
+Admittances here are in MVA at 1 p.u. of each end's bus voltage, so they do not depend on any base power.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from orpd_hybrid.formats.pandapower.network.net import Net
+from orpd_hybrid.formats.pandapower.network.taps import SIDES, changers, short_circuit_percent
+from orpd_hybrid.formats.pandapower.network.topology import Topology
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class TwoPorts:
+    """By branch, with the ends in pandapower's order: from and to, or hv and lv."""
+
+    y_mva: Complexes  # (branch, end, end), without `ratio`
+    ratio: Floats  # of a tap that could be a control
+    tap_at_end: Bools  # else at the start
+    shift_rad: Floats  # by which the end lags the start at no load
+    rated_mva: Floats  # (branch, end): the current at 100% loading; NaN where pandapower reports none
+
+    @classmethod
+    def of(cls, y_mva: Complexes, rated_mva: Floats | float = np.nan) -> "TwoPorts":
+        count = len(y_mva)
+        return cls(y_mva, np.ones(count), np.zeros(count, bool), np.zeros(count), np.zeros((count, 2)) + rated_mva)
+
+
+def two_ports(net: Net, topology: Topology) -> TwoPorts:
+    ports = TwoPorts.of(np.zeros((len(topology.links), 2, 2), complex))
+    with np.errstate(all="ignore"):  # rows out of service may hold anything
+        for table, winding, every_row in _by_table(net):
+            branches, rows = topology.branches(table, winding)
+            for field, values in vars(every_row).items():
+                getattr(ports, field)[branches] = values[rows]
+    return ports
+
+
+def _by_table(net: Net) -> Iterator[tuple[str, str, TwoPorts]]:
+    yield "line", "", _lines(net)
+    yield "trafo", "", _transformers(net)
+    for winding in SIDES["trafo3w"]:
+        yield "trafo3w", winding, _star_branches(net, winding)
+    yield "impedance", "", _impedances(net)
+    yield "xward", "", _series(net.kv("xward") ** 2 / _complex(net, "xward", "r_ohm", "x_ohm"))
+    direction = complex(net.options["switch_rx_ratio"], 1)
+    yield "switch", "", _series(net.kv("switch") ** 2 / (net.numbers("switch", "z_ohm") * direction / abs(direction)))
+
+
+def _complex(net: Net, table: str, real: str, imaginary: str) -> Complexes:
+    return net.numbers(table, real) + 1j * net.numbers(table, imaginary)
+
+
+def _matrix(y_ff: Complexes, y_ft: Complexes, y_tf: Complexes, y_tt: Complexes) -> Complexes:
+    return np.stack([y_ff, y_ft, y_tf, y_tt], axis=1).reshape(-1, 2, 2)
+
+
+def _series(y_mva: Complexes) -> TwoPorts:
+    return TwoPorts.of(_matrix(y_mva, -y_mva, -y_mva, y_mva))
+
+
+def _lines(net: Net) -> TwoPorts:
+    """A pi section, on the nominal voltage of the from bus."""
+    kv = np.column_stack([net.kv("line", "from_bus"), net.kv("line", "to_bus")])
+    length_km, parallel = net.numbers("line", "length_km"), net.numbers("line", "parallel")
+    series = kv[:, 0] ** 2 * parallel / (_complex(net, "line", "r_ohm_per_km", "x_ohm_per_km") * length_km)
+    siemens_per_km = 1e-6 * net.numbers("line", "g_us_per_km")
+    siemens_per_km = siemens_per_km + 2e-9j * np.pi * net.f_hz * net.numbers("line", "c_nf_per_km")
+    own = series + kv[:, 0] ** 2 * parallel * siemens_per_km * length_km / 2
+    rated_ka = net.numbers("line", "max_i_ka") * net.numbers("line", "df") * parallel
+    return TwoPorts.of(_matrix(own, -series, -series, own), np.sqrt(3) * kv * rated_ka[:, None])
+
+
+def _impedances(net: Net) -> TwoPorts:
+    forward, backward = (1 / _complex(net, "impedance", f"r{way}_pu", f"x{way}_pu") for way in ("ft", "tf"))
+    at_from, at_to = (_complex(net, "impedance", f"g{end}_pu", f"b{end}_pu") for end in "ft")
+    y_pu = _matrix(forward + at_from, -forward, -backward, backward + at_to)
+    return TwoPorts.of(y_pu * net.numbers("impedance", "sn_mva")[:, None, None])
+
+
+def _transformers(net: Net) -> TwoPorts:
+    sn_mva, parallel = net.numbers("trafo", "sn_mva"), net.numbers("trafo", "parallel")
+    leakage = _leakage_pu(net, "trafo", "") / sn_mva
+    share_r, share_x = (net.numbers("trafo", f"leakage_{part}_ratio_hv", 0.5) for part in ("resistance", "reactance"))
+    hv_part = share_r * leakage.real + 1j * share_x * leakage.imag
+    y_mva = _windings(net, hv_part, leakage - hv_part, _magnetising_mva(net, "trafo", sn_mva)) * parallel[:, None, None]
+
+    turns = np.column_stack([_turns(net, "trafo", side) for side in SIDES["trafo"]])
+    rated_mva = (sn_mva * parallel * net.numbers("trafo", "df"))[:, None] / turns
+    first, second = changers(net, "trafo"), changers(net, "trafo", "tap2")
+    free = first.obstacle == ""
+    taps = np.column_stack(
+        [
+            np.where((first.side == side) & ~free, first.factor, 1) * np.where(second.side == side, second.factor, 1)
+            for side in SIDES["trafo"]
+        ]
+    )
+    y_mva, shift_rad = _behind(net, y_mva, turns * taps, net.numbers("trafo", "shift_degree"))
+    return TwoPorts(y_mva, np.where(free, first.factor.real, 1), free & (first.side == "lv"), shift_rad, rated_mva)
+
+
+def _star_branches(net: Net, winding: str) -> TwoPorts:
+    """One arm of the star: hv runs from its bus to the star point, mv and lv from the star point to theirs."""
+    hv, mv, lv = (net.numbers("trafo3w", f"sn_{side}_mva") for side in SIDES["trafo3w"])
+    # The three short-circuit voltages belong to the pairs hv-mv, mv-lv and hv-lv, each on its smaller rating.
+    hv_mv = _leakage_pu(net, "trafo3w", "_hv") / np.minimum(hv, mv)
+    mv_lv = _leakage_pu(net, "trafo3w", "_mv") / np.minimum(mv, lv)
+    hv_lv = _leakage_pu(net, "trafo3w", "_lv") / np.minimum(hv, lv)
+    leakage = (hv_mv + mv_lv + hv_lv) / 2 - {"hv": mv_lv, "mv": hv_lv, "lv": hv_mv}[winding]
+    sn_mva = net.numbers("trafo3w", f"sn_{winding}_mva")
+    loss_side = net.words("trafo3w", "loss_side") if "loss_side" in net["trafo3w"] else net.options["trafo3w_losses"]
+    magnetising = np.where(loss_side == winding, _magnetising_mva(net, "trafo3w", sn_mva), 0)
+
+    tap = changers(net, "trafo3w")
+    free = (tap.obstacle == "") & (tap.side == winding)
+    factor = np.where((tap.side == winding) & ~free, tap.factor, 1)
+    at_star, terminal_turns = net.flags("trafo3w", "tap_at_star_point"), _turns(net, "trafo3w", winding)
+    terminal = terminal_turns * np.where(at_star, 1, factor)
+    star = _turns(net, "trafo3w", "hv") * np.where(at_star, 1 / factor, 1)
+    order = slice(None, None, 1 if winding == "hv" else -1)
+    y_mva, shift_rad = _behind(
+        net,
+        _windings(net, leakage / 2, leakage / 2, magnetising),
+        np.column_stack([terminal, star][order]),
+        net.numbers("trafo3w", f"shift_{winding}_degree", 0) * (winding != "hv"),
+    )
+    rated_mva = np.column_stack([sn_mva / terminal_turns, np.full(len(sn_mva), np.nan)][order])
+    return TwoPorts(y_mva, np.where(free, tap.factor.real, 1), free & (winding != "hv"), shift_rad, rated_mva)
+
+
+def _turns(net: Net, table: str, side: str) -> Floats:
+    """A winding's rated voltage in per unit of its bus's."""
+    return net.numbers(table, f"vn_{side}_kv") / net.kv(table, f"{side}_bus")
+
+
+def _leakage_pu(net: Net, table: str, pair: str) -> Complexes:
+    z, r = (short_circuit_percent(net, table, f"{name}{pair}_percent") / 100 for name in ("vk", "vkr"))
+    return r + 1j * np.sqrt(z**2 - r**2) * (np.sign(z) if table == "trafo" else 1)
+
+
+def _magnetising_mva(net: Net, table: str, sn_mva: Floats) -> Complexes:
+    iron_mw, no_load_mva = net.numbers(table, "pfe_kw") / 1000, net.numbers(table, "i0_percent") / 100 * sn_mva
+    return iron_mw - 1j * np.sqrt(np.maximum(no_load_mva**2 - iron_mw**2, 0))
+
+
+def _windings(net: Net, z_hv: Complexes, z_lv: Complexes, magnetising: Complexes) -> Complexes:
+    """The T or pi circuit, between the voltages in per unit of the windings' own."""
+    if net.options["trafo_model"] == "pi":
+        series = 1 / (z_hv + z_lv)
+        return _matrix(series + magnetising / 2, -series, -series, series + magnetising / 2)
+    mutual = 1 / (z_hv + z_lv + z_hv * z_lv * magnetising)
+    return _matrix(mutual * (1 + z_lv * magnetising), -mutual, -mutual, mutual * (1 + z_hv * magnetising))
+
+
+def _behind(net: Net, y_mva: Complexes, turns: Complexes, shift_degree: Floats) -> tuple[Complexes, Floats]:
+    """A two-port behind an ideal transformer at each end, y_ij / (conj(turns_i) turns_j), and its phase shift."""
+    turns = turns.astype(complex)
+    if net.options["calculate_voltage_angles"]:
+        turns[:, 0] *= np.exp(1j * np.radians(shift_degree))
+    return y_mva / (turns.conj()[:, :, None] * turns[:, None, :]), np.angle(turns[:, 0] / turns[:, 1])

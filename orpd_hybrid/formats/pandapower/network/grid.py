@@ -1,0 +1,190 @@
+"""A pandapower net as per-unit arrays."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.linalg import splu
+
+from orpd_hybrid.core.grid import Branches, Grid
+from orpd_hybrid.errors import abridge, refuse_if_any
+from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
+from orpd_hybrid.formats.pandapower.network.net import MODELLED, Net
+from orpd_hybrid.formats.pandapower.network.topology import MACHINES, Topology
+from orpd_hybrid.util.arrays import Complexes, Floats
+
+LOSS_TABLES = ("line", "trafo", "trafo3w", "impedance")
+_BASE_RANGE_MVA = 1e-3, 100.0
+_SAME_SET_POINT = 1e-9
+
+
+def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
+    """Every element at its own setting. Each tap that could be a control is at the from end of its branch."""
+    labels = _branch_labels(net, topology)
+    findings = []
+    if (bad := ~np.isfinite(ports.y_mva).all(axis=(1, 2))).any():
+        findings.append(f"{abridge(np.array(labels)[bad])}: its impedance comes to 0 or to no number. Correct it.")
+    vm_pu, va_degree = _set_points(net, topology, findings)
+    refuse_if_any(place, findings)
+
+    injection_mva, shunt_mva = _injection_mva(net, topology), _shunt_mva(net, topology)
+    base_mva = _base_mva(topology, ports, float(abs(injection_mva).sum() + abs(shunt_mva).sum()))
+    ends = from_tapped_end(ports, topology.links[["start", "end"]].to_numpy())
+    y = np.where(ports.tap_at_end[:, None, None], ports.y_mva[:, ::-1, ::-1], ports.y_mva) / base_mva
+    start_vm_pu = np.where(topology.is_source, vm_pu, vm_pu[topology.is_source].mean())
+    start_rad = _start_angles(topology, ports, (injection_mva - shunt_mva).real, np.radians(va_degree))
+    return Grid(
+        base_mva=base_mva,
+        labels=topology.labels,
+        is_slack=topology.is_slack,
+        is_source=topology.is_source,
+        is_hidden=np.arange(len(topology)) >= len(topology.bus_of_node),
+        injection=injection_mva / base_mva,
+        shunt=shunt_mva / base_mva,
+        voltage=start_vm_pu * np.exp(1j * start_rad),
+        branches=Branches(
+            labels=labels,
+            from_node=ends[:, 0].copy(),
+            to_node=ends[:, 1].copy(),
+            y_ff=y[:, 0, 0].copy(),
+            y_ft=y[:, 0, 1].copy(),
+            y_tf=y[:, 1, 0].copy(),
+            y_tt=y[:, 1, 1].copy(),
+            ratio=ports.ratio,
+            counts_as_loss=topology.links["table"].isin(LOSS_TABLES).to_numpy(),
+        ),
+    )
+
+
+def started_at(grid: Grid, voltage: Complexes) -> Grid:
+    """The grid with its power flows starting from these voltages of its own buses. Its set points stay."""
+    start = np.where(grid.is_hidden, grid.voltage, voltage)
+    inner, admittance = grid.is_hidden & ~grid.is_source, grid.admittance()
+    for branch in np.flatnonzero((grid.is_hidden & grid.is_source)[grid.branches.to_node]):
+        start[grid.branches.to_node[branch]] = start[grid.branches.from_node[branch]]
+    start = np.where(grid.is_source, start * abs(grid.voltage / start), start)
+    if inner.any():  # no current enters the network at a star point or an open end
+        with suppress(RuntimeError):
+            start[inner] = splu(admittance[inner][:, inner].tocsc()).solve(
+                -admittance[inner][:, ~inner] @ start[~inner]
+            )
+    return replace(grid, voltage=np.where(grid.is_slack, grid.voltage, start))
+
+
+def _base_mva(topology: Topology, ports: TwoPorts, size_mva: float) -> float:
+    """A power of ten near the net's own power, as net.sn_mva is 1 by default whatever its size.
+
+    Solvers stop at a mismatch in per unit, and that moves a weak bus's voltage most: its strength caps the base.
+    """
+    links = topology.links.assign(strength=abs(ports.y_mva[:, 0, 1])).groupby(["start", "end"])["strength"].sum()
+    ends = links.index.get_level_values(0).to_numpy(np.int32), links.index.get_level_values(1).to_numpy(np.int32)
+    impedances = sparse.csr_array((1 / links.to_numpy(), ends), (len(topology),) * 2)
+    farthest = dijkstra(impedances, False, np.flatnonzero(topology.is_source), min_only=True).max()
+    wanted_mva = min(size_mva or 1.0, 10 / farthest if farthest else np.inf)
+    return float(10 ** np.floor(np.log10(np.clip(wanted_mva, *_BASE_RANGE_MVA))))
+
+
+def from_tapped_end(ports: TwoPorts, by_end: np.ndarray) -> np.ndarray:
+    """An array by branch and end, from pandapower's order of the ends to the grid's."""
+    return np.where(ports.tap_at_end[:, None], by_end[:, ::-1], by_end)
+
+
+def shunt_step_mva(net: Net) -> Complexes:
+    """The admittance of one step of each shunt. pandapower counts its power as consumed."""
+    return _power(net, "shunt", "p_mw", "q_mvar").conj() * _shunt_scale(net)
+
+
+def _shunt_scale(net: Net) -> Floats:
+    return (net.kv("shunt") / net.numbers("shunt", "vn_kv")) ** 2
+
+
+def _power(net: Net, table: str, p_mw: str, q_mvar: str) -> Complexes:
+    return net.numbers(table, p_mw) + 1j * net.numbers(table, q_mvar)
+
+
+def _injection_mva(net: Net, topology: Topology) -> Complexes:
+    powers = {table: _power(net, table, "p_mw", "q_mvar") for table in ("load", "storage", "sgen")}
+    for table in ("asymmetric_load", "asymmetric_sgen"):
+        powers[table] = np.sum([_power(net, table, f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"], axis=0)
+    motor_mw = net.numbers("motor", "pn_mech_mw") * net.numbers("motor", "loading_percent")
+    motor_mw = motor_mw / net.numbers("motor", "efficiency_percent")
+    powers["motor"] = motor_mw + 1j * abs(motor_mw) * np.tan(np.arccos(net.numbers("motor", "cos_phi")))
+    powers["gen"] = np.where(topology.is_slack[topology.nodes(net, "gen")], 0j, net.numbers("gen", "p_mw"))
+
+    injection = np.zeros(len(topology), complex)
+    for table, power in powers.items():
+        injection += topology.total(net, table, power * net.numbers(table, "scaling")) * (1 if "gen" in table else -1)
+    for table in ("ward", "xward"):
+        injection -= topology.total(net, table, _power(net, table, "ps_mw", "qs_mvar"))
+    return injection
+
+
+def _shunt_mva(net: Net, topology: Topology) -> Complexes:
+    listed = net.characteristic("shunt", "step", "p_mw") - 1j * net.characteristic("shunt", "step", "q_mvar")
+    stepped = shunt_step_mva(net) * net.numbers("shunt", "step")
+    banks = np.where(net.flags("shunt", "step_dependency_table"), listed * _shunt_scale(net), stepped)
+    wards = (topology.total(net, table, _power(net, table, "pz_mw", "qz_mvar").conj()) for table in ("ward", "xward"))
+    return sum(wards, topology.total(net, "shunt", banks))
+
+
+def _set_points(net: Net, topology: Topology, findings: list[str]) -> tuple[Floats, Floats]:
+    """The magnitude that each source holds and the angle that each slack holds."""
+    vm_pu, va_degree = np.ones(len(topology)), np.zeros(len(topology))
+    branches, rows = topology.branches("xward")
+    vm_pu[topology.links["end"].to_numpy()[branches]] = net.numbers("xward", "vm_pu")[rows]
+    angle_tables = MACHINES[:1] if net.options["calculate_voltage_angles"] else ()
+    for held, column, tables in ((vm_pu, "vm_pu", MACHINES), (va_degree, "va_degree", angle_tables)):
+        wanted = [(table, topology.nodes(net, table), net.numbers(table, column)) for table in tables]
+        for _, nodes, values in wanted:
+            held[nodes[nodes >= 0]] = values[nodes >= 0]
+        clashes = [
+            node for _, at, values in wanted for node in at[(at >= 0) & (abs(values - held[at]) > _SAME_SET_POINT)]
+        ]
+        for node in sorted(set(clashes)):
+            names = " and ".join(net.name(table, nodes == node) for table, nodes, _ in wanted if node in nodes)
+            findings.append(f"{names}: they hold {topology.labels[node]} at different {column}. Give them the same.")
+    return vm_pu, va_degree
+
+
+def _start_angles(topology: Topology, ports: TwoPorts, p_mw: Floats, slack_rad: Floats) -> Floats:
+    """A DC power flow. From a flat start, Newton would not find its way across a transformer's 150 degrees."""
+    start, end = topology.links["start"].to_numpy(), topology.links["end"].to_numpy()
+    series = -ports.y_mva[:, 0, 1] * np.exp(-1j * ports.shift_rad)
+    weight = abs(series) * np.where(series.imag > 0, -1, 1)
+    entries = np.repeat([1.0, -1.0], len(start)), (np.concatenate([start, end]), np.tile(np.arange(len(start)), 2))
+    incidence, free = sparse.csr_array(entries, (len(topology), len(start))), ~topology.is_slack
+    angles = _tree_angles(topology, ports.shift_rad, slack_rad)
+    # What the tree leaves of each shift, taken the short way round.
+    across = np.angle(np.exp(1j * (angles[start] - angles[end] - ports.shift_rad)))
+    matrix = (incidence @ sparse.diags_array(weight) @ incidence.T)[free][:, free]
+    with suppress(RuntimeError):  # singular, where capacitive and inductive branches cancel
+        angles[free] += splu(matrix.tocsc()).solve((p_mw - incidence @ (weight * across))[free]) if free.any() else 0
+    return angles
+
+
+def _tree_angles(topology: Topology, shift_rad: Floats, slack_rad: Floats) -> Floats:
+    """The no-load angles along a spanning forest that grows from the slacks."""
+    around: list[list[tuple[int, float]]] = [[] for _ in range(len(topology))]
+    for start, end, shift in zip(topology.links["start"], topology.links["end"], shift_rad.tolist(), strict=True):
+        around[start].append((end, -shift))
+        around[end].append((start, shift))
+    queue = np.flatnonzero(topology.is_slack).tolist()
+    angles = {node: float(slack_rad[node]) for node in queue}
+    for node in queue:
+        for other, change in around[node]:
+            if other not in angles:
+                angles[other] = angles[node] + change
+                queue.append(other)
+    return np.array([angles[node] for node in range(len(topology))])
+
+
+def _branch_labels(net: Net, topology: Topology) -> tuple[str, ...]:
+    labels = np.empty(len(topology.links), object)
+    for (table, winding), links in topology.links.groupby(["table", "winding"]):
+        rows = net[str(table)].iloc[links["row"]]
+        columns = ["bus", "element"] if table == "switch" else MODELLED[str(table)].buses.split()
+        for branch, (index, *buses) in zip(links.index, rows[columns].itertuples(), strict=True):
+            labels[branch] = f"{table} {index} ({winding or '-'.join(f'{bus:.0f}' for bus in buses)})"
+    return tuple(labels)

@@ -1,0 +1,191 @@
+"""A private copy of the tables of a pandapower net that enter its power flow."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from orpd_hybrid.errors import abridge
+from orpd_hybrid.util.arrays import Bools, Floats, Ints
+
+
+class Columns(NamedTuple):
+    """The columns that are read from one table, by their type. Names are parted by spaces."""
+
+    buses: str = ""
+    numbers: str = ""
+    positive: str = ""
+    flags: str = "in_service"
+    optional_numbers: str = ""
+    optional_flags: str = ""
+    words: str = ""
+
+
+_VM, _PQ = "min_vm_pu max_vm_pu", "min_p_mw max_p_mw min_q_mvar max_q_mvar"
+_INVERTER = f"{_PQ} sn_mva"
+_TAP = "tap_pos tap_neutral tap_min tap_max tap_step_percent tap_step_degree id_characteristic_table"
+_WARD = "ps_mw qs_mvar pz_mw qz_mvar"
+_PHASES = Columns("bus", "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling")
+ZIP_SHARES = "const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent"
+PAIR_VOLTAGES = "vk_hv_percent vk_mv_percent vk_lv_percent vkr_hv_percent vkr_mv_percent vkr_lv_percent"
+
+MODELLED = {
+    "bus": Columns(positive="vn_kv", optional_numbers=_VM),
+    "ext_grid": Columns("bus", "va_degree", "vm_pu", optional_numbers=_PQ, optional_flags="controllable"),
+    "gen": Columns(
+        "bus", "p_mw scaling", "vm_pu", "in_service slack", f"{_VM} {_PQ}", "controllable reactive_capability_curve"
+    ),
+    "load": Columns("bus", f"p_mw q_mvar scaling {ZIP_SHARES}", optional_flags="controllable"),
+    "sgen": Columns(
+        "bus",
+        "p_mw q_mvar scaling",
+        optional_numbers=_INVERTER,
+        optional_flags="controllable reactive_capability_curve",
+    ),
+    "storage": Columns("bus", "p_mw q_mvar scaling", optional_numbers=_INVERTER, optional_flags="controllable"),
+    "motor": Columns("bus", "pn_mech_mw loading_percent scaling", "cos_phi efficiency_percent"),
+    "asymmetric_load": _PHASES,
+    "asymmetric_sgen": _PHASES,
+    "shunt": Columns(
+        "bus",
+        "p_mw q_mvar step",
+        optional_numbers="vn_kv max_step id_characteristic_table",
+        optional_flags="step_dependency_table",
+    ),
+    "ward": Columns("bus", _WARD),
+    "xward": Columns("bus", f"{_WARD} r_ohm x_ohm", "vm_pu"),
+    "line": Columns(
+        "from_bus to_bus",
+        "r_ohm_per_km x_ohm_per_km c_nf_per_km g_us_per_km",
+        "length_km parallel",
+        optional_numbers="max_i_ka df max_loading_percent",
+    ),
+    "trafo": Columns(
+        "hv_bus lv_bus",
+        "vk_percent vkr_percent pfe_kw i0_percent shift_degree",
+        "sn_mva vn_hv_kv vn_lv_kv parallel df",
+        optional_numbers=f"{_TAP} tap2_pos tap2_neutral tap2_step_percent tap2_step_degree max_loading_percent "
+        "leakage_resistance_ratio_hv leakage_reactance_ratio_hv",
+        optional_flags="tap_dependency_table tap_dependent_impedance",
+        words="tap_side tap_changer_type tap2_side tap2_changer_type",
+    ),
+    "trafo3w": Columns(
+        "hv_bus mv_bus lv_bus",
+        f"{PAIR_VOLTAGES} pfe_kw i0_percent shift_mv_degree shift_lv_degree",
+        "sn_hv_mva sn_mv_mva sn_lv_mva vn_hv_kv vn_mv_kv vn_lv_kv",
+        "in_service tap_at_star_point",
+        f"{_TAP} max_loading_percent",
+        "tap_dependency_table tap_dependent_impedance",
+        "tap_side tap_changer_type loss_side",
+    ),
+    "impedance": Columns("from_bus to_bus", "rft_pu xft_pu rtf_pu xtf_pu gf_pu bf_pu gt_pu bt_pu", "sn_mva"),
+    "switch": Columns("bus", "element", flags="closed", optional_numbers="z_ohm in_ka", words="et"),
+    "trafo_characteristic_table": Columns(
+        flags="",
+        optional_numbers=f"id_characteristic step voltage_ratio angle_deg vk_percent vkr_percent {PAIR_VOLTAGES}",
+    ),
+    "shunt_characteristic_table": Columns(flags="", optional_numbers="id_characteristic step p_mw q_mvar"),
+}
+
+# The options of `runpp` that change the model and are followed, with their defaults.
+FOLLOWED_OPTIONS = {
+    "trafo_model": "t",
+    "trafo3w_losses": "hv",
+    "trafo_loading": "current",
+    "switch_rx_ratio": 2.0,
+    "calculate_voltage_angles": True,
+    "neglect_open_switch_branches": False,
+    "voltage_depend_loads": True,
+}
+
+
+class Change(NamedTuple):
+    table: str
+    column: str
+    values: pd.Series  # by index, in the rows that differ
+
+
+@dataclass(frozen=True, eq=False)
+class Net:
+    """Every table in MODELLED is present, and those of its columns that are present have their proper types."""
+
+    sn_mva: float
+    f_hz: float
+    options: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+
+    def __getitem__(self, table: str) -> pd.DataFrame:
+        return self.tables[table]
+
+    def copy(self) -> "Net":
+        return replace(self, tables={name: table.copy() for name, table in self.tables.items()})
+
+    def numbers(self, table: str, column: str, default: float = np.nan) -> Floats:
+        """With `default` where the value, or the whole column, is missing."""
+        if column not in self[table]:
+            return np.full(len(self[table]), default)
+        values = self[table][column].to_numpy(float, na_value=np.nan)
+        return np.where(np.isnan(values), default, values)
+
+    def flags(self, table: str, column: str = "in_service") -> Bools:
+        if column not in self[table]:
+            return np.full(len(self[table]), default_flag(table, column))
+        return self[table][column].to_numpy(bool, copy=True)
+
+    def words(self, table: str, column: str) -> np.ndarray:
+        if column not in self[table]:
+            return np.full(len(self[table]), "", object)
+        return np.array([word if isinstance(word, str) else "" for word in self[table][column]], object)
+
+    def bus_rows(self, table: str, column: str = "bus") -> Ints:
+        """Positions in the bus table, and -1 for an index that is not there."""
+        return self["bus"].index.get_indexer(self[table][column]).astype(np.int64)
+
+    def kv(self, table: str, column: str = "bus") -> Floats:
+        return self.numbers("bus", "vn_kv")[self.bus_rows(table, column)]
+
+    def name(self, table: str, chosen: Any) -> str:
+        """For messages: the table, and the indices of the chosen rows."""
+        return f"{table} {abridge(self[table].index[chosen])}"
+
+    def characteristic(self, table: str, step: str, column: str) -> Floats:
+        """Each row's value in its characteristic table at its own step; NaN if that is not listed."""
+        source = f"{table.removesuffix('3w')}_characteristic_table"
+        keys = zip(self.numbers(source, "id_characteristic"), self.numbers(source, "step"), strict=True)
+        listed = dict(zip(keys, self.numbers(source, column), strict=True))
+        wanted = zip(self.numbers(table, "id_characteristic_table"), self.numbers(table, step), strict=True)
+        return np.array([listed.get(key, np.nan) for key in wanted], float)
+
+    def put(self, table: str, rows: Any, column: str, values: Any) -> None:
+        """Set a column in the rows at these positions, adding the column if need be."""
+        whole = self._typed(table, column)
+        whole[rows] = values
+        self[table][column] = np.where(whole == "", None, whole) if whole.dtype == object else whole  # type: ignore[call-overload]
+
+    def _typed(self, table: str, column: str) -> np.ndarray:
+        kinds = MODELLED[table]
+        if column in f"{kinds.flags} {kinds.optional_flags}".split():
+            return self.flags(table, column)
+        return self.words(table, column) if column in kinds.words.split() else self.numbers(table, column)
+
+    def changes_from(self, old: "Net", rtol: float = 0.0) -> Iterator[Change]:
+        """The cells that are read and differ from the old net's. Every cell of a row that it lacks differs."""
+        for table, kinds in MODELLED.items():
+            old_row = old[table].index.get_indexer(self[table].index)
+            kept = old_row >= 0
+            for column in filter(self[table].__contains__, " ".join(kinds).split()):
+                ours, theirs = self._typed(table, column)[kept], old._typed(table, column)[old_row[kept]]
+                if ours.dtype == float:  # a file holds an infinite limit as an empty cell
+                    ours, theirs = (np.where(np.isinf(values), np.nan, values) for values in (ours, theirs))
+                same = kept.copy()
+                same[kept] = (
+                    np.isclose(ours, theirs, rtol, rtol * 1e-5, True) if ours.dtype == float else ours == theirs
+                )
+                if not same.all():
+                    yield Change(table, column, self[table][column][~same])
+
+
+def default_flag(table: str, column: str) -> bool:
+    return (table, column) == ("gen", "controllable")

@@ -1,0 +1,114 @@
+"""What each tap changer of a pandapower net does to its winding, and whether it can be a control."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from orpd_hybrid.formats.pandapower.network.net import PAIR_VOLTAGES, Net
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats
+
+SIDES = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
+_RATIO_TYPES = ("Ratio", "Symmetrical")
+
+
+@dataclass(frozen=True, eq=False)
+class Changers:
+    """One entry a row of a transformer table."""
+
+    side: np.ndarray
+    factor: Complexes  # multiplies the rated voltage of that side
+    position: Floats
+    neutral: Floats
+    per_step: Floats  # factor = 1 + per_step * (position - neutral); NaN where there is an obstacle
+    obstacle: np.ndarray  # why the position cannot be a control; "" if it can
+    ignored: Bools  # pandapower takes no notice of a tap that the table describes
+
+
+def changers(net: Net, table: str, tap: str = "tap") -> Changers:
+    """`tap` is "tap2" for the second changer of a two-winding transformer."""
+    side, kind = net.words(table, f"{tap}_side"), net.words(table, f"{tap}_changer_type")
+    neutral, position = net.numbers(table, f"{tap}_neutral"), net.numbers(table, f"{tap}_pos")
+    percent, degree = net.numbers(table, f"{tap}_step_percent", 0), net.numbers(table, f"{tap}_step_degree", 0)
+    at_star, tabular = net.flags(table, "tap_at_star_point"), net.flags(table, f"{tap}_dependency_table")
+    on_a_side, ideal = np.isin(side, SIDES[table]), kind == "Ideal"
+
+    why_ignored = {
+        f"Set {tap}_changer_type to 'Ratio'": ~tabular & ~ideal & ~np.isin(kind, _RATIO_TYPES),
+        f"Set {tap}_side to the side of the tap": ~on_a_side,
+        f"Set {tap}_neutral": ~tabular & np.isnan(neutral),
+        "Set tap_step_degree to 0": ~tabular & at_star & np.isnan(net.numbers(table, "tap_step_degree")),
+    }
+    described = tabular | (percent != 0) | (degree != 0)
+    ignored = described & np.any(list(why_ignored.values()), axis=0)
+    obstacles = {
+        "it has no tap changer": ~described,
+        **{f"pandapower ignores its {tap}_pos. {remedy}": rows for remedy, rows in why_ignored.items()},
+        "its tap follows a characteristic table": tabular,
+        "its tap shifts the phase": ideal | (degree % 180 != 0),
+        "its tap is at the star point": at_star,
+    }
+    obstacle = np.select(list(obstacles.values()), list(obstacles), "")
+
+    steps, per_step = np.nan_to_num(position - neutral), percent / 100 * np.exp(1j * np.radians(degree))
+    with np.errstate(invalid="ignore"):
+        ideal_rad = np.where(degree != 0, np.radians(steps * degree), 2 * np.arcsin(steps * percent / 200))
+    factor = np.where(ideal, np.exp(1j * ideal_rad), 1 + steps * per_step)
+    if tabular.any():
+        ratio, angle = (net.characteristic(table, "tap_pos", column) for column in ("voltage_ratio", "angle_deg"))
+        factor = np.where(tabular, ratio * np.exp(1j * np.radians(angle)), factor)
+    return Changers(
+        side=side,
+        factor=np.where(described & ~ignored, factor, 1),
+        position=neutral + steps,
+        neutral=neutral,
+        per_step=np.where(obstacle == "", per_step.real, np.nan),
+        obstacle=obstacle,
+        ignored=ignored,
+    )
+
+
+def short_circuit_percent(net: Net, table: str, column: str) -> Floats:
+    """One of the vk or vkr columns, from the characteristic table where the row follows one."""
+    tabular, own = net.flags(table, "tap_dependency_table"), net.numbers(table, column)
+    return np.where(tabular, net.characteristic(table, "tap_pos", column), own) if tabular.any() else own
+
+
+def tap_findings(net: Net) -> Iterator[str]:
+    for table, tap in (("trafo", "tap"), ("trafo", "tap2"), ("trafo3w", "tap")):
+        ideal = net.words(table, f"{tap}_changer_type") == "Ideal"
+        tabular = net.flags(table, f"{tap}_dependency_table")
+        percent, degree = (net.numbers(table, f"{tap}_step_{unit}", 0) != 0 for unit in ("percent", "degree"))
+        unplaced = np.isnan(net.numbers(table, f"{tap}_pos") - net.numbers(table, f"{tap}_neutral"))
+        if (bad := ideal & ~tabular & ((percent == degree) | unplaced | net.flags(table, "tap_at_star_point"))).any():
+            yield (
+                f"{net.name(table, bad)}: an 'Ideal' tap changer needs {tap}_pos, {tap}_neutral and either "
+                f"{tap}_step_degree or {tap}_step_percent, away from the star point. Correct it."
+            )
+        factor = changers(net, table, tap).factor
+        if (bad := ~tabular & ~(np.isfinite(factor) & (ideal | (factor.real > 0)))).any():
+            yield f"{net.name(table, bad)}: {tap}_pos and its step give no positive ratio. Correct them."
+    for table in SIDES:
+        yield from _table_findings(net, table)
+        legacy = "tap_phase_shifter" in net[table] and "tap_changer_type" not in net[table]
+        if (bad := net.flags(table) & (net.flags(table, "tap_dependent_impedance") | legacy)).any():
+            yield (
+                f"{net.name(table, bad)}: tap_phase_shifter and tap_dependent_impedance, from before pandapower 3, are "
+                "not modelled. Run pandapower.convert_format, and put any characteristic in a table."
+            )
+
+
+def _table_findings(net: Net, table: str) -> Iterator[str]:
+    tabular = net.flags(table, "tap_dependency_table") & net.flags(table)
+    if not tabular.any():
+        return
+    voltages = ["vk_percent", "vkr_percent"] if table == "trafo" else PAIR_VOLTAGES.split()
+    listed = [net.characteristic(table, "tap_pos", column) for column in ("voltage_ratio", "angle_deg", *voltages)]
+    if (bad := tabular & ~(np.isfinite(listed).all(axis=0) & (listed[0] > 0))).any():
+        yield f"{net.name(table, bad)}: trafo_characteristic_table has no full row for its tap_pos. Add one."
+    elif (rows := net[table][tabular]).groupby("id_characteristic_table")["tap_pos"].nunique().max() > 1:
+        shared = rows.groupby("id_characteristic_table")["tap_pos"].transform("nunique") > 1
+        yield (
+            f"{net.name(table, np.flatnonzero(tabular)[shared])}: they share an id_characteristic_table at different "
+            "positions, and pandapower gives them all one row of it. Give each a characteristic of its own."
+        )

@@ -1,0 +1,170 @@
+"""The nodes of a pandapower net, after fusing buses, opening switches and dropping what has no slack."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from orpd_hybrid.errors import refuse_if_any
+from orpd_hybrid.formats.pandapower.network.net import Net
+from orpd_hybrid.formats.pandapower.network.taps import SIDES
+from orpd_hybrid.util.arrays import Bools, Floats, Ints
+
+MACHINES = ("ext_grid", "gen")
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """The nodes of the net's own buses come first, then the hidden ones."""
+
+    node_of_bus: Ints  # by row of the bus table; -1 if it is not energised
+    bus_of_node: Ints  # the row of the bus that names each node that is not hidden
+    labels: tuple[str, ...]
+    # One row a live branch: table, row, winding (of a trafo3w), start and end nodes, start_kv and end_kv.
+    links: pd.DataFrame
+    is_source: Bools
+    is_slack: Bools
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def nodes(self, net: Net, table: str) -> Ints:
+        """The node of each row of a table of elements at one bus; -1 if the element is dead."""
+        return np.where(net.flags(table), self.node_of_bus[net.bus_rows(table)], -1)
+
+    def total(self, net: Net, table: str, values: np.ndarray) -> np.ndarray:
+        """The values of a table's live elements, summed by node."""
+        nodes, sums = self.nodes(net, table), np.zeros(len(self), values.dtype)
+        np.add.at(sums, nodes[nodes >= 0], values[nodes >= 0])
+        return sums
+
+    def branches(self, table: str, winding: str = "") -> tuple[Ints, Ints]:
+        """The live branches that come from a table, and their rows in it."""
+        chosen = np.flatnonzero((self.links["table"] == table) & (self.links["winding"] == winding))
+        return chosen, self.links["row"].to_numpy()[chosen]
+
+
+def trace(net: Net, place: str) -> Topology:
+    """Points are the buses, the inner points of elements and open ends. A node is an energised group of them."""
+    buses = len(net["bus"])
+    findings: list[str] = []
+    labels = [f"bus {index}" for index in net["bus"].index]
+    labels += [f"the star point of trafo3w {index}" for index in net["trafo3w"].index]
+    labels += [f"the inner bus of xward {index}" for index in net["xward"].index]
+    links = _links(net)
+    _open_ends(net, links, labels)
+    group = _fused(net, len(labels), findings)
+    links = links[links["live"]]
+    start, end = group[links["start"]], group[links["end"]]
+
+    in_service = np.concatenate([net.flags("bus"), np.ones(len(labels) - buses, bool)])
+    held = {table: net.flags(table) & in_service[net.bus_rows(table)] for table in MACHINES}
+    at = {table: group[net.bus_rows(table)] for table in MACHINES}
+    slacks = np.concatenate([at["ext_grid"][held["ext_grid"]], at["gen"][held["gen"] & net.flags("gen", "slack")]])
+    whole = in_service[start] & in_service[end]
+    energised = _reached(len(labels), start[whole], end[whole], slacks)
+    live = whole & energised[start]
+    if not len(slacks):
+        findings.append("nothing in service is a slack. Add an ext_grid, or set slack=True on a gen.")
+    elif not live.any():
+        findings.append("no branch in service reaches a slack, so there is nothing to dispatch. Connect the net.")
+    elif (_reached(len(labels), start, end, slacks) & in_service & ~energised).any():
+        for table, rows in links[~whole].groupby("table")["row"]:
+            findings.append(
+                f"{net.name(str(table), rows.unique())}: in service on a bus that is not, which leaves pandapower's "
+                "power flow with an island that has no slack. Take it out of service."
+            )
+    refuse_if_any(place, findings)
+
+    node = np.where(energised, np.cumsum(energised) - 1, -1)
+    links = links[live].assign(start=node[start[live]], end=node[end[live]]).reset_index(drop=True)
+    sources = [*(node[at[table][held[table]]] for table in MACHINES), links["end"][links["table"] == "xward"]]
+    nodes = np.arange(energised.sum())
+    return Topology(
+        node_of_bus=node[group[:buses]],
+        bus_of_node=np.flatnonzero(energised[:buses]),
+        labels=tuple(labels[point] for point in np.flatnonzero(energised)),
+        links=links,
+        is_source=np.isin(nodes, np.concatenate(sources)),
+        is_slack=np.isin(nodes, node[slacks]),
+    )
+
+
+def _links(net: Net) -> pd.DataFrame:
+    """Every branch between its points, as if all its switches were closed."""
+    buses, stars = len(net["bus"]), len(net["trafo3w"])
+    star, inner = buses + np.arange(stars), buses + stars + np.arange(len(net["xward"]))
+    kv = np.concatenate([net.numbers("bus", "vn_kv"), net.kv("trafo3w", "hv_bus"), net.kv("xward")])
+    rows, bus_in_service = net.bus_rows, net.flags("bus")
+    parts = [
+        ("line", "", rows("line", "from_bus"), rows("line", "to_bus"), net.flags("line")),
+        ("trafo", "", rows("trafo", "hv_bus"), rows("trafo", "lv_bus"), net.flags("trafo")),
+        ("trafo3w", "hv", rows("trafo3w", "hv_bus"), star, net.flags("trafo3w")),
+        ("trafo3w", "mv", star, rows("trafo3w", "mv_bus"), net.flags("trafo3w")),
+        ("trafo3w", "lv", star, rows("trafo3w", "lv_bus"), net.flags("trafo3w")),
+        ("impedance", "", rows("impedance", "from_bus"), rows("impedance", "to_bus"), net.flags("impedance")),
+        ("xward", "", rows("xward"), inner, net.flags("xward") & bus_in_service[rows("xward")]),
+        ("switch", "", rows("switch"), rows("switch", "element"), _couplers(net) & (_switch_ohm(net) > 0)),
+    ]
+    columns: dict[str, list[Any]] = {
+        "table": [np.full(len(live), table, object) for table, *_, live in parts],
+        "winding": [np.full(len(live), winding, object) for _, winding, *_, live in parts],
+        "row": [np.arange(len(live)) for *_, live in parts],
+        **{name: [part[at] for part in parts] for at, name in ((2, "start"), (3, "end"), (4, "live"))},
+    }
+    links = pd.DataFrame({name: np.concatenate(pieces) for name, pieces in columns.items()})
+    return links.assign(start_kv=kv[links["start"]], end_kv=kv[links["end"]])
+
+
+def _open_ends(net: Net, links: pd.DataFrame, labels: list[str]) -> None:
+    """An end at an open switch, or a line's end at a bus out of service, moves to a point of its own."""
+    points, live = links[["start", "end"]].to_numpy(), links["live"].to_numpy(copy=True)
+    opened = np.zeros(points.shape, bool)
+    for letter, table in (("l", "line"), ("t", "trafo"), ("t3", "trafo3w")):
+        chosen = ~net.flags("switch", "closed") & (net.words("switch", "et") == letter)
+        row = net[table].index.get_indexer(net.numbers("switch", "element")[chosen])
+        first, bus = np.argmax(links["table"] == table) + row, net.bus_rows("switch")[chosen]
+        for winding in range(len(SIDES[table]) if table == "trafo3w" else 1):
+            link = first + winding * len(net[table])
+            np.logical_or.at(opened, link, points[link] == bus[:, None])
+    if net.options["neglect_open_switch_branches"]:
+        live &= ~opened.any(axis=1)
+    is_line = (links["table"] == "line").to_numpy()
+    opened[is_line] |= ~net.flags("bus")[points[is_line]]
+    opened &= live[:, None]
+    points[opened] = len(labels) + np.arange(opened.sum())
+    for table, row in links[["table", "row"]].to_numpy()[np.nonzero(opened)[0]]:
+        labels.append(f"the open end of {table} {net[table].index[row]}")
+    links["start"], links["end"], links["live"] = points[:, 0], points[:, 1], live
+
+
+def _couplers(net: Net) -> Bools:
+    """The closed switches between two buses in service."""
+    ends = [net.flags("bus")[net.bus_rows("switch", column)] for column in ("bus", "element")]
+    return net.flags("switch", "closed") & (net.words("switch", "et") == "b") & ends[0] & ends[1]
+
+
+def _switch_ohm(net: Net) -> Floats:
+    return net.numbers("switch", "z_ohm", 0)
+
+
+def _fused(net: Net, points: int, findings: list[str]) -> Ints:
+    """For each point, the one that stands for its group: a bus with a machine if there is one, else the first."""
+    fusing = _couplers(net) & (_switch_ohm(net) <= 0)
+    if (bad := fusing & (net.kv("switch") != net.kv("switch", "element"))).any():
+        findings.append(f"{net.name('switch', bad)}: it fuses buses whose vn_kv differ. Make them equal, or open it.")
+    component = _components(points, net.bus_rows("switch")[fusing], net.bus_rows("switch", "element")[fusing])
+    by_rank = np.concatenate([*(net.bus_rows(table)[net.flags(table)] for table in MACHINES), np.arange(points)])
+    return by_rank[np.unique(component[by_rank], return_index=True)[1]][component]
+
+
+def _components(points: int, start: Ints, end: Ints) -> Ints:
+    return connected_components(sparse.coo_array((np.ones(len(start)), (start, end)), (points, points)), False)[1]
+
+
+def _reached(points: int, start: Ints, end: Ints, slacks: Ints) -> Bools:
+    island = _components(points, start, end)
+    return np.isin(island, island[slacks])

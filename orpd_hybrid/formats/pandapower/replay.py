@@ -1,0 +1,235 @@
+"""The user's own pandapower net: `runpp` on a private copy of its tables, and the way back into the net or its file."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from orpd_hybrid.core.controls import Controls
+from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.limits import Readings
+from orpd_hybrid.errors import InputError, VerificationError, abridge
+from orpd_hybrid.formats.pandapower.files.json import fitting_dtype
+from orpd_hybrid.formats.pandapower.files.net_file import NetFile, empty_net, parse_net
+from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
+from orpd_hybrid.formats.pandapower.network.grid import LOSS_TABLES, from_tapped_end
+from orpd_hybrid.formats.pandapower.network.net import FOLLOWED_OPTIONS, MODELLED, Change, Net
+from orpd_hybrid.formats.pandapower.network.topology import Topology
+from orpd_hybrid.formats.pandapower.network.validation import take_in
+from orpd_hybrid.formats.pandapower.unenforced import Rating, unenforced
+from orpd_hybrid.formats.runpp import OperatingPoint, Replay, l_index
+from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.files import require_writable, write_atomically
+
+_MISMATCH_PU = 1e-9
+_SAME_NUMBER = 1e-9  # relative; saving a net rounds its numbers
+_LARGEST_Q_LIMIT_MVAR = 1e9  # pandapower's own stand-in for no limit
+# The sides under which pandapower reports a branch's two ends. It reports nothing at a star point.
+_SIDES = {
+    ("line", ""): ("from", "to"),
+    ("impedance", ""): ("from", "to"),
+    ("trafo", ""): ("hv", "lv"),
+    ("trafo3w", "hv"): ("hv", None),
+    ("trafo3w", "mv"): (None, "mv"),
+    ("trafo3w", "lv"): (None, "lv"),
+}
+
+
+class Cells(NamedTuple):
+    """The rows of one column that controls set, and the control that sets each."""
+
+    table: str
+    column: str
+    rows: Ints
+    controls: Ints
+
+
+class PandapowerReplay(Replay):
+    """`file.net` is the net as it came, and `net` is the same with the study's changes."""
+
+    def __init__(
+        self,
+        file: NetFile,
+        net: Net,
+        topology: Topology,
+        ports: TwoPorts,
+        grid: Grid,
+        controls: Controls,
+        cells: Sequence[Cells],
+        ratings: tuple[Rating, ...],
+    ) -> None:
+        self.file, self.net, self.topology, self.cells = file, net, topology, tuple(cells)
+        self.controls, self._ratings = controls, ratings
+        self.start = grid.voltage  # for where pandapower's own start fails
+        self._ports, self._base_mva = ports, grid.base_mva
+        self._load_buses = net["bus"].index.to_numpy()[topology.bus_of_node[np.flatnonzero(grid.is_load)]]
+        # pandapower holds its tolerance against the mismatch in per unit of sn_mva, which rounding keeps from zero.
+        rounding_mva = 20 * np.finfo(float).eps * abs(grid.admittance().diagonal()).max() * grid.base_mva
+        self._tolerance = float(max(_MISMATCH_PU * grid.base_mva, rounding_mva) / net.sn_mva)
+
+    def build(self) -> Any:
+        net = empty_net()
+        net.update(sn_mva=self.net.sn_mva, f_hz=self.net.f_hz)
+        for name, table in self.net.tables.items():
+            if len(table):
+                absent = [column for column in net.get(name, ()) if column not in table and "tap" not in column]
+                net[name] = table.reindex(columns=[*table.columns, *absent])
+        # pandapower shares a bus's Q by the machines' ranges, and huge ones would round that Q away.
+        for column in ("min_q_mvar", "max_q_mvar"):
+            net.gen[column] = net.gen[column].where(net.gen[column].abs() <= _LARGEST_Q_LIMIT_MVAR)
+        return net
+
+    def set_controls(self, net: Any, x: Floats) -> None:
+        for table, column, rows, controls in self.cells:
+            values = self.net.numbers(table, column)
+            values[rows] = x[controls]
+            net[table][column] = values
+
+    def starts(self) -> list[dict[str, Any]]:
+        options = {key: self.net.options[key] for key in FOLLOWED_OPTIONS} | {"tolerance_mva": self._tolerance}
+        voltage = np.append(self.start, 1)[self.topology.node_of_bus]  # a dead bus takes the spare entry
+        # Lists, because on a net with hidden nodes pandapower compares these with a word.
+        own = {"init_vm_pu": abs(voltage).tolist(), "init_va_degree": np.degrees(np.angle(voltage)).tolist()}
+        return [options | start for start in ({"init": "auto"}, own, {"init": "flat"})]
+
+    def _converges(self, net: Any, starts: list[dict[str, Any]]) -> bool:
+        try:
+            return super()._converges(net, starts)
+        except (UserWarning, LookupError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(
+                f"pandapower's own power flow fails on this net ({type(error).__name__}: {error}). "
+                "Mend the net until pandapower.runpp runs; pandapower.diagnostic may help."
+            ) from None
+
+    def read(self, net: Any) -> OperatingPoint:
+        topology, buses = self.topology, net.res_bus.iloc[self.topology.bus_of_node]
+        voltage = np.full(len(topology), np.nan, complex)
+        voltage[: len(buses)] = buses["vm_pu"].to_numpy() * np.exp(1j * np.radians(buses["va_degree"].to_numpy()))
+
+        def total(table: str, column: str, counted: Any = True) -> Floats:
+            return topology.total(self.net, table, np.where(counted, net[f"res_{table}"][column].to_numpy(float), 0))
+
+        slack_mw = total("ext_grid", "p_mw") + total("gen", "p_mw", self.net.flags("gen", "slack"))
+        power_pu, current_pu = self._flows_pu(net)
+        ends = from_tapped_end(self._ports, topology.links[["start", "end"]].to_numpy())
+        readings = Readings(
+            vm=abs(voltage),
+            p=(total("ext_grid", "p_mw") + total("gen", "p_mw")) / self._base_mva,
+            q=(total("ext_grid", "q_mvar") + total("gen", "q_mvar")) / self._base_mva,
+            power=power_pu,
+            current=current_pu,
+            angle=np.angle(voltage[ends[:, 0]] / voltage[ends[:, 1]]),
+        )
+        return OperatingPoint(
+            voltage=voltage,
+            readings=readings,
+            loss_mw=float(sum(net[f"res_{table}"]["pl_mw"].sum() for table in LOSS_TABLES)),
+            l_index=l_index(net, self._load_buses),
+            slack_p_mw=float(slack_mw.sum()),
+            unenforced=unenforced(self._ratings, self.net, net),
+        )
+
+    def _flows_pu(self, net: Any) -> tuple[Floats, Floats]:
+        """Apparent power and current, by branch and end."""
+        s_mva, i_ka = np.full((2, len(self.topology.links), 2), np.nan)
+        for (table, winding), sides in _SIDES.items():
+            (branches, rows), result = self.topology.branches(table, winding), net[f"res_{table}"]
+            for end, side in enumerate(sides):
+                if side and len(rows):
+                    p_mw, q_mvar = result[f"p_{side}_mw"].to_numpy(), result[f"q_{side}_mvar"].to_numpy()
+                    s_mva[branches, end] = np.hypot(p_mw, q_mvar)[rows]
+                    i_ka[branches, end] = result[f"i_{side}_ka"].to_numpy()[rows]
+        i_mva = np.sqrt(3) * self.topology.links[["start_kv", "end_kv"]].to_numpy() * i_ka
+        return from_tapped_end(self._ports, s_mva / self._base_mva), from_tapped_end(
+            self._ports, i_mva / self._base_mva
+        )
+
+    def check_destination(self, path: Path) -> None:
+        if path.suffix.lower() != self.file.suffix:
+            raise InputError(
+                f"{path}: this net is written back as {self.file.suffix}. Name the file {path.stem}{self.file.suffix}."
+            )
+        if self.file.packed is None:
+            raise InputError(f"{path}: pandapower.to_json fails on an object in this net. Use result.apply(net).")
+        require_writable(path)
+
+    def write(self, path: Path, x: Floats) -> None:
+        self.check_destination(path)
+        final, (results, converged) = self._with_settings(x), self._results(x)
+        content = self.file.patched(list(final.changes_from(self.file.net)), results, converged)
+        if differences := list(_differences(parse_net(content, self.file.suffix, str(path)).net, final, {})):
+            raise VerificationError(
+                f"{path}: the file would not read back the same ({abridge(differences, 3)}), so it is not written. "
+                "Save the net again with this version of pandapower, and solve that."
+            )
+        write_atomically(path, content)
+
+    def apply(self, net: Any, x: Floats) -> None:
+        import pandapower as pp
+
+        if not isinstance(net, pp.pandapowerNet):
+            raise InputError(f"apply: a pandapower net is needed, not a {type(net).__name__}. Give the one solved.")
+        theirs = take_in(net, "apply: this is not the net that was solved")
+        settings = {(table, column): self.net[table].index[rows] for table, column, rows, _ in self.cells}
+        mismatches = [list(_differences(theirs, ours, settings)) for ours in (self.file.net, self.net)]
+        if all(mismatches):
+            raise InputError(
+                f"apply: this is not the net that was solved; it differs in {abridge(mismatches[0], 4)}. "
+                "Nothing was changed. Load this net and solve it."
+            )
+        results, converged = self._results(x)
+        if not converged:
+            raise InputError("apply: the power flow does not converge at these settings. Nothing was changed.")
+        tables: dict[str, pd.DataFrame] = {}
+        for change in self._with_settings(x).changes_from(theirs):
+            tables[change.table] = _changed(tables.get(change.table, net[change.table]), change)
+        for name, result in results.items():
+            if len(index := tables.get(name[4:], net.get(name[4:], result)).index) == len(result):
+                results[name] = result.reindex(index)
+        net.update(tables, **results, converged=True, OPF_converged=False)
+
+    def _with_settings(self, x: Floats) -> Net:
+        final = self.net.copy()
+        for table, column, rows, controls in self.cells:
+            final.put(table, rows, column, x[controls])
+        return final
+
+    def _results(self, x: Floats) -> tuple[dict[str, pd.DataFrame], bool]:
+        """The res_ tables at these settings, which are empty if the power flow does not converge."""
+        solved = self.solved(x)
+        net = empty_net() if solved is None else solved
+        return {name: net[name] for table in MODELLED if (name := f"res_{table}") in net}, solved is not None
+
+
+def _differences(theirs: Net, ours: Net, settings: Mapping[tuple[str, str], pd.Index]) -> Iterator[str]:
+    """Where two nets differ, other than in these settings."""
+    yield from (key for key in ("sn_mva", "f_hz", "options") if getattr(theirs, key) != getattr(ours, key))
+    if unlike := [table for table in MODELLED if len(theirs[table].index.symmetric_difference(ours[table].index))]:
+        yield from (f"the rows of {table}" for table in unlike)
+        return
+    changes = [*ours.changes_from(theirs, _SAME_NUMBER), *theirs.changes_from(ours, _SAME_NUMBER)]
+    for (table, column), values in {(table, column): values for table, column, values in changes}.items():
+        if len(rows := values.index.difference(settings.get((table, column), []))):
+            yield f"{column} of {table} {abridge(rows, 3)}"
+
+
+def _changed(table: pd.DataFrame, change: Change) -> pd.DataFrame:
+    """A copy of the caller's table with these cells, and its columns' types wherever they can hold them."""
+    _, column, values = change
+    table = table.copy()
+    if len(added := values.index.difference(table.index)):
+        blank = {name: [_blank_cell(dtype)] * len(added) for name, dtype in table.dtypes.items()}
+        rows = pd.DataFrame(blank, added).astype(table.dtypes.to_dict())
+        table = pd.concat([table, rows]) if len(table) else rows
+    if column not in table:
+        table[column] = _blank_cell(values.dtype)
+    dtype: Any = fitting_dtype(str(table[column].dtype), values)
+    table[column] = table[column].astype(dtype)
+    table.loc[values.index, column] = values.astype(dtype)
+    return table
+
+
+def _blank_cell(dtype: Any) -> Any:
+    return {"b": False, "i": 0, "u": 0, "f": np.nan}.get(dtype.kind) if isinstance(dtype, np.dtype) else None

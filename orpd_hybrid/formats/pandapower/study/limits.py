@@ -1,0 +1,159 @@
+"""The operating limits of a pandapower net: its own columns, the study's ranges, and what has to be assumed."""
+
+import numpy as np
+
+from orpd_hybrid.core.limits import MOST_VM_PU
+from orpd_hybrid.errors import abridge
+from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
+from orpd_hybrid.formats.pandapower.network.grid import from_tapped_end
+from orpd_hybrid.formats.pandapower.network.topology import MACHINES
+from orpd_hybrid.formats.pandapower.study.editor import RATED_TABLES, Editor
+from orpd_hybrid.util.arrays import Bools, Floats
+
+ASSUMED_VM_PU = (0.9, 1.1)
+_PLACEHOLDER_VM_PU = (0.0, 2.0)  # what pandapower's create functions write where no limit is given
+
+
+def voltage_limits(editor: Editor) -> tuple[Floats, Floats]:
+    """By node: the tightest of its buses' and gens' limits. The study's ranges replace them, in the net too."""
+    net, topology, study = editor.net, editor.topology, editor.study
+    nodes = {"bus": topology.node_of_bus, "gen": topology.nodes(net, "gen")}
+    limits = np.tile(_PLACEHOLDER_VM_PU, (len(topology), 1))
+    stated = np.full(limits.shape, np.nan)
+    for chosen, wanted in ((topology.is_source, study.generators.vm_pu), (~topology.is_source, study.loads.vm_pu)):
+        stated[chosen] = wanted or np.nan
+    for bus, node in editor.nodes(study.buses.vm_pu, "buses.vm_pu"):
+        stated[node] = study.buses.vm_pu[bus]
+    for table, at in nodes.items():
+        for end, (column, tighter) in enumerate((("min_vm_pu", np.fmax), ("max_vm_pu", np.fmin))):
+            tighter.at(limits[:, end], at[at >= 0], net.numbers(table, column)[at >= 0])
+            replaced = (at >= 0) & ~np.isnan(stated[at, end])
+            if replaced.any() and (table == "bus" or column in net[table]):
+                net.put(table, replaced, column, stated[at[replaced], end])
+
+    hidden = np.arange(len(topology)) >= len(topology.bus_of_node)
+    missing = (limits == _PLACEHOLDER_VM_PU) & np.isnan(stated) & ~hidden[:, None]
+    limits = np.where(np.isnan(stated), np.where(missing, ASSUMED_VM_PU, limits), stated)
+    limits[hidden] = -np.inf, np.inf
+    if missing.any():
+        editor.notices.append(
+            f"Assumed: {ASSUMED_VM_PU[0]:.2f} to {ASSUMED_VM_PU[1]:.2f} p.u. where min_vm_pu or max_vm_pu is missing, "
+            f"at {_buses(editor, missing.any(axis=1))}."
+        )
+    if (bad := limits[:, 0] > MOST_VM_PU).any():
+        editor.findings.append(f"{_buses(editor, bad)}: min_vm_pu looks like percent or kV. Give it in per unit.")
+    elif (bad := limits[:, 0] > limits[:, 1]).any():
+        editor.findings.append(
+            f"{_buses(editor, bad)}: min_vm_pu is above max_vm_pu, counting its gens and the buses fused with it. "
+            "Correct them, or set vm_pu under [buses]."
+        )
+    return limits[:, 0].copy(), limits[:, 1].copy()
+
+
+def q_limits_mvar(editor: Editor) -> tuple[Floats, Floats]:
+    """By node: the sum over its machines, which is infinite if one has no limit."""
+    net, topology = editor.net, editor.topology
+    lower, upper, machines = np.zeros((3, len(topology)))
+    has_limit = np.zeros(len(topology), bool)
+    for table in MACHINES:
+        live, ends = (
+            editor.live(table),
+            (net.numbers(table, "min_q_mvar", -np.inf), net.numbers(table, "max_q_mvar", np.inf)),
+        )
+        if (bad := live & ~((ends[0] <= ends[1]) & (ends[0] < np.inf) & (ends[1] > -np.inf))).any():
+            editor.findings.append(f"{net.name(table, bad)}: min_q_mvar to max_q_mvar is no usable range. Correct it.")
+            continue
+        if (bad := live & net.flags(table, "reactive_capability_curve")).any():
+            editor.findings.append(
+                f"{net.name(table, bad)}: a reactive_capability_curve is not modelled. Set that column to False and "
+                "give min_q_mvar and max_q_mvar, or set q_mvar under [generators]."
+            )
+        lower, upper = lower + topology.total(net, table, ends[0]), upper + topology.total(net, table, ends[1])
+        has_limit |= topology.total(net, table, np.isfinite(ends).any(axis=0).astype(float)) > 0
+        machines += topology.total(net, table, np.ones(len(live)))
+    if (shared := (machines > 1) & has_limit).any():
+        editor.notices.append(
+            f"Assumed: the machines on {_buses(editor, shared)} share their Q, so only its sum is limited. "
+            "`runpp` may divide it in a way that puts one past its own limits."
+        )
+    if net.options["enforce_q_lims"]:
+        _note_enforced_q(editor)
+    return np.where(machines > 0, lower, -np.inf), np.where(machines > 0, upper, np.inf)
+
+
+def slack_machines(editor: Editor) -> dict[str, Bools]:
+    """By table, the live rows whose active output is free."""
+    return {"ext_grid": editor.live("ext_grid"), "gen": editor.live("gen") & editor.net.flags("gen", "slack")}
+
+
+def p_limits_mw(editor: Editor) -> tuple[Floats, Floats, Floats]:
+    """By node: the least and the most that the machines at a slack may give, and the part of that which is fixed."""
+    net, topology, slacks = editor.net, editor.topology, slack_machines(editor)
+    output_mw = net.numbers("gen", "p_mw") * net.numbers("gen", "scaling")
+    lower = upper = fixed = topology.total(net, "gen", np.where(slacks["gen"], 0.0, output_mw))
+    for table, rows in slacks.items():
+        ends = net.numbers(table, "min_p_mw", -np.inf), net.numbers(table, "max_p_mw", np.inf)
+        if editor.study.generators.slack_p_limits and (bad := rows & (ends[0] > ends[1])).any():
+            editor.findings.append(f"{net.name(table, bad)}: min_p_mw is above max_p_mw. Correct them.")
+        lower = lower + topology.total(net, table, np.where(rows, ends[0], 0.0))
+        upper = upper + topology.total(net, table, np.where(rows, ends[1], 0.0))
+    return np.where(topology.is_slack, lower, -np.inf), np.where(topology.is_slack, upper, np.inf), fixed
+
+
+def impedance_limits_mva(editor: Editor) -> Floats:
+    """By branch and end. They hold for apparent power, as in MATPOWER, and for current, as in pandapower's OPF."""
+    limit_mva = np.full((len(editor.topology.links), 2), np.inf)
+    if editor.study.branches.impedance_ratings:
+        branches, rows = editor.topology.branches("impedance")
+        limit_mva[branches] = editor.net.numbers("impedance", "sn_mva")[rows, None]
+    return limit_mva
+
+
+def _note_enforced_q(editor: Editor) -> None:
+    net, q_mvar = editor.net, editor.net.numbers("sgen", "q_mvar")
+    outside = (q_mvar < net.numbers("sgen", "min_q_mvar")) | (q_mvar > net.numbers("sgen", "max_q_mvar"))
+    if (bad := editor.live("sgen") & (outside | net.flags("sgen", "reactive_capability_curve"))).any():
+        editor.findings.append(
+            f"{net.name('sgen', bad)}: with enforce_q_lims in user_pf_options, pandapower clips its q_mvar. "
+            "Put q_mvar within plain limits, or remove that option."
+        )
+    editor.notices.append(
+        "Ignored: enforce_q_lims in user_pf_options. Q limits are judged, not enforced by the power flow, so `runpp` "
+        "with that option agrees only where they hold."
+    )
+
+
+def current_limits_mva(editor: Editor, ports: TwoPorts) -> tuple[Floats, Floats]:
+    """By branch and end of the grid: the highest current allowed, and the current at 100% loading."""
+    net, links = editor.net, editor.topology.links
+    percent, rated_mva = np.zeros(len(links)), from_tapped_end(ports, ports.rated_mva)
+    has_rating = ((rated_mva > 0) & np.isfinite(rated_mva)).any(axis=1)
+    for table in RATED_TABLES:
+        branches = np.flatnonzero(links["table"] == table)
+        rows = links["row"].to_numpy()[branches]
+        percent[branches] = net.numbers(table, "max_loading_percent", 0)[rows]
+        limited = (percent[branches] > 0) & np.isfinite(percent[branches])
+        if (bad := percent[branches] < 0).any():
+            editor.findings.append(
+                f"{net.name(table, np.unique(rows[bad]))}: max_loading_percent is negative. Correct it."
+            )
+        if (bad := limited & ~has_rating[branches]).any():
+            editor.notices.append(f"Assumed: no loading limit on {net.name(table, rows[bad])}, for want of max_i_ka.")
+        if table != "line" and limited.any() and net.options["trafo_loading"] == "power":
+            editor.findings.append(
+                f"{net.name(table, np.unique(rows[limited]))}: loading is limited by current, but user_pf_options has "
+                "trafo_loading = 'power'. Remove that option."
+            )
+    if unlimited := _count_elements(editor, links["table"].isin(RATED_TABLES).to_numpy() & (percent == 0)):
+        editor.notices.append(f"Assumed: no loading limit on {unlimited}, for want of max_loading_percent.")
+    limit_mva = rated_mva * percent[:, None] / 100
+    return np.where(limit_mva > 0, limit_mva, np.inf), np.where(rated_mva > 0, rated_mva, np.inf)
+
+
+def _count_elements(editor: Editor, branches: Bools) -> str:
+    counts = editor.topology.links[branches].groupby("table")["row"].nunique()
+    return ", ".join(f"{count} {table}{'s' * (count > 1)}" for table, count in counts.items())
+
+
+def _buses(editor: Editor, nodes: Bools) -> str:
+    return f"bus {abridge(editor.net['bus'].index[editor.topology.bus_of_node[np.flatnonzero(nodes)]])}"

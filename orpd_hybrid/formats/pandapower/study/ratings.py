@@ -1,0 +1,98 @@
+"""Finds the limits that a pandapower net states and its study does not enforce, each with a way to hold it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from orpd_hybrid.core.violation import to_enforce
+from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
+from orpd_hybrid.formats.pandapower.network.taps import SIDES
+from orpd_hybrid.formats.pandapower.study.editor import RATED_TABLES, Editor
+from orpd_hybrid.formats.pandapower.study.limits import slack_machines
+from orpd_hybrid.formats.pandapower.unenforced import RATING_TOLERANCE, Rating
+from orpd_hybrid.util.arrays import Bools
+
+_IN_THE_NET = "No control of this study changes it: correct it in the net."
+_FIXED_P = "Active power is fixed: correct it in the net."
+_SHARED_P = "Its bus has several slacks, and a study can limit only their summed output."
+_SWITCH = "No study limits a switch: lower max_loading_percent of the branch behind it."
+_RANGE = "Move it into its range in the net, or make it a control within that range."
+
+
+def stated_ratings(editor: Editor, ports: TwoPorts, base_mva: float, controlled_sgens: Bools) -> tuple[Rating, ...]:
+    ratings = (
+        *_branches(editor, ports, base_mva),
+        *_active_power(editor, base_mva),
+        *_inverters(editor, base_mva, controlled_sgens),
+        *_positions(editor),
+    )
+    return tuple(each for each in ratings if (each.rows & (np.isfinite(each.lower) | np.isfinite(each.upper))).any())
+
+
+def _branches(editor: Editor, ports: TwoPorts, base_mva: float) -> Iterator[Rating]:
+    net, links, branches = editor.net, editor.topology.links, editor.study.branches
+
+    def remedy(line: str) -> str:
+        return to_enforce("branches", line, *(() if branches.ratings else ("ratings = true",)))
+
+    for table in RATED_TABLES:
+        rated_mva, chosen = np.full(len(net[table]), np.nan), (links["table"] == table).to_numpy()
+        np.fmin.at(rated_mva, links["row"][chosen], np.fmin(*ports.rated_mva[chosen].T))
+        percent, index = net.numbers(table, "max_loading_percent", 0), net[table].index
+        remedies = np.full(len(percent), remedy("max_loading_percent = { default = 100 }"), object)
+        # The default reaches neither an infinite limit nor one that the study itself lifts.
+        for row in np.flatnonzero(np.isinf(percent) | index.isin(getattr(branches.max_loading_percent, table))):
+            remedies[row] = remedy(f"max_loading_percent = {{ {table}.{index[row]} = 100 }}")
+        rows = (rated_mva > 0) & ((percent == 0) | np.isinf(percent))
+        yield Rating("branch_loading", table, "loading", rows, -np.inf, 100.0, rated_mva / base_mva / 100, remedies)
+    if not branches.impedance_ratings:
+        live, sn_mva = editor.live("impedance"), net.numbers("impedance", "sn_mva")
+        line = remedy("impedance_ratings = true")
+        yield Rating("branch_loading", "impedance", "through", live, -np.inf, sn_mva, 1 / base_mva, line)
+    rated_mva = np.sqrt(3) * net.kv("switch") * net.numbers("switch", "in_ka")
+    yield Rating(
+        "branch_loading", "switch", "loading", rated_mva > 0, -np.inf, 100.0, rated_mva / base_mva / 100, _SWITCH
+    )
+
+
+def _active_power(editor: Editor, base_mva: float) -> Iterator[Rating]:
+    """The only slack of a bus is left out: its limits are among the study's own."""
+    net, topology, slacks = editor.net, editor.topology, slack_machines(editor)
+    count = sum(topology.total(net, table, rows.astype(float)) for table, rows in slacks.items())
+    for table in ("ext_grid", "gen", "sgen", "storage"):
+        live = editor.live(table)
+        is_slack = slacks.get(table, np.zeros(len(live), bool))
+        rows = live & ~(is_slack & (np.asarray(count)[topology.nodes(net, table)] == 1))
+        ends = net.numbers(table, "min_p_mw", -np.inf), net.numbers(table, "max_p_mw", np.inf)
+        yield Rating("generator_p", table, "p", rows, *ends, 1 / base_mva, np.where(is_slack, _SHARED_P, _FIXED_P))
+
+
+def _inverters(editor: Editor, base_mva: float, controlled_sgens: Bools) -> Iterator[Rating]:
+    """A control's range holds the Q limits of its sgen, and with `mva_limits` its sn_mva too."""
+    net = editor.net
+    for table, controlled in (("sgen", controlled_sgens), ("storage", np.zeros(len(net["storage"]), bool))):
+        live, sn_mva = editor.live(table), net.numbers(table, "sn_mva")
+        ends = net.numbers(table, "min_q_mvar", -np.inf), net.numbers(table, "max_q_mvar", np.inf)
+        for reading in ("q", "q before scaling"):
+            yield Rating("generator_q", table, reading, live & ~controlled, *ends, 1 / base_mva, _IN_THE_NET)
+
+        p_mw, q_mvar = (net.numbers(table, column) * net.numbers(table, "scaling") for column in ("p_mw", "q_mvar"))
+        least_q_mvar = np.where(controlled, np.clip(0, *ends), q_mvar)
+        stuck = live & (sn_mva > 0) & (np.hypot(p_mw, least_q_mvar) > sn_mva * (1 + RATING_TOLERANCE))
+        if editor.study.generators.mva_limits and stuck.any():
+            editor.findings.append(
+                f"generators.mva_limits: {net.name(table, stuck)} is past its sn_mva, and no control can bring it "
+                "back. Lower its output in the net, or make its Q a control."
+            )
+        remedies = np.where(stuck, _IN_THE_NET, to_enforce("generators", "mva_limits = true"))
+        rows = live & (sn_mva > 0) & (not editor.study.generators.mva_limits)
+        yield Rating("generator_mva", table, "output", rows, -np.inf, sn_mva, 1 / base_mva, remedies)
+
+
+def _positions(editor: Editor) -> Iterator[Rating]:
+    net, step_pu = editor.net, 0.01  # about the effect of a step, which only sorts the list
+    for table in filter(lambda table: "tap_pos" in net[table], SIDES):
+        ends = net.numbers(table, "tap_min", -np.inf), net.numbers(table, "tap_max", np.inf)
+        yield Rating("control_range", table, "tap_pos", editor.live(table), *ends, step_pu, _RANGE)
+    max_step = net.numbers("shunt", "max_step", np.inf)
+    yield Rating("control_range", "shunt", "step", editor.live("shunt"), -np.inf, max_step, step_pu, _RANGE)

@@ -1,0 +1,67 @@
+"""The best step settings of a local model, by branch and bound."""
+
+import heapq
+from bisect import bisect_left
+from itertools import count
+
+import numpy as np
+
+from orpd_hybrid.core.controls import Controls
+from orpd_hybrid.methods.hybrid.local_model import LocalModel
+from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.deadline import Deadline
+
+_ON_STEP = 1e-4  # of a step
+
+
+def best_settings(
+    model: LocalModel,
+    controls: Controls,
+    chosen: Ints,
+    ranges: tuple[Floats, Floats],
+    *,
+    wanted: int,
+    cutoff: float,
+    most_nodes: int,
+    deadline: Deadline,
+) -> list[Floats]:
+    """Up to `wanted` points with the `chosen` controls on steps, best first, that the model puts below `cutoff`.
+
+    The ranges of the chosen controls must end on steps. Each dive follows the better branch from the most promising
+    open node, so there is an answer long before the nodes run out.
+    """
+    width = np.array([controls.steps(index).mean_gap or 1 for index in chosen])
+    cost, trials = np.zeros(len(chosen)), np.zeros(len(chosen))  # what branching on each control has cost so far
+    order, nodes = count(), 0
+    value, x = model.minimise(*ranges)
+    waiting = [(value, next(order), x, *ranges)]
+    found: list[tuple[float, int, Floats]] = []
+    while waiting and nodes < most_nodes and not deadline.passed:
+        value, _, x, lower, upper = heapq.heappop(waiting)
+        while value < cutoff and not deadline.passed:
+            nearest = controls.snap(x)[chosen]
+            off = abs(x[chosen] - nearest) / width
+            if off.max() < _ON_STEP:
+                x[chosen] = nearest
+                found = sorted([*found, (value, next(order), x)])[:wanted]
+                cutoff = found[-1][0] if len(found) == wanted else cutoff
+                break
+            expected = np.where(trials > 0, cost / np.maximum(trials, 1), 1e30) + 1e-30
+            pick = int(np.argmax(np.where(off < _ON_STEP, -1, expected * np.sqrt(off))))
+            index, steps = chosen[pick], controls.steps(chosen[pick])
+            above = bisect_left(steps, x[index])
+            down, up = upper.copy(), lower.copy()
+            down[index], up[index] = steps[above - 1], steps[above]
+            children = []
+            for ends in ((lower, down), (up, upper)):
+                child_value, child = model.minimise(*ends)
+                children.append((child_value, next(order), child, *ends))
+            nodes += 2
+            better, worse = sorted(children)
+            rises = np.clip([better[0] - value, worse[0] - value], 1e-9 * abs(value), abs(value))
+            cost[pick] += np.sqrt(rises.prod() / off[pick])
+            trials[pick] += 1
+            if worse[0] < cutoff:
+                heapq.heappush(waiting, worse)
+            value, _, x, lower, upper = better
+    return [x for _, _, x in found]

@@ -1,0 +1,37 @@
+"""The discrete controls of a problem, sorted into coarse and fine, and ranges over their steps."""
+
+import numpy as np
+
+from orpd_hybrid.core.controls import Controls, Kind
+from orpd_hybrid.util.arrays import Floats, Ints
+
+Ranges = tuple[Floats, Floats]  # the lowest and highest value of every control
+
+_COARSE_STEP_PU = 0.005  # a shunt with steps this large is searched with the taps
+
+
+class Steps:
+    """Coarse controls (taps and large banks) are searched. Fine ones follow freely, and go on their steps last."""
+
+    def __init__(self, controls: Controls) -> None:
+        self.controls, stepped = controls, controls.stepped
+        step_pu = np.array([controls.steps(i).widest_gap * abs(controls.gain[i]) for i in stepped])
+        is_coarse = (controls.kind[stepped] == Kind.TAP) | (step_pu >= _COARSE_STEP_PU)
+        if not is_coarse.any():
+            is_coarse[:] = True
+        self.coarse, self.fine = stepped[is_coarse], stepped[~is_coarse]
+
+    def holding(self, held: Ints, x: Floats) -> Ranges:
+        """The controls' ranges, with the `held` ones at x."""
+        lower, upper = self.controls.lower.copy(), self.controls.upper.copy()
+        lower[held] = upper[held] = x[held]
+        return lower, upper
+
+    def window(self, chosen: Ints, x: Floats, reach: int, held: Ints | None = None) -> Ranges:
+        """The same, with the `chosen` ones between the steps that lie `reach` either side of x."""
+        lower, upper = self.holding(chosen if held is None else held, x)
+        for index in chosen:
+            steps = self.controls.steps(index)
+            nearest = steps.nearest(x[index])[0]
+            lower[index], upper[index] = steps[max(nearest - reach, 0)], steps[min(nearest + reach, len(steps) - 1)]
+        return lower, upper

@@ -1,0 +1,138 @@
+"""A quadratic model of the problem around one of Ipopt's points, in the controls alone.
+
+The optimum sits on voltage and Q limits, so a tap cannot move unless the voltages follow. The model lets them: it
+scores a setting of the discrete controls by a small quadratic programme over the others, with the limits linearised
+and the curvature of Ipopt's Lagrangian. That takes microseconds, where Ipopt takes milliseconds.
+"""
+
+import daqp
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from orpd_hybrid.methods.ipopt import Optimiser, Optimum
+from orpd_hybrid.util.arrays import Bools, Floats, Ints
+from orpd_models.network import setting_scale
+
+_LEAST_CURVATURE = 1e-3  # of the relative objective, by per-unit settings; the solver needs a strictly convex model
+_EXCESS_PRICE = 300.0  # relative objective for each p.u. by which the worst limit is exceeded
+_SLIVER_PU = 1e-10  # a range of no width would be taken for an equality for good
+_OPEN = 1e30
+_TYPICAL_MOVE_PU = 0.01
+_PROBES = 12
+
+
+class SingularPoint(Exception):
+    """The network's equations do not say how it follows its controls here, so there is no local model."""
+
+
+class Linearisation:
+    """The sparse derivatives at a point. Every bound and inequality is a row of  rows @ dx <= room,  with its price."""
+
+    def __init__(self, optimiser: Optimiser, centre: Optimum) -> None:
+        program, solution = optimiser.program, centre.solution
+        self.optimiser, self.centre = optimiser, centre
+        x, jacobian = solution.x, program.jacobian(solution.x)
+        self.gradient, self.hessian = jacobian[:1].toarray()[0], program.hessian(x, solution.multipliers)
+
+        is_equation = program.row_lower == program.row_upper
+        self._following = np.setdiff1d(np.arange(len(x)), [*optimiser.control_columns, *optimiser.ceiling_columns])
+        self._equations = jacobian[1:][is_equation].tocsc()
+        try:
+            self._factors = splu(self._equations[:, self._following])
+        except RuntimeError as error:
+            raise SingularPoint from error
+
+        def both(of_variables: Floats, of_rows: Floats) -> Floats:
+            return np.concatenate([of_variables[self._following], of_rows[~is_equation]])
+
+        rows = sparse.vstack([sparse.eye_array(len(x), format="csr")[self._following], jacobian[1:][~is_equation]])
+        level = both(x, program.values(x)[1:])
+        upper, lower = both(program.upper, program.row_upper), both(program.lower, program.row_lower)
+        price = both(solution.upper_multipliers - solution.lower_multipliers, solution.multipliers)
+        room = np.concatenate([upper - level, level - lower])
+        bounded = np.isfinite(room)
+        self.rows = sparse.vstack([rows, -rows], format="csr")[bounded]
+        self.room, self.price = room[bounded], np.maximum(np.concatenate([price, -price]), 0)[bounded]
+
+    def moves(self, columns: Ints) -> Floats:
+        """How every variable moves with each of these independent ones, so that the equations still hold."""
+        moves = np.zeros((len(self.gradient), len(columns)))
+        moves[columns, np.arange(len(columns))] = 1
+        moves[self._following] = -self._factors.solve(self._equations[:, columns].toarray())
+        return moves
+
+    def governed_by(self, part: Ints, slopes: Floats, share: float) -> Bools:
+        """The rows within reach that owe this share of their movement to the part. Random probes measure the rest."""
+        controls, columns = self.optimiser.problem.system.controls, self.optimiser.control_columns
+        typical_pu = np.minimum((controls.upper - controls.lower) * abs(controls.gain), _TYPICAL_MOVE_PU)
+        probes = np.zeros((len(self.gradient), _PROBES))
+        probes[columns] = np.random.default_rng(0).choice([-1, 1], (len(columns), _PROBES)) * typical_pu[:, None]
+        probes[columns[part]] = 0
+        probes[self._following] = -self._factors.solve(self._equations @ probes)
+        inside, outside = slopes**2 @ typical_pu[part] ** 2, ((self.rows @ probes) ** 2).mean(axis=1)
+        return (inside > share * (inside + outside)) & (self.room < 10 * np.sqrt(inside))
+
+
+class LocalModel:
+    """Variables: each control's move in per unit, the objective's ceilings, and the worst excess over a limit.
+
+    A model of a `part` of the controls holds the others still. It keeps the limits that the part governs and
+    charges the rest at Ipopt's prices, so that its size does not grow with the grid's.
+    """
+
+    def __init__(self, linear: Linearisation, part: Ints | None = None, share: float = 0.0) -> None:
+        optimiser, controls = linear.optimiser, linear.optimiser.problem.system.controls
+        self._moving = np.arange(len(controls)) if part is None else part
+        self._centre, self._per_unit = linear.centre.controls, setting_scale(controls)[self._moving]
+        self._objective = linear.centre.solution.objective
+        self._size = size = max(abs(self._objective), 1e-6)
+
+        moves = linear.moves(optimiser.control_columns[self._moving])
+        rows, kept = linear.rows @ moves, np.ones(len(linear.room), bool)
+        if part is not None:
+            kept = linear.governed_by(part, rows, share)
+        gradient = linear.gradient + linear.rows.T @ np.where(kept, 0, linear.price)
+        ceiling_rows = linear.rows[kept][:, optimiser.ceiling_columns]
+        in_use = np.unique(ceiling_rows.indices)
+        ceiling_rows = ceiling_rows[:, in_use].toarray()
+        is_limit = ~ceiling_rows.any(axis=1)
+
+        count, free = len(self._moving), len(self._moving) + len(in_use)
+        slopes = np.concatenate([gradient @ moves, gradient[optimiser.ceiling_columns[in_use]]])
+        self._gradient = np.append(slopes / size, _EXCESS_PRICE)
+        self._hessian = np.diag(np.append(np.full(free, _LEAST_CURVATURE / size), _EXCESS_PRICE * 10))
+        self._hessian[:count, :count] = _convex(moves.T @ (linear.hessian @ moves) / size)
+        self._rows = np.ascontiguousarray(np.column_stack([rows[kept], ceiling_rows, -1.0 * is_limit]))
+        self._top = np.concatenate([np.full(free + 1, _OPEN), linear.room[kept]])
+        self._bottom = np.full(len(self._top), -_OPEN)
+        self._bottom[free] = 0
+        self._solver: daqp.Model | None = None
+
+    def minimise(self, lower: Floats, upper: Floats) -> tuple[float, Floats]:
+        """The model's least objective with its controls within these ranges, and all the controls there."""
+        moving, count, x = self._moving, len(self._moving), self._centre.copy()
+        lower, upper = lower[moving], upper[moving]
+        ends = (lower - x[moving]) * self._per_unit, (upper - x[moving]) * self._per_unit
+        self._bottom[:count], self._top[:count] = np.minimum(*ends) - _SLIVER_PU, np.maximum(*ends) + _SLIVER_PU
+        value = np.inf
+        for _ in range(2):  # warm, and if that fails, afresh
+            if self._solver is None:
+                self._solver = daqp.Model()
+                self._solver.setup(self._hessian, self._gradient, self._rows, self._top, self._bottom)
+                self._solver.settings = {"primal_tol": 1e-8, "eps_prox": 0, "iter_limit": 5000}
+            else:
+                self._solver.update(bupper=self._top, blower=self._bottom)
+            move, change, status, _ = self._solver.solve()
+            if status > 0:
+                value = self._objective + self._size * change
+                x[moving] += move[:count] / self._per_unit
+                break
+            self._solver = None
+        x[moving] = np.minimum(np.maximum(x[moving], lower), upper)
+        return value, x
+
+
+def _convex(curvature: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(curvature)
+    return (vectors * np.maximum(values, _LEAST_CURVATURE)) @ vectors.T

@@ -1,0 +1,48 @@
+"""The hybrid, after the relaxation and its rounding: ICOA with Ipopt's polish, then a neighbourhood search."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from orpd_hybrid.methods.hybrid.by_district import ByDistrict
+from orpd_hybrid.methods.hybrid.discrete import Steps
+from orpd_hybrid.methods.hybrid.dive import dive
+from orpd_hybrid.methods.hybrid.local_model import SingularPoint
+from orpd_hybrid.methods.hybrid.model_search import ModelSearch
+from orpd_hybrid.methods.hybrid.whole_grid import WholeGrid
+from orpd_hybrid.methods.ipopt import Optimum
+from orpd_hybrid.methods.run import Run, Tally
+from orpd_hybrid.search.base import Algorithm
+
+# One dense model of everything is the better tool up to about here.
+MOST_CONTROLS_WHOLE = 250
+MOST_NODES_WHOLE = 700
+
+
+def improve(run: Run, relaxed: Optimum, rounded: Optimum, algorithm: Algorithm, budget: int, seed: int) -> None:
+    """Offer the run better step settings than `rounded`. A budget of 0 leaves ICOA out."""
+    system, rng = run.problem.system, np.random.default_rng(seed)
+    steps = Steps(system.controls)
+    if not run.best.feasible:
+        with run.stage("dive"):
+            rounded = dive(run, relaxed.controls) or rounded
+    is_small = len(system.controls) <= MOST_CONTROLS_WHOLE and len(system.grid) <= MOST_NODES_WHOLE
+    stages = WholeGrid(run, steps, relaxed, rounded) if is_small else ByDistrict(run, steps, relaxed, rng)
+    if budget:
+        with _stage(run, "icoa") as tally:
+            search = ModelSearch(steps, algorithm, rng, lambda evaluations: run.report(evaluations / budget))
+            stages.search(search, budget)
+            tally.evaluations, tally.note = search.evaluations, f"{search.distinct} distinct settings"
+    if not run.deadline.passed:
+        with _stage(run, "neighbourhood"):
+            stages.branch()
+
+
+@contextmanager
+def _stage(run: Run, name: str) -> Iterator[Tally]:
+    with run.stage(name) as tally:
+        try:
+            yield tally
+        except SingularPoint:
+            tally.note = "stopped: the power flow is singular at this optimum"

@@ -1,0 +1,90 @@
+"""The hybrid's discrete stages on a grid small enough for one local model of all its controls."""
+
+from orpd_hybrid.core.steps import MOST_STEPS
+from orpd_hybrid.methods.hybrid.branching import best_settings
+from orpd_hybrid.methods.hybrid.discrete import Steps
+from orpd_hybrid.methods.hybrid.local_model import Linearisation, LocalModel
+from orpd_hybrid.methods.hybrid.model_search import ModelSearch
+from orpd_hybrid.methods.ipopt import Optimiser, Optimum
+from orpd_hybrid.methods.polish import least_violating, polish
+from orpd_hybrid.methods.run import Run
+from orpd_hybrid.util.arrays import Floats
+
+_FINALISTS = 4
+_REACH = 3  # steps either side of a neighbourhood's centre
+_NEIGHBOURS = 8
+_MOST_ROUNDS = 6
+_COARSE_NODES = 3000
+_FINE_NODES = 600
+_MODEL_ERROR = 3e-4  # relative: a setting that the model puts this near the best may yet beat it
+_WORTHWHILE = 1e-6  # the least relative gain that is worth a solve
+
+
+class WholeGrid:
+    def __init__(self, run: Run, steps: Steps, relaxed: Optimum, rounded: Optimum) -> None:
+        self._run, self._steps, self._relaxed, self._best = run, steps, relaxed, rounded
+        self._tried: set[bytes] = set()
+
+    def search(self, search: ModelSearch, budget: int) -> None:
+        """ICOA around the relaxed optimum, and Ipopt on its best few."""
+        model, deadline = self._model_at(self._relaxed), self._run.deadline.share(0.3)
+        for finalist in search.ranked(model, self._steps.coarse, self._relaxed.controls, budget, deadline)[:_FINALISTS]:
+            self._complete(finalist)
+
+    def branch(self) -> None:
+        """Branch on the local model around the relaxed optimum, then around each new best, until none is found."""
+        steps, centre = self._steps, self._relaxed
+        for _ in range(_MOST_ROUNDS):
+            if self._run.deadline.passed:
+                break
+            neighbours = best_settings(
+                self._model_at(centre),
+                steps.controls,
+                steps.coarse,
+                steps.window(steps.coarse, centre.controls, _REACH),
+                wanted=_NEIGHBOURS,
+                cutoff=self._cutoff(_MODEL_ERROR),
+                most_nodes=_COARSE_NODES,
+                deadline=self._run.deadline.share(0.3),
+            )
+            for neighbour in neighbours:
+                self._complete(neighbour)
+            if neighbours and not self._run.best.feasible:
+                least_violating(self._run, neighbours[0])
+            if self._best is centre or not self._best.converged:
+                break
+            centre = self._best
+
+    def _complete(self, x: Floats) -> None:
+        """Keep the coarse settings of x, find the fine ones, and polish; unless that cannot beat the best so far."""
+        run, steps = self._run, self._steps
+        key = x[steps.coarse].tobytes()
+        if key in self._tried or run.deadline.passed:
+            return
+        self._tried.add(key)
+        centre, settings = self._best if self._best.converged else self._relaxed, [x]
+        if len(steps.fine):
+            centre = run.ipopt(x, steps.coarse, warm=centre)
+            if not centre.objective < self._cutoff():
+                return
+            settings = best_settings(
+                self._model_at(centre),
+                steps.controls,
+                steps.fine,
+                steps.window(steps.fine, x, MOST_STEPS, held=steps.coarse),
+                wanted=2,
+                cutoff=self._cutoff(),
+                most_nodes=_FINE_NODES,
+                deadline=run.deadline,
+            )
+        for setting in settings:
+            polished = polish(run, setting, centre)
+            if polished.objective < self._best.objective:
+                self._best = polished
+
+    def _model_at(self, centre: Optimum) -> LocalModel:
+        return LocalModel(Linearisation(self._run.problem.once(Optimiser), centre))
+
+    def _cutoff(self, allowance: float = -_WORTHWHILE) -> float:
+        """The best objective so far, moved by a relative allowance."""
+        return self._best.objective + allowance * abs(self._relaxed.objective)

@@ -1,0 +1,89 @@
+"""Ipopt on a problem's Pyomo model, in terms of the problem's controls."""
+
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+
+from orpd_hybrid.nlp.binding import require_ipopt
+from orpd_hybrid.nlp.program import Program, Solution
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.deadline import NEVER, Deadline
+from orpd_models import build_model
+from orpd_models.values import set_start, to_controls, to_settings
+
+LEAST_EXCESS_PU = 1e-6  # below this, Ipopt's own model holds every limit
+_NONE = np.empty(0, np.int64)
+_WARM_ITERATIONS = 80  # a warm start that needs more has met a setting with no feasible point
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """Where Ipopt stopped. Use it as an optimum only if `converged`."""
+
+    controls: Floats  # exactly within their ranges
+    solution: Solution
+
+    @property
+    def converged(self) -> bool:
+        return self.solution.converged
+
+    @property
+    def objective(self) -> float:
+        """The model's objective, which for `lindex` is the index squared; infinite unless converged."""
+        return self.solution.objective if self.converged else np.inf
+
+
+class Optimiser:
+    """Build it through `problem.once`: the derivatives are the costly part."""
+
+    def __init__(self, problem: Problem, least_violation: bool = False) -> None:
+        require_ipopt()  # before the model, which takes long to build
+        self.problem = problem
+        with PauseGC():  # millions of small objects are made and none is freed, so collecting only costs
+            self._model = build_model(problem, least_violation=least_violation)
+            self.program = Program(self._model)
+        self._model_in_use = threading.Lock()
+        self.control_columns = self.program.columns(self._model.setting.values())
+        self.ceiling_columns = self.program.columns(getattr(self._model, "ceiling", {}).values())
+        # Ipopt's tolerances are absolute, so each objective is brought to about the size of a loss in MW.
+        if least_violation or problem.objective == "tvd":
+            self._scale = 100.0
+        elif problem.objective == "lindex":
+            self._scale = 100.0 / max(float(self.program.values(self.program.current_values())[0]), 1e-6)
+        else:
+            self._scale = 100.0 / problem.system.grid.base_mva
+
+    def solve(
+        self,
+        x: Floats,
+        fixed: Ints = _NONE,
+        *,
+        warm: Optimum | None = None,
+        flat: bool = False,
+        options: dict[str, Any] | None = None,
+        deadline: Deadline = NEVER,
+    ) -> Optimum:
+        """Optimise with the `fixed` controls held at their values in x. Start from `warm`, else from x."""
+        controls = self.problem.system.controls
+        x = np.clip(x, controls.lower, controls.upper)
+        lower, upper = self.program.lower.copy(), self.program.upper.copy()
+        lower[self.control_columns[fixed]] = upper[self.control_columns[fixed]] = to_settings(self.problem, x)[fixed]
+        settings = {"obj_scaling_factor": self._scale, **({"max_iter": _WARM_ITERATIONS} if warm else {})}
+        start = warm.solution if warm else self._start_at(x, flat)
+        solution = self.program.solve(start, (lower, upper), {**settings, **(options or {})}, deadline)
+        found = to_controls(self.problem, solution.x[self.control_columns])
+        found[fixed] = x[fixed]
+        return Optimum(np.where(np.isfinite(found), found, x), solution)
+
+    def _start_at(self, x: Floats, flat: bool) -> Floats:
+        with self._model_in_use:
+            set_start(self._model, self.problem, x, flat)
+            return self.program.current_values()
+
+
+def violation_minimiser(problem: Problem) -> Optimiser:
+    return Optimiser(problem, least_violation=True)

@@ -1,0 +1,1 @@
+"""A population search over all the controls, built in or from the user."""

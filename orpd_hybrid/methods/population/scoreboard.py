@@ -1,0 +1,58 @@
+"""Scores the candidates of several runs in one batch, and keeps each run's count, best point and progress."""
+
+import numpy as np
+
+from orpd_hybrid.methods.run import Candidate, Run
+from orpd_hybrid.problem import Batch, Problem
+from orpd_hybrid.search.fitness import fitness
+from orpd_hybrid.util.arrays import Floats, Ints
+
+CURVE_POINTS = 100
+
+
+class Scoreboard:
+    """Nothing that it holds for one run depends on the others."""
+
+    def __init__(self, problem: Problem, runs: int, budget: int, penalty: float, repairs: bool, evaluator: str) -> None:
+        self.problem, self.budget, self.repairs = problem, budget, repairs
+        self._penalty, self._evaluator = penalty, evaluator
+        self.used = np.zeros(runs, np.int64)
+        self._controls = np.tile(Run(problem).start, (runs, 1))
+        self._objective, self._violation = np.full((2, runs), np.inf)
+        self._lowest = np.full((runs, CURVE_POINTS), np.inf)
+
+    def score(self, x: Floats, counts: Ints) -> Floats:
+        """The fitness of each row of x, which holds `counts[k]` rows for run k. A repair writes its voltages into x."""
+        problem = self.problem
+        if self.repairs:
+            snapped = problem.system.controls.snap(x) if problem.discrete else x
+            repaired = problem.evaluator.repair(snapped)
+            np.copyto(x, repaired, where=repaired != snapped)
+        batch = problem.evaluate(x, self._evaluator)
+        self._keep_the_best(batch, counts)
+        self.used += counts
+        return fitness(batch.objective, batch.violation, self._penalty)
+
+    def _keep_the_best(self, batch: Batch, counts: Ints) -> None:
+        owner = np.repeat(np.arange(len(counts)), counts)
+        objective, violation, to_beat = batch.objective, batch.violation, self._violation[owner]
+        rows = np.flatnonzero((violation < to_beat) | ((violation == to_beat) & (objective < self._objective[owner])))
+        if not len(rows):
+            return
+        feasible = rows[violation[rows] == 0]
+        number = feasible + 1 + (self.used + counts - counts.cumsum())[owner[feasible]]  # in its run, from 1
+        np.minimum.at(self._lowest, (owner[feasible], (number * CURVE_POINTS - 1) // self.budget), objective[feasible])
+
+        rows = rows[np.lexsort((objective[rows], violation[rows], owner[rows]))]
+        rows = rows[np.concatenate([[True], owner[rows[1:]] != owner[rows[:-1]]])]
+        runs = owner[rows]
+        self._controls[runs] = batch.controls[rows]
+        self._objective[runs], self._violation[runs] = objective[rows], violation[rows]
+
+    def best(self, run: int) -> Candidate:
+        """The best feasible point that it saw, else the least violating."""
+        return Candidate(self._controls[run].copy(), float(self._objective[run]), float(self._violation[run]))
+
+    def curve(self, run: int) -> Floats:
+        """The best feasible objective after each hundredth of the budget; infinite until there is one."""
+        return np.minimum.accumulate(self._lowest[run])

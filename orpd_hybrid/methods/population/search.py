@@ -1,0 +1,91 @@
+"""A search over all the controls, with one power flow for each candidate and no help from Ipopt."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from orpd_hybrid.methods.polish import least_violating, polish
+from orpd_hybrid.methods.population.external import run_optimiser
+from orpd_hybrid.methods.population.scoreboard import Scoreboard
+from orpd_hybrid.methods.run import Run
+from orpd_hybrid.methods.spec import Method
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.search.base import Algorithm, Arena, Search
+from orpd_hybrid.util.arrays import Floats
+
+
+def default_penalty(problem: Problem) -> float:
+    """The price of one p.u. of excess. It has to be more than the objective can gain by that excess."""
+    grid = problem.system.grid
+    if problem.objective == "loss":
+        # A Mvar saves well under a MW, and loss falls with the square of the voltage.
+        return max(grid.base_mva, 2 * (problem.as_it_stands.value("loss") or 0))
+    return 10.0 * max(1.0, grid.is_load.sum() / 100) if problem.objective == "tvd" else 10.0
+
+
+def to_controls(problem: Problem, positions: Floats) -> Floats:
+    """From the unit cube to the controls' ranges, exactly within them."""
+    controls = problem.system.controls
+    return np.minimum(controls.lower + positions * (controls.upper - controls.lower), controls.upper)
+
+
+def search(
+    problem: Problem,
+    method: Method,
+    seeds: Sequence[int],
+    budget: int,
+    evaluator: str = "fast",
+    go_on: Callable[[float], bool] = lambda share_done: True,
+) -> Scoreboard:
+    """One run for each seed."""
+    penalty = default_penalty(problem) if method.penalty is None else method.penalty
+    board = Scoreboard(problem, len(seeds), budget, penalty, method.repair, evaluator)
+    if method.algorithm:
+        _in_lockstep(board, method.algorithm, seeds, go_on)
+    else:
+        (seed,) = seeds  # users' optimisers may share global state, so they run one at a time
+        run_optimiser(board, method, seed, go_on)
+    return board
+
+
+def _in_lockstep(board: Scoreboard, algorithm: Algorithm, seeds: Sequence[int], go_on: Callable[[float], bool]) -> None:
+    """Each run takes one step at a time, so that the evaluator sees all their candidates as one batch."""
+    problem, controls = board.problem, board.problem.system.controls
+    span = np.where(controls.upper > controls.lower, controls.upper - controls.lower, 1)
+    runs = [Search(algorithm, Arena(len(controls), board.budget, np.random.default_rng(seed))) for seed in seeds]
+    while any(run.remaining for run in runs):
+        asked = [run.ask() for run in runs]
+        counts, positions = np.array([len(rows) for rows in asked]), np.concatenate(asked)
+        x = to_controls(problem, positions)
+        proposed = x.copy() if board.repairs else x
+        fitness = board.score(x, counts)
+        if board.repairs:
+            np.copyto(positions, (x - controls.lower) / span, where=x != proposed)
+        start = 0
+        for run, rows in zip(runs, asked, strict=True):
+            end = start + len(rows)
+            if board.repairs:
+                rows[:] = positions[start:end]
+            run.tell(fitness[start:end])
+            start = end
+        if not go_on(board.used[0] / board.budget):
+            break
+
+
+def search_stage(run: Run, method: Method, budget: int, seed: int) -> None:
+    def go_on(share_done: float) -> bool:
+        run.report(share_done)
+        return not run.deadline.passed
+
+    with run.stage(method.name or "search") as tally:
+        board = search(run.problem, method, [seed], budget, run.evaluator, go_on)
+        run.best, tally.evaluations = board.best(0), int(board.used[0])
+
+
+def polish_stage(run: Run) -> None:
+    """Ipopt starts from the search's answer. In a discrete problem, the taps and shunts stay where that put them."""
+    with run.stage("polish"):
+        x = run.best.controls
+        polish(run, x)
+        if not run.best.feasible and not run.deadline.passed:
+            least_violating(run, x)

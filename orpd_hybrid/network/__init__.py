@@ -1,1 +1,0 @@
-"""Networks: their files, and the per-unit arrays that both engines read."""

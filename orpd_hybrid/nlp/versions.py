@@ -1,0 +1,34 @@
+"""The versions of Python, Ipopt and the libraries that a result depends on."""
+
+import platform
+from functools import cache
+from importlib import metadata
+
+from orpd_hybrid.nlp.binding import has_ipopt, require_ipopt
+
+_PACKAGES = (
+    "orpd-hybrid",
+    "pandapower",
+    "pyomo",
+    "clarabel",
+    "cyipopt-wheels",
+    "cyipopt",
+    "casadi",
+    "daqp",
+    "numba",
+    "numpy",
+    "scipy",
+)
+
+
+@cache
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    if has_ipopt():
+        found["ipopt"] = ".".join(map(str, require_ipopt().IPOPT_VERSION))
+    for package in _PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found

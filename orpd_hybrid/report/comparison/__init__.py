@@ -1,0 +1,1 @@
+"""A campaign's tables, findings and report files."""

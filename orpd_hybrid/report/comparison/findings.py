@@ -1,0 +1,104 @@
+"""A comparison in words. Nothing is called better unless a test says so."""
+
+from collections.abc import Iterator
+
+from orpd_hybrid.campaign import statistics
+from orpd_hybrid.campaign.comparison import Comparison
+from orpd_hybrid.campaign.records import Campaign
+from orpd_hybrid.report.comparison.tables import (
+    feasible_runs,
+    p_text,
+    pairs,
+    ranks_table,
+    rows_of,
+    summary_table,
+    with_unit,
+)
+from orpd_hybrid.report.elements import Table, listed, percent
+from orpd_hybrid.result import gap_percent
+from orpd_hybrid.util.text import table
+
+
+def overall_finding(comparison: Comparison) -> str:
+    ranks = comparison.ranks
+    if not ranks_table(comparison):
+        return ""
+    first = ranks.iloc[0]
+    leaders = list(ranks.method[ranks.mean_rank == first.mean_rank])
+    verb = "has" if len(leaders) == 1 else "share"
+    words = f"Over {first.problems} problems, {listed(leaders)} {verb} the best mean rank, {first.mean_rank:.2f}."
+    if first.p_value < statistics.ALPHA:
+        return f"{words} Friedman's test finds that the methods differ ({p_text(first.p_value)})."
+    if first.p_value <= 1:
+        return f"{words} Friedman's test does not show that the methods differ ({p_text(first.p_value)})."
+    return words
+
+
+def findings(campaign: Campaign, comparison: Comparison, index: int) -> Iterator[str]:
+    problem, reference = campaign.experiment.problems[index], campaign.reference(index)
+    summary = rows_of(comparison.summary, problem).set_index("method")
+    if summary.empty:
+        yield "No run has finished."
+        return
+    if not summary.success_percent.any():
+        yield "No run ended feasible."
+        return
+
+    def valued(value: float | None) -> str:
+        gap = gap_percent(value, reference)
+        return with_unit(problem, value) + ("" if gap is None else f" (gap {percent(gap)}%)")
+
+    ranks = statistics.mean_ranks(statistics.scores(campaign, index))
+    leaders = [label for label, rank in ranks.items() if rank == min(ranks.values())]
+    leader, row = leaders[0], summary.loc[leaders[0]]
+    feasible = feasible_runs(row.runs, row.success_percent)
+    mean = f"a mean of {valued(row['mean'])}" + ("" if feasible == row.runs else f" over its {feasible} feasible runs")
+    if len(ranks) == 1:
+        yield f"{leader} has {mean}."
+    elif len(leaders) > 1:
+        yield f"{listed(leaders)} tie for first; {leader} has {mean}."
+    else:
+        yield f"{leader} ranks first, with {mean}."
+
+    outcomes = {other: outcome for (label, other), outcome in pairs(comparison, problem).items() if label == leader}
+    for words, wanted in (
+        ("It is significantly better than", 1),
+        ("It is significantly worse than", -1),
+        ("The tests do not separate it from", 0),
+    ):
+        others = [
+            other
+            for other, (effect, p_holm) in outcomes.items()
+            if (0 if p_holm >= statistics.ALPHA else 1 if effect > 0.5 else -1) == wanted
+        ]
+        if others:
+            yield f"{words} {listed(others)}."
+
+    label, best = min(campaign.best_runs(index).items(), key=lambda item: item[1].standing)
+    yield f"The best single run is {valued(best.value)}, by {label} with seed {best.seed}. {best.unenforced}".rstrip()
+    if (bound := campaign.bound(index)) is not None:
+        yield f"No feasible dispatch can go below {with_unit(problem, bound, 7)}."
+    short = summary[summary.success_percent < 100]
+    if len(short):
+        counts = [
+            f"{row.Index} ({feasible_runs(row.runs, row.success_percent)} of {row.runs})" for row in short.itertuples()
+        ]
+        yield f"Not always feasible: {listed(counts)}."
+    if problem.envelope.unenforced:
+        yield f"This study does not enforce {problem.envelope.unenforced}."
+
+
+def describe_comparison(comparison: Comparison) -> str:
+    """For the terminal."""
+
+    def as_text(each: Table) -> str:
+        return f"{each.caption}\n\n{table(each.header, each.rows, each.align)}\n\n{each.note}"
+
+    campaign, sections = comparison._campaign, []
+    for index in range(len(campaign.experiment.problems)):
+        summary = summary_table(campaign, comparison, index)
+        said = [words for words in findings(campaign, comparison, index) if words not in summary.note]
+        sections.append("\n".join([as_text(summary), *said]))
+    if ranks := ranks_table(comparison):
+        sections.append(as_text(ranks))
+    return "\n\n\n".join(sections)

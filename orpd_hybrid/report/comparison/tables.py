@@ -1,0 +1,152 @@
+"""The tables of a comparison."""
+
+import pandas as pd
+
+from orpd_hybrid.campaign.comparison import Comparison
+from orpd_hybrid.campaign.records import Campaign, ProblemRecord
+from orpd_hybrid.campaign.statistics import ALPHA
+from orpd_hybrid.report.elements import Mark, Table, percent, shown
+from orpd_hybrid.report.terminal.bound import gap_text
+from orpd_hybrid.study.objectives import OBJECTIVES
+
+_LEVELS = (ALPHA, 0.01, 0.001)
+
+
+def rows_of(frame: pd.DataFrame, problem: ProblemRecord) -> pd.DataFrame:
+    return frame[(frame.study == problem.study) & (frame.objective == problem.objective)]
+
+
+def with_unit(problem: ProblemRecord, value: float | None, digits: int = 6) -> str:
+    return f"{shown(value, digits)} {OBJECTIVES[problem.objective].unit}".rstrip()
+
+
+def quantity(problem: ProblemRecord) -> str:
+    objective = OBJECTIVES[problem.objective]
+    return f"{objective.title} ({objective.unit})" if objective.unit else objective.title
+
+
+def feasible_runs(runs: int, success_percent: float) -> int:
+    return round(runs * success_percent / 100)
+
+
+def summary_table(campaign: Campaign, comparison: Comparison, index: int) -> Table:
+    problem = campaign.experiment.problems[index]
+    summary, times = rows_of(comparison.summary, problem), rows_of(comparison.times, problem).set_index("method")
+    times = times.reindex(summary.method)
+    columns = {
+        "Method": list(summary.method),
+        "Feasible": [
+            f"{feasible_runs(*row)}/{row[0]}" for row in zip(summary.runs, summary.success_percent, strict=True)
+        ],
+        **{name.title(): [shown(value) for value in summary[name]] for name in ("best", "mean", "worst")},
+        "Std": [shown(value, 3) for value in summary["std"]],
+        "Best gap %": [percent(value) for value in summary.best_gap_percent],
+        "Mean gap %": [percent(value) for value in summary.mean_gap_percent],
+    }
+    if campaign.bound(index) is not None:
+        columns["Proven gap %"] = ["-" if pd.isna(gap) else gap_text(gap)[:-1] for gap in summary.proven_gap_percent]
+    columns["Evaluations"] = ["-" if pd.isna(value) else f"{value:.0f}" for value in times.evaluations]
+    columns["Seconds"] = [shown(value, 3) for value in times.seconds]
+    if times.relative_time.notna().any():
+        columns["Time / ICOA"] = [shown(value, 3) for value in times.relative_time]
+
+    marks: dict[tuple[int, int], Mark] = {}
+    most_often = summary.success_percent == summary.success_percent.max()
+    # A mean over the few runs that were feasible is not to be set beside a mean over all.
+    for column, name, eligible in ((2, "best", summary.success_percent > 0), (3, "mean", most_often)):
+        lowest = shown(summary[name][eligible].min())
+        for row, (text, counts) in enumerate(zip(columns[name.title()], eligible, strict=True)):
+            if counts and text == lowest != "-" and len(summary) > 1:
+                marks[row, column] = "best"
+    marks.update({(row, 1): "bad" for row, success in enumerate(summary.success_percent) if success < 100})
+
+    kind, reference, bound = (
+        "discrete" if problem.discrete else "continuous",
+        campaign.reference(index),
+        campaign.bound(index),
+    )
+    note = "Values and gaps are over the feasible runs only. "
+    if reference is None:
+        note += "There is no reference."
+    else:
+        note += f"Gaps are to {with_unit(problem, reference)}, Ipopt's continuous optimum (local, not a bound)."
+    if bound is not None:
+        note += f" The proven gap is from the best run to the lower bound, {with_unit(problem, bound, 7)}."
+    if problem.envelope.unenforced:
+        note += f" This study does not enforce {problem.envelope.unenforced}."
+    caption = f"{quantity(problem)} on {problem.study}, {kind} controls, budget {problem.evaluations:,} evaluations."
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    return Table("summary", caption, list(columns), rows, "l" + "r" * (len(columns) - 1), note, marks)
+
+
+def pairs(comparison: Comparison, problem: ProblemRecord) -> dict[tuple[str, str], tuple[float, float]]:
+    """Both ways round: the chance that the first beats the second, and the corrected p-value."""
+    found = {}
+    for test in rows_of(comparison.tests, problem).itertuples():
+        found[test.method, test.other] = test.effect_size, test.p_holm
+        found[test.other, test.method] = 1 - test.effect_size, test.p_holm
+    return found
+
+
+def p_text(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+
+
+def pairs_table(comparison: Comparison, problem: ProblemRecord) -> Table | None:
+    outcomes, labels = pairs(comparison, problem), list(rows_of(comparison.summary, problem).method)
+    if not outcomes:
+        return None
+    rows, marks = [[label] for label in labels], dict[tuple[int, int], Mark]()
+    for row, label in enumerate(labels):
+        for column, other in enumerate(labels, start=1):
+            effect, p_holm = outcomes.get((label, other), (None, 1.0))
+            rows[row].append("" if effect is None else f"{effect:.2f}" + "*" * sum(p_holm < p for p in _LEVELS))
+            if effect is not None and p_holm < ALPHA:
+                marks[row, column] = "best" if effect > 0.5 else "bad"
+    caption = f"Rank-sum tests on {problem.title}."
+    note = (
+        "Each cell is the chance that a run of the row's method beats one of the column's (Vargha and Delaney's A), "
+        "with infeasible runs last. Stars are for two-sided p-values below 0.05, 0.01 and 0.001, after Holm's "
+        "correction over all pairs. Bold: the row is significantly better."
+    )
+    return Table("tests", caption, ["Method", *labels], rows, "l" * (1 + len(labels)), note, marks)
+
+
+def controls_table(campaign: Campaign, index: int) -> Table | None:
+    problem, best = campaign.experiment.problems[index], campaign.best_runs(index)
+    if not best:
+        return None
+    runs = list(best.values())
+    rows = [
+        ["Seed", "", "", "", *(str(run.seed) for run in runs)],
+        ["Feasible", "", "", "", *("yes" if run.feasible else "NO" for run in runs)],
+        [
+            OBJECTIVES[problem.objective].title,
+            OBJECTIVES[problem.objective].unit,
+            "",
+            "",
+            *(shown(run.value) for run in runs),
+        ],
+    ]
+    settings = zip(problem.lower, problem.upper, *(run.controls for run in runs), strict=True)
+    rows += [
+        [name, unit, *map(shown, values)]
+        for name, unit, values in zip(problem.controls, problem.units, settings, strict=True)
+    ]
+    marks: dict[tuple[int, int], Mark] = {(1, 4 + column): "bad" for column, run in enumerate(runs) if not run.feasible}
+    header, note = ["Control", "Unit", "Lowest", "Highest", *best], "Rounded here; controls.csv has full precision."
+    caption = f"Each method's best run on {problem.title}."
+    return Table("controls", caption, header, rows, "ll" + "r" * (2 + len(runs)), note, marks)
+
+
+def ranks_table(comparison: Comparison) -> Table | None:
+    ranks = comparison.ranks
+    if len(ranks) < 2 or ranks.problems.iloc[0] < 2:
+        return None
+    p_value = ranks.p_value.iloc[0]
+    note = "On each problem, methods are placed by the mean rank of their runs, with infeasible runs last. "
+    note += "Friedman's test needs three methods." if pd.isna(p_value) else f"Friedman's test: {p_text(p_value)}."
+    rows = [[row.method, f"{row.mean_rank:.2f}"] for row in ranks.itertuples()]
+    return Table(
+        "ranks", f"Mean ranks over {ranks.problems.iloc[0]} problems.", ["Method", "Mean rank"], rows, "lr", note
+    )

@@ -1,0 +1,232 @@
+"""The figures. They use no pyplot state, and users' text in them is never read as TeX."""
+
+import io
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from orpd_hybrid.core.profile import Envelope, Numbers, Profile
+from orpd_hybrid.report.elements import Picture
+from orpd_hybrid.util.arrays import Floats
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5B3A8E", "#7A6A00")
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = "osD^vPX"
+_LIMIT, _BEFORE = "#B3261E", "#8A8A8A"
+_MOST_LABEL_CHARACTERS = 32
+_MOST_MARKERS = 150
+_STYLE = {
+    "axes.formatter.useoffset": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "font.size": 9,
+    "grid.color": "#E8E8E8",
+    "legend.frameon": False,
+    "lines.linewidth": 1.3,
+    "pdf.fonttype": 42,  # publishers refuse Type 3
+    "svg.fonttype": "none",
+    "svg.hashsalt": "orpd",
+    "text.parse_math": False,
+}
+
+
+@dataclass(frozen=True)
+class Series:
+    """One method's runs on one problem."""
+
+    label: str
+    place: int  # among the methods, so that it looks the same in every figure
+    values: list[float]  # of the feasible runs
+    infeasible: list[float]
+    runs: int
+    curves: list[Numbers]
+    ends_with_ipopt: bool
+
+
+@dataclass(frozen=True)
+class Level:
+    label: str
+    value: float
+    dashes: str
+
+
+class Plot:
+    """Axes, and the legend that goes beside them."""
+
+    def __init__(self, axes: Axes) -> None:
+        self.axes = axes
+        self.legend: list[tuple[Any, str]] = []
+
+    def levels(self, levels: Sequence[Level]) -> None:
+        for level in levels:
+            line = self.axes.axhline(level.value, color="black", linestyle=level.dashes, linewidth=1)
+            self.legend.append((line, level.label))
+
+    def label_buses(self, labels: Sequence[str], title: str) -> None:
+        """Buses stand evenly spaced, in the network's order."""
+        names = [_short(label.removeprefix("bus "), 12) for label in labels]
+        longest = max(map(len, names), default=1)
+        self.axes.xaxis.set_major_locator(MaxNLocator(max(4, 50 // (longest + 1)), integer=True))
+        self.axes.xaxis.set_major_formatter(
+            FuncFormatter(lambda at, _: names[int(at)] if at == int(at) and 0 <= at < len(names) else "")
+        )
+        self.axes.set(xlabel=title, xlim=(-0.7, len(names) - 0.3))
+
+
+def picture(name: str, caption: str, draw: Callable[[Plot], None], with_pdf: bool = True) -> Picture:
+    with _styled():
+        figure = Figure(figsize=(7, 3.3), layout="constrained")
+        plot = Plot(figure.add_subplot())
+        draw(plot)
+        if plot.legend:
+            handles, labels = zip(*plot.legend, strict=True)
+            # A label that begins with an underscore would be left out, so the texts are set afterwards.
+            legend = figure.legend(handles, ["-"] * len(labels), loc="outside right upper", ncols=1 + len(labels) // 17)
+            for text, label in zip(legend.get_texts(), labels, strict=True):
+                text.set_text(_short(label))
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        figure.set_layout_engine(None)  # or each format would draw it all twice
+        svg, pdf = io.BytesIO(), io.BytesIO()
+        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None, "Format": None, "Type": None})
+        if with_pdf:
+            figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    return Picture(name, caption, svg.getvalue(), pdf.getvalue())
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # of glyphs that the font lacks, which a browser has
+        yield
+
+
+def band(curves: Sequence[Numbers]) -> Floats:
+    """The lower quartile, median and upper quartile of all the runs. One that is not yet feasible ranks last."""
+    values = np.sort(np.nan_to_num(np.array(curves, float), nan=np.inf, posinf=np.inf), axis=0)
+    places = (len(values) - 1) * np.array([0.25, 0.5, 0.75])
+    return (values[np.floor(places).astype(int)] + values[np.ceil(places).astype(int)]) / 2
+
+
+def convergence(plot: Plot, series: Sequence[Series], budget: int, levels: Sequence[Level], title: str) -> None:
+    axes, in_view = plot.axes, [level.value for level in levels]
+    bands = {each.place: band(each.curves) for each in series if each.curves}
+    finals = {
+        each.place: float(np.median(each.values + [np.inf] * (each.runs - len(each.values))))
+        for each in series
+        if each.ends_with_ipopt
+    }
+    for low, median, high in bands.values():
+        in_view += [*low[-1:], *high[-1:], *median[len(median) // 6 :]]
+    in_view = [value for value in [*in_view, *finals.values()] if np.isfinite(value)] or [0.0]
+    margin = 0.06 * (max(in_view) - min(in_view)) or 0.01 * (abs(in_view[0]) or 1)
+    bottom, top = min(in_view) - margin, max(in_view) + 2 * margin
+
+    for each in series:
+        look, handles, visible = _look(each.place), [], np.isfinite(finals.get(each.place, np.inf))
+        if each.place in bands:
+            low, median, high = bands[each.place]
+            evaluations, drawn = budget * np.arange(1, len(median) + 1) / len(median), np.isfinite(median)
+            edges = (np.minimum(edge[drawn], top) for edge in (low, high))
+            axes.fill_between(evaluations[drawn], *edges, color=look["color"], alpha=0.13, linewidth=0)
+            handles += axes.plot(evaluations[drawn], median[drawn], **look)
+            visible |= drawn.any()
+        if each.place in finals:
+            end = {"marker": _MARKERS[each.place % len(_MARKERS)], "linestyle": "", "color": look["color"], "zorder": 4}
+            handles += axes.plot([budget], [finals[each.place]], **end)
+        if handles:
+            plot.legend.append((tuple(handles), each.label if visible else f"{_short(each.label, 16)} (not feasible)"))
+    plot.levels(levels)
+    axes.set(xlabel="Evaluations", ylabel=title, xlim=(0, budget * 1.02), ylim=(bottom, top))
+
+
+def results(plot: Plot, series: Sequence[Series], levels: Sequence[Level], title: str) -> None:
+    axes, crosses = plot.axes, None
+    for column, each in enumerate(series):
+        values = np.array(each.values + each.infeasible)
+        across = column + 0.5 * (np.arange(len(values)) * 0.618034 + 0.5) % 0.5 - 0.25
+        count, colour = len(each.values), _look(each.place)["color"]
+        axes.plot(across[:count], values[:count], "o", color=colour, markersize=3, alpha=0.65, markeredgewidth=0)
+        if each.infeasible:
+            (crosses,) = axes.plot(
+                across[count:], values[count:], "x", color=_BEFORE, markersize=4, markeredgewidth=0.8
+            )
+        if each.values:
+            axes.hlines(np.median(each.values), column - 0.35, column + 0.35, color=colour, linewidth=2)
+    labels = [_short(each.label) for each in series]
+    crowded = len(labels) * (2 + max(map(len, labels), default=0)) > 70
+    axes.set_xticks(range(len(labels)), labels, **({"rotation": 25, "ha": "right"} if crowded else {}))  # type: ignore[arg-type]
+    axes.set(ylabel=title, xlim=(-0.6, len(labels) - 0.4))
+    axes.grid(axis="x", visible=False)
+    plot.levels(levels)
+    if crosses:
+        plot.legend.append((crosses, "not feasible"))
+
+
+Profiles = Mapping[int, tuple[str, Profile]]  # labelled, by their place among the methods
+
+
+def voltages(plot: Plot, envelope: Envelope, before: Profile | None, profiles: Profiles) -> None:
+    axes, buses = plot.axes, np.arange(len(envelope.loads))
+    size = 2.5 if len(buses) <= _MOST_MARKERS else 0
+    for place, (label, profile) in profiles.items():
+        (line,) = axes.plot(buses, _array(profile.vm_pu), marker="o", markersize=size, linewidth=0.9, **_look(place))
+        plot.legend.append((line, label))
+    if before:
+        (line,) = axes.plot(buses, _array(before.vm_pu), ":", color=_BEFORE, marker=".", markersize=size, zorder=1.9)
+        plot.legend.append((line, "as it stands"))
+    for limit in (envelope.vm_min_pu, envelope.vm_max_pu):
+        edges = np.repeat(buses, 2) + np.tile([-0.5, 0.5], len(buses))
+        (line,) = axes.plot(edges, np.repeat(_array(limit), 2), color=_LIMIT, linewidth=1, linestyle="--")
+    plot.legend.append((line, "limits"))
+    plot.label_buses(envelope.loads, "Load bus")
+    axes.set(ylabel="Voltage (p.u.)")
+
+
+def reactive_power(plot: Plot, envelope: Envelope, profiles: Profiles) -> None:
+    axes, buses = plot.axes, np.arange(len(envelope.generators))
+    outputs = np.array([_array(profile.q_mvar) for _, profile in profiles.values()])
+    low, high = _array(envelope.q_min_mvar, -np.inf), _array(envelope.q_max_mvar, np.inf)
+    # A very wide limit runs off the figure, so that it does not flatten the rest.
+    reach = 2 * max(float(np.nanmax(abs(outputs), initial=0)), 1)
+    in_view = np.concatenate([outputs[np.isfinite(outputs)], *(end[abs(end) <= reach] for end in (low, high)), [0]])
+    margin = 0.06 * max(np.ptp(in_view), 1)
+    bottom, top = in_view.min() - margin, in_view.max() + margin
+    sides = np.column_stack([buses - 0.42, buses + 0.42, buses + 0.5]).ravel()
+    low, high = (np.repeat(np.clip(end, bottom, top), 3) for end in (low, high))
+    ranges = axes.fill_between(
+        sides, low, high, where=list(np.arange(len(sides)) % 3 < 2), color="#DCE3EA", linewidth=0
+    )
+    for order, (place, (label, _)) in enumerate(profiles.items()):
+        across = buses + 0.7 * ((order + 0.5) / len(profiles) - 0.5)
+        look = {"color": _look(place)["color"], "marker": _MARKERS[place % len(_MARKERS)], "markeredgewidth": 0}
+        (points,) = axes.plot(across, outputs[order], linestyle="", markersize=5 if len(buses) < 20 else 3, **look)
+        plot.legend.append((points, label))
+    plot.legend.append((ranges, "limits" if envelope.q_enforced else "limits (not enforced)"))
+    plot.label_buses(envelope.generators, "Generator bus")
+    axes.set(ylabel="Reactive output (Mvar)", ylim=(bottom, top))
+    axes.grid(axis="x", visible=False)
+
+
+def _look(place: int) -> dict[str, Any]:
+    return {"color": _COLOURS[place % len(_COLOURS)], "linestyle": _DASHES[place // len(_COLOURS) % len(_DASHES)]}
+
+
+def _array(values: Numbers, missing: float = np.nan) -> Floats:
+    return np.array([missing if value is None else value for value in values], float)
+
+
+def _short(label: str, most: int = _MOST_LABEL_CHARACTERS) -> str:
+    """Cut in the middle, because labels tend to differ at their ends."""
+    label = "".join(character if character.isprintable() else " " for character in label)
+    return label if len(label) <= most else f"{label[: most // 2]}…{label[-(most // 2 - 1) :]}"

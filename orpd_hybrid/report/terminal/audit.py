@@ -1,0 +1,174 @@
+"""An audit and a refinement as text for the terminal."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from orpd_hybrid.audit.check import KINDS, Audit, holds_all_but_steps
+from orpd_hybrid.audit.claims import Claim
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.report.terminal.result import (
+    confirmation,
+    controls_table,
+    metrics_table,
+    reference_line,
+    stages_table,
+    unenforced_note,
+    violations_table,
+    with_unit,
+)
+from orpd_hybrid.study.objectives import OBJECTIVES
+from orpd_hybrid.util.text import figure, table
+
+if TYPE_CHECKING:  # importing it loads Ipopt, which a check of the network as it stands does without
+    from orpd_hybrid.audit.refine import Refinement
+
+
+def describe_audit(audit: Audit) -> str:
+    problem = audit.problem
+    subject = "as it stands, operating limits only" if audit.source is None else f"{audit.source}, {_kind(problem)}"
+    sections = [
+        f"{problem.name}: {subject}",
+        violations_table(audit.violations),
+        metrics_table({"As it stands" if audit.source is None else "As given": audit._verdict}),
+        _claims_table(audit),
+        "\n".join(findings(audit)),
+    ]
+    return "\n\n".join(filter(None, sections))
+
+
+def findings(audit: Audit) -> Iterator[str]:
+    """The audit in plain sentences, with the verdict and the claims last."""
+    if audit.source is not None:
+        yield _allowance_line(audit)
+        yield reference_line(audit.problem, audit.reference, audit.gap_percent)
+        yield from _about_the_gap(audit)
+    off_step = sum(violation.kind == "control_step" for violation in audit.violations)
+    if off_step and audit.verdict == "infeasible":
+        yield (
+            f"{_count(off_step, 'control is', 'controls are')} off the steps. If the solution treats taps and "
+            "shunts as continuous, check it with --continuous."
+        )
+    yield _verdict_line(audit).replace("p.u..", "p.u.")
+    yield from map(_claim_line, audit.claims)
+
+
+def _claim_line(claim: Claim) -> str:
+    stated = f"{claim.objective} = {claim.printed}"
+    found = "the power flow does not converge" if claim.value is None else f"pandapower finds {figure(claim.value)}"
+    if claim.range is None:
+        outcome = "Claim reproduced" if claim.reproduced else "CLAIM NOT REPRODUCED"
+        return f"{outcome}: {stated}; {found}. {claim.hint}".rstrip()
+    allowed = f"they allow {figure(claim.range[0])} to {figure(claim.range[1])}"
+    if claim.reproduced:
+        return (
+            f"Claim cannot be told: {stated}. The controls have too few digits to tell: {allowed}. As given, {found}."
+        )
+    return (
+        f"CLAIM NOT REPRODUCED: {stated}; {found}. The controls have too few digits to tell the value, "
+        f"but {allowed}, and the claim lies outside. {claim.hint}"
+    ).rstrip()
+
+
+def _kind(problem: Problem) -> str:
+    return "discrete controls" if problem.discrete else "continuous controls"
+
+
+def _count(number: int, one: str, several: str) -> str:
+    return f"{number} {one if number == 1 else several}"
+
+
+def _claims_table(audit: Audit) -> str:
+    rows = [
+        [
+            OBJECTIVES[claim.objective].title,
+            f"{claim.printed} +/- {claim.half_digit:g}",
+            figure(claim.value),
+            figure(claim.nearest),
+            OBJECTIVES[claim.objective].unit,
+        ]
+        for claim in audit.claims
+    ]
+    return table(["Claim", "Claimed", "As given", "Nearest within rounding", "Unit"], rows, "lrrrl") if rows else ""
+
+
+def _allowance_line(audit: Audit) -> str:
+    if not any(audit.allowance.values()):
+        return "Rounding allowance: none. The values are taken as exact."
+    controls, parts = audit.problem.system.controls, []
+    for kind, title in KINDS.items():
+        if of_kind := [control for control in controls if control.kind == kind]:
+            allowance = max(audit.allowance[control.name] for control in of_kind)
+            unit = "" if of_kind[0].unit == "ratio" else of_kind[0].unit
+            parts.append(f"{title} +/- {allowance:g} {unit}".rstrip() if allowance else f"{title} exact")
+    return f"Rounding allowance: {', '.join(parts)}".removesuffix(".") + "."
+
+
+def _about_the_gap(audit: Audit) -> Iterator[str]:
+    if audit.value is None or audit.reference is None:
+        return
+    is_lower = audit.value < audit.reference
+    if audit.verdict == "within_rounding":
+        if is_lower:
+            yield "It is below the reference only as printed, where it breaks a limit. That is no gain."
+    elif not holds_all_but_steps(audit._verdict):
+        if is_lower:
+            yield "This solution beats the reference by breaking limits that the reference holds. That is no gain."
+        else:
+            yield "The gap is that of a point that breaks limits: the reference holds them."
+    elif is_lower:
+        yield "It is below the reference: that optimum is local, and a feasible point may use the limits' tolerances."
+
+
+def _verdict_line(audit: Audit) -> str:
+    if audit.value is None:
+        return "INFEASIBLE: pandapower's power flow does not converge at these settings."
+    value = with_unit(audit.problem, audit.value)
+    broken = _count(sum(violation.enforced for violation in audit.violations), "limit is", "limits are")
+    if audit.verdict == "feasible":
+        return f"Feasible: {value}. {confirmation(audit.violations)}"
+    if audit.verdict == "within_rounding":
+        return (
+            f"Within rounding: {value}. As printed, {broken} broken, "
+            "but pandapower confirms a feasible point that rounds to the same digits. "
+            + unenforced_note(audit.violations)
+        ).rstrip()
+    rounding = " No feasible point was found within rounding." if any(audit.allowance.values()) else ""
+    return f"INFEASIBLE: {value}, but {broken} broken.{rounding}"
+
+
+def describe_refinement(result: "Refinement") -> str:
+    problem = result.problem
+    sections = [
+        f"{problem.name}: {result.source}, refined for least {problem.objective}, {_kind(problem)}",
+        controls_table(problem, list(result.start.values()), list(result.controls.values())),
+        stages_table(problem, result.stages),
+        metrics_table({"Before": result._before, "After": result._verdict}),
+        violations_table(result.violations),
+        "\n".join([_moved_line(result), reference_line(problem, result.reference, result.gap_percent)])
+        + f"\n{_outcome_line(result)}".replace("p.u..", "p.u."),
+    ]
+    return "\n\n".join(filter(None, sections))
+
+
+def _moved_line(result: "Refinement") -> str:
+    moved, parts = result.moved, []
+    for kind, title in KINDS.items():
+        of_kind = [control.name for control in result.problem.system.controls if control.kind == kind]
+        if changed := [name for name in of_kind if name in moved]:
+            most = max(changed, key=lambda name: abs(moved[name]))
+            parts.append(f"{len(changed)} of {len(of_kind)} {title} (most: {most} by {moved[most]:+.4g})")
+    return f"Moved: {', '.join(parts) or 'nothing'}."
+
+
+def _outcome_line(result: "Refinement") -> str:
+    problem, before = result.problem, result._before
+    if result.value is None:
+        return "NOT FEASIBLE: no power flow converged at any point that was tried."
+    value, was = with_unit(problem, result.value), with_unit(problem, before.value(problem.objective))
+    if not result.feasible:
+        return f"NOT FEASIBLE: no feasible point was found. This is the least violating one, at {value}."
+    if not before.converged:
+        was = "a point with no power flow"
+    elif not before.feasible:
+        was += f" with {_count(sum(found.enforced for found in before.violations), 'limit', 'limits')} broken"
+    return f"Feasible: {value}, from {was}. {confirmation(result.violations)}"

@@ -1,0 +1,48 @@
+"""A proven bound as terminal text."""
+
+import math
+from typing import TYPE_CHECKING
+
+from orpd_hybrid.study.objectives import OBJECTIVES
+from orpd_hybrid.util.text import figure
+
+if TYPE_CHECKING:
+    from orpd_hybrid.bounds.bound import Bound
+
+
+def bound_lines(bound: "Bound") -> str:
+    """The line or two that other commands append to their output."""
+    problem = bound.problem
+    kind = "discrete" if problem.discrete else "continuous"
+    if bound.infeasible:
+        return f"Proven: no {kind} dispatch holds every limit of this study."
+    if bound.bound is None:
+        return "No lower bound was proven."
+    lines = [f"Proven bound: no feasible {kind} dispatch has {problem.objective} below {_amount(bound, bound.bound)}."]
+    if bound.best is None:
+        lines.append("No feasible dispatch was found, and none was ruled out.")
+    else:
+        gap = "" if bound.gap_percent is None else f", is at most {gap_text(bound.gap_percent)} from the optimum"
+        lines.append(
+            f"The best found, {_amount(bound, bound.best)}{gap}."
+            if gap
+            else f"The best found is {_amount(bound, bound.best)}."
+        )
+    return "\n".join(lines)
+
+
+def describe_bound(bound: "Bound") -> str:
+    """What `orpd bound` prints."""
+    solves = f"{bound.solves} solve{'s' * (bound.solves != 1)}"
+    heading = f"{bound.problem.name}: {bound.relaxation} relaxation, {solves}, {bound.seconds:.1f} s"
+    return f"{heading}\n\n{bound_lines(bound)}"
+
+
+def gap_text(percent: float) -> str:
+    """Rounded up, so that it is still proven."""
+    decimals = 3 if percent < 1 else 1
+    return f"{math.ceil(percent * 10**decimals) / 10**decimals:.{decimals}f}%"
+
+
+def _amount(bound: "Bound", value: float) -> str:
+    return f"{figure(value)} {OBJECTIVES[bound.problem.objective].unit}".rstrip()

@@ -1,0 +1,20 @@
+"""What `--bound` adds to the terminal text of a result or an audit."""
+
+from orpd_hybrid.bounds.proof import Proof
+from orpd_hybrid.report.terminal.bound import bound_lines, gap_text
+from orpd_hybrid.util.text import figure
+
+
+def describe_proof(proof: Proof) -> str:
+    own, kind = proof.own, "discrete" if proof.subject.problem.discrete else "continuous"
+    lines = [bound_lines(own) if own else "No lower bound was proven."]
+    if own and proof.proven_gap_percent is not None and proof.subject.value != own.best:
+        lines.append(f"This dispatch is at most {gap_text(proof.proven_gap_percent)} from the optimum.")
+    for claim in proof.claims:
+        found, stated = proof.bounds.get(claim.objective), f"{claim.objective} = {claim.printed}"
+        if found and proof.rules_out(claim):
+            why = "no dispatch is feasible" if found.infeasible else f"the {kind} bound is {figure(found.bound)}"
+            lines.append(f"CLAIM IMPOSSIBLE under this study's data and limits: {stated}, but {why}.")
+        else:
+            lines.append(f"No bound rules out the claim {stated}. That does not confirm it.")
+    return "\n".join(lines)
