@@ -7,7 +7,7 @@ from pathlib import Path
 
 import orpd_hybrid as orpd
 from bench.common import Figure, one_core, report, run_command, runpp_seconds, wide_study
-from orpd_hybrid.study.file import built_in_studies
+from orpd_hybrid.study.locate import built_in_studies
 
 MOST_GAP_PERCENT = {"ieee30": 0.2, "ieee57": 0.3, "ieee118": 2.5}
 

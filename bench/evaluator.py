@@ -14,7 +14,7 @@ from bench.common import Figure, median_seconds, one_core, report, runpp_seconds
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.methods.population.search import default_penalty, to_controls
-from orpd_hybrid.search.base import Arena, Search
+from orpd_hybrid.search.base import Search, SearchSpace
 from orpd_hybrid.search.coyote import ICOA
 from orpd_hybrid.search.fitness import fitness
 from orpd_hybrid.util.arrays import Floats
@@ -56,7 +56,7 @@ def lightsim_seconds(problem: orpd.Problem, x: Floats) -> float:
 
 
 def icoa_batches(problem: orpd.Problem) -> list[Floats]:
-    search = Search(ICOA(), Arena(len(problem.names), problem.evaluations, np.random.default_rng(0)))
+    search = Search(ICOA(), SearchSpace(len(problem.names), problem.evaluations, np.random.default_rng(0)))
     batches, penalty = [], default_penalty(problem)
     while search.remaining:
         batch = problem.evaluate(to_controls(problem, search.ask()))

@@ -16,16 +16,17 @@ from threadpoolctl import threadpool_limits
 import orpd_hybrid as orpd
 from bench.common import Figure, matpower_file, report, wide_study
 from bench.whole_graph import bonmin
+from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.file import read_case
 from orpd_hybrid.methods.hybrid.stages import improve
 from orpd_hybrid.methods.polish import polish, rounding_stage
 from orpd_hybrid.methods.reference import Reference, reference
 from orpd_hybrid.methods.run import Run
+from orpd_hybrid.problem import confirm
 from orpd_hybrid.search.coyote import ICOA
 from orpd_hybrid.util.deadline import Deadline
 from orpd_hybrid.util.text import table
-from orpd_hybrid.verify.agreement import confirm
 
 WITHIN_PERCENT = 0.01
 LEAST_SECONDS = 2.0
@@ -42,7 +43,7 @@ def one_at_a_time(run: Run, relaxed: Reference) -> None:
     controls, optimum = run.problem.system.controls, relaxed.optimum
     fixed, left = np.empty(0, np.int64), controls.stepped
     while len(left) and not run.deadline.passed:
-        x = controls.snap(optimum.controls)
+        x = snap(controls, optimum.controls)
         off_pu = abs((x - optimum.controls) * controls.gain)[left]
         chosen = left[off_pu <= max(off_pu.min(), 1e-7)]
         if not (tried := run.ipopt(x, np.union1d(fixed, chosen), warm=optimum)).converged:

@@ -12,7 +12,7 @@ from pathlib import Path
 import orpd_hybrid as orpd
 from bench.common import Figure, one_core, report, run_command, runpp_seconds, wide_study
 from bench.whole_graph import derivatives
-from orpd_hybrid.methods.ipopt import Optimiser
+from orpd_hybrid.methods.ipopt import IpoptModel
 
 MOST_LOSS_MW = {"case1354pegase": 1486.8457 * 1.00002, "case2869pegase": 2455.7506 * 1.00002, "case9241pegase": 7025}
 
@@ -20,7 +20,7 @@ MOST_LOSS_MW = {"case1354pegase": 1486.8457 * 1.00002, "case2869pegase": 2455.75
 def set_up_figures(case: str, study: Path) -> list[Figure]:
     problem = orpd.load(study)
     began = time.perf_counter()
-    optimiser = Optimiser(problem)
+    optimiser = IpoptModel(problem)
     set_up = time.perf_counter()
     optimum = optimiser.solve(problem.initial)
     iteration_s, set_up_s = (time.perf_counter() - set_up) / optimum.solution.iterations, set_up - began

@@ -1,6 +1,17 @@
 """The reactive dispatch problem as a Pyomo model. It knows nothing of solvers or files."""
 
-from orpd_models.ac import build_model
+from importlib import import_module
+
+import pyomo.core as pyo
+
+from orpd_hybrid.core.system import ProblemData
+from orpd_models import ac
 from orpd_models.values import read_controls
 
 __all__ = ["build_model", "read_controls"]
+
+
+def build_model(problem: ProblemData, *, least_violation: bool = False) -> pyo.ConcreteModel:
+    """The continuous relaxation of the problem, for any of Pyomo's solvers and writers. See `ac.build_model`."""
+    import_module("pyomo.environ")  # registers those solvers and writers, which is slow; our own solves need none
+    return ac.build_model(problem, least_violation=least_violation)

@@ -1,32 +1,36 @@
 """The AC model in polar voltages and per unit. docs/model.md numbers the equations."""
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
-from orpd_hybrid.problem import Problem
+from orpd_hybrid.core.system import ProblemData, System
 from orpd_models.limits import add_angle_limits, add_bus_limits, add_ratings
 from orpd_models.network import add_branch_flows, add_controls, add_power_balance, add_sources, add_voltages
-from orpd_models.objectives import add_l_index_objective, add_loss_objective, add_tvd_objective, add_violation_objective
+from orpd_models.objectives import OBJECTIVE_TERMS, summed_excess
 from orpd_models.values import set_start
 
-_OBJECTIVES = {"loss": add_loss_objective, "tvd": add_tvd_objective, "lindex": add_l_index_objective}
 
-
-def build_model(problem: Problem, *, least_violation: bool = False) -> pyo.ConcreteModel:
+def build_model(problem: ProblemData, *, least_violation: bool = False) -> pyo.ConcreteModel:
     """The continuous relaxation of the problem, started at the network's own settings.
 
     With `least_violation`, each operating limit may be exceeded, and the objective is the summed excess.
     """
-    grid, controls, limits = problem.system.grid, problem.system.controls, problem.system.limits.enforced()
-    model = pyo.ConcreteModel(name=problem.name)
-    add_voltages(model, grid)
-    add_sources(model, grid)
-    add_controls(model, grid, controls)
-    add_bus_limits(model, limits, soft=least_violation)
-    add_branch_flows(model, grid)
-    add_power_balance(model, grid)
-    add_ratings(model, grid, limits, soft=least_violation)
-    add_angle_limits(model, grid, limits, soft=least_violation)
-    (add_violation_objective if least_violation else _OBJECTIVES[problem.objective])(model, grid)
-    set_start(model, problem, np.clip(controls.initial, controls.lower, controls.upper))
+    system, model = problem.system, pyo.ConcreteModel(name=problem.name)
+    add_state(model, system, soft=least_violation)
+    objective = summed_excess if least_violation else OBJECTIVE_TERMS[type(problem.objective_function)]
+    model.objective = pyo.Objective(expr=objective(model, system.grid))
+    set_start(model, problem, np.clip(system.controls.initial, system.controls.lower, system.controls.upper))
     return model
+
+
+def add_state(block: pyo.Block, system: System, soft: bool) -> None:
+    """The variables, equations and limits of one operating state."""
+    grid, limits = system.grid, system.limits.enforced()
+    add_voltages(block, grid)
+    add_sources(block, grid)
+    add_controls(block, grid, system.controls)
+    add_bus_limits(block, limits, soft)
+    add_branch_flows(block, grid)
+    add_power_balance(block, grid)
+    add_ratings(block, grid, limits, soft)
+    add_angle_limits(block, grid, limits, soft)

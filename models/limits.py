@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Limits

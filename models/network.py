@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
-from orpd_hybrid.core.controls import Controls, Kind
+from orpd_hybrid.core.controls import Controls, Effect
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.util.arrays import Bools, Floats
 
@@ -18,7 +18,7 @@ def indices(chosen: Bools) -> list[int]:
 
 def setting_scale(controls: Controls) -> Floats:
     """model.setting = offset + scale * control, so that every variable is in per unit."""
-    return np.where(np.isin(controls.kind, (Kind.VOLTAGE, Kind.TAP)), controls.gain.real, abs(controls.gain))
+    return np.where(np.isin(controls.effect, (Effect.VOLTAGE, Effect.RATIO)), controls.gain.real, abs(controls.gain))
 
 
 def add_voltages(model: pyo.ConcreteModel, grid: Grid) -> None:
@@ -39,19 +39,19 @@ def add_sources(model: pyo.ConcreteModel, grid: Grid) -> None:
 
 def add_controls(model: pyo.ConcreteModel, grid: Grid, controls: Controls) -> None:
     """Eq. 1. model.setting[c] is the variable of control c; shunts and injections add to their nodes' own."""
-    model.ratio = pyo.Var(controls.target[controls.of_kind(Kind.TAP)].tolist())
-    model.device = pyo.Var(indices(np.isin(controls.kind, (Kind.SHUNT, Kind.INJECTION))))
+    model.ratio = pyo.Var(controls.target[controls.with_effect(Effect.RATIO)].tolist())
+    model.device = pyo.Var(indices(np.isin(controls.effect, (Effect.ADMITTANCE, Effect.INJECTION))))
     g, b = grid.shunt.real.tolist(), grid.shunt.imag.tolist()
     p, q = grid.injection.real.tolist(), grid.injection.imag.tolist()
     settings = []
     for index, (control, scale) in enumerate(zip(controls, setting_scale(controls).tolist(), strict=True)):
         target = int(control.target)
-        if control.kind in (Kind.VOLTAGE, Kind.TAP):
-            variable = (model.vm if control.kind == Kind.VOLTAGE else model.ratio)[target]
+        if control.effect in (Effect.VOLTAGE, Effect.RATIO):
+            variable = (model.vm if control.effect == Effect.VOLTAGE else model.ratio)[target]
             variable.unfix()
         else:
             variable, direction = model.device[index], complex(control.gain) / scale
-            real, imaginary = (g, b) if control.kind == Kind.SHUNT else (p, q)
+            real, imaginary = (g, b) if control.effect == Effect.ADMITTANCE else (p, q)
             real[target] += direction.real * variable if direction.real else 0
             imaginary[target] += direction.imag * variable
         variable.bounds = sorted(float(control.offset + scale * end) for end in (control.lower, control.upper))

@@ -1,29 +1,34 @@
-"""The objectives, each in a smooth and sparse form."""
+"""The objectives, each in a smooth and sparse form. Each function adds what it needs, and gives the expression."""
 
+from collections.abc import Callable
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.objectives.l_index import LIndex
+from orpd_hybrid.core.objectives.loss import Loss
+from orpd_hybrid.core.objectives.voltage_deviation import VoltageDeviation
 from orpd_models.network import branch_ends, indices
 
 
-def add_loss_objective(model: pyo.ConcreteModel, grid: Grid) -> None:
+def loss(model: pyo.ConcreteModel, grid: Grid) -> Any:
     """Eq. 8, in MW."""
     counted = indices(grid.branches.counts_as_loss)
-    model.objective = pyo.Objective(expr=grid.base_mva * sum(model.p_flow[k, 0] + model.p_flow[k, 1] for k in counted))
+    return grid.base_mva * sum(model.p_flow[k, 0] + model.p_flow[k, 1] for k in counted)
 
 
-def add_tvd_objective(model: pyo.ConcreteModel, grid: Grid) -> None:
+def voltage_deviation(model: pyo.ConcreteModel, grid: Grid) -> Any:
     """Eq. 9. Each load bus has a ceiling on |Vm - 1|, and their sum is minimised."""
     loads = indices(grid.is_load)
     model.ceiling = pyo.Var(loads)
     model.above = pyo.Constraint(loads, rule=lambda m, node: m.ceiling[node] >= m.vm[node] - 1)
     model.below = pyo.Constraint(loads, rule=lambda m, node: m.ceiling[node] >= 1 - m.vm[node])
-    model.objective = pyo.Objective(expr=sum(model.ceiling.values()))
+    return sum(model.ceiling.values())
 
 
-def add_l_index_objective(model: pyo.ConcreteModel, grid: Grid) -> None:
+def squared_l_index(model: pyo.ConcreteModel, grid: Grid) -> Any:
     """Eq. 11. One ceiling lies above every L_j^2 = |V_j - E_j|^2 / Vm_j^2, so the objective is the index squared."""
     _add_no_load_voltages(model, grid)
     model.ceiling = pyo.Var([0])
@@ -34,12 +39,19 @@ def add_l_index_objective(model: pyo.ConcreteModel, grid: Grid) -> None:
         return drop_squared / m.vm[node] ** 2 <= m.ceiling[0]
 
     model.l_index = pyo.Constraint(indices(grid.is_load), rule=under_ceiling)
-    model.objective = pyo.Objective(expr=model.ceiling[0])
+    return model.ceiling[0]
 
 
-def add_violation_objective(model: pyo.ConcreteModel, grid: Grid) -> None:
+def summed_excess(model: pyo.ConcreteModel, grid: Grid) -> Any:
     """Eq. 12, in per unit."""
-    model.objective = pyo.Objective(expr=sum(model.excess.values()))
+    return sum(model.excess.values())
+
+
+OBJECTIVE_TERMS: dict[type[Objective], Callable[[pyo.ConcreteModel, Grid], Any]] = {
+    Loss: loss,
+    VoltageDeviation: voltage_deviation,
+    LIndex: squared_l_index,
+}
 
 
 def _rectangular(model: Any, node: int) -> tuple[Any, Any]:

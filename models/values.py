@@ -3,36 +3,36 @@
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
-from orpd_hybrid.flow.pivoting import no_load_voltage
-from orpd_hybrid.problem import Problem
+from orpd_hybrid.core.grid import no_load_voltage
+from orpd_hybrid.core.system import ProblemData
 from orpd_hybrid.util.arrays import Floats
 from orpd_models.network import setting_scale
 
 
-def to_settings(problem: Problem, x: Floats) -> Floats:
+def to_settings(problem: ProblemData, x: Floats) -> Floats:
     """Controls in their own units, as values of model.setting."""
     return problem.system.controls.offset + setting_scale(problem.system.controls) * x
 
 
-def to_controls(problem: Problem, settings: Floats) -> Floats:
+def to_controls(problem: ProblemData, settings: Floats) -> Floats:
     """Values of model.setting as controls in their own units, exactly within their ranges."""
     controls = problem.system.controls
     return np.clip((settings - controls.offset) / setting_scale(controls), controls.lower, controls.upper)
 
 
-def read_controls(model: pyo.ConcreteModel, problem: Problem) -> dict[str, float]:
+def read_controls(model: pyo.ConcreteModel, problem: ProblemData) -> dict[str, float]:
     """The controls at the model's current values, by name."""
     x = to_controls(problem, np.array([variable.value for variable in model.setting.values()]))
-    return dict(zip(problem.names, x.tolist(), strict=True))
+    return dict(zip(problem.system.controls.names, x.tolist(), strict=True))
 
 
-def set_start(model: pyo.ConcreteModel, problem: Problem, x: Floats, flat: bool = False) -> None:
+def set_start(model: pyo.ConcreteModel, problem: ProblemData, x: Floats, flat: bool = False) -> None:
     """Start from the power flow at these controls; where it diverges, or with `flat`, from the network's own angles."""
     grid = problem.system.controls.applied_to(problem.system.grid, x)
-    flows = problem.evaluator.run(x[None], voltages=True)
-    voltage = flows.voltage[0] if flows.converged[0] else grid.voltage
+    solved = problem.voltage_at(x)
+    voltage = grid.voltage if solved is None else solved
     if flat:
         voltage = np.where(grid.is_source, grid.voltage, grid.voltage / abs(grid.voltage))
     generated = voltage * np.conj(grid.admittance() @ voltage) - grid.injection

@@ -7,10 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from orpd_hybrid.api import compare
     from orpd_hybrid.audit.check import check
     from orpd_hybrid.audit.refine import refine
     from orpd_hybrid.bounds.bound import bound
-    from orpd_hybrid.campaign.compare import compare
     from orpd_hybrid.diagnosis.diagnose import diagnose
     from orpd_hybrid.errors import InputError, VerificationError
     from orpd_hybrid.formats.load import load
@@ -43,10 +43,10 @@ _HOMES = {
     "VerificationError": "errors",
     "bound": "bounds.bound",
     "check": "audit.check",
-    "compare": "campaign.compare",
+    "compare": "api",
     "refine": "audit.refine",
-    "diagnose": "methods.diagnosis",
-    "load": "study.load",
+    "diagnose": "diagnosis.diagnose",
+    "load": "formats.load",
     "solve": "methods.solve",
     "solve_model": "nlp.standalone",
 }

@@ -1,22 +1,23 @@
 """The optimisation problem: a system, an objective, and whether the controls keep to their steps."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, require_choice
 from orpd_hybrid.flow.evaluator import Evaluator
-from orpd_hybrid.study.objectives import OBJECTIVES
-from orpd_hybrid.util.arrays import Bools, Floats
+from orpd_hybrid.flow.snapping import snap
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats
+from orpd_hybrid.verify.agreement import require_agreement
 from orpd_hybrid.verify.verdict import Verdict, judge
 
 EVALUATORS = ("fast", "pandapower")
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +37,7 @@ class Problem:
     def __init__(self, name: str, system: System, objective: str, discrete: bool, evaluations: int | None) -> None:
         self._name, self._system, self._objective, self._discrete = name, system, objective, discrete
         self.evaluations = evaluations or min(max(2000, 100 * len(system.controls)), 20_000)
-        self._made: dict[Callable[..., Any], Any] = {}
-        if objective != "loss" and not system.grid.is_load.any():
+        if self.objective_function.needs_load_buses and not system.grid.is_load.any():
             raise InputError(f"{name}: every bus holds its voltage, so '{objective}' is not defined. Use 'loss'.")
 
     # Read-only, because solvers keep what they derive from these.
@@ -52,6 +52,10 @@ class Problem:
     @property
     def objective(self) -> str:
         return self._objective
+
+    @property
+    def objective_function(self) -> Objective:
+        return OBJECTIVES[self._objective]
 
     @property
     def discrete(self) -> bool:
@@ -82,11 +86,10 @@ class Problem:
         """
         require_choice("evaluator", evaluator, EVALUATORS)
         candidates = self._candidates(x)
-        candidates = self.system.controls.snap(candidates) if self.discrete else candidates.copy()
+        candidates = snap(self.system.controls, candidates) if self.discrete else candidates.copy()
         if evaluator == "pandapower":
             return self._replayed(candidates)
-        flows = self.evaluator.run(candidates, l_index=self.objective == "lindex")
-        objective = getattr(flows, OBJECTIVES[self.objective].metric)
+        objective, flows = self.evaluator.score(candidates, self.objective_function)
         return Batch(candidates, objective, flows.violation, flows.violation == 0, flows.converged)
 
     def _replayed(self, candidates: Floats) -> Batch:
@@ -127,11 +130,10 @@ class Problem:
         """The verdict on the starting point, on operating limits only."""
         return judge(self.system, self.system.controls.initial, ranges=False)
 
-    def once(self, make: Callable[["Problem"], T]) -> T:
-        """make(self), kept for later calls: for things as costly as Ipopt's derivatives."""
-        if make not in self._made:
-            self._made[make] = make(self)
-        return self._made[make]
+    def voltage_at(self, x: Floats) -> Complexes | None:
+        """The evaluator's node voltages at exactly these controls; None if its power flow diverges."""
+        flows = self.evaluator.run(x[None], voltages=True)
+        return flows.voltage[0] if flows.converged[0] else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, (self.name, self.system, self.objective, self.discrete, self.evaluations)
@@ -139,6 +141,16 @@ class Problem:
     def __repr__(self) -> str:
         kind = "discrete" if self.discrete else "continuous"
         return f"<Problem {self.name}: {self.objective}, {len(self.system.controls)} controls, {kind}>"
+
+
+def confirm(problem: Problem, x: Floats, steps: bool = True, convergence: bool = True) -> Verdict:
+    """pandapower's verdict on x, after checking that the evaluator finds the same.
+
+    Without `convergence`, it is no error if only one of them converges.
+    """
+    verdict = judge(problem.system, x, steps=steps and problem.discrete)
+    require_agreement(problem.system, problem.evaluator, x, verdict, problem.name, convergence)
+    return verdict
 
 
 def require_problem(problem: object) -> None:

@@ -18,7 +18,7 @@ from orpd_hybrid.util.files import write_atomically
 from orpd_hybrid.verify.verdict import Verdict
 
 FORMAT = 1
-_ABOUT_ZERO = 1e-6
+ABOUT_ZERO = 1e-6
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ class Result(Dispatch):
 
 
 def gap_percent(value: float | None, reference: float | None) -> float | None:
-    if value is None or reference is None or abs(reference) < _ABOUT_ZERO:
+    if value is None or reference is None or abs(reference) < ABOUT_ZERO:
         return None
     return 100 * (value - reference) / abs(reference)
 

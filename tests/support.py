@@ -15,7 +15,7 @@ from pypower.ext2int import ext2int
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import main
-from orpd_hybrid.methods.ipopt import Optimiser
+from orpd_hybrid.methods.ipopt import IpoptModel
 
 ROOT = Path(__file__).parent.parent
 PUBLISHED = Path(str(resources.files("orpd_cases"))) / "published"
@@ -40,7 +40,7 @@ def random_controls(problem, count, reach=0.3, seed=0):
 
 def values_of_every_setting(problem):
     """Ipopt's optimum at each setting of the discrete controls, where that is feasible."""
-    controls, optimiser, values = problem.system.controls, Optimiser(problem), []
+    controls, optimiser, values = problem.system.controls, IpoptModel(problem), []
     for setting in product(*map(controls.steps, controls.stepped)):
         x = problem.initial
         x[controls.stepped] = setting

@@ -10,15 +10,11 @@ from threadpoolctl import threadpool_limits
 from orpd_hybrid.audit.claims import Claim, Claims, judge_claim, read_claims
 from orpd_hybrid.audit.reader.solution import read_solution
 from orpd_hybrid.audit.rounding import Box, coarse_kinds, feasible_point, rounding_box
-from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.errors import InputError
-from orpd_hybrid.problem import Problem, require_problem
+from orpd_hybrid.problem import Problem, confirm, require_problem
 from orpd_hybrid.result import Dispatch
 from orpd_hybrid.util.arrays import Floats
-from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import Verdict, judge
-
-KINDS = {Kind.VOLTAGE: "voltages", Kind.TAP: "taps", Kind.SHUNT: "shunts", Kind.INJECTION: "injections"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -139,7 +135,7 @@ def _reference(problem: Problem, x: Floats, verdict: Verdict) -> tuple[float | N
 
 
 def _too_few_digits(problem: Problem, box: Box) -> Iterator[str]:
-    if coarse := [KINDS[kind] for kind in coarse_kinds(problem, box)]:
+    if coarse := [kind.settings for kind in coarse_kinds(problem, box)]:
         yield (
             f"The {' and '.join(coarse)} have too few digits to tell much: rounding alone can hide a broken limit "
             "or explain a wrong claim. Ask for more decimals, or write out the trailing zeros if the values are exact."

@@ -8,9 +8,9 @@ from decimal import Decimal
 from orpd_hybrid.audit.reader.printed import Printed, plain_unit, read_number
 from orpd_hybrid.audit.reader.solution import as_text
 from orpd_hybrid.audit.rounding import Box, coarse_kinds, furthest_value
+from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.errors import InputError, refuse_if_any, suggest
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.study.objectives import OBJECTIVES
 from orpd_hybrid.verify.verdict import Verdict
 
 Claims = Mapping[str, float | str] | Iterable[str]
@@ -78,15 +78,21 @@ def judge_claim(problem: Problem, objective: str, printed: Printed, verdict: Ver
         nearest = min(max(claimed, low), high)
         span = (low, high) if is_coarse and high - low > 2 * allowed else None
     reproduced = nearest is not None and abs(nearest - claimed) <= allowed
-    hint = "" if reproduced or value is None or objective != "loss" else _unit_hint(problem, printed, value)
+    hint = (
+        ""
+        if reproduced or value is None or OBJECTIVES[objective].unit != "MW"
+        else _unit_hint(problem, objective, printed, value)
+    )
     return Claim(objective, claimed, f"{printed.number:f}", half_digit, value, nearest, reproduced, span, hint)
 
 
-def _unit_hint(problem: Problem, printed: Printed, loss_mw: float) -> str:
+def _unit_hint(problem: Problem, objective: str, printed: Printed, value_mw: float) -> str:
     base_mva = float(problem.system.grid.base_mva)
     for unit, scale in ((f"p.u. on {base_mva:g} MVA", Decimal(str(base_mva))), ("kW", Decimal("0.001"))):
         converted = printed.number * scale.normalize()
-        near = _NEAR * abs(loss_mw) + float(printed.half_digit * scale)
-        if converted and not 0.5 < scale < 2 and abs(float(converted) - loss_mw) <= near:
-            return f"The claim {printed.number:f} looks like {unit}. If it is, claim it in MW: loss={converted:f}."
+        near = _NEAR * abs(value_mw) + float(printed.half_digit * scale)
+        if converted and not 0.5 < scale < 2 and abs(float(converted) - value_mw) <= near:
+            return (
+                f"The claim {printed.number:f} looks like {unit}. If it is, claim it in MW: {objective}={converted:f}."
+            )
     return ""

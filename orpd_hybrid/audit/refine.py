@@ -14,11 +14,10 @@ from orpd_hybrid.methods.polish import least_violating, polish, rounding_stage
 from orpd_hybrid.methods.reference import Reference, reference
 from orpd_hybrid.methods.run import Progress, Run
 from orpd_hybrid.methods.solve import conclude
-from orpd_hybrid.problem import Problem, require_controls
+from orpd_hybrid.problem import Problem, confirm, require_controls
 from orpd_hybrid.result import Result
 from orpd_hybrid.search.coyote import ICOA
 from orpd_hybrid.util.arrays import Floats
-from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import Verdict, judge
 
 _STILL_PU = 1e-6  # Ipopt stops this short of a bound

@@ -13,10 +13,11 @@ from orpd_hybrid.audit.excess import limit_excess
 from orpd_hybrid.audit.reader.values import Solution
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE
-from orpd_hybrid.problem import Problem
-from orpd_hybrid.study.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives.voltage_deviation import VoltageDeviation
+from orpd_hybrid.flow.snapping import snap
+from orpd_hybrid.problem import Problem, confirm
 from orpd_hybrid.util.arrays import Floats
-from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import Verdict, judge
 
 _INSIDE = 0.999  # a value exactly half a digit away could be printed either way
@@ -26,10 +27,8 @@ _MOST_SLOPES = 4_000_000
 _ROUNDS = 8
 _MOST_GRADIENTS = 200
 _MOST_DESCENT_FLOWS = 20_000
-# Three decimals of a voltage or a ratio leave several Mvar of a generator's output open.
-_COARSE_PU = {Kind.VOLTAGE: 4e-4, Kind.TAP: 4e-4, Kind.SHUNT: 4e-3, Kind.INJECTION: 4e-3}
 
-Readings = Callable[[Floats], Floats]  # from candidates to a row of figures for each; NaN where the flow diverges
+Measure = Callable[[Floats], Floats]  # from candidates to a row of figures for each; NaN where the flow diverges
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +46,7 @@ def rounding_box(problem: Problem, solution: Solution) -> Box:
     controls, x = problem.system.controls, solution.values
     allowance = np.where(solution.half_digit > CONTROL_TOLERANCE / 100, solution.half_digit, 0.0)
     stepped = controls.stepped if problem.discrete else controls.stepped[:0]
-    nearest = controls.snap(x) if problem.discrete else x
+    nearest = snap(controls, x) if problem.discrete else x
     allowance[stepped[abs(nearest - x)[stepped] <= CONTROL_TOLERANCE]] = 0
     low = np.maximum(x - _INSIDE * allowance, controls.lower)
     high = np.minimum(x + _INSIDE * allowance, controls.upper)
@@ -66,7 +65,7 @@ def coarse_kinds(problem: Problem, box: Box) -> list[Kind]:
     """The kinds of control that were printed with too few digits to tell much."""
     controls = problem.system.controls
     allowance_pu = box.allowance * abs(controls.gain)
-    return [kind for kind in Kind if (allowance_pu[controls.of_kind(kind)] > _COARSE_PU[kind]).any()]
+    return [kind for kind in Kind if (allowance_pu[controls.of_kind(kind)] > kind.coarse_rounding_pu).any()]
 
 
 def feasible_point(problem: Problem, box: Box) -> tuple[Floats, Verdict] | None:
@@ -76,7 +75,7 @@ def feasible_point(problem: Problem, box: Box) -> tuple[Floats, Verdict] | None:
     controls, low, high = problem.system.controls, box.low.copy(), box.high.copy()
     x = _inside_limits(problem, box.centre, low, high)
     if x is not None and problem.discrete and (high > low)[controls.stepped].any():
-        x = controls.snap(x)
+        x = snap(controls, x)
         low[controls.stepped] = high[controls.stepped] = x[controls.stepped]
         x = _inside_limits(problem, x, low, high)
     if x is None:
@@ -108,8 +107,8 @@ def furthest_value(problem: Problem, box: Box, objective: str, target: float) ->
     """pandapower's value at the point of the box that was found to go furthest towards the target, or past it."""
 
     def values(x: Floats) -> Floats:
-        flows = problem.evaluator.run(x, l_index=objective == "lindex")
-        return np.where(flows.converged, getattr(flows, OBJECTIVES[objective].metric), np.nan)[:, None]
+        scores, flows = problem.evaluator.score(x, OBJECTIVES[objective])
+        return np.where(flows.converged, scores, np.nan)[:, None]
 
     if target < values(box.centre[None])[0, 0]:
         best = _descend(problem, values, _lowest(problem, values, box, objective, target), box, target)
@@ -118,7 +117,7 @@ def furthest_value(problem: Problem, box: Box, objective: str, target: float) ->
     return judge(problem.system, best).value(objective)
 
 
-def _descend(problem: Problem, values: Readings, x: Floats, box: Box, target: float) -> Floats:
+def _descend(problem: Problem, values: Measure, x: Floats, box: Box, target: float) -> Floats:
     """In the wide box of a table with few digits the objective is curved, and linear programs stop short."""
     from scipy.optimize import minimize
 
@@ -141,7 +140,7 @@ def _descend(problem: Problem, values: Readings, x: Floats, box: Box, target: fl
     return np.clip(box.low + found.x * width, box.low, box.high) if found.fun < 0 else x
 
 
-def _highest(problem: Problem, values: Readings, box: Box, target: float) -> Floats:
+def _highest(problem: Problem, values: Measure, box: Box, target: float) -> Floats:
     """The objectives are convex or nearly linear in the box, so they are highest at one of its corners."""
     best, most = box.centre, -np.inf
     for x in (box.centre, box.high, box.low):
@@ -156,15 +155,15 @@ def _highest(problem: Problem, values: Readings, box: Box, target: float) -> Flo
     return best
 
 
-def _lowest(problem: Problem, values: Readings, box: Box, objective: str, target: float) -> Floats:
+def _lowest(problem: Problem, values: Measure, box: Box, objective: str, target: float) -> Floats:
     x = best = box.centre
     width, planes, heights = box.high - box.low, [], []
     least = value = values(x[None])[0, 0]
     for _ in range(_ROUNDS):
         if least <= target:
             break
-        if objective == "tvd":
-            x = _least_deviation(problem, x, box)
+        if linear_program := _LINEAR_PROGRAMS.get(type(OBJECTIVES[objective])):
+            x = linear_program(problem, x, box)
         elif (slope := _slopes(problem, values, x, width)) is not None:
             # Cutting planes, since the L-index has a kink wherever its worst bus changes.
             planes.append(slope[0])
@@ -201,6 +200,10 @@ def _least_deviation(problem: Problem, x: Floats, box: Box) -> Floats:
     return _minimax(*both, x, box.low, box.high, ceilings=sparse.vstack([each, each]))
 
 
+# Objectives with a kink at many buses, for which cutting planes would need too many rounds.
+_LINEAR_PROGRAMS: dict[type, Callable[[Problem, Floats, Box], Floats]] = {VoltageDeviation: _least_deviation}
+
+
 def _minimax(
     slopes: Floats,
     heights: Floats,
@@ -230,14 +233,14 @@ def _in_widths(move: Floats, width: Floats) -> Floats:
     return move / np.where(width > 0, width, np.inf)
 
 
-def _slopes(problem: Problem, readings: Readings, x: Floats, width: Floats) -> Floats | None:
+def _slopes(problem: Problem, measure: Measure, x: Floats, width: Floats) -> Floats | None:
     """By reading and control: the change over the box's whole width. None if a power flow diverges."""
-    free, now = np.flatnonzero(width > 0), readings(x[None])[0]
+    free, now = np.flatnonzero(width > 0), measure(x[None])[0]
     slopes = np.zeros((len(now), len(x)))
     for first in range(0, len(free), _BATCH):
         chosen = free[first : first + _BATCH]
         difference = _DIFFERENCE_PU / np.maximum(abs(problem.system.controls.gain[chosen]), _DIFFERENCE_PU)
         moved = np.tile(x, (len(chosen), 1))
         moved[np.arange(len(chosen)), chosen] += difference
-        slopes[:, chosen] = (readings(moved) - now).T * (width[chosen] / difference)
+        slopes[:, chosen] = (measure(moved) - now).T * (width[chosen] / difference)
     return slopes if len(free) and np.isfinite(slopes).all() and np.isfinite(now).all() else None

@@ -9,19 +9,19 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from orpd_hybrid.bounds.objectives import OBJECTIVE_FORMS
 from orpd_hybrid.bounds.relaxation import Relaxation, require_covered, work
 from orpd_hybrid.bounds.search import Search
 from orpd_hybrid.bounds.solver import minimise
 from orpd_hybrid.core.fingerprint import system_fingerprint
+from orpd_hybrid.core.objectives.loss import Loss
 from orpd_hybrid.errors import InputError, VerificationError, abridge
 from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.solve import solve
 from orpd_hybrid.problem import Problem, require_problem
-from orpd_hybrid.result import Result
+from orpd_hybrid.result import ABOUT_ZERO, FORMAT, Result
 from orpd_hybrid.util.deadline import Deadline
 
-FORMAT = 1
-_ABOUT_ZERO = 1e-6
 _AGREEMENT = 1e-6  # relative: how closely the equations are checked against pandapower
 _DIGITS = 7
 _WEAK_PERCENT = 5.0
@@ -50,7 +50,7 @@ class Bound:
 
     @property
     def gap_percent(self) -> float | None:
-        if self.bound is None or self.best is None or abs(self.best) < _ABOUT_ZERO:
+        if self.bound is None or self.best is None or abs(self.best) < ABOUT_ZERO:
             return None
         return 100 * (self.best - self.bound) / abs(self.best)
 
@@ -102,14 +102,14 @@ def bound(
     prover = _Prover(problem, value, deadline, progress or (lambda step, share: None))
     with threadpool_limits(1):
         proven = prover.run()
-    infeasible, lowest = proven == math.inf, _rounded_down(proven, problem.objective)
-    if value is not None and (infeasible or (lowest is not None and lowest > value + _ABOUT_ZERO**2)):
+    infeasible, lowest = proven == math.inf, _rounded_down(proven, problem.objective_function.lowest)
+    if value is not None and (infeasible or (lowest is not None and lowest > value + ABOUT_ZERO**2)):
         raise VerificationError(
             f"{problem.name}: pandapower finds a feasible {problem.objective} of {value}, and the relaxation excludes "
             "it. No bound is given. Please report this with the network."
         )
     notices = [*problem.system.notices, *prover.notices]
-    if value is not None and lowest is not None and value - lowest > max(value * _WEAK_PERCENT / 100, _ABOUT_ZERO):
+    if value is not None and lowest is not None and value - lowest > max(value * _WEAK_PERCENT / 100, ABOUT_ZERO):
         notices.append("This bound is weak: it is true, but the gap says little about how good the best dispatch is.")
     seconds = time.perf_counter() - began
     return Bound(problem, lowest, value, infeasible, prover.kind, prover.solves, seconds, tuple(notices))
@@ -117,15 +117,16 @@ def bound(
 
 def _is_same(one: Problem, other: Problem) -> bool:
     """A problem may have been loaded twice, or have come from another process."""
-    keys = [(each.objective, each.discrete, system_fingerprint(each.system)) for each in (one, other)]
-    return keys[0] == keys[1]
+    if (one.objective, one.discrete) != (other.objective, other.discrete):
+        return False
+    return one.system is other.system or system_fingerprint(one.system) == system_fingerprint(other.system)
 
 
-def _rounded_down(proven: float, objective: str) -> float | None:
+def _rounded_down(proven: float, floor: float) -> float | None:
     if not math.isfinite(proven):
         return None
     lowest = float(Context(_DIGITS, ROUND_FLOOR).create_decimal(proven - _AGREEMENT * abs(proven)))
-    return lowest if objective == "loss" else max(lowest, 0.0)  # a branch may have negative resistance
+    return max(lowest, floor)
 
 
 class _Prover:
@@ -138,15 +139,20 @@ class _Prover:
 
     def run(self) -> float:
         """The bound: inf if no feasible point exists, and -inf if nothing is proven."""
-        problem, best = self._problem, self._best
+        problem, best, objective = self._problem, self._best, self._problem.objective_function
         self._progress("bound: relaxation", None)
-        if problem.objective == "lindex" and best is None:
-            if self._prove(Relaxation(problem.system, "loss", problem.discrete)) == math.inf:
+        if type(objective) not in OBJECTIVE_FORMS:
+            self.notices.append(f"There is no bound: '{objective.name}' has no relaxation.")
+            return -math.inf
+        if OBJECTIVE_FORMS[type(objective)].needs_cap and best is None:
+            if self._prove(Relaxation(problem.system, Loss(), problem.discrete)) == math.inf:
                 return math.inf
-            self.notices.append("There is no bound: that on the L-index needs a feasible dispatch to start from.")
+            self.notices.append(
+                f"There is no bound: that on the {objective.title} needs a feasible dispatch to start from."
+            )
             return -math.inf
         cap = max(1.001 * (best or 0.0), 1e-3)
-        return self._prove(Relaxation(problem.system, problem.objective, problem.discrete, cap))
+        return self._prove(Relaxation(problem.system, objective, problem.discrete, cap))
 
     def _prove(self, relaxation: Relaxation) -> float:
         deadline, objective, ranges = self._deadline, relaxation.objective, relaxation.ranges

@@ -11,7 +11,7 @@ from orpd_hybrid.bounds.conic import Constraints, Form
 from orpd_hybrid.bounds.equations import Equations
 from orpd_hybrid.bounds.lifting import Lifting, Link
 from orpd_hybrid.bounds.ranges import Ranges
-from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.util.arrays import Floats
 
 _SIGNS = (1, -1)  # sign * (value - end) >= 0 for the lower end and the upper one
@@ -26,7 +26,7 @@ def add_ranges(rows: Constraints, equations: Equations, ranges: Ranges) -> None:
     for tap in lifting.taps.values():
         add_real_ratio(rows, lifting, [tap.outer], [tap.inner], ranges.ratio(tap))
     for control, above in equations.above.items():
-        if controls.kind[control] != Kind.TAP:
+        if controls.effect[control] != Effect.RATIO:
             below, scale = equations.squared(equations.below[control]), abs(controls.gain[control]) / lifting.power_unit
             for sign, end in zip(_SIGNS, ranges.setting[control], strict=True):
                 rows.nonnegative(sign * scale * (above - end * below))

@@ -6,7 +6,7 @@ import numpy as np
 
 from orpd_hybrid.bounds.conic import ONE, Constraints, Form, total
 from orpd_hybrid.bounds.lifting import UNIT, Lifting
-from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA
 
 _MISMATCH_PU = 1e-8  # what a converged power flow may leave in a balance
@@ -33,7 +33,7 @@ def node_powers(lifting: Lifting, product: Product, scaled: dict[int, Form]) -> 
     for branch, (start, end) in enumerate(end_powers(lifting, product)):
         parts[grid.branches.from_node[branch]].append(start)
         parts[grid.branches.to_node[branch]].append(end)
-    for index in controls.of_kind(Kind.SHUNT).tolist():
+    for index in controls.with_effect(Effect.ADMITTANCE).tolist():
         control, node = controls[index], int(controls.target[index])
         parts[node].append(control.offset * product(node, node) + np.conj(control.gain) * scaled[index])
     return [total(each) for each in parts]
@@ -58,14 +58,14 @@ class Equations:
             control = controls[tap.control]
             ratio = product(tap.outer, tap.inner).real - control.offset * product(tap.inner, tap.inner)
             self.above[tap.control], self.below[tap.control] = ratio * (1 / control.gain.real), tap.inner
-        for index in np.flatnonzero(np.isin(controls.kind, (Kind.SHUNT, Kind.INJECTION))).tolist():
-            node = int(controls.target[index]) if controls.kind[index] == Kind.SHUNT else UNIT
+        for index in np.flatnonzero(np.isin(controls.effect, (Effect.ADMITTANCE, Effect.INJECTION))).tolist():
+            node = int(controls.target[index]) if controls.effect[index] == Effect.ADMITTANCE else UNIT
             self.above[index], self.below[index] = setting_variable(lifting, index, node, node), node
 
         self.ends = end_powers(lifting, product)
         powers = node_powers(lifting, product, self.above)
         self._output = [power - fixed for power, fixed in zip(powers, grid.injection.tolist(), strict=True)]
-        for index in controls.of_kind(Kind.INJECTION).tolist():
+        for index in controls.with_effect(Effect.INJECTION).tolist():
             control = controls[index]
             self._output[control.target] -= control.gain * self.above[index] + control.offset
 

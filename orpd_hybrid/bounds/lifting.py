@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from orpd_hybrid.bounds.cliques import Clique
 from orpd_hybrid.bounds.conic import Form
-from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.system import System
 from orpd_hybrid.util.arrays import Floats
 
@@ -44,7 +44,7 @@ class Lifting:
         self.system, self.phasors = system, len(grid)
         self.inner, self.fixed_ratio = branches.from_node.copy(), branches.ratio.copy()
         self.taps: dict[int, Tap] = {}  # by branch
-        for control in controls.of_kind(Kind.TAP).tolist():
+        for control in controls.with_effect(Effect.RATIO).tolist():
             branch = int(controls.target[control])
             tap = Tap(control, int(branches.from_node[branch]), self.new_phasor(), int(branches.to_node[branch]))
             self.taps[branch], self.inner[branch], self.fixed_ratio[branch] = tap, tap.inner, 1.0

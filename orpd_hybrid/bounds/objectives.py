@@ -11,12 +11,20 @@ from orpd_hybrid.bounds.cuts import add_real_ratio
 from orpd_hybrid.bounds.equations import Equations, node_powers, setting_variable
 from orpd_hybrid.bounds.lifting import Lifting
 from orpd_hybrid.bounds.ranges import Ranges
-from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.controls import Effect
+from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.objectives.l_index import LIndex
+from orpd_hybrid.core.objectives.loss import Loss
+from orpd_hybrid.core.objectives.voltage_deviation import VoltageDeviation
 
 
-class Objective:
+class ObjectiveForm:
     form: Form
     unit = 1.0  # of the form, in the objective's own unit
+    needs_cap = False  # whether the form holds only for points whose objective is at most a given cap
+
+    def __init__(self, lifting: Lifting, equations: Equations, cap: float) -> None:
+        raise NotImplementedError
 
     def value(self, level: float) -> float:
         """The objective where the form has this level."""
@@ -38,18 +46,18 @@ class Objective:
         """The constraints that depend on the ranges."""
 
 
-class Loss(Objective):
-    def __init__(self, lifting: Lifting, equations: Equations) -> None:
+class LossForm(ObjectiveForm):
+    def __init__(self, lifting: Lifting, equations: Equations, cap: float) -> None:
         grid = lifting.system.grid
         counted = np.flatnonzero(grid.branches.counts_as_loss)
         self.form = total(end.real for branch in counted for end in equations.ends[branch]) * (1 / lifting.power_unit)
         self.unit = lifting.power_unit * grid.base_mva
 
 
-class VoltageDeviation(Objective):
+class VoltageDeviationForm(ObjectiveForm):
     """d = |v - 1| is held above its convex envelope in v**2: the curve below 1 p.u., and a chord above."""
 
-    def __init__(self, lifting: Lifting) -> None:
+    def __init__(self, lifting: Lifting, equations: Equations, cap: float) -> None:
         loads = np.flatnonzero(lifting.system.grid.is_load).tolist()
         self.deviation = {node: lifting.variable(1.0, node) for node in loads}
         self.form = total(self.deviation.values())
@@ -63,12 +71,14 @@ class VoltageDeviation(Objective):
                 rows.nonnegative(deviation + 1 - (squared + lower * upper) * (1 / (lower + upper)))
 
 
-class LIndex(Objective):
+class LIndexForm(ObjectiveForm):
     """The drop D = V - E from the no-load voltage E is one more phasor wherever no source holds the voltage.
 
     The form is the square of the index, u, with |D|**2 <= u |V|**2 at every load bus. It is good only for points
     whose index is at most `cap`.
     """
+
+    needs_cap = True
 
     def __init__(self, lifting: Lifting, equations: Equations, cap: float) -> None:
         grid, controls = lifting.system.grid, lifting.system.controls
@@ -80,7 +90,7 @@ class LIndex(Objective):
         # By shunt: its setting times the products of (V, D) with themselves.
         self.scaled: dict[int, list[list[Form]]] = {}
         by_voltage, by_drop = {}, {}
-        for index in controls.of_kind(Kind.SHUNT).tolist():
+        for index in controls.with_effect(Effect.ADMITTANCE).tolist():
             by_voltage[index] = by_drop[index] = Form()
             if (node := int(controls.target[index])) in self.drop:
                 real, imaginary = (setting_variable(lifting, index, node, self.drop[node]) for _ in range(2))
@@ -139,3 +149,11 @@ class LIndex(Objective):
             plain = lifting.gram(*[(node, drop[node])] * 2)
             for sign, end in zip((scale, -scale), ranges.setting[index], strict=True):
                 rows.semidefinite([[sign * (scaled[i][j] - end * plain[i][j]) for j in (0, 1)] for i in (0, 1)])
+
+
+# An objective that is missing here gets no bound.
+OBJECTIVE_FORMS: dict[type[Objective], type[ObjectiveForm]] = {
+    Loss: LossForm,
+    VoltageDeviation: VoltageDeviationForm,
+    LIndex: LIndexForm,
+}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from orpd_hybrid.bounds.lifting import Lifting, Tap
-from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from orpd_hybrid.core.steps import Steps
 from orpd_hybrid.util.arrays import Floats
@@ -38,7 +38,7 @@ class Ranges:
         setting = np.column_stack([controls.lower, controls.upper]) + _PAST_TOLERANCE
         ranges = cls(lifting, discrete, np.tile([0.0, np.inf], (lifting.phasors, 1)), setting, {}, {})
         held = np.column_stack([abs(grid.voltage)] * 2)
-        for control in controls.of_kind(Kind.VOLTAGE):  # as in `Controls.applied_to`, the last one counts
+        for control in controls.with_effect(Effect.VOLTAGE):  # as in `Controls.applied_to`, the last one counts
             held[controls.target[control]] = ranges.effect(control)
         for node in range(len(grid)):
             if grid.is_source[node]:

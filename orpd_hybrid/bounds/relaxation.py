@@ -10,10 +10,11 @@ from orpd_hybrid.bounds.conic import Constraints, Program, total
 from orpd_hybrid.bounds.cuts import add_cuts, add_ranges
 from orpd_hybrid.bounds.equations import Equations
 from orpd_hybrid.bounds.lifting import Lifting
-from orpd_hybrid.bounds.objectives import LIndex, Loss, Objective, VoltageDeviation
+from orpd_hybrid.bounds.objectives import OBJECTIVE_FORMS
 from orpd_hybrid.bounds.ranges import Ranges
 from orpd_hybrid.bounds.solver import minimise
-from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.controls import Effect
+from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import refuse_if_any
 from orpd_hybrid.problem import Problem
@@ -33,7 +34,7 @@ def _not_covered(system: System) -> Iterator[str]:
     for control in system.controls:
         if not math.isfinite(control.upper - control.lower):
             yield f"{control.name} has no finite range, and the bound needs one. Give it one."
-        elif control.kind == Kind.TAP:
+        elif control.effect == Effect.RATIO:
             ends = (control.offset + control.gain.real * end for end in (control.lower, control.upper))
             if min(ends) < 1e-3 or control.gain.imag or not control.gain.real:
                 yield f"{control.name} does not set a real, positive ratio, so the bound does not cover it. Fix it."
@@ -44,14 +45,10 @@ def _not_covered(system: System) -> Iterator[str]:
 class Relaxation:
     """`cap` is for the L-index: the relaxation then holds only the points whose index is at most that."""
 
-    def __init__(self, system: System, objective: str, discrete: bool, cap: float = 1.0) -> None:
+    def __init__(self, system: System, objective: Objective, discrete: bool, cap: float = 1.0) -> None:
         self.lifting = lifting = Lifting(system)
         self.equations = Equations(lifting)
-        self.objective: Objective
-        if objective == "lindex":
-            self.objective = LIndex(lifting, self.equations, cap)
-        else:
-            self.objective = Loss(lifting, self.equations) if objective == "loss" else VoltageDeviation(lifting)
+        self.objective = OBJECTIVE_FORMS[type(objective)](lifting, self.equations, cap)
         self.ranges = Ranges.of_study(lifting, discrete)
         self.objective.limit_phasors(self.ranges)
         self.use(self.cliques(semidefinite=False))

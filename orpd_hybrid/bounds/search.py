@@ -17,7 +17,7 @@ from orpd_hybrid.bounds.ranges import Ranges
 from orpd_hybrid.bounds.relaxation import Relaxation
 from orpd_hybrid.bounds.solver import Outcome, minimise
 from orpd_hybrid.bounds.tightening import Quantity, Tightener, What, suspects
-from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.util.deadline import Deadline
 
 _BRISK = 0.3  # while a round closes this share of the gap, the cut-off stays high
@@ -146,7 +146,7 @@ class Search:
             if steps is not None and len(steps) < 2:
                 continue
             value = above.at(x).real / max(equations.squared(equations.below[control]).at(x).real, 1e-9)
-            is_tap, size = controls.kind[control] == Kind.TAP, abs(controls.gain[control])
+            is_tap, size = controls.effect[control] == Effect.RATIO, abs(controls.gain[control])
             if steps is not None:
                 weight = size if is_tap else size / ranges.lifting.power_unit / 10
                 off_step.append((abs(steps[steps.nearest(value)[0]] - value) * weight, control, value))

@@ -10,7 +10,7 @@ import numpy as np
 
 from orpd_hybrid.bounds.conic import Form
 from orpd_hybrid.bounds.lifting import UNIT, Link
-from orpd_hybrid.bounds.objectives import VoltageDeviation
+from orpd_hybrid.bounds.objectives import VoltageDeviationForm
 from orpd_hybrid.bounds.ranges import Ranges, narrow
 from orpd_hybrid.bounds.relaxation import Relaxation
 from orpd_hybrid.bounds.solver import Outcome, least_ratio
@@ -56,7 +56,7 @@ def suspects(relaxation: Relaxation, outcome: Outcome) -> dict[Quantity, float]:
             shifted = admittance * abs(cmath.phase(w(far, near) * w(tap.outer, far))) * abs((start - end).real)
             gains[Quantity(What.ANGLE, index)] = shifted
             gains[Quantity(What.SETTING, tap.control)] = _TAP_SHARE * (shifted + absorbed)
-    if isinstance(relaxation.objective, VoltageDeviation):
+    if isinstance(relaxation.objective, VoltageDeviationForm):
         for node, deviation in relaxation.objective.deviation.items():
             gains[Quantity(What.VOLTAGE, node)] = abs(math.sqrt(abs(w(node, node))) - 1) - deviation.at(x).real
     return gains

@@ -15,7 +15,7 @@ _MOST_KEPT = 3
 _kept: dict[bytes, Any] = {}  # in a worker: its latest problems, with their compiled models
 
 
-class Parcel(Generic[T]):
+class Payload(Generic[T]):
     """Packed once however many tasks carry it, and not at all if it stays in this process."""
 
     def __init__(self, content: T, code: object = None, keep: bool = False) -> None:

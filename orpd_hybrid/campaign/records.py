@@ -13,12 +13,13 @@ from pydantic import BaseModel, Field
 
 from orpd_hybrid.campaign.fingerprint import optimiser_fingerprint
 from orpd_hybrid.core.fingerprint import system_fingerprint
-from orpd_hybrid.core.profile import Envelope, Numbers, Profile
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.methods.population.search import default_penalty
 from orpd_hybrid.methods.spec import Method
 from orpd_hybrid.nlp.versions import versions
 from orpd_hybrid.problem import Problem
+from orpd_hybrid.study.schema import ObjectiveName
+from orpd_hybrid.verify.profile import Envelope, Numbers, Profile
 
 FORMAT = 1
 Index = Annotated[int, Field(ge=0)]
@@ -26,7 +27,7 @@ Index = Annotated[int, Field(ge=0)]
 
 class ProblemRecord(BaseModel):
     study: str
-    objective: Literal["loss", "tvd", "lindex"]
+    objective: ObjectiveName
     discrete: bool
     evaluations: int
     fingerprint: str
@@ -45,7 +46,7 @@ class ProblemRecord(BaseModel):
         system = problem.system
         return cls(
             study=problem.name,
-            objective=problem.objective,  # type: ignore[arg-type]
+            objective=problem.objective,
             discrete=problem.discrete,
             evaluations=int(evaluations or problem.evaluations),
             fingerprint=system_fingerprint(system),

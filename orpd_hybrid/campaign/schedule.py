@@ -5,14 +5,12 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from orpd_hybrid.campaign.payload import Parcel
+from orpd_hybrid.campaign.payload import Payload
 from orpd_hybrid.campaign.records import Campaign, RunsEntry, ValueEntry
 from orpd_hybrid.campaign.tasks import RunsTask, ValueTask, find_bound, find_reference, lower_reference
 from orpd_hybrid.campaign.workers import Workers
-from orpd_hybrid.methods.reference import WITHOUT_IPOPT
 from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.spec import Method
-from orpd_hybrid.nlp.binding import has_ipopt
 from orpd_hybrid.problem import Problem
 
 MOST_RUNS_IN_LOCKSTEP = 25
@@ -30,18 +28,13 @@ def rough_seconds(problem: Problem, method: Method, budget: int) -> float:
     return verdict + ipopt * (30 if method.name == "hybrid" else 1)
 
 
-def _find_reference(problem: Problem) -> tuple[float | None, str]:
-    """Runs on a worker, which is where Ipopt has to be."""
-    return find_reference(problem) if has_ipopt() else (None, WITHOUT_IPOPT)
-
-
 class Schedule:
     def __init__(self, campaign: Campaign, problems: Sequence[Problem], methods: Sequence[Method]) -> None:
         if not all(method.is_search for method in methods):
             problems = [copy.copy(problem) for problem in problems]  # with no reference yet, so that it can be timed
         self._campaign, self._problems, self._methods = campaign, problems, methods
-        self._problem_parcels = [Parcel(problem, keep=True) for problem in problems]
-        self.method_parcels = [Parcel(method, code=method.optimiser) for method in methods]
+        self._problem_payloads = [Payload(problem, keep=True) for problem in problems]
+        self.method_payloads = [Payload(method, code=method.optimiser) for method in methods]
         self._missing = {
             (problem, method): seeds
             for problem in range(len(problems))
@@ -66,7 +59,7 @@ class Schedule:
     def work(
         self, workers: Workers, bound: bool, keep: Callable[[RunsEntry | ValueEntry], None], progress: Progress
     ) -> None:
-        campaign, parcels = self._campaign, list(enumerate(self._problem_parcels))
+        campaign, payloads = self._campaign, list(enumerate(self._problem_payloads))
 
         def find(step: str, tasks: list[ValueTask]) -> None:
             if tasks:
@@ -76,12 +69,12 @@ class Schedule:
                 if entry.value is not None or entry.kind == "bound" or campaign.reference(entry.problem) is None:
                     keep(entry)
 
-        unknown = [(index, parcel) for index, parcel in parcels if campaign.reference(index) is None]
-        find("references", [ValueTask(index, parcel, "reference", _find_reference) for index, parcel in unknown])
+        unknown = [(index, payload) for index, payload in payloads if campaign.reference(index) is None]
+        find("references", [ValueTask(index, payload, "reference", find_reference) for index, payload in unknown])
         self._run(workers, keep, progress)
-        find("references", [task for index, parcel in parcels if (task := self._lowering(index, parcel))])
-        unknown = [(index, parcel) for index, parcel in parcels if bound and campaign.bound(index) is None]
-        find("bounds", [ValueTask(index, parcel, "bound", find_bound) for index, parcel in unknown])
+        find("references", [task for index, payload in payloads if (task := self._lowering(index, payload))])
+        unknown = [(index, payload) for index, payload in payloads if bound and campaign.bound(index) is None]
+        find("bounds", [ValueTask(index, payload, "bound", find_bound) for index, payload in unknown])
 
     def _run(self, workers: Workers, keep: Callable[[RunsEntry], None], progress: Progress) -> None:
         tasks, size = self._tasks(workers.count), self._campaign.experiment.size
@@ -107,15 +100,15 @@ class Schedule:
                 math.ceil(self.runs_left / workers),
             )
             count = math.ceil(len(seeds) / max(1, int(most)))
-            parcels = self._problem_parcels[problem], self.method_parcels[method]
+            payloads = self._problem_payloads[problem], self.method_payloads[method]
             budget = self._campaign.experiment.problems[problem].evaluations
             for part in range(count):
                 share = seeds[part * len(seeds) // count : (part + 1) * len(seeds) // count]
-                tasks.append(RunsTask((problem, method), *parcels, tuple(share), budget))
+                tasks.append(RunsTask((problem, method), *payloads, tuple(share), budget))
         return tasks
 
-    def _lowering(self, index: int, parcel: Parcel[Problem]) -> ValueTask | None:
+    def _lowering(self, index: int, payload: Payload[Problem]) -> ValueTask | None:
         best, known = self._campaign.best_feasible(index), self._campaign.reference(index)
         if best is None or best.value is None or (known is not None and best.value >= known * (1 - 1e-5)):
             return None
-        return ValueTask(index, parcel, "reference", partial(lower_reference, best))
+        return ValueTask(index, payload, "reference", partial(lower_reference, best))

@@ -3,24 +3,23 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from importlib import import_module
 from typing import Literal
 
 import numpy as np
 
-import orpd_hybrid as orpd
-from orpd_hybrid.campaign.payload import Parcel
+from orpd_hybrid.campaign.payload import Payload
 from orpd_hybrid.campaign.records import RunRecord, RunsEntry, ValueEntry, environment
-from orpd_hybrid.core.profile import Profile, numbers
+from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.errors import InputError, VerificationError
 from orpd_hybrid.methods.population.search import polish_stage, search
-from orpd_hybrid.methods.reference import lowered, reference
+from orpd_hybrid.methods.reference import WITHOUT_IPOPT, lowered, reference
 from orpd_hybrid.methods.run import Run
+from orpd_hybrid.methods.session import Session
 from orpd_hybrid.methods.solve import ipopt_stages
 from orpd_hybrid.methods.spec import Method
-from orpd_hybrid.problem import Problem
-from orpd_hybrid.report.terminal.result import unenforced_note
-from orpd_hybrid.verify.agreement import confirm
+from orpd_hybrid.nlp.binding import has_ipopt, require_ipopt
+from orpd_hybrid.problem import Problem, confirm
+from orpd_hybrid.verify.profile import Profile, numbers
 
 _MOST_ERROR_CHARACTERS = 500
 
@@ -30,7 +29,7 @@ class ValueTask:
     """Finds one figure for a problem."""
 
     index: int
-    problem: Parcel[Problem]
+    problem: Payload[Problem]
     kind: Literal["reference", "bound"]
     find: Callable[[Problem], tuple[float | None, str]]
 
@@ -46,7 +45,9 @@ class ValueTask:
 
 
 def find_reference(problem: Problem) -> tuple[float | None, str]:
-    problem.once(_reference_seconds)
+    if not has_ipopt():  # asked here, on the worker, which is where Ipopt has to be
+        return None, WITHOUT_IPOPT
+    _reference_seconds(problem)
     found = reference(problem)
     return found.value, found.note
 
@@ -60,19 +61,23 @@ def lower_reference(best: RunRecord, problem: Problem) -> tuple[float | None, st
 
 
 def find_bound(problem: Problem) -> tuple[float | None, str]:
-    found = orpd.bound(problem)
+    from orpd_hybrid.bounds.bound import bound  # slow to import, and most campaigns do without
+
+    found = bound(problem)
     notices = [notice for notice in found.notices if notice not in problem.system.notices]
     return found.bound, "It is proven that no dispatch holds every limit." if found.infeasible else " ".join(notices)
 
 
 def _reference_seconds(problem: Problem) -> float:
     """The cost of the model and its relaxation, which runs share but which each would pay on its own."""
-    for module in ("pyomo.environ", "casadi", "cyipopt"):
-        import_module(module)
-    _warm_up(problem)
-    began = time.perf_counter()
-    reference(problem)
-    return time.perf_counter() - began
+    session = Session.of(problem)
+    if session.reference_seconds is None:
+        require_ipopt()  # so that its import is not timed
+        _warm_up(problem)
+        began = time.perf_counter()
+        reference(problem)
+        session.reference_seconds = time.perf_counter() - began
+    return session.reference_seconds
 
 
 def _warm_up(problem: Problem, repair: bool = False) -> None:
@@ -87,8 +92,8 @@ class RunsTask:
     """Runs of one method on one problem. What a run finds does not depend on the others in its task."""
 
     indices: tuple[int, int]
-    problem: Parcel[Problem]
-    method: Parcel[Method]
+    problem: Payload[Problem]
+    method: Payload[Method]
     seeds: tuple[int, ...]
     budget: int
 
@@ -121,12 +126,12 @@ def _runs(problem: Problem, method: Method, seeds: tuple[int, ...], budget: int)
     _warm_up(problem, method.repair)
     if method.is_search:
         if method.polish:
-            problem.once(_reference_seconds)  # which builds the model
+            _reference_seconds(problem)  # which builds the model
         began = time.perf_counter()
         board = search(problem, method, seeds, budget)
         shared_seconds = (time.perf_counter() - began) / len(seeds)
     else:
-        shared_seconds = problem.once(_reference_seconds)
+        shared_seconds = _reference_seconds(problem)
 
     records = []
     for index, seed in enumerate(seeds):

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import orpd_hybrid as orpd
+from orpd_hybrid.cli.loading import input_files, load
 from orpd_hybrid.cli.output import show, warn
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.util.deadline import NEVER, Deadline
-from orpd_hybrid.util.files import require_writable, write_atomically
+from orpd_hybrid.util.files import require_file, require_writable, write_atomically
 
 if TYPE_CHECKING:
     from orpd_hybrid.methods.run import Progress
@@ -45,9 +46,8 @@ class Outputs:
         self, study: str, objective: str | None, continuous: bool, progress: "Progress", solution: str | None = None
     ) -> "orpd.Problem":
         """The problem, if it can give these outputs."""
-        progress("loading (the first run also compiles the evaluator)", None)
-        problem = orpd.load(study, objective, discrete=not continuous)
-        self._spare_the_inputs(study, solution)
+        self.check_inputs(study, solution)
+        problem = load(study, objective, continuous, progress)
         if self.network:
             problem.system.replay.check_destination(self.network)
         if self.bound:
@@ -56,11 +56,13 @@ class Outputs:
             require_covered(problem)
         return problem
 
-    def _spare_the_inputs(self, study: str, solution: str | None) -> None:
-        from orpd_hybrid.study.file import files_of
-
+    def check_inputs(self, study: str, solution: str | None) -> None:
+        """Refuse an input that is missing, or that an output would overwrite."""
+        inputs = input_files(study)
+        if solution and (given := Path(solution).expanduser()).suffix:  # with no suffix it may be a built-in name
+            require_file(given)
+        inputs += [given] if solution else []
         for path in filter(Path.is_file, self._paths):
-            inputs = [*files_of(study), *([Path(solution).expanduser()] if solution else [])]
             if any(each.exists() and path.samefile(each) for each in inputs):
                 raise InputError(f"{path}: this command reads this file, and would overwrite it. Give another name.")
 

@@ -6,6 +6,7 @@ from typer import Exit, Option
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
+from orpd_hybrid.cli.loading import load
 from orpd_hybrid.cli.output import progress_display, show, warn
 
 
@@ -20,8 +21,7 @@ def bound(
 ) -> None:
     """Prove a value that no feasible dispatch can get below."""
     with progress_display() as progress:
-        progress("loading (the first run also compiles the evaluator)", None)
-        problem = orpd.load(study, objective, discrete=not continuous)
+        problem = load(study, objective, continuous, progress)
         found = orpd.bound(problem, time_limit=time_limit, progress=progress)
 
     from orpd_hybrid.report.terminal.bound import describe_bound

@@ -1,18 +1,24 @@
 """`orpd cases`."""
 
+import csv
+import tomllib
+
 from orpd_hybrid.cli.output import show
+from orpd_hybrid.study.locate import built_in_studies
 from orpd_hybrid.util.text import table
 
 
 def cases() -> None:
     """List the built-in studies."""
-    from orpd_hybrid.formats.load import read_system
-    from orpd_hybrid.study.file import built_in_studies, read_study
-
-    rows, paths = [], built_in_studies()
-    for name, path in paths.items():
-        study = read_study(path)
-        system = read_system(study, str(path))
-        rows.append([name, str(len(system.grid)), str(len(system.controls)), str(study.evaluations), study.description])
+    paths = built_in_studies()
+    folder, rows = next(iter(paths.values())).parent, []
+    # Counting buses and controls would mean loading every network, so they are listed. A test keeps the list true.
+    sizes = {name: counts for name, *counts in csv.reader((folder / "sizes.csv").read_text("utf-8").splitlines())}
+    studies = {name: tomllib.loads(path.read_text("utf-8")) for name, path in paths.items()}
+    for name, study in studies.items():
+        description = study["description"]
+        while "evaluations" not in study:
+            study = studies[study["extends"]]
+        rows.append([name, *sizes[name], str(study["evaluations"]), description])
     show(table(["Study", "Buses", "Controls", "Evaluations", "Description"], rows, "lrrrl"))
-    show(f"\nTheir files and sources are in {path.parent}")
+    show(f"\nTheir files and sources are in {folder}")

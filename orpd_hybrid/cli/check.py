@@ -22,7 +22,8 @@ def check(
     column: Column = None,
     encoding: Encoding = None,
     objective: Annotated[
-        str | None, Option(metavar="NAME", help="loss, tvd or lindex. Default: the first claim's, else the study's.")
+        str | None,
+        Option(metavar="NAME", help=f"One of {options.OBJECTIVE_NAMES}. Default: the first claim's, else the study's."),
     ] = None,
     continuous: options.Continuous = False,
     claim: Annotated[
@@ -34,10 +35,12 @@ def check(
     json: options.Json = False,
 ) -> None:
     """Audit a solution: its limits, its claimed value, and its gap to Ipopt."""
+    outputs = Outputs(json, report=report, bound=bound)
+    outputs.check_inputs(study, solution)
+
     from orpd_hybrid.audit.claims import read_claims
     from orpd_hybrid.report.terminal.audit import describe_audit
 
-    outputs = Outputs(json, report=report, bound=bound)
     claimed = read_claims(claim)
     if objective is None and claimed:
         objective = claimed[0][0]

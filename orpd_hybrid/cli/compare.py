@@ -8,7 +8,10 @@ from typer import Argument, Exit, Option
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
+from orpd_hybrid.cli.loading import input_files, load
 from orpd_hybrid.cli.output import progress_display, show, warn
+from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.errors import require_choice
 
 if TYPE_CHECKING:
     from orpd_hybrid.campaign.comparison import Comparison
@@ -23,7 +26,7 @@ def compare(
     studies: Annotated[list[str], Argument(metavar="STUDY...", help="Built-in studies, study files or networks.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the results. The same command resumes.")],
     objectives: Annotated[
-        list[str] | None, Option(metavar="A,B", help="Of loss, tvd and lindex. Default: each study's own.")
+        list[str] | None, Option(metavar="A,B", help=f"Any of {options.OBJECTIVE_NAMES}. Default: each study's own.")
     ] = None,
     methods: Annotated[list[str] | None, Option(metavar="A,B", help=METHODS_HELP)] = None,
     runs: Annotated[int, Option(metavar="N", help="Runs of each method on each problem.")] = 50,
@@ -39,19 +42,18 @@ def compare(
 ) -> None:
     """Compare methods over many seeded runs, and write a report."""
     with progress_display() as progress:
-        progress("loading (the first run also compiles the evaluator)", None)
-        from orpd_hybrid.campaign.compare import choose_all, require_sizes
-        from orpd_hybrid.errors import require_choice
-        from orpd_hybrid.study.objectives import OBJECTIVES
-
         # A typing error is refused before any network is read.
         written, wanted = _split(methods), _split(objectives)
-        require_sizes(len(choose_all(written, repair, polish)), runs, evaluations, seed, jobs, scheduler)
         for objective in wanted or ():
             require_choice("objective", objective, OBJECTIVES)
+        for study in studies:
+            input_files(study)
+        from orpd_hybrid.campaign.plan import choose_all, require_sizes
+
+        require_sizes(len(choose_all(written, repair, polish)), runs, evaluations, seed, jobs, scheduler)
         goals: Sequence[str | None] = wanted or (None,)
         comparison = orpd.compare(
-            [orpd.load(study, goal, not continuous) for study in studies for goal in goals],
+            [load(study, goal, continuous, progress) for study in studies for goal in goals],
             written,
             runs,
             evaluations=evaluations,

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-import orpd_hybrid as orpd
+from orpd_hybrid.cli.loading import load
 from orpd_hybrid.cli.output import progress_display, show, warn
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.util.files import require_writable, write_atomically
@@ -33,8 +33,7 @@ def init(
     if out.exists() and not force:
         raise InputError(f"{out}: this file exists. Give another name with --out, or replace it with --force.")
     with progress_display() as progress:
-        progress("loading (the first run also compiles the evaluator)", None)
-        problem = orpd.load(network)
+        problem = load(network, None, False, progress)
 
     from orpd_hybrid.formats.template import template
 

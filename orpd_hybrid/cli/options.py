@@ -5,10 +5,16 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from orpd_hybrid.core.objectives import OBJECTIVES
+
+OBJECTIVE_NAMES = ", ".join(OBJECTIVES)
+
 Study = Annotated[
     str, Argument(metavar="STUDY", help="A built-in study (see `orpd cases`), a study file or a network.")
 ]
-Objective = Annotated[str | None, Option(metavar="NAME", help="loss, tvd or lindex. Default: the study's, else loss.")]
+Objective = Annotated[
+    str | None, Option(metavar="NAME", help=f"One of {OBJECTIVE_NAMES}. Default: the study's, else loss.")
+]
 Continuous = Annotated[bool, Option("--continuous", help="Let taps and shunts take any value in their ranges.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Evaluations = Annotated[int | None, Option(metavar="N", help="The search's exact budget. Default: the study's.")]

@@ -8,6 +8,7 @@ from typer import Argument
 from orpd_hybrid.cli import options
 from orpd_hybrid.cli.compare import show_comparison
 from orpd_hybrid.cli.output import progress_display
+from orpd_hybrid.errors import InputError
 
 
 def report(
@@ -17,7 +18,9 @@ def report(
     """Rebuild a comparison's report, figures and tables from its stored runs."""
     with progress_display() as progress:
         progress("report", None)
-        from orpd_hybrid.campaign.compare import rebuild
+        if not folder.is_dir():  # said before the library is imported, which takes seconds
+            raise InputError(f"{folder}: there is no campaign.json here. Give a folder that `orpd compare` wrote.")
+        from orpd_hybrid.api import rebuild
 
         comparison = rebuild(folder)
     show_comparison(comparison, folder, json)

@@ -1,27 +1,46 @@
 """What a dispatch may set: each control's range, its steps, and its effect on the grid."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from enum import IntEnum
+from dataclasses import dataclass, field, replace
+from enum import Enum, IntEnum
 from functools import cached_property
 
 import numpy as np
 
+from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.steps import Steps, StepTable
 from orpd_hybrid.util.arrays import Floats, Ints
 
-_CONTROLS_A_STRIDE = 3000
+_CONTROLS_PER_CONTINUATION_STEP = 3000
 DEFAULT_RATIO = (0.9, 1.1)
 
 
-class Kind(IntEnum):
-    """A control at value x has the per-unit effect offset + gain * x, which ..."""
+class Effect(IntEnum):
+    """What a control does to the grid, which is all that the engines know of it. Its size is offset + gain * value.
 
-    VOLTAGE = 0  # is the magnitude held at a node
-    TAP = 1  # is the ratio of a branch
-    SHUNT = 2  # adds to the admittance of a node
-    INJECTION = 3  # adds to the complex power into a node
+    Stored fingerprints hold these numbers.
+    """
+
+    VOLTAGE = 0  # the magnitude that a node holds
+    RATIO = 1  # the ratio of a branch
+    ADMITTANCE = 2  # added to the admittance of a node
+    INJECTION = 3  # added to the complex power into a node
+
+
+class Kind(Enum):
+    """The kinds of control, as users know them."""
+
+    VOLTAGE = Effect.VOLTAGE, "generator voltage", "voltages", 4e-4
+    TAP = Effect.RATIO, "tap", "taps", 4e-4
+    SHUNT = Effect.ADMITTANCE, "shunt", "shunts", 4e-3
+    INJECTION = Effect.INJECTION, "static generator", "injections", 4e-3
+
+    def __init__(self, effect: Effect, noun: str, settings: str, coarse_rounding_pu: float) -> None:
+        self.effect, self.noun = effect, noun
+        self.settings = settings  # the word for the values of several
+        # Printed values that are rounded by more than this leave several Mvar of a generator's output open.
+        self.coarse_rounding_pu = coarse_rounding_pu
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +55,11 @@ class Control:
     steps: Steps | None = None  # None if the control is continuous by nature
     gain: complex = 1.0
     offset: float = 0.0
+    element: ElementId = field(kw_only=True)  # the one that a study lists to make it a control
+
+    @property
+    def effect(self) -> Effect:
+        return self.kind.effect
 
 
 class Controls:
@@ -44,7 +68,7 @@ class Controls:
     def __init__(self, items: Sequence[Control]) -> None:
         self._items = tuple(items)
         self.names = tuple(control.name for control in items)
-        self.kind = self._column("kind", np.int64)
+        self.effect = self._column("effect", np.int64)
         self.target = self._column("target", np.int64)
         self.lower = self._column("lower", np.float64)
         self.upper = self._column("upper", np.float64)
@@ -62,13 +86,16 @@ class Controls:
     def __getitem__(self, index: int) -> Control:
         return self._items[index]
 
-    def _column(self, field: str, dtype: type) -> np.ndarray:
-        column: np.ndarray = np.array([getattr(control, field) for control in self._items], dtype)
+    def _column(self, name: str, dtype: type) -> np.ndarray:
+        column: np.ndarray = np.array([getattr(control, name) for control in self._items], dtype)
         column.flags.writeable = False
         return column
 
     def of_kind(self, kind: Kind) -> Ints:
-        return np.flatnonzero(self.kind == kind)
+        return np.flatnonzero([control.kind == kind for control in self._items])
+
+    def with_effect(self, effect: Effect) -> Ints:
+        return np.flatnonzero(self.effect == effect)
 
     def steps(self, index: int) -> Steps:
         steps = self._items[index].steps
@@ -76,28 +103,19 @@ class Controls:
         return steps
 
     @cached_property
-    def _step_table(self) -> StepTable:
+    def step_table(self) -> StepTable:
         return StepTable.of([self.steps(index) for index in self.stepped])
 
-    def strides_to(self, x: Floats) -> Floats:
-        """Settings in even strides from the initial ones to exactly x. More controls need shorter strides."""
-        return np.linspace(self.initial, x, max(4, len(self) // _CONTROLS_A_STRIDE) + 1)[1:]
-
-    def snap(self, x: Floats) -> Floats:
-        """A copy of one or several candidates, with each stepped control on its nearest step."""
-        from orpd_hybrid.flow.snapping import snap_in_place
-
-        snapped = np.array(x, dtype=float, order="C")
-        if len(self.stepped):
-            snap_in_place(snapped.reshape(-1, len(self)), self.stepped, self._step_table)
-        return snapped
+    def continuation_to(self, x: Floats) -> Floats:
+        """Evenly spaced settings from the initial ones to exactly x. More controls need more of them."""
+        return np.linspace(self.initial, x, max(4, len(self) // _CONTROLS_PER_CONTINUATION_STEP) + 1)[1:]
 
     def applied_to(self, grid: Grid, x: Floats) -> Grid:
         """The grid with these settings in it."""
         effect = self.offset + self.gain * x
         voltage, ratio = grid.voltage.copy(), grid.branches.ratio.copy()
         shunt, injection = grid.shunt.copy(), grid.injection.copy()
-        held, taps, shunts, injections = map(self.of_kind, Kind)
+        held, taps, shunts, injections = map(self.with_effect, Effect)
         voltage[self.target[held]] *= effect[held].real / abs(voltage[self.target[held]])
         ratio[self.target[taps]] = effect[taps].real
         np.add.at(shunt, self.target[shunts], effect[shunts])

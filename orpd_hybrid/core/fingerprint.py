@@ -10,10 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.system import System
-
-_KIND_NUMBERS = {Kind.VOLTAGE: 0, Kind.TAP: 1, Kind.SHUNT: 2, Kind.INJECTION: 3}
 
 
 def digest(pieces: Iterable[str]) -> str:
@@ -32,7 +29,7 @@ def _format_1(system: System) -> Iterator[Any]:
     yield from (limits.vm_min, limits.vm_max, limits.q_min, limits.q_max, limits.flow_max)
     yield from (limits.rated_current is not None, limits.q_enforced, limits.flow_enforced, limits.rated_current)
     for each in system.controls:
-        yield from (each.name, _KIND_NUMBERS[each.kind], each.target, each.unit, each.lower, each.upper, each.initial)
+        yield from (each.name, each.effect, each.target, each.unit, each.lower, each.upper, each.initial)
         yield from (each.steps, each.gain, each.offset)
 
 

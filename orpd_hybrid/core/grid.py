@@ -1,10 +1,14 @@
 """A network in per unit, on nodes 0..n-1: what the evaluator and the Pyomo model both read."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
+from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.errors import abridge
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
 
@@ -15,7 +19,7 @@ class Branches:
     S_from = U conj(y_ff U + y_ft V_to),    S_to = V_to conj(y_tf U + y_tt V_to)
     """
 
-    labels: tuple[str, ...]
+    ids: tuple[ElementId, ...]
     from_node: Ints
     to_node: Ints
     y_ff: Complexes
@@ -26,7 +30,11 @@ class Branches:
     counts_as_loss: Bools
 
     def __len__(self) -> int:
-        return len(self.labels)
+        return len(self.ids)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(map(str, self.ids))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +42,7 @@ class Grid:
     """The energised part of a network, in one operating state."""
 
     base_mva: float
-    labels: tuple[str, ...]
+    ids: tuple[ElementId, ...]
     is_slack: Bools  # holds its angle, and covers the losses
     is_source: Bools  # holds its voltage magnitude; every slack does
     is_hidden: Bools  # inside an element, so no limit or objective ranges over it
@@ -44,12 +52,20 @@ class Grid:
     branches: Branches
 
     def __len__(self) -> int:
-        return len(self.labels)
+        return len(self.ids)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(map(str, self.ids))
 
     @property
     def is_load(self) -> Bools:
         """The buses that `tvd` and `lindex` range over."""
         return ~self.is_source & ~self.is_hidden
+
+    def name_buses(self, chosen: Bools) -> str:
+        """For messages."""
+        return f"bus {abridge(self.ids[node].number for node in np.flatnonzero(chosen))}"
 
     def admittance(self) -> sparse.csr_array:
         """The bus admittance matrix."""
@@ -58,3 +74,15 @@ class Grid:
         columns = np.concatenate([b.from_node, b.to_node, b.from_node, b.to_node, nodes])
         values = np.concatenate([b.y_ff / b.ratio**2, b.y_ft / b.ratio, b.y_tf / b.ratio, b.y_tt, self.shunt])
         return sparse.csr_array((values, (rows, columns)), shape=(len(self), len(self)))
+
+
+def no_load_voltage(grid: Grid, voltage: Complexes) -> Complexes | None:
+    """E from Y_LL E + Y_LG V_G = 0, with V_G at the sources; None if Y_LL is singular."""
+    admittance, free, no_load = grid.admittance(), ~grid.is_source, voltage.copy()
+    if free.any():
+        try:
+            factors = splu(admittance[free][:, free].tocsc())
+        except RuntimeError:
+            return None
+        no_load[free] = factors.solve(-(admittance[free][:, ~free] @ voltage[~free]))
+    return no_load

@@ -1,18 +1,40 @@
 """What a study makes of a network, whichever objective is then chosen."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Limits
-from orpd_hybrid.formats.runpp import Replay
+from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.replay import Replay
+from orpd_hybrid.util.arrays import Complexes, Floats
 
 
 @dataclass(frozen=True, eq=False)
 class System:
+    """One operating state. An evaluator, a block of the Pyomo model and a verdict each belong to one System."""
+
     grid: Grid  # without the controlled shunts and injections, which the controls add
     controls: Controls
     limits: Limits
     replay: Replay  # the same network in pandapower
     notices: tuple[str, ...]  # what was assumed or left out
     corrections: tuple[str, ...] = ()  # where an earlier release stated this problem wrongly
+    format: str = ""  # the name of the network's format
+
+
+class ProblemData(Protocol):
+    """What the Pyomo model needs of a problem."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def system(self) -> System: ...
+
+    @property
+    def objective_function(self) -> Objective: ...
+
+    def voltage_at(self, x: Floats) -> Complexes | None:
+        """The power flow's voltages at these controls, as a start for a solver; None if they are not known."""

@@ -1,7 +1,7 @@
 """A broken limit, and how values are held against limits."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,13 +16,14 @@ class Violation:
     element: str
     value: float
     limit: float
+    enforced: bool = field(init=False)
     unit: str
     excess_pu: float
     remedy: str = ""  # for a limit that the study does not enforce: a sentence on how to hold it
+    position: int = field(default=-1, repr=False)  # of its node or branch in the Grid, if it is on one
 
-    @property
-    def enforced(self) -> bool:
-        return not self.remedy
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "enforced", not self.remedy)
 
     def to_dict(self) -> dict[str, object]:
         keys = ("kind", "element", "value", "limit", "enforced", "unit", *(() if self.enforced else ("remedy",)))
@@ -42,3 +43,20 @@ def outside(
     excess = abs(values - nearest)
     for index in np.flatnonzero(~(excess <= tolerance) & (np.isfinite(lower) | np.isfinite(upper))):
         yield int(index), float(values[index]), float(nearest[index]), float(excess[index])
+
+
+def unenforced_note(violations: Sequence[Violation]) -> str:
+    """The broken limits that the study does not enforce, with the worst one and its remedy. Empty if there are none."""
+    if not (broken := [violation for violation in violations if not violation.enforced]):
+        return ""
+    worst, unit = broken[0], "%" if broken[0].unit == "%" else f" {broken[0].unit}"
+    count = "1 limit that is not enforced is broken:"
+    if len(broken) > 1:
+        count = f"{len(broken)} limits that are not enforced are broken. The worst is"
+    excess = f"{worst.value:.7g}{unit} against {worst.limit:.7g}{unit}"
+    return f"But {count} the {kind_in_words(worst.kind)} at {worst.element}, {excess}. {worst.remedy}"
+
+
+def kind_in_words(kind: str) -> str:
+    first, _, last = kind.partition("_")
+    return f"{first} {last.upper() if first == 'generator' else last}"

@@ -12,10 +12,11 @@ from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.diagnosis.study_lines import relaxing_lines
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.methods.hybrid.dive import dive
-from orpd_hybrid.methods.ipopt import LEAST_EXCESS_PU, Optimum, violation_minimiser
+from orpd_hybrid.methods.ipopt import LEAST_EXCESS_PU, Optimum
 from orpd_hybrid.methods.polish import least_violating
 from orpd_hybrid.methods.reference import Reference, reference
 from orpd_hybrid.methods.run import Run
+from orpd_hybrid.methods.session import Session
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.result import Result
 from orpd_hybrid.util.deadline import Deadline
@@ -132,9 +133,8 @@ def _cause(problem: Problem, relaxed: Reference, nearest: Verdict, continuous: V
     if not nearest.converged:
         return "undecided" if continuous.converged else "power_flow"
     # A held voltage that no control moves is outside Ipopt's model, and outside its limits whatever is done.
-    grid = problem.system.grid
-    held = {grid.labels[node] for node in np.flatnonzero(grid.is_source)}
-    stuck = any(each.kind == "load_voltage" and each.element in held for each in nearest.violations)
+    is_held = problem.system.grid.is_source
+    stuck = any(each.kind == "load_voltage" and is_held[each.position] for each in nearest.violations)
     return "limits" if stuck or LEAST_EXCESS_PU < relaxed.optimum.objective < np.inf else "undecided"
 
 
@@ -146,7 +146,7 @@ def _obstacles(problem: Problem, least: Optimum, verdict: Verdict) -> Iterator[O
     """The limits that have a price at Ipopt's least violating point."""
     if not least.converged or verdict.point is None:
         return
-    optimiser, solution, found = problem.once(violation_minimiser), least.solution, verdict.point.readings
+    optimiser, solution, found = Session.of(problem).least_violation_model, least.solution, verdict.point.readings
     grid, limits = problem.system.grid, problem.system.limits
     prices = abs(solution.upper_multipliers - solution.lower_multipliers)[optimiser.control_columns]
     for control, value, price in zip(problem.system.controls, least.controls, prices.tolist(), strict=True):
@@ -156,7 +156,7 @@ def _obstacles(problem: Problem, least: Optimum, verdict: Verdict) -> Iterator[O
             )
 
     # An excess costs 1, which its own bound at 0 and its limit share between them.
-    excess = optimiser._model.excess
+    excess = optimiser.pyomo.excess
     prices = 1 - solution.lower_multipliers[optimiser.program.columns(excess.values())]
     for (kind, at), price in zip(excess, prices.tolist(), strict=True):
         if price <= _LEAST_RELIEF:

@@ -5,45 +5,49 @@ from collections.abc import Sequence
 
 from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import Violation
+from orpd_hybrid.formats.registry import FORMATS
 
 # Room beyond the point itself, without which a solver would have to find that one point again.
 _ROOM_PU = 0.001
 _ROOM_SHARE = 0.01
 _LOWEST_VM_PU, _HIGHEST_VM_PU = 0.001, 10.0  # a study's range of voltage has two ends
-# The limits that a study can only switch on or off, by kind or element.
+# The limits that a study can only switch on or off. Of the ratings, that is an impedance's.
 _SWITCHES = {
     "generator_p": ("generators", "slack_p_limits"),
     "angle_difference": ("branches", "angle_limits"),
-    "impedance": ("branches", "impedance_ratings"),
+    "branch_loading": ("branches", "impedance_ratings"),
 }
 
 
 def relaxing_lines(system: System, violations: Sequence[Violation]) -> str:
-    """TOML tables, one line a limit. Labels begin with the table and the number that a study uses."""
-    limits, base_mva = system.limits, system.grid.base_mva
-    node_of = {label: node for node, label in enumerate(system.grid.labels)}
-    tables: dict[str, dict[str, list[float]]] = {}
+    """TOML tables, with one line for each limit."""
+    grid, limits, base_mva = system.grid, system.limits, system.grid.base_mva
+    tables: dict[str, dict[int, list[float]]] = {}
     switched_off: dict[str, set[str]] = {}
     for broken in violations:
-        element, number = broken.element.split()[:2]
-        if switch := _SWITCHES.get(element, _SWITCHES.get(broken.kind)):
-            switched_off.setdefault(switch[0], set()).add(f"{switch[1]} = false\n")
-            continue
+        at = broken.position
         if broken.kind == "load_voltage":
-            node, table = node_of[broken.element], "buses.vm_pu"
-            lower, upper = _widened(broken, limits.vm_min[node], limits.vm_max[node], _ROOM_PU)
+            table, element = "buses.vm_pu", grid.ids[at]
+            lower, upper = _widened(broken, limits.vm_min[at], limits.vm_max[at], _ROOM_PU)
             ends = [max(lower, _LOWEST_VM_PU), upper if upper < math.inf else _HIGHEST_VM_PU]
         elif broken.kind == "generator_q":
-            node, table = node_of[broken.element], "generators.q_mvar"
-            ends = _widened(broken, limits.q_min[node] * base_mva, limits.q_max[node] * base_mva, _room(broken))
-        else:
-            table = f"branches.max_loading_percent.{element}" if broken.unit == "%" else "branches.rating_mva"
+            table, element = "generators.q_mvar", grid.ids[at]
+            ends = _widened(broken, limits.q_min[at] * base_mva, limits.q_max[at] * base_mva, _room(broken))
+        elif broken.kind == "branch_loading" and (
+            ratings := FORMATS[system.format].rating_table(grid.branches.ids[at])
+        ):
+            table, element = ratings, grid.branches.ids[at]
             ends = _widened(broken, 0.0, broken.limit, _room(broken))[1:]
+        else:
+            table, key = _SWITCHES[broken.kind]
+            switched_off.setdefault(table, set()).add(f"{key} = false\n")
+            continue
         entries = tables.setdefault(table, {})
-        entries[number] = max(ends, entries.get(number, ends))  # the three windings of a transformer share one limit
+        # The three windings of a transformer share one limit.
+        entries[element.number] = max(ends, entries.get(element.number, ends))
     lines = {table: sorted(keys) for table, keys in switched_off.items()}
     for table, entries in tables.items():
-        lines[table] = [f"{number} = {_toml(entries[number])}\n" for number in sorted(entries, key=int)]
+        lines[table] = [f"{number} = {_toml(entries[number])}\n" for number in sorted(entries)]
     return "\n".join(f"[{table}]\n{''.join(lines[table])}" for table in sorted(lines))
 
 

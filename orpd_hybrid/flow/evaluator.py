@@ -10,6 +10,7 @@ import numpy as np
 from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Limits
+from orpd_hybrid.core.objectives.base import Objective, Quantities
 from orpd_hybrid.flow import pivoting
 from orpd_hybrid.flow.batch import factorise_solution, run_batch
 from orpd_hybrid.flow.lanes import LANES, real_lanes
@@ -24,15 +25,11 @@ _NO_FACTORS = np.empty(0, complex)
 
 
 @dataclass(frozen=True, eq=False)
-class Flows:
+class Flows(Quantities):
     """One entry a candidate. The figures are infinite where the power flow diverged."""
 
     converged: Bools
-    loss_mw: Floats
-    tvd_pu: Floats
-    l_index: Floats  # NaN unless asked for
     violation: Floats
-    voltage: Complexes  # by candidate and node; empty unless asked for
 
 
 def thread_count() -> int:
@@ -108,6 +105,11 @@ class Evaluator:
             voltage=voltage[:, self._tables.position] if voltages else voltage,
         )
 
+    def score(self, x: Floats, objective: Objective) -> tuple[Floats, Flows]:
+        """The objective for each row of x, which is infinite where the power flow diverged, and the power flows."""
+        flows = self.run(x, l_index=objective.needs_l_index, voltages=objective.needs_voltages)
+        return np.where(flows.converged, objective.value(flows, self._grid), np.inf), flows
+
     def repair(self, x: Floats) -> Floats:
         """The rows of x with the voltages that their generators reach when held within their enforced Q limits."""
         repaired, tables, work = np.array(x, float, order="C"), self._tables, self._borrow_work()
@@ -152,14 +154,14 @@ class Evaluator:
         for row in rows[again[:, STATUS] == NEEDS_PIVOTING]:
             self._retry_with_pivoting(x[row], l_index, outcomes[row : row + 1], voltage[row : row + 1])
         for row in rows[outcomes[rows, STATUS] == DIVERGED]:
-            self._retry_in_strides(x[row], l_index, outcomes[row : row + 1], voltage[row : row + 1])
+            self._retry_by_continuation(x[row], l_index, outcomes[row : row + 1], voltage[row : row + 1])
 
-    def _retry_in_strides(self, x: Floats, l_index: bool, outcome: Floats, voltage: Complexes) -> None:
+    def _retry_by_continuation(self, x: Floats, l_index: bool, outcome: Floats, voltage: Complexes) -> None:
         """On a large or stressed grid Newton finds a solution only from one nearby, so walk there from the start."""
         if not self._starts_at_a_solution:
             return
         reached = self._network.start[None].copy()
-        for setting in self._controls.strides_to(x):
+        for setting in self._controls.continuation_to(x):
             network = self._network._replace(start=reached[0].copy())
             self._run_kernel(network, setting[None], PLAIN, l_index, outcome, reached)
             if outcome[0, STATUS] != CONVERGED:

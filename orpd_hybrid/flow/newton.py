@@ -7,7 +7,7 @@ until the others have too: its path depends on its own numbers alone.
 
 from typing import Any
 
-from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.flow.block_lu import factorise, substitute
 from orpd_hybrid.flow.lanes import (
     any_lane,
@@ -30,7 +30,7 @@ DIVERGED, CONVERGED, NEEDS_PIVOTING = 0.0, 1.0, 2.0
 MOST_FACTORISATIONS = 15
 QUICK, PLAIN = 0.2**2, 0.0
 
-_VOLTAGE, _TAP, _SHUNT = int(Kind.VOLTAGE), int(Kind.TAP), int(Kind.SHUNT)
+_VOLTAGE, _RATIO, _ADMITTANCE = int(Effect.VOLTAGE), int(Effect.RATIO), int(Effect.ADMITTANCE)
 _HOPELESS = 1e24
 _POOR_PIVOT = 1e5**2
 
@@ -43,20 +43,20 @@ def apply_controls(network: Network, settings: Settings, work: Work) -> None:
         put(work.scheduled, node, network.injection[node])
         put(work.voltage, node, network.start[node])
         put(work.vm_is_free, node, 0.0 if network.holds_voltage[node] else 1.0)
-    for control in range(len(settings.kind)):
-        kind, target = settings.kind[control], settings.target[control]
-        effect = settings.offset[control] + settings.gain[control] * get(work.controls, control)
-        if kind == _VOLTAGE:
+    for control in range(len(settings.effect)):
+        effect, target = settings.effect[control], settings.target[control]
+        size = settings.offset[control] + settings.gain[control] * get(work.controls, control)
+        if effect == _VOLTAGE:
             start = network.start[target]
-            put(work.voltage, target, start * (effect.real * (start.real**2 + start.imag**2) ** -0.5))
-        elif kind == _TAP:
-            inverse, node = 1.0 / effect.real, network.from_node[target]
+            put(work.voltage, target, start * (size.real * (start.real**2 + start.imag**2) ** -0.5))
+        elif effect == _RATIO:
+            inverse, node = 1.0 / size.real, network.from_node[target]
             put(work.inverse_ratio, target, inverse)
             put(work.diagonal, node, get(work.diagonal, node) + network.y_ff[target] * (inverse * inverse))
-        elif kind == _SHUNT:
-            put(work.diagonal, target, get(work.diagonal, target) + effect)
+        elif effect == _ADMITTANCE:
+            put(work.diagonal, target, get(work.diagonal, target) + size)
         else:
-            put(work.scheduled, target, get(work.scheduled, target) + effect)
+            put(work.scheduled, target, get(work.scheduled, target) + size)
 
 
 @inlined

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.grid import Grid, no_load_voltage
 from orpd_hybrid.flow.newton import MOST_FACTORISATIONS
 from orpd_hybrid.util.arrays import Complexes
 
@@ -30,18 +30,6 @@ def power_flow(grid: Grid, squared_tolerance: float) -> Complexes | None:
                 return None
             voltage = voltage * (1 + step[nodes:]) * np.exp(1j * step[:nodes])
     return None
-
-
-def no_load_voltage(grid: Grid, voltage: Complexes) -> Complexes | None:
-    """E from Y_LL E + Y_LG V_G = 0, with V_G at the sources; None if Y_LL is singular."""
-    admittance, free, no_load = grid.admittance(), ~grid.is_source, voltage.copy()
-    if free.any():
-        try:
-            factors = splu(admittance[free][:, free].tocsc())
-        except RuntimeError:
-            return None
-        no_load[free] = factors.solve(-(admittance[free][:, ~free] @ voltage[~free]))
-    return no_load
 
 
 def l_index(grid: Grid, voltage: Complexes) -> float:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.flow.batch import load_candidates
 from orpd_hybrid.flow.lanes import (
     LANES,
@@ -26,7 +26,7 @@ from orpd_hybrid.flow.tables import Criteria, Network, Settings, Work
 from orpd_hybrid.util.arrays import Complexes, Floats
 
 _MOST_ROUNDS = 10
-_VOLTAGE = int(Kind.VOLTAGE)
+_VOLTAGE = int(Effect.VOLTAGE)
 
 
 @kernel
@@ -44,7 +44,7 @@ def repair_batch(
     for first in range(0, len(x), LANES):
         load_candidates(x, first, work)
         apply_controls(network, settings, work)
-        for control in range(len(settings.kind)):
+        for control in range(len(settings.effect)):
             put(given_up, control, 0.0)
         for round_ in range(_MOST_ROUNDS):
             # The shared factors are those of the network with every voltage held.
@@ -61,8 +61,8 @@ def _switch(network: Network, settings: Settings, criteria: Criteria, work: Work
     """Free the voltages of generators past a limit; hold again those that left their range. Returns where any did."""
     solved = (status > CONVERGED - 0.5) & (status < CONVERGED + 0.5)
     changed = spread(0.0) > 1.0
-    for control in range(len(settings.kind)):
-        if settings.kind[control] != _VOLTAGE:
+    for control in range(len(settings.effect)):
+        if settings.effect[control] != _VOLTAGE:
             continue
         node = settings.target[control]
         voltage, scheduled, is_free = get(work.voltage, node), get(work.scheduled, node), get(work.vm_is_free, node)

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE
 from orpd_hybrid.flow.lanes import (
     LANES,
@@ -24,7 +24,7 @@ from orpd_hybrid.util.arrays import Floats
 
 STATUS, LOSS_MW, TVD_PU, L_INDEX, VIOLATION = range(5)  # rows of an outcome
 
-_SHUNT = int(Kind.SHUNT)
+_ADMITTANCE = int(Effect.ADMITTANCE)
 
 
 @inlined
@@ -99,12 +99,12 @@ def score(network: Network, settings: Settings, criteria: Criteria, work: Work) 
         excess += over
         past_tolerance = larger(past_tolerance, over - criteria.angle_tolerance)
 
-    for control in range(len(settings.kind)):
+    for control in range(len(settings.effect)):
         value, conductance = get(work.controls, control), settings.gain[control].real
         over = _excess(value, settings.lower[control], settings.upper[control])
         excess += over * settings.weight[control]
         past_tolerance = larger(past_tolerance, over - CONTROL_TOLERANCE)
-        if settings.kind[control] == _SHUNT and conductance != 0:
+        if settings.effect[control] == _ADMITTANCE and conductance != 0:
             loss = loss - conductance * value * squared_magnitude(get(work.voltage, settings.target[control]))
 
     put(work.outcome, LOSS_MW, loss * criteria.base_mva)

@@ -2,9 +2,18 @@
 
 import numpy as np
 
+from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.core.steps import ROUNDING, StepTable
 from orpd_hybrid.flow.lanes import inlined, kernel
 from orpd_hybrid.util.arrays import Floats, Ints
+
+
+def snap(controls: Controls, x: Floats) -> Floats:
+    """A copy of one or several candidates, with each stepped control on its nearest step."""
+    snapped = np.array(x, dtype=float, order="C")
+    if len(controls.stepped):
+        _snap_in_place(snapped.reshape(-1, len(controls)), controls.stepped, controls.step_table)
+    return snapped
 
 
 @inlined
@@ -20,7 +29,7 @@ def _step(table: StepTable, control: int, at: int) -> float:
 
 
 @kernel
-def snap_in_place(x: Floats, columns: Ints, table: StepTable) -> None:
+def _snap_in_place(x: Floats, columns: Ints, table: StepTable) -> None:
     """Column columns[c] of x takes its values from the table's steps for control c."""
     for c in range(len(columns)):
         first, last = table.first[c], table.last[c]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Controls, Kind
+from orpd_hybrid.core.controls import Controls, Effect
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU, Limits
 from orpd_hybrid.flow.lanes import complex_lanes, real_lanes
@@ -39,7 +39,7 @@ class Network(NamedTuple):
 class Settings(NamedTuple):
     """The fields of `Controls`, with targets renumbered."""
 
-    kind: Ints
+    effect: Ints
     target: Indices
     gain: Complexes
     offset: Floats
@@ -122,7 +122,7 @@ class Tables:
     def __init__(self, grid: Grid, controls: Controls, limits: Limits) -> None:
         self.position, self.pattern = analyse(len(grid), grid.branches.from_node, grid.branches.to_node)
         self.node_order = np.argsort(self.position)
-        tapped = controls.target[controls.of_kind(Kind.TAP)]
+        tapped = controls.target[controls.with_effect(Effect.RATIO)]
         self._branch_order = np.concatenate([tapped, np.setdiff1d(np.arange(len(grid.branches)), tapped)])
         self.network = self._network(grid, len(tapped))
         self.settings = self._settings(controls)
@@ -158,12 +158,12 @@ class Tables:
         )
 
     def _settings(self, controls: Controls) -> Settings:
-        is_tap = controls.kind == Kind.TAP
+        is_tap = controls.effect == Effect.RATIO
         target = np.cumsum(is_tap) - 1
         target[~is_tap] = self.position[controls.target[~is_tap]]
         # Writable copies: numba would compile again for read-only arrays.
         return Settings(
-            kind=controls.kind.copy(),
+            effect=controls.effect.copy(),
             target=_indices(target),
             gain=controls.gain.copy(),
             offset=controls.offset.copy(),

@@ -3,9 +3,7 @@
 import copy
 import threading
 import warnings
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from pathlib import Path
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -13,10 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from orpd_hybrid.core.controls import Controls
-from orpd_hybrid.core.limits import Readings
-from orpd_hybrid.core.violation import Violation
-from orpd_hybrid.errors import InputError
-from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
+from orpd_hybrid.core.replay import OperatingPoint, Replay
+from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
 # pandapower compares "tolerance_mva" with the per-unit mismatch. Its numba code takes seconds to compile in every
 # process and saves milliseconds, so it is off.
@@ -25,26 +21,13 @@ _OPTIONS = {"tolerance_mva": 1e-9, "max_iteration": 25, "enforce_q_lims": False,
 _ONE_AT_A_TIME = threading.RLock()  # a replay writes into its net, which threads may share
 
 
-@dataclass(frozen=True, eq=False)
-class OperatingPoint:
-    """What pandapower found, on the grid's nodes and branches."""
-
-    voltage: Complexes  # p.u.; NaN at hidden nodes
-    readings: Readings  # NaN where pandapower reports nothing
-    loss_mw: float
-    l_index: float
-    slack_p_mw: float
-    unenforced: tuple[Violation, ...]  # of limits that the network states, and that are not among the `Limits`
-
-
-class Replay(ABC):
-    """Shares no admittance code with the evaluator, so that its verdict is independent."""
+class RunppReplay(Replay):
+    """The part of a Replay that is the same for every format. A format adds how its net is built, set and read."""
 
     controls: Controls
     _net: Any = None
 
     def run(self, x: Floats) -> OperatingPoint | None:
-        """pandapower's power flow at exactly these control values; None if it does not converge."""
         with _ONE_AT_A_TIME, np.errstate(all="ignore"):
             return self.read(self._net) if self._solve(x) else None
 
@@ -59,15 +42,15 @@ class Replay(ABC):
             if self._net is None:
                 self._net = self.build()
             self.set_controls(self._net, x)
-            return self._converges(self._net, self.starts()) or self._converges_in_strides(self._net, x)
+            return self._converges(self._net, self.starts()) or self._converges_by_continuation(self._net, x)
 
-    def _converges_in_strides(self, net: Any, x: Floats) -> bool:
+    def _converges_by_continuation(self, net: Any, x: Floats) -> bool:
         """On a stressed grid Newton finds a solution only from one nearby, so walk there from the starting point."""
         initial, starts = self.controls.initial, self.starts()
         if np.array_equal(x, initial):
             return False
         options = {key: value for key, value in starts[-1].items() if not key.startswith("init")}
-        for stride, setting in enumerate([initial, *self.controls.strides_to(x)]):
+        for stride, setting in enumerate([initial, *self.controls.continuation_to(x)]):
             self.set_controls(net, setting)
             if not self._converges(net, [{**options, "init": "results"}] if stride else starts):
                 return False
@@ -86,21 +69,6 @@ class Replay(ABC):
                 if "factorize" not in str(error):
                     raise
         return False
-
-    @abstractmethod
-    def check_destination(self, path: Path) -> None:
-        """Refuse a path that `write` would refuse, before the work that would fill it."""
-
-    @abstractmethod
-    def write(self, path: Path, x: Floats) -> None:
-        """Write the network atomically in the format that it came in, with the study's changes and these settings."""
-
-    def apply(self, net: Any, x: Floats) -> None:
-        """Put the study's changes, these settings and their results into the caller's net, or change nothing."""
-        raise InputError(
-            "apply: this problem comes from a MATPOWER file, so no pandapower net matches it. "
-            "Use result.write_network(path), or load the net itself with orpd.load(net)."
-        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_net": None}

@@ -1,29 +1,12 @@
-"""The parts of a study that choose among controls and keys, for either kind of network."""
+"""The parts of a study that choose among controls and keys, in any format."""
 
 from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase
 
 from orpd_hybrid.core.controls import Control
 from orpd_hybrid.errors import suggest
+from orpd_hybrid.formats.base import NetworkFormat
 from orpd_hybrid.study.schema import Study
-
-# For each kind of network: the keys that belong to the other kind, and what to do about them.
-_FOREIGN_KEYS = {
-    "MATPOWER case": {
-        "branches.max_loading_percent": "Use rating_mva, by branch row",
-        "branches.impedance_ratings": "Remove it: rateA is enforced unless ratings = false",
-        "generators.mva_limits": "Remove it",
-        "taps.trafo": "Use branches, by row",
-        "taps.trafo3w": "Use branches, by row",
-        "taps.tap_pos": "Use ratio and step",
-        "shunts.shunt": "Use buses",
-        "sgens": "Remove it",
-    },
-    "pandapower net": {
-        "branches.rating_mva": "Use max_loading_percent, by table and index",
-        "taps.branches": "Use trafo or trafo3w, by index",
-    },
-}
 
 
 def without_fixed(controls: Iterable[Control], study: Study, findings: list[str]) -> list[Control]:
@@ -40,7 +23,7 @@ def without_fixed(controls: Iterable[Control], study: Study, findings: list[str]
     return [control for control in found if control.name not in held]
 
 
-def foreign_keys(study: Study, kind: str) -> Iterator[str]:
+def foreign_keys(study: Study, format_: NetworkFormat) -> Iterator[str]:
     """A finding for each key that does not apply to this kind of network."""
     given = {key: key for key in study.model_fields_set if getattr(study, key)}
     for name in ("generators", "branches"):
@@ -49,5 +32,5 @@ def foreign_keys(study: Study, kind: str) -> Iterator[str]:
         for index, group in enumerate(getattr(study, name) or ()):
             given |= {f"{name}[{index}].{key}": f"{name}.{key}" for key in group.model_fields_set}
     for place, key in sorted(given.items()):
-        if remedy := _FOREIGN_KEYS[kind].get(key):
-            yield f"{place}: this key does not apply to a {kind}. {remedy}."
+        if remedy := format_.foreign_keys.get(key):
+            yield f"{place}: this key does not apply to a {format_.name}. {remedy}."

@@ -12,10 +12,11 @@ from orpd_hybrid.nlp.program import Program, Solution
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.deadline import NEVER, Deadline
-from orpd_models import build_model
+from orpd_models.ac import build_model
 from orpd_models.values import set_start, to_controls, to_settings
 
 LEAST_EXCESS_PU = 1e-6  # below this, Ipopt's own model holds every limit
+_EXCESS_SCALE = 100.0  # makes the summed excess, in p.u., about as large as a loss in MW
 _NONE = np.empty(0, np.int64)
 _WARM_ITERATIONS = 80  # a warm start that needs more has met a setting with no feasible point
 
@@ -37,25 +38,22 @@ class Optimum:
         return self.solution.objective if self.converged else np.inf
 
 
-class Optimiser:
-    """Build it through `problem.once`: the derivatives are the costly part."""
+class IpoptModel:
+    """Get it from a run's session, because its derivatives are costly to make."""
 
     def __init__(self, problem: Problem, least_violation: bool = False) -> None:
         require_ipopt()  # before the model, which takes long to build
         self.problem = problem
         with PauseGC():  # millions of small objects are made and none is freed, so collecting only costs
-            self._model = build_model(problem, least_violation=least_violation)
-            self.program = Program(self._model)
+            self.pyomo = build_model(problem, least_violation=least_violation)
+            self.program = Program(self.pyomo)
         self._model_in_use = threading.Lock()
-        self.control_columns = self.program.columns(self._model.setting.values())
-        self.ceiling_columns = self.program.columns(getattr(self._model, "ceiling", {}).values())
-        # Ipopt's tolerances are absolute, so each objective is brought to about the size of a loss in MW.
-        if least_violation or problem.objective == "tvd":
-            self._scale = 100.0
-        elif problem.objective == "lindex":
-            self._scale = 100.0 / max(float(self.program.values(self.program.current_values())[0]), 1e-6)
-        else:
-            self._scale = 100.0 / problem.system.grid.base_mva
+        self.control_columns = self.program.columns(self.pyomo.setting.values())
+        self.ceiling_columns = self.program.columns(getattr(self.pyomo, "ceiling", {}).values())
+        start = float(self.program.values(self.program.current_values())[0])
+        self._scale = (
+            _EXCESS_SCALE if least_violation else problem.objective_function.ipopt_scale(problem.system.grid, start)
+        )
 
     def solve(
         self,
@@ -81,9 +79,5 @@ class Optimiser:
 
     def _start_at(self, x: Floats, flat: bool) -> Floats:
         with self._model_in_use:
-            set_start(self._model, self.problem, x, flat)
+            set_start(self.pyomo, self.problem, x, flat)
             return self.program.current_values()
-
-
-def violation_minimiser(problem: Problem) -> Optimiser:
-    return Optimiser(problem, least_violation=True)

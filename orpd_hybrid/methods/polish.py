@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.reference import Reference
 from orpd_hybrid.methods.run import NOTHING_FIXED, Run
@@ -11,7 +12,7 @@ from orpd_hybrid.util.arrays import Floats
 def polish(run: Run, x: Floats, warm: Optimum | None = None) -> Optimum:
     """Optimise the continuous controls with the discrete ones at the steps nearest to x, and offer the outcome."""
     controls = run.problem.system.controls
-    x, fixed = (controls.snap(x), controls.stepped) if run.problem.discrete else (x, NOTHING_FIXED)
+    x, fixed = (snap(controls, x), controls.stepped) if run.problem.discrete else (x, NOTHING_FIXED)
     optimum = run.ipopt(x, fixed, warm=warm)
     # Offering is safe whatever Ipopt's status: a power flow decides what the point is worth.
     run.offer(optimum.controls)
@@ -39,5 +40,5 @@ def rounding_stage(run: Run, relaxed: Reference) -> Optimum:
 def least_violating(run: Run, x: Floats) -> None:
     """Offer the continuous settings that come nearest to the limits with the discrete ones nearest to x."""
     controls = run.problem.system.controls
-    x, fixed = (controls.snap(x), controls.stepped) if run.problem.discrete else (x, NOTHING_FIXED)
+    x, fixed = (snap(controls, x), controls.stepped) if run.problem.discrete else (x, NOTHING_FIXED)
     run.offer(run.ipopt(x, fixed, least_violation=True).controls)

@@ -6,19 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.nlp.binding import HOW_TO_GET_IPOPT, has_ipopt
-from orpd_hybrid.problem import Problem
+from orpd_hybrid.problem import Problem, confirm
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.deadline import NEVER, Deadline
-from orpd_hybrid.verify.agreement import confirm
 
 WITHOUT_IPOPT = f"There is no reference and no gap, because Ipopt is not available. {HOW_TO_GET_IPOPT}"
 _MOST_NODES_FOR_EXTRA_STARTS = 400
-_EXTRA_STARTS = 6  # `tvd` and `lindex` have several local optima; `loss` has shown one
+_EXTRA_STARTS = 6  # for an objective with several local optima; each costs one solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,25 +57,20 @@ def lowered(run: Run, known: Reference, value: float | None) -> float | None:
     return min((each for each in (found, known.value) if each is not None), default=None)
 
 
-def _kept(problem: Problem) -> list[Reference]:
-    return []
-
-
 def _relax(run: Run) -> Reference:
     if not has_ipopt():
         return Reference(None, None, WITHOUT_IPOPT)
-    kept = run.problem.once(_kept)
-    if kept:
-        return kept[0]
+    if run.session.reference:
+        return run.session.reference
     found = _from_several_starts(run)
     if not run.deadline.passed:
-        kept.append(found)
+        run.session.reference = found
     return found
 
 
 def _from_several_starts(run: Run) -> Reference:
     problem = run.problem
-    several = problem.objective != "loss" and len(problem.system.grid) <= _MOST_NODES_FOR_EXTRA_STARTS
+    several = problem.objective_function.has_local_optima and len(problem.system.grid) <= _MOST_NODES_FOR_EXTRA_STARTS
     best: Reference | None = None
     for attempt, (x, how) in enumerate(_starts(problem, several)):
         optimum = run.ipopt(x, **how)
@@ -110,7 +104,7 @@ def _starts(problem: Problem, several: bool) -> Iterator[tuple[Floats, dict[str,
     yield problem.initial, {}
     yield _middle(problem), {"flat": True, "options": {"mu_strategy": "adaptive"}}
     rng, span = np.random.default_rng(0), problem.upper - problem.lower
-    reach = span * np.where(problem.system.controls.kind == Kind.VOLTAGE, 0.1, 0.45)
+    reach = span * np.where(problem.system.controls.effect == Effect.VOLTAGE, 0.1, 0.45)
     for attempt in range(_EXTRA_STARTS if several else 0):
         # With Ipopt's usual first barrier, every start is drawn to the same optimum.
         options = {"mu_strategy": "adaptive"} if attempt % 2 else {"mu_init": 1e-3}
@@ -119,7 +113,7 @@ def _starts(problem: Problem, several: bool) -> Iterator[tuple[Floats, dict[str,
 
 def _middle(problem: Problem) -> Floats:
     """Voltages in the middle of their ranges, and the rest as they stand."""
-    is_voltage = problem.system.controls.kind == Kind.VOLTAGE
+    is_voltage = problem.system.controls.effect == Effect.VOLTAGE
     return np.where(is_voltage, (problem.lower + problem.upper) / 2, problem.initial)
 
 

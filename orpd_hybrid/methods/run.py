@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.methods.ipopt import Optimiser, Optimum, violation_minimiser
+from orpd_hybrid.flow.snapping import snap
+from orpd_hybrid.methods.ipopt import Optimum
+from orpd_hybrid.methods.session import Session
 from orpd_hybrid.problem import Batch, Problem
 from orpd_hybrid.result import Stage
 from orpd_hybrid.util.arrays import Floats, Ints
@@ -53,10 +55,10 @@ class Run:
         self, problem: Problem, evaluator: str = "fast", deadline: Deadline = NEVER, progress: Progress | None = None
     ) -> None:
         self.problem, self.evaluator, self.deadline = problem, evaluator, deadline
-        self._progress = progress
+        self.session, self._progress = Session.of(problem), progress
         controls = problem.system.controls
         start = np.clip(controls.initial, controls.lower, controls.upper)
-        self.start = controls.snap(start) if problem.discrete else start
+        self.start = snap(controls, start) if problem.discrete else start
         self.best = Candidate(self.start, np.inf, np.inf)
         self.stages: list[Stage] = []
         self.tally = Tally()
@@ -69,10 +71,10 @@ class Run:
         return batch
 
     def ipopt(self, x: Floats, fixed: Ints = NOTHING_FIXED, least_violation: bool = False, **how: Any) -> Optimum:
-        """`Optimiser.solve`, counted and held to the time limit."""
-        optimiser = self.problem.once(violation_minimiser) if least_violation else self.problem.once(Optimiser)
+        """`IpoptModel.solve`, counted and held to the time limit."""
+        model = self.session.least_violation_model if least_violation else self.session.model
         self.tally.ipopt_solves += 1
-        return optimiser.solve(x, fixed, **{"deadline": self.deadline, **how})
+        return model.solve(x, fixed, **{"deadline": self.deadline, **how})
 
     def report(self, share_done: float | None = None) -> None:
         if self._progress:

@@ -16,14 +16,13 @@ from orpd_hybrid.methods.reference import Reference, lowered, reference, relaxat
 from orpd_hybrid.methods.run import Progress, Run
 from orpd_hybrid.methods.spec import Method, choose
 from orpd_hybrid.nlp.binding import require_ipopt
-from orpd_hybrid.problem import EVALUATORS, Problem, require_controls
+from orpd_hybrid.problem import EVALUATORS, Problem, confirm, require_controls
 from orpd_hybrid.result import Result
 from orpd_hybrid.search.base import require_count
+from orpd_hybrid.study.schema import MOST_EVALUATIONS
 from orpd_hybrid.util.deadline import Deadline
-from orpd_hybrid.verify.agreement import confirm
 from orpd_hybrid.verify.verdict import judge
 
-MOST_EVALUATIONS = 10**12
 _SHARE_BEFORE_THE_VERDICT = 0.95  # of a time limit
 
 

@@ -1,6 +1,6 @@
 """`orpd.solve_model`: Ipopt on a Pyomo model that the user has built or changed."""
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from orpd_hybrid.nlp.program import Program
 

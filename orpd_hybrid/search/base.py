@@ -10,11 +10,11 @@ from orpd_hybrid.errors import InputError, require_whole
 from orpd_hybrid.util.arrays import Floats
 
 # Yields positions, and is sent their fitness. A repair may have changed the yielded array in place by then.
-Steps = Generator[Floats, Floats, None]
+Iterations = Generator[Floats, Floats, None]
 
 
 @dataclass(frozen=True, eq=False)
-class Arena:
+class SearchSpace:
     """What an algorithm is told of its task. It works in the unit cube, and lower fitness is better."""
 
     dimensions: int
@@ -37,16 +37,16 @@ class Algorithm(ABC):
     """
 
     @abstractmethod
-    def steps(self, arena: Arena) -> Steps:
+    def steps(self, space: SearchSpace) -> Iterations:
         """Never ends: the budget belongs to whoever asks."""
 
 
 class Search:
-    """One run of an algorithm. It hands out exactly `arena.budget` positions."""
+    """One run of an algorithm. It hands out exactly `space.budget` positions."""
 
-    def __init__(self, algorithm: Algorithm, arena: Arena) -> None:
-        self.remaining = arena.budget
-        self._steps = algorithm.steps(arena)
+    def __init__(self, algorithm: Algorithm, space: SearchSpace) -> None:
+        self.remaining = space.budget
+        self._steps = algorithm.steps(space)
         self._positions = next(self._steps)
 
     def ask(self) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orpd_hybrid.search.base import Algorithm, Arena, Steps, clip, require_count
+from orpd_hybrid.search.base import Algorithm, Iterations, SearchSpace, clip, require_count
 from orpd_hybrid.util.arrays import Floats, Ints
 
 
@@ -23,9 +23,9 @@ class Coyotes(Algorithm):
         require_count("packs", self.packs, 2, 100)
         require_count("coyotes", self.coyotes, 2, 100)
 
-    def steps(self, arena: Arena) -> Steps:
-        rng, each_pack = arena.rng, np.arange(self.packs)
-        everyone = arena.first_population(self.packs * self.coyotes)
+    def steps(self, space: SearchSpace) -> Iterations:
+        rng, each_pack = space.rng, np.arange(self.packs)
+        everyone = space.first_population(self.packs * self.coyotes)
         x = everyone.reshape(self.packs, self.coyotes, -1)
         fitness = np.array((yield everyone)).reshape(self.packs, self.coyotes)
         while True:

@@ -6,7 +6,7 @@ from itertools import count
 
 import numpy as np
 
-from orpd_hybrid.search.base import Algorithm, Arena, Steps, clip, require_count
+from orpd_hybrid.search.base import Algorithm, Iterations, SearchSpace, clip, require_count
 from orpd_hybrid.util.arrays import Floats
 
 
@@ -19,15 +19,15 @@ class SSA(Algorithm):
     def __post_init__(self) -> None:
         require_count("population", self.population, 2, 10_000)
 
-    def steps(self, arena: Arena) -> Steps:
-        iterations = math.ceil(arena.budget / self.population)
-        x = arena.first_population(self.population)
+    def steps(self, space: SearchSpace) -> Iterations:
+        iterations = math.ceil(space.budget / self.population)
+        x = space.first_population(self.population)
         food, food_fitness = x[0], np.inf
         for t in count(2):  # the first population is iteration 1
             fitness = yield x
             if fitness[best := fitness.argmin()] < food_fitness:
                 food, food_fitness = x[best], fitness[best]
-            x = swim(x, food, reach(t, iterations), arena.rng)
+            x = swim(x, food, reach(t, iterations), space.rng)
 
 
 def reach(t: int, iterations: int) -> float:

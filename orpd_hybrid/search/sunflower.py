@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orpd_hybrid.errors import InputError
-from orpd_hybrid.search.base import Algorithm, Arena, Steps, clip, require_count
+from orpd_hybrid.search.base import Algorithm, Iterations, SearchSpace, clip, require_count
 from orpd_hybrid.util.arrays import Floats
 
 
@@ -25,13 +25,13 @@ class SFOA(Algorithm):
                 "give two shares, neither negative, that add up to at most 1."
             )
 
-    def steps(self, arena: Arena) -> Steps:
-        x = arena.first_population(self.population)
+    def steps(self, space: SearchSpace) -> Iterations:
+        x = space.first_population(self.population)
         fitness = yield x
         while True:
             order = fitness.argsort(kind="stable")
             x, fitness = x[order], fitness[order]
-            moved = self.move(x, arena.rng)
+            moved = self.move(x, space.rng)
             moved_fitness = yield moved
             no_worse = moved_fitness <= fitness
             x[no_worse], fitness[no_worse] = moved[no_worse], moved_fitness[no_worse]

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from orpd_hybrid.search.base import Algorithm, Arena, Steps, clip, require_count
+from orpd_hybrid.search.base import Algorithm, Iterations, SearchSpace, clip, require_count
 from orpd_hybrid.util.arrays import Floats, Ints
 
 _FIRST_DMAX = 1e-16
@@ -24,9 +24,9 @@ class WCA(Algorithm):
         require_count("population", self.population, 3, 10_000)
         require_count("rivers", self.rivers, 1, self.population - 2)
 
-    def steps(self, arena: Arena) -> Steps:
-        rng, leaders = arena.rng, self.rivers + 1
-        x = arena.first_population(self.population)
+    def steps(self, space: SearchSpace) -> Iterations:
+        rng, leaders = space.rng, self.rivers + 1
+        x = space.first_population(self.population)
         fitness = yield x
         order = fitness.argsort(kind="stable")
         x, fitness = x[order], fitness[order]
@@ -35,7 +35,7 @@ class WCA(Algorithm):
         leader_of = np.repeat(np.arange(leaders), shares)
         groups = [slice(start, end) for start, end in pairwise(leaders + np.cumsum([0, *shares]))]
         rivers, streams = slice(1, leaders), slice(leaders, None)
-        dmax, iterations = _FIRST_DMAX, math.ceil(arena.budget / (self.population - 1))
+        dmax, iterations = _FIRST_DMAX, math.ceil(space.budget / (self.population - 1))
         while True:
             x[streams] = flow(x[streams], x[leader_of], rng)
             fitness[streams] = yield x[streams]
@@ -49,7 +49,7 @@ class WCA(Algorithm):
 
             # A stream moves before it is next compared, so its new place needs no evaluation.
             redrawn = leaders + np.flatnonzero(evaporated(x, leader_of, dmax, rng))
-            x[redrawn] = rng.random((len(redrawn), arena.dimensions))
+            x[redrawn] = rng.random((len(redrawn), space.dimensions))
             dmax -= dmax / iterations
 
 

@@ -1,17 +1,16 @@
-"""Finds and reads study files, following `extends`."""
+"""Reads study files, following `extends`."""
 
 import os
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterator
-from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
-from orpd_hybrid.errors import InputError, refuse_if_any, suggest
+from orpd_hybrid.errors import InputError, refuse_if_any
+from orpd_hybrid.study.locate import locate
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.files import plain_text, read_bytes
 
@@ -25,63 +24,46 @@ _PLAIN_FORMS = {
 }
 
 
-def built_in_studies() -> dict[str, Path]:
-    """By name, smallest network first."""
-    folder = Path(str(resources.files("orpd_cases")))
-    paths = sorted(folder.glob("*.toml"), key=lambda path: (len(path.stem.split("-")[0]), path.stem))
-    return {path.stem: path for path in paths}
+class StudyFile(NamedTuple):
+    study: Study  # with all that it extends merged in, and `network` as a usable path
+    paths: list[Path]  # of every study and network that it names, its own included
+    notices: list[str]
 
 
-def locate(name_or_path: str | Path, folder: Path = Path()) -> Path:
-    """A built-in study's file, or the user's file relative to `folder`."""
-    built_in = built_in_studies()
-    if isinstance(name_or_path, str) and name_or_path in built_in:
-        return built_in[name_or_path]
-    path = folder / Path(name_or_path).expanduser()
-    if not path.suffix and not path.is_file():
-        raise InputError(f"'{name_or_path}' is neither a built-in study nor a file. {suggest(name_or_path, built_in)}")
-    return path
+def read_study(path: Path) -> StudyFile:
+    """A bare network counts as a study with no other keys."""
+    if path.suffix.lower() != ".toml":
+        return StudyFile(Study(network=str(path)), [path], [])
+    paths: list[Path] = []
+    notices: list[str] = []
+    return StudyFile(_validated(_merged_tables(path, (), paths, notices), path), paths, notices)
 
 
-def read_study(path: Path) -> Study:
-    """The study with all that it extends merged in, and `network` as a usable path."""
-    return _validated(_merged_tables(path, ()), path)
-
-
-def files_of(study: str) -> Iterator[Path]:
-    """Every file that a study, which is known to load, is read from."""
-    yield (path := locate(study))
-    while path.suffix.lower() == ".toml":
-        tables = _tables(path)
-        if "network" in tables:
-            yield path.parent / Path(tables["network"]).expanduser()
-        if "extends" not in tables:
-            return
-        yield (path := locate(tables["extends"], path.parent))
-
-
-def _merged_tables(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+def _merged_tables(path: Path, children: tuple[Path, ...], paths: list[Path], notices: list[str]) -> dict[str, Any]:
+    """Adds to `paths` and `notices` as it goes."""
     if path.resolve() in children:
         raise InputError(f"{path}: 'extends' leads back to this file. Let one study in the chain name a 'network'.")
     if len(children) > MOST_EXTENSIONS:
         raise InputError(f"{path}: 'extends' is nested more than {MOST_EXTENSIONS} deep. Merge some of the studies.")
-    tables = _tables(path)
+    paths.append(path)
+    tables = _tables(path, notices)
     study = _validated(tables, path)
     if study.network is not None:
-        tables["network"] = str(path.parent / Path(study.network).expanduser())
+        paths.append(path.parent / Path(study.network).expanduser())
+        tables["network"] = str(paths[-1])
     elif study.extends is None:
         raise InputError(f'{path}: no network is named. Add network = "case.m" or extends = "ieee30".')
     if study.extends is None:
         return tables
     try:
-        parent = _merged_tables(locate(tables.pop("extends"), path.parent), (*children, path.resolve()))
+        parent = _merged_tables(locate(tables.pop("extends"), path.parent), (*children, path.resolve()), paths, notices)
     except InputError as error:
         raise InputError(f"{path}: extends: {error}") from None
     parent.pop("description", None)
     return _override(parent, tables)
 
 
-def _tables(path: Path) -> dict[str, Any]:
+def _tables(path: Path, notices: list[str]) -> dict[str, Any]:
     text, doubt = plain_text(read_bytes(path, MOST_BYTES), str(path))
     try:
         tables = tomllib.loads(text)
@@ -101,6 +83,8 @@ def _tables(path: Path) -> dict[str, Any]:
             )
         if doubt and not named.isascii():
             raise InputError(f"{path}: {key}: there is no file '{named}'. {doubt} Save the study as UTF-8.")
+    if doubt:
+        notices.append(f"{path.name}: {doubt} Save the study as UTF-8.")
     return tables
 
 

@@ -1,10 +1,11 @@
 """The keys of a study file."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from orpd_hybrid.core.limits import MOST_VM_PU
+from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.errors import suggest
 
 MOST_EVALUATIONS = 10**12
@@ -48,6 +49,13 @@ def _dotted(table: Any) -> Any:
     return flat
 
 
+def _known_objective(name: str) -> str:
+    if name not in OBJECTIVES:
+        raise ValueError(f"there is no objective '{name[:60]}'. {suggest(name, OBJECTIVES)}")
+    return name
+
+
+ObjectiveName = Annotated[str, AfterValidator(_known_objective)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Range = Annotated[list[Finite], AfterValidator(_ordered)]
@@ -144,7 +152,7 @@ class Study(Section):
     network: str | None = None
     extends: str | None = None
     description: str = ""
-    objective: Literal["loss", "tvd", "lindex"] = "loss"
+    objective: ObjectiveName = "loss"
     evaluations: Annotated[int, Field(ge=1, le=MOST_EVALUATIONS)] | None = None
     fixed: list[str] = []  # names of controls, in which * stands for anything
     generators: Generators = Generators()

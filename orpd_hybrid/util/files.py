@@ -4,6 +4,7 @@ import codecs
 import os
 import secrets
 import shutil
+import stat
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,10 +22,21 @@ BOM = "\ufeff"
 _CODE_PAGES = ("cp1250", "cp1251", "gbk", "cp932", "cp949")
 
 
-def read_bytes(path: Path, most_bytes: int) -> bytes:
+def require_file(path: Path) -> None:
     try:
-        if path.exists() and not path.is_file():
+        if not stat.S_ISREG(path.stat().st_mode):
             raise InputError(f"{path}: this is not a file. Give the path of a file.")
+    except OSError as error:
+        raise _unreadable(path, error) from None
+
+
+def _unreadable(path: Path, error: OSError) -> InputError:
+    return InputError(f"{path}: cannot be read ({error.strerror}). Check the path and its permissions.")
+
+
+def read_bytes(path: Path, most_bytes: int) -> bytes:
+    require_file(path)
+    try:
         if (size := path.stat().st_size) > most_bytes:
             raise InputError(
                 f"{path}: {size / 1e6:.1f} MB is past the limit of {most_bytes / 1e6:g} MB for this kind of file. "
@@ -32,7 +44,7 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
             )
         return path.read_bytes()
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path and its permissions.") from None
+        raise _unreadable(path, error) from None
 
 
 def read_text(path: Path, most_bytes: int) -> str:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.core.readings import readings
+from orpd_hybrid.core.replay import OperatingPoint
+from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, VerificationError
 from orpd_hybrid.flow.evaluator import Evaluator
-from orpd_hybrid.formats.runpp import OperatingPoint
-from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Complexes, Floats
 from orpd_hybrid.verify.verdict import Verdict, judge, off_range, operating_violations
 
@@ -16,39 +17,36 @@ _POWER_PU = 5e-6
 _POWER_MVA = 1e-5  # pandapower rounds the Q of a machine with no limits to about a hundredth of this
 
 
-def confirm(problem: Problem, x: Floats, steps: bool = True, convergence: bool = True) -> Verdict:
-    """pandapower's verdict on x, after checking that the evaluator finds the same.
-
-    Without `convergence`, it is no error if only one of them converges.
-    """
-    verdict = judge(problem.system, x, steps=steps and problem.discrete)
-    cause = _disagreement(problem, problem.evaluator, x, verdict, convergence)
+def require_agreement(
+    system: System, evaluator: Evaluator, x: Floats, verdict: Verdict, place: str, convergence: bool
+) -> None:
+    """`verdict` is pandapower's on x. Without `convergence`, it is no error if only one of the two converges."""
+    cause = _disagreement(system, evaluator, x, verdict, convergence)
     if cause and verdict.point:  # a power flow can have several solutions, and pandapower's is the one that counts
-        cause = _disagreement(problem, problem.evaluator.started_at(verdict.point.voltage), x, verdict, convergence)
+        cause = _disagreement(system, evaluator.started_at(verdict.point.voltage), x, verdict, convergence)
     if cause:
         raise VerificationError(
-            f"{problem.name}: pandapower and the fast evaluator disagree: {cause}. No result is given. "
+            f"{place}: pandapower and the fast evaluator disagree: {cause}. No result is given. "
             "Try --evaluator pandapower, and please report this with the network."
         )
-    return verdict
 
 
-def require_same_network(problem: Problem, place: str) -> None:
+def require_same_network(system: System, evaluator: Evaluator, as_it_stands: Verdict, place: str) -> None:
     """Refuse a network that holds something the arrays miss: compare at the start, and with every control moved."""
-    controls = problem.system.controls
+    controls = system.controls
     span = controls.upper - controls.lower
     inward = np.where(controls.initial < controls.lower + span / 2, 1, -1)
     moved = controls.initial + inward * span * np.random.default_rng(0).uniform(0.005, 0.02, len(controls))
-    for x, verdict in ((controls.initial, problem.as_it_stands), (moved, judge(problem.system, moved))):
+    for x, verdict in ((controls.initial, as_it_stands), (moved, judge(system, moved))):
         # Whether Newton converges from a poor start says nothing of the equations.
-        if cause := _disagreement(problem, problem.evaluator, x, verdict, convergence=False):
+        if cause := _disagreement(system, evaluator, x, verdict, convergence=False):
             raise InputError(
                 f"{place}: this network is not modelled exactly: {cause}. "
                 "Look for an unusual element there and simplify it, and please report this with the network."
             )
 
 
-def _disagreement(problem: Problem, evaluator: Evaluator, x: Floats, verdict: Verdict, convergence: bool) -> str | None:
+def _disagreement(system: System, evaluator: Evaluator, x: Floats, verdict: Verdict, convergence: bool) -> str | None:
     flows = evaluator.run(x[None], l_index=True, voltages=True)
     if verdict.point is None:
         feasible = convergence and flows.violation[0] == 0  # otherwise both say no
@@ -57,26 +55,25 @@ def _disagreement(problem: Problem, evaluator: Evaluator, x: Floats, verdict: Ve
         flows = evaluator.started_at(verdict.point.voltage).run(x[None], l_index=True, voltages=True)
     if not flows.converged[0]:
         return "the power flow converges only in pandapower" if convergence else None
-    grid = problem.system.grid
+    grid = system.grid
     difference = np.where(grid.is_hidden, 0, abs(flows.voltage[0] - verdict.point.voltage))
     if not difference.max() <= _VOLTAGE_PU:
         return f"the voltage at {grid.labels[difference.argmax()]} differs by {difference.max():.3g} per unit"
-    # Each bus adds its own share of the power flows' tolerance to the voltage deviation.
-    floors = {"loss_mw": grid.base_mva, "tvd_pu": max(1.0, 0.05 * grid.is_load.sum()), "l_index": 1.0}
-    for metric, theirs in verdict.metrics.items():
-        ours, floor = getattr(flows, metric)[0], floors[metric]
+    for objective in OBJECTIVES.values():
+        metric, theirs = objective.metric, verdict.metrics[objective.metric]
+        ours, floor = objective.value(flows, grid)[0], objective.typical_size(grid)
         if theirs is None or not abs(ours - theirs) <= _RELATIVE * max(abs(theirs), floor):
             return f"{metric} is {theirs} in pandapower and {ours} in the evaluator"
-    if cause := _other_reading(problem, x, flows.voltage[0], verdict.point, float(difference.max())):
+    if cause := _other_reading(system, x, flows.voltage[0], verdict.point, float(difference.max())):
         return cause
-    return _other_verdict(problem, x, verdict.point, float(flows.violation[0]))
+    return _other_verdict(system, x, verdict.point, float(flows.violation[0]))
 
 
 def _other_reading(
-    problem: Problem, x: Floats, voltage: Complexes, point: OperatingPoint, voltage_error_pu: float
+    system: System, x: Floats, voltage: Complexes, point: OperatingPoint, voltage_error_pu: float
 ) -> str | None:
     """The first generator output or branch flow that differs by more than the two power flows' accuracy explains."""
-    grid = problem.system.controls.applied_to(problem.system.grid, x)
+    grid = system.controls.applied_to(system.grid, x)
     ours, theirs, b = readings(grid, voltage), point.readings, grid.branches
     at_node = abs(grid.admittance()).sum(axis=1)
     at_branch = np.maximum(at_node[b.from_node], at_node[b.to_node])[:, None]
@@ -94,9 +91,9 @@ def _other_reading(
     return None
 
 
-def _other_verdict(problem: Problem, x: Floats, point: OperatingPoint, violation_pu: float) -> str | None:
+def _other_verdict(system: System, x: Floats, point: OperatingPoint, violation_pu: float) -> str | None:
     """The evaluator keeps a little inside the tolerances, so near their edge it alone may say no."""
-    system, share = problem.system, 1.0 if violation_pu == 0 else 0.5
+    share = 1.0 if violation_pu == 0 else 0.5
     found = [*off_range(system, x, share), *operating_violations(system, point, share)]
     broken = [each for each in found if each.enforced]
     if violation_pu == 0 and broken:

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, CONTROL_TOLERANCE, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
+from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives.base import Quantities
+from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import Violation, outside, to_enforce
-from orpd_hybrid.formats.runpp import OperatingPoint
-from orpd_hybrid.study.objectives import OBJECTIVES
+from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.util.arrays import Floats
 
 
@@ -51,7 +53,8 @@ def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False
         known = {(each.kind, each.element) for each in violations}
         violations += [each for each in point.unenforced if (each.kind, each.element) not in known]
         tvd_pu = float(abs(point.readings.vm[system.grid.is_load] - 1).sum())
-        metrics.update(loss_mw=point.loss_mw, tvd_pu=tvd_pu, l_index=point.l_index)
+        flow = Quantities(point.loss_mw, tvd_pu, point.l_index, point.voltage)
+        metrics.update({each.metric: float(each.value(flow, system.grid)) for each in OBJECTIVES.values()})
     violations.sort(key=lambda violation: (not violation.enforced, -violation.excess_pu))
     return Verdict(point, metrics, tuple(violations))
 
@@ -61,22 +64,22 @@ def operating_violations(system: System, point: OperatingPoint, share: float = 1
     grid, limits, found, base_mva = system.grid, system.limits, point.readings, system.grid.base_mva
     tolerance_pu = share * POWER_TOLERANCE_MVA / base_mva
     for node, vm, limit, excess in outside(found.vm, limits.vm_min, limits.vm_max, share * VOLTAGE_TOLERANCE_PU):
-        yield Violation("load_voltage", grid.labels[node], vm, limit, "p.u.", excess)
+        yield Violation("load_voltage", grid.labels[node], vm, limit, "p.u.", excess, position=node)
 
     remedy = "" if limits.q_enforced else to_enforce("generators", "q_limits = true")
     for node, q, limit, excess in outside(found.q, limits.q_min, limits.q_max, tolerance_pu):
-        yield Violation("generator_q", grid.labels[node], q * base_mva, limit * base_mva, "Mvar", excess, remedy)
+        yield Violation("generator_q", grid.labels[node], q * base_mva, limit * base_mva, "Mvar", excess, remedy, node)
 
     remedy = "" if limits.p_enforced else to_enforce("generators", "slack_p_limits = true")
     for node, p, limit, excess in outside(found.p, limits.p_min, limits.p_max, tolerance_pu):
         p_mw, limit_mw = ((np.array([p, limit]) - limits.p_fixed[node]) * base_mva).tolist()
-        yield Violation("generator_p", grid.labels[node], p_mw, round(limit_mw, 9), "MW", excess, remedy)
+        yield Violation("generator_p", grid.labels[node], p_mw, round(limit_mw, 9), "MW", excess, remedy, node)
 
     remedy = "" if limits.angle_enforced else to_enforce("branches", "angle_limits = true")
     angle_range = limits.angle_min, limits.angle_max
     for branch, angle, limit, excess in outside(found.angle, *angle_range, share * ANGLE_TOLERANCE_RAD):
         label, (degrees, limit) = grid.branches.labels[branch], np.degrees([angle, limit]).tolist()
-        yield Violation("angle_difference", label, degrees, round(limit, 9), "degrees", excess, remedy)
+        yield Violation("angle_difference", label, degrees, round(limit, 9), "degrees", excess, remedy, branch)
 
     yield from _overloads(system, point, tolerance_pu)
 
@@ -93,7 +96,7 @@ def _overloads(system: System, point: OperatingPoint, tolerance_pu: float) -> It
         if limits.rated_current is not None and np.isfinite(rated := limits.rated_current[branch]).any():
             value, unit = float(100 * (flow[branch, 2:] / rated).max()), "%"
             limit = round(float(100 * limits.current_max[branch, rated.argmin()] / rated.min()), 9)
-        yield Violation("branch_loading", grid.branches.labels[branch], value, limit, unit, excess, remedy)
+        yield Violation("branch_loading", grid.branches.labels[branch], value, limit, unit, excess, remedy, branch)
 
 
 def off_range(system: System, x: Floats, share: float = 1.0) -> Iterator[Violation]:
@@ -106,19 +109,19 @@ def off_range(system: System, x: Floats, share: float = 1.0) -> Iterator[Violati
 def _past_operating_ranges(system: System, x: Floats) -> Iterator[Violation]:
     """The range of a generator's voltage is its bus's limit, and that of a static generator's Q is its own."""
     controls = system.controls
-    tolerance = np.where(controls.kind == Kind.VOLTAGE, VOLTAGE_TOLERANCE_PU, CONTROL_TOLERANCE)
+    tolerance = np.where(controls.effect == Effect.VOLTAGE, VOLTAGE_TOLERANCE_PU, CONTROL_TOLERANCE)
     for index, value, limit, excess in outside(x, controls.lower, controls.upper, tolerance):
         control = controls[index]
-        if control.kind == Kind.VOLTAGE:
+        if control.effect == Effect.VOLTAGE:
             yield Violation("load_voltage", system.grid.labels[control.target], value, limit, "p.u.", excess)
-        elif control.kind == Kind.INJECTION:
+        elif control.effect == Effect.INJECTION:
             yield Violation("control_range", control.name, value, limit, control.unit, excess * abs(control.gain))
 
 
 def _off_step(system: System, x: Floats) -> Iterator[Violation]:
     """The limit is the nearest step. A control that is off its range is reported as that, once."""
     controls = system.controls
-    nearest = controls.snap(x)
+    nearest = snap(controls, x)
     in_range = abs(x - np.clip(x, controls.lower, controls.upper)) <= CONTROL_TOLERANCE
     for index, value, limit, excess in outside(np.where(in_range, x, nearest), nearest, nearest, CONTROL_TOLERANCE):
         control = controls[index]

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import orpd_hybrid as orpd
-from orpd_hybrid.methods.reference import _kept, reference
+from orpd_hybrid.methods.reference import reference
+from orpd_hybrid.methods.session import Session
 from tests.support import load, published, pypower_excess, pypower_flow
 
 REPLAY = list(published("replay").itertuples())
@@ -120,7 +121,7 @@ def test_the_value_of_any_point_is_reproduced_from_its_rounded_controls(objectiv
 
 def test_a_poor_reference_is_solved_again_from_the_solution():
     problem = orpd.load("ieee30")
-    problem.once(_kept).append(replace(reference(load("ieee30")), value=4.6))
+    Session.of(problem).reference = replace(reference(load("ieee30")), value=4.6)
     audit = orpd.check(problem, "kien2021", column="loss_discrete")
     assert audit.reference == pytest.approx(4.5128, abs=1e-4)
     assert audit.gap_percent > 0

@@ -5,16 +5,20 @@ A power flow here is SciPy's root of the bus equations, which shares nothing wit
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import fsolve
 
 from orpd_hybrid.bounds.conic import Cone
-from orpd_hybrid.bounds.objectives import LIndex, VoltageDeviation
+from orpd_hybrid.bounds.objectives import LIndexForm, VoltageDeviationForm
 from orpd_hybrid.core.controls import Control, Controls, Kind
+from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.grid import Branches, Grid
 from orpd_hybrid.core.limits import Limits
+from orpd_hybrid.core.steps import Steps
 from orpd_hybrid.core.system import System
+from orpd_hybrid.flow.snapping import snap
 
 
 @dataclass
@@ -22,8 +26,9 @@ class Point:
     x: np.ndarray
     voltage: np.ndarray
     drop: np.ndarray  # from the no-load voltage
-    q: np.ndarray
-    flow: np.ndarray
+    output: np.ndarray
+    power: np.ndarray
+    current: np.ndarray
     values: dict
 
 
@@ -45,8 +50,8 @@ def point_at(system, x, voltage=None):
         "tvd": abs(abs(voltage[grid.is_load]) - 1).sum(),
         "lindex": abs(drop / voltage)[grid.is_load].max(),
     }
-    q = (voltage * np.conj(y @ voltage) - grid.injection).imag
-    return Point(x, voltage, drop, q, abs(ends) / (at_ends if system.limits.rated_current is not None else 1), values)
+    output = voltage * np.conj(y @ voltage) - grid.injection
+    return Point(x, voltage, drop, output, abs(ends), abs(ends) / at_ends, values)
 
 
 def _power_flow(grid, y):
@@ -71,19 +76,26 @@ def random_system(seed, count=40):
     rng = np.random.default_rng(seed)
     grid = _random_grid(rng)
     controls = Controls(list(_random_controls(rng, grid)))
-    system = System(grid, controls, Limits(*[None] * 5, bool(seed % 2), True, True), None, ())
+    system = System(grid, controls, None, None, ())
     shares = np.clip(rng.uniform(-0.2, 1.2, (count, len(controls))), 0, 1)
-    settings = controls.snap(controls.lower + shares * (controls.upper - controls.lower))
+    settings = snap(controls, controls.lower + shares * (controls.upper - controls.lower))
     points = [point for x in settings if (point := point_at(system, x))]
-    vm, q, flow = (np.array(each) for each in zip(*((abs(p.voltage), p.q, p.flow) for p in points), strict=True))
-    volt, power = 0.999e-6, 0.999e-3 / grid.base_mva
-    limits = replace(
-        system.limits,
-        vm_min=np.where(grid.is_load, vm.min(0) + volt, -np.inf),
-        vm_max=np.where(grid.is_load, vm.max(0) - volt, np.inf),
-        q_min=np.where(grid.is_source, q.min(0) + power, -np.inf),
-        q_max=np.where(grid.is_source, q.max(0) - power, np.inf),
-        flow_max=np.where(rng.random(flow.shape[1:]) < 0.5, flow.max(0) - power, np.inf),
+    b, volt, power, angle = grid.branches, 0.999e-6, 0.999e-3 / grid.base_mva, np.radians(0.999e-4)
+    voltage, output = np.array([each.voltage for each in points]), np.array([each.output for each in points])
+
+    def tightest(values, chosen, tolerance):
+        return np.where(chosen, values.min(0) + tolerance, -np.inf), np.where(chosen, values.max(0) - tolerance, np.inf)
+
+    def rating(flows):
+        return tightest(np.array(flows), rng.random((len(b), 2)) < 0.35, power)[1]
+
+    across = np.angle(voltage[:, b.from_node] / voltage[:, b.to_node])
+    limits = Limits(
+        *tightest(abs(voltage), grid.is_load, volt),
+        *(*tightest(output.imag, grid.is_source, power), True),
+        *(*tightest(output.real, grid.is_slack, power), np.zeros(len(grid)), True),
+        *(rating([each.power for each in points]), rating([each.current for each in points]), None, True),
+        *(*tightest(across, rng.random(len(b)) < 0.3, angle), True),
     )
     return replace(system, limits=limits), points
 
@@ -108,27 +120,28 @@ def _random_grid(rng):
     demand = rng.uniform(0.05, 0.3, nodes) + 1j * rng.uniform(-0.03, 0.1, nodes)
     return Grid(
         base_mva=100 / unit,
-        labels=tuple(f"bus {each}" for each in node),
+        ids=tuple(ElementId("bus", each) for each in node),
         is_slack=is_slack,
         is_source=node < 2,
         is_hidden=is_hidden,
         injection=unit * np.where(is_hidden, 0, np.where(node == 1, 0.3, -demand)),
         shunt=unit * rng.choice([0, 0.01 + 0.02j], nodes),
         voltage=1.02 * np.exp(1j * (angle - 0.01 * node)),
-        branches=Branches(tuple(map(str, range(count))), start, end, *two_port, ratio, counts),
+        branches=Branches(tuple(ElementId("branch", k) for k in range(count)), start, end, *two_port, ratio, counts),
     )
 
 
 def _random_controls(rng, grid):
+    control = partial(Control, element=ElementId("device", 0))
     for node in (0, 1)[: rng.integers(1, 3)]:
-        yield Control(f"V{node}", Kind.VOLTAGE, node, "p.u.", 0.98, 1.06, 1.0)
+        yield control(f"V{node}", Kind.VOLTAGE, node, "p.u.", 0.98, 1.06, 1.0)
     for branch in rng.choice(len(grid.branches), 3, replace=False):
         gain = rng.choice([0.02, -0.015])
-        yield Control(f"T{branch}", Kind.TAP, int(branch), "", -2, 3, 0, np.arange(-2.0, 4), gain, 1.0)
+        yield control(f"T{branch}", Kind.TAP, int(branch), "", -2, 3, 0, Steps(range(-2, 4)), gain, 1.0)
     for node in rng.integers(len(grid), size=2):
         gain = rng.choice([4j, 0.3 - 3j]) / grid.base_mva
-        yield Control(f"B{node}", Kind.SHUNT, int(node), "", 0, 3, 0, np.array([0.0, 1, 3]), gain)
-    yield Control("Q", Kind.INJECTION, int(rng.integers(1, 3)), "Mvar", -5, 8, 0, None, 1j / grid.base_mva)
+        yield control(f"B{node}", Kind.SHUNT, int(node), "", 0, 3, 0, Steps.listed([0, 1, 3]), gain)
+    yield control("Q", Kind.INJECTION, int(rng.integers(1, 3)), "Mvar", -5, 8, 0, None, 1j / grid.base_mva)
 
 
 def lifted(relaxation, point):
@@ -146,7 +159,7 @@ def lifted(relaxation, point):
             for column, coefficient in part.terms:
                 variables[column] = wanted / coefficient.real
 
-    if isinstance(objective, LIndex):
+    if isinstance(objective, LIndexForm):
         drops = {**dict(enumerate(point.drop)), **{tap.inner: point.drop[tap.outer] / t for tap, t in ratios.items()}}
         for phasor, drop in objective.drop.items():
             phasors[drop] = drops[phasor]
@@ -155,13 +168,13 @@ def lifted(relaxation, point):
             assign(scaled[0][1], point.x[control] * v * np.conj(d))
             assign(scaled[1][1], point.x[control] * abs(d) ** 2)
         assign(objective.form, point.values["lindex"] ** 2)
-    if isinstance(objective, VoltageDeviation):
+    if isinstance(objective, VoltageDeviationForm):
         for node, deviation in objective.deviation.items():
             assign(deviation, abs(abs(phasors[node]) - 1))
     for (first, second), form in lifting.products.items():
         assign(form, phasors[first] * np.conj(phasors[second]))
     for control, above in equations.above.items():
-        if controls.kind[control] != Kind.TAP:
+        if controls[control].kind != Kind.TAP:
             assign(above, point.x[control] * np.append(abs(phasors) ** 2, 1)[equations.below[control]])
     assert np.isfinite(variables).all()
     return variables

@@ -12,16 +12,18 @@ from orpd_hybrid.bounds.cliques import chordal_cliques
 from orpd_hybrid.bounds.relaxation import Relaxation
 from orpd_hybrid.bounds.search import Search
 from orpd_hybrid.bounds.tightening import Quantity, Tightener, What
+from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.util.deadline import NEVER
 from tests.bounds.support import distance_outside, lifted, random_system
 
-OBJECTIVES = ["loss", "tvd", "lindex"]
 sample = cache(random_system)
 
 
 def relaxed(seed, objective, semidefinite=True):
     system, points = sample(seed)
-    relaxation = Relaxation(system, objective, True, cap=1.001 * max(point.values["lindex"] for point in points))
+    relaxation = Relaxation(
+        system, OBJECTIVES[objective], True, cap=1.001 * max(point.values["lindex"] for point in points)
+    )
     assert relaxation.prove_ceilings(NEVER) == []
     relaxation.use(relaxation.cliques(semidefinite))
     return relaxation, points

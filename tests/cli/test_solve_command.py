@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from orpd_hybrid.nlp.callbacks import Callbacks
-from orpd_hybrid.study.file import built_in_studies
+from orpd_hybrid.study.locate import built_in_studies
 from tests.support import ROOT
 
 

@@ -6,6 +6,7 @@ import pytest
 import orpd_hybrid as orpd
 from orpd_hybrid.core.controls import Control, Controls, Kind
 from orpd_hybrid.core.steps import Steps
+from orpd_hybrid.flow.snapping import snap
 from tests.formats.matpower import tiny_case
 
 
@@ -17,9 +18,9 @@ def test_every_way_to_the_steps_gives_the_same_values():
         for steps in (even, uneven, Steps(range(-3, 9))):
             values, x = np.array(steps), rng.uniform(-4, 4, (50, 1))
             nearest = abs(x - values).argmin(axis=1)
-            controls = Controls([Control("x", Kind.SHUNT, 0, "Mvar", values[0], values[-1], 0, steps)])
+            controls = Controls([Control("x", Kind.SHUNT, 0, "Mvar", values[0], values[-1], 0, steps, element=None)])
             assert list(steps) == values.tolist()
-            assert controls.snap(x)[:, 0].tolist() == values[nearest].tolist()
+            assert snap(controls, x)[:, 0].tolist() == values[nearest].tolist()
             assert steps.nearest(x[0, 0])[0] == nearest[0]
             assert list(steps.within(-0.5, 0.25)) == values[(values >= -0.5) & (values <= 0.25)].tolist()
 

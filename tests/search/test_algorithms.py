@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from orpd_hybrid import search as package
-from orpd_hybrid.search.base import Arena, Search
+from orpd_hybrid.search.base import Search, SearchSpace
 from orpd_hybrid.search.registry import algorithms
 
 NAMES = ["icoa", "coa", "coa1", "coa2", "sfoa", "ssa", "wca"]
@@ -23,7 +23,7 @@ def rastrigin(x):
 
 
 def run(name, function, budget, seed=0, repair=None):
-    search, seen, scores = Search(algorithms()[name](), Arena(5, budget, np.random.default_rng(seed))), [], []
+    search, seen, scores = Search(algorithms()[name](), SearchSpace(5, budget, np.random.default_rng(seed))), [], []
     while search.remaining:
         if repair:
             repair(search)
@@ -74,9 +74,9 @@ def test_a_new_algorithm_is_one_new_file(tmp_path, monkeypatch):
         "from orpd_hybrid.search.base import Algorithm\n"
         "@dataclass(frozen=True)\n"
         "class Blind(Algorithm):\n"
-        "    def steps(self, arena):\n"
+        "    def steps(self, space):\n"
         "        while True:\n"
-        "            yield arena.first_population(10)\n"
+        "            yield space.first_population(10)\n"
     )
     monkeypatch.setattr(package, "__path__", [*package.__path__, str(tmp_path)])
     assert "blind" in algorithms.__wrapped__()

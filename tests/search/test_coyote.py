@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from orpd_hybrid.search.base import Arena, Search
+from orpd_hybrid.search.base import Search, SearchSpace
 from orpd_hybrid.search.coyote import ICOA
 from orpd_hybrid.search.fitness import fitness
 
 
 def history(algorithm, budget, seed=0):
-    search, seen = Search(algorithm, Arena(6, budget, np.random.default_rng(seed))), []
+    search, seen = Search(algorithm, SearchSpace(6, budget, np.random.default_rng(seed))), []
     while search.remaining:
         seen.append(search.ask().copy())
         search.tell(((seen[-1] - 0.3) ** 2).sum(axis=1))

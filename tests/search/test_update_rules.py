@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from orpd_hybrid.search import coyote, salp, water_cycle
-from orpd_hybrid.search.base import Arena, Search
+from orpd_hybrid.search.base import Search, SearchSpace
 from orpd_hybrid.search.coyote import COA, COA1, COA2, ICOA
 from orpd_hybrid.search.sunflower import SFOA
 
@@ -107,7 +107,9 @@ def test_sunflowers():
 
 
 def test_a_sunflower_keeps_only_a_move_that_is_no_worse():
-    search = Search(SFOA(2, pollination=0, mortality=0), Arena(1, 99, Draws([[0.2], [0.8]], 0.1, 0, 0, 0.1, 0, 0)))
+    search = Search(
+        SFOA(2, pollination=0, mortality=0), SearchSpace(1, 99, Draws([[0.2], [0.8]], 0.1, 0, 0, 0.1, 0, 0))
+    )
     search.tell(np.array([1.0, 2.0]))
     first = search.ask().copy()
     assert_allclose(first, [[0.2], [0.7]])

@@ -4,7 +4,7 @@ from pypower import api as pypower
 
 import orpd_hybrid as orpd
 from orpd_hybrid.formats.matpower.file import read_case
-from orpd_hybrid.study.file import built_in_studies
+from orpd_hybrid.study.locate import built_in_studies
 from tests.support import PUBLISHED, load, matpower_file
 
 

@@ -9,7 +9,7 @@ import pandapower as pp
 import pytest
 
 import orpd_hybrid as orpd
-from orpd_hybrid.verify.agreement import confirm
+from orpd_hybrid.problem import confirm
 from tests.formats.matpower import tiny_case
 from tests.formats.pandapower.nets import base
 

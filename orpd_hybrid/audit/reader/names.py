@@ -50,9 +50,9 @@ class Names:
         grid = system.grid
         for index, control in enumerate(system.controls):
             self._by_key[_key(control.name)].append(index)
-            if control.kind == Kind.TAP and re.fullmatch(r"T\d+", control.name):
+            if control.kind == Kind.TAP and _LITERATURE.fullmatch(_key(control.name)):
                 ends = grid.branches.from_node[control.target], grid.branches.to_node[control.target]
-                start, end = (re.sub(r"\D", "", grid.labels[node]) for node in ends)
+                start, end = (grid.ids[node].number for node in ends)
                 self._by_key[f"t{start}-{end}"].append(index)
                 self._by_key[f"t{end}-{start}"].append(index)
                 self._reversed.add((f"t{end}-{start}", index))

@@ -29,11 +29,7 @@ _DCLINE_STATUS = 2
 
 def read_case(path: Path) -> MatpowerCase:
     data, place = read_bytes(path, MOST_BYTES), str(path)
-    if (suffix := path.suffix.lower()) not in (".m", ".mat"):
-        raise InputError(
-            f"{place}: this kind of file is not known. Give a study (.toml), a MATPOWER case (.m or .mat), "
-            "or a pandapower net (.json or .xlsx)."
-        )
+    suffix = path.suffix.lower()
     source = parse(data, suffix, place)
     base_mva, bus, gen, branch = (_numbers(source, name, place) for name in ("baseMVA", *TABLES))
     if base_mva.size != 1:

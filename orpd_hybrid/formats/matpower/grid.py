@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.grid import Branches, Grid
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.topology import Topology
@@ -13,7 +14,7 @@ def to_grid(case: mp.MatpowerCase, topology: Topology) -> Grid:
     q_mvar = np.where(topology.is_source, 0, topology.sum_by_node(gen[:, mp.QG])) - bus[:, mp.QD]
     return Grid(
         base_mva=case.base_mva,
-        labels=tuple(f"bus {number:.0f}" for number in bus[:, mp.BUS_I]),
+        ids=tuple(ElementId("bus", int(number)) for number in bus[:, mp.BUS_I]),
         is_slack=topology.is_slack,
         is_source=topology.is_source,
         is_hidden=np.zeros(len(bus), bool),
@@ -31,7 +32,7 @@ def _branches(case: mp.MatpowerCase, topology: Topology) -> Branches:
     shift = np.exp(1j * np.radians(table[:, mp.SHIFT]))
     ends = zip(topology.branch_rows, table[:, mp.F_BUS], table[:, mp.T_BUS], strict=True)
     return Branches(
-        labels=tuple(f"branch {row + 1} ({start:.0f}-{end:.0f})" for row, start, end in ends),
+        ids=tuple(ElementId("branch", int(row) + 1, f"{start:.0f}-{end:.0f}") for row, start, end in ends),
         from_node=topology.from_node,
         to_node=topology.to_node,
         y_ff=own,

@@ -13,11 +13,13 @@ import numpy as np
 
 from orpd_hybrid.core.controls import Controls, Kind
 from orpd_hybrid.core.limits import Readings
+from orpd_hybrid.core.replay import OperatingPoint
+from orpd_hybrid.errors import InputError
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower import writer as matpower_writer
 from orpd_hybrid.formats.matpower.topology import Topology
 from orpd_hybrid.formats.matpower.unenforced import unenforced
-from orpd_hybrid.formats.runpp import OperatingPoint, Replay, l_index
+from orpd_hybrid.formats.runpp import RunppReplay, l_index
 from orpd_hybrid.util.arrays import Floats
 
 _KV = 100.0
@@ -27,7 +29,7 @@ _LOOSEST_TOLERANCE_PU = 1e-6
 _DECIMALS = 10  # of a written voltage, which is only a start
 
 
-class MatpowerReplay(Replay):
+class MatpowerReplay(RunppReplay):
     """Buses and their shunts are indexed by node; lines and transformers keep the order of the branches."""
 
     def __init__(self, case: mp.MatpowerCase, topology: Topology, controls: Controls) -> None:
@@ -164,6 +166,12 @@ class MatpowerReplay(Replay):
     def write(self, path: Path, x: Floats) -> None:
         """The case file with the study's overrides and these settings in it, and their voltages as its start."""
         matpower_writer.write_case(self._case_at(x), Path(path))
+
+    def apply(self, net: Any, x: Floats) -> None:
+        raise InputError(
+            "apply: this problem comes from a MATPOWER file, so no pandapower net matches it. "
+            "Use result.write_network(path), or load the net itself with orpd.load(net)."
+        )
 
     def _case_at(self, x: Floats) -> mp.MatpowerCase:
         topology, controls = self.topology, self.controls

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from orpd_hybrid.core.controls import DEFAULT_RATIO, Control, Controls, Kind
+from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.limits import MOST_VM_PU, Limits
 from orpd_hybrid.core.steps import MOST_STEPS, Steps
 from orpd_hybrid.core.system import System
@@ -100,7 +101,9 @@ class _Reader:
                     f"generator bus {bus}: Vmin {lower:g} to Vmax {upper:g} is no usable range. "
                     "Correct the network, or set vm_pu under [generators]."
                 )
-            yield Control(f"VG{bus}", Kind.VOLTAGE, node, "p.u.", lower, upper, start_vm_pu[node])
+            yield Control(
+                f"VG{bus}", Kind.VOLTAGE, node, "p.u.", lower, upper, start_vm_pu[node], element=ElementId("bus", bus)
+            )
 
     def _controlled_sources(self) -> list[int]:
         if self.study.generators.buses is None:
@@ -128,7 +131,9 @@ class _Reader:
                     ratio = self.case.branch[row - 1, mp.TAP] or 1.0
                     lower, upper = group.ratio or (min(DEFAULT_RATIO[0], ratio), max(DEFAULT_RATIO[1], ratio))
                     steps = self._steps(lower, upper, group.step, 1.0, key)
-                    yield Control(f"T{row}", Kind.TAP, self.branch_of_row[row], "ratio", lower, upper, ratio, steps)
+                    ends = "{:.0f}-{:.0f}".format(*self.case.branch[row - 1, [mp.F_BUS, mp.T_BUS]])
+                    branch, element = self.branch_of_row[row], ElementId("branch", row, ends)
+                    yield Control(f"T{row}", Kind.TAP, branch, "ratio", lower, upper, ratio, steps, element=element)
 
     def shunts(self) -> Iterator[Control]:
         groups = self.study.shunts
@@ -154,7 +159,8 @@ class _Reader:
             lower, upper = group.q_mvar or sorted((0.0, q_mvar))
             steps = self._steps(lower, upper, group.step, 0.0, key)
         initial = self.case.bus[self.topology.bus_rows[node], mp.BS]
-        return Control(f"QC{bus}", Kind.SHUNT, node, "Mvar", lower, upper, initial, steps, 1j / self.case.base_mva)
+        gain, element = 1j / self.case.base_mva, ElementId("bus", bus)
+        return Control(f"QC{bus}", Kind.SHUNT, node, "Mvar", lower, upper, initial, steps, gain, element=element)
 
     def limits(self, controls: Controls) -> Limits:
         topology, base_mva, source = self.topology, self.case.base_mva, self.topology.is_source

@@ -10,6 +10,7 @@ import pandas as pd
 from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Readings
+from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.errors import InputError, VerificationError, abridge
 from orpd_hybrid.formats.pandapower.files.json import fitting_dtype
 from orpd_hybrid.formats.pandapower.files.net_file import NetFile, empty_net, parse_net
@@ -17,9 +18,9 @@ from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
 from orpd_hybrid.formats.pandapower.network.grid import LOSS_TABLES, from_tapped_end
 from orpd_hybrid.formats.pandapower.network.net import FOLLOWED_OPTIONS, MODELLED, Change, Net
 from orpd_hybrid.formats.pandapower.network.topology import Topology
-from orpd_hybrid.formats.pandapower.network.validation import take_in
+from orpd_hybrid.formats.pandapower.network.validation import validated_net
 from orpd_hybrid.formats.pandapower.unenforced import Rating, unenforced
-from orpd_hybrid.formats.runpp import OperatingPoint, Replay, l_index
+from orpd_hybrid.formats.runpp import RunppReplay, l_index
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.files import require_writable, write_atomically
 
@@ -46,7 +47,7 @@ class Cells(NamedTuple):
     controls: Ints
 
 
-class PandapowerReplay(Replay):
+class PandapowerReplay(RunppReplay):
     """`file.net` is the net as it came, and `net` is the same with the study's changes."""
 
     def __init__(
@@ -171,7 +172,7 @@ class PandapowerReplay(Replay):
 
         if not isinstance(net, pp.pandapowerNet):
             raise InputError(f"apply: a pandapower net is needed, not a {type(net).__name__}. Give the one solved.")
-        theirs = take_in(net, "apply: this is not the net that was solved")
+        theirs = validated_net(net, "apply: this is not the net that was solved")
         settings = {(table, column): self.net[table].index[rows] for table, column, rows, _ in self.cells}
         mismatches = [list(_differences(theirs, ours, settings)) for ours in (self.file.net, self.net)]
         if all(mismatches):

@@ -7,6 +7,7 @@ from itertools import count
 import numpy as np
 
 from orpd_hybrid.core.controls import Controls
+from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.hybrid.local_model import LocalModel
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.deadline import Deadline
@@ -39,7 +40,7 @@ def best_settings(
     while waiting and nodes < most_nodes and not deadline.passed:
         value, _, x, lower, upper = heapq.heappop(waiting)
         while value < cutoff and not deadline.passed:
-            nearest = controls.snap(x)[chosen]
+            nearest = snap(controls, x)[chosen]
             off = abs(x[chosen] - nearest) / width
             if off.max() < _ON_STEP:
                 x[chosen] = nearest

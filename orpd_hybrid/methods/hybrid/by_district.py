@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.hybrid.branching import best_settings
-from orpd_hybrid.methods.hybrid.discrete import Steps
+from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.methods.hybrid.districts import District, districts
 from orpd_hybrid.methods.hybrid.local_model import Linearisation, LocalModel
 from orpd_hybrid.methods.hybrid.model_search import ModelSearch
-from orpd_hybrid.methods.ipopt import Optimiser, Optimum
+from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.polish import polish
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.util.arrays import Floats, Ints
@@ -30,7 +31,7 @@ _WORTHWHILE = 1e-6
 class ByDistrict:
     """Districts are taken in groups: each district of a group is set on its own, then Ipopt solves the whole grid."""
 
-    def __init__(self, run: Run, steps: Steps, relaxed: Optimum, rng: np.random.Generator) -> None:
+    def __init__(self, run: Run, steps: DiscreteControls, relaxed: Optimum, rng: np.random.Generator) -> None:
         self._run, self._steps, self._rng = run, steps, rng
         self._current, self._fixed = relaxed, np.empty(0, np.int64)
         self._solve_seconds = run.stages[-1].seconds if run.stages else 0.0  # that of rounding, until one is timed
@@ -101,7 +102,7 @@ class ByDistrict:
     def _proposal(
         self, group: list[District], share: float, best: Callable[[LocalModel, District], list[Floats]]
     ) -> Floats:
-        x, linear = self._current.controls.copy(), Linearisation(self._run.problem.once(Optimiser), self._current)
+        x, linear = self._current.controls.copy(), Linearisation(self._run.session.model, self._current)
         for district in group:
             if not self._deadline.passed and (found := best(LocalModel(linear, district.part, share), district)):
                 x[district.coarse] = found[0][district.coarse]
@@ -109,8 +110,8 @@ class ByDistrict:
 
     def _fix(self, chosen: Ints, x: Floats) -> None:
         """Hold these controls too: as in x, or if Ipopt then finds no optimum, rounded. Failing that they stay free."""
-        fixed, snap = np.union1d(self._fixed, chosen), self._steps.controls.snap
-        proposed, rounded = snap(x), snap(self._current.controls)
+        fixed, controls = np.union1d(self._fixed, chosen), self._steps.controls
+        proposed, rounded = snap(controls, x), snap(controls, self._current.controls)
         for setting in (proposed, rounded)[: 2 if (proposed != rounded)[chosen].any() else 1]:
             if (tried := self._solve(setting, fixed)).converged:
                 self._current, self._fixed = tried, fixed

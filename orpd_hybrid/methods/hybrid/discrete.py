@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Controls, Kind
+from orpd_hybrid.core.controls import Controls, Effect
 from orpd_hybrid.util.arrays import Floats, Ints
 
 Ranges = tuple[Floats, Floats]  # the lowest and highest value of every control
@@ -10,13 +10,13 @@ Ranges = tuple[Floats, Floats]  # the lowest and highest value of every control
 _COARSE_STEP_PU = 0.005  # a shunt with steps this large is searched with the taps
 
 
-class Steps:
+class DiscreteControls:
     """Coarse controls (taps and large banks) are searched. Fine ones follow freely, and go on their steps last."""
 
     def __init__(self, controls: Controls) -> None:
         self.controls, stepped = controls, controls.stepped
         step_pu = np.array([controls.steps(i).widest_gap * abs(controls.gain[i]) for i in stepped])
-        is_coarse = (controls.kind[stepped] == Kind.TAP) | (step_pu >= _COARSE_STEP_PU)
+        is_coarse = (controls.effect[stepped] == Effect.RATIO) | (step_pu >= _COARSE_STEP_PU)
         if not is_coarse.any():
             is_coarse[:] = True
         self.coarse, self.fine = stepped[is_coarse], stepped[~is_coarse]

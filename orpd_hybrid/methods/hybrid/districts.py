@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.grid import Grid
-from orpd_hybrid.methods.hybrid.discrete import Steps
+from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.util.arrays import Ints
 
 _COARSE = 12
@@ -21,13 +21,13 @@ class District(NamedTuple):
     part: Ints  # those, and the nearest controls that can follow them
 
 
-def districts(grid: Grid, steps: Steps, rng: np.random.Generator) -> list[District]:
+def districts(grid: Grid, steps: DiscreteControls, rng: np.random.Generator) -> list[District]:
     """Each coarse control is in one district. Distance is impedance along the shortest path."""
     controls, branches = steps.controls, grid.branches
     ends, nodes = (branches.from_node, branches.to_node), (len(grid),) * 2
     graph = sparse.csr_array((abs(branches.y_ft) + abs(branches.y_tf), ends), nodes)
     graph.data = 2 / graph.data
-    node, taps = controls.target.copy(), controls.of_kind(Kind.TAP)
+    node, taps = controls.target.copy(), controls.with_effect(Effect.RATIO)
     node[taps] = branches.from_node[node[taps]]
     continuous = np.setdiff1d(np.arange(len(controls)), controls.stepped)
     # A fine control too small to matter would only take the place of one that does.

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from orpd_hybrid.core.controls import Controls
-from orpd_hybrid.methods.hybrid.discrete import Steps
+from orpd_hybrid.flow.snapping import snap
+from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.methods.ipopt import LEAST_EXCESS_PU, Optimum
 from orpd_hybrid.methods.polish import polish
 from orpd_hybrid.methods.run import Run
@@ -22,12 +23,12 @@ def dive(run: Run, x: Floats) -> Optimum | None:
     the objective would hold it against them.
     """
     controls, fixed = run.problem.system.controls, np.empty(0, np.int64)
-    steps, solves_left = Steps(controls), _MOST_SOLVES
+    steps, solves_left = DiscreteControls(controls), _MOST_SOLVES
     current = run.ipopt(x, least_violation=True)
     for left in (steps.coarse, steps.fine):
         size = most = -(-len(left) // _GROUPS)
         while len(left):
-            off_pu = abs((controls.snap(current.controls) - current.controls) * controls.gain)[left]
+            off_pu = abs((snap(controls, current.controls) - current.controls) * controls.gain)[left]
             chosen = left[np.argsort(-off_pu, kind="stable")[:size]]  # the hardest, while most can make up for them
             for setting in _roundings(controls, current.controls, chosen):
                 if not solves_left or run.deadline.passed or not current.converged:
@@ -47,7 +48,7 @@ def dive(run: Run, x: Floats) -> Optimum | None:
 
 def _roundings(controls: Controls, x: Floats, chosen: Ints) -> Iterator[Floats]:
     """To the nearest steps; for a single control, then to its next nearest."""
-    yield (setting := controls.snap(x))
+    yield (setting := snap(controls, x))
     if len(chosen) == 1 and len(steps := controls.steps(chosen[0])) > 1:
         setting = setting.copy()
         setting[chosen] = steps[steps.nearest(x[chosen[0]])[1]]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from orpd_hybrid.methods.ipopt import Optimiser, Optimum
+from orpd_hybrid.methods.ipopt import IpoptModel, Optimum
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
 from orpd_models.network import setting_scale
 
@@ -29,7 +29,7 @@ class SingularPoint(Exception):
 class Linearisation:
     """The sparse derivatives at a point. Every bound and inequality is a row of  rows @ dx <= room,  with its price."""
 
-    def __init__(self, optimiser: Optimiser, centre: Optimum) -> None:
+    def __init__(self, optimiser: IpoptModel, centre: Optimum) -> None:
         program, solution = optimiser.program, centre.solution
         self.optimiser, self.centre = optimiser, centre
         x, jacobian = solution.x, program.jacobian(solution.x)

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from orpd_hybrid.core.controls import Controls
-from orpd_hybrid.methods.hybrid.discrete import Steps
+from orpd_hybrid.flow.snapping import snap
+from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.methods.hybrid.local_model import LocalModel
-from orpd_hybrid.search.base import Algorithm, Arena, Search, clip
+from orpd_hybrid.search.base import Algorithm, Search, SearchSpace, clip
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.deadline import Deadline
 
@@ -20,7 +21,7 @@ _SEEDS = 16
 class ModelSearch:
     """Counts what it scores, over as many searches as it is asked for."""
 
-    steps: Steps
+    steps: DiscreteControls
     algorithm: Algorithm
     rng: np.random.Generator
     on_progress: Callable[[int], None]
@@ -32,7 +33,7 @@ class ModelSearch:
         low, high = (end[chosen] for end in self.steps.window(chosen, centre, _REACH))
         seeds = np.tile((centre[chosen] - low) / np.where(high > low, high - low, 1), (_SEEDS, 1))
         seeds[1:] += self.rng.uniform(-0.2, 0.2, seeds[1:].shape)
-        search = Search(self.algorithm, Arena(len(chosen), budget, self.rng, clip(seeds)))
+        search = Search(self.algorithm, SearchSpace(len(chosen), budget, self.rng, clip(seeds)))
         searched = Controls([self.steps.controls[index] for index in chosen])
         scored: dict[bytes, tuple[float, Floats]] = {}
 
@@ -44,7 +45,7 @@ class ModelSearch:
             return scored[key][0]
 
         while search.remaining and not deadline.passed:
-            settings = searched.snap(low + search.ask() * (high - low))
+            settings = snap(searched, low + search.ask() * (high - low))
             search.tell(np.array([score(setting) for setting in settings]))
             self.evaluations += len(settings)
             self.on_progress(self.evaluations)

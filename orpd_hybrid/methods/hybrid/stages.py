@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from orpd_hybrid.methods.hybrid.by_district import ByDistrict
-from orpd_hybrid.methods.hybrid.discrete import Steps
+from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.methods.hybrid.dive import dive
 from orpd_hybrid.methods.hybrid.local_model import SingularPoint
 from orpd_hybrid.methods.hybrid.model_search import ModelSearch
@@ -23,7 +23,7 @@ MOST_NODES_WHOLE = 700
 def improve(run: Run, relaxed: Optimum, rounded: Optimum, algorithm: Algorithm, budget: int, seed: int) -> None:
     """Offer the run better step settings than `rounded`. A budget of 0 leaves ICOA out."""
     system, rng = run.problem.system, np.random.default_rng(seed)
-    steps = Steps(system.controls)
+    steps = DiscreteControls(system.controls)
     if not run.best.feasible:
         with run.stage("dive"):
             rounded = dive(run, relaxed.controls) or rounded

@@ -2,10 +2,10 @@
 
 from orpd_hybrid.core.steps import MOST_STEPS
 from orpd_hybrid.methods.hybrid.branching import best_settings
-from orpd_hybrid.methods.hybrid.discrete import Steps
+from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.methods.hybrid.local_model import Linearisation, LocalModel
 from orpd_hybrid.methods.hybrid.model_search import ModelSearch
-from orpd_hybrid.methods.ipopt import Optimiser, Optimum
+from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.polish import least_violating, polish
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.util.arrays import Floats
@@ -21,7 +21,7 @@ _WORTHWHILE = 1e-6  # the least relative gain that is worth a solve
 
 
 class WholeGrid:
-    def __init__(self, run: Run, steps: Steps, relaxed: Optimum, rounded: Optimum) -> None:
+    def __init__(self, run: Run, steps: DiscreteControls, relaxed: Optimum, rounded: Optimum) -> None:
         self._run, self._steps, self._relaxed, self._best = run, steps, relaxed, rounded
         self._tried: set[bytes] = set()
 
@@ -83,7 +83,7 @@ class WholeGrid:
                 self._best = polished
 
     def _model_at(self, centre: Optimum) -> LocalModel:
-        return LocalModel(Linearisation(self._run.problem.once(Optimiser), centre))
+        return LocalModel(Linearisation(self._run.session.model, centre))
 
     def _cutoff(self, allowance: float = -_WORTHWHILE) -> float:
         """The best objective so far, moved by a relative allowance."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.run import Candidate, Run
 from orpd_hybrid.problem import Batch, Problem
 from orpd_hybrid.search.fitness import fitness
@@ -25,7 +26,7 @@ class Scoreboard:
         """The fitness of each row of x, which holds `counts[k]` rows for run k. A repair writes its voltages into x."""
         problem = self.problem
         if self.repairs:
-            snapped = problem.system.controls.snap(x) if problem.discrete else x
+            snapped = snap(problem.system.controls, x) if problem.discrete else x
             repaired = problem.evaluator.repair(snapped)
             np.copyto(x, repaired, where=repaired != snapped)
         batch = problem.evaluate(x, self._evaluator)

@@ -10,17 +10,13 @@ from orpd_hybrid.methods.population.scoreboard import Scoreboard
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.methods.spec import Method
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.search.base import Algorithm, Arena, Search
+from orpd_hybrid.search.base import Algorithm, Search, SearchSpace
 from orpd_hybrid.util.arrays import Floats
 
 
 def default_penalty(problem: Problem) -> float:
-    """The price of one p.u. of excess. It has to be more than the objective can gain by that excess."""
-    grid = problem.system.grid
-    if problem.objective == "loss":
-        # A Mvar saves well under a MW, and loss falls with the square of the voltage.
-        return max(grid.base_mva, 2 * (problem.as_it_stands.value("loss") or 0))
-    return 10.0 * max(1.0, grid.is_load.sum() / 100) if problem.objective == "tvd" else 10.0
+    """The price of one p.u. past a limit."""
+    return problem.objective_function.penalty(problem.system.grid, problem.as_it_stands.value(problem.objective) or 0)
 
 
 def to_controls(problem: Problem, positions: Floats) -> Floats:
@@ -52,7 +48,7 @@ def _in_lockstep(board: Scoreboard, algorithm: Algorithm, seeds: Sequence[int], 
     """Each run takes one step at a time, so that the evaluator sees all their candidates as one batch."""
     problem, controls = board.problem, board.problem.system.controls
     span = np.where(controls.upper > controls.lower, controls.upper - controls.lower, 1)
-    runs = [Search(algorithm, Arena(len(controls), board.budget, np.random.default_rng(seed))) for seed in seeds]
+    runs = [Search(algorithm, SearchSpace(len(controls), board.budget, np.random.default_rng(seed))) for seed in seeds]
     while any(run.remaining for run in runs):
         asked = [run.ask() for run in runs]
         counts, positions = np.array([len(rows) for rows in asked]), np.concatenate(asked)

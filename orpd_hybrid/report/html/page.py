@@ -5,16 +5,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
-from orpd_hybrid.core.profile import Envelope, Profile
+from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.violation import kind_in_words, unenforced_note
 from orpd_hybrid.nlp.versions import versions
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.elements import Mark, Picture, Table, shown
 from orpd_hybrid.report.html import plots
 from orpd_hybrid.report.html.render import render
 from orpd_hybrid.report.terminal.bound import gap_text
-from orpd_hybrid.report.terminal.result import reference_line, unenforced_note, with_unit
-from orpd_hybrid.study.objectives import OBJECTIVES
+from orpd_hybrid.report.terminal.result import reference_line, with_unit
 from orpd_hybrid.util.files import write_atomically
+from orpd_hybrid.verify.profile import Envelope, Profile
 from orpd_hybrid.verify.verdict import Verdict
 
 Document = dict[str, Any]
@@ -127,7 +128,7 @@ def _metrics(problem: Problem, verdict: Verdict) -> Table:
 def _violations(verdict: Verdict) -> Table:
     rows = [
         [
-            found.kind.replace("_q", " Q").replace("_", " "),
+            kind_in_words(found.kind),
             found.element,
             shown(found.value, 7),
             shown(found.limit, 7),

@@ -13,9 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from orpd_hybrid.core.profile import Envelope, Numbers, Profile
 from orpd_hybrid.report.elements import Picture
 from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.verify.profile import Envelope, Numbers, Profile
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5B3A8E", "#7A6A00")

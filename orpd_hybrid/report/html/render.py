@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 @cache
 def _templates() -> Environment:
-    loader = PackageLoader("orpd_hybrid.report")
+    loader = PackageLoader("orpd_hybrid.report.html")
     return Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
 
 

@@ -3,8 +3,11 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from orpd_hybrid.audit.check import KINDS, Audit, holds_all_but_steps
+from orpd_hybrid.audit.check import Audit, holds_all_but_steps
 from orpd_hybrid.audit.claims import Claim
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.terminal.result import (
     confirmation,
@@ -12,11 +15,9 @@ from orpd_hybrid.report.terminal.result import (
     metrics_table,
     reference_line,
     stages_table,
-    unenforced_note,
     violations_table,
     with_unit,
 )
-from orpd_hybrid.study.objectives import OBJECTIVES
 from orpd_hybrid.util.text import figure, table
 
 if TYPE_CHECKING:  # importing it loads Ipopt, which a check of the network as it stands does without
@@ -95,11 +96,13 @@ def _allowance_line(audit: Audit) -> str:
     if not any(audit.allowance.values()):
         return "Rounding allowance: none. The values are taken as exact."
     controls, parts = audit.problem.system.controls, []
-    for kind, title in KINDS.items():
+    for kind in Kind:
         if of_kind := [control for control in controls if control.kind == kind]:
             allowance = max(audit.allowance[control.name] for control in of_kind)
             unit = "" if of_kind[0].unit == "ratio" else of_kind[0].unit
-            parts.append(f"{title} +/- {allowance:g} {unit}".rstrip() if allowance else f"{title} exact")
+            parts.append(
+                f"{kind.settings} +/- {allowance:g} {unit}".rstrip() if allowance else f"{kind.settings} exact"
+            )
     return f"Rounding allowance: {', '.join(parts)}".removesuffix(".") + "."
 
 
@@ -152,11 +155,11 @@ def describe_refinement(result: "Refinement") -> str:
 
 def _moved_line(result: "Refinement") -> str:
     moved, parts = result.moved, []
-    for kind, title in KINDS.items():
+    for kind in Kind:
         of_kind = [control.name for control in result.problem.system.controls if control.kind == kind]
         if changed := [name for name in of_kind if name in moved]:
             most = max(changed, key=lambda name: abs(moved[name]))
-            parts.append(f"{len(changed)} of {len(of_kind)} {title} (most: {most} by {moved[most]:+.4g})")
+            parts.append(f"{len(changed)} of {len(of_kind)} {kind.settings} (most: {most} by {moved[most]:+.4g})")
     return f"Moved: {', '.join(parts) or 'nothing'}."
 
 

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
-from orpd_hybrid.study.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.util.text import figure
 
 if TYPE_CHECKING:

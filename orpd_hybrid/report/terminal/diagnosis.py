@@ -4,10 +4,11 @@ import json
 import textwrap
 from pathlib import Path
 
+from orpd_hybrid.core.violation import kind_in_words
 from orpd_hybrid.diagnosis.diagnose import Diagnosis
-from orpd_hybrid.report.terminal.result import kind_in_words, violations_table
+from orpd_hybrid.report.terminal.result import violations_table
 from orpd_hybrid.result import Result
-from orpd_hybrid.study.file import built_in_studies
+from orpd_hybrid.study.locate import built_in_studies
 from orpd_hybrid.util.text import figure, table
 
 _WIDTH = 110

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from orpd_hybrid.core.violation import Violation
+from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.violation import Violation, kind_in_words, unenforced_note
 from orpd_hybrid.nlp.binding import has_ipopt
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.result import Result, Stage
-from orpd_hybrid.study.objectives import OBJECTIVES
 from orpd_hybrid.util.text import figure, table
 from orpd_hybrid.verify.verdict import Verdict
 
@@ -30,7 +30,7 @@ def describe(result: Result) -> str:
 
 
 def with_unit(problem: Problem, value: float | None) -> str:
-    return f"{figure(value)} {OBJECTIVES[problem.objective].unit}".rstrip()
+    return f"{figure(value)} {problem.objective_function.unit}".rstrip()
 
 
 def controls_table(problem: Problem, before: Sequence[float], after: Sequence[float]) -> str:
@@ -112,23 +112,6 @@ def confirmation(violations: Sequence[Violation]) -> str:
     if note := unenforced_note(violations):
         return f"pandapower confirms that every enforced limit holds. {note}"
     return "pandapower confirms that every limit holds."
-
-
-def unenforced_note(violations: Sequence[Violation]) -> str:
-    """The broken limits that the study does not enforce, with the worst one and its remedy. Empty if there are none."""
-    if not (broken := [violation for violation in violations if not violation.enforced]):
-        return ""
-    worst, unit = broken[0], "%" if broken[0].unit == "%" else f" {broken[0].unit}"
-    count = "1 limit that is not enforced is broken:"
-    if len(broken) > 1:
-        count = f"{len(broken)} limits that are not enforced are broken. The worst is"
-    excess = f"{worst.value:.7g}{unit} against {worst.limit:.7g}{unit}"
-    return f"But {count} the {kind_in_words(worst.kind)} at {worst.element}, {excess}. {worst.remedy}"
-
-
-def kind_in_words(kind: str) -> str:
-    first, _, last = kind.partition("_")
-    return f"{first} {last.upper() if first == 'generator' else last}"
 
 
 def _rest(count: int, shown: int) -> str:

@@ -148,7 +148,7 @@ def test_other_characters_that_break_a_study(tmp_path, line, cause):
 def test_a_study_in_a_western_code_page_loads(tmp_path):
     (tmp_path / "réseau.m").touch()
     (tmp_path / "s.toml").write_text('description = "\u201cété\u201d"\nnetwork = "réseau.m"', "cp1252")
-    assert read_study(tmp_path / "s.toml").network == str(tmp_path / "réseau.m")
+    assert read_study(tmp_path / "s.toml").study.network == str(tmp_path / "réseau.m")
 
 
 def test_a_far_cell_with_only_a_format():

@@ -6,7 +6,7 @@ import pytest
 import orpd_hybrid as orpd
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.notices import assumptions
-from orpd_hybrid.methods.ipopt import Optimiser
+from orpd_hybrid.methods.ipopt import IpoptModel
 from orpd_hybrid.verify.verdict import judge
 from tests.formats.matpower.tiny_case import as_text, plain_tables, pypower_loss_mw, tables
 from tests.support import matpower_file, random_controls
@@ -104,7 +104,7 @@ def test_evaluator_model_pandapower_pypower_and_the_written_file_agree(trap, tmp
     loss_mw = pytest.approx(pypower_loss_mw(with_settings(case, problem.names, x)), abs=1e-5)
     assert problem.evaluate([x]).objective[0] == loss_mw
     assert judge(problem.system, x).value("loss") == loss_mw
-    assert Optimiser(problem).solve(x, np.arange(len(x)), flat=True).objective == loss_mw
+    assert IpoptModel(problem).solve(x, np.arange(len(x)), flat=True).objective == loss_mw
     problem.system.replay.write(tmp_path / "out.m", x)
     assert pypower_loss_mw(plain_tables((tmp_path / "out.m").read_text("utf-8"))) == loss_mw
 

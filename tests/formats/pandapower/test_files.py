@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 
 import orpd_hybrid as orpd
+from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.formats.pandapower.files import excel as pandapower_excel
 from orpd_hybrid.formats.pandapower.files.net_file import read_net
 from orpd_hybrid.verify.verdict import judge
@@ -55,7 +56,7 @@ def net():
 
 
 def settings(problem):
-    return problem.system.controls.snap(random_controls(problem, 1, seed=5)[0])
+    return snap(problem.system.controls, random_controls(problem, 1, seed=5)[0])
 
 
 def value(problem, x):

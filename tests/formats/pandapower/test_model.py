@@ -225,7 +225,7 @@ def test_every_start_works_on_a_net_with_hidden_nodes(feature):
     replay.set_controls(net, x)
     for converges in (
         lambda: replay._converges(net, replay.starts()[1:2]),
-        lambda: replay._converges_in_strides(net, x),
+        lambda: replay._converges_by_continuation(net, x),
     ):
         assert converges()
         assert replay.read(net).loss_mw == pytest.approx(expected, abs=1e-6)

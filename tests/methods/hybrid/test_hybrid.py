@@ -3,12 +3,13 @@ import pandas as pd
 import pytest
 
 import orpd_hybrid as orpd
+from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.hybrid import local_model
 from orpd_hybrid.methods.hybrid import stages as hybrid
-from orpd_hybrid.methods.hybrid.discrete import Steps
+from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.methods.hybrid.districts import districts
 from orpd_hybrid.methods.hybrid.local_model import Linearisation, LocalModel
-from orpd_hybrid.methods.ipopt import Optimiser
+from orpd_hybrid.methods.session import Session
 from tests.support import (
     PUBLISHED,
     assert_pypower_confirms,
@@ -37,9 +38,9 @@ def test_it_finds_the_best_of_every_setting(study, objective):
 @pytest.mark.parametrize("objective", ["loss", "tvd", "lindex"])
 def test_the_local_model_predicts_what_a_moved_tap_costs(objective):
     problem = load("ieee57", objective)
-    optimiser, steps = problem.once(Optimiser), Steps(problem.system.controls)
+    optimiser, steps = Session.of(problem).model, DiscreteControls(problem.system.controls)
     centre = optimiser.solve(problem.initial)
-    x = problem.system.controls.snap(centre.controls)
+    x = snap(problem.system.controls, centre.controls)
     predicted, _ = LocalModel(Linearisation(optimiser, centre)).minimise(*steps.holding(steps.coarse, x))
     cost = optimiser.solve(x, steps.coarse, warm=centre).objective - centre.objective
     assert predicted - centre.objective == pytest.approx(cost, rel=0.15)
@@ -47,7 +48,7 @@ def test_the_local_model_predicts_what_a_moved_tap_costs(objective):
 
 def test_districts_share_out_the_coarse_controls():
     system = load("ieee300").system
-    steps = Steps(system.controls)
+    steps = DiscreteControls(system.controls)
     found = districts(system.grid, steps, np.random.default_rng(0))
     assert sorted(np.concatenate([district.coarse for district in found])) == sorted(steps.coarse)
     assert len(found) > 1
@@ -89,7 +90,7 @@ def test_pypower_confirms_each_record(key):
     flow, x = pypower_flow(problem, controls), [controls[name] for name in problem.names]
     voltages, powers = pypower_excess(problem, flow)
     assert (voltages.max() <= 1e-6, powers.max() <= 1e-3) == (True, True)
-    np.testing.assert_array_equal(problem.system.controls.snap(np.clip(x, problem.lower, problem.upper)), x)
+    np.testing.assert_array_equal(snap(problem.system.controls, np.clip(x, problem.lower, problem.upper)), x)
     assert flow.value(problem.objective) == pytest.approx(rows["objective_value"].iloc[0], rel=1e-7)
     assert flow.value(problem.objective) < published("optima").set_index(["study", "objective"]).loc[key].iloc[1]
 

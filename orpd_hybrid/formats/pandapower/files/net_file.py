@@ -15,7 +15,7 @@ from orpd_hybrid.errors import InputError
 from orpd_hybrid.formats.pandapower.files.excel import patch_excel, read_excel
 from orpd_hybrid.formats.pandapower.files.json import patch_json, read_json
 from orpd_hybrid.formats.pandapower.network.net import MODELLED, Change, Net
-from orpd_hybrid.formats.pandapower.network.validation import in_service, take_in
+from orpd_hybrid.formats.pandapower.network.validation import in_service, validated_net
 from orpd_hybrid.util.files import read_bytes, read_text
 
 MOST_BYTES = {".json": 500_000_000, ".xlsx": 100_000_000}
@@ -46,7 +46,7 @@ def read_net(path: Path) -> NetFile:
 
 def parse_net(content: bytes, suffix: str, place: str) -> NetFile:
     entries = read_excel(content, place) if suffix == ".xlsx" else read_json(content.decode(), place)
-    net = take_in({**entries, **_up_to_date(entries, place)}, place)
+    net = validated_net({**entries, **_up_to_date(entries, place)}, place)
     return NetFile(net, tuple(in_service(entries.get("controller"))), suffix, zlib.compress(content, 1))
 
 
@@ -54,7 +54,7 @@ def copy_net(source: Any, place: str) -> NetFile:
     """Of a net in memory, which is written back as JSON."""
     import pandapower as pp
 
-    net = take_in(source, place)
+    net = validated_net(source, place)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
+from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.grid import Branches, Grid
 from orpd_hybrid.errors import abridge, refuse_if_any
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
@@ -22,10 +23,11 @@ _SAME_SET_POINT = 1e-9
 
 def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
     """Every element at its own setting. Each tap that could be a control is at the from end of its branch."""
-    labels = _branch_labels(net, topology)
+    ids = _branch_ids(net, topology)
     findings = []
     if (bad := ~np.isfinite(ports.y_mva).all(axis=(1, 2))).any():
-        findings.append(f"{abridge(np.array(labels)[bad])}: its impedance comes to 0 or to no number. Correct it.")
+        names = abridge(ids[branch] for branch in np.flatnonzero(bad))
+        findings.append(f"{names}: its impedance comes to 0 or to no number. Correct it.")
     vm_pu, va_degree = _set_points(net, topology, findings)
     refuse_if_any(place, findings)
 
@@ -37,7 +39,7 @@ def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
     start_rad = _start_angles(topology, ports, (injection_mva - shunt_mva).real, np.radians(va_degree))
     return Grid(
         base_mva=base_mva,
-        labels=topology.labels,
+        ids=topology.ids,
         is_slack=topology.is_slack,
         is_source=topology.is_source,
         is_hidden=np.arange(len(topology)) >= len(topology.bus_of_node),
@@ -45,7 +47,7 @@ def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
         shunt=shunt_mva / base_mva,
         voltage=start_vm_pu * np.exp(1j * start_rad),
         branches=Branches(
-            labels=labels,
+            ids=ids,
             from_node=ends[:, 0].copy(),
             to_node=ends[:, 1].copy(),
             y_ff=y[:, 0, 0].copy(),
@@ -144,7 +146,7 @@ def _set_points(net: Net, topology: Topology, findings: list[str]) -> tuple[Floa
         ]
         for node in sorted(set(clashes)):
             names = " and ".join(net.name(table, nodes == node) for table, nodes, _ in wanted if node in nodes)
-            findings.append(f"{names}: they hold {topology.labels[node]} at different {column}. Give them the same.")
+            findings.append(f"{names}: they hold {topology.ids[node]} at different {column}. Give them the same.")
     return vm_pu, va_degree
 
 
@@ -180,11 +182,11 @@ def _tree_angles(topology: Topology, shift_rad: Floats, slack_rad: Floats) -> Fl
     return np.array([angles[node] for node in range(len(topology))])
 
 
-def _branch_labels(net: Net, topology: Topology) -> tuple[str, ...]:
-    labels = np.empty(len(topology.links), object)
+def _branch_ids(net: Net, topology: Topology) -> tuple[ElementId, ...]:
+    ids = np.empty(len(topology.links), object)
     for (table, winding), links in topology.links.groupby(["table", "winding"]):
         rows = net[str(table)].iloc[links["row"]]
         columns = ["bus", "element"] if table == "switch" else MODELLED[str(table)].buses.split()
         for branch, (index, *buses) in zip(links.index, rows[columns].itertuples(), strict=True):
-            labels[branch] = f"{table} {index} ({winding or '-'.join(f'{bus:.0f}' for bus in buses)})"
-    return tuple(labels)
+            ids[branch] = ElementId(str(table), index, str(winding) or "-".join(f"{bus:.0f}" for bus in buses))
+    return tuple(ids)

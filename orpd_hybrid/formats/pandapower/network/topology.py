@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.errors import refuse_if_any
 from orpd_hybrid.formats.pandapower.network.net import Net
 from orpd_hybrid.formats.pandapower.network.taps import SIDES
@@ -22,14 +23,14 @@ class Topology:
 
     node_of_bus: Ints  # by row of the bus table; -1 if it is not energised
     bus_of_node: Ints  # the row of the bus that names each node that is not hidden
-    labels: tuple[str, ...]
+    ids: tuple[ElementId, ...]
     # One row a live branch: table, row, winding (of a trafo3w), start and end nodes, start_kv and end_kv.
     links: pd.DataFrame
     is_source: Bools
     is_slack: Bools
 
     def __len__(self) -> int:
-        return len(self.labels)
+        return len(self.ids)
 
     def nodes(self, net: Net, table: str) -> Ints:
         """The node of each row of a table of elements at one bus; -1 if the element is dead."""
@@ -51,27 +52,27 @@ def trace(net: Net, place: str) -> Topology:
     """Points are the buses, the inner points of elements and open ends. A node is an energised group of them."""
     buses = len(net["bus"])
     findings: list[str] = []
-    labels = [f"bus {index}" for index in net["bus"].index]
-    labels += [f"the star point of trafo3w {index}" for index in net["trafo3w"].index]
-    labels += [f"the inner bus of xward {index}" for index in net["xward"].index]
+    ids = [ElementId("bus", index) for index in net["bus"].index]
+    ids += [ElementId("trafo3w", index, part="star point") for index in net["trafo3w"].index]
+    ids += [ElementId("xward", index, part="inner bus") for index in net["xward"].index]
     links = _links(net)
-    _open_ends(net, links, labels)
-    group = _fused(net, len(labels), findings)
+    _open_ends(net, links, ids)
+    group = _fused(net, len(ids), findings)
     links = links[links["live"]]
     start, end = group[links["start"]], group[links["end"]]
 
-    in_service = np.concatenate([net.flags("bus"), np.ones(len(labels) - buses, bool)])
+    in_service = np.concatenate([net.flags("bus"), np.ones(len(ids) - buses, bool)])
     held = {table: net.flags(table) & in_service[net.bus_rows(table)] for table in MACHINES}
     at = {table: group[net.bus_rows(table)] for table in MACHINES}
     slacks = np.concatenate([at["ext_grid"][held["ext_grid"]], at["gen"][held["gen"] & net.flags("gen", "slack")]])
     whole = in_service[start] & in_service[end]
-    energised = _reached(len(labels), start[whole], end[whole], slacks)
+    energised = _reached(len(ids), start[whole], end[whole], slacks)
     live = whole & energised[start]
     if not len(slacks):
         findings.append("nothing in service is a slack. Add an ext_grid, or set slack=True on a gen.")
     elif not live.any():
         findings.append("no branch in service reaches a slack, so there is nothing to dispatch. Connect the net.")
-    elif (_reached(len(labels), start, end, slacks) & in_service & ~energised).any():
+    elif (_reached(len(ids), start, end, slacks) & in_service & ~energised).any():
         for table, rows in links[~whole].groupby("table")["row"]:
             findings.append(
                 f"{net.name(str(table), rows.unique())}: in service on a bus that is not, which leaves pandapower's "
@@ -86,7 +87,7 @@ def trace(net: Net, place: str) -> Topology:
     return Topology(
         node_of_bus=node[group[:buses]],
         bus_of_node=np.flatnonzero(energised[:buses]),
-        labels=tuple(labels[point] for point in np.flatnonzero(energised)),
+        ids=tuple(ids[point] for point in np.flatnonzero(energised)),
         links=links,
         is_source=np.isin(nodes, np.concatenate(sources)),
         is_slack=np.isin(nodes, node[slacks]),
@@ -119,7 +120,7 @@ def _links(net: Net) -> pd.DataFrame:
     return links.assign(start_kv=kv[links["start"]], end_kv=kv[links["end"]])
 
 
-def _open_ends(net: Net, links: pd.DataFrame, labels: list[str]) -> None:
+def _open_ends(net: Net, links: pd.DataFrame, ids: list[ElementId]) -> None:
     """An end at an open switch, or a line's end at a bus out of service, moves to a point of its own."""
     points, live = links[["start", "end"]].to_numpy(), links["live"].to_numpy(copy=True)
     opened = np.zeros(points.shape, bool)
@@ -135,9 +136,9 @@ def _open_ends(net: Net, links: pd.DataFrame, labels: list[str]) -> None:
     is_line = (links["table"] == "line").to_numpy()
     opened[is_line] |= ~net.flags("bus")[points[is_line]]
     opened &= live[:, None]
-    points[opened] = len(labels) + np.arange(opened.sum())
+    points[opened] = len(ids) + np.arange(opened.sum())
     for table, row in links[["table", "row"]].to_numpy()[np.nonzero(opened)[0]]:
-        labels.append(f"the open end of {table} {net[table].index[row]}")
+        ids.append(ElementId(table, int(net[table].index[row]), part="open end"))
     links["start"], links["end"], links["live"] = points[:, 0], points[:, 1], live
 
 

@@ -43,7 +43,7 @@ _SOLVER_OPTIONS = (
 )
 
 
-def take_in(source: Mapping[str, Any], place: str) -> Net:
+def validated_net(source: Mapping[str, Any], place: str) -> Net:
     """`source` is a pandapower net, which is only read."""
     findings: list[str] = []
     tables = {name: _table(name, source.get(name), kinds, findings) for name, kinds in MODELLED.items()}

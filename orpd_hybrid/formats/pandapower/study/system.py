@@ -3,10 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Control, Controls, Kind
+from orpd_hybrid.core.controls import Control, Controls, Effect, Kind
+from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Limits
 from orpd_hybrid.core.system import System
@@ -16,7 +18,7 @@ from orpd_hybrid.formats.pandapower.network.branches import TwoPorts, two_ports
 from orpd_hybrid.formats.pandapower.network.grid import shunt_step_mva, started_at, to_grid
 from orpd_hybrid.formats.pandapower.network.taps import SIDES, changers
 from orpd_hybrid.formats.pandapower.network.topology import MACHINES, trace
-from orpd_hybrid.formats.pandapower.network.validation import take_in
+from orpd_hybrid.formats.pandapower.network.validation import validated_net
 from orpd_hybrid.formats.pandapower.replay import Cells, PandapowerReplay
 from orpd_hybrid.formats.pandapower.study.devices import Device, choose_devices
 from orpd_hybrid.formats.pandapower.study.editor import Editor
@@ -32,6 +34,14 @@ from orpd_hybrid.formats.selection import without_fixed
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.arrays import Floats
 
+# The column that each kind of control sets, and its unit.
+_COLUMNS = {
+    Kind.VOLTAGE: ("vm_pu", "p.u."),
+    Kind.TAP: ("tap_pos", "position"),
+    Kind.SHUNT: ("step", "step"),
+    Kind.INJECTION: ("q_mvar", "Mvar"),
+}
+
 
 def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     editor = Editor(file.net, trace(file.net, study.network or place), study)
@@ -42,7 +52,7 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     devices = choose_devices(editor)
     editor.set_start()
     if study.start:  # a new position may be off a characteristic table, or give no positive ratio
-        take_in({**net.tables, "sn_mva": net.sn_mva, "f_hz": net.f_hz, "user_pf_options": net.options}, place)
+        validated_net({**net.tables, "sn_mva": net.sn_mva, "f_hz": net.f_hz, "user_pf_options": net.options}, place)
 
     ports = two_ports(net, topology)
     grid = to_grid(net, topology, ports, place)
@@ -50,8 +60,9 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     found = [*_voltages(editor, vm_min, vm_max), *_device_controls(editor, grid, devices)]
     controls = Controls(without_fixed(found, study, editor.findings))
     limits = _limits(editor, grid, ports, controls, vm_min, vm_max)
-    names = set(controls.names)
-    controlled_sgens = np.array([f"sgen.{index}.q_mvar" in names for index in net["sgen"].index], bool)
+    controlled_sgens = net["sgen"].index.isin(
+        [each.element.number for each in controls if each.element.table == "sgen"]
+    )
     ratings = stated_ratings(editor, ports, grid.base_mva, controlled_sgens)
     refuse_if_any(place, editor.findings)
 
@@ -122,7 +133,12 @@ def _voltages(editor: Editor, vm_min: Floats, vm_max: Floats) -> Iterator[Contro
     for node in sorted(set(first) - pinned, key=first.__getitem__):
         table, index = first[node]
         vm_pu = net[table].at[index, "vm_pu"]
-        yield Control(f"{table}.{index}.vm_pu", Kind.VOLTAGE, node, "p.u.", vm_min[node], vm_max[node], vm_pu)
+        yield _control(ElementId(table, int(index)), Kind.VOLTAGE, node, vm_min[node], vm_max[node], vm_pu)
+
+
+def _control(element: ElementId, kind: Kind, target: int, *range_and_effect: Any) -> Control:
+    column, unit = _COLUMNS[kind]
+    return Control(f"{element.table}.{element.number}.{column}", kind, target, unit, *range_and_effect, element=element)
 
 
 def _device_controls(editor: Editor, grid: Grid, devices: list[Device]) -> Iterator[Control]:
@@ -131,17 +147,17 @@ def _device_controls(editor: Editor, grid: Grid, devices: list[Device]) -> Itera
     links = topology.links[["table", "winding", "row"]].itertuples(index=False, name=None)
     branch_of = {link: branch for branch, link in enumerate(links)}
     nodes = {table: topology.nodes(net, table) for table in ("shunt", "sgen")}
-    columns = {
-        "shunt": (Kind.SHUNT, "step", "step", shunt_step_mva(net)),
-        "sgen": (Kind.INJECTION, "q_mvar", "Mvar", 1j * net.numbers("sgen", "scaling")),
+    at_a_bus = {
+        "shunt": (Kind.SHUNT, shunt_step_mva(net)),
+        "sgen": (Kind.INJECTION, 1j * net.numbers("sgen", "scaling")),
     }
     for device in devices:
         table, row, span = device.table, device.row, (float(device.lower), float(device.upper))
-        name = f"{table}.{net[table].index[row]}"
-        if table in columns:
-            kind, column, unit, gain_mva = columns[table]
-            initial, gain = net[table][column].iat[row], gain_mva[row] / grid.base_mva
-            yield Control(f"{name}.{column}", kind, nodes[table][row], unit, *span, initial, device.steps, gain)
+        element = ElementId(table, int(net[table].index[row]))
+        if table in at_a_bus:
+            kind, gain_mva = at_a_bus[table]
+            initial, gain = net[table][_COLUMNS[kind][0]].iat[row], gain_mva[row] / grid.base_mva
+            yield _control(element, kind, nodes[table][row], *span, initial, device.steps, gain)
             continue
         tap = taps[table]
         branch = branch_of.get((table, tap.side[row] if table == "trafo3w" else "", row))
@@ -152,7 +168,7 @@ def _device_controls(editor: Editor, grid: Grid, devices: list[Device]) -> Itera
             editor.findings.append(f"{net.name(table, [row])}: its tap range reaches a ratio of 0. Narrow it.")
         else:
             initial = tap.position[row] if np.isnan(own := net.numbers(table, "tap_pos")[row]) else own
-            yield Control(f"{name}.tap_pos", Kind.TAP, branch, "position", *span, initial, device.steps, gain, offset)
+            yield _control(element, Kind.TAP, branch, *span, initial, device.steps, gain, offset)
 
 
 def _cells(editor: Editor, controls: Controls) -> Iterator[Cells]:
@@ -165,16 +181,17 @@ def _cells(editor: Editor, controls: Controls) -> Iterator[Cells]:
         if len(rows := np.flatnonzero(by_row >= 0)):
             yield Cells(table, "vm_pu", rows, by_row[rows])
     by_column = defaultdict(list)
-    for control in np.flatnonzero(controls.kind != Kind.VOLTAGE):
-        table, index, column = controls.names[control].split(".")
-        by_column[table, column].append((net[table].index.get_loc(int(index)), control))
+    for at, control in enumerate(controls):
+        if control.kind != Kind.VOLTAGE:
+            table = control.element.table
+            by_column[table, _COLUMNS[control.kind][0]].append((net[table].index.get_loc(control.element.number), at))
     for (table, column), pairs in by_column.items():
         yield Cells(table, column, *np.array(pairs).T)
 
 
 def _without_controlled_parts(grid: Grid, controls: Controls) -> Grid:
     shunt, injection = grid.shunt.copy(), grid.injection.copy()
-    for kind, fixed in ((Kind.SHUNT, shunt), (Kind.INJECTION, injection)):
-        chosen = controls.of_kind(kind)
+    for effect, fixed in ((Effect.ADMITTANCE, shunt), (Effect.INJECTION, injection)):
+        chosen = controls.with_effect(effect)
         np.subtract.at(fixed, controls.target[chosen], (controls.gain * controls.initial)[chosen])
     return replace(grid, shunt=shunt, injection=injection)

@@ -1,0 +1,105 @@
+"""Checks a campaign's arguments, and chooses where its runs are made."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from orpd_hybrid.campaign.schedule import Schedule
+from orpd_hybrid.campaign.workers import Processes, Workers
+from orpd_hybrid.errors import InputError, require_whole
+from orpd_hybrid.methods.spec import Method, choose
+from orpd_hybrid.problem import Problem, require_controls
+from orpd_hybrid.search.base import require_count
+from orpd_hybrid.search.registry import algorithms
+from orpd_hybrid.study.schema import MOST_EVALUATIONS
+from orpd_hybrid.util.text import printable
+
+MOST_RUNS = 200_000  # in all
+MOST_JOBS = 1024
+_MOST_METHODS = 100
+_MOST_SEED = 2**62
+_SECONDS_A_PROCESS = 3  # the work that makes one more process worth starting
+
+
+def named_problems(given: Any) -> list[Problem]:
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    problems = list(given.values() if isinstance(given, Mapping) else given) if several else [given]
+    for problem in problems:
+        require_controls(problem)
+    if not problems:
+        raise InputError("There is no problem to compare on. Give at least one.")
+    names = given if isinstance(given, Mapping) else [problem.name for problem in problems]
+    problems = [_named(problem, name) for problem, name in zip(problems, names, strict=True)]
+    for (name, objective), count in Counter((problem.name, problem.objective) for problem in problems).items():
+        if count > 1:
+            raise InputError(
+                f"'{name}' with the objective {objective} is given {count} times, and their rows could not be told "
+                "apart. Give it once, rename a study's file, or from Python give a dict of problems by name."
+            )
+    return problems
+
+
+def _named(problem: Problem, name: object) -> Problem:
+    name = printable(str(name)).replace("\n", " ")
+    if name == problem.name:
+        return problem
+    return Problem(name, problem.system, problem.objective, problem.discrete, problem.evaluations)
+
+
+def choose_all(given: Any, repair: bool, polish: bool) -> list[Method]:
+    given = list(algorithms()) if given is None else given
+    if isinstance(given, Mapping):
+        labelled = list(given.items())
+    else:
+        labelled = [
+            (None, each) for each in (given if isinstance(given, Iterable) and not isinstance(given, str) else [given])
+        ]
+    if not 0 < len(labelled) <= _MOST_METHODS:
+        raise InputError(f"There are {len(labelled)} methods to compare; give 1 to {_MOST_METHODS}.")
+    methods = [choose(method, label, repair=repair, polish=polish) for label, method in labelled]
+    for label, count in Counter(method.label for method in methods).items():
+        if count > 1:
+            raise InputError(
+                f"{count} methods have the label '{label}'. Give each its own: like small=icoa:packs=2, or from "
+                "Python in a dict by label."
+            )
+    return methods
+
+
+def require_sizes(
+    pairs: int, runs: int, evaluations: int | None, seed: int, jobs: int | None, scheduler: str | None
+) -> None:
+    require_whole("runs", runs, 1)
+    require_count("seed", seed, 0, _MOST_SEED)
+    if evaluations is not None:
+        require_count("evaluations", evaluations, 1, MOST_EVALUATIONS)
+    if jobs is not None:
+        require_count("jobs", jobs, 1, MOST_JOBS)
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
+        raise InputError(f"scheduler is {scheduler!r}; give its address, such as tcp://HOST:8786.")
+    if jobs is not None and scheduler:
+        raise InputError("jobs counts local processes, and a scheduler has workers of its own. Give one or the other.")
+    if pairs * runs > MOST_RUNS:
+        raise InputError(f"That is {pairs * runs:,} runs in all, past the limit of {MOST_RUNS:,}. Split the campaign.")
+
+
+def why_not_picklable(schedule: Schedule) -> str:
+    for payload in schedule.method_payloads:
+        try:
+            _ = payload.packed
+        except Exception as error:
+            return f"'{payload.open().label}' cannot be sent to another process ({error})."
+    return ""
+
+
+def local_workers(schedule: Schedule, jobs: int | None, notices: list[str]) -> Workers:
+    from loky import cpu_count
+
+    if jobs is None:
+        jobs = min(cpu_count(), int(schedule.seconds_left / _SECONDS_A_PROCESS))
+    if (jobs := min(jobs, schedule.runs_left)) <= 1:
+        return Workers()
+    if refusal := why_not_picklable(schedule):
+        notices.append(f"{refusal} Every run was made in this process.")
+        return Workers()
+    return Processes(int(jobs))

@@ -1,0 +1,37 @@
+"""Loads a command's study. A missing file is reported first, because importing the library takes seconds."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import orpd_hybrid as orpd
+from orpd_hybrid.cli.output import warn
+from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.errors import require_choice
+from orpd_hybrid.study.locate import locate
+from orpd_hybrid.util.files import require_file
+
+
+def input_files(study: str | Path) -> list[Path]:
+    """Every file that the study names, once its own file and its network are known to exist."""
+    require_file(path := locate(study))
+    if path.suffix.lower() != ".toml":
+        return [path]
+    from orpd_hybrid.study.file import read_study
+
+    settings, paths, _ = read_study(path)
+    require_file(Path(str(settings.network)))
+    return paths
+
+
+def load(
+    study: str | Path, objective: str | None, continuous: bool, progress: Callable[[str, float | None], None]
+) -> "orpd.Problem":
+    if objective is not None:
+        require_choice("objective", objective, OBJECTIVES)
+    input_files(study)
+    progress("loading", None)
+    from orpd_hybrid.flow.cache import will_compile
+
+    if will_compile():
+        warn("Compiling the power flow for this processor. That takes about 20 seconds, and later runs skip it.")
+    return orpd.load(study, objective, discrete=not continuous)

@@ -1,0 +1,53 @@
+"""What every objective has to say about itself."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from orpd_hybrid.core.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Quantities:
+    """What a power flow gives: from pandapower one number each, and from the evaluator one for each candidate."""
+
+    loss_mw: Any
+    tvd_pu: Any
+    l_index: Any  # NaN unless it was asked for
+    voltage: Any  # complex, in p.u., with the nodes on the last axis; empty unless it was asked for
+
+
+class Objective(ABC):
+    """The defaults suit a sum over the load buses of a figure in per unit."""
+
+    name: str  # as users write it
+    metric: str  # its key in a result's metrics
+    title: str
+    unit = ""
+    lowest = 0.0  # no dispatch has a value below this
+    needs_load_buses = True
+    needs_l_index = False  # these two quantities cost the evaluator extra time
+    needs_voltages = False
+    has_local_optima = True  # if so, Ipopt is started from several points
+
+    @abstractmethod
+    def value(self, flow: Quantities, grid: "Grid") -> Any: ...
+
+    def typical_size(self, grid: "Grid") -> float:
+        """The evaluator and pandapower have to agree to a millionth of this, or of the value if that is larger."""
+        return 1.0
+
+    def ipopt_scale(self, grid: "Grid", start: float) -> float:
+        """Ipopt's tolerances are absolute, so this factor brings the model's objective to the size of a loss in MW.
+
+        `start` is the model's objective at the network's own settings.
+        """
+        return 100.0
+
+    def penalty(self, grid: "Grid", start: float) -> float:
+        """A search's price for one p.u. past a limit. It has to be more than the objective can gain by that excess.
+
+        `start` is the value at the network's own settings.
+        """
+        return 10.0

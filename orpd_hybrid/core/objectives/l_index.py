@@ -1,0 +1,19 @@
+"""Kessel and Glavitsch's L-index of voltage stability, at the worst load bus."""
+
+from typing import TYPE_CHECKING, Any
+
+from orpd_hybrid.core.objectives.base import Objective, Quantities
+
+if TYPE_CHECKING:
+    from orpd_hybrid.core.grid import Grid
+
+
+class LIndex(Objective):
+    name, metric, title = "lindex", "l_index", "L-index"
+    needs_l_index = True
+
+    def value(self, flow: Quantities, grid: "Grid") -> Any:
+        return flow.l_index
+
+    def ipopt_scale(self, grid: "Grid", start: float) -> float:
+        return 100.0 / max(start, 1e-6)

@@ -1,0 +1,29 @@
+"""The active power that the branches lose."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from orpd_hybrid.core.objectives.base import Objective, Quantities
+
+if TYPE_CHECKING:
+    from orpd_hybrid.core.grid import Grid
+
+
+class Loss(Objective):
+    name, metric, title, unit = "loss", "loss_mw", "Loss", "MW"
+    lowest = -math.inf  # a branch may have negative resistance
+    needs_load_buses = False
+    has_local_optima = False  # every start has led to the same one, on all the benchmarks
+
+    def value(self, flow: Quantities, grid: "Grid") -> Any:
+        return flow.loss_mw
+
+    def typical_size(self, grid: "Grid") -> float:
+        return grid.base_mva
+
+    def ipopt_scale(self, grid: "Grid", start: float) -> float:
+        return 100.0 / grid.base_mva
+
+    def penalty(self, grid: "Grid", start: float) -> float:
+        # One Mvar past a limit saves well under one MW, and one percent of voltage about two percent of the loss.
+        return max(grid.base_mva, 2 * start)

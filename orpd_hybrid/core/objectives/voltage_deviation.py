@@ -1,0 +1,21 @@
+"""The total voltage deviation: the sum of |Vm - 1| over the load buses."""
+
+from typing import TYPE_CHECKING, Any
+
+from orpd_hybrid.core.objectives.base import Objective, Quantities
+
+if TYPE_CHECKING:
+    from orpd_hybrid.core.grid import Grid
+
+
+class VoltageDeviation(Objective):
+    name, metric, title, unit = "tvd", "tvd_pu", "Voltage deviation", "p.u."
+
+    def value(self, flow: Quantities, grid: "Grid") -> Any:
+        return flow.tvd_pu
+
+    def typical_size(self, grid: "Grid") -> float:
+        return max(1.0, 0.05 * grid.is_load.sum())  # each bus adds its own error
+
+    def penalty(self, grid: "Grid", start: float) -> float:
+        return 10.0 * max(1.0, grid.is_load.sum() / 100)

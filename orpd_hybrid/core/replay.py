@@ -1,0 +1,42 @@
+"""A network in its own format, on which a dispatch is judged and into which it is written."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+from orpd_hybrid.core.limits import Readings
+from orpd_hybrid.core.violation import Violation
+from orpd_hybrid.util.arrays import Complexes, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """What pandapower found, on the grid's nodes and branches."""
+
+    voltage: Complexes  # p.u.; NaN at hidden nodes
+    readings: Readings  # NaN where pandapower reports nothing
+    loss_mw: float
+    l_index: float
+    slack_p_mw: float
+    unenforced: tuple[Violation, ...]  # of limits that the network states, and that are not among the `Limits`
+
+
+class Replay(Protocol):
+    """Shares no admittance code with the evaluator, so that its verdict is independent."""
+
+    @abstractmethod
+    def run(self, x: Floats) -> OperatingPoint | None:
+        """pandapower's power flow at exactly these control values; None if it does not converge."""
+
+    @abstractmethod
+    def check_destination(self, path: Path) -> None:
+        """Refuse a path that `write` would refuse, before the work that would fill it."""
+
+    @abstractmethod
+    def write(self, path: Path, x: Floats) -> None:
+        """Write the network atomically in the format that it came in, with the study's changes and these settings."""
+
+    @abstractmethod
+    def apply(self, net: Any, x: Floats) -> None:
+        """Put the study's changes, these settings and their results into the caller's net, or change nothing."""

@@ -1,0 +1,79 @@
+"""MATPOWER's case format, as the rest of the package sees it."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from types import MappingProxyType
+
+import numpy as np
+
+from orpd_hybrid.core.controls import DEFAULT_RATIO, Kind
+from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.core.system import System
+from orpd_hybrid.errors import abridge
+from orpd_hybrid.formats.base import NetworkFormat
+from orpd_hybrid.formats.matpower.case import MatpowerCase
+from orpd_hybrid.formats.matpower.file import read_case
+from orpd_hybrid.formats.matpower.system import matpower_system
+from orpd_hybrid.formats.template_lines import SHUNT_STEP_LINE, TAP_STEP_LINE, control_list, device_group, example_bus
+from orpd_hybrid.study.schema import Study
+
+
+class Matpower(NetworkFormat):
+    name, suffixes = "MATPOWER case", (".m", ".mat")
+    foreign_keys = MappingProxyType(
+        {
+            "branches.max_loading_percent": "Use rating_mva, by branch row",
+            "branches.impedance_ratings": "Remove it: rateA is enforced unless ratings = false",
+            "generators.mva_limits": "Remove it",
+            "taps.trafo": "Use branches, by row",
+            "taps.trafo3w": "Use branches, by row",
+            "taps.tap_pos": "Use ratio and step",
+            "shunts.shunt": "Use buses",
+            "sgens": "Remove it",
+        }
+    )
+
+    def read(self, path: Path) -> MatpowerCase:
+        return read_case(path)
+
+    def system(self, network: MatpowerCase, study: Study, place: str) -> System:
+        return matpower_system(network, study, place)
+
+    def left_fixed(self, system: System) -> Iterator[str]:
+        grid, controls = system.grid, system.controls
+        off_nominal = np.setdiff1d(
+            np.flatnonzero(grid.branches.ratio != 1), controls.target[controls.of_kind(Kind.TAP)]
+        )
+        if len(off_nominal):
+            yield f"the ratio of branch {abridge(grid.branches.ids[branch].number for branch in off_nominal)}"
+        if grid.shunt.imag.any():
+            yield f"the shunt at {grid.name_buses(grid.shunt.imag != 0)}"
+
+    def assumed(self, system: System, study: Study) -> Iterator[str]:
+        if study.taps is None and len(system.controls.of_kind(Kind.TAP)):
+            yield f"taps from {DEFAULT_RATIO[0]:.2f} to {DEFAULT_RATIO[1]:.2f} or the file's ratio, in steps of 0.01"
+        if study.shunts is None and len(system.controls.of_kind(Kind.SHUNT)):
+            yield "shunts from 0 to the file's Bs, in steps of 0.1 Mvar"
+
+    def template(self, system: System) -> dict[str, Iterable[str]]:
+        return {"branches": _ratings(system), "devices": _devices(system)}
+
+    def rating_table(self, branch: ElementId) -> str:
+        return "branches.rating_mva"
+
+
+def _ratings(system: System) -> Iterator[str]:
+    yield "angle_limits = false  # true: angle differences keep within angmin and angmax"
+    yield ""
+    yield "[branches.rating_mva]  # by row of the branch table, as in 8 = 250; 0 means none"
+    for branch, limit in zip(system.grid.branches.ids, system.limits.power_max.min(axis=1), strict=True):
+        if np.isfinite(limit):
+            yield f"# {branch.number} = {limit * system.grid.base_mva:.10g}  # ({branch.where})"
+
+
+def _devices(system: System) -> Iterator[str]:
+    taps, shunts = (control_list(key, system, kind) for key, kind in (("branches", Kind.TAP), ("buses", Kind.SHUNT)))
+    yield from device_group("taps", taps, "branches = [1]", "ratio = [0.90, 1.10]", TAP_STEP_LINE)
+    yield ""
+    supplied = "q_mvar = [0, 10]  # supplied: a reactor is negative"
+    yield from device_group("shunts", shunts, example_bus(system), supplied, SHUNT_STEP_LINE)

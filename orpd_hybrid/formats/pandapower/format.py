@@ -1,0 +1,75 @@
+"""pandapower's format, as the rest of the package sees it."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.core.system import System
+from orpd_hybrid.formats.base import NetworkFormat
+from orpd_hybrid.formats.pandapower.files.net_file import NetFile, copy_net, read_net
+from orpd_hybrid.formats.pandapower.study.editor import RATED_TABLES
+from orpd_hybrid.formats.pandapower.study.system import pandapower_system
+from orpd_hybrid.formats.template_lines import SHUNT_STEP_LINE, TAP_STEP_LINE, control_list, device_group, example_bus
+from orpd_hybrid.study.schema import Study
+
+
+class Pandapower(NetworkFormat):
+    name, suffixes = "pandapower net", (".json", ".xlsx")
+    foreign_keys = MappingProxyType(
+        {
+            "branches.rating_mva": "Use max_loading_percent, by table and index",
+            "taps.branches": "Use trafo or trafo3w, by index",
+        }
+    )
+
+    def read(self, path: Path) -> NetFile:
+        return read_net(path)
+
+    def adopt(self, given: Any) -> tuple[str, NetFile] | None:
+        if "pandapower" not in sys.modules or not isinstance(given, sys.modules["pandapower"].pandapowerNet):
+            return None
+        name = (given.get("name").strip() if isinstance(given.get("name"), str) else "") or "net"
+        return name, copy_net(given, name)
+
+    def system(self, network: NetFile, study: Study, place: str) -> System:
+        return pandapower_system(network, study, place)
+
+    def template(self, system: System) -> dict[str, Iterable[str]]:
+        generators = ["mva_limits = false  # true: each sgen keeps within its sn_mva"]
+        return {"generators": generators, "branches": _ratings(system), "devices": _devices(system)}
+
+    def rating_table(self, branch: ElementId) -> str | None:
+        return f"branches.max_loading_percent.{branch.table}" if branch.table in RATED_TABLES else None
+
+
+def _ratings(system: System) -> Iterator[str]:
+    yield "impedance_ratings = false  # true: each impedance keeps within its sn_mva"
+    yield ""
+    yield "[branches.max_loading_percent]  # by table and index, as in line.3 = 120; 0 means none"
+    yield "# default = 100  # for the lines and transformers that have none"
+    limits = system.limits
+    assert limits.rated_current is not None
+    ends = zip(system.grid.branches.ids, limits.current_max.min(axis=1), limits.rated_current.min(axis=1), strict=True)
+    percent = {f"{each.table}.{each.number}": 100 * limit / rated for each, limit, rated in ends if np.isfinite(limit)}
+    yield from (f"# {key} = {limit:.10g}" for key, limit in percent.items())
+
+
+def _devices(system: System) -> Iterator[str]:
+    def listed(table: str, kind: Kind) -> list[str]:
+        return control_list(table, system, kind, table)
+
+    trafo = next((branch.number for branch in system.grid.branches.ids if branch.table == "trafo"), 0)
+    taps = listed("trafo", Kind.TAP) + listed("trafo3w", Kind.TAP)
+    ratio = "ratio = [0.90, 1.10]  # replaces the tap changers; to narrow their own ranges instead: tap_pos = [-2, 2]"
+    yield from device_group("taps", taps, f"trafo = [{trafo}]", ratio, TAP_STEP_LINE)
+    yield ""
+    supplied = "q_mvar = [0, 10]  # replaces the banks, in Mvar supplied: a capacitor is positive here"
+    yield from device_group("shunts", listed("shunt", Kind.SHUNT), example_bus(system), supplied, SHUNT_STEP_LINE)
+    yield ""
+    yield from device_group("sgens", listed("sgen", Kind.INJECTION), "sgen = [0]", "q_mvar = [-1, 1]")

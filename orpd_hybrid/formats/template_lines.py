@@ -1,0 +1,41 @@
+"""The pieces from which the study of `orpd init` is written, for the common sections and for each format's own."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from orpd_hybrid.core.controls import Control, Kind
+from orpd_hybrid.core.system import System
+
+TAP_STEP_LINE = "step = 0.01  # the ratios are 1 + k * step"
+SHUNT_STEP_LINE = "step = 0.1  # or, in place of these two, an uneven bank: values = [0, 2, 5]"
+
+
+def toml_range(lower: float, upper: float) -> str:
+    return f"[{lower + 0.0:.10g}, {upper + 0.0:.10g}]"
+
+
+def control_line(number: int, control: Control) -> str:
+    """One element a line, so that deleting the line leaves it fixed."""
+    where = f" ({control.element.where})" if control.element.where else ""
+    span = toml_range(control.lower, control.upper)
+    return f"    {f'{number},':<7} # {control.name}{where}: now {control.initial:.6g}, in {span}"
+
+
+def control_list(key: str, system: System, kind: Kind, table: str | None = None) -> list[str]:
+    """A TOML list of the elements that have a control of this kind, from one table if that is given."""
+    chosen = [each for each in system.controls if each.kind == kind and table in (None, each.element.table)]
+    return [f"{key} = [", *(control_line(each.element.number, each) for each in chosen), "]"] if chosen else []
+
+
+def example_bus(system: System) -> str:
+    return f"buses = [{system.grid.ids[int(np.argmax(system.grid.is_load))].number}]"
+
+
+def device_group(name: str, listing: list[str], example: str, *options: str) -> Iterator[str]:
+    if listing:
+        yield f"[[{name}]]  # any number of groups; for none, delete this one and put {name} = [] under 'network'"
+        yield from listing
+    else:
+        yield from (f"# [[{name}]]  # none was found", f"# {example}")
+    yield from (f"# {option}" for option in options)

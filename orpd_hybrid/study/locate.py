@@ -1,0 +1,24 @@
+"""Finds a study by its name or its path. It imports little, so that a mistyped name is answered at once."""
+
+from importlib import resources
+from pathlib import Path
+
+from orpd_hybrid.errors import InputError, suggest
+
+
+def built_in_studies() -> dict[str, Path]:
+    """By name, smallest network first."""
+    folder = Path(str(resources.files("orpd_cases")))
+    paths = sorted(folder.glob("*.toml"), key=lambda path: (len(path.stem.split("-")[0]), path.stem))
+    return {path.stem: path for path in paths}
+
+
+def locate(name_or_path: str | Path, folder: Path = Path()) -> Path:
+    """A built-in study's file, or the user's file relative to `folder`."""
+    built_in = built_in_studies()
+    if isinstance(name_or_path, str) and name_or_path in built_in:
+        return built_in[name_or_path]
+    path = folder / Path(name_or_path).expanduser()
+    if not path.suffix and not path.is_file():
+        raise InputError(f"'{name_or_path}' is neither a built-in study nor a file. {suggest(name_or_path, built_in)}")
+    return path
