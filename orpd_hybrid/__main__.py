@@ -1,4 +1,4 @@
-from orpd_hybrid.cli import main
+from orpd_hybrid.cli import run
 
 if __name__ == "__main__":
-    main()
+    run()

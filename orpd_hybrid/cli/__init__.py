@@ -3,6 +3,7 @@
 Commands import the library inside their functions, so that `orpd --help` answers at once.
 """
 
+import gc
 import io
 import sys
 from typing import Annotated
@@ -21,6 +22,7 @@ from orpd_hybrid.cli.solve import solve
 from orpd_hybrid.errors import InputError, VerificationError
 
 BAD_INPUT, DISAGREEMENT, INTERRUPTED = 2, 3, 130
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000  # Python's own is 700
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (solve, check, refine, compare, report, bound, init, cases):
@@ -40,6 +42,19 @@ def _orpd(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Optimal reactive power dispatch by ICOA and Ipopt, with every result judged by pandapower."""
+
+
+def run() -> None:
+    """The command as a process of its own.
+
+    Importing the libraries makes a million objects that live until the end. Python's collector would search them for
+    garbage again and again, and once more at the exit, which costs a fifth of a short command's time.
+    """
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:

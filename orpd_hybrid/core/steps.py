@@ -20,7 +20,7 @@ def count_steps(lower: float, upper: float, step: float, origin: float = 0.0) ->
     return range(math.ceil((lower - origin) / step - 1e-9), math.floor((upper - origin) / step + 1e-9) + 1)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Steps:
     """An ascending sequence: the values of `entries`, or origin + k * size for each k of them if there is a size."""
 

@@ -4,6 +4,7 @@ import copy
 import threading
 import warnings
 from abc import abstractmethod
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -86,6 +87,18 @@ class RunppReplay(Replay):
 
     @abstractmethod
     def read(self, net: Any) -> OperatingPoint: ...
+
+
+def empty_net() -> Any:
+    """Copied, because that is several times as fast as making one."""
+    return copy.deepcopy(_blank())
+
+
+@cache
+def _blank() -> Any:
+    import pandapower as pp
+
+    return pp.create_empty_network(add_stdtypes=False)
 
 
 def l_index(net: Any, load_buses: Ints) -> float:

@@ -19,7 +19,7 @@ from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower import writer as matpower_writer
 from orpd_hybrid.formats.matpower.topology import Topology
 from orpd_hybrid.formats.matpower.unenforced import unenforced
-from orpd_hybrid.formats.runpp import RunppReplay, l_index
+from orpd_hybrid.formats.runpp import RunppReplay, empty_net, l_index
 from orpd_hybrid.util.arrays import Floats
 
 _KV = 100.0
@@ -50,7 +50,8 @@ class MatpowerReplay(RunppReplay):
     def build(self) -> Any:
         import pandapower as pp
 
-        net = pp.create_empty_network(sn_mva=self.case.base_mva, f_hz=_HZ, add_stdtypes=False)
+        net = empty_net()
+        net.update(sn_mva=self.case.base_mva, f_hz=_HZ)
         topology, bus, gen = self.topology, self._bus, self.case.gen[self.topology.gen_rows]
         nodes = pp.create_buses(net, len(bus), _KV)
         pp.create_loads(net, nodes, bus[:, mp.PD], bus[:, mp.QD])

@@ -13,14 +13,14 @@ from orpd_hybrid.core.limits import Readings
 from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.errors import InputError, VerificationError, abridge
 from orpd_hybrid.formats.pandapower.files.json import fitting_dtype
-from orpd_hybrid.formats.pandapower.files.net_file import NetFile, empty_net, parse_net
+from orpd_hybrid.formats.pandapower.files.net_file import NetFile, parse_net
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
 from orpd_hybrid.formats.pandapower.network.grid import LOSS_TABLES, from_tapped_end
 from orpd_hybrid.formats.pandapower.network.net import FOLLOWED_OPTIONS, MODELLED, Change, Net
 from orpd_hybrid.formats.pandapower.network.topology import Topology
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
 from orpd_hybrid.formats.pandapower.unenforced import Rating, unenforced
-from orpd_hybrid.formats.runpp import RunppReplay, l_index
+from orpd_hybrid.formats.runpp import RunppReplay, empty_net, l_index
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.files import require_writable, write_atomically
 
@@ -121,7 +121,7 @@ class PandapowerReplay(RunppReplay):
             q=(total("ext_grid", "q_mvar") + total("gen", "q_mvar")) / self._base_mva,
             power=power_pu,
             current=current_pu,
-            angle=np.angle(voltage[ends[:, 0]] / voltage[ends[:, 1]]),
+            angle=np.angle(voltage[ends[:, 0]] * np.conj(voltage[ends[:, 1]])),
         )
         return OperatingPoint(
             voltage=voltage,

@@ -188,7 +188,8 @@ def test_a_file_that_is_no_net(tmp_path, name, content, words):
 def test_a_workbook_past_the_limits(tmp_path, monkeypatch):
     book = openpyxl.Workbook()
     book.active.cell(1, 16_000, 1)
-    book.active.cell(1_000_000, 1, 1)
+    for row in range(2, 2000):
+        book.active.cell(row, 1, 1)
     book.save(tmp_path / "sparse.xlsx")
     with pytest.raises(orpd.InputError, match="more than 30,000,000 cells"):
         orpd.load(tmp_path / "sparse.xlsx")

@@ -25,7 +25,7 @@ def test_the_three_engines_agree(feature):
     theirs = run(net, dict(zip(problem.names, x, strict=True)))
 
     flows = problem.evaluator.run(x[None], voltages=True)
-    buses = theirs.res_bus.loc[[int(label.split()[1]) for label in np.array(grid.labels)[~grid.is_hidden]]]
+    buses = theirs.res_bus.loc[[grid.ids[node].number for node in np.flatnonzero(~grid.is_hidden)]]
     voltage = (buses.vm_pu * np.exp(1j * np.radians(buses.va_degree))).to_numpy()
     np.testing.assert_allclose(flows.voltage[0, ~grid.is_hidden], voltage, rtol=0, atol=1e-7)
     assert flows.loss_mw[0] == pytest.approx(loss_mw(theirs), abs=1e-6)
@@ -37,7 +37,7 @@ def test_the_three_engines_agree(feature):
     assert pyo.value(model.objective) == pytest.approx(loss_mw(theirs), abs=1e-6)
 
     loading = {}
-    for (branch, end), row in model.rating.items():  # a row is (S^2 - (I V)^2) / I, and every limit here is 100%
+    for (_, branch, end), row in model.rating.items():  # a row is (S^2 - (I V)^2) / I, and every limit here is 100%
         rated, node = problem.system.limits.flow_max[branch, end], (grid.branches.from_node, grid.branches.to_node)[end]
         percent = 100 * np.sqrt(max(1 + pyo.value(row.body) / rated / model.vm[node[branch]].value ** 2, 0))
         element = tuple(grid.branches.labels[branch].split()[:2])

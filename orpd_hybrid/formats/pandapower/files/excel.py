@@ -43,6 +43,8 @@ def _sheets(content: bytes, place: str) -> Iterator[tuple[str, pd.DataFrame]]:
             rows.append([_TEXT_FLAGS.get(cell.lower(), cell) if isinstance(cell, str) else cell for cell in values])
             # pandapower.to_excel writes a name such as "=E1+Q2" as a formula, and no result depends on a name.
             faults += [fault for at, fault in line.faults.items() if rows[0][at : at + 1] != ["name"]]
+        if rows and len(rows) * len(rows[0]) > MOST_CELLS:  # short rows are filled up to the header's width
+            raise InputError(f"{place}: sheet '{title}' spans more than {MOST_CELLS:,} cells. Remove unused columns.")
         if rows and not faults:
             yield title, _frame(rows)
     refuse_if_any(place, faults)

@@ -1,11 +1,9 @@
 """A pandapower net with the file that it came in, which is kept so that it can be written back with little changed."""
 
-import copy
 import warnings
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +14,7 @@ from orpd_hybrid.formats.pandapower.files.excel import patch_excel, read_excel
 from orpd_hybrid.formats.pandapower.files.json import patch_json, read_json
 from orpd_hybrid.formats.pandapower.network.net import MODELLED, Change, Net
 from orpd_hybrid.formats.pandapower.network.validation import in_service, validated_net
+from orpd_hybrid.formats.runpp import empty_net
 from orpd_hybrid.util.files import read_bytes, read_text
 
 MOST_BYTES = {".json": 500_000_000, ".xlsx": 100_000_000}
@@ -62,17 +61,6 @@ def copy_net(source: Any, place: str) -> NetFile:
     except Exception:  # the caller's own objects in the net can fail in any way, and only writing needs them
         packed = None
     return NetFile(net, tuple(in_service(source.get("controller"))), ".json", packed)
-
-
-def empty_net() -> Any:
-    return copy.deepcopy(_blank())
-
-
-@cache
-def _blank() -> Any:
-    import pandapower as pp
-
-    return pp.create_empty_network(add_stdtypes=False)
 
 
 def _up_to_date(entries: dict[str, Any], place: str) -> dict[str, Any]:
