@@ -11,15 +11,15 @@ from orpd_hybrid.study.schema import Study
 
 
 class NetworkFormat(Protocol):
-    """A "network" here is the format's own form of one. The System's Replay judges it, and writes it back."""
+    """A "network" here is the format's own data structure. The System's Replay verifies it and writes it back."""
 
     name: str
     suffixes: tuple[str, ...]
-    foreign_keys: Mapping[str, str]  # the study keys that do not apply, each with what to do instead
+    foreign_keys: Mapping[str, str]  # study keys that this format rejects, each with advice on what to use instead
 
     @abstractmethod
     def read(self, path: Path) -> Any:
-        """The network in a file, which is read as data."""
+        """Parse a network file, without executing anything in it."""
 
     def adopt(self, given: object) -> tuple[str, Any] | None:
         """The name and a copy of a network in memory; None if the object is not of this format."""
@@ -27,14 +27,14 @@ class NetworkFormat(Protocol):
 
     @abstractmethod
     def system(self, network: Any, study: Study, place: str) -> System:
-        """With the study's changes, controls and limits, and the format's defaults for what the study leaves out."""
+        """Apply the study to the network, with the format's defaults for whatever the study leaves out."""
 
     def left_fixed(self, system: System) -> Iterable[str]:
-        """Phrases for the notice of what is no control, where the System's own notices do not say it."""
+        """Phrases for the "Left fixed" notice, for devices that the System's own notices do not cover."""
         return ()
 
     def assumed(self, system: System, study: Study) -> Iterable[str]:
-        """Likewise, for the notice of what was assumed."""
+        """Phrases for the "Assumed" notice, for defaults that the System's own notices do not cover."""
         return ()
 
     @abstractmethod

@@ -20,7 +20,7 @@ from orpd_hybrid.verify.agreement import require_same_network
 
 
 def load(study: str | os.PathLike[str] | Any, objective: str | None = None, discrete: bool = True) -> Problem:
-    """Read a built-in study, a study file, a bare network file or a pandapower net, which is left as it is.
+    """Read a built-in study, a study file, a bare network file or a pandapower net. A net is not modified.
 
     `objective` is "loss", "tvd" or "lindex"; by default the study's own. With `discrete=False`, taps and shunts take
     any value in their ranges.
@@ -33,7 +33,7 @@ def load(study: str | os.PathLike[str] | Any, objective: str | None = None, disc
         system = read_system(settings, place)
         system = replace(system, notices=(*system.notices, *notices))
     else:
-        settings, (format_, name, network) = Study(), _adopted(study)
+        settings, (format_, name, network) = Study(), _from_memory(study)
         system = _system(format_, network, settings, place := name)
     problem = Problem(name, system, objective or settings.objective, bool(discrete), settings.evaluations)
     require_same_network(system, problem.evaluator, problem.as_it_stands, place)
@@ -48,7 +48,7 @@ def read_system(study: Study, place: str) -> System:
     return _system(format_, format_.read(path), study, place)
 
 
-def _adopted(given: object) -> tuple[NetworkFormat, str, Any]:
+def _from_memory(given: object) -> tuple[NetworkFormat, str, Any]:
     for each in FORMATS.values():
         if found := each.adopt(given):
             return each, *found

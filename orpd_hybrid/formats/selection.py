@@ -1,4 +1,4 @@
-"""The parts of a study that choose among controls and keys, in any format."""
+"""Study checks shared by all formats: the `fixed` list, and keys that belong to another format."""
 
 from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase
@@ -13,14 +13,14 @@ def without_fixed(controls: Iterable[Control], study: Study, findings: list[str]
     """The controls that the study's `fixed` does not name. A name that matches none is added to the findings."""
     found = list(controls)
     names = {control.name: None for control in found}
-    held: set[str] = set()
+    fixed_names: set[str] = set()
     for pattern in study.fixed:
         matches = [pattern] if pattern in names else [name for name in names if fnmatchcase(name, pattern)]
         if not matches:
             remedy = suggest(pattern, names) if names else "Remove it."
             findings.append(f"fixed: '{pattern}' names no control of this study. {remedy}")
-        held.update(matches)
-    return [control for control in found if control.name not in held]
+        fixed_names.update(matches)
+    return [control for control in found if control.name not in fixed_names]
 
 
 def foreign_keys(study: Study, format_: NetworkFormat) -> Iterator[str]:

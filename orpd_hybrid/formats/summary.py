@@ -11,7 +11,7 @@ from orpd_hybrid.errors import abridge
 from orpd_hybrid.formats.base import NetworkFormat
 from orpd_hybrid.study.schema import Study
 
-_MOST_USEFUL_VM_PU = 10
+_MAX_PLAUSIBLE_VM_PU = 10  # a higher upper limit gets a notice, since it may be in percent
 
 
 def summary(system: System, study: Study, format_: NetworkFormat) -> Iterator[str]:
@@ -36,7 +36,7 @@ def summary(system: System, study: Study, format_: NetworkFormat) -> Iterator[st
         )
 
     ranges = [study.generators.vm_pu, study.loads.vm_pu, *study.buses.vm_pu.values()]
-    if huge := [ends for ends in ranges if ends and ends[1] > _MOST_USEFUL_VM_PU]:
+    if huge := [ends for ends in ranges if ends and ends[1] > _MAX_PLAUSIBLE_VM_PU]:
         yield f"The voltage range {huge[0]} has no real upper limit. If that is in percent, give it in per unit."
 
     if assumed := "; ".join(format_.assumed(system, study)):

@@ -17,15 +17,15 @@ _WIDTH = 116
 
 
 def template(problem: Problem, network: str) -> str:
-    """`network` is the network's path as the study should give it."""
+    """The text of the study. `network` is the path to write under its `network` key."""
     system = problem.system
-    own = FORMATS[system.format].template(system)
+    format_lines = FORMATS[system.format].template(system)
     sections = [
         _head(problem, network),
-        _generators(system, own.get("generators", ())),
+        _generators(system, format_lines.get("generators", ())),
         _voltage_limits(system),
-        ["[branches]", "ratings = true  # false: reported, not enforced", *own["branches"]],
-        own["devices"],
+        ["[branches]", "ratings = true  # false: reported, not enforced", *format_lines["branches"]],
+        format_lines["devices"],
         _start(system),
     ]
     return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
@@ -55,7 +55,7 @@ def _head(problem: Problem, network: str) -> Iterator[str]:
     yield f"# fixed = {json.dumps(problem.names[-1:])}  # controls to leave as they are; * stands for anything"
 
 
-def _generators(system: System, own_lines: Iterable[str]) -> Iterator[str]:
+def _generators(system: System, format_lines: Iterable[str]) -> Iterator[str]:
     grid, limits, controls = system.grid, system.limits, _of_kind(system, Kind.VOLTAGE)
     machines = np.flatnonzero(grid.is_source & ~grid.is_hidden).tolist()
     yield "[generators]"
@@ -68,7 +68,7 @@ def _generators(system: System, own_lines: Iterable[str]) -> Iterator[str]:
     yield "# vm_pu = [0.95, 1.05]  # one range for them all"
     yield "q_limits = true  # false: reported, not enforced"
     yield "slack_p_limits = false  # true: the slack's active output keeps within its limits"
-    yield from own_lines
+    yield from format_lines
     for node in [node for node in machines if not grid.is_slack[node]][:1]:
         yield f"# p_mw = {{ {_bus(system, node)} = 10 }}  # other outputs, by bus"
     yield ""

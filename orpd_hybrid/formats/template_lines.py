@@ -1,4 +1,4 @@
-"""The pieces from which the study of `orpd init` is written, for the common sections and for each format's own."""
+"""Helpers that write lines of the `orpd init` study, for both the common sections and the formats' own."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,7 @@ def toml_range(lower: float, upper: float) -> str:
 
 
 def control_line(number: int, control: Control) -> str:
-    """One element a line, so that deleting the line leaves it fixed."""
+    """One entry of a TOML list, on its own line so that the user can delete it to leave that element fixed."""
     where = f" ({control.element.where})" if control.element.where else ""
     span = toml_range(control.lower, control.upper)
     return f"    {f'{number},':<7} # {control.name}{where}: now {control.initial:.6g}, in {span}"

@@ -12,12 +12,12 @@ from orpd_hybrid.util.arrays import Floats, Ints
 BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, VA, BASE_KV, ZONE, VMAX, VMIN = range(13)
 GEN_BUS, PG, QG, QMAX, QMIN, VG, MBASE, GEN_STATUS = range(8)
 F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, RATE_B, RATE_C, TAP, SHIFT, BR_STATUS = range(11)
-PMAX, PMIN, PC1, PC2, QC1MIN, QC1MAX, QC2MIN, QC2MAX = range(8, 16)  # optional, of a generator
-ANGMIN, ANGMAX = 11, 12  # optional, of a branch
+PMAX, PMIN, PC1, PC2, QC1MIN, QC1MAX, QC2MIN, QC2MAX = range(8, 16)  # optional generator columns
+ANGMIN, ANGMAX = 11, 12  # optional branch columns
 PQ, PV, REF, ISOLATED = 1, 2, 3, 4
 
 TABLES = ("bus", "gen", "branch")
-_LEAST_COLUMNS = {"bus": VMIN + 1, "gen": GEN_STATUS + 1, "branch": BR_STATUS + 1}
+_MIN_COLUMNS = {"bus": VMIN + 1, "gen": GEN_STATUS + 1, "branch": BR_STATUS + 1}
 
 
 def p_limits_mw(gen: Floats) -> tuple[Floats, Floats]:
@@ -25,7 +25,10 @@ def p_limits_mw(gen: Floats) -> tuple[Floats, Floats]:
 
 
 def angle_limits_rad(branch: Floats) -> tuple[Floats, Floats]:
-    """As in MATPOWER's `makeAang`, two zeros mean no limit, but a single zero is one. No angle is past half a turn."""
+    """Two zeros mean no limit, but a single zero is a limit, as in MATPOWER's `makeAang`.
+
+    A limit at or beyond 180 degrees can never be violated, so it also counts as none.
+    """
     lower, upper = _optional(branch, ANGMIN, -np.inf), _optional(branch, ANGMAX, np.inf)
     free = (lower == 0) & (upper == 0)
     lower, upper = np.where(free | (lower <= -180), -np.inf, lower), np.where(free | (upper >= 180), np.inf, upper)
@@ -48,7 +51,7 @@ class MatpowerCase:
     branch: Floats
     suffix: str = ".m"
     packed_file: bytes = field(default=b"", repr=False)  # compressed; kept so that it can be written back
-    unread_fields: tuple[str, ...] = ()  # tables that are no part of MATPOWER's format
+    unread_fields: tuple[str, ...] = ()  # tables that are not used, for a notice
 
     def __post_init__(self) -> None:
         refuse_if_any(self.place, list(self._shape_findings()))
@@ -62,7 +65,7 @@ class MatpowerCase:
     def _shape_findings(self) -> Iterator[str]:
         if not 0 < self.base_mva < np.inf:
             yield f"mpc.baseMVA is {self.base_mva:g}; set it to a positive number, such as 100."
-        for name, least in _LEAST_COLUMNS.items():
+        for name, least in _MIN_COLUMNS.items():
             table = getattr(self, name)
             if not len(table):
                 yield f"mpc.{name} has no rows; a network needs at least one."

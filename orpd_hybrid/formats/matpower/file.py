@@ -23,7 +23,8 @@ _NOT_MODELLED = {
     "storage": "storage",
     "switch": "switches",
 }
-_HARMLESS = ("baseMVA", *TABLES, "version", "gencost", "areas", "dcline", "dclinecost", "f", "et", "success")
+# Fields that need no "not used" notice.
+_KNOWN_FIELDS = ("baseMVA", *TABLES, "version", "gencost", "areas", "dcline", "dclinecost", "f", "et", "success")
 _DCLINE_STATUS = 2
 
 
@@ -38,7 +39,7 @@ def read_case(path: Path) -> MatpowerCase:
     unread = [
         name
         for name, value in source.fields.items()
-        if name not in _HARMLESS and isinstance(value, np.ndarray) and value.any()
+        if name not in _KNOWN_FIELDS and isinstance(value, np.ndarray) and value.any()
     ]
     return MatpowerCase(place, base_mva.item(), bus, gen, branch, suffix, zlib.compress(data, 1), tuple(unread))
 

@@ -1,4 +1,4 @@
-"""MATPOWER's case format, as the rest of the package sees it."""
+"""The NetworkFormat for MATPOWER cases."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path

@@ -28,17 +28,17 @@ def to_grid(case: mp.MatpowerCase, topology: Topology) -> Grid:
 def _branches(case: mp.MatpowerCase, topology: Topology) -> Branches:
     table = case.branch[topology.branch_rows]
     series = 1 / (table[:, mp.BR_R] + 1j * table[:, mp.BR_X])
-    own = series + 0.5j * table[:, mp.BR_B]
+    self_admittance = series + 0.5j * table[:, mp.BR_B]
     shift = np.exp(1j * np.radians(table[:, mp.SHIFT]))
     ends = zip(topology.branch_rows, table[:, mp.F_BUS], table[:, mp.T_BUS], strict=True)
     return Branches(
         ids=tuple(ElementId("branch", int(row) + 1, f"{start:.0f}-{end:.0f}") for row, start, end in ends),
         from_node=topology.from_node,
         to_node=topology.to_node,
-        y_ff=own,
+        y_ff=self_admittance,
         y_ft=-series * shift,
         y_tf=-series / shift,
-        y_tt=own,
+        y_tt=self_admittance,
         ratio=np.where(table[:, mp.TAP] == 0, 1.0, table[:, mp.TAP]),
         counts_as_loss=np.ones(len(table), bool),
     )

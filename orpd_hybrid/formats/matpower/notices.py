@@ -1,4 +1,4 @@
-"""What is assumed of a MATPOWER case where its tables are ambiguous, or say more than a dispatch uses."""
+"""Notices about a MATPOWER case: how ambiguous data is read, and which data is not used."""
 
 from collections.abc import Iterator
 
@@ -11,11 +11,11 @@ from orpd_hybrid.formats.matpower.topology import Topology
 
 def assumptions(case: mp.MatpowerCase, topology: Topology, angles_enforced: bool) -> Iterator[str]:
     yield from topology.notices
-    yield from _about_generators(case, topology)
-    yield from _about_unused_data(case, topology, angles_enforced)
+    yield from _generator_notices(case, topology)
+    yield from _unused_data_notices(case, topology, angles_enforced)
 
 
-def _about_generators(case: mp.MatpowerCase, topology: Topology) -> Iterator[str]:
+def _generator_notices(case: mp.MatpowerCase, topology: Topology) -> Iterator[str]:
     bus, gen, node = case.bus[topology.bus_rows], case.gen[topology.gen_rows], topology.gen_node
     numbers, nodes = bus[:, mp.BUS_I].astype(int), np.arange(len(bus))
     overruled = topology.is_source[node] & (gen[:, mp.VG] != topology.start_vm_pu(case)[node])
@@ -42,7 +42,7 @@ def _about_generators(case: mp.MatpowerCase, topology: Topology) -> Iterator[str
             yield notice.format(abridge(numbers[chosen]))
 
 
-def _about_unused_data(case: mp.MatpowerCase, topology: Topology, angles_enforced: bool) -> Iterator[str]:
+def _unused_data_notices(case: mp.MatpowerCase, topology: Topology, angles_enforced: bool) -> Iterator[str]:
     gen, branch = case.gen[topology.gen_rows], case.branch[topology.branch_rows]
     if not angles_enforced and (count := np.isfinite(mp.angle_limits_rad(branch)).any(axis=0).sum()):
         yield f"Angle difference limits (angmin, angmax) are not enforced: {count} of the branches have them."

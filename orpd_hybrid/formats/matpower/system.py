@@ -23,26 +23,28 @@ from orpd_hybrid.util.arrays import Ints
 
 
 def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
-    reader = _Reader(case, study)
-    reader.apply_overrides()
-    controls = Controls(without_fixed([*reader.voltages(), *reader.taps(), *reader.shunts()], study, reader.findings))
-    limits = reader.limits(controls)
-    refuse_if_any(place, reader.findings)
+    builder = _SystemBuilder(case, study)
+    builder.apply_overrides()
+    controls = Controls(
+        without_fixed([*builder.voltages(), *builder.taps(), *builder.shunts()], study, builder.findings)
+    )
+    limits = builder.limits(controls)
+    refuse_if_any(place, builder.findings)
 
-    grid = to_grid(reader.case, reader.topology)
+    grid = to_grid(builder.case, builder.topology)
     shunt = grid.shunt.copy()
     shunt.imag[controls.target[controls.of_kind(Kind.SHUNT)]] = 0  # a controlled shunt replaces the bus's Bs
-    replay = MatpowerReplay(reader.case, reader.topology, controls)
-    notices = assumptions(reader.case, reader.topology, study.branches.angle_limits)
+    replay = MatpowerReplay(builder.case, builder.topology, controls)
+    notices = assumptions(builder.case, builder.topology, study.branches.angle_limits)
     return System(replace(grid, shunt=shunt), controls, limits, replay, tuple(notices))
 
 
-class _Reader:
-    """Collects findings as it goes, so that all of a study's faults are reported together."""
+class _SystemBuilder:
+    """Applies a study to a copy of the case. Errors collect in `findings`, so that all are reported together."""
 
     def __init__(self, case: mp.MatpowerCase, study: Study) -> None:
         self.case = replace(case, bus=case.bus.copy(), gen=case.gen.copy(), branch=case.branch.copy())
-        self.as_filed = case  # default controls and ranges come from the file, whatever [start] says
+        self.original = case  # decides which taps are controls by default, whatever [start] says
         self.study = study
         self.topology = trace(case)
         self.bus = case.bus[self.topology.bus_rows]
@@ -51,7 +53,7 @@ class _Reader:
         self.findings: list[str] = []
 
     def apply_overrides(self) -> None:
-        """Into the case's own tables, so that a written network holds them too."""
+        """Write the study's overrides into the case's tables, so that a network written back includes them."""
         gen, is_source = self.case.gen, self.topology.is_source
         for chosen, vm_pu in ((is_source, self.study.generators.vm_pu), (~is_source, self.study.loads.vm_pu)):
             if vm_pu:
@@ -121,7 +123,7 @@ class _Reader:
     def taps(self) -> Iterator[Control]:
         groups = self.study.taps
         if groups is None:
-            rows = [row for row in self.branch_of_row if self.as_filed.branch[row - 1, mp.TAP] != 0]
+            rows = [row for row in self.branch_of_row if self.original.branch[row - 1, mp.TAP] != 0]
             groups = [TapGroup(branches=rows)] if rows else []
         seen: set[str] = set()
         for index, group in enumerate(groups):

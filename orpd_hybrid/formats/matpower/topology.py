@@ -29,12 +29,12 @@ class Topology:
         return np.bincount(self.gen_node, per_generator, len(self.bus_rows)).astype(float)
 
     def balancing_gens(self) -> Bools:
-        """Which generators take up the losses: as in MATPOWER, the first at each slack."""
+        """Which generators balance active power: as in MATPOWER, the first one at each slack bus."""
         first = np.unique(self.gen_node, return_index=True)[1]
         return np.isin(np.arange(len(self.gen_node)), first) & self.is_slack[self.gen_node]
 
     def start_vm_pu(self, case: mp.MatpowerCase) -> Floats:
-        """The file's magnitudes. At a source the last generator's set point wins, as in MATPOWER."""
+        """The file's voltage magnitudes. At a PV or slack bus, the last generator's set point wins, as in MATPOWER."""
         vm_pu = case.bus[self.bus_rows, mp.VM]
         vm_pu[vm_pu <= 0] = 1.0
         holding = self.is_source[self.gen_node]

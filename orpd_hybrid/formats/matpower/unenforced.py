@@ -1,4 +1,4 @@
-"""The limits in a MATPOWER case's generator table that no solver holds. A point past one of them lists it."""
+"""Reports violations of the limits in a MATPOWER generator table that no solver enforces."""
 
 from collections.abc import Iterator
 
@@ -28,10 +28,10 @@ def unenforced(case: mp.MatpowerCase, topology: Topology, found: Readings) -> It
     if gen.shape[1] > mp.QC2MAX and (gen[:, mp.PC1] != gen[:, mp.PC2]).any():
         surplus_mw = found.p * base_mva - topology.sum_by_node(gen[:, mp.PG])
         p_mw = gen[:, mp.PG] + np.where(balances, surplus_mw[topology.gen_node], 0)
-        yield from _past_capability_curves(case, topology, p_mw, found.q * base_mva)
+        yield from _capability_curve_violations(case, topology, p_mw, found.q * base_mva)
 
 
-def _past_capability_curves(
+def _capability_curve_violations(
     case: mp.MatpowerCase, topology: Topology, p_mw: Floats, q_mvar: Floats
 ) -> Iterator[Violation]:
     """A curve is two straight lines, which narrow Qmin and Qmax according to the active output."""

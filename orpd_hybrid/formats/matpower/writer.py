@@ -1,4 +1,4 @@
-"""Writes a case as the file that it came from, with only the cells that differ changed."""
+"""Writes a case back by editing its original file, so that only the cells that differ change."""
 
 import re
 import zlib
@@ -16,7 +16,7 @@ from orpd_hybrid.formats.matpower.matlab.script import Script
 from orpd_hybrid.util.arrays import Bools, Floats
 from orpd_hybrid.util.files import decode, require_writable, write_atomically
 
-_NUMBERS_A_LINE = 6
+_NUMBERS_PER_LINE = 6
 
 
 def check_destination(case: MatpowerCase, path: Path) -> None:
@@ -58,7 +58,10 @@ def _same(one: Value, other: Value) -> bool:
 
 
 def _edited(script: Script, data: bytes, tables: dict[str, Floats], place: str) -> Iterator[bytes]:
-    """First with cells changed where they stand; then, in case statements depend on those, by statements alone."""
+    """Two drafts of the file. The first edits cells in place wherever it can.
+
+    The second only appends assignments, for files whose later statements compute other values from the edited cells.
+    """
     text, encoding = decode(data, place)
     line_end = found[0] if (found := re.search(r"\r\n?|\n", text)) else "\n"
     for in_place in (True, False):
@@ -77,7 +80,7 @@ def _edited(script: Script, data: bytes, tables: dict[str, Floats], place: str) 
 
 
 def _cell_edits(script: Script, name: str, table: Floats, pending: Bools) -> Iterator[tuple[int, int, str]]:
-    """Clears `pending` for each cell that it can change in its table."""
+    """In-place edits as (start, end, new text). Clears `pending` for each cell that it edits."""
     for row in np.flatnonzero(pending.any(axis=1)).tolist():
         spans = script.spans(name, row)
         for column in np.flatnonzero(pending[row]).tolist():
@@ -89,8 +92,8 @@ def _cell_edits(script: Script, name: str, table: Floats, pending: Bools) -> Ite
 def _assignments(variable: str, table: Floats, pending: Bools) -> Iterator[str]:
     for column in np.flatnonzero(pending.any(axis=0)).tolist():
         rows = np.flatnonzero(pending[:, column])
-        for first in range(0, len(rows), _NUMBERS_A_LINE):
-            some = rows[first : first + _NUMBERS_A_LINE]
+        for first in range(0, len(rows), _NUMBERS_PER_LINE):
+            some = rows[first : first + _NUMBERS_PER_LINE]
             values = "; ".join(map(_number, table[some, column]))
             yield f"{variable}([{' '.join(map(str, some + 1))}], {column + 1}) = [{values}];"
 

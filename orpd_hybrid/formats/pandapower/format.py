@@ -1,4 +1,4 @@
-"""pandapower's format, as the rest of the package sees it."""
+"""The NetworkFormat for pandapower nets."""
 
 import sys
 from collections.abc import Iterable, Iterator

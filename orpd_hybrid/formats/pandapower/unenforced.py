@@ -1,4 +1,4 @@
-"""The limits that a pandapower net states and its study does not enforce. A point past one of them lists it."""
+"""Reports violations of the limits that a pandapower net states but its study does not enforce."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,13 +18,13 @@ RATING_TOLERANCE = 1e-6  # relative, because these ratings go down to a few kVA
 class Rating:
     """One kind of limit on one table. The arrays have an entry for each row of it."""
 
-    kind: str  # as of a Violation
+    kind: str  # the same values as Violation.kind
     table: str
     reading: str  # a key of `_READINGS`
-    rows: Bools  # those that it applies to
+    rows: Bools  # the rows that the limit applies to
     lower: Floats | float
     upper: Floats | float
-    per_unit: Floats | float  # the size of its unit, in p.u.
+    per_unit: Floats | float  # the factor from the reading's unit to p.u.
     remedy: np.ndarray | str
 
 
@@ -41,7 +41,7 @@ def _q_mvar(net: Any, table: str) -> Floats:
 
 
 def _through_mva(net: Any, table: str) -> Floats:
-    """The larger of the apparent power, and of the current in MVA at nominal voltage, at either end."""
+    """The largest apparent power or current (in MVA at nominal voltage) at either end."""
     flows = []
     for end in ("from", "to"):
         kv = net.bus["vn_kv"].loc[net[table][f"{end}_bus"]].to_numpy()
@@ -50,7 +50,7 @@ def _through_mva(net: Any, table: str) -> Floats:
     return np.max(flows, axis=0)
 
 
-# By name: the unit, the absolute tolerance, and the values of a table in a solved net.
+# By name: the unit, the absolute tolerance (0 selects RATING_TOLERANCE), and a function that reads a solved net.
 _READINGS = {
     "loading": ("%", 0.0, lambda net, table: _result(net, table, "loading_percent")),
     "through": ("MVA", 0.0, _through_mva),
@@ -65,11 +65,11 @@ _READINGS = {
 
 def unenforced(ratings: tuple[Rating, ...], net: Net, solved: Any) -> tuple[Violation, ...]:
     """`solved` is the net in pandapower, with its results. An element is listed once for each kind, at its worst."""
-    found = sorted((each for rating in ratings for each in _past(rating, net, solved)), key=lambda v: v.excess_pu)
+    found = sorted((each for rating in ratings for each in _violations(rating, net, solved)), key=lambda v: v.excess_pu)
     return tuple({(each.kind, each.element): each for each in found}.values())
 
 
-def _past(rating: Rating, net: Net, solved: Any) -> Iterator[Violation]:
+def _violations(rating: Rating, net: Net, solved: Any) -> Iterator[Violation]:
     unit, tolerance, read = _READINGS[rating.reading]
     values = read(solved, rating.table)
     rows = rating.rows & np.isfinite(values)

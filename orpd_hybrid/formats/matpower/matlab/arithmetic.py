@@ -9,9 +9,9 @@ from orpd_hybrid.formats.matpower.matlab.tokens import Token, Tokens
 from orpd_hybrid.util.arrays import Floats, Ints
 
 MOST_NESTING = 32
-# The numbers that statements may handle in all, so that time and memory stay in proportion to the file.
-_WORK_AT_LEAST = 5_000_000
-_WORK_PER_CHARACTER = 2
+# A budget for the numbers that all statements together may process. It keeps time and memory proportional to file size.
+_BASE_BUDGET = 5_000_000
+_BUDGET_PER_CHARACTER = 2
 
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
 _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
@@ -26,16 +26,16 @@ _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
 }
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 
-Value = Floats | str | None  # None stands for a list of names
+Value = Floats | str | None  # None is a value that is not read, such as a cell array of names
 
 
 class Arithmetic:
-    """Evaluates as it parses. Methods go from the loosest operator to the tightest."""
+    """A recursive-descent parser that evaluates as it goes. Its methods run from lowest to highest precedence."""
 
     def __init__(self, tokens: Tokens, variables: dict[str, Value]) -> None:
         self.tokens, self.variables = tokens, variables
         self.last_table: Table | None = None
-        self._work_left = _WORK_AT_LEAST + _WORK_PER_CHARACTER * len(tokens.code)
+        self._budget_left = _BASE_BUDGET + _BUDGET_PER_CHARACTER * len(tokens.code)
         self._depth, self._in_table = 0, False
         self._last_index: int | None = None  # what `end` stands for
 
@@ -70,12 +70,13 @@ class Arithmetic:
         return rows[:, None], columns[None, :]
 
     def charge(self, numbers: float) -> None:
-        if not numbers <= self._work_left:
+        """Deduct this many numbers from the budget, and refuse the file if that exceeds it."""
+        if not numbers <= self._budget_left:
             raise self.tokens.error(
                 "the statements up to here handle far more numbers than the file holds, which is past the limit. "
                 "Write the case again with MATPOWER's savecase"
             )
-        self._work_left -= int(numbers)
+        self._budget_left -= int(numbers)
 
     def _subscript(self, length: int, what: str) -> Ints:
         if self.tokens.accept(":"):
@@ -178,8 +179,8 @@ class Arithmetic:
 
     def _combine(self, left: Floats, operator: Token, right: Floats) -> Floats:
         scalars = left.size == 1, right.size == 1
-        cell_by_cell = {"*": any(scalars), "/": scalars[1], "^": all(scalars)}.get(operator.text, True)
-        if not cell_by_cell:
+        elementwise = {"*": any(scalars), "/": scalars[1], "^": all(scalars)}.get(operator.text, True)
+        if not elementwise:
             raise self.tokens.unsupported(f"the matrix operation '{operator.text}'", operator.start)
         if not (any(scalars) or left.shape == right.shape):
             raise self.tokens.error(f"the two sides of '{operator.text}' differ in size. Correct them", operator.start)

@@ -1,7 +1,7 @@
 """The case in a binary `.mat` file of level 5, which MATLAB writes with -v6 or -v7.
 
-SciPy's reader has no limit on what it unpacks and can crash on a damaged file, and its writer changes the types of
-what it read. This one opens only the case's own tables, so every other byte is written back as it came.
+SciPy is not used: its reader decompresses without limit and can crash on a damaged file, and its writer changes the
+types of what it read. This module decodes only the case's own tables, so every other byte is written back unchanged.
 """
 
 import struct
@@ -19,7 +19,7 @@ from orpd_hybrid.util.arrays import Floats
 
 MOST_UNPACKED_BYTES = 200_000_000
 MOST_NUMBERS = 50_000_000
-MOST_VARIABLES = 10_000  # and fields of one structure
+MOST_VARIABLES = 10_000  # also limits the fields of one struct
 
 _HEADER_BYTES = 128
 _INT8, _INT32, _UINT32, _DOUBLE, _MATRIX, _COMPRESSED = 1, 5, 6, 9, 14, 15
@@ -44,7 +44,7 @@ class _Array:
 
 
 class MatFile:
-    """`fields` are those of the one structure that is a case, or else the file's own variables."""
+    """`fields` holds the fields of the file's case struct or, if it has none, the file's top-level variables."""
 
     def __init__(self, data: bytes, place: str) -> None:
         self._data, self._place = memoryview(data), place
@@ -70,7 +70,7 @@ class MatFile:
     def with_tables(self, tables: dict[str, Floats]) -> bytes:
         """The file with these fields replaced."""
         header, pieces = bytearray(self._data[:_HEADER_BYTES]), []
-        objects_at = struct.unpack_from(f"{self._order}Q", header, 116)[0]  # where MATLAB keeps its objects' data
+        objects_at = struct.unpack_from(f"{self._order}Q", header, 116)[0]  # the offset of MATLAB's object data
         old_at = new_at = _HEADER_BYTES
         for stored, variable in zip(self._stored, self._variables, strict=True):
             if old_at == objects_at:
@@ -115,7 +115,7 @@ class MatFile:
         at = 0
         while at < len(data):
             kind, size = struct.unpack_from(f"{self._order}II", data, at)
-            if kind >> 16:  # up to four bytes share their tag's eight
+            if kind >> 16:  # the small element format: up to 4 bytes of data inside the 8-byte tag
                 kind, size, start, end = kind & 0xFFFF, min(kind >> 16, 4), at + 4, at + 8
             else:
                 start, end = at + 8, at + 8 + size + _padding(kind, size)

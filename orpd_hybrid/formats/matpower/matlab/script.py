@@ -21,12 +21,14 @@ _VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
 
 @dataclass(frozen=True, eq=False)
 class _Origin:
+    """The table literal that a variable was assigned from."""
+
     table: Table
-    reassigned: Bools  # by a later statement, so that the table's own cell no longer counts
+    reassigned: Bools  # the cells that a later statement overwrites, so that editing the literal has no effect
 
 
 class Script:
-    """Reads the text at once. `fields` is what the case's function would return."""
+    """Parses the whole text on construction. `fields` is what the case's function would return."""
 
     def __init__(self, text: str, place: str) -> None:
         self._tokens = Tokens(text, place)
@@ -36,7 +38,7 @@ class Script:
         self._assigned_at: dict[str, int] = {}
         self._structs: set[str] = set()
         self._outputs = self._header()
-        self.end = self._statements()  # where further statements would go
+        self.end = self._statements()  # the offset at which to append statements
         self.fields = {field: self._variables[name] for name in self._variables if (field := self._field_of(name))}
 
     def variable(self, field: str) -> str:
@@ -49,7 +51,7 @@ class Script:
         return self._tokens.error(message, self._assigned_at.get(self.variable(field), 0))
 
     def spans(self, field: str, row: int) -> list[Span | None] | None:
-        """For each cell of a row, the text that decides its value, if there is such."""
+        """The text span of each cell in a row; None for a cell, or the whole row, that cannot be edited in place."""
         origin = self._origins.get(self.variable(field))
         if origin is None or origin.table.row_starts is None:
             return None

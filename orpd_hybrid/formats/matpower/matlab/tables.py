@@ -1,4 +1,4 @@
-"""Tables in square brackets, with the place of each row, and lists of names, which are passed over."""
+"""Parses matrix literals, recording where each row starts, and skips lists of names."""
 
 import re
 from array import array
@@ -24,11 +24,11 @@ Span = tuple[int, int]
 @dataclass(frozen=True, eq=False)
 class Table:
     values: Floats
-    row_starts: "array[int] | None"  # None unless each cell is written out on its own
+    row_starts: "array[int] | None"  # offsets in the text; None unless each cell is written out on its own
 
 
 def read_table(tokens: Tokens, element: Callable[[], Floats]) -> Table:
-    """From just after "[" to just after "]". `element` evaluates one expression."""
+    """Parse from just after "[" to just after "]". `element` evaluates one expression."""
     numbers, row_starts, width, cell_by_cell = array("d"), array("q"), 0, True
     opened = position = tokens.passed
     while not tokens.code.startswith("]", position := _BETWEEN_ROWS.match(tokens.code, position).end()):  # type: ignore[union-attr]
@@ -64,14 +64,14 @@ def read_table(tokens: Tokens, element: Callable[[], Floats]) -> Table:
 
 
 def cell_spans(tokens: Tokens, row_start: int, element: Callable[[], Floats]) -> list[Span]:
-    """Where each cell of a row that was read before stands in the text."""
+    """The text span of each cell in a row that `read_table` has already parsed."""
     if plain := _plain_row(tokens.code, row_start):
         return [cell.span() for cell in _CELL.finditer(tokens.code, row_start, plain[1])]
     return [span for _, span in _elements(tokens, row_start, element)]
 
 
 def skip_names(tokens: Tokens) -> None:
-    """From just after an opening bracket to just after its partner, over nothing but strings and numbers."""
+    """Skip from just after an opening bracket to just after the matching one. Only strings and numbers may occur."""
     depth = 1
     while depth:
         token = tokens.next
@@ -83,7 +83,7 @@ def skip_names(tokens: Tokens) -> None:
 
 
 def _plain_row(code: str, start: int) -> tuple[list[float], int] | None:
-    """The numbers and the end of a row that holds nothing else: nearly every row, so this path has no tokens."""
+    """Fast path, without tokens, for the usual row of plain numbers: its values and end offset, or else None."""
     row = _PLAIN_ROW.match(code, start)
     if row is None or not code.startswith(_ROW_ENDS, row.end()) or ("," in row[0] and _EMPTY_CELL.search(row[0])):
         return None

@@ -26,11 +26,11 @@ class Token(NamedTuple):
     kind: str  # number, name, string, symbol or eof
     text: str
     start: int
-    spaced: bool  # inside brackets, a space can part two elements
+    spaced: bool  # a space precedes it, which inside brackets can separate two elements
 
 
 class Tokens:
-    """A cursor: `next` is the token to come, and `passed` is the end of the last one taken."""
+    """A cursor: `next` is the upcoming token, and `passed` is the end offset of the last one consumed."""
 
     def __init__(self, text: str, place: str) -> None:
         self.place, self._count = place, 0

@@ -1,4 +1,4 @@
-"""pandapower's Excel workbooks as plain data: one sheet a table, with the index in the first column."""
+"""pandapower's Excel workbooks as plain data: one sheet per table, with the index in the first column."""
 
 import io
 from collections.abc import Iterable, Iterator, Mapping
@@ -41,7 +41,7 @@ def _sheets(content: bytes, place: str) -> Iterator[tuple[str, pd.DataFrame]]:
         for line in book.lines(title):
             values = (cell.value for cell in line.cells)
             rows.append([_TEXT_FLAGS.get(cell.lower(), cell) if isinstance(cell, str) else cell for cell in values])
-            # pandapower.to_excel writes a name such as "=E1+Q2" as a formula, and no result depends on a name.
+            # Ignore faults in names, which affect no result: to_excel writes a name such as "=E1+Q2" as a formula.
             faults += [fault for at, fault in line.faults.items() if rows[0][at : at + 1] != ["name"]]
         if rows and len(rows) * len(rows[0]) > MOST_CELLS:  # short rows are filled up to the header's width
             raise InputError(f"{place}: sheet '{title}' spans more than {MOST_CELLS:,} cells. Remove unused columns.")
@@ -89,7 +89,7 @@ def _set_cells(sheet: Any, column: str, values: pd.Series) -> None:
     at = next((cell.column for cell in header[1:] if cell.value == column), None)
     if at is None:
         at = max((cell.column for cell in header if cell.value is not None), default=1) + 1
-        while any(sheet.cell(row, at).value is not None for row in rows.values()):  # notes with no heading
+        while any(sheet.cell(row, at).value is not None for row in rows.values()):  # skip unheaded columns of notes
             at += 1
         sheet.cell(top, at, column)
         for row in rows.values() if values.dtype == bool else ():

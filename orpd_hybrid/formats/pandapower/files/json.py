@@ -1,4 +1,4 @@
-"""pandapower's JSON as plain data. Its own loader builds the objects that a file names; this builds none."""
+"""Reads pandapower's JSON as plain data. Unlike pandapower's loader, it instantiates no class that a file names."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -18,7 +18,7 @@ def read_json(text: str, place: str) -> dict[str, Any]:
     entries = {}
     for name, entry in _document(text, place)["_object"].items():
         try:
-            entries[name] = _frame(entry) if _is_table(entry) else _plain(entry)
+            entries[name] = _frame(entry) if _is_table(entry) else _unwrapped(entry)
         except (AttributeError, KeyError, TypeError, ValueError, RecursionError, OverflowError) as error:
             raise InputError(f"{place}: the entry '{name}' is damaged ({str(error)[:100]}). {_REMEDY}") from None
     return entries
@@ -53,18 +53,18 @@ def _is_table(entry: Any) -> bool:
     return isinstance(entry, dict) and entry.get("_class") == "DataFrame"
 
 
-def _plain(entry: Any) -> Any:
-    """NumPy's scalars are stored with their class, and sometimes as text."""
+def _unwrapped(entry: Any) -> Any:
+    """Unwrap NumPy scalars, which pandapower stores with their class name, and sometimes as text."""
     if not isinstance(entry, dict):
         return entry
     value = entry.get("_object")
     if entry.get("_module") == "numpy" and isinstance(value, str | int | float):
         return value not in (False, "false") if str(entry.get("_class")).startswith("bool") else float(value)
-    return {key: _plain(value) for key, value in entry.items()}
+    return {key: _unwrapped(value) for key, value in entry.items()}
 
 
 def _frame(entry: dict[str, Any]) -> pd.DataFrame:
-    content = json.loads(entry["_object"], parse_int=_whole)
+    content = json.loads(entry["_object"], parse_int=_parse_int)
     if entry.get("orient") == "split":
         if any(len(row) != len(content["columns"]) for row in content["data"]):
             raise ValueError("a row and the header differ in length")
@@ -76,7 +76,8 @@ def _frame(entry: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(content)
 
 
-def _whole(digits: str) -> float:
+def _parse_int(digits: str) -> float:
+    """An integer that might overflow int64 becomes a float."""
     return int(digits) if len(digits) < 19 else float(digits)
 
 
@@ -121,6 +122,6 @@ def fitting_dtype(declared: Any, values: pd.Series) -> str:
     if values.dtype == object:
         return "object"
     if "int" in str(declared).lower() and values.dtype == float:
-        values = values.dropna() if "Int" in str(declared) else values  # pandas' own integer types hold gaps
+        values = values.dropna() if "Int" in str(declared) else values  # pandas' nullable integers allow NA
         return str(declared) if ((values % 1 == 0) & (values >= 0) & (values < 128)).all() else "float64"
     return "float64" if values.dtype == float else str(declared)

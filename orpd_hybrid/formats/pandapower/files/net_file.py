@@ -1,4 +1,4 @@
-"""A pandapower net with the file that it came in, which is kept so that it can be written back with little changed."""
+"""A pandapower net with its original file, which is kept so that writing back changes as little as possible."""
 
 import warnings
 import zlib
@@ -18,7 +18,7 @@ from orpd_hybrid.formats.runpp import empty_net
 from orpd_hybrid.util.files import read_bytes, read_text
 
 MOST_BYTES = {".json": 500_000_000, ".xlsx": 100_000_000}
-_NUMBERS = ("sn_mva", "f_hz", "user_pf_options")
+_NET_SETTINGS = ("sn_mva", "f_hz", "user_pf_options")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class NetFile:
     net: Net
     controllers: tuple[Any, ...]  # the indices of those in service
     suffix: str
-    packed: bytes | None  # the file; None for a net in memory that pandapower cannot save
+    packed: bytes | None  # the compressed file; None for a net in memory that pandapower cannot save
 
     def patched(self, changes: Sequence[Change], results: Mapping[str, pd.DataFrame], converged: bool) -> bytes:
         assert self.packed is not None
@@ -45,12 +45,12 @@ def read_net(path: Path) -> NetFile:
 
 def parse_net(content: bytes, suffix: str, place: str) -> NetFile:
     entries = read_excel(content, place) if suffix == ".xlsx" else read_json(content.decode(), place)
-    net = validated_net({**entries, **_up_to_date(entries, place)}, place)
+    net = validated_net({**entries, **_in_current_format(entries, place)}, place)
     return NetFile(net, tuple(in_service(entries.get("controller"))), suffix, zlib.compress(content, 1))
 
 
 def copy_net(source: Any, place: str) -> NetFile:
-    """Of a net in memory, which is written back as JSON."""
+    """Copy a net in memory. Its JSON serves as the original file for writing back."""
     import pandapower as pp
 
     net = validated_net(source, place)
@@ -58,13 +58,13 @@ def copy_net(source: Any, place: str) -> NetFile:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             packed = zlib.compress(pp.to_json(source).encode(), 1)
-    except Exception:  # the caller's own objects in the net can fail in any way, and only writing needs them
+    except Exception:  # user objects in the net can raise anything here, and only writing back needs the JSON
         packed = None
     return NetFile(net, tuple(in_service(source.get("controller"))), ".json", packed)
 
 
-def _up_to_date(entries: dict[str, Any], place: str) -> dict[str, Any]:
-    """The modelled tables as pandapower's own loader would have them, which renames and adds columns in old files."""
+def _in_current_format(entries: dict[str, Any], place: str) -> dict[str, Any]:
+    """The modelled tables in the current format. As in pandapower's loader, old files get new or renamed columns."""
     import pandapower as pp
     from packaging.version import InvalidVersion, Version
 
@@ -78,7 +78,7 @@ def _up_to_date(entries: dict[str, Any], place: str) -> dict[str, Any]:
     if not Version("2") <= version <= current:
         remedy = "Update pandapower" if version > current else "Load it in pandapower and save it again"
         raise InputError(f"{place}: its format is pandapower's {version}; 2.0 to {current} are read. {remedy}.")
-    net.update({key: entries[key] for key in _NUMBERS if key in entries})
+    net.update({key: entries[key] for key in _NET_SETTINGS if key in entries})
     for name in MODELLED:
         if isinstance(table := entries.get(name), pd.DataFrame):
             net[name] = table.assign(geo=None) if name in ("bus", "line") else table.copy()
@@ -86,7 +86,7 @@ def _up_to_date(entries: dict[str, Any], place: str) -> dict[str, Any]:
             raise InputError(f"{place}: '{name}' is not a table. Save the net again with pandapower.")
     if version < current:
         _convert(net, place)
-    return {key: net[key] for key in (*MODELLED, *_NUMBERS) if key in net}
+    return {key: net[key] for key in (*MODELLED, *_NET_SETTINGS) if key in net}
 
 
 def _convert(net: Any, place: str) -> None:
@@ -96,7 +96,7 @@ def _convert(net: Any, place: str) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             pp.convert_format(net)
-    except Exception as error:  # it assumes well-formed tables, and fails on others in any way
+    except Exception as error:  # convert_format assumes well-formed tables, and can raise anything on others
         raise InputError(
             f"{place}: pandapower cannot bring this older net up to date ({str(error)[:100]}). "
             "Load it in pandapower and save it again."

@@ -1,4 +1,4 @@
-"""The branches of a pandapower net as two-ports, from its element tables and by no code of pandapower's.
+"""The branches of a pandapower net as two-ports, computed from its element tables without using pandapower's code.
 
 Admittances here are in MVA at 1 p.u. of each end's bus voltage, so they do not depend on any base power.
 """
@@ -16,12 +16,12 @@ from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 
 @dataclass(frozen=True, eq=False)
 class TwoPorts:
-    """By branch, with the ends in pandapower's order: from and to, or hv and lv."""
+    """One entry per branch, with the ends in pandapower's order: from and to, or hv and lv."""
 
     y_mva: Complexes  # (branch, end, end), without `ratio`
-    ratio: Floats  # of a tap that could be a control
-    tap_at_end: Bools  # else at the start
-    shift_rad: Floats  # by which the end lags the start at no load
+    ratio: Floats  # the ratio of a tap that could be a control, else 1; other taps are part of `y_mva`
+    tap_at_end: Bools  # whether that tap is at the second end (to, or lv) rather than the first
+    shift_rad: Floats  # the angle by which the second end lags the first at no load
     rated_mva: Floats  # (branch, end): the current at 100% loading; NaN where pandapower reports none
 
     @classmethod
@@ -70,9 +70,9 @@ def _lines(net: Net) -> TwoPorts:
     series = kv[:, 0] ** 2 * parallel / (_complex(net, "line", "r_ohm_per_km", "x_ohm_per_km") * length_km)
     siemens_per_km = 1e-6 * net.numbers("line", "g_us_per_km")
     siemens_per_km = siemens_per_km + 2e-9j * np.pi * net.f_hz * net.numbers("line", "c_nf_per_km")
-    own = series + kv[:, 0] ** 2 * parallel * siemens_per_km * length_km / 2
+    self_admittance = series + kv[:, 0] ** 2 * parallel * siemens_per_km * length_km / 2
     rated_ka = net.numbers("line", "max_i_ka") * net.numbers("line", "df") * parallel
-    return TwoPorts.of(_matrix(own, -series, -series, own), np.sqrt(3) * kv * rated_ka[:, None])
+    return TwoPorts.of(_matrix(self_admittance, -series, -series, self_admittance), np.sqrt(3) * kv * rated_ka[:, None])
 
 
 def _impedances(net: Net) -> TwoPorts:
@@ -87,20 +87,26 @@ def _transformers(net: Net) -> TwoPorts:
     leakage = _leakage_pu(net, "trafo", "") / sn_mva
     share_r, share_x = (net.numbers("trafo", f"leakage_{part}_ratio_hv", 0.5) for part in ("resistance", "reactance"))
     hv_part = share_r * leakage.real + 1j * share_x * leakage.imag
-    y_mva = _windings(net, hv_part, leakage - hv_part, _magnetising_mva(net, "trafo", sn_mva)) * parallel[:, None, None]
+    y_mva = (
+        _equivalent_circuit(net, hv_part, leakage - hv_part, _magnetising_mva(net, "trafo", sn_mva))
+        * parallel[:, None, None]
+    )
 
     turns = np.column_stack([_turns(net, "trafo", side) for side in SIDES["trafo"]])
     rated_mva = (sn_mva * parallel * net.numbers("trafo", "df"))[:, None] / turns
     first, second = changers(net, "trafo"), changers(net, "trafo", "tap2")
-    free = first.obstacle == ""
+    controllable = first.obstacle == ""
     taps = np.column_stack(
         [
-            np.where((first.side == side) & ~free, first.factor, 1) * np.where(second.side == side, second.factor, 1)
+            np.where((first.side == side) & ~controllable, first.factor, 1)
+            * np.where(second.side == side, second.factor, 1)
             for side in SIDES["trafo"]
         ]
     )
-    y_mva, shift_rad = _behind(net, y_mva, turns * taps, net.numbers("trafo", "shift_degree"))
-    return TwoPorts(y_mva, np.where(free, first.factor.real, 1), free & (first.side == "lv"), shift_rad, rated_mva)
+    y_mva, shift_rad = _with_ideal_transformers(net, y_mva, turns * taps, net.numbers("trafo", "shift_degree"))
+    return TwoPorts(
+        y_mva, np.where(controllable, first.factor.real, 1), controllable & (first.side == "lv"), shift_rad, rated_mva
+    )
 
 
 def _star_branches(net: Net, winding: str) -> TwoPorts:
@@ -116,24 +122,26 @@ def _star_branches(net: Net, winding: str) -> TwoPorts:
     magnetising = np.where(loss_side == winding, _magnetising_mva(net, "trafo3w", sn_mva), 0)
 
     tap = changers(net, "trafo3w")
-    free = (tap.obstacle == "") & (tap.side == winding)
-    factor = np.where((tap.side == winding) & ~free, tap.factor, 1)
+    controllable = (tap.obstacle == "") & (tap.side == winding)
+    factor = np.where((tap.side == winding) & ~controllable, tap.factor, 1)
     at_star, terminal_turns = net.flags("trafo3w", "tap_at_star_point"), _turns(net, "trafo3w", winding)
     terminal = terminal_turns * np.where(at_star, 1, factor)
     star = _turns(net, "trafo3w", "hv") * np.where(at_star, 1 / factor, 1)
     order = slice(None, None, 1 if winding == "hv" else -1)
-    y_mva, shift_rad = _behind(
+    y_mva, shift_rad = _with_ideal_transformers(
         net,
-        _windings(net, leakage / 2, leakage / 2, magnetising),
+        _equivalent_circuit(net, leakage / 2, leakage / 2, magnetising),
         np.column_stack([terminal, star][order]),
         net.numbers("trafo3w", f"shift_{winding}_degree", 0) * (winding != "hv"),
     )
     rated_mva = np.column_stack([sn_mva / terminal_turns, np.full(len(sn_mva), np.nan)][order])
-    return TwoPorts(y_mva, np.where(free, tap.factor.real, 1), free & (winding != "hv"), shift_rad, rated_mva)
+    return TwoPorts(
+        y_mva, np.where(controllable, tap.factor.real, 1), controllable & (winding != "hv"), shift_rad, rated_mva
+    )
 
 
 def _turns(net: Net, table: str, side: str) -> Floats:
-    """A winding's rated voltage in per unit of its bus's."""
+    """A winding's rated voltage divided by the nominal voltage of its bus."""
     return net.numbers(table, f"vn_{side}_kv") / net.kv(table, f"{side}_bus")
 
 
@@ -147,8 +155,8 @@ def _magnetising_mva(net: Net, table: str, sn_mva: Floats) -> Complexes:
     return iron_mw - 1j * np.sqrt(np.maximum(no_load_mva**2 - iron_mw**2, 0))
 
 
-def _windings(net: Net, z_hv: Complexes, z_lv: Complexes, magnetising: Complexes) -> Complexes:
-    """The T or pi circuit, between the voltages in per unit of the windings' own."""
+def _equivalent_circuit(net: Net, z_hv: Complexes, z_lv: Complexes, magnetising: Complexes) -> Complexes:
+    """The transformer's T or pi equivalent circuit, with voltages in per unit of the windings' rated voltages."""
     if net.options["trafo_model"] == "pi":
         series = 1 / (z_hv + z_lv)
         return _matrix(series + magnetising / 2, -series, -series, series + magnetising / 2)
@@ -156,8 +164,10 @@ def _windings(net: Net, z_hv: Complexes, z_lv: Complexes, magnetising: Complexes
     return _matrix(mutual * (1 + z_lv * magnetising), -mutual, -mutual, mutual * (1 + z_hv * magnetising))
 
 
-def _behind(net: Net, y_mva: Complexes, turns: Complexes, shift_degree: Floats) -> tuple[Complexes, Floats]:
-    """A two-port behind an ideal transformer at each end, y_ij / (conj(turns_i) turns_j), and its phase shift."""
+def _with_ideal_transformers(
+    net: Net, y_mva: Complexes, turns: Complexes, shift_degree: Floats
+) -> tuple[Complexes, Floats]:
+    """Add an ideal transformer at each end. Returns y_ij / (conj(turns_i) turns_j), and the phase shift."""
     turns = turns.astype(complex)
     if net.options["calculate_voltage_angles"]:
         turns[:, 0] *= np.exp(1j * np.radians(shift_degree))

@@ -18,11 +18,11 @@ from orpd_hybrid.util.arrays import Complexes, Floats
 
 LOSS_TABLES = ("line", "trafo", "trafo3w", "impedance")
 _BASE_RANGE_MVA = 1e-3, 100.0
-_SAME_SET_POINT = 1e-9
+_SET_POINT_TOLERANCE = 1e-9  # machines on one node conflict if their set points differ by more
 
 
 def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
-    """Every element at its own setting. Each tap that could be a control is at the from end of its branch."""
+    """The Grid at the net's present settings. A branch is oriented so that a controllable tap is at its from end."""
     ids = _branch_ids(net, topology)
     findings = []
     if (bad := ~np.isfinite(ports.y_mva).all(axis=(1, 2))).any():
@@ -61,7 +61,7 @@ def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
 
 
 def started_at(grid: Grid, voltage: Complexes) -> Grid:
-    """The grid with its power flows starting from these voltages of its own buses. Its set points stay."""
+    """The grid with these bus voltages as its power flow start. Hidden nodes are derived, and set points are kept."""
     start = np.where(grid.is_hidden, grid.voltage, voltage)
     inner, admittance = grid.is_hidden & ~grid.is_source, grid.admittance()
     for branch in np.flatnonzero((grid.is_hidden & grid.is_source)[grid.branches.to_node]):
@@ -76,9 +76,10 @@ def started_at(grid: Grid, voltage: Complexes) -> Grid:
 
 
 def _base_mva(topology: Topology, ports: TwoPorts, size_mva: float) -> float:
-    """A power of ten near the net's own power, as net.sn_mva is 1 by default whatever its size.
+    """The base power: a power of ten near the net's total power. net.sn_mva is no guide, as it defaults to 1.
 
-    Solvers stop at a mismatch in per unit, and that moves a weak bus's voltage most: its strength caps the base.
+    Solvers stop at a per-unit mismatch, which causes the largest voltage error at the weakest bus. So the base is
+    capped at ten times that bus's short-circuit power, estimated along its lowest-impedance path to a source.
     """
     links = topology.links.assign(strength=abs(ports.y_mva[:, 0, 1])).groupby(["start", "end"])["strength"].sum()
     ends = links.index.get_level_values(0).to_numpy(np.int32), links.index.get_level_values(1).to_numpy(np.int32)
@@ -89,7 +90,7 @@ def _base_mva(topology: Topology, ports: TwoPorts, size_mva: float) -> float:
 
 
 def from_tapped_end(ports: TwoPorts, by_end: np.ndarray) -> np.ndarray:
-    """An array by branch and end, from pandapower's order of the ends to the grid's."""
+    """Reorder an array indexed by (branch, end) from pandapower's order of the ends to the Grid's, tapped end first."""
     return np.where(ports.tap_at_end[:, None], by_end[:, ::-1], by_end)
 
 
@@ -142,7 +143,7 @@ def _set_points(net: Net, topology: Topology, findings: list[str]) -> tuple[Floa
         for _, nodes, values in wanted:
             held[nodes[nodes >= 0]] = values[nodes >= 0]
         clashes = [
-            node for _, at, values in wanted for node in at[(at >= 0) & (abs(values - held[at]) > _SAME_SET_POINT)]
+            node for _, at, values in wanted for node in at[(at >= 0) & (abs(values - held[at]) > _SET_POINT_TOLERANCE)]
         ]
         for node in sorted(set(clashes)):
             names = " and ".join(net.name(table, nodes == node) for table, nodes, _ in wanted if node in nodes)
@@ -151,14 +152,14 @@ def _set_points(net: Net, topology: Topology, findings: list[str]) -> tuple[Floa
 
 
 def _start_angles(topology: Topology, ports: TwoPorts, p_mw: Floats, slack_rad: Floats) -> Floats:
-    """A DC power flow. From a flat start, Newton would not find its way across a transformer's 150 degrees."""
+    """Start angles from a DC power flow. From a flat start, Newton fails across phase shifts such as 150 degrees."""
     start, end = topology.links["start"].to_numpy(), topology.links["end"].to_numpy()
     series = -ports.y_mva[:, 0, 1] * np.exp(-1j * ports.shift_rad)
     weight = abs(series) * np.where(series.imag > 0, -1, 1)
     entries = np.repeat([1.0, -1.0], len(start)), (np.concatenate([start, end]), np.tile(np.arange(len(start)), 2))
     incidence, free = sparse.csr_array(entries, (len(topology), len(start))), ~topology.is_slack
     angles = _tree_angles(topology, ports.shift_rad, slack_rad)
-    # What the tree leaves of each shift, taken the short way round.
+    # The angle across each branch that its phase shift does not explain, wrapped to between -pi and pi.
     across = np.angle(np.exp(1j * (angles[start] - angles[end] - ports.shift_rad)))
     matrix = (incidence @ sparse.diags_array(weight) @ incidence.T)[free][:, free]
     with suppress(RuntimeError):  # singular, where capacitive and inductive branches cancel
@@ -168,14 +169,14 @@ def _start_angles(topology: Topology, ports: TwoPorts, p_mw: Floats, slack_rad: 
 
 def _tree_angles(topology: Topology, shift_rad: Floats, slack_rad: Floats) -> Floats:
     """The no-load angles along a spanning forest that grows from the slacks."""
-    around: list[list[tuple[int, float]]] = [[] for _ in range(len(topology))]
+    neighbours: list[list[tuple[int, float]]] = [[] for _ in range(len(topology))]
     for start, end, shift in zip(topology.links["start"], topology.links["end"], shift_rad.tolist(), strict=True):
-        around[start].append((end, -shift))
-        around[end].append((start, shift))
+        neighbours[start].append((end, -shift))
+        neighbours[end].append((start, shift))
     queue = np.flatnonzero(topology.is_slack).tolist()
     angles = {node: float(slack_rad[node]) for node in queue}
     for node in queue:
-        for other, change in around[node]:
+        for other, change in neighbours[node]:
             if other not in angles:
                 angles[other] = angles[node] + change
                 queue.append(other)

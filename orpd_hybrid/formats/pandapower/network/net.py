@@ -12,7 +12,7 @@ from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
 
 class Columns(NamedTuple):
-    """The columns that are read from one table, by their type. Names are parted by spaces."""
+    """The columns that are read from one table, by their type. Each field is a space-separated list of names."""
 
     buses: str = ""
     numbers: str = ""
@@ -89,7 +89,7 @@ MODELLED = {
     "shunt_characteristic_table": Columns(flags="", optional_numbers="id_characteristic step p_mw q_mvar"),
 }
 
-# The options of `runpp` that change the model and are followed, with their defaults.
+# The `runpp` options that change the model and that this package honours, with their defaults.
 FOLLOWED_OPTIONS = {
     "trafo_model": "t",
     "trafo3w_losses": "hv",
@@ -104,7 +104,7 @@ FOLLOWED_OPTIONS = {
 class Change(NamedTuple):
     table: str
     column: str
-    values: pd.Series  # by index, in the rows that differ
+    values: pd.Series  # the new values, by index, of only the rows that differ
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +123,7 @@ class Net:
         return replace(self, tables={name: table.copy() for name, table in self.tables.items()})
 
     def numbers(self, table: str, column: str, default: float = np.nan) -> Floats:
-        """With `default` where the value, or the whole column, is missing."""
+        """A column as floats, with `default` where a value or the whole column is missing."""
         if column not in self[table]:
             return np.full(len(self[table]), default)
         values = self[table][column].to_numpy(float, na_value=np.nan)
@@ -171,7 +171,7 @@ class Net:
         return self.words(table, column) if column in kinds.words.split() else self.numbers(table, column)
 
     def changes_from(self, old: "Net", rtol: float = 0.0) -> Iterator[Change]:
-        """The cells that are read and differ from the old net's. Every cell of a row that it lacks differs."""
+        """The modelled cells that differ from those of `old`. Every cell of a new row counts as different."""
         for table, kinds in MODELLED.items():
             old_row = old[table].index.get_indexer(self[table].index)
             kept = old_row >= 0

@@ -14,7 +14,7 @@ _RATIO_TYPES = ("Ratio", "Symmetrical")
 
 @dataclass(frozen=True, eq=False)
 class Changers:
-    """One entry a row of a transformer table."""
+    """The tap changers of a transformer table, with one array entry per row."""
 
     side: np.ndarray
     factor: Complexes  # multiplies the rated voltage of that side
@@ -22,7 +22,7 @@ class Changers:
     neutral: Floats
     per_step: Floats  # factor = 1 + per_step * (position - neutral); NaN where there is an obstacle
     obstacle: np.ndarray  # why the position cannot be a control; "" if it can
-    ignored: Bools  # pandapower takes no notice of a tap that the table describes
+    ignored: Bools  # the row describes a tap, but pandapower's power flow ignores it
 
 
 def changers(net: Net, table: str, tap: str = "tap") -> Changers:
@@ -79,8 +79,10 @@ def tap_findings(net: Net) -> Iterator[str]:
         ideal = net.words(table, f"{tap}_changer_type") == "Ideal"
         tabular = net.flags(table, f"{tap}_dependency_table")
         percent, degree = (net.numbers(table, f"{tap}_step_{unit}", 0) != 0 for unit in ("percent", "degree"))
-        unplaced = np.isnan(net.numbers(table, f"{tap}_pos") - net.numbers(table, f"{tap}_neutral"))
-        if (bad := ideal & ~tabular & ((percent == degree) | unplaced | net.flags(table, "tap_at_star_point"))).any():
+        no_position = np.isnan(net.numbers(table, f"{tap}_pos") - net.numbers(table, f"{tap}_neutral"))
+        if (
+            bad := ideal & ~tabular & ((percent == degree) | no_position | net.flags(table, "tap_at_star_point"))
+        ).any():
             yield (
                 f"{net.name(table, bad)}: an 'Ideal' tap changer needs {tap}_pos, {tap}_neutral and either "
                 f"{tap}_step_degree or {tap}_step_percent, away from the star point. Correct it."
@@ -89,7 +91,7 @@ def tap_findings(net: Net) -> Iterator[str]:
         if (bad := ~tabular & ~(np.isfinite(factor) & (ideal | (factor.real > 0)))).any():
             yield f"{net.name(table, bad)}: {tap}_pos and its step give no positive ratio. Correct them."
     for table in SIDES:
-        yield from _table_findings(net, table)
+        yield from _characteristic_findings(net, table)
         legacy = "tap_phase_shifter" in net[table] and "tap_changer_type" not in net[table]
         if (bad := net.flags(table) & (net.flags(table, "tap_dependent_impedance") | legacy)).any():
             yield (
@@ -98,7 +100,7 @@ def tap_findings(net: Net) -> Iterator[str]:
             )
 
 
-def _table_findings(net: Net, table: str) -> Iterator[str]:
+def _characteristic_findings(net: Net, table: str) -> Iterator[str]:
     tabular = net.flags(table, "tap_dependency_table") & net.flags(table)
     if not tabular.any():
         return

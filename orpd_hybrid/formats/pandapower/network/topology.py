@@ -19,12 +19,12 @@ MACHINES = ("ext_grid", "gen")
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """The nodes of the net's own buses come first, then the hidden ones."""
+    """The nodes of the net's own buses come first, then the hidden ones: star points, xward buses and open ends."""
 
     node_of_bus: Ints  # by row of the bus table; -1 if it is not energised
     bus_of_node: Ints  # the row of the bus that names each node that is not hidden
     ids: tuple[ElementId, ...]
-    # One row a live branch: table, row, winding (of a trafo3w), start and end nodes, start_kv and end_kv.
+    # One row per live branch: table, row, winding (of a trafo3w), start and end nodes, start_kv and end_kv.
     links: pd.DataFrame
     is_source: Bools
     is_slack: Bools
@@ -33,7 +33,7 @@ class Topology:
         return len(self.ids)
 
     def nodes(self, net: Net, table: str) -> Ints:
-        """The node of each row of a table of elements at one bus; -1 if the element is dead."""
+        """The node of each row of a single-bus element table; -1 if the element is out of service or not energised."""
         return np.where(net.flags(table), self.node_of_bus[net.bus_rows(table)], -1)
 
     def total(self, net: Net, table: str, values: np.ndarray) -> np.ndarray:
@@ -49,7 +49,10 @@ class Topology:
 
 
 def trace(net: Net, place: str) -> Topology:
-    """Points are the buses, the inner points of elements and open ends. A node is an energised group of them."""
+    """Find the energised nodes and branches.
+
+    A "point" is a bus, an element's internal bus or an open branch end. A node is an energised group of fused points.
+    """
     buses = len(net["bus"])
     findings: list[str] = []
     ids = [ElementId("bus", index) for index in net["bus"].index]
@@ -65,15 +68,15 @@ def trace(net: Net, place: str) -> Topology:
     held = {table: net.flags(table) & in_service[net.bus_rows(table)] for table in MACHINES}
     at = {table: group[net.bus_rows(table)] for table in MACHINES}
     slacks = np.concatenate([at["ext_grid"][held["ext_grid"]], at["gen"][held["gen"] & net.flags("gen", "slack")]])
-    whole = in_service[start] & in_service[end]
-    energised = _reached(len(ids), start[whole], end[whole], slacks)
-    live = whole & energised[start]
+    ends_in_service = in_service[start] & in_service[end]
+    energised = _reached(len(ids), start[ends_in_service], end[ends_in_service], slacks)
+    live = ends_in_service & energised[start]
     if not len(slacks):
         findings.append("nothing in service is a slack. Add an ext_grid, or set slack=True on a gen.")
     elif not live.any():
         findings.append("no branch in service reaches a slack, so there is nothing to dispatch. Connect the net.")
     elif (_reached(len(ids), start, end, slacks) & in_service & ~energised).any():
-        for table, rows in links[~whole].groupby("table")["row"]:
+        for table, rows in links[~ends_in_service].groupby("table")["row"]:
             findings.append(
                 f"{net.name(str(table), rows.unique())}: in service on a bus that is not, which leaves pandapower's "
                 "power flow with an island that has no slack. Take it out of service."
@@ -121,7 +124,7 @@ def _links(net: Net) -> pd.DataFrame:
 
 
 def _open_ends(net: Net, links: pd.DataFrame, ids: list[ElementId]) -> None:
-    """An end at an open switch, or a line's end at a bus out of service, moves to a point of its own."""
+    """Give a new point to each branch end at an open switch, and to each line end at an out-of-service bus."""
     points, live = links[["start", "end"]].to_numpy(), links["live"].to_numpy(copy=True)
     opened = np.zeros(points.shape, bool)
     for letter, table in (("l", "line"), ("t", "trafo"), ("t3", "trafo3w")):
@@ -153,7 +156,7 @@ def _switch_ohm(net: Net) -> Floats:
 
 
 def _fused(net: Net, points: int, findings: list[str]) -> Ints:
-    """For each point, the one that stands for its group: a bus with a machine if there is one, else the first."""
+    """For each point, the representative of its fused group: a bus with a machine if there is one, else the first."""
     fusing = _couplers(net) & (_switch_ohm(net) <= 0)
     if (bad := fusing & (net.kv("switch") != net.kv("switch", "element"))).any():
         findings.append(f"{net.name('switch', bad)}: it fuses buses whose vn_kv differ. Make them equal, or open it.")

@@ -20,9 +20,11 @@ from orpd_hybrid.formats.pandapower.network.taps import tap_findings
 
 MOST_INDEX = 50_000_000  # pandapower allocates arrays as long as the highest index
 _INDEXED_ARRAYS = ("bus", "gen", "ext_grid")
-_INERT = ("controller", "protection", "output_writer", "measurement", "group", "poly_cost", "pwl_cost")
+# Tables that do not affect a plain power flow.
+_IGNORED_TABLES = ("controller", "protection", "output_writer", "measurement", "group", "poly_cost", "pwl_cost")
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
-_SKIPPED_WHEN_OFF = ("line", "impedance", "gen", "ext_grid")  # elsewhere, pandapower computes with every row
+# pandapower skips out-of-service rows only in these tables. In the others, such rows need valid numbers too.
+_SKIPPED_WHEN_OFF = ("line", "impedance", "gen", "ext_grid")
 
 _CHOICES = {
     "trafo_model": ("t", "pi"),
@@ -44,10 +46,10 @@ _SOLVER_OPTIONS = (
 
 
 def validated_net(source: Mapping[str, Any], place: str) -> Net:
-    """`source` is a pandapower net, which is only read."""
+    """A validated copy of the pandapower net `source`, which is not modified."""
     findings: list[str] = []
     tables = {name: _table(name, source.get(name), kinds, findings) for name, kinds in MODELLED.items()}
-    bases = [_base(key, source.get(key), findings) for key in ("sn_mva", "f_hz")]
+    bases = [_positive_scalar(key, source.get(key), findings) for key in ("sn_mva", "f_hz")]
     if not findings and tables["bus"].empty:
         findings.append("the net has no buses. Check that it is the right one.")
     well_formed = not findings
@@ -57,7 +59,7 @@ def validated_net(source: Mapping[str, Any], place: str) -> Net:
         findings += [*_bad_values(net), *_bad_switches(net), *_bad_impedances(net), *_not_modelled(net)]
         findings += tap_findings(net)
     refuse_if_any(place, findings)
-    if len(net["shunt"]):  # as `runpp` does to the caller's net
+    if len(net["shunt"]):  # default a shunt's vn_kv to that of its bus, as `runpp` does
         unrated = np.isnan(net.numbers("shunt", "vn_kv"))
         net.put("shunt", unrated, "vn_kv", net.kv("shunt")[unrated])
     return net
@@ -97,7 +99,7 @@ def _table(name: str, source: Any, kinds: Columns, findings: list[str]) -> pd.Da
             f"{name}: the column {abridge(missing)} is missing or holds no plain values. "
             "If the net is from an older pandapower, run pandapower.convert_format on it."
         )
-    for column in table.columns[table.isna().all()]:  # a file gives no type to a column of nothing
+    for column in table.columns[table.isna().all()]:  # an all-empty column has no type when it comes from a file
         table[column] = None if column in kinds.words.split() else np.nan
     flags = f"{kinds.flags} {kinds.optional_flags}".split()
     for column in " ".join(kinds[:-1]).split():
@@ -113,8 +115,8 @@ def _is_plain(column: pd.Series) -> bool:
 def _convert(name: str, table: pd.DataFrame, column: str, is_flag: bool, needed: bool) -> Iterator[str]:
     given = table[column].notna().to_numpy()
     numbers = pd.to_numeric(table[column].astype(object), errors="coerce")
-    unreal = np.iscomplexobj(numbers) or table[column].dtype.kind in "Mm"
-    values = np.full(len(table), np.nan) if unreal else numbers.to_numpy(float, na_value=np.nan)
+    not_real = np.iscomplexobj(numbers) or table[column].dtype.kind in "Mm"
+    values = np.full(len(table), np.nan) if not_real else numbers.to_numpy(float, na_value=np.nan)
     bad = (given | needed) & ~np.isin(values, (0, 1)) if is_flag else given & np.isnan(values)
     if bad.any():
         shown, wanted = str(table[column][bad].iloc[0])[:40], "True or False" if is_flag else "a number"
@@ -124,7 +126,7 @@ def _convert(name: str, table: pd.DataFrame, column: str, is_flag: bool, needed:
         table[column] = values.astype(np.int64)
 
 
-def _base(key: str, value: Any, findings: list[str]) -> float:
+def _positive_scalar(key: str, value: Any, findings: list[str]) -> float:
     if isinstance(value, Real) and 0 < float(value) < np.inf:
         return float(value)
     findings.append(f"{key} is {str(value)[:40]}. Give the net a positive number there.")
@@ -142,14 +144,14 @@ def _options(stored: Any, findings: list[str]) -> dict[str, Any]:
             options[key] = value.item() if isinstance(value, np.generic) else value
         elif not usable and key not in _SOLVER_OPTIONS:
             findings.append(f"user_pf_options: {key} = {str(value)[:40]} is not modelled. Remove that option.")
-    if options["calculate_voltage_angles"] == "auto":  # once stored, pandapower takes it as true
+    if options["calculate_voltage_angles"] == "auto":  # in user_pf_options, pandapower treats "auto" as True
         options["calculate_voltage_angles"] = True
     return options
 
 
 def _other_tables(source: Mapping[str, Any]) -> Iterator[str]:
     for name, table in source.items():
-        known = name in MODELLED or name in _INERT or str(name).startswith(("_", "res_"))
+        known = name in MODELLED or name in _IGNORED_TABLES or str(name).startswith(("_", "res_"))
         if not known and (live := in_service(table)):
             yield (
                 f"{name} {abridge(live)}: this kind of element is not modelled. "

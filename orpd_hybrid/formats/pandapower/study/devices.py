@@ -26,13 +26,13 @@ class Device:
 
 
 def choose_devices(editor: Editor) -> list[Device]:
-    """Changes the editor's net wherever the study gives a device other steps than its own."""
+    """The devices that become controls. Where the study gives a device new steps, its row in the net is rewritten."""
     chosen: dict[tuple[str, int], Device] = {}
     for key, device in (*_taps(editor), *_shunts(editor), *_sgens(editor)):
         if (device.table, device.row) in chosen:
             editor.findings.append(f"{key}: {editor.net.name(device.table, [device.row])} is listed twice. Keep one.")
         chosen[device.table, device.row] = device
-    _note_the_rest(editor, chosen)
+    _note_fixed_devices(editor, chosen)
     return list(chosen.values())
 
 
@@ -49,6 +49,7 @@ def _stepped(editor: Editor, key: str, table: str, row: int, counts: range) -> I
 
 
 def _counts(lower: float, upper: float, step: float = 1.0, origin: float = 0.0) -> range:
+    """The whole numbers k with origin + k * step in the range. Too many give a range that `_stepped` refuses."""
     too_many = max(abs(lower - origin), abs(upper - origin)) / step > 1e15
     return range(2**60) if too_many else count_steps(lower, upper, step, origin)
 
@@ -73,8 +74,8 @@ def _tap_obstacles(editor: Editor, table: str) -> np.ndarray:
     return np.where(unranged, "it has no tap range. Set tap_min and tap_max", obstacle)
 
 
-def _note_the_rest(editor: Editor, chosen: Collection[tuple[str, int]]) -> None:
-    """Says why each device that is no control stays fixed."""
+def _note_fixed_devices(editor: Editor, chosen: Collection[tuple[str, int]]) -> None:
+    """Add a notice that says why each device that is not a control stays fixed."""
     net = editor.net
     obstacles = {table: _tap_obstacles(editor, table) for table in SIDES}
     obstacles |= {"shunt": _shunt_obstacles(editor), "sgen": _sgen_obstacles(editor)}
@@ -114,7 +115,7 @@ def _taps(editor: Editor) -> Iterator[tuple[str, Device]]:
 def _new_changer(
     editor: Editor, key: str, table: str, row: int, own: Changers, group: TapGroup
 ) -> Iterator[tuple[str, Device]]:
-    """Ratios 1 + tap_pos * step, starting at the ratio that the transformer has now."""
+    """Replace the tap changer by one with ratios 1 + tap_pos * step, set to the transformer's present ratio."""
     net, ratio = editor.net, float(own.factor[row].real)
     is_special = own.obstacle[row].startswith("its tap") or net.flags(table, "tap_dependency_table")[row]
     if is_special:
@@ -144,7 +145,7 @@ def _shunts(editor: Editor) -> Iterator[tuple[str, Device]]:
         reasons, max_step = _shunt_obstacles(editor), editor.net.numbers("shunt", "max_step")
         for row in _usable(editor, "shunt", reasons):
             yield from _stepped(editor, "max_step", "shunt", row, _counts(0, max_step[row]))
-    filed = len(editor.net["shunt"])
+    original_count = len(editor.net["shunt"])
     for number, group in enumerate(editor.study.shunts or ()):
         key = f"shunts[{number}]"
         rows = [row for _, row in editor.rows("shunt", group.shunt, f"{key}.shunt")]
@@ -158,7 +159,7 @@ def _shunts(editor: Editor) -> Iterator[tuple[str, Device]]:
                 editor.findings.append(f"{key}: {editor.net.name('shunt', [row])} cannot be a control: {reasons[row]}.")
             else:
                 yield from _stepped(editor, key, "shunt", row, _counts(0, max_step[row]))
-    if len(added := editor.net["shunt"][filed:]):
+    if len(added := editor.net["shunt"][original_count:]):
         editor.notices.append(f"The study adds shunt {abridge(added.index)}, at bus {abridge(added['bus'])}.")
 
 
@@ -173,7 +174,7 @@ def _shunt_obstacles(editor: Editor) -> np.ndarray:
 
 
 def _shunts_at_buses(editor: Editor, group: ShuntGroup, key: str) -> Iterator[int]:
-    """A bus stands for its one shunt, or for a new one."""
+    """For each listed bus, the row of its only shunt. A bus without one gets a new shunt."""
     for bus, node in editor.nodes(group.buses, f"{key}.buses"):
         rows = np.flatnonzero(editor.topology.nodes(editor.net, "shunt") == node)
         if len(rows) == 1:
@@ -187,7 +188,10 @@ def _shunts_at_buses(editor: Editor, group: ShuntGroup, key: str) -> Iterator[in
 
 
 def _new_bank(editor: Editor, key: str, row: int, group: ShuntGroup) -> Iterator[tuple[str, Device]]:
-    """Sizes in Mvar supplied at the bus's nominal voltage, as in any study; pandapower's own q_mvar is consumed."""
+    """Rewrite a shunt to have the study's steps.
+
+    A study gives Mvar supplied at the bus's nominal voltage, whereas pandapower's q_mvar is Mvar consumed.
+    """
     net, bus_kv = editor.net, editor.net.kv("shunt")[row]
     q_mvar, p_mw = (net.numbers("shunt", column)[row] for column in ("q_mvar", "p_mw"))
     if p_mw and not q_mvar:
@@ -239,7 +243,7 @@ def _sgens(editor: Editor) -> Iterator[tuple[str, Device]]:
 
 
 def _sgen_ranges(editor: Editor) -> tuple[Floats, Floats]:
-    """pandapower's power flow holds q_mvar to its limits before scaling, and its OPF after. These ranges hold both."""
+    """Q ranges within the limits both before scaling (as in pandapower's power flow) and after (as in its OPF)."""
     net = editor.net
     ends, scaling = (
         np.array([net.numbers("sgen", f"{end}_q_mvar") for end in ("min", "max")]),

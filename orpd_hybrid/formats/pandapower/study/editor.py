@@ -19,7 +19,7 @@ _CONTROL_NAME = re.compile(
 
 
 class Editor:
-    """A copy of the net that a study changes. Collects findings as it goes, so that all are reported together."""
+    """Applies a study to a copy of the net. Errors collect in `findings`, so that all are reported together."""
 
     def __init__(self, net: Net, topology: Topology, study: Study) -> None:
         self.net, self.topology, self.study = net.copy(), topology, study
@@ -119,7 +119,7 @@ class Editor:
                         self.net.put(holder, rows, column, value)
 
     def add_shunt(self, bus: int) -> int:
-        """A switched-off shunt of 1 Mvar a step, under the next free index. Gives its position."""
+        """Add a shunt of 1 Mvar per step, at step 0, under the next free index. Returns its row position."""
         shunts = self.net["shunt"]
         values = {"bus": bus, "p_mw": 0.0, "q_mvar": -1.0, "step": 0.0, "max_step": 1.0, "in_service": True}
         values |= {"vn_kv": self.net["bus"].at[bus, "vn_kv"], "step_dependency_table": False}

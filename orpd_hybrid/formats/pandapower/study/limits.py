@@ -87,7 +87,7 @@ def slack_machines(editor: Editor) -> dict[str, Bools]:
 
 
 def p_limits_mw(editor: Editor) -> tuple[Floats, Floats, Floats]:
-    """By node: the least and the most that the machines at a slack may give, and the part of that which is fixed."""
+    """By node: the lower and upper limits on a slack bus's total P, and the fixed output of its non-slack gens."""
     net, topology, slacks = editor.net, editor.topology, slack_machines(editor)
     output_mw = net.numbers("gen", "p_mw") * net.numbers("gen", "scaling")
     lower = upper = fixed = topology.total(net, "gen", np.where(slacks["gen"], 0.0, output_mw))
@@ -101,7 +101,7 @@ def p_limits_mw(editor: Editor) -> tuple[Floats, Floats, Floats]:
 
 
 def impedance_limits_mva(editor: Editor) -> Floats:
-    """By branch and end. They hold for apparent power, as in MATPOWER, and for current, as in pandapower's OPF."""
+    """Impedance ratings by branch and end. They limit both MVA (as in MATPOWER) and current (pandapower's OPF)."""
     limit_mva = np.full((len(editor.topology.links), 2), np.inf)
     if editor.study.branches.impedance_ratings:
         branches, rows = editor.topology.branches("impedance")

@@ -1,4 +1,4 @@
-"""Finds the limits that a pandapower net states and its study does not enforce, each with a way to hold it."""
+"""Finds the limits that a pandapower net states but its study does not enforce, each with advice on how to meet it."""
 
 from collections.abc import Iterator
 
@@ -40,7 +40,7 @@ def _branches(editor: Editor, ports: TwoPorts, base_mva: float) -> Iterator[Rati
         np.fmin.at(rated_mva, links["row"][chosen], np.fmin(*ports.rated_mva[chosen].T))
         percent, index = net.numbers(table, "max_loading_percent", 0), net[table].index
         remedies = np.full(len(percent), remedy("max_loading_percent = { default = 100 }"), object)
-        # The default reaches neither an infinite limit nor one that the study itself lifts.
+        # `default` does not apply to an infinite limit, or to one that the study removes, so name those rows.
         for row in np.flatnonzero(np.isinf(percent) | index.isin(getattr(branches.max_loading_percent, table))):
             remedies[row] = remedy(f"max_loading_percent = {{ {table}.{index[row]} = 100 }}")
         rows = (rated_mva > 0) & ((percent == 0) | np.isinf(percent))
@@ -56,7 +56,7 @@ def _branches(editor: Editor, ports: TwoPorts, base_mva: float) -> Iterator[Rati
 
 
 def _active_power(editor: Editor, base_mva: float) -> Iterator[Rating]:
-    """The only slack of a bus is left out: its limits are among the study's own."""
+    """P limits by element. A bus's only slack is skipped, because the System's Limits already cover it."""
     net, topology, slacks = editor.net, editor.topology, slack_machines(editor)
     count = sum(topology.total(net, table, rows.astype(float)) for table, rows in slacks.items())
     for table in ("ext_grid", "gen", "sgen", "storage"):
@@ -68,7 +68,7 @@ def _active_power(editor: Editor, base_mva: float) -> Iterator[Rating]:
 
 
 def _inverters(editor: Editor, base_mva: float, controlled_sgens: Bools) -> Iterator[Rating]:
-    """A control's range holds the Q limits of its sgen, and with `mva_limits` its sn_mva too."""
+    """Q and MVA limits of sgens and storage. A controlled sgen's range covers Q, and with `mva_limits` its sn_mva."""
     net = editor.net
     for table, controlled in (("sgen", controlled_sgens), ("storage", np.zeros(len(net["storage"]), bool))):
         live, sn_mva = editor.live(table), net.numbers(table, "sn_mva")
@@ -90,7 +90,7 @@ def _inverters(editor: Editor, base_mva: float, controlled_sgens: Bools) -> Iter
 
 
 def _positions(editor: Editor) -> Iterator[Rating]:
-    net, step_pu = editor.net, 0.01  # about the effect of a step, which only sorts the list
+    net, step_pu = editor.net, 0.01  # the rough effect of one step; used only to sort the violations
     for table in filter(lambda table: "tap_pos" in net[table], SIDES):
         ends = net.numbers(table, "tap_min", -np.inf), net.numbers(table, "tap_max", np.inf)
         yield Rating("control_range", table, "tap_pos", editor.live(table), *ends, step_pu, _RANGE)

@@ -51,7 +51,7 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     editor.set_ratings()
     devices = choose_devices(editor)
     editor.set_start()
-    if study.start:  # a new position may be off a characteristic table, or give no positive ratio
+    if study.start:  # a new position may be missing from a characteristic table, or give no positive ratio
         validated_net({**net.tables, "sn_mva": net.sn_mva, "f_hz": net.f_hz, "user_pf_options": net.options}, place)
 
     ports = two_ports(net, topology)
@@ -118,7 +118,7 @@ def _note_what_is_left_out(editor: Editor, file: NetFile) -> None:
 
 
 def _voltages(editor: Editor, vm_min: Floats, vm_max: Floats) -> Iterator[Control]:
-    """One control a node, named after its first machine. One machine that is not controllable pins the node."""
+    """One voltage control per node, named after its first machine. By default, all of them must be controllable."""
     net = editor.net
     first: dict[int, tuple[str, int]] = {}
     pinned: set[int] = set()
@@ -173,7 +173,7 @@ def _device_controls(editor: Editor, grid: Grid, devices: list[Device]) -> Itera
 
 def _cells(editor: Editor, controls: Controls) -> Iterator[Cells]:
     """A voltage control sets every machine at its node; any other control sets the cell that it is named after."""
-    net, setter = editor.net, np.full(len(editor.topology) + 1, -1)  # the spare entry is for dead machines
+    net, setter = editor.net, np.full(len(editor.topology) + 1, -1)  # dead machines index the extra entry
     voltages = controls.of_kind(Kind.VOLTAGE)
     setter[controls.target[voltages]] = voltages
     for table in MACHINES:
@@ -190,6 +190,7 @@ def _cells(editor: Editor, controls: Controls) -> Iterator[Cells]:
 
 
 def _without_controlled_parts(grid: Grid, controls: Controls) -> Grid:
+    """Subtract the controlled shunts and injections from the grid's fixed ones, since the controls add them back."""
     shunt, injection = grid.shunt.copy(), grid.injection.copy()
     for effect, fixed in ((Effect.ADMITTANCE, shunt), (Effect.INJECTION, injection)):
         chosen = controls.with_effect(effect)
