@@ -1,4 +1,4 @@
-"""The errors that users can meet."""
+"""The exceptions that users see, and helpers for wording their messages."""
 
 import difflib
 from collections.abc import Iterable, Sequence
@@ -15,7 +15,7 @@ class VerificationError(RuntimeError):
 
 
 def refuse_if_any(place: str, findings: Sequence[str]) -> None:
-    """Raise one InputError that lists every finding, so that users can mend them all in one pass."""
+    """Raise one InputError that lists every finding (error message), so that users can fix them all in one pass."""
     if len(findings) == 1:
         raise InputError(f"{place}: {findings[0]}")
     if findings:
@@ -26,7 +26,7 @@ def refuse_if_any(place: str, findings: Sequence[str]) -> None:
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
-    """The remedy for a mistyped word: the nearest known one, and the choices."""
+    """The hint for a mistyped word: the closest known word, and the list of choices."""
     choices = list(known)
     nearest = difflib.get_close_matches(str(word), choices, n=1)
     guess = f"Did you mean '{nearest[0]}'? " if nearest else ""
@@ -34,7 +34,7 @@ def suggest(word: object, known: Iterable[str]) -> str:
 
 
 def abridge(items: Iterable[object], most: int = 8) -> str:
-    """A comma-separated list that stays short."""
+    """The first `most` items, separated by commas, and a count of the rest."""
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest

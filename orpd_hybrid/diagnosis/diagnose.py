@@ -1,4 +1,4 @@
-"""Why a solve found no feasible point. All of it is evidence from local searches, and none of it is proof."""
+"""Explains why a solve found no feasible point. The evidence comes from local searches, so it is not proof."""
 
 import math
 from collections.abc import Iterator
@@ -24,8 +24,9 @@ from orpd_hybrid.verify.verdict import Verdict, judge
 
 Cause = Literal["none", "limits", "steps", "search", "power_flow", "time_limit", "undecided"]
 
-_LEAST_RELIEF = 1e-2
-_NOISY_ADMITTANCE_PU = 1e7  # rounding in the flow through such a branch is as large as the power flow's tolerance
+# A limit is an obstacle if its multiplier exceeds this. A lower value also lists limits that barely matter.
+_MIN_MULTIPLIER = 1e-2
+_NOISY_ADMITTANCE_PU = 1e7  # above this, a branch flow's rounding error reaches the power flow's tolerance
 
 _SUMMARIES: dict[Cause, str] = {
     "none": "The dispatch is feasible.",
@@ -46,21 +47,21 @@ _SUMMARIES: dict[Cause, str] = {
 
 @dataclass(frozen=True)
 class Obstacle:
-    """A limit that holds, but keeps the broken ones from being mended."""
+    """A binding limit: it is satisfied, but widening it would reduce the violations of other limits."""
 
-    kind: str  # as of a Violation
+    kind: str  # the same values as Violation.kind
     element: str
     limit: float
     unit: str
-    relief: float  # the fall of the summed excess for each widening of this limit, both in p.u.
+    relief: float  # how much the total violation falls per unit that this limit is widened, both in p.u.
 
 
 @dataclass(frozen=True)
 class Diagnosis:
     cause: Cause
-    violations: tuple[Violation, ...] = ()  # pandapower's, at `controls`
+    violations: tuple[Violation, ...] = ()  # as pandapower finds them at `controls`
     obstacles: tuple[Obstacle, ...] = ()
-    study_lines: str = ""  # TOML with which `controls` is feasible
+    study_lines: str = ""  # study lines (TOML) that make `controls` feasible
     controls: dict[str, float] | None = None  # the least violating dispatch; on its steps, if the problem is discrete
     notes: tuple[str, ...] = ()
 
@@ -102,89 +103,95 @@ def _diagnose(result: Result, run: Run) -> Diagnosis:
             least_violating(run, relaxed.optimum.controls)
         if relaxed.value is not None and not run.best.feasible and not run.deadline.passed:
             dive(run, relaxed.optimum.controls)
-        cut_short |= run.deadline.passed and relaxed.value is not None  # the steps were not given their try
-    nearest, continuous = judge(system, run.best.controls), judge(system, relaxed.optimum.controls)
+        cut_short |= run.deadline.passed and relaxed.value is not None  # time ran out during the search over the steps
+    best_found, continuous = judge(system, run.best.controls), judge(system, relaxed.optimum.controls)
 
-    cause = "time_limit" if cut_short and not nearest.feasible else _cause(problem, relaxed, nearest, continuous)
-    notes = list(_about_the_power_flow(problem, cause))
-    if not nearest.converged:
+    cause = "time_limit" if cut_short and not best_found.feasible else _cause(problem, relaxed, best_found, continuous)
+    notes = list(_power_flow_notes(problem, cause))
+    if not best_found.converged:
         return Diagnosis(cause, notes=tuple(notes))
-    broken = _enforced(nearest)
+    broken = _enforced(best_found)
     controls = dict(zip(problem.names, run.best.controls.tolist(), strict=True))
     lines = "" if cause == "time_limit" else relaxing_lines(system, broken)
     diagnosis = Diagnosis(cause, broken, (), lines, controls, tuple(notes))
     if cause != "limits":
         return diagnosis
-    anyway = {(each.kind, each.element) for each in _enforced(continuous)}
-    if has_steps and (extra := sum((each.kind, each.element) not in anyway for each in broken)):
+    violated_if_continuous = {(each.kind, each.element) for each in _enforced(continuous)}
+    if has_steps and (extra := sum((each.kind, each.element) not in violated_if_continuous for each in broken)):
         notes.append(f"Of the broken limits, {extra} would hold if taps and shunts could lie between their steps.")
-    named = anyway | {(each.kind, each.element) for each in broken}
+    named = violated_if_continuous | {(each.kind, each.element) for each in broken}
     obstacles = [
         each for each in _obstacles(problem, relaxed.optimum, continuous) if (each.kind, each.element) not in named
     ]
     return replace(diagnosis, obstacles=tuple(sorted(obstacles, key=lambda each: -each.relief)), notes=tuple(notes))
 
 
-def _cause(problem: Problem, relaxed: Reference, nearest: Verdict, continuous: Verdict) -> Cause:
-    if nearest.feasible:
+def _cause(problem: Problem, relaxed: Reference, best_found: Verdict, continuous: Verdict) -> Cause:
+    if best_found.feasible:
         return "search"
     if continuous.feasible:
         return "steps" if problem.discrete else "undecided"
-    if not nearest.converged:
+    if not best_found.converged:
         return "undecided" if continuous.converged else "power_flow"
-    # A held voltage that no control moves is outside Ipopt's model, and outside its limits whatever is done.
-    is_held = problem.system.grid.is_source
-    stuck = any(each.kind == "load_voltage" and is_held[each.position] for each in nearest.violations)
-    return "limits" if stuck or LEAST_EXCESS_PU < relaxed.optimum.objective < np.inf else "undecided"
+    # A fixed generator voltage is a constant in Ipopt's model, so Ipopt neither counts nor removes its violation.
+    is_source = problem.system.grid.is_source
+    fixed_voltage_violated = any(
+        each.kind == "load_voltage" and is_source[each.position] for each in best_found.violations
+    )
+    return "limits" if fixed_voltage_violated or LEAST_EXCESS_PU < relaxed.optimum.objective < np.inf else "undecided"
 
 
 def _enforced(verdict: Verdict) -> tuple[Violation, ...]:
     return tuple(violation for violation in verdict.violations if violation.enforced)
 
 
-def _obstacles(problem: Problem, least: Optimum, verdict: Verdict) -> Iterator[Obstacle]:
-    """The limits that have a price at Ipopt's least violating point."""
-    if not least.converged or verdict.point is None:
+def _obstacles(problem: Problem, optimum: Optimum, verdict: Verdict) -> Iterator[Obstacle]:
+    """The limits with a significant Lagrange multiplier at Ipopt's least violating point."""
+    if not optimum.converged or verdict.point is None:
         return
-    optimiser, solution, found = Session.of(problem).least_violation_model, least.solution, verdict.point.readings
+    optimiser, solution, found = Session.of(problem).least_violation_model, optimum.solution, verdict.point.readings
     grid, limits = problem.system.grid, problem.system.limits
-    prices = abs(solution.upper_multipliers - solution.lower_multipliers)[optimiser.control_columns]
-    for control, value, price in zip(problem.system.controls, least.controls, prices.tolist(), strict=True):
-        if price > _LEAST_RELIEF:
+    multipliers = abs(solution.upper_multipliers - solution.lower_multipliers)[optimiser.control_columns]
+    for control, value, multiplier in zip(problem.system.controls, optimum.controls, multipliers.tolist(), strict=True):
+        if multiplier > _MIN_MULTIPLIER:
             yield Obstacle(
-                "control_range", control.name, _nearer(value, control.lower, control.upper), control.unit, price
+                "control_range",
+                control.name,
+                _nearer_bound(value, control.lower, control.upper),
+                control.unit,
+                multiplier,
             )
 
-    # An excess costs 1, which its own bound at 0 and its limit share between them.
+    # Each excess variable costs 1, so the multipliers of its limit and of its own lower bound of 0 add up to 1.
     excess = optimiser.pyomo.excess
-    prices = 1 - solution.lower_multipliers[optimiser.program.columns(excess.values())]
-    for (kind, at), price in zip(excess, prices.tolist(), strict=True):
-        if price <= _LEAST_RELIEF:
+    multipliers = 1 - solution.lower_multipliers[optimiser.program.columns(excess.values())]
+    for (kind, at), multiplier in zip(excess, multipliers.tolist(), strict=True):
+        if multiplier <= _MIN_MULTIPLIER:
             continue
         if kind == "vm":
-            limit = _nearer(found.vm[at], limits.vm_min[at], limits.vm_max[at])
-            yield Obstacle("load_voltage", grid.labels[at], limit, "p.u.", price)
+            limit = _nearer_bound(found.vm[at], limits.vm_min[at], limits.vm_max[at])
+            yield Obstacle("load_voltage", grid.labels[at], limit, "p.u.", multiplier)
         elif kind == "q":
-            limit = _nearer(found.q[at], limits.q_min[at], limits.q_max[at])
-            yield Obstacle("generator_q", grid.labels[at], limit * grid.base_mva, "Mvar", price)
+            limit = _nearer_bound(found.q[at], limits.q_min[at], limits.q_max[at])
+            yield Obstacle("generator_q", grid.labels[at], limit * grid.base_mva, "Mvar", multiplier)
         elif kind == "p":
-            limit = _nearer(found.p[at], limits.p_min[at], limits.p_max[at]) - float(limits.p_fixed[at])
-            yield Obstacle("generator_p", grid.labels[at], limit * grid.base_mva, "MW", price)
+            limit = _nearer_bound(found.p[at], limits.p_min[at], limits.p_max[at]) - float(limits.p_fixed[at])
+            yield Obstacle("generator_p", grid.labels[at], limit * grid.base_mva, "MW", multiplier)
         elif kind == "angle":
-            limit = _nearer(found.angle[at], limits.angle_min[at], limits.angle_max[at])
-            yield Obstacle("angle_difference", grid.branches.labels[at], math.degrees(limit), "degrees", price)
+            limit = _nearer_bound(found.angle[at], limits.angle_min[at], limits.angle_max[at])
+            yield Obstacle("angle_difference", grid.branches.labels[at], math.degrees(limit), "degrees", multiplier)
         else:
             rated = np.inf if limits.rated_current is None else limits.rated_current[at].min()
             scale, unit = (grid.base_mva, "MVA") if np.isinf(rated) else (100 / rated, "%")
             limit = float(limits.flow_max[at].min() * scale)
-            yield Obstacle("branch_loading", grid.branches.labels[at], limit, unit, price)
+            yield Obstacle("branch_loading", grid.branches.labels[at], limit, unit, multiplier)
 
 
-def _nearer(value: float, lower: float, upper: float) -> float:
+def _nearer_bound(value: float, lower: float, upper: float) -> float:
     return float(lower if value - lower < upper - value else upper)
 
 
-def _about_the_power_flow(problem: Problem, cause: Cause) -> Iterator[str]:
+def _power_flow_notes(problem: Problem, cause: Cause) -> Iterator[str]:
     grid = problem.system.grid
     if not len(problem.system.controls):
         yield "The study has no controls, so the network can only be judged as it stands."

@@ -1,4 +1,4 @@
-"""The study lines that widen broken limits just enough for the point that breaks them."""
+"""Writes the study lines that widen the violated limits just enough to make a given point feasible."""
 
 import math
 from collections.abc import Sequence
@@ -7,11 +7,11 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.formats.registry import FORMATS
 
-# Room beyond the point itself, without which a solver would have to find that one point again.
-_ROOM_PU = 0.001
-_ROOM_SHARE = 0.01
-_LOWEST_VM_PU, _HIGHEST_VM_PU = 0.001, 10.0  # a study's range of voltage has two ends
-# The limits that a study can only switch on or off. Of the ratings, that is an impedance's.
+# The margin added beyond the point's own value. Without it, a solver would have to find exactly that point again.
+_MARGIN_PU = 0.001  # for voltages
+_RELATIVE_MARGIN = 0.01  # for Q limits and ratings, relative to the value or the limit
+_LOWEST_VM_PU, _HIGHEST_VM_PU = 0.001, 10.0  # a study's voltage range must be positive and finite
+# The limits that a study can only switch on or off. The only such rating is that of a pandapower `impedance`.
 _SWITCHES = {
     "generator_p": ("generators", "slack_p_limits"),
     "angle_difference": ("branches", "angle_limits"),
@@ -28,16 +28,16 @@ def relaxing_lines(system: System, violations: Sequence[Violation]) -> str:
         at = broken.position
         if broken.kind == "load_voltage":
             table, element = "buses.vm_pu", grid.ids[at]
-            lower, upper = _widened(broken, limits.vm_min[at], limits.vm_max[at], _ROOM_PU)
+            lower, upper = _widened(broken, limits.vm_min[at], limits.vm_max[at], _MARGIN_PU)
             ends = [max(lower, _LOWEST_VM_PU), upper if upper < math.inf else _HIGHEST_VM_PU]
         elif broken.kind == "generator_q":
             table, element = "generators.q_mvar", grid.ids[at]
-            ends = _widened(broken, limits.q_min[at] * base_mva, limits.q_max[at] * base_mva, _room(broken))
+            ends = _widened(broken, limits.q_min[at] * base_mva, limits.q_max[at] * base_mva, _margin(broken))
         elif broken.kind == "branch_loading" and (
             ratings := FORMATS[system.format].rating_table(grid.branches.ids[at])
         ):
             table, element = ratings, grid.branches.ids[at]
-            ends = _widened(broken, 0.0, broken.limit, _room(broken))[1:]
+            ends = _widened(broken, 0.0, broken.limit, _margin(broken))[1:]
         else:
             table, key = _SWITCHES[broken.kind]
             switched_off.setdefault(table, set()).add(f"{key} = false\n")
@@ -51,16 +51,16 @@ def relaxing_lines(system: System, violations: Sequence[Violation]) -> str:
     return "\n".join(f"[{table}]\n{''.join(lines[table])}" for table in sorted(lines))
 
 
-def _room(broken: Violation) -> float:
-    return _ROOM_SHARE * max(abs(broken.value), abs(broken.limit))
+def _margin(broken: Violation) -> float:
+    return _RELATIVE_MARGIN * max(abs(broken.value), abs(broken.limit))
 
 
-def _widened(broken: Violation, lower: float, upper: float, room: float) -> list[float]:
-    """The broken end moves past the value by the room, and on to a round number."""
-    unit = 10.0 ** math.floor(math.log10(room))
+def _widened(broken: Violation, lower: float, upper: float, margin: float) -> list[float]:
+    """The range with its violated bound moved past the value by the margin, then rounded outwards."""
+    unit = 10.0 ** math.floor(math.log10(margin))
     if broken.value < broken.limit:
-        return [math.floor((broken.value - room) / unit) * unit, upper]
-    return [lower, math.ceil((broken.value + room) / unit) * unit]
+        return [math.floor((broken.value - margin) / unit) * unit, upper]
+    return [lower, math.ceil((broken.value + margin) / unit) * unit]
 
 
 def _toml(ends: list[float]) -> str:

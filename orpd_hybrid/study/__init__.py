@@ -1,1 +1,1 @@
-"""From a study file and its network to a Problem."""
+"""Finds, reads and validates study files."""

@@ -17,7 +17,7 @@ from orpd_hybrid.util.files import plain_text, read_bytes
 MOST_BYTES = 10_000_000
 MOST_EXTENSIONS = 20
 _BACKSLASH = "\\"
-_PLAIN_FORMS = {
+_TYPOGRAPHIC_HINTS = {
     **dict.fromkeys("\u2018\u2019\u201c\u201d\u201e", 'a curly quote. Type a straight one, ", instead'),
     **dict.fromkeys("\u00a0\u202f", "a no-break space. Type an ordinary space instead"),
     **dict.fromkeys("\u2013\u2014\u2212", "a typographic dash. Type a plain minus, -, instead"),
@@ -26,7 +26,7 @@ _PLAIN_FORMS = {
 
 class StudyFile(NamedTuple):
     study: Study  # with all that it extends merged in, and `network` as a usable path
-    paths: list[Path]  # of every study and network that it names, its own included
+    paths: list[Path]  # of this file and of every study and network that it refers to
     notices: list[str]
 
 
@@ -40,7 +40,7 @@ def read_study(path: Path) -> StudyFile:
 
 
 def _merged_tables(path: Path, children: tuple[Path, ...], paths: list[Path], notices: list[str]) -> dict[str, Any]:
-    """Adds to `paths` and `notices` as it goes."""
+    """This study's TOML, merged over that of the studies it extends. Appends to `paths` and `notices`."""
     if path.resolve() in children:
         raise InputError(f"{path}: 'extends' leads back to this file. Let one study in the chain name a 'network'.")
     if len(children) > MOST_EXTENSIONS:
@@ -64,11 +64,11 @@ def _merged_tables(path: Path, children: tuple[Path, ...], paths: list[Path], no
 
 
 def _tables(path: Path, notices: list[str]) -> dict[str, Any]:
-    text, doubt = plain_text(read_bytes(path, MOST_BYTES), str(path))
+    text, warning = plain_text(read_bytes(path, MOST_BYTES), str(path))  # warns if the encoding was guessed
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}. {_syntax_remedy(text, str(error), doubt)}") from None
+        raise InputError(f"{path}: not valid TOML: {error}. {_syntax_remedy(text, str(error), warning)}") from None
     except RecursionError:
         raise InputError(f"{path}: brackets are nested far too deep. A study needs three levels at most.") from None
     for key in ("network", "extends"):
@@ -81,29 +81,29 @@ def _tables(path: Path, notices: list[str]) -> dict[str, Any]:
                 f"{path}: {key}: the path {typed} has backslashes, which TOML and other systems read differently "
                 f'from Windows. Use / instead: "{typed.replace(_BACKSLASH, "/")}".'
             )
-        if doubt and not named.isascii():
-            raise InputError(f"{path}: {key}: there is no file '{named}'. {doubt} Save the study as UTF-8.")
-    if doubt:
-        notices.append(f"{path.name}: {doubt} Save the study as UTF-8.")
+        if warning and not named.isascii():
+            raise InputError(f"{path}: {key}: there is no file '{named}'. {warning} Save the study as UTF-8.")
+    if warning:
+        notices.append(f"{path.name}: {warning} Save the study as UTF-8.")
     return tables
 
 
-def _syntax_remedy(text: str, error: str, doubt: str) -> str:
-    """Names what word processors, other keyboards and Windows put into a line, since it is hard to see."""
+def _syntax_remedy(text: str, error: str, warning: str) -> str:
+    """A hint for a TOML error. It names hard-to-see causes: typographic characters, encodings and backslashes."""
     lines = text.split("\n")
     found = re.search(r"at line (\d+), column (\d+)", error)
     line = lines[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
     column = int(found[2]) - 1 if found else len(line)
     # An unclosed string fails only at its end, so the quote that was meant to close it may lie further back.
     for character in line[column : column + 1] + "".join(re.findall("[\u2018\u2019\u201c\u201d\u201e]", line)):
-        if remedy := _PLAIN_FORMS.get(character):
+        if remedy := _TYPOGRAPHIC_HINTS.get(character):
             return f"That line has {remedy}."
-        if not character.isascii() and not character.isalpha() and not doubt:
+        if not character.isascii() and not character.isalpha() and not warning:
             name, plain = unicodedata.name(character, "").lower(), unicodedata.normalize("NFKC", character)
             remedy = f"Type '{plain}' instead" if plain.isascii() else "Remove it, or type it in plain ASCII"
             return f"That line has the character U+{ord(character):04X} ({name or 'unnamed'}). {remedy}."
-    if doubt and not line.isascii():
-        return f"{doubt} Save the study as UTF-8."
+    if warning and not line.isascii():
+        return f"{warning} Save the study as UTF-8."
     if _BACKSLASH in line:
         return "Between double quotes a backslash starts an escape. In a path, use / instead."
     return "Correct the syntax there."

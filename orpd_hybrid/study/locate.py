@@ -1,4 +1,4 @@
-"""Finds a study by its name or its path. It imports little, so that a mistyped name is answered at once."""
+"""Finds a study by its name or its path. It imports little, so that a mistyped name is reported quickly."""
 
 from importlib import resources
 from pathlib import Path

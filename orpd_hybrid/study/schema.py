@@ -25,8 +25,8 @@ def _in_per_unit(ends: list[float]) -> list[float]:
     return ends
 
 
-def _numbered(table: Any) -> Any:
-    """TOML keys are text; these stand for whole numbers."""
+def _integer_keys(table: Any) -> Any:
+    """Convert a table's keys to integers, since TOML keys are always strings."""
     if not isinstance(table, dict):
         return table
     for key in table:
@@ -35,14 +35,14 @@ def _numbered(table: Any) -> Any:
     return {int(key): value for key, value in table.items()}
 
 
-def _dotted(table: Any) -> Any:
-    """TOML reads an unquoted gen.3.vm_pu as nested tables; here it is one name."""
+def _flatten_keys(table: Any) -> Any:
+    """Flatten nested tables into dotted names, since TOML reads an unquoted gen.3.vm_pu as nested tables."""
     if not isinstance(table, dict):
         return table
     flat: dict[str, Any] = {}
     for key, value in table.items():
         nested = isinstance(value, dict) and value
-        entries = {f"{key}.{rest}": inner for rest, inner in _dotted(value).items()} if nested else {key: value}
+        entries = {f"{key}.{rest}": inner for rest, inner in _flatten_keys(value).items()} if nested else {key: value}
         if twice := flat.keys() & entries.keys():
             raise ValueError(f"'{twice.pop()}' is given twice. Keep one")
         flat |= entries
@@ -62,7 +62,7 @@ Range = Annotated[list[Finite], AfterValidator(_ordered)]
 PerUnitRange = Annotated[list[Positive], AfterValidator(_ordered), AfterValidator(_in_per_unit)]
 OpenRange = Annotated[list[float], AfterValidator(_ordered)]
 Numbers = Annotated[list[int], Field(min_length=1)]
-Ratings = Annotated[dict[int, Annotated[float, Field(ge=0)]], BeforeValidator(_numbered)]
+Ratings = Annotated[dict[int, Annotated[float, Field(ge=0)]], BeforeValidator(_integer_keys)]
 
 
 class Section(BaseModel):
@@ -78,13 +78,13 @@ class Section(BaseModel):
 
 
 class Generators(Section):
-    buses: list[int] | None = None  # whose voltages are controls; None stands for the network's own
+    buses: list[int] | None = None  # the buses with voltage controls; None means the network's default set
     vm_pu: PerUnitRange | None = None
     q_limits: bool = True
     slack_p_limits: bool = False
     mva_limits: bool = False
-    p_mw: Annotated[dict[int, Finite], BeforeValidator(_numbered)] = {}
-    q_mvar: Annotated[dict[int, OpenRange], BeforeValidator(_numbered)] = {}
+    p_mw: Annotated[dict[int, Finite], BeforeValidator(_integer_keys)] = {}
+    q_mvar: Annotated[dict[int, OpenRange], BeforeValidator(_integer_keys)] = {}
 
 
 class Loads(Section):
@@ -92,7 +92,7 @@ class Loads(Section):
 
 
 class Buses(Section):
-    vm_pu: Annotated[dict[int, PerUnitRange], BeforeValidator(_numbered)] = {}  # beats [generators] and [loads]
+    vm_pu: Annotated[dict[int, PerUnitRange], BeforeValidator(_integer_keys)] = {}  # overrides the two general ranges
 
 
 class Loading(Section):
@@ -154,12 +154,12 @@ class Study(Section):
     description: str = ""
     objective: ObjectiveName = "loss"
     evaluations: Annotated[int, Field(ge=1, le=MOST_EVALUATIONS)] | None = None
-    fixed: list[str] = []  # names of controls, in which * stands for anything
+    fixed: list[str] = []  # names of controls; * is a wildcard
     generators: Generators = Generators()
     loads: Loads = Loads()
     buses: Buses = Buses()
     branches: BranchLimits = BranchLimits()
-    taps: list[TapGroup] | None = None  # None stands for the network's own
+    taps: list[TapGroup] | None = None  # None means the network's default set
     shunts: list[ShuntGroup] | None = None
     sgens: list[SgenGroup] | None = None
-    start: Annotated[dict[str, Finite], BeforeValidator(_dotted)] = {}
+    start: Annotated[dict[str, Finite], BeforeValidator(_flatten_keys)] = {}

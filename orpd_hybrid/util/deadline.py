@@ -22,14 +22,14 @@ class Deadline:
         return time.monotonic() >= self.at
 
     def as_time_limit(self) -> float | None:
-        """For a function that takes positive seconds, or None for no limit."""
+        """The seconds left, always positive, as a `time_limit` argument; None if there is no limit."""
         return None if math.isinf(self.at) else max(self.seconds_left, 1e-9)
 
     def earlier_by(self, seconds: float) -> "Deadline":
         return Deadline(self.at - seconds)
 
     def share(self, fraction: float) -> "Deadline":
-        """The moment at which this fraction of the time that is left now has gone."""
+        """An earlier deadline that allows only this fraction of the remaining time."""
         return Deadline.after(fraction * self.seconds_left)
 
 

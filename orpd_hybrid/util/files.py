@@ -10,8 +10,8 @@ from pathlib import Path
 
 from orpd_hybrid.errors import InputError
 
-# UTF-32's marks begin like UTF-16's, so they come first.
-_MARKS = (
+# Byte-order marks. UTF-32's come first, because the little-endian one starts with UTF-16's.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF16_LE, "utf-16-le"),
@@ -53,14 +53,14 @@ def read_text(path: Path, most_bytes: int) -> str:
 
 
 def plain_text(data: bytes, place: str, encoding: str | None = None) -> tuple[str, str]:
-    """The text with plain newlines; and, if its encoding had to be guessed, a sentence that shows other readings."""
+    """The text with plain newlines, and a warning that is empty unless the encoding had to be guessed."""
     text, used = decode(data, place, encoding)
-    doubt = _other_readings(data, used) if encoding is None and not used.startswith("utf") else ""
-    return text.lstrip(BOM).replace("\r\n", "\n").replace("\r", "\n"), doubt
+    warning = _other_readings(data, used) if encoding is None and not used.startswith("utf") else ""
+    return text.lstrip(BOM).replace("\r\n", "\n").replace("\r", "\n"), warning
 
 
 def _other_readings(data: bytes, used: str) -> str:
-    """A few words cannot tell one code page from another, but their author can."""
+    """Show a sample as each likely code page decodes it. Detection is unreliable, so the user has to judge."""
     at = next(at for at, byte in enumerate(data) if byte > 127)
     start = max(data.rfind(b"\n", 0, at) + 1, at - 20)
     sample = data[start : at + 40].splitlines()[0] if b"\r" not in data[start:at] else data[at : at + 40]
@@ -92,7 +92,7 @@ def decode(data: bytes, place: str, encoding: str | None = None) -> tuple[str, s
 
 
 def _decode(data: bytes) -> tuple[str, str]:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return data.decode(encoding), encoding
     head = data[:200]
@@ -112,7 +112,7 @@ def require_writable(path: Path) -> None:
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: this is a folder or a device. Give the name of a file to write.")
-        probe = _sibling(path)
+        probe = _temporary_sibling(path)
         probe.touch(exist_ok=False)
         probe.unlink()
     except OSError as error:
@@ -122,7 +122,7 @@ def require_writable(path: Path) -> None:
 def write_atomically(path: Path, content: str | bytes) -> None:
     """After a crash the file holds its old content or the new, never a part of either."""
     require_writable(path)
-    draft = _sibling(path)
+    draft = _temporary_sibling(path)
     try:
         with draft.open("xb") as stream:
             stream.write(content.encode() if isinstance(content, str) else content)
@@ -137,7 +137,7 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _sibling(path: Path) -> Path:
+def _temporary_sibling(path: Path) -> Path:
     return path.resolve().with_name(f".orpd-{secrets.token_hex(6)}.tmp")
 
 

@@ -4,17 +4,17 @@ from collections.abc import Iterable, Sequence
 
 
 def figure(number: float | None, digits: int = 7) -> str:
-    """With its trailing zeros, so that the digits shown say how precise it is."""
+    """A number to this many significant digits. Trailing zeros are kept, to show the precision."""
     return "-" if number is None else f"{number + 0.0:#.{digits}g}".removesuffix(".")
 
 
 def printable(text: str) -> str:
-    """Users' text with nothing in it that a terminal would obey."""
+    """The text with control characters escaped, so that users' input cannot send commands to a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], align: str) -> str:
-    """`align` has one letter a column: l for left, r for right. No cell is ever cut short."""
+    """`align` has one letter per column: l for left, r for right. No cell is ever cut short."""
     lines = [header, *rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width if title else "" for title, width in zip(header, widths, strict=True)])

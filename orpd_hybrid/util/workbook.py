@@ -15,7 +15,8 @@ from orpd_hybrid.errors import InputError
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 _NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
-_BLANKS_PER_CELL = 10  # empty cells that only have a format are not counted, but passing over them takes time
+# Empty but formatted cells do not count towards the cell limit. Skipping them takes time, so they have their own limit.
+_BLANKS_PER_CELL = 10
 _MOST_BLANKS = 50_000_000
 _RECALCULATE = "Recalculate and save the workbook in Excel or LibreOffice, or type the value."
 
@@ -30,7 +31,7 @@ class Line(NamedTuple):
 
 class Workbook:
     def __init__(self, content: bytes, place: str, most_unpacked_bytes: int, most_cells: int, remedy: str) -> None:
-        """`remedy` is for a workbook that is too large."""
+        """`remedy` is the advice to give if the workbook is too large."""
         self._content, self._place, self._most_cells, self._remedy = content, place, most_cells, remedy
         self._archive = zipfile.ZipFile(io.BytesIO(content))
         if (unpacked := sum(member.file_size for member in self._archive.infolist())) > most_unpacked_bytes:
@@ -67,7 +68,7 @@ class Workbook:
         return [range_boundaries(found.decode()) for found in _MERGED.findall(self._archive.read(self._parts[title]))]
 
     def lines(self, title: str) -> Iterator[Line]:
-        """Without the blank ones."""
+        """The rows of a sheet, without the blank ones."""
         written: Iterator[Any] = repeat(())
         if _FORMULA.search(self._archive.read(self._parts[title])):  # openpyxl gives formulas or values, never both
             self._formulas = self._formulas or load(self._content, read_only=True, formulas=True)
@@ -112,13 +113,13 @@ def load(content: bytes, *, read_only: bool, formulas: bool = False) -> Any:
     from openpyxl import load_workbook
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of styles and extensions, which no table needs
+        warnings.simplefilter("ignore")  # openpyxl warns about styles and extensions, which no table needs
         return load_workbook(io.BytesIO(content), read_only=read_only, data_only=not formulas, keep_links=not read_only)
 
 
 @contextmanager
 def refusing_damage(place: str, remedy: str) -> Iterator[None]:
-    """A damaged workbook fails in the zip, XML or cell layer, each in ways of its own."""
+    """Turn any exception into an InputError: the zip, XML and cell layers each raise their own on a damaged file."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # openpyxl also warns of extensions while it reads the rows
