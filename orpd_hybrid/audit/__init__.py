@@ -1,1 +1,1 @@
-"""The audit of a given solution: reading it, judging it fairly, and improving it."""
+"""The audit of a given solution: reading it, checking it with allowance for rounding, and improving it."""

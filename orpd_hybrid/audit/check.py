@@ -97,7 +97,7 @@ def check(
     with threadpool_limits(1):
         verdict = judge(problem.system, x, steps=problem.discrete)
         if verdict.feasible:
-            confirm(problem, x)  # a "yes" needs both power flows; far off the limits they may rightly differ
+            confirm(problem, x)  # the evaluator must agree; far outside the limits, the two may differ
         witness = feasible_point(problem, box) if verdict.converged and not verdict.feasible else None
         judged = tuple(judge_claim(problem, *claim, verdict, box) for claim in claimed)
         reference, note = _reference(problem, *(witness or (x, verdict)))
@@ -121,7 +121,11 @@ def holds_all_but_steps(verdict: Verdict) -> bool:
 
 
 def _reference(problem: Problem, x: Floats, verdict: Verdict) -> tuple[float | None, str]:
-    """A solution that beats Ipopt's local optimum fairly is a start for a better one, so that no gap flatters."""
+    """The reference value and its note.
+
+    If x beats Ipopt's local optimum and is feasible apart from the steps, Ipopt restarts from x, so that a poor
+    reference does not make the gap look too small.
+    """
     from orpd_hybrid.methods.reference import lowered, reference
     from orpd_hybrid.methods.run import Candidate, Run
 

@@ -14,7 +14,7 @@ from orpd_hybrid.problem import Problem
 from orpd_hybrid.verify.verdict import Verdict
 
 Claims = Mapping[str, float | str] | Iterable[str]
-_NEAR = 0.1  # a claim in another unit is off by a factor, so within this share it is likely the same loss
+_UNIT_HINT_TOLERANCE = 0.1  # a claim within this share of the loss after a change of unit is probably in that unit
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,11 @@ class Claim:
     objective: str
     claimed: float
     printed: str  # the claim with the digits that it was given in
-    half_digit: float  # half of the last of them
-    value: float | None  # pandapower's, at the controls as given
-    nearest: float | None  # the nearest to the claim that was found among the points that round to those controls
+    half_digit: float  # half a unit in the claim's last digit
+    value: float | None  # pandapower's value at the controls as given
+    nearest: float | None  # the value nearest to the claim, among the points found that round to those controls
     reproduced: bool
-    range: tuple[float, float] | None = None  # the values that the controls' digits allow, if they are too few to tell
+    range: tuple[float, float] | None = None  # the values that rounding allows, if too wide to decide the claim
     hint: str = ""  # a likely cause, if it is not reproduced
 
     @property
@@ -39,7 +39,7 @@ class Claim:
 
 
 def read_claims(claims: Claims | None) -> list[tuple[str, Printed]]:
-    """From {"loss": "4.5128"} or ["loss=4.5128"]."""
+    """Parse claims given as {"loss": "4.5128"} or ["loss=4.5128"]."""
     if isinstance(claims, Mapping):
         claims = [f"{objective}={as_text(value)}" for objective, value in claims.items()]
     if not isinstance(claims, Iterable | None):
@@ -74,7 +74,7 @@ def judge_claim(problem: Problem, objective: str, printed: Printed, verdict: Ver
         targets = [-math.inf, math.inf] if is_coarse else [claimed] if abs(value - claimed) > allowed else []
         ends = [furthest_value(problem, box, objective, target) for target in targets]
         reached = [value, *(end for end in ends if end is not None)]
-        low, high = min(reached), max(reached)  # every value between them is taken on the way
+        low, high = min(reached), max(reached)  # by continuity, every value in between occurs in the box
         nearest = min(max(claimed, low), high)
         span = (low, high) if is_coarse and high - low > 2 * allowed else None
     reproduced = nearest is not None and abs(nearest - claimed) <= allowed
@@ -90,7 +90,7 @@ def _unit_hint(problem: Problem, objective: str, printed: Printed, value_mw: flo
     base_mva = float(problem.system.grid.base_mva)
     for unit, scale in ((f"p.u. on {base_mva:g} MVA", Decimal(str(base_mva))), ("kW", Decimal("0.001"))):
         converted = printed.number * scale.normalize()
-        near = _NEAR * abs(value_mw) + float(printed.half_digit * scale)
+        near = _UNIT_HINT_TOLERANCE * abs(value_mw) + float(printed.half_digit * scale)
         if converted and not 0.5 < scale < 2 and abs(float(converted) - value_mw) <= near:
             return (
                 f"The claim {printed.number:f} looks like {unit}. If it is, claim it in MW: {objective}={converted:f}."

@@ -1,4 +1,4 @@
-"""How far candidates are past each limit, as smooth figures that can be linearised."""
+"""How far candidates exceed each limit. The excess is signed, so it is smooth and can be linearised."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from orpd_hybrid.util.arrays import Floats, Ints
 
 
 def limit_excess(problem: Problem, x: Floats, limits_wanted: Ints | slice = slice(None)) -> Floats:
-    """By candidate and enforced limit: how far the limit and most of its tolerance are exceeded, in p.u."""
+    """The excess in p.u. over each enforced limit plus 90% of its tolerance: one row per candidate, NaN if diverged."""
     system, limits = problem.system, problem.system.limits.enforced()
     flows, rows = problem.evaluator.run(x, voltages=True), []
     ends = limits.ends()

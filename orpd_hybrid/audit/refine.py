@@ -20,7 +20,7 @@ from orpd_hybrid.search.coyote import ICOA
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.verify.verdict import Verdict, judge
 
-_STILL_PU = 1e-6  # Ipopt stops this short of a bound
+_MOVED_PU = 1e-6  # a smaller change is not reported as a move: Ipopt stops this far inside a bound
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,7 +36,7 @@ class Refinement(Result):
         """The change of each control that changed."""
         changes = {name: value - self.start[name] for name, value in self.controls.items()}
         controls = self.problem.system.controls
-        return {each.name: changes[each.name] for each in controls if abs(changes[each.name] * each.gain) > _STILL_PU}
+        return {each.name: changes[each.name] for each in controls if abs(changes[each.name] * each.gain) > _MOVED_PU}
 
     def to_dict(self) -> dict[str, Any]:
         before = {
@@ -87,7 +87,7 @@ def refine(
             improve(run, relaxed.optimum, rounded, ICOA(), problem.evaluations, seed)
         result = conclude(run, "refine", seed, relaxed, began)
 
-    # The run ranks points by the fast evaluator, but the promise is about pandapower's figures.
+    # The run ranks points by the fast evaluator, but "never worse" must hold for pandapower's figures.
     if before.feasible and not (result.feasible and _is_no_worse(result.value, before.value(problem.objective))):
         result = replace(result, controls=start, _verdict=before)
     result = replace(result, notices=(*solution.notices, *result.notices))

@@ -20,26 +20,27 @@ from orpd_hybrid.problem import Problem, confirm
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.verify.verdict import Verdict, judge
 
-_INSIDE = 0.999  # a value exactly half a digit away could be printed either way
-_DIFFERENCE_PU = 1e-5
-_BATCH = 128
-_MOST_SLOPES = 4_000_000
-_ROUNDS = 8
-_MOST_GRADIENTS = 200
-_MOST_DESCENT_FLOWS = 20_000
+_INSIDE = 0.999  # share of the allowance that is used: a value exactly half a digit away could be printed either way
+_DIFFERENCE_PU = 1e-5  # finite-difference step: trades truncation error against the power flow's noise
+_BATCH = 128  # perturbed points per evaluator call: trades call overhead against memory
+# These cap time and memory on large grids. Lower values may miss a point that exists.
+_MOST_SLOPES = 4_000_000  # entries of one dense Jacobian
+_ROUNDS = 8  # linearisations per search
+_MOST_GRADIENTS = 200  # in one L-BFGS-B descent
+_MOST_DESCENT_FLOWS = 20_000  # power flows for those gradients
 
 Measure = Callable[[Floats], Floats]  # from candidates to a row of figures for each; NaN where the flow diverges
 
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """The points that round to the printed values; on the ranges and the steps wherever the digits allow that."""
+    """The points that round to the printed values, restricted to the ranges and steps where the digits allow it."""
 
     allowance: Floats
     low: Floats
     high: Floats
     centre: Floats
-    admissible: bool  # whether they allow it for every control
+    admissible: bool  # whether every control has such a value within its range and on a step
 
 
 def rounding_box(problem: Problem, solution: Solution) -> Box:
@@ -51,7 +52,7 @@ def rounding_box(problem: Problem, solution: Solution) -> Box:
     low = np.maximum(x - _INSIDE * allowance, controls.lower)
     high = np.minimum(x + _INSIDE * allowance, controls.upper)
     for index in stepped:
-        # Here a tie counts: a step of 1.03125 is printed as 1.0312 by some and as 1.0313 by others.
+        # A step exactly half a digit away is included: 1.03125 may be printed as 1.0312 or as 1.0313.
         reach = allowance[index] + CONTROL_TOLERANCE
         steps = controls.steps(index).within(x[index] - reach, x[index] + reach)
         low[index], high[index] = (steps[0], steps[-1]) if len(steps) else (np.inf, -np.inf)
@@ -62,7 +63,7 @@ def rounding_box(problem: Problem, solution: Solution) -> Box:
 
 
 def coarse_kinds(problem: Problem, box: Box) -> list[Kind]:
-    """The kinds of control that were printed with too few digits to tell much."""
+    """The kinds of control that were printed with so few digits that rounding could hide a violation."""
     controls = problem.system.controls
     allowance_pu = box.allowance * abs(controls.gain)
     return [kind for kind in Kind if (allowance_pu[controls.of_kind(kind)] > kind.coarse_rounding_pu).any()]
@@ -85,7 +86,7 @@ def feasible_point(problem: Problem, box: Box) -> tuple[Floats, Verdict] | None:
 
 
 def _inside_limits(problem: Problem, x: Floats, low: Floats, high: Floats) -> Floats | None:
-    """Move to the widest margin on the linearised limits, in ever shorter moves, until all of them hold."""
+    """Find a feasible point: maximise the smallest margin to the linearised limits, in a shrinking trust region."""
     for done in range(_ROUNDS):
         if problem.evaluator.run(x[None]).violation[0] == 0:
             return x
@@ -104,7 +105,7 @@ def _inside_limits(problem: Problem, x: Floats, low: Floats, high: Floats) -> Fl
 
 
 def furthest_value(problem: Problem, box: Box, objective: str, target: float) -> float | None:
-    """pandapower's value at the point of the box that was found to go furthest towards the target, or past it."""
+    """Search the box for a value as far towards `target` as possible, or past it, and return pandapower's value."""
 
     def values(x: Floats) -> Floats:
         scores, flows = problem.evaluator.score(x, OBJECTIVES[objective])
@@ -118,7 +119,7 @@ def furthest_value(problem: Problem, box: Box, objective: str, target: float) ->
 
 
 def _descend(problem: Problem, values: Measure, x: Floats, box: Box, target: float) -> Floats:
-    """In the wide box of a table with few digits the objective is curved, and linear programs stop short."""
+    """Continue downhill with L-BFGS-B: in a wide box the objective is curved, and linear programs stop short."""
     from scipy.optimize import minimize
 
     width, start = box.high - box.low, values(x[None])[0, 0]
@@ -156,6 +157,7 @@ def _highest(problem: Problem, values: Measure, box: Box, target: float) -> Floa
 
 
 def _lowest(problem: Problem, values: Measure, box: Box, objective: str, target: float) -> Floats:
+    """Minimise the objective in the box by successive linear programs, stopping early at `target`."""
     x = best = box.centre
     width, planes, heights = box.high - box.low, [], []
     least = value = values(x[None])[0, 0]
@@ -179,13 +181,15 @@ def _lowest(problem: Problem, values: Measure, box: Box, objective: str, target:
 
 
 def _least_deviation(problem: Problem, x: Floats, box: Box) -> Floats:
+    """One linear program for the least voltage deviation, with each load bus's voltage linearised at x."""
+
     def deviations(moved: Floats) -> Floats:
         flows = problem.evaluator.run(moved, voltages=True)
         return np.where(flows.converged[:, None], abs(flows.voltage[:, problem.system.grid.is_load]) - 1, np.nan)
 
     now = deviations(x[None])[0]
     order = np.argsort(abs(now))
-    near, far = np.split(order, [_MOST_SLOPES // len(x)])  # the far ones keep their signs, and are summed
+    near, far = np.split(order, [_MOST_SLOPES // len(x)])  # buses far from 1 p.u. keep their sign: sum them
 
     def terms(moved: Floats) -> Floats:
         each = deviations(moved)
@@ -234,7 +238,7 @@ def _in_widths(move: Floats, width: Floats) -> Floats:
 
 
 def _slopes(problem: Problem, measure: Measure, x: Floats, width: Floats) -> Floats | None:
-    """By reading and control: the change over the box's whole width. None if a power flow diverges."""
+    """A finite-difference Jacobian, figures by controls, each column times its `width`. None if a flow diverges."""
     free, now = np.flatnonzero(width > 0), measure(x[None])[0]
     slopes = np.zeros((len(now), len(x)))
     for first in range(0, len(free), _BATCH):

@@ -1,4 +1,4 @@
-"""Which of several columns, or rows, each upper heading stands over."""
+"""Headings with several levels: finds the group of columns (or rows) that each upper heading spans."""
 
 import re
 from collections import defaultdict
@@ -9,17 +9,17 @@ from orpd_hybrid.audit.reader.printed import without_units
 
 Heading = tuple[str, ...]  # its levels, from the top
 MOST_GROUPED = 2000  # solutions; with more, finding their groups would be slow
-_MOST_GROUPS = 12  # the ways to read them double with each
+_MOST_GROUPS = 12  # the number of possible groupings doubles with each upper heading
 
 _SIDE = r"min(?:imum|imal)?|max(?:imum|imal)?|low(?:er|est)?|up(?:per)?|high(?:er|est)?"
 _BOTH = r"(?:limit|lim|bound|range|interval|constraint)s?"
-_OF = r"(?:(?:the|allowed|allowable|permissible|operating|control|variable|search|value|setting|[vxuqt])s?)*"
+_FILLER_WORDS = r"(?:(?:the|allowed|allowable|permissible|operating|control|variable|search|value|setting|[vxuqt])s?)*"
 _LIMIT = re.compile(
-    rf"{_OF}(?:(?:{_SIDE})(?:and|to)?|{_BOTH}|[lu]b|step(?:size)?"
-    rf"|\u6700[\u5c0f\u5927]\u503c|[\u4e0a\u4e0b]\u9650|\u8303\u56f4|\u043c\u0438\u043d|\u043c\u0430\u043a\u0441)+{_OF}"
+    rf"{_FILLER_WORDS}(?:(?:{_SIDE})(?:and|to)?|{_BOTH}|[lu]b|step(?:size)?"
+    rf"|\u6700[\u5c0f\u5927]\u503c|[\u4e0a\u4e0b]\u9650|\u8303\u56f4|\u043c\u0438\u043d|\u043c\u0430\u043a\u0441)+{_FILLER_WORDS}"
 )
-_BOTH_LIMITS = re.compile(rf"{_OF}(?:{_BOTH}|minmax|lowerupper)")
-_ALONE = re.compile(r"(?:base(?:line)?|initial|original|ref(?:erence)?)(?:case|values?|settings?)?\d*|units?")
+_BOTH_LIMITS = re.compile(rf"{_FILLER_WORDS}(?:{_BOTH}|minmax|lowerupper)")
+_UNGROUPED = re.compile(r"(?:base(?:line)?|initial|original|ref(?:erence)?)(?:case|values?|settings?)?\d*|units?")
 
 
 def _letters(text: str) -> str:
@@ -27,7 +27,7 @@ def _letters(text: str) -> str:
 
 
 def is_limit(text: str) -> bool:
-    """The heading of the controls' limits, such as "Min" or "Upper bound". "Min loss" heads a solution."""
+    """Whether the text heads a column of limits, such as "Min" or "Upper bound". "Min loss" heads a solution."""
     return _LIMIT.fullmatch(_letters(text)) is not None
 
 
@@ -36,8 +36,8 @@ def is_both_limits(text: str) -> bool:
 
 
 def stands_alone(text: str) -> bool:
-    """Whether the heading is one that tables set beside the groups, not within one."""
-    return is_limit(text) or _ALONE.fullmatch(_letters(text)) is not None
+    """Whether the heading is one that belongs to no group, such as a limit, "Base case" or "Unit"."""
+    return is_limit(text) or _UNGROUPED.fullmatch(_letters(text)) is not None
 
 
 def heads_limits(heading: Heading) -> bool:
@@ -45,7 +45,7 @@ def heads_limits(heading: Heading) -> bool:
 
 
 def spread(upper: Sequence[str], lower: Sequence[Heading], *, placed: bool) -> list[Heading]:
-    """The lower headings, each with its upper one where that is certain.
+    """Prefix each lower heading with the upper heading that spans it, where that is certain.
 
     `placed` says that `upper` has a cell for each column. Even so, a heading may be at the left of its group or over
     its middle. So the groups are found from the lower headings, none of which repeats within a group.
@@ -72,10 +72,10 @@ def spread(upper: Sequence[str], lower: Sequence[Heading], *, placed: bool) -> l
 def _groups(lower: list[Heading], count: int, marks: list[int]) -> Sequence[int | None]:
     """The number of each column's group, or None where it is in doubt. `marks` are the upper headings' columns."""
     if marks:
-        readings = list(_readings(lower, marks))
-        regular = [each for each in readings if _is_regular(lower, each)]
-        if readings := regular or readings:
-            return [groups[0] if len(set(groups)) == 1 else None for groups in zip(*readings, strict=True)]
+        groupings = list(_groupings(lower, marks))
+        regular = [each for each in groupings if _is_regular(lower, each)]
+        if groupings := regular or groupings:
+            return [groups[0] if len(set(groups)) == 1 else None for groups in zip(*groupings, strict=True)]
     earliest = _fewest_groups(lower)
     if count != earliest[-1] + 1:
         return [None] * len(lower)
@@ -83,26 +83,26 @@ def _groups(lower: list[Heading], count: int, marks: list[int]) -> Sequence[int 
     return [one if one == other else None for one, other in zip(earliest, latest, strict=True)]
 
 
-def _readings(lower: list[Heading], marks: list[int]) -> Iterator[list[int | None]]:
+def _groupings(lower: list[Heading], marks: list[int]) -> Iterator[list[int | None]]:
     """Every grouping that has all upper headings at the left, or all over the middle. An outer column may have none."""
 
-    def rest(start: int, end: int, group: int, lean: int | None) -> Iterator[list[int | None]]:
+    def rest(start: int, end: int, group: int, right_bias: int | None) -> Iterator[list[int | None]]:
         if group == len(marks):
             yield from [[]] * (start == end)
             return
         offset = marks[group] - start
-        if lean is None:
+        if right_bias is None:
             sizes = [[*marks, end][group + 1] - start] if offset == 0 else []
-        else:  # an even group has two middle columns, and `lean` is 1 for the right one
-            sizes = [2 * offset + 1 - lean, 2 * offset + 2 - lean]
+        else:  # an even group has two middle columns, and `right_bias` is 1 for the right one
+            sizes = [2 * offset + 1 - right_bias, 2 * offset + 2 - right_bias]
         for size in sizes:
             if 0 <= offset < size <= end - start and len(set(lower[start : start + size])) == size:
-                yield from ([group] * size + later for later in rest(start + size, end, group + 1, lean))
+                yield from ([group] * size + later for later in rest(start + size, end, group + 1, right_bias))
 
     if len(marks) <= _MOST_GROUPS:
         before, after = (range(1 + (lower.count(lower[at]) == 1)) for at in (0, -1))
-        for first, last, lean in product(before, after, (None, 0, 1)):
-            for groups in rest(first, len(lower) - last, 0, lean):
+        for first, last, right_bias in product(before, after, (None, 0, 1)):
+            for groups in rest(first, len(lower) - last, 0, right_bias):
                 yield [*[None] * first, *groups, *[None] * last]
 
 
@@ -116,7 +116,7 @@ def _is_regular(lower: list[Heading], groups: list[int | None]) -> bool:
 
 
 def _fewest_groups(headings: list[Heading]) -> list[int]:
-    """A new group starts only where a heading would repeat."""
+    """The group number of each heading, if a new group starts only where a heading would repeat."""
     groups, group = [], 0
     seen: set[Heading] = set()
     for heading in headings:

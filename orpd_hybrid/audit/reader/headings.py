@@ -1,4 +1,7 @@
-"""The headings over a table's solutions, and whether its later blocks keep to them."""
+"""Reads the headings of a table's solutions, and checks that later blocks of the table have the same ones.
+
+The `aligned_` functions are for cells in known columns, and the `spaced_` ones for text split at white space.
+"""
 
 import re
 from collections.abc import Iterator
@@ -19,12 +22,12 @@ _MOST_LEVELS = 3
 
 
 def is_corner(cell: str) -> bool:
-    """The heading over the controls' names."""
+    """Whether the cell is the table's corner: the heading over the controls' names, such as "Variable"."""
     return _CORNER.fullmatch(cell) is not None
 
 
 def aligned_headings(above: list[Row], start: int, width: int, padded: bool) -> list[Heading]:
-    """For the `width` columns after that of the names, `start`. None has one if they cannot be placed for certain."""
+    """The headings of the `width` columns after the names' column, `start`. All are empty if they are ambiguous."""
     rows = [row.cells for row in above if any(row.cells[start + 1 : start + 1 + width])][-_MOST_LEVELS:]
     rows = [*(cells for cells in rows[:-1] if not is_remark(cells[0])), *rows[-1:]]
     if not rows:
@@ -35,10 +38,10 @@ def aligned_headings(above: list[Row], start: int, width: int, padded: bool) -> 
     margin = next(at for at, cell in enumerate(lowest) if cell)
     words = _trimmed(lowest[margin:])
     if all(words) and not is_corner(words[0]) and margin <= start and len(labels) <= width:
-        # The cells under merged ones may be gone, the one over the names among them.
+        # Copying may have dropped this row's cells that were merged with the row above, including the corner.
         upper = _trimmed(rows[-1][start + 1 :]) if rows else []
         if upper and all(upper) and len(upper) < width:
-            if (found := _beside(upper, words, width)) is not None:
+            if (found := _full_lower_row(upper, words, width)) is not None:
                 return _stacked(found, [cells[start:] for cells in rows], placed=False)
             if not is_padded or words[0] in words[1:]:
                 return [()] * width
@@ -49,7 +52,7 @@ def aligned_headings(above: list[Row], start: int, width: int, padded: bool) -> 
         labels = [each for label in labels for each in [label] * (1 + is_both_limits(label))]
     if len(labels) < width and not is_padded and all(labels):
         upper = _trimmed(rows[-1][start + 1 :]) if rows else []
-        found = _beside(upper, labels, width)
+        found = _full_lower_row(upper, labels, width)
         return _stacked(found, [cells[start:] for cells in rows], placed=False) if found else [()] * width
     labels += [""] * (width - len(labels))
     headings = _stacked(labels, [cells[start:] for cells in rows], placed=True)
@@ -64,8 +67,8 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells[: next((at for at in range(len(cells), 0, -1) if cells[at - 1]), 0)]
 
 
-def _beside(upper: list[str], lower: list[str], width: int) -> list[str] | None:
-    """The lower headings, between those upper ones that take up both rows, if that makes one for each column."""
+def _full_lower_row(upper: list[str], lower: list[str], width: int) -> list[str] | None:
+    """Merge into `lower` the upper headings that span both rows. None unless that gives one heading per column."""
     if len(lower) == width:
         return lower
     limits, others = [cell for cell in lower if is_limit(cell)], [cell for cell in lower if not is_limit(cell)]
@@ -78,7 +81,7 @@ def _beside(upper: list[str], lower: list[str], width: int) -> list[str] | None:
             found += limits if is_both_limits(cell) and limits else [cell]
         elif is_regular:
             found += others[:size]
-        elif all(map(stands_alone, upper[:at])):  # uneven groups cannot be parted, so they must be side by side
+        elif all(map(stands_alone, upper[:at])):  # groups of unequal size cannot be split, so they must be adjacent
             if any(map(stands_alone, upper[at : at + groups])):
                 return None
             found += others
@@ -86,7 +89,7 @@ def _beside(upper: list[str], lower: list[str], width: int) -> list[str] | None:
 
 
 def _stacked(lowest: list[str], rows: list[list[str]], *, placed: bool) -> list[Heading]:
-    """`rows` are those above the lowest. Each starts with the cell over the names, unless that was dropped."""
+    """Join the lowest headings to the `rows` above. Each row starts with its corner cell, unless that was dropped."""
     headings: list[Heading] = [(label,) if label else () for label in lowest]
     for cells in reversed(rows if len(lowest) <= MOST_GROUPED else []):
         upper = (cells[1:] + [""] * len(lowest))[: len(lowest)]
@@ -99,14 +102,14 @@ def _stacked(lowest: list[str], rows: list[list[str]], *, placed: bool) -> list[
 
 
 def spaced_headings(above: list[Row], width: int) -> list[Heading]:
-    """Only where the words divide among the columns in one way; otherwise the solutions go by their numbers."""
+    """The headings of text split at white space. They are empty unless the words fit the columns unambiguously."""
     lines = [row.line.strip() for row in above if re.search(r"\w", row.line)][-2:]
     if not lines:
         return [()] * width
-    uppers = _divisions(lines[0])[::-1] if len(lines) > 1 and not is_remark(lines[0].split()[0]) else []
+    uppers = _splits(lines[0])[::-1] if len(lines) > 1 and not is_remark(lines[0].split()[0]) else []
     if uppers and not _CORNER.match(lines[0]):  # an unknown word may head the names
         uppers += [words[1:] for words in uppers if words and not stands_alone(words[0])]
-    for words in _divisions(lines[-1]):
+    for words in _splits(lines[-1]):
         labels = [word for word in words if not re.fullmatch(r"units?", word, re.I)]
         has_corner = _CORNER.match(lines[-1]) is not None
         if len(labels) == width + 1 and not has_corner and not is_limit(labels[0]):
@@ -116,7 +119,7 @@ def spaced_headings(above: list[Row], width: int) -> list[Heading]:
         for upper in uppers:
             upper = [word for word in upper if not re.fullmatch(r"units?", word, re.I)]
             # Free text may have any number of words, so it counts only where the lowest line is not enough.
-            if (found := _beside(upper, labels, width)) and (found != labels or len(set(found)) < width):
+            if (found := _full_lower_row(upper, labels, width)) and (found != labels or len(set(found)) < width):
                 headings = spread(upper, [(label,) for label in found], placed=False)
                 if len(set(headings)) == width or (found != labels and _CORNER.match(lines[0])):
                     return headings
@@ -125,8 +128,8 @@ def spaced_headings(above: list[Row], width: int) -> list[Heading]:
     return [()] * width
 
 
-def _divisions(line: str) -> list[list[str]]:
-    """The line's headings if wide gaps part them, and if single spaces do."""
+def _splits(line: str) -> list[list[str]]:
+    """Two ways to split a line into headings: at wide gaps, and at single spaces."""
     corner = _CORNER.match(line)
     rest = line[corner.end() :] if corner else line
     words = re.findall(r"\S+(?: \d+\b(?![.,]\d)| (?i:limit|bound)\b)?(?: [(\[][^)\]]*[)\]])?", rest)
@@ -136,7 +139,10 @@ def _divisions(line: str) -> list[list[str]]:
 def aligned_conflicts(
     headings: list[str], above: list[Row], among: list[Row], blocks: list[list[int]]
 ) -> Iterator[str]:
-    """`among` are the rows among the controls. `blocks` has the solutions' columns in each side-by-side block."""
+    """An error message for each block whose headings differ from the first block's.
+
+    `among` are the rows between the controls' rows. `blocks` has the solutions' columns in each side-by-side block.
+    """
     compared = [(row, [row.cell(at) for at in columns]) for row in above[-1:] for columns in blocks[1:]]
     compared += [(row, [row.cell(at) for at in columns]) for row in among for columns in blocks]
     for row, later in compared:
@@ -145,7 +151,7 @@ def aligned_conflicts(
 
 
 def spaced_conflicts(rows: list[Row], count: int) -> Iterator[str]:
-    """Here any title may have as many words as there are solutions, so only lines that share a word are compared."""
+    """Like `aligned_conflicts`. A title could pass for headings here, so only lines that share a word are compared."""
     lines: list[list[str]] = []
     for row in rows:
         starts = [at for at, cell in enumerate(row.cells) if cell == row.cells[0]]
@@ -162,7 +168,10 @@ def spaced_conflicts(rows: list[Row], count: int) -> Iterator[str]:
 
 
 def _conflict(first: list[str], later: list[str]) -> bool:
-    """A later heading may be shorter or longer, or a unit. Words that do not tell the solutions apart head none."""
+    """Whether two blocks' headings disagree. Adding or omitting words or units is not a conflict.
+
+    A row with a number, or with fewer than two distinct labels, is not taken for headings.
+    """
     ours, theirs = ([frozenset(re.findall(r"\w+", without_units(cell))) for cell in cells] for cells in (first, later))
     if any(map(is_number, later)) or min(len(set(filter(None, side))) for side in (ours, theirs)) < 2:
         return False

@@ -23,7 +23,7 @@ _DECIMAL = re.compile(r"\d[.,]\d")
 
 
 def solutions_in_columns(rows: list[Row], names: Names, aligned: bool, padded: bool) -> Table | None:
-    """A row for each control. A long table may be folded, with further names to the right of the values."""
+    """Read a table with a row per control. A long one may continue in further blocks to the right."""
     rows = _names_in_one_column(rows, names) if aligned else rows
     body = [row for row in rows if _holds_control(row, names)]
     if not body:
@@ -84,14 +84,14 @@ def solutions_in_columns(rows: list[Row], names: Names, aligned: bool, padded: b
 
 
 def _is_data(row: Row, aligned: bool) -> bool:
-    """Above the first control, whole numbers belong to the title or the headings, as do any beside the corner."""
+    """Whether a row above the first control holds values. Whole numbers, and any in the corner's row, are headings."""
     if is_corner(row.cells[0]) or (aligned and all(is_number(cell) or is_corner(cell) for cell in row.cells if cell)):
         return False
     return any(map(is_fraction, row.cells if aligned else row.cells[-1:]))
 
 
 def _names_in_one_column(rows: list[Row], names: Names) -> list[Row]:
-    """Puts back the merged cells that were dropped to the left of the names, such as the name of a group."""
+    """Line the names up in one column, where copying dropped merged cells to their left, such as a group's name."""
     places = {
         row.number: [at for at, cell in enumerate(row.cells) if names.read(cell)]
         for row in rows
@@ -111,9 +111,9 @@ def _names_in_one_column(rows: list[Row], names: Names) -> list[Row]:
 def _lined_up(
     entries: list[Entry], names: Names, left: int, width: int, limits: set[int], padded: bool | None
 ) -> tuple[list[Entry], list[str]]:
-    """With every control's values in their columns, or with a fault; and the labels of those that were moved.
+    """Move the values of short rows to their columns, or set a fault. Also return the labels of the moved rows.
 
-    `padded` is None where white space parts the cells, so that none can be empty.
+    `padded` is None where white space separates the cells, so that no cell can be empty.
     """
     controls = [at for at, entry in enumerate(entries) if names.read(entry.label)]
     rows, kinds = [entries[at].cells[left:] for at in controls], [names.kind(entries[at].label) for at in controls]
@@ -138,14 +138,17 @@ def _lined_up(
 
 
 def _is_solution(cells: list[str], before_the_names: bool) -> bool:
-    """Numbers with marks on them count too, so that they are refused and no other column is taken in their place."""
+    """Whether a column holds a solution.
+
+    Numbers with marks, like "1.05*", count too: the column is then refused, and no other is silently read instead.
+    """
     if before_the_names:
         return any(map(is_fraction, cells))
     return any(map(is_number, cells)) or 2 * sum(len(_DECIMAL.findall(cell)) == 1 for cell in cells) > len(cells)
 
 
 def _holds_control(row: Row, names: Names) -> bool:
-    """A title may mention a control too, but gives it no value."""
+    """Whether this is a control's row, and not a title that only mentions a control."""
     filled = [cell for cell in row.cells if cell]
     if names.is_control(filled[0]):
         return True
@@ -153,6 +156,7 @@ def _holds_control(row: Row, names: Names) -> bool:
 
 
 def _cut(row: Row, starts: list[int]) -> Iterator[Entry]:
+    """Split an aligned row into one entry per block. `starts` are the columns that hold names."""
     if len(starts) == 1:
         label = row.cell(starts[0]) or next((cell for cell in row.cells[: starts[0]] if not is_number(cell)), "")
         others = [row.cell(at) for at in range(starts[0])] + row.cells[starts[0] + 1 :]
@@ -163,6 +167,7 @@ def _cut(row: Row, starts: list[int]) -> Iterator[Entry]:
 
 
 def _cut_at_names(row: Row, names: Names) -> Iterator[Entry]:
+    """Split a row of words into entries, with a new one at each control's name or summary label."""
     cells, place = row.cells, f"row {row.number}"
     if not _holds_control(row, names):
         end = len(cells)

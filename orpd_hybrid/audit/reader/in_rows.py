@@ -17,7 +17,7 @@ def is_header(row: Row, names: Names) -> bool:
 
 
 def solutions_in_rows(rows: list[Row], names: Names, aligned: bool, padded: bool) -> Table:
-    """A column for each control. A wide table may be wrapped, with further names below the values."""
+    """Read a table with a column per control. A wide one may continue in further blocks below."""
     blocks: list[tuple[Row, list[Row]]] = []
     for row in rows:
         if is_header(row, names):
@@ -51,7 +51,7 @@ def _block(header: Row, below: list[Row], names: Names, aligned: bool, padded: b
     for row in solutions:
         start, at = first, _first_number(row)
         if not aligned:
-            start = _after_the_label(row, header, first)
+            start = _first_value_index(row, header, first)
         elif at and (at in worded or (at > first and not is_value(row.cells[at - 1]) and row.cells[at - 1])):
             start = at if reach(row.cells) - at == named else first  # a merged cell to the left was dropped
         count = len(row.cells) - start
@@ -85,14 +85,14 @@ def _limit_rows(rows: list[Row]) -> dict[int, Heading]:
     for at, label in enumerate(labels):
         if heads_limits(label) or heads_limits((" ".join(label),)):
             limits[rows[at].number] = label
-        if len(label) == 1 and is_both_limits(label[0]):  # merged over two rows, it stands in one of them
+        if len(label) == 1 and is_both_limits(label[0]):  # "Limits" merged over two rows has its text in only one
             beside = [other for other in (at + 1, at - 1) if 0 <= other < len(rows) and not labels[other]]
             limits.update({rows[other].number: () for other in beside[:1]})
     return limits if len(limits) < len(rows) else {}
 
 
-def _after_the_label(row: Row, header: Row, first: int) -> int:
-    """Where the values start among words. A whole number, as in "Case 2", is a label's if no value is then lacking."""
+def _first_value_index(row: Row, header: Row, first: int) -> int:
+    """The index of the row's first value. A whole number, as in "Case 2", joins the label if enough values remain."""
     start, width = _first_number(row), len(header.cells) - first
     spare = len(row.cells) - width
     if spare < start or any(map(is_fraction, row.cells[:spare])):
@@ -101,14 +101,14 @@ def _after_the_label(row: Row, header: Row, first: int) -> int:
 
 
 def _levels(labels: list[list[str]]) -> list[list[str]]:
-    """Labels from loose words. If they repeat, the last word is a level of its own, under the words before it."""
+    """Join each row's words into a label. If labels repeat, split the last word off as a lower heading."""
     if len({tuple(words) for words in labels}) < len(labels):
         return [[" ".join(words[:-1]), *words[-1:]] for words in labels]
     return [[" ".join(words)] for words in labels]
 
 
 def _row_headings(labels: list[list[str]]) -> list[Heading]:
-    """A label that is merged over several rows stands in only one of them."""
+    """Each row's heading. A label merged over several rows has its text in only one, so it is spread to the rest."""
     depth = max(map(len, labels), default=0)
     labels = [[""] * (depth - len(label)) + label for label in labels]
     headings: list[Heading] = [()] * len(labels)

@@ -1,4 +1,8 @@
-"""Finds the table in a sheet: which cells are names, which are values, and which head the solutions."""
+"""Finds the table in a sheet: which cells are names, which are values, and which are the solutions' headings.
+
+Two flags recur in the reader. `aligned` means that a cell's index is its column, which is not so in text split at white
+space. `padded` means that no empty or merged cell was dropped, as in a workbook.
+"""
 
 from orpd_hybrid.audit.reader.in_columns import solutions_in_columns
 from orpd_hybrid.audit.reader.in_rows import is_header, solutions_in_rows
@@ -38,7 +42,7 @@ def _find_table(sheet: Sheet, names: Names) -> Table | None:
 
 
 def _gathered(rows: list[Row]) -> list[Row]:
-    """Text copied from a PDF often has each cell on a line of its own."""
+    """Join lines of numbers to the line before them: text copied from a PDF often has one cell per line."""
     gathered: list[Row] = []
     for row in rows:
         if gathered and all(map(is_number, row.cells)):

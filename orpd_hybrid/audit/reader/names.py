@@ -10,7 +10,7 @@ from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge
 
-_LONGEST = 80
+_LONGEST_LABEL = 80
 _PREFIXES = {
     "vg": "vg|v|vgen|vm|ug|u",
     "t": "t|tap|tc|tr|tp",
@@ -29,7 +29,7 @@ _SUMMARY = re.compile(
     r"|^(?:t?pl|apl|rpl|ql|t?vd|svd|vsi|l|lj|lmax|maxl|cpu|seconds|psave|sd|rank|seed|value|obj|f)(?:mw|mvar|pu|s)?$"
 )
 _REMARK = re.compile(r"\s*(?:[#%*\u2020]|//|(?:notes?|source|table|page|from|exported|generated)\b)", re.I)
-_WORDS_OF_PROSE = 5
+_WORDS_OF_PROSE = 5  # a label with this many words is taken for a note, not for a misspelt name
 
 
 class Name(NamedTuple):
@@ -59,7 +59,7 @@ class Names:
 
     def read(self, label: str) -> Name | None:
         """None if the label does not look like a control's name at all."""
-        if not label or len(label) > _LONGEST or label[0].isdigit():
+        if not label or len(label) > _LONGEST_LABEL or label[0].isdigit():
             return None
         if label not in self._read:
             self._read[label] = self._interpret(label)
@@ -115,8 +115,8 @@ class Names:
 
 
 def is_summary(label: str) -> bool:
-    """A figure that tables print beside the controls, such as the loss."""
-    return _SUMMARY.search(_key(_without_brackets(_plain(label[:_LONGEST]))[0])) is not None
+    """Whether the label names a summary figure that tables print with the controls, such as the loss."""
+    return _SUMMARY.search(_key(_without_brackets(_plain(label[:_LONGEST_LABEL]))[0])) is not None
 
 
 def is_remark(label: str) -> bool:
@@ -124,7 +124,7 @@ def is_remark(label: str) -> bool:
 
 
 def _plain(label: str) -> str:
-    """Without subscripts, invisible characters and LaTeX."""
+    """The label in lower case, with subscripts as plain characters, and without invisible characters or LaTeX."""
     text = unicodedata.normalize("NFKC", label).lower()
     return re.sub(r"\\[a-z]+|[${}*\u200b\ufeff]", "", text).strip(" :=")
 
@@ -145,6 +145,6 @@ def _without_brackets(text: str) -> tuple[str, str, str]:
 
 
 def _key(text: str) -> str:
-    """Letters and numbers only. Two numbers keep a dash between them, so that `VG1 1` never becomes VG11."""
+    """The lookup key: only letters and numbers. Two numbers keep a dash between them, so `VG1 1` is never VG11."""
     words = [(word.lstrip("0") or "0") for word in re.findall(r"[^\W\d_]+|\d+", text.lower())]
     return re.sub(r"(?<=\d) (?=\d)", "-", " ".join(words)).replace(" ", "")

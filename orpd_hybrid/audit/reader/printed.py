@@ -28,7 +28,7 @@ class Printed(NamedTuple):
 
     @property
     def half_digit(self) -> Decimal:
-        """How far the number may be from what was rounded to give it."""
+        """Half a unit in the last printed digit: the largest possible rounding error."""
         return Decimal(5).scaleb(min(int(self.number.as_tuple().exponent), 0) - 1)
 
 
@@ -46,7 +46,7 @@ def is_number(text: str) -> bool:
 
 
 def is_fraction(text: str) -> bool:
-    """Whole numbers also serve to count rows and runs; a number with decimals is data."""
+    """Whether the text is a number other than bare digits. Those may only number a row or a run; this is data."""
     return is_number(text) and not text.isdigit()
 
 
@@ -55,7 +55,7 @@ def is_unit(text: str) -> bool:
 
 
 def plain_unit(text: str) -> str:
-    """One spelling for each unit, and none for the ways to say that there is no unit."""
+    """The unit in its canonical spelling. A placeholder such as "-" gives the empty string."""
     unit = re.sub(r"^in\s|[^\w%]|_", "", text.lower().strip())
     return {"perunit": "pu", "mvars": "mvar"}.get(unit, unit)
 

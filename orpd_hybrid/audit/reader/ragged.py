@@ -1,4 +1,4 @@
-"""Rows that are shorter than the others. Copying a table drops its merged cells, and the rest move to the left."""
+"""Realigns short rows. Copying a table drops its merged cells, which shifts the remaining cells to the left."""
 
 import re
 from collections import defaultdict
@@ -14,7 +14,7 @@ Cells = list[str]
 
 
 def is_value(cell: str) -> bool:
-    """A number, perhaps with a mark on it, or a sign that stands for a missing one."""
+    """Whether the cell is a number, perhaps with a footnote mark, or a placeholder such as "-" or "n/a"."""
     return is_number(cell) or bool(_MARKED.fullmatch(cell) or _PLACEHOLDER.fullmatch(cell))
 
 
@@ -29,44 +29,46 @@ def line_up(
     """Each control's cells in their own columns, or None where that cannot be told.
 
     A full row reaches `width`. `limits` are the columns headed as limits, and `kinds` the kinds of the controls.
-    `padded` says that the file's form keeps empty cells, even where a row does not end in any.
+    `padded` says that the file format keeps empty cells in place, although it may omit those at the end of a row.
     """
     is_full = [reach(cells) >= width for cells in rows]
     full = [cells for cells, whole in zip(rows, is_full, strict=True) if whole]
-    words = {at for at in range(width) if any(row[at] for row in full) and not any(is_number(row[at]) for row in full)}
+    text_columns = {
+        at for at in range(width) if any(row[at] for row in full) and not any(is_number(row[at]) for row in full)
+    }
     of_kind: dict[object, list[Cells]] = defaultdict(list)
     for cells, kind in zip(rows, kinds, strict=True):
         of_kind[kind].append(cells)
-    judges = {kind: _Kind(cells, width, limits - words, words) for kind, cells in of_kind.items()}
+    aligners = {kind: _RowAligner(cells, width, limits - text_columns, text_columns) for kind, cells in of_kind.items()}
     return [
-        cells if whole else judges[kind].place(cells, padded or len(cells) >= width)
+        cells if whole else aligners[kind].place(cells, padded or len(cells) >= width)
         for cells, kind, whole in zip(rows, kinds, is_full, strict=True)
     ]
 
 
-class _Kind:
-    """The rows of one kind of control, which are those that share merged cells."""
+class _RowAligner:
+    """Aligns the rows of one kind of control. Only rows of the same kind share merged cells."""
 
-    def __init__(self, rows: list[Cells], width: int, limits: set[int], words: set[int]) -> None:
-        self.width, self.limits, self.words = width, limits, words
+    def __init__(self, rows: list[Cells], width: int, limits: set[int], text_columns: set[int]) -> None:
+        self.width, self.limits, self.text_columns = width, limits, text_columns
         stated = [tuple(row[at] for at in sorted(limits)) if reach(row) >= width else None for row in rows]
         self.stated = {each for each in stated if each is not None}
         self.repeats_limits = any(one and all(one) and one == other for one, other in pairwise(stated))
         self.mostly_short = 0 < len(rows) - stated.count(None) <= stated.count(None)
 
     def place(self, cells: Cells, padded: bool) -> Cells | None:
-        length, mergeable = reach(cells), self.limits | self.words
+        length, mergeable = reach(cells), self.limits | self.text_columns
         if not length or "" in cells[:length]:
             return cells  # a row with a gap in it has kept its empty cells
-        in_place = not any(is_number(cells[at]) for at in self.words if at < length)
+        in_place = not any(is_number(cells[at]) for at in self.text_columns if at < length)
         if in_place and mergeable >= set(range(length, self.width)) and min(self.limits, default=length) >= length:
             return cells  # only limits are missing, and they come last
-        for dropped in (mergeable, self.limits, self.words):
+        for dropped in (mergeable, self.limits, self.text_columns):
             if length + len(dropped) == self.width and self._may_lack(cells, dropped):
                 rest = iter(cells)
                 moved = ["" if at in dropped else next(rest) for at in range(self.width)]
                 has_values = all(is_value(moved[at]) for at in range(self.width) if at not in mergeable)
-                if has_values and not any(is_number(moved[at]) for at in self.words):
+                if has_values and not any(is_number(moved[at]) for at in self.text_columns):
                     return [*moved, *rest]
         return cells if padded and in_place and (self.repeats_limits or not self._looks_merged()) else None
 
@@ -74,7 +76,10 @@ class _Kind:
         return self.mostly_short or bool(self.limits and self.stated)
 
     def _may_lack(self, cells: Cells, dropped: set[int]) -> bool:
-        """A short row may as well have its limits and lack some values. The other rows must speak against that."""
+        """Whether a short row can be taken to lack the `dropped` columns.
+
+        It might instead have its limits and lack some values, so the full rows must give evidence against that.
+        """
         if not dropped & self.limits:
             return True
         own = tuple(cells[at] for at in sorted(self.limits) if at < len(cells))

@@ -54,7 +54,7 @@ class Sheet(NamedTuple):
 
 
 def text_sheet(path: Path, text: str, names: Names) -> Sheet:
-    """Split by whichever delimiter brings out the most controls."""
+    """Split the text into cells, with the delimiter under which the most control names are recognised."""
 
     def merit(delimiter: str) -> tuple[int, bool]:
         rows = list(_split(text[:_SAMPLE_CHARACTERS], delimiter, names))
@@ -64,16 +64,16 @@ def text_sheet(path: Path, text: str, names: Names) -> Sheet:
     text = _without_markup(text, names)
     delimiter = max((each for each in _DELIMITERS if each in text or each == SPACES), key=merit)
     if delimiter == SPACES:  # counted first, since finding the names among the words is slow
-        _require_few(path, len(text.split()))
-    rows = _filled(path, _split(text, delimiter, names))
+        _check_cell_count(path, len(text.split()))
+    rows = _non_blank(path, _split(text, delimiter, names))
     widths = {len(row.cells) for row in rows if any(map(names.is_control, row.cells))}
     if delimiter == "\t" and len(widths) > 1 and all(sum(map(bool, row.cells)) <= 2 for row in rows):
-        rows = [Row(row.number, list(filter(None, row.cells))) for row in rows]  # tabs that only line the values up
+        rows = [Row(row.number, list(filter(None, row.cells))) for row in rows]  # these tabs are only indentation
     return Sheet("", rows, delimiter)
 
 
 def _without_markup(text: str, names: Names) -> str:
-    """A LaTeX cell that spans several columns is written out in each."""
+    """Strip LaTeX rules and emphasis. The text of a cell that spans several columns is repeated in each."""
 
     def spanned(found: re.Match[str]) -> str:
         start, end = found.span()
@@ -103,7 +103,7 @@ def _split(text: str, delimiter: str, names: Names) -> Iterator[Row]:
 
 
 def _bare(cell: str) -> str:
-    """Without the marks with which spreadsheets keep a cell as text."""
+    """The cell without extra white space, or the quotes and `="` with which spreadsheets mark it as text."""
     return " ".join(cell.split()).removeprefix('="').strip("\"'\ufeff")
 
 
@@ -140,21 +140,21 @@ def _words_in_name(words: list[str], names: Names) -> int:
 
 
 def _ends_in_a_range(label: str) -> bool:
-    """As "QC10 [0, 5]" does. In "T [6, 9]" the brackets are part of the name."""
+    """True for "QC10 [0, 5]". False for "T [6, 9]", where the brackets are part of the name."""
     return (found := _RANGE.search(label)) is not None and any(map(str.isdigit, label[: found.start()]))
 
 
-def _filled(path: Path, rows: Iterable[Row]) -> list[Row]:
+def _non_blank(path: Path, rows: Iterable[Row]) -> list[Row]:
     kept, count = [], 0
     for row in rows:
         count += max(len(row.cells), 1)
-        _require_few(path, count)
+        _check_cell_count(path, count)
         if any(row.cells) and not (len(row.cells) > 1 and all(map(_MARKDOWN_RULE.fullmatch, row.cells))):
             kept.append(row)
     return kept
 
 
-def _require_few(path: Path, cells: int) -> None:
+def _check_cell_count(path: Path, cells: int) -> None:
     if cells > MOST_CELLS:
         raise InputError(f"{path}: more than {MOST_CELLS:,} cells. Copy the solution into a file of its own.")
 
@@ -166,7 +166,7 @@ def workbook_sheets(path: Path, data: bytes, names: Names) -> list[Sheet]:
         for title in book.titles:
             lines = list(book.lines(title))
             faults += [fault for line in lines for fault in line.faults.values()]
-            rows = _filled(path, (Row(line.number, [_shown(cell) for cell in line.cells]) for line in lines))
+            rows = _non_blank(path, (Row(line.number, [_cell_text(cell) for cell in line.cells]) for line in lines))
             _unmerge(path, rows, book.merged(title), names)
             sheets.append(Sheet(title, rows))
     refuse_if_any(str(path), faults)
@@ -182,14 +182,14 @@ def _unmerge(path: Path, rows: list[Row], ranges: list[tuple[int, int, int, int]
         if not text or names.read(text) or sum(map(bool, covered[0].cells)) == 1:
             continue
         right = min(right, width)
-        _require_few(path, count := count + len(covered) * right)
+        _check_cell_count(path, count := count + len(covered) * right)
         for row in covered:
             row.cells.extend([""] * (right - len(row.cells)))
             row.cells[left - 1 : right] = [text] * (right - left + 1)
 
 
-def _shown(cell: Any) -> str:
-    """The whole stored value, with the trailing zeros that its number format shows."""
+def _cell_text(cell: Any) -> str:
+    """The cell's stored value as text, unrounded, with any trailing zeros that its number format shows."""
     if cell.value is None:
         return ""
     if isinstance(cell.value, bool) or not isinstance(cell.value, int | float):

@@ -53,7 +53,7 @@ def read_solution(
 
 
 def _built_in(problem: Problem, name: str) -> Path:
-    """The file for this study's network, which is known by its generators."""
+    """The published solutions for this study's network, which is recognised by its generator buses."""
     controls = problem.system.controls
     generators = {controls.names[index] for index in controls.of_kind(Kind.VOLTAGE)}
     paths = sorted((Path(str(resources.files("orpd_cases"))) / "published").glob(f"{name}-*.csv"))
@@ -74,8 +74,8 @@ def _from_file(
             raise InputError(f"{source}: this is {what}.")
     if data.startswith(b"PK\x03\x04"):
         return _from_sheets(problem, names, workbook_sheets(path, data, names), column, source)
-    text, doubt = plain_text(data, source, encoding)
-    doubt = doubt and f"{doubt} If the guess is wrong, name the encoding with --encoding."
+    text, encoding_notice = plain_text(data, source, encoding)
+    encoding_notice = encoding_notice and f"{encoding_notice} If the guess is wrong, name the encoding with --encoding."
     try:
         if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
             _refuse_column(column, source)
@@ -83,8 +83,8 @@ def _from_file(
         else:
             solution = _from_sheets(problem, names, [text_sheet(path, text, names)], column, source)
     except InputError as error:
-        raise InputError(f"{error}\n{doubt}".rstrip()) from None
-    return replace(solution, notices=(*filter(None, [doubt]), *solution.notices))
+        raise InputError(f"{error}\n{encoding_notice}".rstrip()) from None
+    return replace(solution, notices=(*filter(None, [encoding_notice]), *solution.notices))
 
 
 def _from_sheets(
@@ -103,7 +103,7 @@ def _from_sheets(
         for title, table in tables
         for at, heading in enumerate(table.headings)
     ]
-    if len(tables) == 1:  # no choice of a solution would mend these, and they may be why a heading is not found
+    if len(tables) == 1:  # layout faults come first: they affect every solution, and may hide the wanted heading
         refuse_if_any(source, _faults_of_layout(tables[0][1], names))
     chosen = _choose([heading for heading, _, _ in choices], column, source)
     heading, table, at = choices[chosen]
@@ -119,6 +119,7 @@ def _faults_of_layout(table: Table, names: Names) -> list[str]:
 
 
 def _refuse_split_decimals(table: Table, names: Names, source: str) -> None:
+    """Refuse a comma-separated file with only whole numbers: its decimal commas were probably read as delimiters."""
     entries = [entry for entry in table.entries if names.is_control(entry.label)]
     cells = [cell for entry in entries for cell in entry.cells if is_number(cell)]
     if len(table.headings) > 1 and not any(mark in cell for cell in cells for mark in ".,"):
@@ -212,7 +213,7 @@ def _from_pairs(problem: Problem, names: Names, pairs: Pairs, source: str) -> So
         for key, ours in (("study", problem.name), ("objective", problem.objective))
         if document.get(key, ours) != ours
     ]
-    is_result = "format" in document and "method" in document  # whose controls were never rounded
+    is_result = "format" in document and "method" in document  # a result's controls are at full precision
     half_digit = np.zeros(len(problem.names)) if is_result else solution.half_digit
     return replace(solution, half_digit=half_digit, notices=(*solution.notices, *notices))
 

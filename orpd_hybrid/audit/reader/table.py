@@ -16,13 +16,13 @@ class Entry:
     label: str
     place: str
     cells: list[str]
-    unit: str = ""  # from a cell of its own
-    fault: str = ""
+    unit: str = ""  # if the unit is given in a separate cell
+    fault: str = ""  # why the entry cannot be read, if it cannot
 
 
 @dataclass(frozen=True)
 class Table:
-    headings: list[Heading]  # one a solution; empty where it has none
+    headings: list[Heading]  # one per solution; empty for a solution with no heading
     entries: list[Entry]
     units: set[str] = field(default_factory=set)  # those that the title, the headings and the notes mention
     faults: tuple[str, ...] = ()
@@ -30,10 +30,12 @@ class Table:
 
 
 def units_around(rows: list[Row], names: Names) -> set[str]:
+    """The units mentioned in the title, the headings and the notes."""
     labels = (cell for row in rows if not any(map(is_fraction, row.cells)) for cell in row.cells)
     return units_in(" ".join(label for label in labels if not names.read(label)))
 
 
 def about_limits(skipped: list[Heading]) -> tuple[str, ...]:
+    """The notice for columns or rows that were skipped because they hold limits."""
     listed = abridge(dict.fromkeys(" ".join(heading) for heading in skipped))
-    return (f"Skipped, as limits and no solutions: {listed}. The study's own limits apply.",) if skipped else ()
+    return (f"Skipped as limits, not solutions: {listed}. The study's own limits apply.",) if skipped else ()

@@ -22,12 +22,12 @@ _THOUSANDS = re.compile(r"\W?[1-9]\d{0,2},\d{3}")
 class Solution:
     source: str  # where it is from, for people to read
     values: Floats  # in the order and the units of the problem's controls
-    half_digit: Floats  # half the last digit of the longest number of each control's kind; zero at full precision
+    half_digit: Floats  # rounding error, by the most precise value of each kind of control; zero at full precision
     notices: tuple[str, ...] = ()
 
 
 def read_values(system: System, names: Names, table: Table, column: int, source: str) -> Solution:
-    """Refuses with every fault at once."""
+    """Read one solution of the table. All its faults are reported together, in one InputError."""
     reader = _Reader(system, names, any("." in entry.cells[column] for entry in table.entries))
     for entry in table.entries:
         reader.take(entry, entry.cells[column])
@@ -37,7 +37,7 @@ def read_values(system: System, names: Names, table: Table, column: int, source:
         )
     refuse_if_any(source, [*table.faults, *reader.findings])
     if reader.skipped:
-        reader.notices.append(f"Skipped, as no controls: {abridge(reader.skipped)}. To test a figure, use --claim.")
+        reader.notices.append(f"Skipped as not controls: {abridge(reader.skipped)}. To test a figure, use --claim.")
     reader.settle_units(units_in(" ".join(table.headings[column])), table.units)
 
     values, half_digit = np.empty((2, len(system.controls)))
@@ -78,7 +78,7 @@ class _Reader:
                 self.findings.append(f"{here}: {fault}")
 
     def _take_value(self, index: int, cell: str, units: set[str]) -> str:
-        """The fault, if there is one."""
+        """Store the control's value. Return an error message, or "" if there is no error."""
         if (printed := read_number(cell)) is None:
             return _no_number(cell)
         if self.has_decimal_points and _THOUSANDS.fullmatch(cell):
@@ -90,7 +90,7 @@ class _Reader:
         return ""
 
     def scales(self, index: int) -> dict[str, Decimal]:
-        """From each unit that this control may be given in, to its own."""
+        """The factor from each unit that this control may be given in to the control's own unit."""
         own = plain_unit(self.controls[index].unit)
         scales = {"": Decimal(1), own: Decimal(1)}
         if own == "mvar":
@@ -100,7 +100,7 @@ class _Reader:
         return scales
 
     def settle_units(self, in_heading: set[str], in_sheet: set[str]) -> None:
-        """Tables often mark only their first shunt, or only a heading. Whatever is inferred from that is said."""
+        """Infer the unit of unmarked shunts, with a notice. Tables often mark only the first shunt, or a heading."""
         reactive = [index for index in self.printed if plain_unit(self.controls[index].unit) == "mvar"]
         marked = {self.printed[index].unit for index in reactive} - {""}
         if converted := [self.controls.names[index] for index in reactive if self.printed[index].unit == "pu"]:
@@ -110,7 +110,7 @@ class _Reader:
         nearby = (marked or in_heading or in_sheet) & {"pu", "mvar", "kvar"}
         if not largest or nearby == {"mvar"}:
             return
-        # On a logarithmic scale, which reading is nearer to the size of the ranges?
+        # `small`: read as p.u., the values are closer to the size of their ranges than as Mvar, on a log scale.
         size_mvar = max(abs(self.controls.lower[bare]).max(), abs(self.controls.upper[bare]).max())
         small = largest < size_mvar / math.sqrt(self.base_mva)
         listed = abridge(self.controls.names[index] for index in bare)
