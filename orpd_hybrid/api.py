@@ -1,4 +1,4 @@
-"""The public functions that span the top layers: a campaign is run, and then its report is written."""
+"""`compare` and `rebuild`. They need both the campaign and the report layer, so they sit above the two."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -47,7 +47,7 @@ def compare(
 
     `evaluations` is each search's budget, by default the study's. `repair` and `polish` apply to every search.
     `bound` adds a proven lower bound for each problem. With `out`, runs are stored in that folder as they finish,
-    the same call resumes, and the report is written there. `jobs` counts local processes, by default up to one a
+    the same call resumes, and the report is written there. `jobs` counts local processes, by default up to one per
     core; `scheduler` is the address of a Dask scheduler to use instead.
     """
     listed, chosen = named_problems(problems), choose_all(methods, repair, polish)
@@ -74,7 +74,7 @@ def compare(
     with ExitStack() as stack:
         cluster = stack.enter_context(closing(Cluster(scheduler, lambda step: say(step, None)))) if scheduler else None
         store = None if out is None else stack.enter_context(opened(Path(out), experiment))
-        campaign, notices = store.campaign if store else Campaign(experiment), _damage(store)
+        campaign, notices = store.campaign if store else Campaign(experiment), _damage_notices(store)
         schedule = Schedule(campaign, listed, chosen)
         if kept := experiment.size - schedule.runs_left:
             notices.append(f"{out} already held {kept} of the {experiment.size} runs.")
@@ -84,14 +84,14 @@ def compare(
                 raise InputError(f"{refusal} Make it of parts that can be pickled, or run it without a scheduler.")
         workers = cluster or stack.enter_context(closing(local_workers(schedule, jobs, notices)))
 
-        def keep(entry: RunsEntry | ValueEntry) -> None:
+        def record(entry: RunsEntry | ValueEntry) -> None:
             campaign.add(entry)
             if store:
                 store.append(entry)
 
         if store:
             store.rewrite_sheets(skip_failed=True)
-        schedule.work(workers, bound, keep, say)
+        schedule.work(workers, bound, record, say)
         if store:
             say("report", None)
             notices += store.rewrite_sheets()
@@ -105,11 +105,11 @@ def rebuild(folder: Path) -> Comparison:
     """Make every result file again from the journal, with no network and no solver."""
     with opened(folder) as store:
         problems = len(store.campaign.experiment.problems)
-        comparison, unwritten = Comparison(store.campaign, _damage(store)), store.rewrite_sheets()
+        comparison, write_errors = Comparison(store.campaign, _damage_notices(store)), store.rewrite_sheets()
         with closing(Processes(min(problems, thread_count())) if problems > 4 else Workers()) as workers:
             _publish(store, comparison, workers)
-        if unwritten:
-            raise InputError("\n".join(unwritten))
+        if write_errors:
+            raise InputError("\n".join(write_errors))
         return comparison
 
 
@@ -120,7 +120,7 @@ def _publish(store: Store, comparison: Comparison, workers: Workers) -> None:
         publish(store.campaign, comparison, store.folder, workers)
 
 
-def _damage(store: Store | None) -> list[str]:
+def _damage_notices(store: Store | None) -> list[str]:
     if store and store.damaged_lines:
         return [f"{store.folder / JOURNAL}: {store.damaged_lines} damaged line(s) were left out."]
     return []

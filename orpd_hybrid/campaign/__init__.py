@@ -1,1 +1,1 @@
-"""Many runs: what they are, where they run, how they are stored, and their statistics."""
+"""Campaigns, the many runs of a comparison: their plan, execution, storage and statistics."""

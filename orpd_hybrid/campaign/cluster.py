@@ -1,4 +1,4 @@
-"""Tasks on a Dask cluster, whose machines must all have this Python and this release."""
+"""Runs tasks on a Dask cluster. Every machine must have the caller's Python version and orpd-hybrid release."""
 
 import pickle
 import platform
@@ -16,7 +16,7 @@ from orpd_hybrid.errors import InputError
 
 _CONNECT_SECONDS = 10
 
-# These checks travel as text for `eval`, with library functions, which are pickled by name. A function of this package
+# The checks are sent as text for `eval`, with library functions, which are pickled by name. A function of this package
 # cannot be loaded where the package is missing, and one sent as bytecode can crash another version of Python.
 _INSTALLED = "'.'.join(python()[:2]), next((each.version for each in distributions(name='orpd-hybrid')), None)"
 _CHECKED_TASK = f"get_worker().address, (found := ({_INSTALLED})), loads(task)() if found == wanted else None"
@@ -34,7 +34,7 @@ class Cluster(Pool):
         except ImportError:
             raise InputError("A scheduler needs Dask. Install it: pip install distributed") from None
         self._address, self._say, self._deaths = address, say, (KilledWorker,)
-        self._ours: Installed = eval(_INSTALLED, dict(_FUNCTIONS))
+        self._local_versions: Installed = eval(_INSTALLED, dict(_FUNCTIONS))
         try:
             self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, RuntimeError) as error:
@@ -56,12 +56,12 @@ class Cluster(Pool):
         from distributed import get_worker
 
         packed = cloudpickle.dumps(partial(on_one_thread, task))
-        names = {**_FUNCTIONS, "get_worker": get_worker, "wanted": self._ours, "task": packed}
+        names = {**_FUNCTIONS, "get_worker": get_worker, "wanted": self._local_versions, "task": packed}
         return self._executor.submit(partial(eval, _CHECKED_TASK, names))
 
     def _result(self, future: Future[Any]) -> Any:
         worker, installed, result = future.result()
-        self._require_ours(worker, "worker", installed)
+        self._require_same_versions(worker, "worker", installed)
         return result
 
     def _while_waiting(self) -> None:
@@ -87,16 +87,16 @@ class Cluster(Pool):
             ) from None
 
     def require_the_same_release(self) -> None:
-        """And the same Python, of the scheduler and of the workers that have joined so far."""
+        """Check the Python version and the release on the scheduler, and on the workers that have joined so far."""
         with self._connected():
             scheduler = self._client.run_on_scheduler(eval, _INSTALLED, _FUNCTIONS)
             workers = self._client.run(eval, _INSTALLED, _FUNCTIONS, on_error="return")
-        self._require_ours(self._address, "scheduler", scheduler)
+        self._require_same_versions(self._address, "scheduler", scheduler)
         for worker, installed in workers.items():
-            self._require_ours(worker, "worker", installed)
+            self._require_same_versions(worker, "worker", installed)
 
-    def _require_ours(self, address: str, role: str, theirs: Installed | Exception) -> None:
-        python, release = self._ours
+    def _require_same_versions(self, address: str, role: str, theirs: Installed | Exception) -> None:
+        python, release = self._local_versions
         if isinstance(theirs, Exception):
             cause = f"did not say what it has installed ({type(theirs).__name__}: {theirs})"
         elif theirs[0] != python:

@@ -22,12 +22,12 @@ class Comparison:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """One row a study, objective and method. Values and gaps are over the feasible runs only."""
+        """One row per study, objective and method. Values and gaps are over the feasible runs only."""
         return statistics.summary(self._campaign)
 
     @cached_property
     def runs(self) -> pd.DataFrame:
-        """One row a run. `error` says why a run failed, and is otherwise empty."""
+        """One row per run. `error` says why a run failed, and is otherwise empty."""
         rows = [
             (*row, run.error)
             for entry in self._campaign.entries()
@@ -38,13 +38,13 @@ class Comparison:
 
     @cached_property
     def controls(self) -> pd.DataFrame:
-        """Each run's answer, one row a control."""
+        """Each run's answer, one row per control."""
         rows = [row for entry in self._campaign.entries() for row in control_rows(self._campaign, entry)]
         return pd.DataFrame(rows, columns=list(CONTROL_COLUMNS))
 
     @cached_property
     def times(self) -> pd.DataFrame:
-        """Mean evaluations and seconds a run, and the time relative to ICOA's."""
+        """Mean evaluations and seconds per run, and the time relative to ICOA's."""
         return statistics.times(self._campaign)
 
     @cached_property
@@ -84,7 +84,7 @@ class Comparison:
 
 
 def caveats(campaign: Campaign) -> Iterator[str]:
-    """What a reader of the results has to know."""
+    """Notices about the results: unfinished or failed runs, mixed environments, and notes on references and bounds."""
     experiment = campaign.experiment
     if len(campaign) < experiment.size:
         yield f"Only {len(campaign)} of {experiment.size} runs are finished. Repeat the comparison to resume it."

@@ -15,13 +15,13 @@ import numpy as np
 
 from orpd_hybrid.core.fingerprint import digest
 
-_MOST_DEPTH = 8
-_LOGGING = {"append", "extend", "insert"}
+_MOST_DEPTH = 8  # levels of references that are followed: deeper sees more edits, but takes longer
+_LOGGING = {"append", "extend", "insert"}  # a function that calls these may use an outer list as a log
 
 
 def optimiser_fingerprint(optimiser: object) -> str:
-    """Of its code and its plain settings, and those of the user's other functions that it calls by name."""
-    return digest(_behaviour(optimiser, set(), 0, given=True))
+    """A digest of the optimiser's code and plain settings, and those of the user's functions that it calls by name."""
+    return digest(_tokens(optimiser, set(), 0, given=True))
 
 
 def is_installed(module_name: str) -> bool:
@@ -34,18 +34,22 @@ def is_installed(module_name: str) -> bool:
     return ours or path.startswith(homes) or "site-packages" in path
 
 
-def _behaviour(value: Any, seen: set[int], depth: int, given: bool = False) -> Iterator[str]:
-    """A list counts only if it was `given` as a setting. Elsewhere it may be a log."""
+def _tokens(value: Any, seen: set[int], depth: int, given: bool = False) -> Iterator[str]:
+    """Yield the strings that go into the digest of `value`.
+
+    A list counts only if it was `given` as a setting. Any other list may be a log, which changes from run to run.
+    """
     if value is None or isinstance(value, str | bytes | Number):
         yield repr(value)
     elif isinstance(value, frozenset):
         yield from sorted(map(repr, value))
     elif id(value) not in seen and depth < _MOST_DEPTH:
         for part, part_is_given in _parts(value, given):
-            yield from _behaviour(part, seen | {id(value)}, depth + 1, part_is_given)
+            yield from _tokens(part, seen | {id(value)}, depth + 1, part_is_given)
 
 
 def _parts(value: Any, given: bool) -> list[tuple[Any, bool]]:
+    """The values that `value` is made of, each with whether it counts as a given setting."""
     if isinstance(value, tuple) or (given and isinstance(value, list)):
         return [(item, given) for item in value]
     if isinstance(value, dict):
@@ -72,7 +76,7 @@ def _parts(value: Any, given: bool) -> list[tuple[Any, bool]]:
 
 
 def _read_from_outside(function: FunctionType) -> list[tuple[Any, bool]]:
-    """The globals and enclosing variables that it reads and never assigns."""
+    """The globals and closure variables that the function reads and never assigns."""
     codes, names, assigned, attributes, stored = [function.__code__], {}, set(), set(), set()
     for code in codes:
         codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
@@ -95,7 +99,10 @@ def _read_from_outside(function: FunctionType) -> list[tuple[Any, bool]]:
 
 
 def _settings(value: Any, attributes: set[str], stored: set[str]) -> Any:
-    """Of one of the user's objects or modules, the attributes that are read by name; if none is, all of an object's."""
+    """Reduce a user's object or module to the attributes that the function reads by name and does not assign.
+
+    If it names none of an object's attributes, all count. Other values are returned unchanged.
+    """
     is_module, kind = isinstance(value, ModuleType), type(value)
     is_plain = isinstance(value, argparse.Namespace | SimpleNamespace)
     is_users = not is_installed(value.__name__ if is_module else kind.__module__)

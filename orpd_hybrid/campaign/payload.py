@@ -1,4 +1,4 @@
-"""Problems and methods on their way to workers, which share no disk with the caller."""
+"""Pickles problems and methods for the workers, which share no disk with the caller."""
 
 import hashlib
 import pickle
@@ -11,15 +11,15 @@ import cloudpickle
 from orpd_hybrid.campaign.fingerprint import is_installed
 
 T = TypeVar("T")
-_MOST_KEPT = 3
-_kept: dict[bytes, Any] = {}  # in a worker: its latest problems, with their compiled models
+_MOST_KEPT = 3  # trades a worker's memory against building a problem's model again
+_kept: dict[bytes, Any] = {}  # a worker's LRU cache of problems, with their compiled models
 
 
 class Payload(Generic[T]):
-    """Packed once however many tasks carry it, and not at all if it stays in this process."""
+    """Content that is pickled once however many tasks carry it, and not at all if it stays in this process."""
 
     def __init__(self, content: T, code: object = None, keep: bool = False) -> None:
-        """If `code` is from a module of the user's own, that travels too. With `keep`, workers unpack it once."""
+        """If `code` is from a user's module, that module is pickled by value. With `keep`, workers cache `content`."""
         self._content: T | None = content
         self._code, self._keep = code, keep
 

@@ -1,4 +1,4 @@
-"""Checks a campaign's arguments, and chooses where its runs are made."""
+"""Checks a campaign's arguments, and chooses where its runs are executed."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -18,7 +18,7 @@ MOST_RUNS = 200_000  # in all
 MOST_JOBS = 1024
 _MOST_METHODS = 100
 _MOST_SEED = 2**62
-_SECONDS_A_PROCESS = 3  # the work that makes one more process worth starting
+_SECONDS_PER_PROCESS = 3  # estimated seconds of work that justify starting one more process
 
 
 def named_problems(given: Any) -> list[Problem]:
@@ -96,7 +96,7 @@ def local_workers(schedule: Schedule, jobs: int | None, notices: list[str]) -> W
     from loky import cpu_count
 
     if jobs is None:
-        jobs = min(cpu_count(), int(schedule.seconds_left / _SECONDS_A_PROCESS))
+        jobs = min(cpu_count(), int(schedule.seconds_left / _SECONDS_PER_PROCESS))
     if (jobs := min(jobs, schedule.runs_left)) <= 1:
         return Workers()
     if refusal := why_not_picklable(schedule):

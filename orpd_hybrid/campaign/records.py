@@ -1,4 +1,4 @@
-"""What a campaign is and what it has found: all that its tables and its report are made from."""
+"""The stored records of a campaign: its experiment and its results. The tables and the report need nothing else."""
 
 import dataclasses
 import math
@@ -37,9 +37,9 @@ class ProblemRecord(BaseModel):
     lower: list[float]
     upper: list[float]
     envelope: Envelope
-    before: Profile | None
+    before: Profile | None  # at the network's own settings
     notices: list[str]
-    corrections: list[str] = []  # as of a System
+    corrections: list[str] = []  # see System.corrections
 
     @classmethod
     def of(cls, problem: Problem, evaluations: int | None) -> "ProblemRecord":
@@ -69,7 +69,7 @@ class ProblemRecord(BaseModel):
 class MethodRecord(BaseModel):
     label: str
     name: str  # empty for a user's optimiser
-    settings: str  # as it would be written, with every option
+    settings: str  # in the syntax of --methods, with every option
 
     @classmethod
     def of(cls, method: Method) -> "MethodRecord":
@@ -98,7 +98,7 @@ class Experiment(BaseModel):
         return len(self.problems) * len(self.methods) * self.runs
 
     def differences(self, new: "Experiment") -> Iterator[str]:
-        """In words, what makes `new` another experiment than this one."""
+        """Describe each way in which `new` ("here") differs from this stored experiment ("there")."""
 
         def differs(what: str, there: object, here: object) -> Iterator[str]:
             if there != here:
@@ -134,13 +134,13 @@ class RunRecord(BaseModel):
     excess_pu: float | None = None
     controls: list[float] = []
     curve: Numbers = []  # the search's best feasible objective after each hundredth of its budget
-    profile: Profile | None = None  # kept for the best run of each batch, and so for the best of all
+    profile: Profile | None = None  # kept only for the best run of each task, which includes the overall best
     unenforced: str = ""  # in words, the broken limits that the study does not enforce
     error: str = ""
 
     @property
     def standing(self) -> tuple[float, float, int]:
-        """Lower is better: feasible first, else least violating."""
+        """A sort key, lower is better: feasible runs by value, then the others by their excess over the limits."""
         if self.value is None or self.excess_pu is None:
             return math.inf, math.inf, self.seed
         return self.excess_pu, self.value, self.seed
@@ -166,7 +166,7 @@ Entry = Annotated[RunsEntry | ValueEntry, Field(discriminator="kind")]
 
 @dataclass
 class Campaign:
-    """Problems and methods go by their places in the experiment. A later entry replaces an earlier one."""
+    """The results so far, by index of problem and method in the experiment. A later entry replaces an earlier one."""
 
     experiment: Experiment
     references: dict[int, ValueEntry] = field(default_factory=dict)
@@ -191,7 +191,7 @@ class Campaign:
             yield RunsEntry(problem=problem, method=method, runs=self.runs(problem, method))
 
     def best_runs(self, problem: int) -> dict[str, RunRecord]:
-        """By label, for each method that has an answer."""
+        """The best run of each method that has an answer, by the method's label."""
         answered = {
             method.label: [run for run in self.runs(problem, index) if run.value is not None]
             for index, method in enumerate(self.experiment.methods)
@@ -206,7 +206,7 @@ class Campaign:
         return self.references[problem].value if problem in self.references else None
 
     def bound(self, problem: int) -> float | None:
-        """None too if a run contradicts it."""
+        """The proven lower bound. None if there is none, or if a feasible run lies below it."""
         return self.bounds[problem].value if problem in self.bounds and not self.contradicts_bound(problem) else None
 
     def contradicts_bound(self, problem: int) -> bool:
@@ -220,7 +220,7 @@ class Campaign:
 
 @cache
 def environment() -> dict[str, str]:
-    """What results depend on, apart from the experiment."""
+    """The library versions and the processor: what results depend on apart from the experiment."""
     processor, details = platform.machine(), Path("/proc/cpuinfo")
     lines = details.read_text(errors="replace").splitlines() if details.exists() else []
     model = next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), None)

@@ -1,4 +1,4 @@
-"""Works through whatever a campaign still lacks."""
+"""Splits a campaign's missing runs, references and bounds into tasks, and runs them."""
 
 import copy
 import math
@@ -13,13 +13,13 @@ from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.spec import Method
 from orpd_hybrid.problem import Problem
 
-MOST_RUNS_IN_LOCKSTEP = 25
-_SECONDS_A_TASK = 10  # about the most work that an interruption may cost a worker
+MOST_RUNS_IN_LOCKSTEP = 25  # runs that share batches of power flows: more saves overhead, but gives fewer tasks
+_SECONDS_PER_TASK = 10  # longer tasks have less overhead, but an interruption loses more work
 _DIED = "its worker process died, which usually means a crash in compiled code or too little memory."
 
 
 def rough_seconds(problem: Problem, method: Method, budget: int) -> float:
-    """One run's cost, to size tasks and to tell whether processes are worth starting. No result depends on it."""
+    """Estimate one run's time, to size tasks and to choose the number of processes. No result depends on it."""
     nodes = len(problem.system.grid)
     verdict, ipopt = 0.02 + 3e-5 * nodes, 1e-3 * nodes
     if method.is_search:
@@ -31,7 +31,7 @@ def rough_seconds(problem: Problem, method: Method, budget: int) -> float:
 class Schedule:
     def __init__(self, campaign: Campaign, problems: Sequence[Problem], methods: Sequence[Method]) -> None:
         if not all(method.is_search for method in methods):
-            problems = [copy.copy(problem) for problem in problems]  # with no reference yet, so that it can be timed
+            problems = [copy.copy(problem) for problem in problems]  # a copy has no cached reference, so it is timed
         self._campaign, self._problems, self._methods = campaign, problems, methods
         self._problem_payloads = [Payload(problem, keep=True) for problem in problems]
         self.method_payloads = [Payload(method, code=method.optimiser) for method in methods]
@@ -72,7 +72,7 @@ class Schedule:
         unknown = [(index, payload) for index, payload in payloads if campaign.reference(index) is None]
         find("references", [ValueTask(index, payload, "reference", find_reference) for index, payload in unknown])
         self._run(workers, keep, progress)
-        find("references", [task for index, payload in payloads if (task := self._lowering(index, payload))])
+        find("references", [task for index, payload in payloads if (task := self._restart_task(index, payload))])
         unknown = [(index, payload) for index, payload in payloads if bound and campaign.bound(index) is None]
         find("bounds", [ValueTask(index, payload, "bound", find_bound) for index, payload in unknown])
 
@@ -96,7 +96,7 @@ class Schedule:
             most = min(
                 1 if self._methods[method].optimiser or self._methods[method].name == "hybrid" else math.inf,
                 MOST_RUNS_IN_LOCKSTEP,
-                _SECONDS_A_TASK / self._rough_seconds(problem, method),
+                _SECONDS_PER_TASK / self._rough_seconds(problem, method),
                 math.ceil(self.runs_left / workers),
             )
             count = math.ceil(len(seeds) / max(1, int(most)))
@@ -107,7 +107,8 @@ class Schedule:
                 tasks.append(RunsTask((problem, method), *payloads, tuple(share), budget))
         return tasks
 
-    def _lowering(self, index: int, payload: Payload[Problem]) -> ValueTask | None:
+    def _restart_task(self, index: int, payload: Payload[Problem]) -> ValueTask | None:
+        """A task that restarts Ipopt from the best run, if that run beats the reference or there is no reference."""
         best, known = self._campaign.best_feasible(index), self._campaign.reference(index)
         if best is None or best.value is None or (known is not None and best.value >= known * (1 - 1e-5)):
             return None

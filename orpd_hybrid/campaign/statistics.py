@@ -35,7 +35,7 @@ def summary(campaign: Campaign) -> pd.DataFrame:
         best, mean, worst, std, success = None, None, None, None, 100 * len(values) / len(runs)
         if len(values):
             best, worst = values.min(), values.max()
-            above = values - best  # so that equal values have that mean, and no deviation, exactly
+            above = values - best  # shifted, so that equal values give an exact mean and a deviation of zero
             mean, std = best + above.mean(), above.std(ddof=1) if len(values) > 1 else None
         gaps = gap_percent(best, reference), gap_percent(mean, reference)
         row = [*keys, len(runs), best, mean, worst, std, success, reference, *gaps]
@@ -51,7 +51,7 @@ def proven_gap_percent(value: float | None, bound: float | None) -> float | None
 
 
 def times(campaign: Campaign) -> pd.DataFrame:
-    """Means over the runs that did not fail. `relative_time` is to the first ICOA among the methods, if any."""
+    """Means over the runs that did not fail. `relative_time` is relative to the first ICOA method, if any."""
     rows: list[list[Any]] = [
         [*keys, np.mean([run.evaluations for run in ended]), np.mean([run.seconds for run in ended])]
         for _, keys, runs in _groups(campaign)
@@ -64,7 +64,7 @@ def times(campaign: Campaign) -> pd.DataFrame:
 
 
 def scores(campaign: Campaign, problem: int) -> dict[str, Floats]:
-    """By label, what the tests rank."""
+    """The samples that the tests rank, by method label: each run's rounded value, or infinity if it is infeasible."""
     return {
         method.label: np.array([float(f"{run.value:.{_TIE_DIGITS}g}") if run.feasible else np.inf for run in runs])
         for index, method in enumerate(campaign.experiment.methods)
@@ -73,7 +73,7 @@ def scores(campaign: Campaign, problem: int) -> dict[str, Floats]:
 
 
 def mean_ranks(samples: dict[str, Floats]) -> dict[str, float]:
-    """Each method's mean place when the runs of all are ranked together."""
+    """Each method's mean rank when the runs of all methods are ranked together."""
     if not samples:
         return {}
     ranks = stats.rankdata(np.concatenate(list(samples.values())))
@@ -83,7 +83,7 @@ def mean_ranks(samples: dict[str, Floats]) -> dict[str, float]:
 
 def rank_sum(a: Floats, b: Floats) -> tuple[float, float]:
     """The two-sided p-value, and Vargha and Delaney's A: the chance that a run of a beats one of b, ties halved."""
-    ranks = stats.rankdata(np.concatenate([a, b]))  # which are finite, as the test needs
+    ranks = stats.rankdata(np.concatenate([a, b]))  # the test needs finite values, and scores may be infinite
     if (ranks == ranks[0]).all():
         return 1.0, 0.5
     outcome = stats.mannwhitneyu(ranks[: len(a)], ranks[len(a) :], alternative="two-sided")
@@ -110,9 +110,9 @@ def pairwise_tests(campaign: Campaign) -> pd.DataFrame:
 
 
 def friedman(campaign: Campaign) -> pd.DataFrame:
-    """Mean places over the problems that every method has runs on, best first.
+    """Each method's mean rank over the problems that every method has runs on, best first.
 
-    On each problem the methods are placed by `mean_ranks`. The test needs three methods and two problems.
+    On each problem the methods are ranked by `mean_ranks`. The test needs three methods and two problems.
     """
     labels = [method.label for method in campaign.experiment.methods]
     by_problem = (mean_ranks(scores(campaign, index)) for index in range(len(campaign.experiment.problems)))

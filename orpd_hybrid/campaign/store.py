@@ -20,13 +20,13 @@ from orpd_hybrid.util.files import read_text, write_atomically
 
 EXPERIMENT, JOURNAL, LOCK = "campaign.json", "journal.jsonl", ".lock"
 _SHEETS = {"runs.csv": (RUN_COLUMNS, run_rows), "controls.csv": (CONTROL_COLUMNS, control_rows)}
-_OURS = (JOURNAL, *_SHEETS, "summary.csv", "times.csv", "tests.csv", "ranks.csv", "report.html", "figures", "tables")
+_FILES = (JOURNAL, *_SHEETS, "summary.csv", "times.csv", "tests.csv", "ranks.csv", "report.html", "figures", "tables")
 _MOST_EXPERIMENT_BYTES = 500_000_000
 _ENTRY: TypeAdapter[RunsEntry | ValueEntry] = TypeAdapter(Entry)
 
 
 class Store:
-    """Made by `opened`, which holds the folder's lock."""
+    """An open campaign folder. Get one from `opened`, which holds the folder's lock."""
 
     def __init__(self, folder: Path, experiment: Experiment) -> None:
         self.folder, self.campaign = folder, Campaign(experiment)
@@ -68,7 +68,7 @@ class Store:
                     _append(self.folder / name, to_csv(rows(self.campaign, entry)))
 
     def rewrite_sheets(self, skip_failed: bool = False) -> list[str]:
-        """From the journal, in the experiment's order. Gives a notice for each sheet that could not be written.
+        """Rewrite runs.csv and controls.csv in the experiment's order. Return a notice for each that cannot be written.
 
         `skip_failed` leaves out the failed runs, which are about to be tried again.
         """
@@ -86,7 +86,7 @@ class Store:
 
     @contextmanager
     def writing_results(self) -> Iterator[None]:
-        """Gives the remedy for a result file that cannot be written, which is most often open in another program."""
+        """Add advice to the error for a result file that cannot be written: usually another program has it open."""
         try:
             yield
         except InputError as error:
@@ -102,14 +102,14 @@ class Store:
 
 @contextmanager
 def opened(folder: Path, experiment: Experiment | None = None) -> Iterator[Store]:
-    """The folder of this experiment, made if need be; with no experiment, of the one that it holds."""
+    """Lock and open the experiment's folder, creating it if needed. With no `experiment`, use the stored one."""
     with _as_input_errors(folder):
         if experiment is None and not (folder / EXPERIMENT).is_file():
             raise InputError(f"{folder}: there is no {EXPERIMENT} here. Give a folder that `orpd compare` wrote.")
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder}: this is a file. Give the name of a folder.")
         folder.mkdir(parents=True, exist_ok=True)
-        if not (folder / EXPERIMENT).exists() and (taken := [name for name in _OURS if (folder / name).exists()]):
+        if not (folder / EXPERIMENT).exists() and (taken := [name for name in _FILES if (folder / name).exists()]):
             raise InputError(
                 f"{folder}: this holds {abridge(taken)} but no {EXPERIMENT}, so they are from other work and would "
                 "be overwritten. Choose another folder."
@@ -123,13 +123,14 @@ def opened(folder: Path, experiment: Experiment | None = None) -> Iterator[Store
             ) from None
     try:
         with _as_input_errors(folder):
-            store = Store(folder, _agreed(folder, experiment))
+            store = Store(folder, _stored_experiment(folder, experiment))
         yield store
     finally:
         lock.release()
 
 
-def _agreed(folder: Path, wanted: Experiment | None) -> Experiment:
+def _stored_experiment(folder: Path, wanted: Experiment | None) -> Experiment:
+    """The folder's experiment. A new folder stores `wanted`; one that holds a different experiment is refused."""
     path = folder / EXPERIMENT
     if wanted and not path.exists():
         write_atomically(path, wanted.model_dump_json() + "\n")
@@ -157,7 +158,7 @@ def _read_experiment(path: Path) -> Experiment:
 
 
 def _append(path: Path, content: bytes, durably: bool = False) -> None:
-    """All of it, or none."""
+    """Append all of `content`, or on failure none of it."""
     with _as_input_errors(path), path.open("ab", buffering=0) as stream:
         size, rest = stream.tell(), memoryview(content)
         try:

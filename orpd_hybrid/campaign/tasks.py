@@ -1,4 +1,4 @@
-"""The pieces of work that a worker does. A failure comes back as data."""
+"""The tasks that a worker runs. A failure is returned in the task's entry, not raised."""
 
 import time
 from collections.abc import Callable
@@ -26,7 +26,7 @@ _MOST_ERROR_CHARACTERS = 500
 
 @dataclass(frozen=True, eq=False)
 class ValueTask:
-    """Finds one figure for a problem."""
+    """Finds a problem's reference or its lower bound."""
 
     index: int
     problem: Payload[Problem]
@@ -37,7 +37,7 @@ class ValueTask:
         try:
             value, note = self.find(self.problem.open())
         except Exception as error:
-            return self.failed(_in_words(error))
+            return self.failed(_error_message(error))
         return ValueEntry(kind=self.kind, problem=self.index, value=value, note=note)
 
     def failed(self, error: str) -> ValueEntry:
@@ -53,7 +53,7 @@ def find_reference(problem: Problem) -> tuple[float | None, str]:
 
 
 def lower_reference(best: RunRecord, problem: Problem) -> tuple[float | None, str]:
-    """Ipopt starts again from a run that beat it, so that a poor reference flatters no gap."""
+    """Restart Ipopt from a run that beat the reference, so that a poor reference does not make gaps look too small."""
     run, known = Run(problem), reference(problem)
     run.best = replace(run.best, controls=np.array(best.controls))
     value = lowered(run, known, best.value)
@@ -61,7 +61,7 @@ def lower_reference(best: RunRecord, problem: Problem) -> tuple[float | None, st
 
 
 def find_bound(problem: Problem) -> tuple[float | None, str]:
-    from orpd_hybrid.bounds.bound import bound  # slow to import, and most campaigns do without
+    from orpd_hybrid.bounds.bound import bound  # slow to import, and most campaigns do not need it
 
     found = bound(problem)
     notices = [notice for notice in found.notices if notice not in problem.system.notices]
@@ -69,7 +69,7 @@ def find_bound(problem: Problem) -> tuple[float | None, str]:
 
 
 def _reference_seconds(problem: Problem) -> float:
-    """The cost of the model and its relaxation, which runs share but which each would pay on its own."""
+    """The time to build the model and solve its relaxation. Runs share that work, but alone each would pay for it."""
     session = Session.of(problem)
     if session.reference_seconds is None:
         require_ipopt()  # so that its import is not timed
@@ -81,7 +81,7 @@ def _reference_seconds(problem: Problem) -> float:
 
 
 def _warm_up(problem: Problem, repair: bool = False) -> None:
-    """So that no run's time holds the loading of libraries and compiled code."""
+    """Load the libraries and the compiled code, so that no run's time includes that."""
     _ = problem.as_it_stands, problem.evaluate(problem.initial[None])
     if repair:
         problem.evaluator.repair(problem.initial[None])
@@ -109,7 +109,7 @@ class RunsTask:
         try:
             return _runs(self.problem.open(), self.method.open(), self.seeds, self.budget)
         except (Exception, SystemExit) as error:
-            words = _in_words(error)
+            words = _error_message(error)
         if len(self.seeds) == 1:
             return [RunRecord(seed=self.seeds[0], seconds=time.perf_counter() - began, error=words)]
         return [run for task in self.one_by_one() for run in task._attempt()]
@@ -126,7 +126,7 @@ def _runs(problem: Problem, method: Method, seeds: tuple[int, ...], budget: int)
     _warm_up(problem, method.repair)
     if method.is_search:
         if method.polish:
-            _reference_seconds(problem)  # which builds the model
+            _reference_seconds(problem)  # builds the model, outside the timed part
         began = time.perf_counter()
         board = search(problem, method, seeds, budget)
         shared_seconds = (time.perf_counter() - began) / len(seeds)
@@ -167,7 +167,7 @@ def _came_from_ctrl_c(error: BaseException | None) -> bool:
     return error is not None
 
 
-def _in_words(error: BaseException) -> str:
+def _error_message(error: BaseException) -> str:
     if _came_from_ctrl_c(error):
         raise KeyboardInterrupt from None
     words = str(error) if isinstance(error, InputError | VerificationError) else f"{type(error).__name__}: {error}"

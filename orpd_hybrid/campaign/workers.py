@@ -20,7 +20,7 @@ _ONE_TASK = threading.RLock()  # Ipopt and the global random generators cannot b
 
 
 def on_one_thread(task: Callable[[], T]) -> T:
-    """Threads would compete with the other workers, and make dense algebra depend on the count of cores."""
+    """Run a task single-threaded: threads compete with other workers, and make BLAS results vary with core count."""
     with _ONE_TASK, threadpool_limits(1):
         before, os.environ["ORPD_THREADS"] = os.environ.get("ORPD_THREADS"), "1"
         try:
@@ -32,7 +32,7 @@ def on_one_thread(task: Callable[[], T]) -> T:
 
 
 class Workers:
-    """This process alone."""
+    """Runs tasks in this process, one after another. Subclasses run them elsewhere."""
 
     count = 1
 
@@ -61,15 +61,15 @@ class Pool(Workers):
     def results(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
         waiting, suspects = deque(tasks), deque[Task]()
         running: dict[Future[Any], Task] = {}
-        on_trial = False
+        retrying_alone = False
         while waiting or running or suspects:
-            # A death takes innocent tasks with it, so each of them is tried again on its own.
+            # A dying worker fails other tasks too, so each is retried alone to find the one that caused it.
             if not running:
-                on_trial = bool(suspects)
-            if on_trial and not running:
+                retrying_alone = bool(suspects)
+            if retrying_alone and not running:
                 task = suspects.popleft()
                 running[self._submit(task)] = task
-            while waiting and not (suspects or on_trial) and len(running) < 3 * self.count:
+            while waiting and not (suspects or retrying_alone) and len(running) < 3 * self.count:
                 task = waiting.popleft()
                 running[self._submit(task)] = task
             finished, _ = wait(running, timeout=1, return_when=FIRST_COMPLETED)
@@ -81,14 +81,14 @@ class Pool(Workers):
                     result = self._result(future)
                 except self._deaths:
                     result = None
-                if result is not None or on_trial:
+                if result is not None or retrying_alone:
                     yield task, result
                 else:
                     suspects.append(task)
 
 
 class Processes(Pool):
-    """loky's, which need no `__main__` guard."""
+    """Local processes from loky, which unlike multiprocessing needs no `__main__` guard in the user's script."""
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -103,7 +103,7 @@ class Processes(Pool):
             except BrokenExecutor:
                 self.close()
         self._executor = ProcessPoolExecutor(
-            self.count, initializer=_serve, initargs=(os.getpid(),), env=dict.fromkeys(_THREAD_COUNTS, "1")
+            self.count, initializer=_init_worker, initargs=(os.getpid(),), env=dict.fromkeys(_THREAD_COUNTS, "1")
         )
         return self._executor.submit(on_one_thread, task)
 
@@ -112,8 +112,8 @@ class Processes(Pool):
             self._executor.shutdown(kill_workers=True)
 
 
-def _serve(parent: int) -> None:
-    """Ctrl-C is the parent's to handle. If that is killed, its workers must not stay behind."""
+def _init_worker(parent: int) -> None:
+    """Set up a worker to ignore Ctrl-C, which the parent handles, and to exit if the parent is killed."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -124,6 +124,7 @@ def _serve(parent: int) -> None:
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
     if sys.platform == "linux":
-        # Libraries make locks on import. Under loky's method those have names, and ending a worker warns of a leak.
+        # Libraries create locks on import. With loky's start method these are named semaphores, which are reported
+        # as leaked when a worker is killed.
         multiprocessing.set_start_method("fork", force=True)
-    import orpd_hybrid.campaign.tasks  # noqa: F401  while the first worker finds the reference
+    import orpd_hybrid.campaign.tasks  # noqa: F401  preloaded while the first worker finds the reference

@@ -1,1 +1,1 @@
-"""Results, shown to people."""
+"""Presents results as terminal text, HTML and LaTeX."""

@@ -12,7 +12,7 @@ Mark = Literal["best", "bad"]
 
 @dataclass(frozen=True)
 class Table:
-    """Every cell is plain text. `align` has one letter a column: l or r."""
+    """Every cell is plain text. `align` has one letter per column: l or r."""
 
     name: str
     caption: str
@@ -32,7 +32,7 @@ class Picture:
 
     @property
     def address(self) -> str:
-        """As an image of its own, nothing in it can reach the page."""
+        """A data URI for an <img>. Unlike inline SVG, an image cannot run scripts in the page or restyle it."""
         return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode()
 
 

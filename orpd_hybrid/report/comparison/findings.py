@@ -89,7 +89,7 @@ def findings(campaign: Campaign, comparison: Comparison, index: int) -> Iterator
 
 
 def describe_comparison(comparison: Comparison) -> str:
-    """For the terminal."""
+    """The comparison as text for the terminal."""
 
     def as_text(each: Table) -> str:
         return f"{each.caption}\n\n{table(each.header, each.rows, each.align)}\n\n{each.note}"

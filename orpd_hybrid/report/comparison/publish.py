@@ -64,7 +64,7 @@ def publish(campaign: Campaign, comparison: Comparison, folder: Path, workers: W
         overall=overall_finding(comparison),
         ranks=ranks,
         sections=sections,
-        repeating=list(_repeating(campaign)),
+        repeating=list(_reproduction_tables(campaign)),
     )
     write_atomically(folder / "report.html", page)
 
@@ -72,7 +72,7 @@ def publish(campaign: Campaign, comparison: Comparison, folder: Path, workers: W
         try:
             (folder / name).mkdir(exist_ok=True)
         except OSError as error:
-            raise InputError(f"{folder / name}: cannot be made ({error.strerror}). Mend that, and repeat.") from None
+            raise InputError(f"{folder / name}: cannot be made ({error.strerror}). Fix that, and try again.") from None
     if ranks:
         write_atomically(folder / "tables" / "ranks.tex", to_latex(ranks))
     for section in sections:
@@ -90,7 +90,7 @@ def _slugs(problems: list[ProblemRecord]) -> list[str]:
 
 
 def _drawings(campaign: Campaign, index: int) -> Iterator[partial[Picture]]:
-    """Calls that hold all that they need, so that any worker can make them."""
+    """One self-contained, picklable call per figure, so that any worker can draw it."""
     problem, best = campaign.experiment.problems[index], campaign.best_runs(index)
     series, profiles = [], {}
     for place, method in enumerate(campaign.experiment.methods):
@@ -130,7 +130,8 @@ def _drawings(campaign: Campaign, index: int) -> Iterator[partial[Picture]]:
         yield partial(plots.picture, "generators", "Generator Q in each method's best run.", draw)
 
 
-def _repeating(campaign: Campaign) -> Iterator[Table]:
+def _reproduction_tables(campaign: Campaign) -> Iterator[Table]:
+    """The tables that a reader needs to reproduce the campaign: its problems, methods and versions."""
     experiment = campaign.experiment
     rows = [
         [

@@ -9,7 +9,7 @@ from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.report.elements import Mark, Table, percent, shown
 from orpd_hybrid.report.terminal.bound import gap_text
 
-_LEVELS = (ALPHA, 0.01, 0.001)
+_STAR_LEVELS = (ALPHA, 0.01, 0.001)
 
 
 def rows_of(frame: pd.DataFrame, problem: ProblemRecord) -> pd.DataFrame:
@@ -52,7 +52,7 @@ def summary_table(campaign: Campaign, comparison: Comparison, index: int) -> Tab
 
     marks: dict[tuple[int, int], Mark] = {}
     most_often = summary.success_percent == summary.success_percent.max()
-    # A mean over the few runs that were feasible is not to be set beside a mean over all.
+    # Only the methods with the highest success rate can have the best mean: a mean over fewer runs is not comparable.
     for column, name, eligible in ((2, "best", summary.success_percent > 0), (3, "mean", most_often)):
         lowest = shown(summary[name][eligible].min())
         for row, (text, counts) in enumerate(zip(columns[name.title()], eligible, strict=True)):
@@ -80,7 +80,7 @@ def summary_table(campaign: Campaign, comparison: Comparison, index: int) -> Tab
 
 
 def pairs(comparison: Comparison, problem: ProblemRecord) -> dict[tuple[str, str], tuple[float, float]]:
-    """Both ways round: the chance that the first beats the second, and the corrected p-value."""
+    """For each pair of methods, in both orders: the chance that the first beats the second, and Holm's p-value."""
     found = {}
     for test in rows_of(comparison.tests, problem).itertuples():
         found[test.method, test.other] = test.effect_size, test.p_holm
@@ -100,7 +100,7 @@ def pairs_table(comparison: Comparison, problem: ProblemRecord) -> Table | None:
     for row, label in enumerate(labels):
         for column, other in enumerate(labels, start=1):
             effect, p_holm = outcomes.get((label, other), (None, 1.0))
-            rows[row].append("" if effect is None else f"{effect:.2f}" + "*" * sum(p_holm < p for p in _LEVELS))
+            rows[row].append("" if effect is None else f"{effect:.2f}" + "*" * sum(p_holm < p for p in _STAR_LEVELS))
             if effect is not None and p_holm < ALPHA:
                 marks[row, column] = "best" if effect > 0.5 else "bad"
     caption = f"Rank-sum tests on {problem.title}."

@@ -32,7 +32,7 @@ class Judged(Protocol):
 
 
 def write_page(path: Path, subject: Judged, document: Document | None = None) -> None:
-    """`document` is the subject's JSON, if that has gained anything: `bound` and `proven_gap_percent`, say."""
+    """`document` replaces `subject.to_dict()`, for a caller that has added keys such as `bound` to it."""
     problem, verdict, document = subject.problem, subject._verdict, document or subject.to_dict()
     kind = "discrete" if problem.discrete else "continuous"
     how = f"by {document['method']}, seed {document['seed']}" if "method" in document else "audit"

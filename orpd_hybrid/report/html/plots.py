@@ -23,7 +23,7 @@ _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "osD^vPX"
 _LIMIT, _BEFORE = "#B3261E", "#8A8A8A"
 _MOST_LABEL_CHARACTERS = 32
-_MOST_MARKERS = 150
+_MOST_MARKERS = 150  # with more buses, the voltage plot draws lines without markers
 _STYLE = {
     "axes.formatter.useoffset": False,
     "axes.grid": True,
@@ -46,7 +46,7 @@ class Series:
     """One method's runs on one problem."""
 
     label: str
-    place: int  # among the methods, so that it looks the same in every figure
+    place: int  # the method's index, which gives it the same colour and marker in every figure
     values: list[float]  # of the feasible runs
     infeasible: list[float]
     runs: int
@@ -74,7 +74,7 @@ class Plot:
             self.legend.append((line, level.label))
 
     def label_buses(self, labels: Sequence[str], title: str) -> None:
-        """Buses stand evenly spaced, in the network's order."""
+        """Label the x axis with the buses, evenly spaced in the network's order."""
         names = [_short(label.removeprefix("bus "), 12) for label in labels]
         longest = max(map(len, names), default=1)
         self.axes.xaxis.set_major_locator(MaxNLocator(max(4, 50 // (longest + 1)), integer=True))
@@ -96,7 +96,7 @@ def picture(name: str, caption: str, draw: Callable[[Plot], None], with_pdf: boo
             for text, label in zip(legend.get_texts(), labels, strict=True):
                 text.set_text(_short(label))
         figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-        figure.set_layout_engine(None)  # or each format would draw it all twice
+        figure.set_layout_engine(None)  # freeze the layout, or each savefig would draw the figure twice
         svg, pdf = io.BytesIO(), io.BytesIO()
         figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None, "Format": None, "Type": None})
         if with_pdf:
@@ -107,7 +107,7 @@ def picture(name: str, caption: str, draw: Callable[[Plot], None], with_pdf: boo
 @contextmanager
 def _styled() -> Iterator[None]:
     with style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # of glyphs that the font lacks, which a browser has
+        warnings.simplefilter("ignore", UserWarning)  # about glyphs missing from the font; a browser has them
         yield
 
 
@@ -154,6 +154,7 @@ def results(plot: Plot, series: Sequence[Series], levels: Sequence[Level], title
     axes, crosses = plot.axes, None
     for column, each in enumerate(series):
         values = np.array(each.values + each.infeasible)
+        # Golden-ratio jitter spreads the points evenly, with no random numbers.
         across = column + 0.5 * (np.arange(len(values)) * 0.618034 + 0.5) % 0.5 - 0.25
         count, colour = len(each.values), _look(each.place)["color"]
         axes.plot(across[:count], values[:count], "o", color=colour, markersize=3, alpha=0.65, markeredgewidth=0)
@@ -173,7 +174,7 @@ def results(plot: Plot, series: Sequence[Series], levels: Sequence[Level], title
         plot.legend.append((crosses, "not feasible"))
 
 
-Profiles = Mapping[int, tuple[str, Profile]]  # labelled, by their place among the methods
+Profiles = Mapping[int, tuple[str, Profile]]  # each method's label and profile, by its index
 
 
 def voltages(plot: Plot, envelope: Envelope, before: Profile | None, profiles: Profiles) -> None:

@@ -20,7 +20,7 @@ from orpd_hybrid.report.terminal.result import (
 )
 from orpd_hybrid.util.text import figure, table
 
-if TYPE_CHECKING:  # importing it loads Ipopt, which a check of the network as it stands does without
+if TYPE_CHECKING:  # importing it loads Ipopt, which a check of the network as it stands does not need
     from orpd_hybrid.audit.refine import Refinement
 
 

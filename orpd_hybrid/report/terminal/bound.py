@@ -39,7 +39,7 @@ def describe_bound(bound: "Bound") -> str:
 
 
 def gap_text(percent: float) -> str:
-    """Rounded up, so that it is still proven."""
+    """A proven gap as text, rounded up so that the printed figure is still an upper bound."""
     decimals = 3 if percent < 1 else 1
     return f"{math.ceil(percent * 10**decimals) / 10**decimals:.{decimals}f}%"
 

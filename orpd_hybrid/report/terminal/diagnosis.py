@@ -17,7 +17,7 @@ _MOST_STUDY_LINES = 200
 
 
 def describe_diagnosis(diagnosis: Diagnosis, study: str | None = None, shown: Result | None = None) -> str:
-    """`study` is what was loaded, as it was named. The broken limits of a result already `shown` are not repeated."""
+    """`study` is the name or path that the user gave. Violations of a result already `shown` are not repeated."""
     if diagnosis.cause == "none":
         return ""
     sections = [textwrap.fill(text, _WIDTH) for text in (f"Why: {diagnosis.summary}", *diagnosis.notes)]

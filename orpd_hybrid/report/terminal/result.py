@@ -108,7 +108,7 @@ def _verdict_line(result: Result) -> str:
 
 
 def confirmation(violations: Sequence[Violation]) -> str:
-    """What pandapower confirms of a feasible point."""
+    """The sentence that says which limits pandapower confirms at a feasible point."""
     if note := unenforced_note(violations):
         return f"pandapower confirms that every enforced limit holds. {note}"
     return "pandapower confirms that every limit holds."
