@@ -3,8 +3,8 @@
 import subprocess
 import sys
 
-# `grids` needs GNU Octave, and `audit_paper` and `paper_tables` write pages of the manual, so each is run on its own.
-PARTS = ("evaluator", "solve_cost", "quality", "rivals", "scale", "audit_cost", "bounds", "campaign")
+# The other scripts are run on their own: they need GNU Octave, take hours, or write files of the manual.
+PARTS = ("evaluator", "startup", "solve_cost", "quality", "rivals", "scale", "audit_cost", "bounds", "campaign")
 
 
 def main(parts: list[str]) -> int:

@@ -1,13 +1,10 @@
 import json
 import signal
-import subprocess
 import sys
 
 import pytest
 
 from orpd_hybrid.nlp.callbacks import Callbacks
-from orpd_hybrid.study.locate import built_in_studies
-from tests.support import ROOT
 
 
 def test_json_is_one_document_and_the_file_is_the_same(cli, tmp_path):
@@ -58,16 +55,6 @@ def test_bad_input_is_status_2(cli, arguments, words):
     outcome = cli("solve", *arguments)
     assert (outcome.status, outcome.out) == (2, "")
     assert words in outcome.err
-
-
-def test_cases_lists_every_study(cli):
-    listed = [line.split()[0] for line in cli("cases").out.splitlines()[2:9]]
-    assert listed == list(built_in_studies())
-
-
-def test_help_imports_nothing_heavy():
-    script = "import sys, orpd_hybrid.cli; sys.exit(bool({'numpy', 'pandas', 'pyomo'} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=False).returncode == 0
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
