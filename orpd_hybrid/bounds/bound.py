@@ -1,4 +1,4 @@
-"""`orpd.bound`: a value that no feasible dispatch can get below."""
+"""`orpd.bound`: a proven lower bound on the objective of every feasible dispatch."""
 
 import math
 import time
@@ -22,17 +22,17 @@ from orpd_hybrid.problem import Problem, require_problem
 from orpd_hybrid.result import ABOUT_ZERO, FORMAT, Result
 from orpd_hybrid.util.deadline import Deadline
 
-_AGREEMENT = 1e-6  # relative: how closely the equations are checked against pandapower
-_DIGITS = 7
-_WEAK_PERCENT = 5.0
-_DEFAULT_GAP = 4.8e-5  # relative; at this the default effort stops
-_LEAST_GAP = 1e-5  # the tolerances of "feasible" are worth about this much
+_AGREEMENT = 1e-6  # relative accuracy to which the equations are checked against pandapower; taken off the bound
+_DIGITS = 7  # significant digits of the bound, which is rounded down
+_WEAK_PERCENT = 5.0  # a larger gap gets a notice that the bound is weak
+_DEFAULT_GAP = 4.8e-5  # relative gap at which tightening stops when there is no time limit
+_LEAST_GAP = 1e-5  # the same with a time limit; the feasibility tolerances move the objective by about this much
 
-# In the units of `work`.
-_DEFAULT_WORK = 6.0
+# Limits on effort, which trade run time for a tighter bound. Work is in the units of `work`: about a second each.
+_DEFAULT_WORK = 6.0  # spent on tightening when there is no time limit
 _MOST_DEFAULT_SOLVES = 70
-_LEAST_USEFUL_SOLVES = 8
-_MOST_SEMIDEFINITE_WORK = 60.0
+_LEAST_USEFUL_SOLVES = 8  # tightening is skipped if the budget allows fewer solves
+_MOST_SEMIDEFINITE_WORK = 60.0  # if one semidefinite solve would cost more, the cone relaxation is used
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,7 +116,7 @@ def bound(
 
 
 def _is_same(one: Problem, other: Problem) -> bool:
-    """A problem may have been loaded twice, or have come from another process."""
+    """Compare by content, because a problem may have been loaded twice or have come from another process."""
     if (one.objective, one.discrete) != (other.objective, other.discrete):
         return False
     return one.system is other.system or system_fingerprint(one.system) == system_fingerprint(other.system)
@@ -130,7 +130,7 @@ def _rounded_down(proven: float, floor: float) -> float | None:
 
 
 class _Prover:
-    """Chooses the relaxation and the effort."""
+    """Chooses the relaxation and the effort to spend on it, and computes the bound."""
 
     def __init__(self, problem: Problem, best: float | None, deadline: Deadline, progress: Progress) -> None:
         self._problem, self._best, self._deadline, self._progress = problem, best, deadline, progress
@@ -148,7 +148,7 @@ class _Prover:
             if self._prove(Relaxation(problem.system, Loss(), problem.discrete)) == math.inf:
                 return math.inf
             self.notices.append(
-                f"There is no bound: that on the {objective.title} needs a feasible dispatch to start from."
+                f"There is no bound: bounding the {objective.title} needs a feasible dispatch to start from."
             )
             return -math.inf
         cap = max(1.001 * (best or 0.0), 1e-3)

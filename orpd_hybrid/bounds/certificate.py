@@ -22,7 +22,7 @@ _ROUNDINGS_IN_A_COEFFICIENT = 100  # far more operations than go into any one
 
 class Proof(NamedTuple):
     dual_value: float
-    charge: float  # for the residual, the rows' allowances and rounding
+    charge: float  # subtracted to cover the dual residual, the rows' allowances and rounding
 
     @property
     def bound(self) -> float:
@@ -31,7 +31,7 @@ class Proof(NamedTuple):
 
 
 def prove(program: Program, objective: Form, multipliers: Floats, reach: Floats) -> Proof:
-    """What these multipliers prove of the objective, over the program's points with |x| <= reach."""
+    """The lower bound that these multipliers prove for the objective, over the program's points with |x| <= reach."""
     if not (abs(multipliers) < 1e100).all():
         return Proof(-math.inf, math.inf)
     z = into_dual_cones(program, multipliers)
@@ -45,7 +45,7 @@ def prove(program: Program, objective: Form, multipliers: Floats, reach: Floats)
 
 
 def into_dual_cones(program: Program, multipliers: Floats) -> Floats:
-    """A copy that is inside the dual cones by more than the error of the test for that."""
+    """Return a copy of the multipliers moved into the dual cones, with a margin that covers rounding error."""
     z, first = multipliers.copy(), 0
     starts: dict[tuple[Cone, int], list[int]] = defaultdict(list)
     for cone, count in program.cones:
@@ -63,7 +63,7 @@ def into_dual_cones(program: Program, multipliers: Floats) -> Floats:
 
 
 def _made_semidefinite(triangles: Floats) -> Floats:
-    """Raises each diagonal past the least eigenvalue, whose error is a small multiple of epsilon times the norm."""
+    """Shift each diagonal until the least eigenvalue exceeds its rounding error, a multiple of epsilon * norm."""
     order = math.isqrt(2 * triangles.shape[1])
     row, column = np.tril_indices(order)
     matrices = np.zeros((len(triangles), order, order))

@@ -20,7 +20,7 @@ def chordal_cliques(groups: Iterable[Clique]) -> list[Clique]:
 
     queue = sorted(map(rank, neighbours))
     cliques: list[Clique] = []
-    holding: dict[int, list[set[int]]] = defaultdict(list)
+    cliques_with: dict[int, list[set[int]]] = defaultdict(list)
     while queue:
         queued = heapq.heappop(queue)
         node = queued[-1]
@@ -31,10 +31,10 @@ def chordal_cliques(groups: Iterable[Clique]) -> list[Clique]:
             continue
         around = neighbours.pop(node)
         clique = around | {node}
-        if around and not any(clique <= earlier for earlier in holding[node]):
+        if around and not any(clique <= earlier for earlier in cliques_with[node]):
             cliques.append(tuple(sorted(clique)))
             for other in around:
-                holding[other].append(clique)
+                cliques_with[other].append(clique)
         for other in around:
             neighbours[other] = (neighbours[other] | around) - {node, other}
         for other in around:

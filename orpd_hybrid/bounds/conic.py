@@ -14,7 +14,7 @@ from orpd_hybrid.util.arrays import Floats
 class Form:
     """A linear form in real variables, with complex coefficients.
 
-    Like terms are never merged, so the sum of the terms' sizes bounds the rounding error, whatever cancels.
+    Like terms are never merged, so the sum of their magnitudes bounds the rounding error, even under cancellation.
     """
 
     __slots__ = ("terms",)
@@ -69,12 +69,12 @@ class Cone(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """At every point that it stands for, `matrix @ x` is within `allowance` of the cones, row by row."""
+    """Conic constraints: at every feasible point, each row of `matrix @ x` is within `allowance` of its cone."""
 
     matrix: sparse.csr_array
-    sizes: sparse.csr_array  # of the terms that were summed into each entry of the matrix
+    sizes: sparse.csr_array  # for each entry of the matrix, the summed magnitudes of its terms
     allowance: Floats
-    cones: tuple[tuple[Cone, int], ...]  # with their counts of rows
+    cones: tuple[tuple[Cone, int], ...]  # each cone with its number of rows
 
     def __add__(self, other: "Program") -> "Program":
         return Program(
@@ -104,11 +104,11 @@ class Constraints:
         self._add(Cone.NONNEGATIVE, [form])
 
     def zero(self, form: Form, allowance: float = 0.0) -> Form:
-        """Gives the constraint's price, as a form in the multipliers."""
+        """Add form == 0. Return its shadow price, as a form in the multipliers."""
         return self._add(Cone.ZERO, [form], allowance)
 
     def between(self, lower: float, form: Form, upper: float, allowance: float = 0.0) -> Form:
-        """Gives the constraint's price, as a form in the multipliers."""
+        """Add lower <= form <= upper. Return its shadow price, as a form in the multipliers."""
         sides = [(sign, limit) for sign, limit in ((1, lower), (-1, upper)) if math.isfinite(limit)]
         return total(sign * self._add(Cone.NONNEGATIVE, [sign * (form - limit)], allowance) for sign, limit in sides)
 
@@ -142,7 +142,7 @@ class Constraints:
 
 
 def as_rows(forms: Sequence[Form], variables: int) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """The real parts of the forms as a matrix, and the summed sizes of the terms in each entry."""
+    """The real parts of the forms as a matrix, and the summed magnitudes of the terms in each entry."""
     rows = np.repeat(np.arange(len(forms)), [len(form.terms) for form in forms])
     columns = np.array([column for form in forms for column, _ in form.terms], int)
     values = np.array([value for form in forms for _, value in form.terms], complex)

@@ -1,4 +1,4 @@
-"""The constraints that follow from ranges. Each is a product of factors that are not negative, multiplied out."""
+"""Cuts from the variables' ranges. Each expands a product of nonnegative factors, as McCormick's envelopes do."""
 
 import cmath
 import math
@@ -87,9 +87,9 @@ def _add_slack_angles(rows: Constraints, ranges: Ranges) -> None:
 
 
 def _add_sides(rows: Constraints, ranges: Ranges, link: Link, turn: complex, box: Floats) -> None:
-    """Each side of the quotient's box, times |V[near]|**2 and, behind a tap, times each side of the tap's range.
+    """Add each side of the quotient's box, times |V[near]|**2 and, behind a tap, times each side of the tap's range.
 
-    Without the second factor a relaxed tap shifts the phase as well, and that is most of the gap.
+    Without the second factor, a relaxed tap can act as a phase shifter too, which causes most of the gap.
     """
     product = ranges.lifting.product
     for axis, ends in zip((turn, turn * -1j), box, strict=True):
@@ -106,7 +106,7 @@ def _add_sides(rows: Constraints, ranges: Ranges, link: Link, turn: complex, box
 
 
 def _add_disc(rows: Constraints, lifting: Lifting, link: Link, turn: complex, box: Floats) -> None:
-    """The quotient lies in the disc around its box, which caps the current and so the power that a branch absorbs."""
+    """Keep the quotient in the disc around its box. That limits the branch's current, and so the power it absorbs."""
     (left, right), (bottom, top), product = box[0], box[1], lifting.product
     near, mixed = product(link.near, link.near), turn * product(link.far, link.near)
     linear = (left + right) * mixed.real + (bottom + top) * mixed.imag
@@ -114,7 +114,7 @@ def _add_disc(rows: Constraints, lifting: Lifting, link: Link, turn: complex, bo
 
 
 def _add_voltage_product(rows: Constraints, ranges: Ranges, near: int, far: int, least: float, most: float) -> None:
-    """Re(W[far, near] turned to the middle angle) >= cos(half the angles' range) * McCormick's floors on v v."""
+    """Re(W[far, near], rotated to the middle angle) >= cos(half the angle range) * McCormick's bounds on v v'."""
     if not np.isfinite(ranges.vm[[near, far]]).all():
         return
     product, cosine = ranges.lifting.product, math.cos((most - least) / 2)

@@ -9,7 +9,7 @@ from orpd_hybrid.bounds.lifting import UNIT, Lifting
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA
 
-_MISMATCH_PU = 1e-8  # what a converged power flow may leave in a balance
+_MISMATCH_PU = 1e-8  # the mismatch that a converged power flow may leave at a node
 
 Product = Callable[[int, int], Form]
 
@@ -40,7 +40,7 @@ def node_powers(lifting: Lifting, product: Product, scaled: dict[int, Form]) -> 
 
 
 def setting_variable(lifting: Lifting, index: int, first: int = UNIT, second: int = UNIT) -> Form:
-    """A control's setting times a real product of two phasors. The variable itself is about a power, in size."""
+    """A new variable for a control's setting times a real product of two phasors, scaled to the size of a power."""
     control = lifting.system.controls[index]
     scale = abs(control.gain) / lifting.power_unit or 1.0
     largest = max(abs(control.lower), abs(control.upper)) + 1e-6
@@ -51,9 +51,9 @@ class Equations:
     def __init__(self, lifting: Lifting) -> None:
         grid, controls, product = lifting.system.grid, lifting.system.controls, lifting.product
         self._lifting, self._limits = lifting, lifting.system.limits.enforced()
-        # A tap's, shunt's or injection's setting is above[control] / below[control].
+        # A tap's, shunt's or injection's setting is the quotient above[control] / squared(below[control]).
         self.above: dict[int, Form] = {}
-        self.below: dict[int, int] = {}  # the phasor whose squared magnitude it is, or UNIT
+        self.below: dict[int, int] = {}  # the phasor whose squared magnitude is the denominator, or UNIT
         for tap in lifting.taps.values():
             control = controls[tap.control]
             ratio = product(tap.outer, tap.inner).real - control.offset * product(tap.inner, tap.inner)
@@ -73,7 +73,7 @@ class Equations:
         return ONE if phasor == UNIT else self._lifting.product(phasor, phasor)
 
     def add_balance(self, rows: Constraints, nodes: Iterable[int]) -> list[Form]:
-        """No machine gives what it is not free to give. Returns each node's price of P + j times its price of Q."""
+        """Add each node's P and Q balance, within the generators' Q limits. Return its shadow prices, as P + jQ."""
         grid, limits, per_unit = self._lifting.system.grid, self._limits, 1 / self._lifting.power_unit
         mismatch, tolerance, prices = _MISMATCH_PU * per_unit, POWER_TOLERANCE_MVA / grid.base_mva, []
         for node in nodes:
@@ -107,7 +107,7 @@ class Equations:
             rows.between(lower, self._output[node].real * per_unit, upper)
 
     def add_angle_limits(self, rows: Constraints) -> None:
-        """A range of up to half a turn is two half-planes for V_from conj(V_to). A wider one is not convex."""
+        """A range of up to 180 degrees is two half-planes for V_from conj(V_to). Wider ones are not convex: skipped."""
         lifting, to_node = self._lifting, self._lifting.system.grid.branches.to_node
         lower = np.maximum(self._limits.angle_min - ANGLE_TOLERANCE_RAD, -np.pi)
         upper = np.minimum(self._limits.angle_max + ANGLE_TOLERANCE_RAD, np.pi)

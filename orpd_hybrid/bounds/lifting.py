@@ -15,7 +15,7 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.util.arrays import Floats
 
 UNIT = -1  # in place of a phasor: the number 1
-_MOST_TAPS_PAIRED_IN_FULL = 3
+_MOST_TAPS_PAIRED_IN_FULL = 3  # more taps on one node get cuts only for consecutive pairs, to keep cliques small
 
 
 class Tap(NamedTuple):
@@ -28,7 +28,7 @@ class Tap(NamedTuple):
 
 
 class Link(NamedTuple):
-    """Two phasors that a two-port joins."""
+    """Two phasors joined by a branch, or by several parallel branches with fixed ratios."""
 
     near: int
     far: int
@@ -50,7 +50,7 @@ class Lifting:
             self.taps[branch], self.inner[branch], self.fixed_ratio[branch] = tap, tap.inner, 1.0
         self.links = list(self._links())
         self.tap_pairs, self.slack_pairs = list(self._tap_pairs()), list(self._slack_pairs())
-        # Powers are counted in a unit that suits the solver, whatever the network's own base.
+        # Powers are rescaled to keep the solver well conditioned, whatever the network's own MVA base.
         self.power_unit = float(np.median([link.admittance for link in self.links] or [10]) / 10) or 1.0
         self.products: dict[tuple[int, int], Form] = {}
         self._sizes: list[tuple[float, int, int]] = [(1.0, UNIT, UNIT)]
@@ -80,7 +80,7 @@ class Lifting:
         return len(self._sizes)
 
     def reach(self, ceilings: Floats) -> Floats:
-        """A bound on the size of each variable, from one on the magnitude of each phasor."""
+        """An upper bound on each variable's absolute value, given `ceilings` on the phasors' magnitudes."""
         factor, first, second = np.array(self._sizes).T
         magnitudes = np.append(np.maximum(ceilings, 1.0), 1.0)
         reach: Floats = factor * magnitudes[first.astype(int)] * magnitudes[second.astype(int)]

@@ -20,14 +20,14 @@ from orpd_hybrid.core.objectives.voltage_deviation import VoltageDeviation
 
 class ObjectiveForm:
     form: Form
-    unit = 1.0  # of the form, in the objective's own unit
+    unit = 1.0  # the objective's value where the form equals 1
     needs_cap = False  # whether the form holds only for points whose objective is at most a given cap
 
     def __init__(self, lifting: Lifting, equations: Equations, cap: float) -> None:
         raise NotImplementedError
 
     def value(self, level: float) -> float:
-        """The objective where the form has this level."""
+        """Convert a value of the form to the objective's unit. `level` is the inverse."""
         return level * self.unit
 
     def level(self, value: float) -> float:
@@ -37,13 +37,13 @@ class ObjectiveForm:
         return []
 
     def limit_phasors(self, ranges: Ranges) -> None:
-        """Give the objective's own phasors their ranges."""
+        """Set the ranges of the phasors that this objective added."""
 
     def add_equations(self, rows: Constraints, phasors: Iterable[int]) -> None:
-        """The equations of those of these phasors that are the objective's own."""
+        """Add the equations of the phasors that this objective added, as far as they are among `phasors`."""
 
     def add_ranges(self, rows: Constraints, ranges: Ranges) -> None:
-        """The constraints that depend on the ranges."""
+        """Add the objective's constraints that depend on the ranges."""
 
 
 class LossForm(ObjectiveForm):
@@ -74,7 +74,7 @@ class VoltageDeviationForm(ObjectiveForm):
 class LIndexForm(ObjectiveForm):
     """The drop D = V - E from the no-load voltage E is one more phasor wherever no source holds the voltage.
 
-    The form is the square of the index, u, with |D|**2 <= u |V|**2 at every load bus. It is good only for points
+    The form is the square of the index, u, with |D|**2 <= u |V|**2 at every load bus. It is valid only for points
     whose index is at most `cap`.
     """
 
@@ -97,7 +97,7 @@ class LIndexForm(ObjectiveForm):
                 vv, dd = equations.above[index], setting_variable(lifting, index, self.drop[node], self.drop[node])
                 vd, dv = real + 1j * imaginary, real - 1j * imaginary
                 self.scaled[index], by_voltage[index], by_drop[index] = [[vv, vd], [dv, dd]], vv - vd, dv - dd
-        # No current leaves a load bus at no load (docs/model.md, eq. 10): nor does V or D times that current.
+        # A load bus draws no current at no load (docs/model.md, eq. 10), so V and D times that current are zero.
         self._no_load = (
             node_powers(lifting, self._times_no_load, by_voltage),
             node_powers(
@@ -139,7 +139,7 @@ class LIndexForm(ObjectiveForm):
         for node in np.flatnonzero(grid.is_load).tolist():
             squared, dropped = lifting.product(node, node), lifting.product(drop[node], drop[node])
             lower, upper = ranges.vm[node] ** 2
-            rows.nonnegative(lower * self.form + most * (squared - lower) - dropped)  # McCormick's ceilings on u v**2
+            rows.nonnegative(lower * self.form + most * (squared - lower) - dropped)  # McCormick upper bounds on u v**2
             if math.isfinite(upper):
                 rows.nonnegative(upper * self.form - dropped)
         for tap in self._taps:

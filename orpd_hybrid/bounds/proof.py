@@ -1,4 +1,4 @@
-"""A proven bound set beside a dispatch, and beside what is claimed of it."""
+"""Compares a dispatch, and the values claimed for it, with proven lower bounds."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,11 +20,12 @@ class Proof:
 
     @property
     def own(self) -> Bound | None:
+        """The bound for the subject's own objective."""
         return self.bounds.get(self.subject.problem.objective)
 
     @property
     def proven_gap_percent(self) -> float | None:
-        """100 (value - bound) / |value|. A point that breaks a limit has none."""
+        """100 (value - bound) / |value|, or None if the dispatch is infeasible or has no bound."""
         gap = gap_percent(self.own.bound, self.subject.value) if self.own and self.subject.feasible else None
         return None if gap is None or gap > 0 else -gap
 
@@ -33,7 +34,7 @@ class Proof:
         return found is not None and found.rules_out(claim.claimed, claim.half_digit)
 
     def added_to(self, document: dict[str, Any]) -> dict[str, Any]:
-        """The subject's JSON with the proof in it."""
+        """Return the subject's JSON document with the bounds added."""
         added = {
             **document,
             "bound": self.own.bound if self.own else None,
@@ -51,7 +52,7 @@ class Proof:
 
 
 def prove(subject: Dispatch, time_limit: float | None = None, progress: Progress | None = None) -> Proof:
-    """Bound the subject's objective, and each that is claimed, in the subject's own problem: discrete or continuous."""
+    """Bound the subject's objective and each claimed one. The problem stays discrete or continuous, as it is."""
     problem, claims = subject.problem, getattr(subject, "claims", ())
     best = subject if isinstance(subject, Result) and subject.feasible else None
     bounds: dict[str, Bound] = {}
@@ -62,6 +63,6 @@ def prove(subject: Dispatch, time_limit: float | None = None, progress: Progress
             asked = problem if same else Problem(problem.name, problem.system, objective, problem.discrete, None)
             bounds[objective] = bound(asked, time_limit=time_limit, best=best, progress=progress)
             notices += bounds[objective].notices
-        except InputError as error:  # the dispatch stands without its bound
+        except InputError as error:  # the dispatch is still reported, without a bound
             notices.append(f"There is no bound. {error}")
     return Proof(subject, claims, bounds, tuple(notices))

@@ -1,4 +1,4 @@
-"""The ranges that a part of the search has proven or assumed."""
+"""The variables' ranges at one node of the branch-and-bound tree."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,12 +13,12 @@ from orpd_hybrid.util.arrays import Floats
 
 _OUTWARD = np.array([-1.0, 1.0])
 _PAST_TOLERANCE = 2 * CONTROL_TOLERANCE * _OUTWARD
-_TAP_MARGIN = 1e-5  # a tap with no room at all leaves the solver no interior
+_TAP_MARGIN = 1e-5  # widens each ratio's range, because the solver needs an interior even for a fixed tap
 
 
 @dataclass(eq=False)
 class Ranges:
-    """They hold at every feasible point of this part whose objective is at most `cutoff`.
+    """Ranges that hold at every feasible point of a subproblem whose objective is at most `cutoff`.
 
     The last axis of each array is (lower, upper).
     """
@@ -28,12 +28,12 @@ class Ranges:
     vm: Floats  # by phasor
     setting: Floats  # by control, in its own unit
     quotient: dict[int, Floats]  # by link: the real and the imaginary part of turn * V[far] / V[near]
-    turn: dict[int, complex]  # by link: of size 1, and fixed once the link has a quotient
+    turn: dict[int, complex]  # by link: a rotation of magnitude 1, fixed once the link has a quotient
     cutoff: float = math.inf
 
     @classmethod
     def of_study(cls, lifting: Lifting, discrete: bool) -> "Ranges":
-        """The study's own, widened by the tolerances that define "feasible"."""
+        """The study's own ranges, widened by the feasibility tolerances."""
         grid, controls, limits = lifting.system.grid, lifting.system.controls, lifting.system.limits
         setting = np.column_stack([controls.lower, controls.upper]) + _PAST_TOLERANCE
         ranges = cls(lifting, discrete, np.tile([0.0, np.inf], (lifting.phasors, 1)), setting, {}, {})
@@ -85,6 +85,7 @@ class Ranges:
             narrow(self.setting[control], *(ends + _PAST_TOLERANCE))
 
     def carry_across_taps(self) -> None:
+        """Propagate the voltage ranges through each tap, by V[outer] = ratio * V[inner]."""
         for tap in self.lifting.taps.values():
             ratio = self.ratio(tap)
             self.narrow_vm(tap.outer, *(self.vm[tap.inner] * ratio))

@@ -1,4 +1,4 @@
-"""The convex program that holds every feasible point of a problem (docs/bounds.md, "The relaxation")."""
+"""The convex program that contains every feasible point of a problem (docs/bounds.md, "The relaxation")."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -21,7 +21,7 @@ from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.deadline import Deadline
 
-_TRIAL_CEILING = 100.0  # on the mean squared magnitude of the phasors that have no limit
+_TRIAL_CEILING = 100.0  # assumed limit on the mean squared magnitude of unlimited phasors; see `prove_ceilings`
 
 
 def require_covered(problem: Problem) -> None:
@@ -29,7 +29,7 @@ def require_covered(problem: Problem) -> None:
 
 
 def _not_covered(system: System) -> Iterator[str]:
-    """What the relaxation cannot stand for, by name."""
+    """Yield a message for each control that the relaxation cannot represent."""
     tapped: dict[int, str] = {}
     for control in system.controls:
         if not math.isfinite(control.upper - control.lower):
@@ -37,13 +37,13 @@ def _not_covered(system: System) -> Iterator[str]:
         elif control.effect == Effect.RATIO:
             ends = (control.offset + control.gain.real * end for end in (control.lower, control.upper))
             if min(ends) < 1e-3 or control.gain.imag or not control.gain.real:
-                yield f"{control.name} does not set a real, positive ratio, so the bound does not cover it. Fix it."
+                yield f"{control.name} does not set a real, positive ratio, which the bound needs. Hold it fixed."
             if (first := tapped.setdefault(control.target, control.name)) != control.name:
-                yield f"{first} and {control.name} act on one branch, which the bound does not cover. Fix one of them."
+                yield f"{first} and {control.name} act on one branch, which the bound does not cover. Hold one fixed."
 
 
 class Relaxation:
-    """`cap` is for the L-index: the relaxation then holds only the points whose index is at most that."""
+    """A problem's convex relaxation. For the L-index, it contains only the points whose index is at most `cap`."""
 
     def __init__(self, system: System, objective: Objective, discrete: bool, cap: float = 1.0) -> None:
         self.lifting = lifting = Lifting(system)
@@ -54,12 +54,12 @@ class Relaxation:
         self.use(self.cliques(semidefinite=False))
 
     def cliques(self, semidefinite: bool) -> list[Clique]:
-        """Those of a chordal extension, or else one for each branch: the cheaper cone relaxation."""
+        """The cliques of a chordal extension, or one for each branch, which gives the cheaper cone relaxation."""
         groups = self.lifting.groups()
-        return _largest([*(chordal_cliques(groups) if semidefinite else groups), *self.objective.groups()])
+        return _maximal([*(chordal_cliques(groups) if semidefinite else groups), *self.objective.groups()])
 
     def use(self, cliques: list[Clique]) -> None:
-        """Build the rows that no range changes."""
+        """Switch to these cliques, and build the constraints that do not depend on the ranges."""
         rows, self._cliques = Constraints(), cliques
         self.prices = self.equations.add_balance(rows, range(len(self.lifting.system.grid)))
         self.equations.add_ratings(rows)
@@ -91,7 +91,7 @@ class Relaxation:
         return self.lifting.reach(ranges.vm[:, 1])
 
     def prove_ceilings(self, deadline: Deadline) -> list[int]:
-        """Limit the phasors that the study does not, from their own balances. Gives those left with no limit.
+        """Derive an upper limit for each phasor that has none, from its own balance. Return those still unlimited.
 
         Let T be the sum of their squared magnitudes, and suppose T = k * trial with k >= 1. No variable's reach grows
         faster than k, so the proof gives k * trial <= k * (what it gives for k = 1). If that is below the trial
@@ -118,18 +118,18 @@ class Relaxation:
 
 
 def work(cliques: Iterable[Clique]) -> float:
-    """The cost of one solve, fitted so that 1 is about a second. It stands in for a clock, so that results repeat."""
+    """Estimate the cost of one solve, in about seconds. Used in place of a clock, so that results are repeatable."""
     rows = np.array([len(clique) * (2 * len(clique) + 1) for clique in cliques], float)
     return float(0.01 + 1.5e-5 * rows.sum() + 2e-8 * (rows**3).sum())
 
 
-def _largest(groups: Iterable[Clique]) -> list[Clique]:
+def _maximal(groups: Iterable[Clique]) -> list[Clique]:
     """The groups that lie within no other."""
     kept: list[Clique] = []
-    holding: dict[int, list[set[int]]] = {}
+    groups_with: dict[int, list[set[int]]] = {}
     for group in sorted({tuple(sorted(set(group))) for group in groups}, key=lambda group: (-len(group), group)):
-        if not any(other.issuperset(group) for other in holding.get(group[0], [])):
+        if not any(other.issuperset(group) for other in groups_with.get(group[0], [])):
             kept.append(group)
             for phasor in group:
-                holding.setdefault(phasor, []).append(set(group))
+                groups_with.setdefault(phasor, []).append(set(group))
     return kept

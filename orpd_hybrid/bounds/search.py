@@ -1,8 +1,9 @@
-"""Raises the bound: tighten ranges under a cut-off, and branch where that stalls.
+"""Raises the bound by bound tightening under an objective cut-off, and by branching where that stalls.
 
-The parts of an attempt cover every feasible point whose objective is at most the cut-off. So at any moment, the
-least of the cut-off and the parts' bounds is a bound. The cut-off may be any number. One somewhat below the best known
-value narrows the ranges far more than that value itself does, and it is all that the attempt can prove.
+An attempt is one branch-and-bound run with a fixed cut-off. Its subproblems cover every feasible point whose objective
+is at most the cut-off, so the least of the cut-off and their bounds is always a valid bound. The cut-off may be any
+number. One somewhat below the best known value narrows the ranges far more than that value itself does, but an attempt
+can prove no more than its cut-off.
 """
 
 import heapq
@@ -20,23 +21,23 @@ from orpd_hybrid.bounds.tightening import Quantity, Tightener, What, suspects
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.util.deadline import Deadline
 
-_BRISK = 0.3  # while a round closes this share of the gap, the cut-off stays high
-_AIM = 0.5  # the share of the gap that an attempt sets out to leave
-_MOST_IN_A_ROUND = 8
-_WORTH_A_TRY = 0.15  # of the greatest gain on offer
-_STALLED = 0.1  # a round that closes less than this share of the way to the cut-off
-_LEAST_RATIO_RANGE = 1e-4
+_GOOD_PROGRESS = 0.3  # the first, highest cut-off is kept while each round of tightening closes this share of the gap
+_GAP_SHARE_LEFT = 0.5  # the share of the gap that an attempt aims to leave; a smaller one proves more, but is harder
+_MOST_IN_A_ROUND = 8  # ranges tightened between two solves of the relaxation; each end of a range costs a solve
+_LEAST_GAIN_SHARE = 0.15  # a range is tightened only if its estimated gain is this share of the largest
+_STALLED = 0.1  # a round has stalled if it closes less than this share of the distance to the cut-off
+_LEAST_RATIO_RANGE = 1e-4  # a continuous tap with a narrower range is not branched on
 
 
 @dataclass(eq=False)
-class _Part:
+class _Subproblem:
     ranges: Ranges
     bound: float
     outcome: Outcome
-    promise: dict[Quantity, float] = field(default_factory=dict)  # how well each range narrowed last time
+    shrinkage: dict[Quantity, float] = field(default_factory=dict)  # the share of each range that its last try removed
     stalls: int = 0
 
-    def __lt__(self, other: "_Part") -> bool:
+    def __lt__(self, other: "_Subproblem") -> bool:
         return self.bound < other.bound
 
 
@@ -51,30 +52,30 @@ class Search:
         self.solves = 0
 
     def improve(self, root: Outcome, best: float | None, enough: float) -> float:
-        """A bound no lower than the root's; inf if no feasible point exists. A relative gap of `enough` will do."""
-        whole = _Part(self._relaxation.ranges.copy(), self._relaxation.objective.value(root.bound), root)
+        """Return a bound no lower than the root's, or inf if infeasible. Stop at a relative gap of `enough`."""
+        whole = _Subproblem(self._relaxation.ranges.copy(), self._relaxation.objective.value(root.bound), root)
         if best is None:
             return self._attempt(whole)
         whole.ranges.cutoff = goal = best - enough * abs(best)
 
         # Ranges found under the highest cut-off serve every later attempt.
-        while whole.bound < goal and self._has_room(2) and self._tighten(whole) > _BRISK:
+        while whole.bound < goal and self._can_afford(2) and self._tighten(whole) > _GOOD_PROGRESS:
             pass
         proven = min(whole.bound, goal)
-        while proven < goal and self._has_room(2):
+        while proven < goal and self._can_afford(2):
             ranges = whole.ranges.copy()
-            ranges.cutoff = min(goal, best - _AIM * (best - proven))
-            reached = self._attempt(_Part(ranges, whole.bound, whole.outcome))
+            ranges.cutoff = min(goal, best - _GAP_SHARE_LEFT * (best - proven))
+            reached = self._attempt(_Subproblem(ranges, whole.bound, whole.outcome))
             if reached < ranges.cutoff or reached <= proven:
                 return max(proven, reached)
             proven = reached
         return proven
 
-    def _has_room(self, solves: int) -> bool:
+    def _can_afford(self, solves: int) -> bool:
         return self.solves + solves <= self._most_solves and not self._deadline.passed
 
     def _may_tighten(self) -> bool:
-        if allowed := self._has_room(2):  # one is kept to draw on the new ranges
+        if allowed := self._can_afford(2):  # one solve is reserved for the relaxation with the new ranges
             self._count()
         return allowed
 
@@ -82,21 +83,21 @@ class Search:
         self._progress(self.solves / self._most_solves)
         self.solves += 1
 
-    def _attempt(self, whole: _Part) -> float:
+    def _attempt(self, whole: _Subproblem) -> float:
         cutoff, parts = whole.ranges.cutoff, [whole]
-        while parts and parts[0].bound < cutoff and self._has_room(2):
+        while parts and parts[0].bound < cutoff and self._can_afford(2):
             part = heapq.heappop(parts)
             if part.stalls < 2:
                 part.stalls = 0 if self._tighten(part) > _STALLED else part.stalls + 1
                 heapq.heappush(parts, part)
-            elif halves := list(self._halves(part)):
+            elif halves := list(self._branch(part)):
                 for half in halves:
                     heapq.heappush(parts, self._solved(half))
             else:
                 return part.bound
         return min(cutoff, parts[0].bound)
 
-    def _solved(self, part: _Part) -> _Part:
+    def _solved(self, part: _Subproblem) -> _Subproblem:
         relaxation, ranges = self._relaxation, part.ranges
         if ranges.is_empty:
             part.bound = math.inf
@@ -107,22 +108,22 @@ class Search:
             part.bound = max(part.bound, relaxation.objective.value(part.outcome.bound))
         return part
 
-    def _tighten(self, part: _Part) -> float:
-        """One round. Gives the share of the way to the cut-off that it closed."""
+    def _tighten(self, part: _Subproblem) -> float:
+        """Run one round of tightening. Return the share of the distance to the cut-off that it closed."""
         found = suspects(self._relaxation, part.outcome)
-        gains = {quantity: gain * part.promise.get(quantity, 1.0) for quantity, gain in found.items() if gain > 0}
+        gains = {quantity: gain * part.shrinkage.get(quantity, 1.0) for quantity, gain in found.items() if gain > 0}
         ranked = sorted(gains, key=gains.__getitem__, reverse=True)[:_MOST_IN_A_ROUND]
         for quantity in ranked:
-            if gains[quantity] >= _WORTH_A_TRY * gains[ranked[0]] and not part.ranges.is_empty:
-                part.promise[quantity] = max(0.02, self._tightener.tighten(part.ranges, quantity, part.outcome.x))
+            if gains[quantity] >= _LEAST_GAIN_SHARE * gains[ranked[0]] and not part.ranges.is_empty:
+                part.shrinkage[quantity] = max(0.02, self._tightener.tighten(part.ranges, quantity, part.outcome.x))
         before = part.bound
         self._solved(part)
         way = part.ranges.cutoff - before if math.isfinite(part.ranges.cutoff) else abs(before)
         return (part.bound - before) / max(way, 1e-12)
 
-    def _halves(self, part: _Part) -> Iterator[_Part]:
-        """Two parts that cover this one, or none if no control is left to divide."""
-        if (choice := self._control_to_divide(part)) is None:
+    def _branch(self, part: _Subproblem) -> Iterator[_Subproblem]:
+        """Yield two subproblems that cover this one, or none if no control is left to branch on."""
+        if (choice := self._branching_control(part)) is None:
             return
         control, value = choice
         lower, upper = part.ranges.setting[control]
@@ -134,10 +135,13 @@ class Search:
             ranges.narrow_setting(control, *ends)
             if not ranges.is_empty:
                 ranges.carry_across_taps()
-            yield _Part(ranges, part.bound, part.outcome, dict(part.promise), stalls=1)
+            yield _Subproblem(ranges, part.bound, part.outcome, dict(part.shrinkage), stalls=1)
 
-    def _control_to_divide(self, part: _Part) -> tuple[int, float] | None:
-        """The tap that the relaxed point gains most by; if that is little, the control furthest from a step."""
+    def _branching_control(self, part: _Subproblem) -> tuple[int, float] | None:
+        """Choose a control and a value to branch at.
+
+        It is the tap blamed for most of the gap or, if the taps explain little of it, the control furthest from a step.
+        """
         equations, ranges, x = self._relaxation.equations, part.ranges, np.nan_to_num(part.outcome.x)
         controls, gains = ranges.lifting.system.controls, suspects(self._relaxation, part.outcome)
         taps, off_step = [], []

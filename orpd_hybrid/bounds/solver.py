@@ -1,4 +1,4 @@
-"""Clarabel proposes multipliers; `certificate.prove` says what they are worth. The solver's status is never read."""
+"""Clarabel proposes multipliers, and `certificate.prove` turns them into a bound. The solver's status is never read."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from orpd_hybrid.bounds.conic import Cone, Form, Program, as_rows
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.deadline import NEVER, Deadline
 
-# The optimum has low rank, and Clarabel's own regularisation stalls far from it. These settings do not.
+# The optimum has low rank, and Clarabel's default regularisation stalls far from it. These settings avoid that.
 SETTINGS: dict[str, Any] = {
     "verbose": False,
     "max_threads": 1,
@@ -24,7 +24,7 @@ SETTINGS: dict[str, Any] = {
     "static_regularization_constant": 1e-6,
 }
 _OBJECTIVE_SCALE = 10.0
-_FAR = 1e4  # a ratio beyond every range
+_FAR = 1e4  # larger than any range's end; a ray is scaled to this to prove a range empty
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ def minimise(program: Program, objective: Form, reach: Floats, deadline: Deadlin
     x, z = _clarabel(costs, program.matrix[:, 1:], constants, program.cones, deadline, refine=True)
     z /= _OBJECTIVE_SCALE
     proof = prove(program, objective, z, reach)
-    is_empty = prove(program, Form(), z, reach).bound > 0  # at no point is zero positive
+    is_empty = prove(program, Form(), z, reach).bound > 0  # a proof of 0 > 0 means that no point is feasible
     return Outcome(math.inf if is_empty else proof.bound, proof, np.concatenate([[1.0], x]), z)
 
 
@@ -63,7 +63,7 @@ def least_ratio(
         ratio = float(z[0] + (margin / below_range).min())
         return ratio - 1e-12 * (1 + abs(z[0]) + abs(ratio)) if math.isfinite(ratio) else -math.inf
 
-    # If the program is empty, z is a ray, and far along it lies the proof of any bound.
+    # If the program is infeasible, z is a dual ray, which proves an arbitrarily high bound when it is scaled up.
     return max(proven(z), proven(z * (_FAR / z[0])) if z[0] > 1e-30 else -math.inf)
 
 

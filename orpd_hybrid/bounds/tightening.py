@@ -1,4 +1,4 @@
-"""Narrows the ranges that the relaxation is living off. Each new end is proven, like the bound itself."""
+"""Bound tightening, on the ranges that the multipliers blame for the gap. Each new end is proven, like the bound."""
 
 import cmath
 import math
@@ -17,8 +17,8 @@ from orpd_hybrid.bounds.solver import Outcome, least_ratio
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.deadline import Deadline
 
-_TAP_SHARE = 0.3  # of what its branch gains, put down to the tap's own range
-_USELESS = 1e3  # an end this far out would only spoil the scaling
+_TAP_SHARE = 0.3  # the share of a tapped branch's estimated gain that is blamed on the tap's own range
+_USELESS = 1e3  # a range end beyond this is dropped, because it would only spoil the solver's scaling
 
 
 class What(IntEnum):
@@ -34,10 +34,11 @@ class Quantity(NamedTuple):
 
 
 def suspects(relaxation: Relaxation, outcome: Outcome) -> dict[Quantity, float]:
-    """An estimate of what the relaxed point gains, in the objective's form, by each range being wide.
+    """Estimate how much of the gap each range causes by being wide, in the units of the objective's form.
 
-    It does three things that no network can: a tap shifts the phase, a branch absorbs reactive power with no current
-    to match, and a voltage above 1 p.u. counts for less than its deviation. The prices say what each is worth.
+    The relaxed point can be unphysical in three ways: a tap shifts the phase, a branch absorbs reactive power with no
+    current to match, or a voltage above 1 p.u. counts for less than its deviation. The first two are valued at the
+    nodes' shadow prices.
     """
     lifting, x, gains = relaxation.lifting, outcome.x, {}
     if not (np.isfinite(x).all() and np.isfinite(outcome.multipliers).all()):
@@ -63,13 +64,13 @@ def suspects(relaxation: Relaxation, outcome: Outcome) -> dict[Quantity, float]:
 
 
 class Tightener:
-    """`may_solve` is asked before each solve, and counts it."""
+    """Tightens one range at a time. It calls `may_solve` before each solve, to check the budget and count it."""
 
     def __init__(self, relaxation: Relaxation, may_solve: Callable[[], bool], deadline: Deadline) -> None:
         self._relaxation, self._may_solve, self._deadline = relaxation, may_solve, deadline
 
     def tighten(self, ranges: Ranges, quantity: Quantity, x: Floats) -> float:
-        """Narrow one range in place, and give the share of its width that went. `x` is the relaxed point."""
+        """Narrow one range in place, and return the share of its width that was removed. `x` is the relaxed point."""
         what, index = quantity
         if what is What.VOLTAGE:
             return self._voltage(ranges, index)
@@ -85,7 +86,7 @@ class Tightener:
             ranges.turn[index] = cmath.exp(-1j * cmath.phase(ranges.lifting.product(link.far, link.near).at(x)))
             ranges.quotient[index] = np.array([[-math.inf, math.inf]] * 2)
         box, turn = ranges.quotient[index], ranges.turn[index]
-        if what is What.ANGLE or not np.isfinite(box[1]).all():  # the drop is no use without the angle
+        if what is What.ANGLE or not np.isfinite(box[1]).all():  # the drop's cuts need a range for the angle
             share = self._side(ranges, link, box[1], -1j * turn)
         return share if what is What.ANGLE else self._side(ranges, link, box[0], turn)
 
@@ -102,7 +103,7 @@ class Tightener:
         return share
 
     def _narrow(self, ranges: Ranges, ends: Floats, above: Form, below: int) -> float:
-        """Narrow `ends`, the range of a form over the squared magnitude of a phasor."""
+        """Narrow `ends`, the range of the form `above` divided by the squared magnitude of phasor `below`."""
         if below != UNIT and ranges.vm[below, 0] <= 0:
             self._voltage(ranges, below)
         below_range = np.ones(2) if below == UNIT else ranges.vm[below] ** 2
