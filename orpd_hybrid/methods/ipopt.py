@@ -15,10 +15,10 @@ from orpd_hybrid.util.deadline import NEVER, Deadline
 from orpd_models.ac import build_model
 from orpd_models.values import set_start, to_controls, to_settings
 
-LEAST_EXCESS_PU = 1e-6  # below this, Ipopt's own model holds every limit
+LEAST_EXCESS_PU = 1e-6  # a summed violation below this counts as feasible in Ipopt's model
 _EXCESS_SCALE = 100.0  # makes the summed excess, in p.u., about as large as a loss in MW
 _NONE = np.empty(0, np.int64)
-_WARM_ITERATIONS = 80  # a warm start that needs more has met a setting with no feasible point
+_WARM_ITERATIONS = 80  # a warm start that needs more is taken to be at an infeasible setting, and is stopped
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +39,12 @@ class Optimum:
 
 
 class IpoptModel:
-    """Get it from a run's session, because its derivatives are costly to make."""
+    """A problem compiled for Ipopt. Get it from a run's session, because its derivatives are costly to build."""
 
     def __init__(self, problem: Problem, least_violation: bool = False) -> None:
         require_ipopt()  # before the model, which takes long to build
         self.problem = problem
-        with PauseGC():  # millions of small objects are made and none is freed, so collecting only costs
+        with PauseGC():  # millions of small objects are made and none is freed, so collection only wastes time
             self.pyomo = build_model(problem, least_violation=least_violation)
             self.program = Program(self.pyomo)
         self._model_in_use = threading.Lock()

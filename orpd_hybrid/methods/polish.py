@@ -14,13 +14,13 @@ def polish(run: Run, x: Floats, warm: Optimum | None = None) -> Optimum:
     controls = run.problem.system.controls
     x, fixed = (snap(controls, x), controls.stepped) if run.problem.discrete else (x, NOTHING_FIXED)
     optimum = run.ipopt(x, fixed, warm=warm)
-    # Offering is safe whatever Ipopt's status: a power flow decides what the point is worth.
+    # This is safe even if Ipopt failed, because `offer` scores the point by a power flow.
     run.offer(optimum.controls)
     return optimum
 
 
 def rounding_stage(run: Run, relaxed: Reference) -> Optimum:
-    """The reference with every discrete control rounded at once. For a continuous problem, the reference itself."""
+    """Round all the reference's discrete controls at once, and polish. If there are none, return its optimum."""
     problem, x = run.problem, relaxed.optimum.controls
     if not problem.discrete or not len(problem.system.controls.stepped):
         run.offer(np.array([x, run.start]))
@@ -38,7 +38,7 @@ def rounding_stage(run: Run, relaxed: Reference) -> Optimum:
 
 
 def least_violating(run: Run, x: Floats) -> None:
-    """Offer the continuous settings that come nearest to the limits with the discrete ones nearest to x."""
+    """Minimise the violation with the discrete controls at the steps nearest to x, and offer the outcome."""
     controls = run.problem.system.controls
     x, fixed = (snap(controls, x), controls.stepped) if run.problem.discrete else (x, NOTHING_FIXED)
     run.offer(run.ipopt(x, fixed, least_violation=True).controls)

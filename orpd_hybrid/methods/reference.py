@@ -16,7 +16,7 @@ from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.deadline import NEVER, Deadline
 
 WITHOUT_IPOPT = f"There is no reference and no gap, because Ipopt is not available. {HOW_TO_GET_IPOPT}"
-_MOST_NODES_FOR_EXTRA_STARTS = 400
+_MOST_NODES_FOR_EXTRA_STARTS = 400  # on larger grids, the extra starts are skipped to save time
 _EXTRA_STARTS = 6  # for an objective with several local optima; each costs one solve
 
 
@@ -28,14 +28,14 @@ class Reference:
 
     @property
     def optimum(self) -> Optimum:
-        """If there is no value, the least violating point that Ipopt found."""
+        """Ipopt's optimum or, if `value` is None, the least violating point that it found."""
         if self._optimum is None:
             raise InputError(f"This needs Ipopt, which is not available. {HOW_TO_GET_IPOPT}")
         return self._optimum
 
 
 def reference(problem: Problem, deadline: Deadline = NEVER) -> Reference:
-    """The same for every method and seed, and kept with the problem unless a time limit cut it short."""
+    """Compute the reference. It depends on no method or seed, so it is cached unless a time limit cut it short."""
     return _relax(Run(problem, deadline=deadline))
 
 
@@ -48,7 +48,10 @@ def relaxation_stage(run: Run) -> Reference:
 
 
 def lowered(run: Run, known: Reference, value: float | None) -> float | None:
-    """The reference's value, solved again from the run's best point if that is better: no gap is made to flatter."""
+    """Return the reference's value, solved again from the run's best point if that point beats it.
+
+    Otherwise a poor local optimum as the reference would make the run's gap look better than it is.
+    """
     if value is None or run.deadline.passed or not has_ipopt():
         return known.value
     if known.value is not None and value >= known.value * (1 - 1e-5):
@@ -87,7 +90,7 @@ def _from_several_starts(run: Run) -> Reference:
 
 
 def _through_least_violation(run: Run) -> Reference:
-    """Soft limits always leave Ipopt somewhere to go. If it holds them all, that point is one more start."""
+    """Minimise the violation, which is always a feasible problem. If it reaches zero, optimise from that point."""
     nearest = run.ipopt(run.problem.initial, least_violation=True)
     if not nearest.converged:
         nearest = run.ipopt(_middle(run.problem), least_violation=True, flat=True)
@@ -106,13 +109,13 @@ def _starts(problem: Problem, several: bool) -> Iterator[tuple[Floats, dict[str,
     rng, span = np.random.default_rng(0), problem.upper - problem.lower
     reach = span * np.where(problem.system.controls.effect == Effect.VOLTAGE, 0.1, 0.45)
     for attempt in range(_EXTRA_STARTS if several else 0):
-        # With Ipopt's usual first barrier, every start is drawn to the same optimum.
+        # With Ipopt's default initial barrier parameter, every start is drawn to the same optimum.
         options = {"mu_strategy": "adaptive"} if attempt % 2 else {"mu_init": 1e-3}
         yield problem.lower + span / 2 + reach * rng.uniform(-1, 1, len(span)), {"options": options}
 
 
 def _middle(problem: Problem) -> Floats:
-    """Voltages in the middle of their ranges, and the rest as they stand."""
+    """A start with the voltages in the middle of their ranges, and the other controls at their initial values."""
     is_voltage = problem.system.controls.effect == Effect.VOLTAGE
     return np.where(is_voltage, (problem.lower + problem.upper) / 2, problem.initial)
 

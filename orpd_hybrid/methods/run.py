@@ -42,7 +42,7 @@ class Candidate:
 
 @dataclass
 class Tally:
-    """What the current stage has cost, and anything that it has to say."""
+    """The current stage's counts of evaluations and solves, and its note for the result."""
 
     name: str = ""
     evaluations: int = 0
@@ -71,7 +71,7 @@ class Run:
         return batch
 
     def ipopt(self, x: Floats, fixed: Ints = NOTHING_FIXED, least_violation: bool = False, **how: Any) -> Optimum:
-        """`IpoptModel.solve`, counted and held to the time limit."""
+        """Call `IpoptModel.solve` under the run's deadline, and count the solve."""
         model = self.session.least_violation_model if least_violation else self.session.model
         self.tally.ipopt_solves += 1
         return model.solve(x, fixed, **{"deadline": self.deadline, **how})

@@ -1,4 +1,4 @@
-"""What is costly to make for a problem, and is the same for every run on it."""
+"""A cache, for each problem, of what all its runs share: the Ipopt models and the reference."""
 
 import weakref
 from functools import cached_property
@@ -17,7 +17,7 @@ class Session:
     """Lives as long as its problem does, so that a second solve starts with the models and the reference at hand."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = weakref.proxy(problem)  # a strong reference would keep both alive for good
+        self._problem = weakref.proxy(problem)  # a strong reference would keep both alive forever
         self.reference: Reference | None = None
         self.reference_seconds: float | None = None  # a campaign adds this to the time of each run that uses it
 

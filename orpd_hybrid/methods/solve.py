@@ -23,7 +23,7 @@ from orpd_hybrid.study.schema import MOST_EVALUATIONS
 from orpd_hybrid.util.deadline import Deadline
 from orpd_hybrid.verify.verdict import judge
 
-_SHARE_BEFORE_THE_VERDICT = 0.95  # of a time limit
+_SHARE_BEFORE_THE_VERDICT = 0.95  # of a time limit; the rest is kept for pandapower's verification
 
 
 def solve(
@@ -45,8 +45,8 @@ def solve(
 
     `method` is a name, which may carry options ("wca:population=40"), or an optimiser of your own, as in `compare`.
     `evaluations` is the search's exact budget, by default the study's. `time_limit` is in seconds. With `repair`, a
-    search's generators give up their voltages at their Q limits; with `polish`, Ipopt ends the search. `penalty` is
-    the price of one p.u. of excess over a limit; `math.inf` ranks feasibility first. `progress` is called with each
+    search switches generators from PV to PQ at their Q limits; with `polish`, Ipopt refines its answer. `penalty` is
+    the cost of one p.u. of excess over a limit; `math.inf` ranks feasibility first. `progress` is called with each
     stage's name and the share of it that is done, or None.
     """
     began = time.perf_counter()
@@ -78,13 +78,13 @@ def solve(
 
 
 def require_ipopt_for(method: Method) -> None:
-    """Refuse before the work begins. A search with no polish needs no Ipopt, and then goes without a reference."""
+    """Fail early if the method needs Ipopt and it is missing. A search without polish runs, but gets no reference."""
     if not method.is_search or method.polish:
         require_ipopt(f"The method '{method.label}'")
 
 
 def ipopt_stages(run: Run, method: Method, budget: int, seed: int) -> Reference:
-    """The relaxation and its rounding, which is `ipopt`; for `hybrid`, the search among the steps too."""
+    """Solve the relaxation and round it, which is the method `ipopt`. For `hybrid`, then search the steps too."""
     problem = run.problem
     relaxed = relaxation_stage(run)
     rounded = rounding_stage(run, relaxed)

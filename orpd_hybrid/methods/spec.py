@@ -1,4 +1,4 @@
-"""A method with its options and its label, from the way that users write it: `small=icoa:packs=2+repair`."""
+"""Parses a method's name, options and label from text such as `small=icoa:packs=2+repair`."""
 
 import dataclasses
 import inspect
@@ -18,7 +18,7 @@ FUNCTION_ARGUMENTS = ("bounds", "objective", "budget", "seed")
 ASK_TELL_ARGUMENTS = ("bounds", "budget", "seed")
 _SWITCHES = ("repair", "polish")
 _MOST_LABEL_CHARACTERS = 100
-_WRITTEN = re.compile(r"(?:(?P<label>[^:]*)=)?(?P<name>[^:=+]*)(?P<options>:.*?)?(?P<switches>(?:\+[A-Za-z]+)*)")
+_SYNTAX = re.compile(r"(?:(?P<label>[^:]*)=)?(?P<name>[^:=+]*)(?P<options>:.*?)?(?P<switches>(?:\+[A-Za-z]+)*)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Method:
 def choose(
     given: object, label: str | None = None, *, repair: bool = False, polish: bool = False, **options: Any
 ) -> Method:
-    """`given` is a written method, a user's optimiser, or a pair of either and a dict of options.
+    """Build a Method from its text, from a user's optimiser, or from a pair of either and a dict of options.
 
     `repair` and `polish` apply if it is a search. Options that are None are left at their defaults.
     """
@@ -82,7 +82,7 @@ def _kind_of(option: str) -> str:
 
 
 def _read(text: str) -> tuple[str | None, str, dict[str, Any]]:
-    if not (parts := _WRITTEN.fullmatch(text.strip())):
+    if not (parts := _SYNTAX.fullmatch(text.strip())):
         raise InputError(f"Cannot read the method '{text}'. Write it like icoa, or small=icoa:packs=2+repair.")
     name = parts["name"].strip()
     require_choice("method", name, [*WITH_IPOPT, *algorithms()])
@@ -91,7 +91,7 @@ def _read(text: str) -> tuple[str | None, str, dict[str, Any]]:
         key, _, value = (word.strip() for word in option.partition("="))
         if key in options or key in _SWITCHES:
             remedy = f"End the method with +{key}." if key in _SWITCHES else "Give it once."
-            raise InputError(f"Method '{text}': '{option}' cannot stand there. {remedy}")
+            raise InputError(f"Method '{text}': '{option}' is not allowed there. {remedy}")
         try:
             options[key] = int(value) if value.lstrip("-").isdecimal() else float(value)
         except ValueError:
@@ -104,11 +104,11 @@ def _read(text: str) -> tuple[str | None, str, dict[str, Any]]:
 
 def _require_label(label: object) -> None:
     if not (isinstance(label, str) and label.strip() and label.isprintable() and len(label) <= _MOST_LABEL_CHARACTERS):
-        raise InputError(f"The label {label!r} will not do. Give 1 to {_MOST_LABEL_CHARACTERS} printable characters.")
+        raise InputError(f"The label {label!r} is not valid. Give 1 to {_MOST_LABEL_CHARACTERS} printable characters.")
 
 
 def takes(optimiser: Callable[..., Any], arguments: tuple[str, ...]) -> bool:
-    """Whether it has the form that these arguments stand for."""
+    """Whether the optimiser can be called with these arguments, by name or by position."""
     try:
         signature = inspect.signature(optimiser)
     except (TypeError, ValueError):

@@ -14,7 +14,7 @@ from orpd_hybrid.util.deadline import Deadline
 
 
 class Callbacks:
-    """Row 0 of the derivatives is the objective; it is computed together with the others."""
+    """cyipopt's problem object. Row 0 of the derivatives is the objective, computed together with the constraints."""
 
     def __init__(self, derivatives: Derivatives, deadline: Deadline) -> None:
         self._derivatives, self._deadline = derivatives, deadline

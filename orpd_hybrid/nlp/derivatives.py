@@ -11,7 +11,7 @@ from orpd_hybrid.util.arrays import Floats, Ints
 
 
 class Derivatives:
-    """Of a vector of rows r(x). The Hessian is the lower triangle of that of weights . r(x)."""
+    """Values and derivatives of a vector function r(x). `hessian` is the lower triangle for weights . r(x)."""
 
     def __init__(self, terms: Terms) -> None:
         self.shape = rows, columns = len(terms.constant), len(terms.variables)
@@ -44,7 +44,7 @@ class Derivatives:
         return self._to_hessian @ np.concatenate(pieces)
 
 
-# Entry (row, column) gains weight times the source-th of `count` computed numbers.
+# (row, column, source, weight, count): entry (row, column) gets weight * numbers[source], of `count` computed numbers.
 _Contribution = tuple[Ints, Ints, Ints, Floats, int]
 
 

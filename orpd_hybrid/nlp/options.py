@@ -12,8 +12,8 @@ from orpd_hybrid.errors import InputError
 
 WHERE_OPTIONS_ARE_LISTED = "Ipopt's options are listed at https://coin-or.github.io/Ipopt/OPTIONS.html."
 
-# Ipopt cannot be asked for an option's type, and prints a complaint at the wrong one. So the name decides which type a
-# whole number tries first.
+# Ipopt cannot be asked for an option's type, and prints a complaint at the wrong one. So for a whole number, the
+# option's name decides whether int or float is tried first.
 _LIKELY_INTEGER = re.compile(
     r"(iters?|iter_max|level|steps|trigger|resets|max_soc|method|history|skipping|index|variables|order|percent)$"
     r"|^mumps_.*scaling$"
@@ -23,9 +23,9 @@ _LARGEST_INTEGER = 2**31 - 1
 
 def set_option(ipopt: Any, name: str, setting: object) -> None:
     """Set an option of a `cyipopt.Problem`, from any Python or NumPy value that means the same."""
-    for spelling in _spellings(name, setting):
-        with suppress(TypeError):  # cyipopt's only way to refuse
-            ipopt.add_option(name, spelling)
+    for typed in _typed_values(name, setting):
+        with suppress(TypeError):  # cyipopt raises this for every rejected option
+            ipopt.add_option(name, typed)
             return
     raise InputError(
         f"Ipopt refuses the option {name}={setting!r}: it has no such option, or not with that value. "
@@ -33,7 +33,7 @@ def set_option(ipopt: Any, name: str, setting: object) -> None:
     )
 
 
-def _spellings(name: str, setting: object) -> list[str | bytes | float | int]:
+def _typed_values(name: str, setting: object) -> list[str | bytes | float | int]:
     if isinstance(setting, bool | np.bool_):
         return ["yes" if setting else "no"]
     if isinstance(setting, str | bytes):

@@ -28,7 +28,7 @@ _OPTIONS: dict[str, Any] = {
     "acceptable_constr_viol_tol": 1e-7,
     "acceptable_compl_inf_tol": 1e-5,
     "acceptable_iter": 8,
-    "bound_relax_factor": 0.0,  # by default Ipopt steps a little past its bounds, and flatters the objective
+    "bound_relax_factor": 0.0,  # by default Ipopt relaxes its bounds slightly, which gives too low an objective
     "max_iter": 500,
     "mumps_pivot_order": 0,  # AMD: the quickest on networks, and free of random choices
 }
@@ -73,8 +73,8 @@ class Program:
                     raise InputError(f"Model {model.name}: {variable.name} is discrete. Fix it, or relax its domain.")
                 terms.column(variable)
         self._variables, self._column = terms.variables, terms.column
-        self.lower, self.upper = _ends([variable.bounds for variable in self._variables])
-        self.row_lower, self.row_upper = _ends([(lower, upper) for lower, _, upper in rows])
+        self.lower, self.upper = _bound_arrays([variable.bounds for variable in self._variables])
+        self.row_lower, self.row_upper = _bound_arrays([(lower, upper) for lower, _, upper in rows])
         self._derivatives = Derivatives(terms)
 
     def columns(self, variables: Iterable[Any]) -> Ints:
@@ -94,13 +94,13 @@ class Program:
             return self._derivatives.values(x)
 
     def jacobian(self, x: Floats) -> sparse.csr_array:
-        """Of f in row 0, then of g."""
+        """The gradient of f in row 0, then the Jacobian of g."""
         derivatives = self._derivatives
         with _ONE_AT_A_TIME:
             return sparse.csr_array((derivatives.jacobian(x), derivatives.jacobian_pattern), derivatives.shape)
 
     def hessian(self, x: Floats, multipliers: Floats) -> sparse.csr_array:
-        """Of the Lagrangian f + multipliers . g."""
+        """The full Hessian of the Lagrangian f + multipliers . g."""
         with _ONE_AT_A_TIME:
             entries = self._derivatives.hessian(x, np.concatenate([[1.0], multipliers]))
         lower = sparse.csr_array((entries, self._derivatives.hessian_pattern), (len(x), len(x)))
@@ -147,6 +147,6 @@ class Program:
         )
 
 
-def _ends(bounds: list[tuple[float | None, float | None]]) -> tuple[Floats, Floats]:
+def _bound_arrays(bounds: list[tuple[float | None, float | None]]) -> tuple[Floats, Floats]:
     lower = np.array([-np.inf if low is None else low for low, _ in bounds], dtype=float)
     return lower, np.array([np.inf if high is None else high for _, high in bounds], dtype=float)

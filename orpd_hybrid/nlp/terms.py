@@ -1,6 +1,6 @@
 """Splits Pyomo expressions into a linear part and nonlinear terms, and groups those terms by shape.
 
-A shape is a term's tree with its variables and numbers taken out. A network model of any size has a few dozen.
+A shape is a term's expression tree with placeholders for its variables and numbers. A grid of any size has a few dozen.
 """
 
 from dataclasses import dataclass, field

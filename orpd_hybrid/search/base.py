@@ -1,4 +1,4 @@
-"""The ask/tell form that every algorithm has."""
+"""The ask/tell interface that every algorithm shares."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator
@@ -30,15 +30,15 @@ class SearchSpace:
 
 
 class Algorithm(ABC):
-    """Written as one generator, so that it reads from top to bottom like its paper.
+    """A search algorithm, written as one generator so that it reads from top to bottom like its paper.
 
-    A dataclass of this kind in any module of this package is a method: its name in lower case, with its fields as
-    the options.
+    Any concrete dataclass that inherits from this in a module of this package becomes a method. Its name in lower case
+    is the method's name, and its fields are the options.
     """
 
     @abstractmethod
     def steps(self, space: SearchSpace) -> Iterations:
-        """Never ends: the budget belongs to whoever asks."""
+        """Yield positions and receive their fitness, forever. The caller enforces the budget."""
 
 
 class Search:
@@ -50,7 +50,7 @@ class Search:
         self._positions = next(self._steps)
 
     def ask(self) -> Floats:
-        """The next positions, one a row. The last batch may be short."""
+        """The next positions, one per row. The last batch may be short."""
         return self._positions[: self.remaining]
 
     def tell(self, fitness: Floats) -> None:
@@ -60,7 +60,7 @@ class Search:
 
 
 def clip(positions: Floats) -> Floats:
-    """To the unit cube, in place. np.clip costs several times as much on arrays this small."""
+    """Clip to the unit cube, in place. np.clip costs several times as much on arrays this small."""
     return np.minimum(np.maximum(positions, 0.0, out=positions), 1.0, out=positions)
 
 

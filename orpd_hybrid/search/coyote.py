@@ -11,7 +11,7 @@ from orpd_hybrid.util.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Coyotes(Algorithm):
-    """What the four share. They differ in two steps: the `trend` that a move follows, and the `newcomers`.
+    """The base of the four variants. They differ in two steps: the `trend` that a move follows, and `newcomers`.
 
     Positions have the shape (packs, coyotes, variables). Every m is a fresh uniform number for each variable.
     """
@@ -57,12 +57,12 @@ class Coyotes(Algorithm):
     @staticmethod
     @abstractmethod
     def trend(x: Floats, fitness: Floats) -> Floats:
-        """One point for each pack, or one for all."""
+        """The point that attracts each move: one for each pack, or one for all."""
 
     @staticmethod
     @abstractmethod
     def newcomers(x: Floats, fitness: Floats, rng: np.random.Generator) -> Floats:
-        """One for each pack."""
+        """One new coyote for each pack, which replaces the pack's worst if it is better."""
 
 
 def pack_centres(x: Floats, fitness: Floats) -> Floats:

@@ -10,7 +10,7 @@ _ABOVE_ANY_OBJECTIVE = 1e15
 
 
 def fitness(objective: Floats, violation: Floats, penalty: float) -> Floats:
-    """Eq. 31: objective + penalty * violation. An infinite penalty ranks feasibility first, and needs no factor."""
+    """objective + penalty * violation (eq. 31 of Kien et al.). An infinite penalty ranks feasibility first."""
     if math.isinf(penalty):
         return np.where(violation > 0, _ABOVE_ANY_OBJECTIVE * (1 + violation), objective)
     return objective + penalty * violation

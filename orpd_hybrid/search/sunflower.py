@@ -37,7 +37,7 @@ class SFOA(Algorithm):
             x[no_worse], fitness[no_worse] = moved[no_worse], moved_fitness[no_worse]
 
     def move(self, x: Floats, rng: np.random.Generator) -> Floats:
-        """x + m (sun - x) / |sun - x|, but for the pollinated and the dying. The sun is the best plant, x[0]."""
+        """x + m (sun - x) / |sun - x|, except for pollinated and dying plants. The sun is the best plant, x[0]."""
         m, to_sun = rng.random(x.shape), x[0] - x
         distance = np.sqrt((to_sun**2).sum(axis=1, keepdims=True))
         moved = x + m * to_sun / np.where(distance > 0, distance, 1)

@@ -9,8 +9,8 @@ import numpy as np
 from orpd_hybrid.search.base import Algorithm, Iterations, SearchSpace, clip, require_count
 from orpd_hybrid.util.arrays import Floats, Ints
 
-_FIRST_DMAX = 1e-16
-_CHANCE_OF_RAIN = 0.1
+_FIRST_DMAX = 1e-16  # initial distance from the sea within which a river or stream evaporates
+_CHANCE_OF_RAIN = 0.1  # per river and iteration, that its streams are redrawn wherever it is
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,11 @@ def promote(x: Floats, fitness: Floats, leader: int, followers: slice) -> None:
 
 
 def evaporated(x: Floats, leader_of: Ints, dmax: float, rng: np.random.Generator) -> np.ndarray:
-    """Which streams are redrawn: those of a river that is at the sea or is rained on, and the sea's that are at it."""
+    """Select the streams to redraw.
+
+    A river's streams are redrawn if the river is within dmax of the sea, or by chance. One of the sea's own streams is
+    redrawn if it is itself within dmax of the sea.
+    """
     leaders = len(x) - len(leader_of)
     at_sea = ((x - x[0]) ** 2).sum(axis=1) < dmax**2
     dried = at_sea[:leaders] | (rng.random(leaders) < _CHANCE_OF_RAIN)

@@ -12,7 +12,7 @@ from orpd_hybrid.methods.hybrid.local_model import LocalModel
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.deadline import Deadline
 
-_ON_STEP = 1e-4  # of a step
+_ON_STEP = 1e-4  # a value within this fraction of a step counts as on it
 
 
 def best_settings(
@@ -32,7 +32,7 @@ def best_settings(
     open node, so there is an answer long before the nodes run out.
     """
     width = np.array([controls.steps(index).mean_gap or 1 for index in chosen])
-    cost, trials = np.zeros(len(chosen)), np.zeros(len(chosen))  # what branching on each control has cost so far
+    cost, trials = np.zeros(len(chosen)), np.zeros(len(chosen))  # pseudo-costs: summed rises of the objective
     order, nodes = count(), 0
     value, x = model.minimise(*ranges)
     waiting = [(value, next(order), x, *ranges)]

@@ -17,15 +17,15 @@ from orpd_hybrid.methods.run import Run
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.deadline import Deadline
 
-_NODE_SOLVES_A_SWEEP = 10_000  # nodes times Ipopt solves, so that a sweep's cost is about the same at any size
+_NODE_SOLVES_A_SWEEP = 10_000  # nodes times Ipopt solves in one sweep, so that it costs about the same at any size
 _LEAST_GROUPS = 2
-_SWEEPS = 2
-_REACH = 1
-# A district holds a limit if it has this share of the say over it. Holding few lets a first choice count on help from
-# the rest of the grid; holding many makes sure that a later change gains.
+_SWEEPS = 2  # passes of `branch` over all districts, which are drawn anew for each
+_REACH = 1  # steps either side of the current setting that `branch` searches
+# A district enforces a limit if its controls have this share of the limit's total sensitivity. Enforcing few (bold)
+# lets the first choice rely on the rest of the grid to compensate; enforcing many (cautious) makes later gains real.
 _BOLD, _CAUTIOUS = 0.9, 0.3
-_NODES = 150
-_WORTHWHILE = 1e-6
+_MOST_TREE_NODES = 150  # of branch and bound in one district; trades time for better settings
+_WORTHWHILE = 1e-6  # the least relative gain that is worth an Ipopt solve
 
 
 class ByDistrict:
@@ -34,15 +34,15 @@ class ByDistrict:
     def __init__(self, run: Run, steps: DiscreteControls, relaxed: Optimum, rng: np.random.Generator) -> None:
         self._run, self._steps, self._rng = run, steps, rng
         self._current, self._fixed = relaxed, np.empty(0, np.int64)
-        self._solve_seconds = run.stages[-1].seconds if run.stages else 0.0  # that of rounding, until one is timed
+        self._solve_seconds = run.stages[-1].seconds if run.stages else 0.0  # the rounding stage's, as a first guess
 
     @property
     def _deadline(self) -> Deadline:
-        """Leaves time for the solves that turn the current point into a dispatch."""
+        """The run's deadline, less time for the Ipopt solves that turn the current point into a dispatch."""
         return self._run.deadline.earlier_by(2.5 * self._solve_seconds)
 
     def search(self, search: ModelSearch, budget: int) -> None:
-        """Fix each group at ICOA's best settings. Later groups are still continuous, and make up for it."""
+        """Fix each group at ICOA's best settings. Later groups are still continuous, and compensate."""
         count = len(self._steps.coarse)
 
         def best_by_icoa(model: LocalModel, district: District) -> list[Floats]:
@@ -77,7 +77,7 @@ class ByDistrict:
                 window,
                 wanted=1,
                 cutoff=cutoff,
-                most_nodes=_NODES,
+                most_nodes=_MOST_TREE_NODES,
                 deadline=self._deadline,
             )
 
@@ -109,7 +109,7 @@ class ByDistrict:
         return x
 
     def _fix(self, chosen: Ints, x: Floats) -> None:
-        """Hold these controls too: as in x, or if Ipopt then finds no optimum, rounded. Failing that they stay free."""
+        """Also fix the `chosen` controls: at x or, if Ipopt fails there, at their nearest steps; else not at all."""
         fixed, controls = np.union1d(self._fixed, chosen), self._steps.controls
         proposed, rounded = snap(controls, x), snap(controls, self._current.controls)
         for setting in (proposed, rounded)[: 2 if (proposed != rounded)[chosen].any() else 1]:
@@ -118,7 +118,7 @@ class ByDistrict:
                 return
 
     def _finish(self) -> None:
-        """Put all that is still continuous on its steps, and offer the dispatch."""
+        """Put the remaining discrete controls on their steps, polish, and offer the dispatch to the run."""
         if len(loose := np.setdiff1d(self._steps.coarse, self._fixed)):
             self._fix(loose, self._current.controls)
         polish(self._run, self._current.controls, self._current)

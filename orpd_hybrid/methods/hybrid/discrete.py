@@ -11,7 +11,7 @@ _COARSE_STEP_PU = 0.005  # a shunt with steps this large is searched with the ta
 
 
 class DiscreteControls:
-    """Coarse controls (taps and large banks) are searched. Fine ones follow freely, and go on their steps last."""
+    """Coarse controls (taps and large banks) are searched. Fine ones stay continuous, and are put on steps last."""
 
     def __init__(self, controls: Controls) -> None:
         self.controls, stepped = controls, controls.stepped
@@ -28,7 +28,7 @@ class DiscreteControls:
         return lower, upper
 
     def window(self, chosen: Ints, x: Floats, reach: int, held: Ints | None = None) -> Ranges:
-        """The same, with the `chosen` ones between the steps that lie `reach` either side of x."""
+        """The controls' ranges, with the `chosen` ones within `reach` steps of x and the `held` ones at x."""
         lower, upper = self.holding(chosen if held is None else held, x)
         for index in chosen:
             steps = self.controls.steps(index)

@@ -1,4 +1,4 @@
-"""Finds step settings that hold every limit, where rounding them all at once does not."""
+"""A diving heuristic: finds feasible step settings where rounding all the controls at once does not."""
 
 from collections.abc import Iterator
 
@@ -12,15 +12,15 @@ from orpd_hybrid.methods.polish import polish
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.util.arrays import Floats, Ints
 
-_GROUPS = 8
-_MOST_SOLVES = 60
+_GROUPS = 8  # one solve fixes at most 1/8 of the coarse or fine controls; more groups are safer, but take more solves
+_MOST_SOLVES = 60  # the dive gives up after this many
 
 
 def dive(run: Run, x: Floats) -> Optimum | None:
-    """Fix a few controls at a time from the feasible continuous point x; offer the dispatch, and give its optimum.
+    """Fix a few controls at a time from the feasible continuous point x; offer the dispatch, and return its optimum.
 
-    Ipopt minimises the excess alone. That leaves it well inside the limits, with room for the next roundings, where
-    the objective would hold it against them.
+    Ipopt minimises only the violation. That leaves its point well inside the limits, with room for the next roundings,
+    whereas the real objective would push it against them.
     """
     controls, fixed = run.problem.system.controls, np.empty(0, np.int64)
     steps, solves_left = DiscreteControls(controls), _MOST_SOLVES
@@ -29,7 +29,8 @@ def dive(run: Run, x: Floats) -> Optimum | None:
         size = most = -(-len(left) // _GROUPS)
         while len(left):
             off_pu = abs((snap(controls, current.controls) - current.controls) * controls.gain)[left]
-            chosen = left[np.argsort(-off_pu, kind="stable")[:size]]  # the hardest, while most can make up for them
+            # Those furthest from a step go first, while most others are still free to compensate.
+            chosen = left[np.argsort(-off_pu, kind="stable")[:size]]
             for setting in _roundings(controls, current.controls, chosen):
                 if not solves_left or run.deadline.passed or not current.converged:
                     return None
@@ -47,7 +48,7 @@ def dive(run: Run, x: Floats) -> Optimum | None:
 
 
 def _roundings(controls: Controls, x: Floats, chosen: Ints) -> Iterator[Floats]:
-    """To the nearest steps; for a single control, then to its next nearest."""
+    """Yield x rounded to the nearest steps; then, if only one control is chosen, with that at its second nearest."""
     yield (setting := snap(controls, x))
     if len(chosen) == 1 and len(steps := controls.steps(chosen[0])) > 1:
         setting = setting.copy()

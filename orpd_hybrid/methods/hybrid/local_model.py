@@ -14,20 +14,20 @@ from orpd_hybrid.methods.ipopt import IpoptModel, Optimum
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
 from orpd_models.network import setting_scale
 
-_LEAST_CURVATURE = 1e-3  # of the relative objective, by per-unit settings; the solver needs a strictly convex model
-_EXCESS_PRICE = 300.0  # relative objective for each p.u. by which the worst limit is exceeded
-_SLIVER_PU = 1e-10  # a range of no width would be taken for an equality for good
-_OPEN = 1e30
-_TYPICAL_MOVE_PU = 0.01
-_PROBES = 12
+_LEAST_CURVATURE = 1e-3  # least eigenvalue of the scaled Hessian, because DAQP needs a strictly convex model
+_EXCESS_PENALTY = 300.0  # relative objective for each p.u. by which the worst limit is exceeded
+_MARGIN_PU = 1e-10  # DAQP would treat a range of zero width as an equality in all later solves too
+_NO_LIMIT = 1e30
+_TYPICAL_MOVE_PU = 0.01  # the move of each control that `governed_by` assumes when it compares sensitivities
+_PROBES = 12  # random directions in `governed_by`; more give a better estimate, at one sparse solve each
 
 
 class SingularPoint(Exception):
-    """The network's equations do not say how it follows its controls here, so there is no local model."""
+    """The equations' Jacobian is singular at this point, so there are no sensitivities and no local model."""
 
 
 class Linearisation:
-    """The sparse derivatives at a point. Every bound and inequality is a row of  rows @ dx <= room,  with its price."""
+    """The sparse derivatives at a point. Each bound or inequality is a row of rows @ dx <= room, with dual `price`."""
 
     def __init__(self, optimiser: IpoptModel, centre: Optimum) -> None:
         program, solution = optimiser.program, centre.solution
@@ -36,17 +36,17 @@ class Linearisation:
         self.gradient, self.hessian = jacobian[:1].toarray()[0], program.hessian(x, solution.multipliers)
 
         is_equation = program.row_lower == program.row_upper
-        self._following = np.setdiff1d(np.arange(len(x)), [*optimiser.control_columns, *optimiser.ceiling_columns])
+        self._dependent = np.setdiff1d(np.arange(len(x)), [*optimiser.control_columns, *optimiser.ceiling_columns])
         self._equations = jacobian[1:][is_equation].tocsc()
         try:
-            self._factors = splu(self._equations[:, self._following])
+            self._factors = splu(self._equations[:, self._dependent])
         except RuntimeError as error:
             raise SingularPoint from error
 
         def both(of_variables: Floats, of_rows: Floats) -> Floats:
-            return np.concatenate([of_variables[self._following], of_rows[~is_equation]])
+            return np.concatenate([of_variables[self._dependent], of_rows[~is_equation]])
 
-        rows = sparse.vstack([sparse.eye_array(len(x), format="csr")[self._following], jacobian[1:][~is_equation]])
+        rows = sparse.vstack([sparse.eye_array(len(x), format="csr")[self._dependent], jacobian[1:][~is_equation]])
         level = both(x, program.values(x)[1:])
         upper, lower = both(program.upper, program.row_upper), both(program.lower, program.row_lower)
         price = both(solution.upper_multipliers - solution.lower_multipliers, solution.multipliers)
@@ -59,26 +59,29 @@ class Linearisation:
         """How every variable moves with each of these independent ones, so that the equations still hold."""
         moves = np.zeros((len(self.gradient), len(columns)))
         moves[columns, np.arange(len(columns))] = 1
-        moves[self._following] = -self._factors.solve(self._equations[:, columns].toarray())
+        moves[self._dependent] = -self._factors.solve(self._equations[:, columns].toarray())
         return moves
 
     def governed_by(self, part: Ints, slopes: Floats, share: float) -> Bools:
-        """The rows within reach that owe this share of their movement to the part. Random probes measure the rest."""
+        """Select the limits that the controls in `part` can reach, and for which they have `share` of the sensitivity.
+
+        The sensitivity to all the other controls is estimated from random probes.
+        """
         controls, columns = self.optimiser.problem.system.controls, self.optimiser.control_columns
         typical_pu = np.minimum((controls.upper - controls.lower) * abs(controls.gain), _TYPICAL_MOVE_PU)
         probes = np.zeros((len(self.gradient), _PROBES))
         probes[columns] = np.random.default_rng(0).choice([-1, 1], (len(columns), _PROBES)) * typical_pu[:, None]
         probes[columns[part]] = 0
-        probes[self._following] = -self._factors.solve(self._equations @ probes)
+        probes[self._dependent] = -self._factors.solve(self._equations @ probes)
         inside, outside = slopes**2 @ typical_pu[part] ** 2, ((self.rows @ probes) ** 2).mean(axis=1)
         return (inside > share * (inside + outside)) & (self.room < 10 * np.sqrt(inside))
 
 
 class LocalModel:
-    """Variables: each control's move in per unit, the objective's ceilings, and the worst excess over a limit.
+    """A QP in each control's move in per unit, the objective's epigraph variables, and the worst limit violation.
 
-    A model of a `part` of the controls holds the others still. It keeps the limits that the part governs and
-    charges the rest at Ipopt's prices, so that its size does not grow with the grid's.
+    A model of a `part` of the controls keeps the others fixed. Only the limits that the part governs are constraints.
+    The rest enter the objective through Ipopt's multipliers, so that the model's size does not grow with the grid's.
     """
 
     def __init__(self, linear: Linearisation, part: Ints | None = None, share: float = 0.0) -> None:
@@ -100,12 +103,12 @@ class LocalModel:
 
         count, free = len(self._moving), len(self._moving) + len(in_use)
         slopes = np.concatenate([gradient @ moves, gradient[optimiser.ceiling_columns[in_use]]])
-        self._gradient = np.append(slopes / size, _EXCESS_PRICE)
-        self._hessian = np.diag(np.append(np.full(free, _LEAST_CURVATURE / size), _EXCESS_PRICE * 10))
+        self._gradient = np.append(slopes / size, _EXCESS_PENALTY)
+        self._hessian = np.diag(np.append(np.full(free, _LEAST_CURVATURE / size), _EXCESS_PENALTY * 10))
         self._hessian[:count, :count] = _convex(moves.T @ (linear.hessian @ moves) / size)
         self._rows = np.ascontiguousarray(np.column_stack([rows[kept], ceiling_rows, -1.0 * is_limit]))
-        self._top = np.concatenate([np.full(free + 1, _OPEN), linear.room[kept]])
-        self._bottom = np.full(len(self._top), -_OPEN)
+        self._top = np.concatenate([np.full(free + 1, _NO_LIMIT), linear.room[kept]])
+        self._bottom = np.full(len(self._top), -_NO_LIMIT)
         self._bottom[free] = 0
         self._solver: daqp.Model | None = None
 
@@ -114,9 +117,9 @@ class LocalModel:
         moving, count, x = self._moving, len(self._moving), self._centre.copy()
         lower, upper = lower[moving], upper[moving]
         ends = (lower - x[moving]) * self._per_unit, (upper - x[moving]) * self._per_unit
-        self._bottom[:count], self._top[:count] = np.minimum(*ends) - _SLIVER_PU, np.maximum(*ends) + _SLIVER_PU
+        self._bottom[:count], self._top[:count] = (np.minimum(*ends) - _MARGIN_PU, np.maximum(*ends) + _MARGIN_PU)
         value = np.inf
-        for _ in range(2):  # warm, and if that fails, afresh
+        for _ in range(2):  # warm-started first, and from scratch if that fails
             if self._solver is None:
                 self._solver = daqp.Model()
                 self._solver.setup(self._hessian, self._gradient, self._rows, self._top, self._bottom)

@@ -1,4 +1,4 @@
-"""ICOA on a local model: each setting of the coarse controls is scored with the other controls following it."""
+"""ICOA on a local model: each setting of the coarse controls is scored with the other controls re-optimised."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,12 +14,12 @@ from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.deadline import Deadline
 
 _REACH = 2  # steps either side of the centre
-_SEEDS = 16
+_SEEDS = 16  # members of the first population that start at or near the centre
 
 
 @dataclass
 class ModelSearch:
-    """Counts what it scores, over as many searches as it is asked for."""
+    """Runs searches on local models, and totals their evaluations."""
 
     steps: DiscreteControls
     algorithm: Algorithm

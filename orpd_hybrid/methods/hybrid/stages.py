@@ -15,7 +15,7 @@ from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.run import Run, Tally
 from orpd_hybrid.search.base import Algorithm
 
-# One dense model of everything is the better tool up to about here.
+# Up to about this size, one dense local model of all the controls works better than one for each district.
 MOST_CONTROLS_WHOLE = 250
 MOST_NODES_WHOLE = 700
 

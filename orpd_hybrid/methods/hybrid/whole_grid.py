@@ -10,12 +10,13 @@ from orpd_hybrid.methods.polish import least_violating, polish
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.util.arrays import Floats
 
-_FINALISTS = 4
+# These limits on effort trade run time for the chance of a better setting.
+_FINALISTS = 4  # ICOA's best settings that go to Ipopt
 _REACH = 3  # steps either side of a neighbourhood's centre
-_NEIGHBOURS = 8
+_NEIGHBOURS = 8  # branch and bound's best settings that go to Ipopt in each round
 _MOST_ROUNDS = 6
-_COARSE_NODES = 3000
-_FINE_NODES = 600
+_COARSE_NODES = 3000  # branch-and-bound nodes for the coarse controls
+_FINE_NODES = 600  # and for the fine ones, at each coarse setting
 _MODEL_ERROR = 3e-4  # relative: a setting that the model puts this near the best may yet beat it
 _WORTHWHILE = 1e-6  # the least relative gain that is worth a solve
 
@@ -26,7 +27,7 @@ class WholeGrid:
         self._tried: set[bytes] = set()
 
     def search(self, search: ModelSearch, budget: int) -> None:
-        """ICOA around the relaxed optimum, and Ipopt on its best few."""
+        """Run ICOA around the relaxed optimum, and Ipopt on its best few settings."""
         model, deadline = self._model_at(self._relaxed), self._run.deadline.share(0.3)
         for finalist in search.ranked(model, self._steps.coarse, self._relaxed.controls, budget, deadline)[:_FINALISTS]:
             self._complete(finalist)

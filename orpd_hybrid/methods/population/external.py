@@ -18,7 +18,7 @@ DIVERGED = 1e30  # finite, because many optimisers do arithmetic on fitness
 
 
 class Spent(BaseException):
-    """Not an Exception, so that an optimiser's `except Exception` lets it through."""
+    """Stops an optimiser when its budget or time is spent. As a BaseException, it passes `except Exception`."""
 
 
 class CountedObjective:
@@ -61,7 +61,7 @@ class CountedObjective:
 
 
 def run_optimiser(board: Scoreboard, method: Method, seed: int, go_on: Callable[[float], bool]) -> None:
-    """One run, on a board for one. What the optimiser returns is not used: the board saw all that it evaluated."""
+    """Run the optimiser once. Its return value is ignored, because the scoreboard has seen every evaluation."""
     assert method.optimiser is not None
     problem, objective = board.problem, CountedObjective(board, go_on)
     bounds = np.column_stack([problem.lower, problem.upper])
@@ -80,7 +80,7 @@ def run_optimiser(board: Scoreboard, method: Method, seed: int, go_on: Callable[
 
 
 def _call(optimiser: Callable[..., Any], **arguments: Any) -> Any:
-    """By name if it uses these names, so that their order does not matter."""
+    """Call the optimiser with keyword arguments if it has these names, and otherwise by position."""
     parameters = inspect.signature(optimiser).parameters
     if all(name in parameters and parameters[name].kind != inspect.Parameter.POSITIONAL_ONLY for name in arguments):
         return optimiser(**arguments)
@@ -89,7 +89,7 @@ def _call(optimiser: Callable[..., Any], **arguments: Any) -> Any:
 
 @contextmanager
 def _seeded_globally(seed: int) -> Iterator[None]:
-    """So that an optimiser that draws from the global generators repeats too. The caller's state is put back."""
+    """Seed the global generators, so that an optimiser that uses them is repeatable. Restore them afterwards."""
     python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
     random.seed(seed)
     np.random.seed(seed % 2**32)  # noqa: NPY002

@@ -12,7 +12,7 @@ CURVE_POINTS = 100
 
 
 class Scoreboard:
-    """Nothing that it holds for one run depends on the others."""
+    """The state of several runs. Each run's results are independent of the others in the batch."""
 
     def __init__(self, problem: Problem, runs: int, budget: int, penalty: float, repairs: bool, evaluator: str) -> None:
         self.problem, self.budget, self.repairs = problem, budget, repairs

@@ -15,12 +15,12 @@ from orpd_hybrid.util.arrays import Floats
 
 
 def default_penalty(problem: Problem) -> float:
-    """The price of one p.u. past a limit."""
+    """The penalty per p.u. of limit violation."""
     return problem.objective_function.penalty(problem.system.grid, problem.as_it_stands.value(problem.objective) or 0)
 
 
 def to_controls(problem: Problem, positions: Floats) -> Floats:
-    """From the unit cube to the controls' ranges, exactly within them."""
+    """Map positions in the unit cube to control values, never outside their ranges."""
     controls = problem.system.controls
     return np.minimum(controls.lower + positions * (controls.upper - controls.lower), controls.upper)
 
@@ -33,7 +33,7 @@ def search(
     evaluator: str = "fast",
     go_on: Callable[[float], bool] = lambda share_done: True,
 ) -> Scoreboard:
-    """One run for each seed."""
+    """Run the method once for each seed. `go_on` gets the share of the budget used, and returns False to stop."""
     penalty = default_penalty(problem) if method.penalty is None else method.penalty
     board = Scoreboard(problem, len(seeds), budget, penalty, method.repair, evaluator)
     if method.algorithm:
