@@ -12,7 +12,10 @@ from orpd_models.network import LEAST_VM_PU, indices
 
 
 def add_bus_limits(model: pyo.ConcreteModel, limits: Limits, soft: bool) -> None:
-    """Eqs. 5 and 6. A soft limit is moved by its own variable in model.excess, keyed by kind and node or branch."""
+    """Add the voltage, Q and slack P limits (eqs. 5 and 6).
+
+    A soft limit may be exceeded by its own variable in model.excess, keyed by kind and node or branch.
+    """
     model.excess = pyo.Var(pyo.Any, dense=False, bounds=(0, None), initialize=0)
     model.soft_limits = pyo.ConstraintList()
     _limit(model, "vm", model.vm, np.where(limits.vm_min > LEAST_VM_PU, limits.vm_min, -np.inf), limits.vm_max, soft)
@@ -22,7 +25,7 @@ def add_bus_limits(model: pyo.ConcreteModel, limits: Limits, soft: bool) -> None
 
 def _limit(model: pyo.ConcreteModel, kind: str, variable: Any, lower: Floats, upper: Floats, soft: bool) -> None:
     for node in indices(np.isfinite(lower) | np.isfinite(upper)):
-        if variable[node].fixed:  # no control can move it, so it is for the verdict alone
+        if variable[node].fixed:  # no control can move it, so only the final verification checks it
             continue
         if np.isfinite(lower[node]):
             if soft:
@@ -37,7 +40,7 @@ def _limit(model: pyo.ConcreteModel, kind: str, variable: Any, lower: Floats, up
 
 
 def add_ratings(model: pyo.ConcreteModel, grid: Grid, limits: Limits, soft: bool) -> None:
-    """Eq. 7."""
+    """Add the branches' limits on apparent power and current (eq. 7)."""
     nodes = grid.branches.from_node, grid.branches.to_node
     ratings = {"power": limits.power_max, "current": limits.current_max}
 
@@ -46,7 +49,7 @@ def add_ratings(model: pyo.ConcreteModel, grid: Grid, limits: Limits, soft: bool
         allowed = rating + m.excess["flow", branch] if soft else rating
         if quantity == "current":
             allowed = allowed * m.vm[int(nodes[end][branch])]
-        # Over the rating, so that Ipopt's tolerance on this row is one on the flow itself.
+        # Divided by the rating, so that Ipopt's tolerance applies to the flow and not to its square.
         return (m.p_flow[branch, end] ** 2 + m.q_flow[branch, end] ** 2 - allowed**2) / max(rating, 1e-6) <= 0
 
     rated_ends = [(name, *at) for name, each in ratings.items() for at in np.argwhere(np.isfinite(each)).tolist()]
@@ -54,11 +57,11 @@ def add_ratings(model: pyo.ConcreteModel, grid: Grid, limits: Limits, soft: bool
 
 
 def add_angle_limits(model: pyo.ConcreteModel, grid: Grid, limits: Limits, soft: bool) -> None:
-    """Eq. 7. The difference is taken from -pi to pi, since two buses' angles may start a whole turn apart."""
+    """Add the angle limits (eq. 7). Differences are wrapped to [-pi, pi], since two angles may start 2 pi apart."""
     model.angle_limits = pyo.ConstraintList()
     for branch in indices(np.isfinite(limits.angle_min) | np.isfinite(limits.angle_max)):
         start, end = model.va[int(grid.branches.from_node[branch])], model.va[int(grid.branches.to_node[branch])]
-        if start.fixed and end.fixed:  # between two slacks, so it is for the verdict alone
+        if start.fixed and end.fixed:  # between two slacks, so only the final verification checks it
             continue
         across, excess = 2 * pyo.atan(pyo.tan((start - end) / 2)), model.excess["angle", branch] if soft else 0
         if np.isfinite(limits.angle_min[branch]):

@@ -17,12 +17,12 @@ def indices(chosen: Bools) -> list[int]:
 
 
 def setting_scale(controls: Controls) -> Floats:
-    """model.setting = offset + scale * control, so that every variable is in per unit."""
+    """The scale in model.setting = offset + scale * control, which puts every variable in per unit."""
     return np.where(np.isin(controls.effect, (Effect.VOLTAGE, Effect.RATIO)), controls.gain.real, abs(controls.gain))
 
 
 def add_voltages(model: pyo.ConcreteModel, grid: Grid) -> None:
-    """Magnitudes and angles. A slack holds its angle; a source holds its magnitude, unless a control frees it."""
+    """Add magnitudes and angles. A slack's angle is fixed, and so is a source's magnitude unless it is a control."""
     model.nodes = pyo.RangeSet(0, len(grid) - 1)
     model.vm = pyo.Var(model.nodes, bounds=(LEAST_VM_PU, None))
     model.va = pyo.Var(model.nodes)
@@ -38,7 +38,7 @@ def add_sources(model: pyo.ConcreteModel, grid: Grid) -> None:
 
 
 def add_controls(model: pyo.ConcreteModel, grid: Grid, controls: Controls) -> None:
-    """Eq. 1. model.setting[c] is the variable of control c; shunts and injections add to their nodes' own."""
+    """Add model.setting[c] for each control c (eq. 1). Shunts and injections add to their node's fixed values."""
     model.ratio = pyo.Var(controls.target[controls.with_effect(Effect.RATIO)].tolist())
     model.device = pyo.Var(indices(np.isin(controls.effect, (Effect.ADMITTANCE, Effect.INJECTION))))
     g, b = grid.shunt.real.tolist(), grid.shunt.imag.tolist()
@@ -62,11 +62,11 @@ def add_controls(model: pyo.ConcreteModel, grid: Grid, controls: Controls) -> No
 
 
 def add_branch_flows(model: pyo.ConcreteModel, grid: Grid) -> None:
-    """Eqs. 2 and 3. The magnitude behind a controlled tap is a variable, which keeps the ratio out of the flows."""
+    """Add the flows (eqs. 2 and 3). The magnitude behind a controlled tap is a variable, so no flow has the ratio."""
     branches = grid.branches
     starts, ends = branches.from_node.tolist(), branches.to_node.tolist()
     model.branches = pyo.RangeSet(0, len(branches) - 1)
-    model.vm_inner = pyo.Var(list(model.ratio), bounds=_uneven_floor(model, grid))
+    model.vm_inner = pyo.Var(list(model.ratio), bounds=_symmetry_breaking_bounds(model, grid))
     model.tap = pyo.Constraint(list(model.ratio), rule=lambda m, k: m.vm_inner[k] * m.ratio[k] == m.vm[starts[k]])
 
     p, q = {}, {}
@@ -82,11 +82,11 @@ def add_branch_flows(model: pyo.ConcreteModel, grid: Grid) -> None:
     model.q_flow = pyo.Expression(model.branches, (0, 1), initialize=q)
 
 
-def _uneven_floor(model: pyo.ConcreteModel, grid: Grid) -> dict[int, tuple[float, None]]:
+def _symmetry_breaking_bounds(model: pyo.ConcreteModel, grid: Grid) -> dict[int, tuple[float, None]]:
     """Lower bounds on vm_inner that the other bounds imply, and that differ from tap to tap.
 
-    Twin transformers at equal ratios are often a saddle point. An interior-point method that treats both alike never
-    leaves it, and creeps. Unequal bounds tip it off through the barrier, and leave the problem as it is.
+    Identical parallel transformers at equal ratios are often a saddle point, where an interior-point method that treats
+    both alike stalls. Unequal bounds break the symmetry through the barrier term, and do not change the problem.
     """
     shares = np.random.default_rng(0).uniform(0.05, 0.9, len(model.ratio)).tolist()
     floors = {}
@@ -115,7 +115,7 @@ def branch_ends(grid: Grid) -> list[list[tuple[int, int]]]:
 
 
 def add_power_balance(model: pyo.ConcreteModel, grid: Grid) -> None:
-    """Eq. 4. What is injected at a node leaves through its shunt and its branches."""
+    """Add each node's P and Q balance (eq. 4): the injection equals the flow into its shunt and its branches."""
     meeting = branch_ends(grid)
 
     def active(m: Any, node: int) -> Any:

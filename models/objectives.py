@@ -1,4 +1,4 @@
-"""The objectives, each in a smooth and sparse form. Each function adds what it needs, and gives the expression."""
+"""The objectives in smooth, sparse form. Each function adds its auxiliary variables and returns the expression."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,13 +14,13 @@ from orpd_models.network import branch_ends, indices
 
 
 def loss(model: pyo.ConcreteModel, grid: Grid) -> Any:
-    """Eq. 8, in MW."""
+    """The active loss in MW (eq. 8)."""
     counted = indices(grid.branches.counts_as_loss)
     return grid.base_mva * sum(model.p_flow[k, 0] + model.p_flow[k, 1] for k in counted)
 
 
 def voltage_deviation(model: pyo.ConcreteModel, grid: Grid) -> Any:
-    """Eq. 9. Each load bus has a ceiling on |Vm - 1|, and their sum is minimised."""
+    """The voltage deviation (eq. 9) in epigraph form: the sum of the variables ceiling[node] >= |Vm - 1|."""
     loads = indices(grid.is_load)
     model.ceiling = pyo.Var(loads)
     model.above = pyo.Constraint(loads, rule=lambda m, node: m.ceiling[node] >= m.vm[node] - 1)
@@ -29,7 +29,7 @@ def voltage_deviation(model: pyo.ConcreteModel, grid: Grid) -> Any:
 
 
 def squared_l_index(model: pyo.ConcreteModel, grid: Grid) -> Any:
-    """Eq. 11. One ceiling lies above every L_j^2 = |V_j - E_j|^2 / Vm_j^2, so the objective is the index squared."""
+    """The squared L-index (eq. 11) in epigraph form: one variable, ceiling >= |V_j - E_j|^2 / Vm_j^2 for all j."""
     _add_no_load_voltages(model, grid)
     model.ceiling = pyo.Var([0])
 
@@ -43,7 +43,7 @@ def squared_l_index(model: pyo.ConcreteModel, grid: Grid) -> Any:
 
 
 def summed_excess(model: pyo.ConcreteModel, grid: Grid) -> Any:
-    """Eq. 12, in per unit."""
+    """The total violation of the soft limits, in per unit (eq. 12)."""
     return sum(model.excess.values())
 
 
@@ -59,7 +59,7 @@ def _rectangular(model: Any, node: int) -> tuple[Any, Any]:
 
 
 def _add_no_load_voltages(model: pyo.ConcreteModel, grid: Grid) -> None:
-    """Eq. 10. Y_LL E + Y_LG V_G = 0: with the loads gone, no current leaves a node that holds no voltage."""
+    """Add the no-load voltages E (eq. 10): Y_LL E + Y_LG V_G = 0, that is, zero current at every PQ node."""
     free, branches, meeting = indices(~grid.is_source), grid.branches, branch_ends(grid)
     model.e_real, model.e_imag = pyo.Var(free), pyo.Var(free)
 

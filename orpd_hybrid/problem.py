@@ -22,7 +22,7 @@ EVALUATORS = ("fast", "pandapower")
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """One entry a candidate. Where the power flow diverged, `objective` and `violation` are infinite."""
+    """Results, one entry per candidate. Where the power flow diverged, `objective` and `violation` are infinite."""
 
     controls: Floats  # as evaluated, that is, after snapping
     objective: Floats
@@ -32,7 +32,7 @@ class Batch:
 
 
 class Problem:
-    """Made by `orpd.load`. `names`, `lower`, `upper` and `initial` have one entry a control, in its own unit."""
+    """Made by `orpd.load`. `names`, `lower`, `upper` and `initial` have one entry per control, in its own unit."""
 
     def __init__(self, name: str, system: System, objective: str, discrete: bool, evaluations: int | None) -> None:
         self._name, self._system, self._objective, self._discrete = name, system, objective, discrete
@@ -40,7 +40,7 @@ class Problem:
         if self.objective_function.needs_load_buses and not system.grid.is_load.any():
             raise InputError(f"{name}: every bus holds its voltage, so '{objective}' is not defined. Use 'loss'.")
 
-    # Read-only, because solvers keep what they derive from these.
+    # These are read-only, because solvers cache what they derive from them.
     @property
     def name(self) -> str:
         return self._name
@@ -75,7 +75,7 @@ class Problem:
 
     @property
     def initial(self) -> Floats:
-        """The network as it stands, which may be off the ranges or the steps."""
+        """The network's own settings, which may be outside the ranges or between steps."""
         return self.system.controls.initial.copy()
 
     def evaluate(self, x: ArrayLike, evaluator: str = "fast") -> Batch:
@@ -127,7 +127,7 @@ class Problem:
 
     @cached_property
     def as_it_stands(self) -> Verdict:
-        """The verdict on the starting point, on operating limits only."""
+        """The verdict on the network's own settings. It checks the operating limits only."""
         return judge(self.system, self.system.controls.initial, ranges=False)
 
     def voltage_at(self, x: Floats) -> Complexes | None:

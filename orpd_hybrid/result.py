@@ -36,7 +36,7 @@ class Stage:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Dispatch:
-    """`value`, `metrics`, `violations` and `feasible` are pandapower's, on exactly these `controls`."""
+    """A dispatch. `value`, `metrics`, `violations` and `feasible` come from pandapower, at exactly these controls."""
 
     problem: Problem
     controls: dict[str, float]
@@ -80,7 +80,7 @@ class Dispatch:
         self.problem.system.replay.write(Path(path), self._x)
 
     def _warn_unless_feasible(self, destination: str) -> None:
-        """Before anything is changed, so that nothing is if the caller has made warnings errors."""
+        """Call this before changing anything, because the caller may have turned warnings into errors."""
         if not self.feasible:
             broken = [f"{each.kind} at {each.element}" for each in self.violations if each.enforced]
             cause = f"it breaks {abridge(broken, 3)}" if self._verdict.converged else "its power flow does not converge"

@@ -12,12 +12,12 @@ from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.steps import Steps, StepTable
 from orpd_hybrid.util.arrays import Floats, Ints
 
-_CONTROLS_PER_CONTINUATION_STEP = 3000
-DEFAULT_RATIO = (0.9, 1.1)
+_CONTROLS_PER_CONTINUATION_STEP = 3000  # fewer gives more and shorter steps: slower, but surer to converge
+DEFAULT_RATIO = (0.9, 1.1)  # a tap's range where the study gives none
 
 
 class Effect(IntEnum):
-    """What a control does to the grid, which is all that the engines know of it. Its size is offset + gain * value.
+    """What a control does to the grid, which is all that the solvers know of it. Its size is offset + gain * value.
 
     Stored fingerprints hold these numbers.
     """
@@ -38,8 +38,8 @@ class Kind(Enum):
 
     def __init__(self, effect: Effect, noun: str, settings: str, coarse_rounding_pu: float) -> None:
         self.effect, self.noun = effect, noun
-        self.settings = settings  # the word for the values of several
-        # Printed values that are rounded by more than this leave several Mvar of a generator's output open.
+        self.settings = settings  # the plural that messages use for the values of this kind
+        # A printed value rounded by more than this leaves a generator's output uncertain by several Mvar.
         self.coarse_rounding_pu = coarse_rounding_pu
 
 
@@ -51,11 +51,11 @@ class Control:
     unit: str
     lower: float
     upper: float
-    initial: float  # as the network stands, which may be off the range or the steps
+    initial: float  # the network's own setting, which may be outside the range or between steps
     steps: Steps | None = None  # None if the control is continuous by nature
     gain: complex = 1.0
     offset: float = 0.0
-    element: ElementId = field(kw_only=True)  # the one that a study lists to make it a control
+    element: ElementId = field(kw_only=True)  # the element that a study lists to make it a control
 
     @property
     def effect(self) -> Effect:
@@ -107,7 +107,7 @@ class Controls:
         return StepTable.of([self.steps(index) for index in self.stepped])
 
     def continuation_to(self, x: Floats) -> Floats:
-        """Evenly spaced settings from the initial ones to exactly x. More controls need more of them."""
+        """Evenly spaced settings from the initial ones to exactly x. A problem with more controls gets more steps."""
         return np.linspace(self.initial, x, max(4, len(self) // _CONTROLS_PER_CONTINUATION_STEP) + 1)[1:]
 
     def applied_to(self, grid: Grid, x: Floats) -> Grid:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class ElementId(NamedTuple):
-    """Its text is the label that users see, such as "line 3 (1-2)". Code uses the fields, and never parses that."""
+    """`str()` gives the label that users see, such as "line 3 (1-2)". Code uses the fields, and never parses it."""
 
     table: str  # as the network's format calls it
     number: int  # as a study selects it: a bus's number, a row or an index

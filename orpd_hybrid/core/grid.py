@@ -43,12 +43,12 @@ class Grid:
 
     base_mva: float
     ids: tuple[ElementId, ...]
-    is_slack: Bools  # holds its angle, and covers the losses
-    is_source: Bools  # holds its voltage magnitude; every slack does
-    is_hidden: Bools  # inside an element, so no limit or objective ranges over it
+    is_slack: Bools  # has a fixed angle, and balances the active power
+    is_source: Bools  # regulates its voltage magnitude: a PV node or a slack
+    is_hidden: Bools  # internal to an element, such as a star point, so no limit or objective applies to it
     injection: Complexes  # fixed generation less load, without the Q of sources and the P of slacks
     shunt: Complexes  # fixed admittance to ground; a positive imaginary part is a capacitor
-    voltage: Complexes  # set points where they are held; elsewhere the start of a power flow
+    voltage: Complexes  # the set points at sources; elsewhere, the starting point of a power flow
     branches: Branches
 
     def __len__(self) -> int:
@@ -60,11 +60,11 @@ class Grid:
 
     @property
     def is_load(self) -> Bools:
-        """The buses that `tvd` and `lindex` range over."""
+        """The PQ buses, over which `tvd` and `lindex` are computed."""
         return ~self.is_source & ~self.is_hidden
 
     def name_buses(self, chosen: Bools) -> str:
-        """For messages."""
+        """List the chosen buses' numbers, abridged for a message."""
         return f"bus {abridge(self.ids[node].number for node in np.flatnonzero(chosen))}"
 
     def admittance(self) -> sparse.csr_array:

@@ -12,7 +12,7 @@ VOLTAGE_TOLERANCE_PU = 1e-6
 POWER_TOLERANCE_MVA = 1e-3
 ANGLE_TOLERANCE_RAD = math.radians(1e-4)
 CONTROL_TOLERANCE = 1e-9  # in the control's own unit: floating-point noise, and no more
-MOST_VM_PU = 3.0  # a lower limit of voltage above this is in percent or in kV
+MOST_VM_PU = 3.0  # a lower voltage limit above this must have been given in percent or in kV by mistake
 
 
 class Readings(NamedTuple):
@@ -22,13 +22,13 @@ class Readings(NamedTuple):
     p: Floats  # by node: the summed output of the machines at a slack
     q: Floats  # by node: the summed output of the machines that hold its voltage
     power: Floats  # by branch and end (from, to): apparent power
-    current: Floats  # likewise
+    current: Floats  # by branch and end
     angle: Floats  # by branch: the angle at its from end less that at its to end, from -pi to pi
 
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """On the fields of `Readings`, and infinite where there is no limit. Those not enforced are only reported."""
+    """Limits on the fields of `Readings`, infinite where there is none. Those not enforced are only reported."""
 
     vm_min: Floats  # a controlled voltage has its control's range instead
     vm_max: Floats
@@ -53,7 +53,7 @@ class Limits:
         return np.minimum(self.power_max, self.current_max)
 
     def enforced(self) -> "Limits":
-        """The limits that a solver has to hold: the reported-only ones are lifted."""
+        """The limits that a solver must satisfy: those that are only reported become infinite."""
         return replace(
             self,
             q_min=np.where(self.q_enforced, self.q_min, -np.inf),

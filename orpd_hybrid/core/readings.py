@@ -8,7 +8,7 @@ from orpd_hybrid.util.arrays import Complexes
 
 
 def readings(grid: Grid, voltage: Complexes) -> Readings:
-    """`grid` has the controls' settings in it."""
+    """Compute the readings. `grid` must already have the controls applied (`Controls.applied_to`)."""
     b = grid.branches
     inner, end = voltage[b.from_node] / b.ratio, voltage[b.to_node]
     power = np.column_stack(

@@ -1,4 +1,4 @@
-"""A network in its own format, on which a dispatch is judged and into which it is written."""
+"""The interface to the user's original network, on which a dispatch is verified and into which it is written."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -19,11 +19,11 @@ class OperatingPoint:
     loss_mw: float
     l_index: float
     slack_p_mw: float
-    unenforced: tuple[Violation, ...]  # of limits that the network states, and that are not among the `Limits`
+    unenforced: tuple[Violation, ...]  # violations of limits that the network states but `Limits` does not model
 
 
 class Replay(Protocol):
-    """Shares no admittance code with the evaluator, so that its verdict is independent."""
+    """Runs a dispatch in pandapower. It shares no admittance code with the evaluator, so its check is independent."""
 
     @abstractmethod
     def run(self, x: Floats) -> OperatingPoint | None:
@@ -31,7 +31,7 @@ class Replay(Protocol):
 
     @abstractmethod
     def check_destination(self, path: Path) -> None:
-        """Refuse a path that `write` would refuse, before the work that would fill it."""
+        """Refuse a path that `write` would refuse, so that a solve can fail before it starts."""
 
     @abstractmethod
     def write(self, path: Path, x: Floats) -> None:
@@ -39,4 +39,4 @@ class Replay(Protocol):
 
     @abstractmethod
     def apply(self, net: Any, x: Floats) -> None:
-        """Put the study's changes, these settings and their results into the caller's net, or change nothing."""
+        """Put the study's changes, these settings and their results into the caller's net: all or nothing."""

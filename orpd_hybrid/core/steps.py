@@ -69,13 +69,13 @@ class Steps:
         return replace(self, entries=self.entries[bisect_left(self, lower) : bisect_right(self, upper)])
 
     def nearest(self, value: float) -> list[int]:
-        """The positions of the steps around the value, nearest first."""
+        """The indices of up to four steps around the value, nearest first."""
         above = bisect_left(self, value)
         return sorted(range(max(above - 2, 0), min(above + 2, len(self))), key=lambda at: abs(self[at] - value))
 
 
 class StepTable(NamedTuple):
-    """The steps of several controls as arrays for compiled code, with one entry a control."""
+    """The steps of several controls as arrays for compiled code, with one entry per control."""
 
     first: Ints  # the first k of even steps, or the place of the first value in `listed`
     last: Ints

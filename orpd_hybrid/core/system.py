@@ -1,4 +1,4 @@
-"""What a study makes of a network, whichever objective is then chosen."""
+"""A network with a study's controls and limits, independent of the objective."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -20,7 +20,7 @@ class System:
     limits: Limits
     replay: Replay  # the same network in pandapower
     notices: tuple[str, ...]  # what was assumed or left out
-    corrections: tuple[str, ...] = ()  # where an earlier release stated this problem wrongly
+    corrections: tuple[str, ...] = ()  # fixes since earlier releases that change this problem, and so its fingerprint
     format: str = ""  # the name of the network's format
 
 

@@ -1,4 +1,4 @@
-"""A broken limit, and how values are held against limits."""
+"""Limit violations, and the comparison of values with their limits."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ class Violation:
     enforced: bool = field(init=False)
     unit: str
     excess_pu: float
-    remedy: str = ""  # for a limit that the study does not enforce: a sentence on how to hold it
+    remedy: str = ""  # for a limit that the study does not enforce: a sentence on how to enforce it
     position: int = field(default=-1, repr=False)  # of its node or branch in the Grid, if it is on one
 
     def __post_init__(self) -> None:
@@ -31,14 +31,14 @@ class Violation:
 
 
 def to_enforce(table: str, *lines: str) -> str:
-    """The remedy that names these lines of a study."""
+    """The remedy that tells the user to add these lines to a table of the study."""
     return f"To enforce it, put {' and '.join(lines)} under [{table}] in a study."
 
 
 def outside(
     values: Floats, lower: Floats | float, upper: Floats | float, tolerance: Floats | float
 ) -> Iterator[tuple[int, float, float, float]]:
-    """Index, value, broken limit and excess of each value outside its range. NaN is inside no range that has an end."""
+    """Yield index, value, broken limit and excess of each value outside its range. NaN breaks any finite limit."""
     nearest = np.clip(values, lower, upper)
     excess = abs(values - nearest)
     for index in np.flatnonzero(~(excess <= tolerance) & (np.isfinite(lower) | np.isfinite(upper))):

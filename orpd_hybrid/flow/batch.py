@@ -13,7 +13,7 @@ from orpd_hybrid.util.arrays import Complexes, Floats
 
 @kernel
 def load_candidates(x: Floats, first: int, work: Work) -> None:
-    """Rows first..first+7 of x into the lanes. Spare lanes repeat the last row."""
+    """Copy rows first..first+7 of x into the lanes. Spare lanes repeat the last row."""
     for lane in range(LANES):
         row = min(first + lane, len(x) - 1)
         for control in range(x.shape[1]):
@@ -36,7 +36,7 @@ def run_batch(
     outcomes: Floats,
     voltages: Complexes,
 ) -> None:
-    """One row of `outcomes` for each row of x; likewise of `voltages`, unless that has no rows."""
+    """Solve and score each row of x into a row of `outcomes`, and of `voltages` unless that array is empty."""
     for first in range(0, len(x), LANES):
         load_candidates(x, first, work)
         apply_controls(network, settings, work)

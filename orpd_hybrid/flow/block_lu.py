@@ -17,7 +17,7 @@ def _times(blocks: Any, slot: int, z: Any) -> Any:
 
 
 @inlined
-def _less_product(total: Any, blocks: Any, slot: int, z: Any) -> Any:
+def _minus_product(total: Any, blocks: Any, slot: int, z: Any) -> Any:
     return total - get(blocks, 2 * slot) * z.real - get(blocks, 2 * slot + 1) * z.imag
 
 
@@ -65,9 +65,9 @@ def substitute(pattern: Pattern, blocks: Any, step: Floats) -> None:
         put(step, node, solved)
         for edge in range(pattern.first_edge[node], pattern.first_edge[node + 1]):
             other = pattern.other[edge]
-            put(step, other, _less_product(get(step, other), blocks, nodes + edge, solved))
+            put(step, other, _minus_product(get(step, other), blocks, nodes + edge, solved))
     for node in range(nodes - 1, -1, -1):
         solved = get(step, node)
         for edge in range(pattern.first_edge[node], pattern.first_edge[node + 1]):
-            solved = _less_product(solved, blocks, nodes + edges + edge, get(step, pattern.other[edge]))
+            solved = _minus_product(solved, blocks, nodes + edges + edge, get(step, pattern.other[edge]))
         put(step, node, solved)

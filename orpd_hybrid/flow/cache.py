@@ -2,7 +2,8 @@
 
 numba renews a cached function only when the one file that defines it changes, though its machine code also holds the
 functions that it calls and the constants that they read. It also numbers the files of one name without a lock, so
-two processor types that compile at once could get each other's code. Both digests therefore go into the name.
+two processor types that compile at once could get each other's code. So the name holds a digest of the sources and
+one of the platform.
 """
 
 import hashlib
@@ -76,7 +77,7 @@ def _platform_digest() -> str:
 
 
 def _source_digest(function: Any) -> str:
-    """Of every file in this folder, and of the file and the constants of each module that the function can reach."""
+    """Hash every file in this folder, and the file and the constants of each module that the function can reach."""
     modules = _reachable(function.__globals__)
     parts = [(name, _file_digest(names["__file__"]), list(_constants(names))) for name, names in modules.items()]
     return _digest([_folder_digest(), parts])[:12]

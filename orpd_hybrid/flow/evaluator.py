@@ -26,7 +26,7 @@ _NO_FACTORS = np.empty(0, complex)
 
 @dataclass(frozen=True, eq=False)
 class Flows(Quantities):
-    """One entry a candidate. The figures are infinite where the power flow diverged."""
+    """Power flow results, with one entry per candidate. The figures are infinite where the power flow diverged."""
 
     converged: Bools
     violation: Floats
@@ -65,7 +65,7 @@ class Evaluator:
             self._shared_factors = factors
 
     def started_at(self, voltage: Complexes) -> "Evaluator":
-        """One whose power flows start from these voltages. Where one is NaN, the usual start stays."""
+        """Return a copy whose power flows start from these voltages. Nodes given as NaN keep their usual start."""
         other, voltage = copy.copy(self), np.where(np.isnan(voltage), self._grid.voltage, voltage)
         other._grid, other._shared_factors = replace(self._grid, voltage=voltage), _NO_FACTORS
         other._starts_at_a_solution = False
@@ -146,7 +146,10 @@ class Evaluator:
         self._spare_work.append(work)
 
     def _retry(self, x: Floats, rows: Ints, l_index: bool, outcomes: Floats, voltage: Complexes) -> None:
-        """Reusing factorisations must lose no candidate: try plain Newton, pivoting after a poor pivot, and strides."""
+        """Retry failed rows by plain Newton, then with pivoting (after a poor pivot), then by continuation.
+
+        Reusing factorisations saves time, but must never be the reason that a candidate fails.
+        """
         voltage_rows = rows if len(voltage) else rows[:0]
         again, again_voltage = outcomes[rows], voltage[voltage_rows]
         self._run_kernel(self._network, x[rows], PLAIN, l_index, again, again_voltage)
@@ -157,7 +160,7 @@ class Evaluator:
             self._retry_by_continuation(x[row], l_index, outcomes[row : row + 1], voltage[row : row + 1])
 
     def _retry_by_continuation(self, x: Floats, l_index: bool, outcome: Floats, voltage: Complexes) -> None:
-        """On a large or stressed grid Newton finds a solution only from one nearby, so walk there from the start."""
+        """Move the controls to x in steps: on a large or stressed grid, Newton converges only from a nearby point."""
         if not self._starts_at_a_solution:
             return
         reached = self._network.start[None].copy()

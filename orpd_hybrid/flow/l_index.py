@@ -11,7 +11,7 @@ from orpd_hybrid.util.arrays import Floats
 
 @kernel
 def l_index(network: Network, loads: LoadNetwork, pattern: Pattern, criteria: Criteria, work: Work) -> Any:
-    """NaN in a lane whose Y_LL cannot be factorised without pivoting. Borrows the storage of Newton's step."""
+    """Each lane's L-index, or NaN if its Y_LL needs pivoting. Overwrites work.factors and work.step."""
     matrix, no_load, rows = work.factors, work.step, len(loads.node)
     for slot in range(rows, rows + 2 * len(pattern.pivot)):
         put(matrix, slot, 0j)
@@ -39,7 +39,7 @@ def l_index(network: Network, loads: LoadNetwork, pattern: Pattern, criteria: Cr
 
 
 @inlined
-def _less_product(total: Any, a: Any, b: Any) -> Any:
+def _minus_product(total: Any, a: Any, b: Any) -> Any:
     return total - b * a.real - phasor(0.0 - b.imag, b.real) * a.imag
 
 
@@ -57,11 +57,11 @@ def _solve_in_place(pattern: Pattern, matrix: Floats, right: Floats) -> None:
             put(matrix, upper, get(matrix, upper) * inverse)
         for edge in range(first, last):
             lower, other = get(matrix, rows + edge), pattern.other[edge]
-            put(right, other, _less_product(get(right, other), lower, solved))
+            put(right, other, _minus_product(get(right, other), lower, solved))
             for upper in range(rows + edges + first, rows + edges + last):
                 slot = pattern.updated[pair]
                 pair += 1
-                put(matrix, slot, _less_product(get(matrix, slot), lower, get(matrix, upper)))
+                put(matrix, slot, _minus_product(get(matrix, slot), lower, get(matrix, upper)))
     for edge in range(edges - 1, -1, -1):
         row, known = pattern.pivot[edge], get(right, pattern.other[edge])
-        put(right, row, _less_product(get(right, row), get(matrix, rows + edges + edge), known))
+        put(right, row, _minus_product(get(right, row), get(matrix, rows + edges + edge), known))

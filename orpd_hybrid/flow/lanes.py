@@ -1,4 +1,4 @@
-"""Real and complex numbers that hold eight candidates side by side, as numba types over LLVM vectors.
+"""SIMD numbers, real and complex, with one candidate in each of eight lanes: numba types over LLVM vectors.
 
 Every operation acts on each lane alone, so a candidate's result cannot depend on its neighbours. LLVM maps the
 vectors onto the registers of the processor at hand. The operators + - * work on any mix of lanes and scalars, / has a
@@ -115,7 +115,7 @@ def _compare(symbol: str) -> Any:
 
 def _install(python_operator: Any, operation: Any) -> None:
     @overload(python_operator)
-    def on_lanes(a, b):  # type: ignore[no-untyped-def]  # numba needs the signature of the lambda, to the letter
+    def on_lanes(a, b):  # type: ignore[no-untyped-def]  # numba needs exactly the lambda's signature
         return (lambda a, b: operation(a, b)) if isinstance(a, _Lanes) or isinstance(b, _Lanes) else None
 
 
@@ -157,7 +157,7 @@ def _imag(z):  # type: ignore[no-untyped-def]
 
 @intrinsic
 def spread(typing: Any, scalar: Any) -> Any:
-    """The same number in every lane."""
+    """Broadcast a scalar to every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _join(builder, _parts(context, builder, signature.args[0], values[0]))

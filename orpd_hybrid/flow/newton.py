@@ -2,7 +2,7 @@
 
 A factorisation is used for as long as it cuts a lane's mismatch quickly. The first is that of the starting point,
 which all candidates share, so small moves need none of their own. A lane that has converged or slowed down is frozen
-until the others have too: its path depends on its own numbers alone.
+until the others have too: that keeps its iterates independent of the other lanes.
 """
 
 from typing import Any
@@ -28,11 +28,14 @@ from orpd_hybrid.util.arrays import Complexes
 
 DIVERGED, CONVERGED, NEEDS_PIVOTING = 0.0, 1.0, 2.0
 MOST_FACTORISATIONS = 15
-QUICK, PLAIN = 0.2**2, 0.0
+QUICK, PLAIN = (
+    0.2**2,
+    0.0,
+)  # values of `quick` in `solve`: reuse factors while each step cuts the mismatch fivefold, or never
 
 _VOLTAGE, _RATIO, _ADMITTANCE = int(Effect.VOLTAGE), int(Effect.RATIO), int(Effect.ADMITTANCE)
-_HOPELESS = 1e24
-_POOR_PIVOT = 1e5**2
+_DIVERGED_NORM = 1e24  # a lane is given up at this squared mismatch
+_POOR_PIVOT = 1e5**2  # a failed lane with a larger squared LU multiplier is tried again with pivoting
 
 
 @kernel
@@ -71,7 +74,7 @@ def _add_product(totals: Any, node: int, y: complex, v: Any) -> None:
 
 @kernel
 def mismatch(network: Network, work: Work) -> Any:
-    """S = V conj(Y V) into work.power, and what it lacks into work.step. Returns the squared norm of that."""
+    """Put S = V conj(Y V) into work.power and the mismatch into work.step. Return the mismatch's squared norm."""
     voltage, current = work.voltage, work.power
     for node in range(len(voltage)):
         put(current, node, get(work.diagonal, node) * get(voltage, node))
@@ -87,10 +90,12 @@ def mismatch(network: Network, work: Work) -> Any:
     for node in range(len(voltage)):
         power = times_conjugate(get(voltage, node), get(current, node))
         put(work.power, node, power)
-        lack = get(work.scheduled, node) - power
-        lack = phasor(lack.real * (0.0 if network.holds_angle[node] else 1.0), lack.imag * get(work.vm_is_free, node))
-        put(work.step, node, lack)
-        norm += squared_magnitude(lack)
+        residual = get(work.scheduled, node) - power
+        residual = phasor(
+            residual.real * (0.0 if network.holds_angle[node] else 1.0), residual.imag * get(work.vm_is_free, node)
+        )
+        put(work.step, node, residual)
+        norm += squared_magnitude(residual)
     return norm
 
 
@@ -102,7 +107,7 @@ def _add_coupling(blocks: Any, slot: int, term: Any) -> None:
 
 @kernel
 def factorise_jacobian(network: Network, pattern: Pattern, work: Work) -> Any:
-    """With T_ik = V_i conj(Y_ik V_k), and D = diag(S):
+    """Build and factorise the Jacobian. With T_ik = V_i conj(Y_ik V_k), and D = diag(S):
 
     dS/d(angle) = j (D - T),    dS/d(log Vm) = D + T
     """
@@ -143,14 +148,14 @@ def solve(network: Network, pattern: Pattern, shared_factors: Complexes, work: W
     moving = spread(len(shared_factors)) > 0.0
     while True:
         norm = mismatch(network, work)
-        pending = (norm > network.squared_tolerance) & (norm < _HOPELESS)
+        pending = (norm > network.squared_tolerance) & (norm < _DIVERGED_NORM)
         moving = moving & pending & (norm < quick * previous)
         if not any_lane(moving):
             if not any_lane(pending) or factorisations == MOST_FACTORISATIONS:
                 failure = where(growth > _POOR_PIVOT, NEEDS_PIVOTING, DIVERGED)
                 return where(norm <= network.squared_tolerance, CONVERGED, failure)
             latest = factorise_jacobian(network, pattern, work)
-            # Once the iterates have run away, every pivot looks poor, and no solver would do better.
+            # Once the iterates have diverged, every pivot looks poor, and no solver would do better.
             growth = where(pending, larger(growth, latest), growth) if factorisations < 2 else growth
             factorisations += 1
             moving = pending

@@ -58,7 +58,7 @@ def _minimum_degree(nodes: int, ends_a: Ints, ends_b: Ints) -> tuple[list[int], 
         if a != b:
             neighbours[a].add(b)
             neighbours[b].add(a)
-    # Among equals the least recently touched goes first, so that successive pivots do not wait for each other.
+    # Ties go to the least recently updated node, so that the CPU can overlap successive, independent pivots.
     queue = [(len(around), 0, node) for node, around in enumerate(neighbours)]
     heapq.heapify(queue)
     touched = [0] * nodes

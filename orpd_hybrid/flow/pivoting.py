@@ -18,14 +18,14 @@ def power_flow(grid: Grid, squared_tolerance: float) -> Complexes | None:
         for _ in range(MOST_FACTORISATIONS):
             terms = sparse.diags_array(voltage) @ (admittance @ sparse.diags_array(voltage)).conj()
             power = terms.sum(axis=1)
-            lack = np.concatenate([(grid.injection - power).real, (grid.injection - power).imag])[free]
-            if lack @ lack <= squared_tolerance / 2:
+            mismatch = np.concatenate([(grid.injection - power).real, (grid.injection - power).imag])[free]
+            if mismatch @ mismatch <= squared_tolerance / 2:
                 return voltage
             by_angle, by_vm = 1j * (sparse.diags_array(power) - terms), sparse.diags_array(power) + terms
             jacobian = sparse.block_array([[by_angle.real, by_vm.real], [by_angle.imag, by_vm.imag]], format="csr")
             step = np.zeros(2 * nodes)
             try:
-                step[free] = splu(jacobian[free][:, free].tocsc()).solve(lack)
+                step[free] = splu(jacobian[free][:, free].tocsc()).solve(mismatch)
             except RuntimeError:  # singular, or no longer finite
                 return None
             voltage = voltage * (1 + step[nodes:]) * np.exp(1j * step[:nodes])

@@ -1,4 +1,4 @@
-"""Repair: a generator past a Q limit is held at that limit, and gives up its voltage set point."""
+"""Repair by PV-to-PQ switching: a generator past a Q limit is held at that limit, and its voltage is freed."""
 
 from typing import Any
 
@@ -37,19 +37,22 @@ def repair_batch(
     criteria: Criteria,
     shared_factors: Complexes,
     work: Work,
-    given_up: Floats,
+    switched: Floats,
     x: Floats,
 ) -> None:
-    """Write into x the voltages of each row's last power flow that converged. `given_up` is storage, by control."""
+    """Write into x the voltages of each row's last converged power flow.
+
+    `switched` is working storage, by control: 1 once that generator has been switched to PQ.
+    """
     for first in range(0, len(x), LANES):
         load_candidates(x, first, work)
         apply_controls(network, settings, work)
         for control in range(len(settings.effect)):
-            put(given_up, control, 0.0)
+            put(switched, control, 0.0)
         for round_ in range(_MOST_ROUNDS):
             # The shared factors are those of the network with every voltage held.
             status = solve(network, pattern, shared_factors[: 0 if round_ else len(shared_factors)], work, QUICK)
-            if not any_lane(_switch(network, settings, criteria, work, given_up, status)):
+            if not any_lane(_switch(network, settings, criteria, work, switched, status)):
                 break
         for lane in range(min(LANES, len(x) - first)):
             for control in range(x.shape[1]):
@@ -57,8 +60,11 @@ def repair_batch(
 
 
 @kernel
-def _switch(network: Network, settings: Settings, criteria: Criteria, work: Work, given_up: Floats, status: Any) -> Any:
-    """Free the voltages of generators past a limit; hold again those that left their range. Returns where any did."""
+def _switch(network: Network, settings: Settings, criteria: Criteria, work: Work, switched: Floats, status: Any) -> Any:
+    """Free the voltage of each generator past a Q limit, and fix again any that left its range.
+
+    Returns a mask of the lanes that changed.
+    """
     solved = (status > CONVERGED - 0.5) & (status < CONVERGED + 0.5)
     changed = spread(0.0) > 1.0
     for control in range(len(settings.effect)):
@@ -75,9 +81,9 @@ def _switch(network: Network, settings: Settings, criteria: Criteria, work: Work
         q = get(work.power, node).imag - scheduled.imag
         allowed = _clipped(q, criteria.q_min[node], criteria.q_max[node])
         past = larger(q - allowed, allowed - q) > criteria.power_tolerance
-        free = solved & past & (get(given_up, control) < 0.5)
+        free = solved & past & (get(switched, control) < 0.5)
 
-        put(given_up, control, where(free, 1.0, get(given_up, control)))
+        put(switched, control, where(free, 1.0, get(switched, control)))
         put(work.vm_is_free, node, where(free, 1.0, where(hold, 0.0, is_free)))
         put(work.scheduled, node, where(free, scheduled + phasor(0.0, allowed), scheduled))
         put(work.voltage, node, where(hold, voltage * (in_range / vm), voltage))

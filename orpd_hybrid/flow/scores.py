@@ -49,7 +49,7 @@ def _overload(start_squared: Any, end_squared: Any, rating: Floats) -> Any:
 
 @inlined
 def _angle_across(network: Network, work: Work, branch: int) -> Any:
-    """Lanes have no arc tangent, so this goes lane by lane, through a row of the outcome that is filled later."""
+    """The angle across a branch. Lanes have no atan2, so it loops, with work.step and work.outcome as scratch."""
     start, end = get(work.voltage, network.from_node[branch]), get(work.voltage, network.to_node[branch])
     put(work.step, 0, times_conjugate(start, end))
     for lane in range(LANES):

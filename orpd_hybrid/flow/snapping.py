@@ -37,7 +37,7 @@ def _snap_in_place(x: Floats, columns: Ints, table: StepTable) -> None:
         per_unit = (last - first) / (highest - lowest) if highest > lowest else 0.0
         for row in range(len(x)):
             value = min(highest, max(lowest, x[row, columns[c]]))
-            # The guess is right for even steps; uneven ones walk from it.
+            # This first guess is exact for even steps. For uneven ones, the loop walks on to the nearest.
             at = first + int((value - lowest) * per_unit + 0.5)
             step = _step(table, c, at)
             towards = 1 if value > step else -1

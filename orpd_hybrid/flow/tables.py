@@ -12,8 +12,8 @@ from orpd_hybrid.flow.pattern import Indices, Pattern, analyse
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
 MISMATCH_PU = 5e-9  # on the 2-norm over all nodes
-# A little inside the tolerances, so that rounding never makes pandapower refuse a point called feasible here.
-_CAUTION = 0.99
+# The evaluator uses slightly tighter tolerances, so that rounding never makes pandapower reject a point it accepts.
+_TOLERANCE_SHARE = 0.99
 
 
 class Network(NamedTuple):
@@ -51,7 +51,7 @@ class Settings(NamedTuple):
 class Criteria(NamedTuple):
     """The objectives' terms and the enforced limits."""
 
-    shunt_conductance: Floats  # takes power that is load, not loss
+    shunt_conductance: Floats  # the power that it takes counts as load, not as loss
     uncounted_branches: Indices  # whose loss does not count
     is_load: Bools
     vm_min: Floats
@@ -63,7 +63,7 @@ class Criteria(NamedTuple):
     rated_branches: Indices
     power_max: Floats
     current_max: Floats
-    limits_power: bool  # whether any branch has such a limit, so that the others cost nothing
+    limits_power: bool  # whether any branch has such a limit; if none has, the check is skipped
     limits_current: bool
     angle_limited_branches: Indices
     angle_min: Floats
@@ -193,9 +193,9 @@ class Tables:
             angle_limited_branches=_indices(np.flatnonzero(np.isfinite(angle_min) | np.isfinite(angle_max))),
             angle_min=angle_min,
             angle_max=angle_max,
-            angle_tolerance=_CAUTION * ANGLE_TOLERANCE_RAD,
-            vm_tolerance=_CAUTION * VOLTAGE_TOLERANCE_PU,
-            power_tolerance=_CAUTION * POWER_TOLERANCE_MVA / grid.base_mva,
+            angle_tolerance=_TOLERANCE_SHARE * ANGLE_TOLERANCE_RAD,
+            vm_tolerance=_TOLERANCE_SHARE * VOLTAGE_TOLERANCE_PU,
+            power_tolerance=_TOLERANCE_SHARE * POWER_TOLERANCE_MVA / grid.base_mva,
             base_mva=float(grid.base_mva),
         )
 

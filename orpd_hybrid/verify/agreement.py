@@ -1,4 +1,4 @@
-"""Holds the fast evaluator against pandapower. A disagreement is an error, never something to average."""
+"""Checks the fast evaluator against pandapower. A disagreement is an error, never something to average."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from orpd_hybrid.flow.evaluator import Evaluator
 from orpd_hybrid.util.arrays import Complexes, Floats
 from orpd_hybrid.verify.verdict import Verdict, judge, off_range, operating_violations
 
+# How far the two power flows may differ.
 _VOLTAGE_PU = 1e-6
 _RELATIVE = 1e-6
 _POWER_PU = 5e-6
@@ -20,7 +21,7 @@ _POWER_MVA = 1e-5  # pandapower rounds the Q of a machine with no limits to abou
 def require_agreement(
     system: System, evaluator: Evaluator, x: Floats, verdict: Verdict, place: str, convergence: bool
 ) -> None:
-    """`verdict` is pandapower's on x. Without `convergence`, it is no error if only one of the two converges."""
+    """Raise unless the evaluator confirms `verdict` at x. Without `convergence`, only one of them need converge."""
     cause = _disagreement(system, evaluator, x, verdict, convergence)
     if cause and verdict.point:  # a power flow can have several solutions, and pandapower's is the one that counts
         cause = _disagreement(system, evaluator.started_at(verdict.point.voltage), x, verdict, convergence)
@@ -32,7 +33,7 @@ def require_agreement(
 
 
 def require_same_network(system: System, evaluator: Evaluator, as_it_stands: Verdict, place: str) -> None:
-    """Refuse a network that holds something the arrays miss: compare at the start, and with every control moved."""
+    """Refuse a network that the Grid does not model exactly. Compare at the start, and with every control moved."""
     controls = system.controls
     span = controls.upper - controls.lower
     inward = np.where(controls.initial < controls.lower + span / 2, 1, -1)
@@ -49,7 +50,7 @@ def require_same_network(system: System, evaluator: Evaluator, as_it_stands: Ver
 def _disagreement(system: System, evaluator: Evaluator, x: Floats, verdict: Verdict, convergence: bool) -> str | None:
     flows = evaluator.run(x[None], l_index=True, voltages=True)
     if verdict.point is None:
-        feasible = convergence and flows.violation[0] == 0  # otherwise both say no
+        feasible = convergence and flows.violation[0] == 0  # otherwise both reject the point
         return "the power flow converges only in the evaluator" if feasible else None
     if not flows.converged[0]:  # which may be the fault of its start, and not of its equations
         flows = evaluator.started_at(verdict.point.voltage).run(x[None], l_index=True, voltages=True)
@@ -64,12 +65,12 @@ def _disagreement(system: System, evaluator: Evaluator, x: Floats, verdict: Verd
         ours, floor = objective.value(flows, grid)[0], objective.typical_size(grid)
         if theirs is None or not abs(ours - theirs) <= _RELATIVE * max(abs(theirs), floor):
             return f"{metric} is {theirs} in pandapower and {ours} in the evaluator"
-    if cause := _other_reading(system, x, flows.voltage[0], verdict.point, float(difference.max())):
+    if cause := _differing_reading(system, x, flows.voltage[0], verdict.point, float(difference.max())):
         return cause
-    return _other_verdict(system, x, verdict.point, float(flows.violation[0]))
+    return _differing_feasibility(system, x, verdict.point, float(flows.violation[0]))
 
 
-def _other_reading(
+def _differing_reading(
     system: System, x: Floats, voltage: Complexes, point: OperatingPoint, voltage_error_pu: float
 ) -> str | None:
     """The first generator output or branch flow that differs by more than the two power flows' accuracy explains."""
@@ -91,8 +92,8 @@ def _other_reading(
     return None
 
 
-def _other_verdict(system: System, x: Floats, point: OperatingPoint, violation_pu: float) -> str | None:
-    """The evaluator keeps a little inside the tolerances, so near their edge it alone may say no."""
+def _differing_feasibility(system: System, x: Floats, point: OperatingPoint, violation_pu: float) -> str | None:
+    """Describe a disagreement on feasibility. The evaluator is a little stricter, which is allowed near a limit."""
     share = 1.0 if violation_pu == 0 else 0.5
     found = [*off_range(system, x, share), *operating_violations(system, point, share)]
     broken = [each for each in found if each.enforced]

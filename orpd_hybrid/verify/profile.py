@@ -32,7 +32,7 @@ class Profile:
 
 @dataclass(frozen=True)
 class Envelope:
-    """The limits that a Profile is held against."""
+    """The limits that a Profile is compared with."""
 
     loads: list[str]
     vm_min_pu: Numbers
@@ -60,6 +60,6 @@ class Envelope:
 
     @property
     def unenforced(self) -> str:
-        """The limits that "feasible" says nothing of, in words; empty if there are none."""
+        """The kinds of limit that are not enforced, in words; empty if there are none."""
         kinds = {"generator Q limits": not self.q_enforced, "branch ratings": self.ratings_ignored}
         return " and ".join(kind for kind, ignored in kinds.items() if ignored)

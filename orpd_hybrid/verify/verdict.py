@@ -40,9 +40,9 @@ class Verdict:
 
 
 def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False) -> Verdict:
-    """Replay x exactly as given. `steps` says whether it has to be on the controls' steps.
+    """Run pandapower at exactly x, and check the limits. With `steps`, x must also be on the controls' steps.
 
-    Without `ranges`, only those of the controls' ranges count that are operating limits too.
+    Without `ranges`, a control's range is checked only if it is also an operating limit.
     """
     point = system.replay.run(x)
     violations = [*(off_range(system, x) if ranges else _past_operating_ranges(system, x))]
@@ -85,7 +85,7 @@ def operating_violations(system: System, point: OperatingPoint, share: float = 1
 
 
 def _overloads(system: System, point: OperatingPoint, tolerance_pu: float) -> Iterator[Violation]:
-    """One for each branch: at its worse end, and by power or by current, whichever is further past its limit."""
+    """Yield one violation per overloaded branch: the worst over its two ends, by power or by current."""
     grid, limits, found = system.grid, system.limits, point.readings
     rating = np.hstack([limits.power_max, limits.current_max])
     flow = np.where(np.isfinite(rating), np.hstack([found.power, found.current]), 0)
@@ -107,7 +107,7 @@ def off_range(system: System, x: Floats, share: float = 1.0) -> Iterator[Violati
 
 
 def _past_operating_ranges(system: System, x: Floats) -> Iterator[Violation]:
-    """The range of a generator's voltage is its bus's limit, and that of a static generator's Q is its own."""
+    """Check only the control ranges that are operating limits too: generator voltages and static generators' Q."""
     controls = system.controls
     tolerance = np.where(controls.effect == Effect.VOLTAGE, VOLTAGE_TOLERANCE_PU, CONTROL_TOLERANCE)
     for index, value, limit, excess in outside(x, controls.lower, controls.upper, tolerance):
@@ -119,7 +119,7 @@ def _past_operating_ranges(system: System, x: Floats) -> Iterator[Violation]:
 
 
 def _off_step(system: System, x: Floats) -> Iterator[Violation]:
-    """The limit is the nearest step. A control that is off its range is reported as that, once."""
+    """Yield the controls that are between steps, with the nearest step as the limit. Skip those out of range."""
     controls = system.controls
     nearest = snap(controls, x)
     in_range = abs(x - np.clip(x, controls.lower, controls.upper)) <= CONTROL_TOLERANCE

@@ -1,4 +1,4 @@
-"""The objectives, by name. This package imports no NumPy, so that the command's help can list them at once."""
+"""The objectives, by name. This package imports no NumPy, so that the command's help can list them quickly."""
 
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.objectives.l_index import LIndex

@@ -1,4 +1,4 @@
-"""What every objective has to say about itself."""
+"""The interface that every objective implements."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class Quantities:
 
 
 class Objective(ABC):
-    """The defaults suit a sum over the load buses of a figure in per unit."""
+    """An objective to minimise. The defaults suit a per-unit quantity that is summed over the load buses."""
 
     name: str  # as users write it
     metric: str  # its key in a result's metrics
@@ -46,7 +46,7 @@ class Objective(ABC):
         return 100.0
 
     def penalty(self, grid: "Grid", start: float) -> float:
-        """A search's price for one p.u. past a limit. It has to be more than the objective can gain by that excess.
+        """A search's penalty per p.u. of violation. It must exceed what the objective can gain by that violation.
 
         `start` is the value at the network's own settings.
         """
