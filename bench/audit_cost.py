@@ -7,7 +7,7 @@ import orpd_hybrid as orpd
 from bench.common import Figure, median_seconds, one_core, report, run_command, runpp_seconds
 from orpd_hybrid.methods.reference import reference
 
-MOST_RUNPP_CALLS = 36
+MAX_RUNPP_CALLS = 36
 CLAIM = "loss=114.8623"
 
 
@@ -22,8 +22,8 @@ def figures() -> list[Figure]:
             seconds = median_seconds(
                 lambda problem=problem: orpd.check(problem, "kien2021", column="loss_discrete", claims=[CLAIM]), 5
             )
-            ours, met = f"{seconds * 1e3:.0f} ms, {seconds / runpp:.0f} calls", seconds / runpp <= MOST_RUNPP_CALLS
-            peer, target = f"runpp {runpp * 1e3:.1f} ms", f"at most {MOST_RUNPP_CALLS} calls"
+            ours, met = f"{seconds * 1e3:.0f} ms, {seconds / runpp:.0f} calls", seconds / runpp <= MAX_RUNPP_CALLS
+            peer, target = f"runpp {runpp * 1e3:.1f} ms", f"at most {MAX_RUNPP_CALLS} calls"
             found.append(Figure(f"{study}: check, beyond the reference", ours, peer, target, met))
         whole = _command_seconds("check", "ieee118", "kien2021", "--column", "loss_discrete", "--claim", CLAIM)
         bare = _command_seconds("solve", "ieee118", "--method", "ipopt", "--continuous")

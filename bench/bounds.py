@@ -9,7 +9,7 @@ import orpd_hybrid as orpd
 from bench.common import Figure, one_core, report, run_command, runpp_seconds, wide_study
 from orpd_hybrid.study.locate import built_in_studies
 
-MOST_GAP_PERCENT = {"ieee30": 0.2, "ieee57": 0.3, "ieee118": 2.5}
+MAX_GAP_PERCENT = {"ieee30": 0.2, "ieee57": 0.3, "ieee118": 2.5}
 
 
 def measured(study: str | Path, objective: str, discrete: bool, runpp_s: float) -> list[Figure]:
@@ -18,7 +18,7 @@ def measured(study: str | Path, objective: str, discrete: bool, runpp_s: float) 
     found, calls = json.loads(command.out), command.seconds / runpp_s
     name, gap = " ".join([Path(study).stem, objective, *flags]), found["gap_percent"]
     target: tuple[str, bool] | tuple[()] = ("a bound", gap is not None) if objective == "loss" else ()
-    if objective == "loss" and not discrete and (most := MOST_GAP_PERCENT.get(str(study))):
+    if objective == "loss" and not discrete and (most := MAX_GAP_PERCENT.get(str(study))):
         target = f"at most {most}%, goal 0.1%", gap is not None and gap <= most
     ours = "none" if gap is None else f"{found['bound']}, gap {gap:.3f}%, {found['relaxation']}"
     cost = f"{command.seconds:.1f} s, {calls:,.0f} calls, {command.peak_gb:.2f} GB", f"runpp {runpp_s * 1e3:.1f} ms"
@@ -33,7 +33,7 @@ def figures() -> list[Figure]:
         studies: list[str | Path] = [*built_in_studies(), wide_study("case1354pegase", Path(folder))]
         for study in studies:
             runpp_s, asked = runpp_seconds(orpd.load(study)), [("loss", False)]
-            if study in MOST_GAP_PERCENT:
+            if study in MAX_GAP_PERCENT:
                 asked += [("loss", True), ("tvd", False), ("lindex", False)]
             found += [figure for each in asked for figure in measured(study, *each, runpp_s)]
     return found

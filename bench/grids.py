@@ -28,8 +28,8 @@ from bench.grids_peers import case_files, matpower_loss_mw, pandapower_loss_mw, 
 from orpd_hybrid.diagnosis.diagnose import diagnose
 from orpd_hybrid.formats.matpower.file import read_case
 
-MOST_PGLIB_BUSES = 10_000
-MOST_BUSES_SOLVED = 600
+MAX_PGLIB_BUSES = 10_000
+MAX_BUSES_SOLVED = 600
 TOLERANCE_MW = 1e-4
 TIME_LIMIT_S = 60.0
 FAULTS = ("MISREAD", "CONVERGES IN ONE ONLY", "WRITTEN WRONG", "RELAXED WRONG", "TRACEBACK")
@@ -49,7 +49,7 @@ def check_file(path: Path) -> Outcome:
 def solve_net(make: Callable[[], Any]) -> Outcome:
     import pandapower as pp
 
-    if len((net := make()).bus) > MOST_BUSES_SOLVED:
+    if len((net := make()).bus) > MAX_BUSES_SOLVED:
         return {"outcome": "too large for this run"}
     with tempfile.TemporaryDirectory() as folder:
         pp.to_json(net, f"{folder}/net.json")
@@ -84,9 +84,9 @@ def jobs(task: str) -> Iterator[tuple[str, str, Callable[[], Outcome]]]:
     for collection, paths in case_files().items():
         for path in paths:
             buses = _buses(path)
-            if task == "check" and (collection == "matpower" or buses <= MOST_PGLIB_BUSES):
+            if task == "check" and (collection == "matpower" or buses <= MAX_PGLIB_BUSES):
                 yield collection, path.stem, partial(check_file, path)
-            elif task == "solve" and buses <= MOST_BUSES_SOLVED:
+            elif task == "solve" and buses <= MAX_BUSES_SOLVED:
                 yield collection, path.stem, partial(solve_file, path)
     if task == "solve":
         for name, make in pandapower_networks().items():

@@ -29,7 +29,7 @@ from orpd_hybrid.util.deadline import Deadline
 from orpd_hybrid.util.text import table
 
 WITHIN_PERCENT = 0.01
-LEAST_SECONDS = 2.0
+MIN_SECONDS = 2.0
 TUNED_ON = ["ieee30", "ieee57", "ieee118", "ieee300"]
 OTHER_CASES = ["case14", "case24_ieee_rts", "case39", "case60nordic", "case89pegase", "case_ACTIVSg200"]
 
@@ -132,7 +132,7 @@ def figures() -> list[Figure]:
             reference(problem)  # every method but ICOA alone starts from it, so its time is left out for all
             began = time.perf_counter()
             ours = gap_percent(problem, hybrid, None)
-            seconds = max(time.perf_counter() - began, LEAST_SECONDS)
+            seconds = max(time.perf_counter() - began, MIN_SECONDS)
             gaps.append([ours, *(gap_percent(problem, method, seconds) for method in RIVALS.values())])
             cells = [f"{gap:.4f}" if np.isfinite(gap) else "none" for gap in gaps[-1]]
             rows.append([problem.name, problem.objective, f"{seconds:.1f}", *cells])

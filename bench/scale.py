@@ -14,7 +14,7 @@ from bench.common import Figure, one_core, report, run_command, runpp_seconds, w
 from bench.whole_graph import derivatives
 from orpd_hybrid.methods.ipopt import IpoptModel
 
-MOST_LOSS_MW = {"case1354pegase": 1486.8457 * 1.00002, "case2869pegase": 2455.7506 * 1.00002, "case9241pegase": 7025}
+MAX_LOSS_MW = {"case1354pegase": 1486.8457 * 1.00002, "case2869pegase": 2455.7506 * 1.00002, "case9241pegase": 7025}
 
 
 def set_up_figures(case: str, study: Path) -> list[Figure]:
@@ -44,7 +44,7 @@ def command_figures(case: str, study: Path, *flags: str) -> list[Figure]:
     loss_mw, calls = result["value"] if result["feasible"] else float("inf"), command.seconds / runpp_s
     cost = f"{command.seconds:.1f} s, {calls:.0f} calls, {command.peak_gb:.2f} GB", f"runpp {runpp_s * 1e3:.0f} ms"
     if "--continuous" in flags:
-        most = MOST_LOSS_MW.get(case)
+        most = MAX_LOSS_MW.get(case)
         target = (f"at most {most:.4f} MW", loss_mw <= most) if most else ()
         quality = Figure(f"{name}: loss", f"{loss_mw:.4f} MW", "", *target)
     else:
@@ -61,7 +61,7 @@ def command_figures(case: str, study: Path, *flags: str) -> list[Figure]:
 def figures(cases: tuple[str, ...] = ()) -> list[Figure]:
     found = []
     with tempfile.TemporaryDirectory() as folder, one_core():
-        for case in cases or MOST_LOSS_MW:
+        for case in cases or MAX_LOSS_MW:
             study = wide_study(case, Path(folder))
             found += command_figures(case, study, "--continuous")
             if not cases:

@@ -5,13 +5,13 @@ import sys
 import orpd_hybrid as orpd
 from bench.common import Figure, one_core, report, run_command, runpp_seconds
 
-MOST_RUNPP_CALLS = {"ieee118": 1000, "ieee300": 3000}
+MAX_RUNPP_CALLS = {"ieee118": 1000, "ieee300": 3000}
 
 
 def figures() -> list[Figure]:
     found = []
     with one_core():
-        for study, most in MOST_RUNPP_CALLS.items():
+        for study, most in MAX_RUNPP_CALLS.items():
             runpp = runpp_seconds(orpd.load(study))  # which also fills the compile cache
             command = run_command("solve", study, "--json")
             calls, peer = command.seconds / runpp, f"runpp {runpp * 1e3:.1f} ms"

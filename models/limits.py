@@ -8,7 +8,7 @@ import pyomo.core as pyo
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Limits
 from orpd_hybrid.util.arrays import Floats
-from orpd_models.network import LEAST_VM_PU, indices
+from orpd_models.network import MIN_VM_PU, indices
 
 
 def add_bus_limits(model: pyo.ConcreteModel, limits: Limits, soft: bool) -> None:
@@ -18,7 +18,7 @@ def add_bus_limits(model: pyo.ConcreteModel, limits: Limits, soft: bool) -> None
     """
     model.excess = pyo.Var(pyo.Any, dense=False, bounds=(0, None), initialize=0)
     model.soft_limits = pyo.ConstraintList()
-    _limit(model, "vm", model.vm, np.where(limits.vm_min > LEAST_VM_PU, limits.vm_min, -np.inf), limits.vm_max, soft)
+    _limit(model, "vm", model.vm, np.where(limits.vm_min > MIN_VM_PU, limits.vm_min, -np.inf), limits.vm_max, soft)
     _limit(model, "q", model.q_source, limits.q_min, limits.q_max, soft)
     _limit(model, "p", model.p_slack, limits.p_min, limits.p_max, soft)
 

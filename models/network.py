@@ -9,7 +9,7 @@ from orpd_hybrid.core.controls import Controls, Effect
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.util.arrays import Bools, Floats
 
-LEAST_VM_PU = 0.05  # keeps magnitudes positive where a study sets no lower limit
+MIN_VM_PU = 0.05  # keeps magnitudes positive where a study sets no lower limit
 
 
 def indices(chosen: Bools) -> list[int]:
@@ -24,7 +24,7 @@ def setting_scale(controls: Controls) -> Floats:
 def add_voltages(model: pyo.ConcreteModel, grid: Grid) -> None:
     """Add magnitudes and angles. A slack's angle is fixed, and so is a source's magnitude unless it is a control."""
     model.nodes = pyo.RangeSet(0, len(grid) - 1)
-    model.vm = pyo.Var(model.nodes, bounds=(LEAST_VM_PU, None))
+    model.vm = pyo.Var(model.nodes, bounds=(MIN_VM_PU, None))
     model.va = pyo.Var(model.nodes)
     for node in indices(grid.is_slack):
         model.va[node].fix(float(np.angle(grid.voltage[node])))

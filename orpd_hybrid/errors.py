@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterable, Sequence
 
-_MOST_FINDINGS_SHOWN = 40
+_MAX_FINDINGS_SHOWN = 40
 
 
 class InputError(ValueError):
@@ -19,7 +19,7 @@ def refuse_if_any(place: str, findings: Sequence[str]) -> None:
     if len(findings) == 1:
         raise InputError(f"{place}: {findings[0]}")
     if findings:
-        lines = list(findings[:_MOST_FINDINGS_SHOWN])
+        lines = list(findings[:_MAX_FINDINGS_SHOWN])
         if len(findings) > len(lines):
             lines.append(f"and {len(findings) - len(lines)} more")
         raise InputError(f"{place}: {len(findings)} problems" + "".join(f"\n  - {line}" for line in lines))

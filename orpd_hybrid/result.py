@@ -140,6 +140,12 @@ class Result(Dispatch):
         return f"<Result {self.problem.name}, {self.method}: {self.problem.objective} {self.value}, {verdict}>"
 
 
+def proven_gap_percent(value: float | None, bound: float | None) -> float | None:
+    """100 (value - bound) / |value|: the most that any dispatch could still save."""
+    gap = gap_percent(bound, value)
+    return None if gap is None else -gap + 0.0
+
+
 def gap_percent(value: float | None, reference: float | None) -> float | None:
     if value is None or reference is None or abs(reference) < ABOUT_ZERO:
         return None

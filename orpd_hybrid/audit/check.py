@@ -126,7 +126,7 @@ def _reference(problem: Problem, x: Floats, verdict: Verdict) -> tuple[float | N
     If x beats Ipopt's local optimum and is feasible apart from the steps, Ipopt restarts from x, so that a poor
     reference does not make the gap look too small.
     """
-    from orpd_hybrid.methods.reference import lowered, reference
+    from orpd_hybrid.methods.reference import reference, refined_reference
     from orpd_hybrid.methods.run import Candidate, Run
 
     known, run = reference(problem), Run(problem)
@@ -134,7 +134,7 @@ def _reference(problem: Problem, x: Floats, verdict: Verdict) -> tuple[float | N
     if value is None or not holds_all_but_steps(verdict):
         return known.value, known.note
     run.best = Candidate(x, value, 0.0)
-    found = lowered(run, known, value)
+    found = refined_reference(run, known, value)
     return found, known.note if found is None else ""
 
 

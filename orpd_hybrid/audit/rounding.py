@@ -24,10 +24,10 @@ _INSIDE = 0.999  # share of the allowance that is used: a value exactly half a d
 _DIFFERENCE_PU = 1e-5  # finite-difference step: trades truncation error against the power flow's noise
 _BATCH = 128  # perturbed points per evaluator call: trades call overhead against memory
 # These cap time and memory on large grids. Lower values may miss a point that exists.
-_MOST_SLOPES = 4_000_000  # entries of one dense Jacobian
+_MAX_SLOPES = 4_000_000  # entries of one dense Jacobian
 _ROUNDS = 8  # linearisations per search
-_MOST_GRADIENTS = 200  # in one L-BFGS-B descent
-_MOST_DESCENT_FLOWS = 20_000  # power flows for those gradients
+_MAX_GRADIENTS = 200  # in one L-BFGS-B descent
+_MAX_DESCENT_FLOWS = 20_000  # power flows for those gradients
 
 Measure = Callable[[Floats], Floats]  # from candidates to a row of figures for each; NaN where the flow diverges
 
@@ -91,7 +91,7 @@ def _inside_limits(problem: Problem, x: Floats, low: Floats, high: Floats) -> Fl
         if problem.evaluator.run(x[None]).violation[0] == 0:
             return x
         excess = limit_excess(problem, x[None])[0]
-        rows = np.argsort(-excess)[: _MOST_SLOPES // len(x)]
+        rows = np.argsort(-excess)[: _MAX_SLOPES // len(x)]
         slopes = _slopes(problem, partial(limit_excess, problem, limits_wanted=rows), x, high - low)
         if slopes is None:
             return None
@@ -133,7 +133,7 @@ def _descend(problem: Problem, values: Measure, x: Floats, box: Box, target: flo
             return 1.0, np.zeros(len(x))  # worse than the start, so the search turns back
         return (values(point[None])[0, 0] - start) / scale, slope[0] / scale
 
-    options = {"maxfun": min(_MOST_GRADIENTS, _MOST_DESCENT_FLOWS // len(x)), "ftol": 1e-12, "gtol": 1e-7}
+    options = {"maxfun": min(_MAX_GRADIENTS, _MAX_DESCENT_FLOWS // len(x)), "ftol": 1e-12, "gtol": 1e-7}
     bounds = [(0, 1)] * len(x)
     found = minimize(
         scaled, _in_widths(x - box.low, width), jac=True, method="L-BFGS-B", bounds=bounds, options=options
@@ -189,7 +189,7 @@ def _least_deviation(problem: Problem, x: Floats, box: Box) -> Floats:
 
     now = deviations(x[None])[0]
     order = np.argsort(abs(now))
-    near, far = np.split(order, [_MOST_SLOPES // len(x)])  # buses far from 1 p.u. keep their sign: sum them
+    near, far = np.split(order, [_MAX_SLOPES // len(x)])  # buses far from 1 p.u. keep their sign: sum them
 
     def terms(moved: Floats) -> Floats:
         each = deviations(moved)

@@ -19,20 +19,20 @@ from orpd_hybrid.errors import InputError, VerificationError, abridge
 from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.solve import solve
 from orpd_hybrid.problem import Problem, require_problem
-from orpd_hybrid.result import ABOUT_ZERO, FORMAT, Result
+from orpd_hybrid.result import ABOUT_ZERO, FORMAT, Result, proven_gap_percent
 from orpd_hybrid.util.deadline import Deadline
 
 _AGREEMENT = 1e-6  # relative accuracy to which the equations are checked against pandapower; taken off the bound
 _DIGITS = 7  # significant digits of the bound, which is rounded down
 _WEAK_PERCENT = 5.0  # a larger gap gets a notice that the bound is weak
 _DEFAULT_GAP = 4.8e-5  # relative gap at which tightening stops when there is no time limit
-_LEAST_GAP = 1e-5  # the same with a time limit; the feasibility tolerances move the objective by about this much
+_MIN_GAP = 1e-5  # the same with a time limit; the feasibility tolerances move the objective by about this much
 
 # Limits on effort, which trade run time for a tighter bound. Work is in the units of `work`: about a second each.
 _DEFAULT_WORK = 6.0  # spent on tightening when there is no time limit
-_MOST_DEFAULT_SOLVES = 70
-_LEAST_USEFUL_SOLVES = 8  # tightening is skipped if the budget allows fewer solves
-_MOST_SEMIDEFINITE_WORK = 60.0  # if one semidefinite solve would cost more, the cone relaxation is used
+_MAX_DEFAULT_SOLVES = 70
+_MIN_USEFUL_SOLVES = 8  # tightening is skipped if the budget allows fewer solves
+_MAX_SEMIDEFINITE_WORK = 60.0  # if one semidefinite solve would cost more, the cone relaxation is used
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,9 +50,7 @@ class Bound:
 
     @property
     def gap_percent(self) -> float | None:
-        if self.bound is None or self.best is None or abs(self.best) < ABOUT_ZERO:
-            return None
-        return 100 * (self.best - self.bound) / abs(self.best)
+        return proven_gap_percent(self.best, self.bound)
 
     def rules_out(self, claimed: float, half_last_digit: float = 0.0) -> bool:
         """Whether every value that rounds to the claim is proven impossible."""
@@ -169,7 +167,7 @@ class _Prover:
             cliques = relaxation.cliques(semidefinite=kind == "semidefinite")
             if deadline.passed or proven == math.inf:
                 break
-            if kind == "semidefinite" and work(cliques) > _MOST_SEMIDEFINITE_WORK:
+            if kind == "semidefinite" and work(cliques) > _MAX_SEMIDEFINITE_WORK:
                 self.notices.append(
                     "The grid is too large for the semidefinite relaxation: this is the weaker cone one."
                 )
@@ -180,10 +178,10 @@ class _Prover:
             if objective.value(root.bound) > proven:
                 proven, self.kind = objective.value(root.bound), kind
         if math.isfinite(proven) and not deadline.passed:
-            most, enough = min(_MOST_DEFAULT_SOLVES, _DEFAULT_WORK // cost), _DEFAULT_GAP
+            most, enough = min(_MAX_DEFAULT_SOLVES, _DEFAULT_WORK // cost), _DEFAULT_GAP
             if math.isfinite(deadline.at):
-                most, enough = math.inf, _LEAST_GAP
-            if most >= _LEAST_USEFUL_SOLVES:
+                most, enough = math.inf, _MIN_GAP
+            if most >= _MIN_USEFUL_SOLVES:
                 search = Search(relaxation, most, deadline, self._show_progress)
                 proven = max(proven, search.improve(root, self._best, enough))
                 self.solves += search.solves

@@ -15,7 +15,7 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.util.arrays import Floats
 
 UNIT = -1  # in place of a phasor: the number 1
-_MOST_TAPS_PAIRED_IN_FULL = 3  # more taps on one node get cuts only for consecutive pairs, to keep cliques small
+_MAX_TAPS_PAIRED_IN_FULL = 3  # more taps on one node get cuts only for consecutive pairs, to keep cliques small
 
 
 class Tap(NamedTuple):
@@ -112,7 +112,7 @@ class Lifting:
         for tap in self.taps.values():
             by_node[tap.outer].append(tap)
         for taps in by_node.values():
-            yield from combinations(taps, 2) if len(taps) <= _MOST_TAPS_PAIRED_IN_FULL else pairwise(taps)
+            yield from combinations(taps, 2) if len(taps) <= _MAX_TAPS_PAIRED_IN_FULL else pairwise(taps)
 
     def _slack_pairs(self) -> Iterator[tuple[int, int]]:
         """Slacks of one island, whose angles differ by a known amount."""

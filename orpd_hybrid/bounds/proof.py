@@ -8,7 +8,7 @@ from orpd_hybrid.bounds.bound import Bound, bound
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.result import Dispatch, Result, gap_percent
+from orpd_hybrid.result import Dispatch, Result, proven_gap_percent
 
 
 @dataclass(frozen=True)
@@ -19,15 +19,15 @@ class Proof:
     notices: tuple[str, ...]
 
     @property
-    def own(self) -> Bound | None:
+    def bound(self) -> Bound | None:
         """The bound for the subject's own objective."""
         return self.bounds.get(self.subject.problem.objective)
 
     @property
     def proven_gap_percent(self) -> float | None:
         """100 (value - bound) / |value|, or None if the dispatch is infeasible or has no bound."""
-        gap = gap_percent(self.own.bound, self.subject.value) if self.own and self.subject.feasible else None
-        return None if gap is None or gap > 0 else -gap
+        gap = proven_gap_percent(self.subject.value, self.bound.bound) if self.bound and self.subject.feasible else None
+        return None if gap is None or gap < 0 else gap
 
     def rules_out(self, claim: Claim) -> bool:
         found = self.bounds.get(claim.objective)
@@ -37,7 +37,7 @@ class Proof:
         """Return the subject's JSON document with the bounds added."""
         added = {
             **document,
-            "bound": self.own.bound if self.own else None,
+            "bound": self.bound.bound if self.bound else None,
             "proven_gap_percent": self.proven_gap_percent,
             "proven_infeasible": any(each.infeasible for each in self.bounds.values()),
             "notices": list(dict.fromkeys([*document["notices"], *self.notices])),

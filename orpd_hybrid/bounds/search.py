@@ -17,16 +17,16 @@ import numpy as np
 from orpd_hybrid.bounds.ranges import Ranges
 from orpd_hybrid.bounds.relaxation import Relaxation
 from orpd_hybrid.bounds.solver import Outcome, minimise
-from orpd_hybrid.bounds.tightening import Quantity, Tightener, What, suspects
+from orpd_hybrid.bounds.tightening import Quantity, RangeKind, Tightener, gap_estimates
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.util.deadline import Deadline
 
 _GOOD_PROGRESS = 0.3  # the first, highest cut-off is kept while each round of tightening closes this share of the gap
 _GAP_SHARE_LEFT = 0.5  # the share of the gap that an attempt aims to leave; a smaller one proves more, but is harder
-_MOST_IN_A_ROUND = 8  # ranges tightened between two solves of the relaxation; each end of a range costs a solve
-_LEAST_GAIN_SHARE = 0.15  # a range is tightened only if its estimated gain is this share of the largest
+_MAX_IN_A_ROUND = 8  # ranges tightened between two solves of the relaxation; each end of a range costs a solve
+_MIN_GAIN_SHARE = 0.15  # a range is tightened only if its estimated gain is this share of the largest
 _STALLED = 0.1  # a round has stalled if it closes less than this share of the distance to the cut-off
-_LEAST_RATIO_RANGE = 1e-4  # a continuous tap with a narrower range is not branched on
+_MIN_RATIO_RANGE = 1e-4  # a continuous tap with a narrower range is not branched on
 
 
 @dataclass(eq=False)
@@ -110,11 +110,11 @@ class Search:
 
     def _tighten(self, part: _Subproblem) -> float:
         """Run one round of tightening. Return the share of the distance to the cut-off that it closed."""
-        found = suspects(self._relaxation, part.outcome)
+        found = gap_estimates(self._relaxation, part.outcome)
         gains = {quantity: gain * part.shrinkage.get(quantity, 1.0) for quantity, gain in found.items() if gain > 0}
-        ranked = sorted(gains, key=gains.__getitem__, reverse=True)[:_MOST_IN_A_ROUND]
+        ranked = sorted(gains, key=gains.__getitem__, reverse=True)[:_MAX_IN_A_ROUND]
         for quantity in ranked:
-            if gains[quantity] >= _LEAST_GAIN_SHARE * gains[ranked[0]] and not part.ranges.is_empty:
+            if gains[quantity] >= _MIN_GAIN_SHARE * gains[ranked[0]] and not part.ranges.is_empty:
                 part.shrinkage[quantity] = max(0.02, self._tightener.tighten(part.ranges, quantity, part.outcome.x))
         before = part.bound
         self._solved(part)
@@ -143,7 +143,7 @@ class Search:
         It is the tap blamed for most of the gap or, if the taps explain little of it, the control furthest from a step.
         """
         equations, ranges, x = self._relaxation.equations, part.ranges, np.nan_to_num(part.outcome.x)
-        controls, gains = ranges.lifting.system.controls, suspects(self._relaxation, part.outcome)
+        controls, gains = ranges.lifting.system.controls, gap_estimates(self._relaxation, part.outcome)
         taps, off_step = [], []
         for control, above in equations.above.items():
             (lower, upper), steps = ranges.setting[control], ranges.steps(control)
@@ -154,9 +154,11 @@ class Search:
             if steps is not None:
                 weight = size if is_tap else size / ranges.lifting.power_unit / 10
                 off_step.append((abs(steps[steps.nearest(value)[0]] - value) * weight, control, value))
-            if is_tap and (steps is not None or (upper - lower) * size > _LEAST_RATIO_RANGE):
+            if is_tap and (steps is not None or (upper - lower) * size > _MIN_RATIO_RANGE):
                 inside = float(np.clip(value, 0.7 * lower + 0.3 * upper, 0.3 * lower + 0.7 * upper))
-                taps.append((gains.get(Quantity(What.SETTING, control), 0.0), (upper - lower) * size, control, inside))
+                taps.append(
+                    (gains.get(Quantity(RangeKind.SETTING, control), 0.0), (upper - lower) * size, control, inside)
+                )
         objective = self._relaxation.objective
         way = objective.level(ranges.cutoff) - objective.level(part.bound)
         if off_step and max(off_step)[0] > 1e-6 and sum(tap[0] for tap in taps) < 0.1 * way:

@@ -21,7 +21,7 @@ _TAP_SHARE = 0.3  # the share of a tapped branch's estimated gain that is blamed
 _USELESS = 1e3  # a range end beyond this is dropped, because it would only spoil the solver's scaling
 
 
-class What(IntEnum):
+class RangeKind(IntEnum):
     ANGLE = 0  # across a link
     DROP = 1  # in magnitude across a link
     SETTING = 2  # of a control
@@ -29,11 +29,11 @@ class What(IntEnum):
 
 
 class Quantity(NamedTuple):
-    what: What
+    what: RangeKind
     of: int
 
 
-def suspects(relaxation: Relaxation, outcome: Outcome) -> dict[Quantity, float]:
+def gap_estimates(relaxation: Relaxation, outcome: Outcome) -> dict[Quantity, float]:
     """Estimate how much of the gap each range causes by being wide, in the units of the objective's form.
 
     The relaxed point can be unphysical in three ways: a tap shifts the phase, a branch absorbs reactive power with no
@@ -52,14 +52,14 @@ def suspects(relaxation: Relaxation, outcome: Outcome) -> dict[Quantity, float]:
         start, end = prices[tap.outer if tap else near], prices[far]
         spread = max(0.0, w(far, far).real - abs(w(far, near)) ** 2 / max(w(near, near).real, 1e-9))
         absorbed = admittance * spread * abs((start + end).imag) / 2
-        gains[Quantity(What.DROP, index)] = absorbed
+        gains[Quantity(RangeKind.DROP, index)] = absorbed
         if tap:
             shifted = admittance * abs(cmath.phase(w(far, near) * w(tap.outer, far))) * abs((start - end).real)
-            gains[Quantity(What.ANGLE, index)] = shifted
-            gains[Quantity(What.SETTING, tap.control)] = _TAP_SHARE * (shifted + absorbed)
+            gains[Quantity(RangeKind.ANGLE, index)] = shifted
+            gains[Quantity(RangeKind.SETTING, tap.control)] = _TAP_SHARE * (shifted + absorbed)
     if isinstance(relaxation.objective, VoltageDeviationForm):
         for node, deviation in relaxation.objective.deviation.items():
-            gains[Quantity(What.VOLTAGE, node)] = abs(math.sqrt(abs(w(node, node))) - 1) - deviation.at(x).real
+            gains[Quantity(RangeKind.VOLTAGE, node)] = abs(math.sqrt(abs(w(node, node))) - 1) - deviation.at(x).real
     return gains
 
 
@@ -72,9 +72,9 @@ class Tightener:
     def tighten(self, ranges: Ranges, quantity: Quantity, x: Floats) -> float:
         """Narrow one range in place, and return the share of its width that was removed. `x` is the relaxed point."""
         what, index = quantity
-        if what is What.VOLTAGE:
+        if what is RangeKind.VOLTAGE:
             return self._voltage(ranges, index)
-        if what is What.SETTING:
+        if what is RangeKind.SETTING:
             equations = self._relaxation.equations
             share = self._narrow(ranges, ranges.setting[index], equations.above[index], equations.below[index])
             ranges.narrow_setting(index, -math.inf, math.inf)
@@ -86,9 +86,9 @@ class Tightener:
             ranges.turn[index] = cmath.exp(-1j * cmath.phase(ranges.lifting.product(link.far, link.near).at(x)))
             ranges.quotient[index] = np.array([[-math.inf, math.inf]] * 2)
         box, turn = ranges.quotient[index], ranges.turn[index]
-        if what is What.ANGLE or not np.isfinite(box[1]).all():  # the drop's cuts need a range for the angle
+        if what is RangeKind.ANGLE or not np.isfinite(box[1]).all():  # the drop's cuts need a range for the angle
             share = self._side(ranges, link, box[1], -1j * turn)
-        return share if what is What.ANGLE else self._side(ranges, link, box[0], turn)
+        return share if what is RangeKind.ANGLE else self._side(ranges, link, box[0], turn)
 
     def _side(self, ranges: Ranges, link: Link, ends: Floats, axis: complex) -> float:
         return self._narrow(ranges, ends, axis * ranges.lifting.product(link.far, link.near), link.near)

@@ -15,7 +15,7 @@ import numpy as np
 
 from orpd_hybrid.core.fingerprint import digest
 
-_MOST_DEPTH = 8  # levels of references that are followed: deeper sees more edits, but takes longer
+_MAX_DEPTH = 8  # levels of references that are followed: deeper sees more edits, but takes longer
 _LOGGING = {"append", "extend", "insert"}  # a function that calls these may use an outer list as a log
 
 
@@ -43,7 +43,7 @@ def _tokens(value: Any, seen: set[int], depth: int, given: bool = False) -> Iter
         yield repr(value)
     elif isinstance(value, frozenset):
         yield from sorted(map(repr, value))
-    elif id(value) not in seen and depth < _MOST_DEPTH:
+    elif id(value) not in seen and depth < _MAX_DEPTH:
         for part, part_is_given in _parts(value, given):
             yield from _tokens(part, seen | {id(value)}, depth + 1, part_is_given)
 

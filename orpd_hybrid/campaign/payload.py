@@ -11,7 +11,7 @@ import cloudpickle
 from orpd_hybrid.campaign.fingerprint import is_installed
 
 T = TypeVar("T")
-_MOST_KEPT = 3  # trades a worker's memory against building a problem's model again
+_MAX_KEPT = 3  # trades a worker's memory against building a problem's model again
 _kept: dict[bytes, Any] = {}  # a worker's LRU cache of problems, with their compiled models
 
 
@@ -46,6 +46,6 @@ class Payload(Generic[T]):
             return pickle.loads(self.packed)
         key = hashlib.sha256(self.packed).digest()
         _kept[key] = _kept.pop(key) if key in _kept else pickle.loads(self.packed)
-        if len(_kept) > _MOST_KEPT:
+        if len(_kept) > _MAX_KEPT:
             del _kept[next(iter(_kept))]
         return _kept[key]

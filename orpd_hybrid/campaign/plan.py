@@ -7,17 +7,17 @@ from typing import Any
 from orpd_hybrid.campaign.schedule import Schedule
 from orpd_hybrid.campaign.workers import Processes, Workers
 from orpd_hybrid.errors import InputError, require_whole
-from orpd_hybrid.methods.spec import Method, choose
+from orpd_hybrid.methods.spec import Method, parse_method
 from orpd_hybrid.problem import Problem, require_controls
 from orpd_hybrid.search.base import require_count
 from orpd_hybrid.search.registry import algorithms
-from orpd_hybrid.study.schema import MOST_EVALUATIONS
+from orpd_hybrid.study.schema import MAX_EVALUATIONS
 from orpd_hybrid.util.text import printable
 
-MOST_RUNS = 200_000  # in all
-MOST_JOBS = 1024
-_MOST_METHODS = 100
-_MOST_SEED = 2**62
+MAX_RUNS = 200_000  # in all
+MAX_JOBS = 1024
+_MAX_METHODS = 100
+_MAX_SEED = 2**62
 _SECONDS_PER_PROCESS = 3  # estimated seconds of work that justify starting one more process
 
 
@@ -54,9 +54,9 @@ def choose_all(given: Any, repair: bool, polish: bool) -> list[Method]:
         labelled = [
             (None, each) for each in (given if isinstance(given, Iterable) and not isinstance(given, str) else [given])
         ]
-    if not 0 < len(labelled) <= _MOST_METHODS:
-        raise InputError(f"There are {len(labelled)} methods to compare; give 1 to {_MOST_METHODS}.")
-    methods = [choose(method, label, repair=repair, polish=polish) for label, method in labelled]
+    if not 0 < len(labelled) <= _MAX_METHODS:
+        raise InputError(f"There are {len(labelled)} methods to compare; give 1 to {_MAX_METHODS}.")
+    methods = [parse_method(method, label, repair=repair, polish=polish) for label, method in labelled]
     for label, count in Counter(method.label for method in methods).items():
         if count > 1:
             raise InputError(
@@ -70,17 +70,17 @@ def require_sizes(
     pairs: int, runs: int, evaluations: int | None, seed: int, jobs: int | None, scheduler: str | None
 ) -> None:
     require_whole("runs", runs, 1)
-    require_count("seed", seed, 0, _MOST_SEED)
+    require_count("seed", seed, 0, _MAX_SEED)
     if evaluations is not None:
-        require_count("evaluations", evaluations, 1, MOST_EVALUATIONS)
+        require_count("evaluations", evaluations, 1, MAX_EVALUATIONS)
     if jobs is not None:
-        require_count("jobs", jobs, 1, MOST_JOBS)
+        require_count("jobs", jobs, 1, MAX_JOBS)
     if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
         raise InputError(f"scheduler is {scheduler!r}; give its address, such as tcp://HOST:8786.")
     if jobs is not None and scheduler:
         raise InputError("jobs counts local processes, and a scheduler has workers of its own. Give one or the other.")
-    if pairs * runs > MOST_RUNS:
-        raise InputError(f"That is {pairs * runs:,} runs in all, past the limit of {MOST_RUNS:,}. Split the campaign.")
+    if pairs * runs > MAX_RUNS:
+        raise InputError(f"That is {pairs * runs:,} runs in all, past the limit of {MAX_RUNS:,}. Split the campaign.")
 
 
 def why_not_picklable(schedule: Schedule) -> str:

@@ -139,7 +139,7 @@ class RunRecord(BaseModel):
     error: str = ""
 
     @property
-    def standing(self) -> tuple[float, float, int]:
+    def sort_key(self) -> tuple[float, float, int]:
         """A sort key, lower is better: feasible runs by value, then the others by their excess over the limits."""
         if self.value is None or self.excess_pu is None:
             return math.inf, math.inf, self.seed
@@ -196,11 +196,11 @@ class Campaign:
             method.label: [run for run in self.runs(problem, index) if run.value is not None]
             for index, method in enumerate(self.experiment.methods)
         }
-        return {label: min(runs, key=lambda run: run.standing) for label, runs in answered.items() if runs}
+        return {label: min(runs, key=lambda run: run.sort_key) for label, runs in answered.items() if runs}
 
     def best_feasible(self, problem: int) -> RunRecord | None:
         feasible = [run for run in self.best_runs(problem).values() if run.feasible]
-        return min(feasible, key=lambda run: run.standing, default=None)
+        return min(feasible, key=lambda run: run.sort_key, default=None)
 
     def reference(self, problem: int) -> float | None:
         return self.references[problem].value if problem in self.references else None

@@ -9,11 +9,12 @@ from orpd_hybrid.campaign.payload import Payload
 from orpd_hybrid.campaign.records import Campaign, RunsEntry, ValueEntry
 from orpd_hybrid.campaign.tasks import RunsTask, ValueTask, find_bound, find_reference, lower_reference
 from orpd_hybrid.campaign.workers import Workers
+from orpd_hybrid.methods.reference import beats_reference
 from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.spec import Method
 from orpd_hybrid.problem import Problem
 
-MOST_RUNS_IN_LOCKSTEP = 25  # runs that share batches of power flows: more saves overhead, but gives fewer tasks
+MAX_RUNS_IN_LOCKSTEP = 25  # runs that share batches of power flows: more saves overhead, but gives fewer tasks
 _SECONDS_PER_TASK = 10  # longer tasks have less overhead, but an interruption loses more work
 _DIED = "its worker process died, which usually means a crash in compiled code or too little memory."
 
@@ -95,7 +96,7 @@ class Schedule:
         for (problem, method), seeds in self._missing.items():
             most = min(
                 1 if self._methods[method].optimiser or self._methods[method].name == "hybrid" else math.inf,
-                MOST_RUNS_IN_LOCKSTEP,
+                MAX_RUNS_IN_LOCKSTEP,
                 _SECONDS_PER_TASK / self._rough_seconds(problem, method),
                 math.ceil(self.runs_left / workers),
             )
@@ -110,6 +111,6 @@ class Schedule:
     def _restart_task(self, index: int, payload: Payload[Problem]) -> ValueTask | None:
         """A task that restarts Ipopt from the best run, if that run beats the reference or there is no reference."""
         best, known = self._campaign.best_feasible(index), self._campaign.reference(index)
-        if best is None or best.value is None or (known is not None and best.value >= known * (1 - 1e-5)):
+        if best is None or best.value is None or not beats_reference(best.value, known):
             return None
         return ValueTask(index, payload, "reference", partial(lower_reference, best))

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from orpd_hybrid.campaign.records import Campaign, RunRecord
-from orpd_hybrid.result import gap_percent
+from orpd_hybrid.result import gap_percent, proven_gap_percent
 from orpd_hybrid.util.arrays import Floats
 
 ALPHA = 0.05
@@ -42,12 +42,6 @@ def summary(campaign: Campaign) -> pd.DataFrame:
         bound = campaign.bound(problem)
         rows.append([*row, bound, proven_gap_percent(best, bound)] if campaign.bounds else row)
     return _frame(rows, [*_KEYS, "runs"], [*_SUMMARY, *(["bound", "proven_gap_percent"] if campaign.bounds else [])])
-
-
-def proven_gap_percent(value: float | None, bound: float | None) -> float | None:
-    """100 (value - bound) / |value|: the most that any dispatch could still save."""
-    gap = gap_percent(bound, value)
-    return None if gap is None else -gap + 0.0
 
 
 def times(campaign: Campaign) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from orpd_hybrid.util.files import read_text, write_atomically
 EXPERIMENT, JOURNAL, LOCK = "campaign.json", "journal.jsonl", ".lock"
 _SHEETS = {"runs.csv": (RUN_COLUMNS, run_rows), "controls.csv": (CONTROL_COLUMNS, control_rows)}
 _FILES = (JOURNAL, *_SHEETS, "summary.csv", "times.csv", "tests.csv", "ranks.csv", "report.html", "figures", "tables")
-_MOST_EXPERIMENT_BYTES = 500_000_000
+_MAX_EXPERIMENT_BYTES = 500_000_000
 _ENTRY: TypeAdapter[RunsEntry | ValueEntry] = TypeAdapter(Entry)
 
 
@@ -145,7 +145,7 @@ def _stored_experiment(folder: Path, wanted: Experiment | None) -> Experiment:
 
 
 def _read_experiment(path: Path) -> Experiment:
-    text = read_text(path, _MOST_EXPERIMENT_BYTES)
+    text = read_text(path, _MAX_EXPERIMENT_BYTES)
     try:
         document = json.loads(text)
         if (found := document["format"]) == FORMAT:

@@ -12,7 +12,7 @@ from orpd_hybrid.campaign.records import RunRecord, RunsEntry, ValueEntry, envir
 from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.errors import InputError, VerificationError
 from orpd_hybrid.methods.population.search import polish_stage, search
-from orpd_hybrid.methods.reference import WITHOUT_IPOPT, lowered, reference
+from orpd_hybrid.methods.reference import WITHOUT_IPOPT, reference, refined_reference
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.methods.session import Session
 from orpd_hybrid.methods.solve import ipopt_stages
@@ -21,7 +21,7 @@ from orpd_hybrid.nlp.binding import has_ipopt, require_ipopt
 from orpd_hybrid.problem import Problem, confirm
 from orpd_hybrid.verify.profile import Profile, numbers
 
-_MOST_ERROR_CHARACTERS = 500
+_MAX_ERROR_CHARACTERS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ def lower_reference(best: RunRecord, problem: Problem) -> tuple[float | None, st
     """Restart Ipopt from a run that beat the reference, so that a poor reference does not make gaps look too small."""
     run, known = Run(problem), reference(problem)
     run.best = replace(run.best, controls=np.array(best.controls))
-    value = lowered(run, known, best.value)
+    value = refined_reference(run, known, best.value)
     return value, known.note if value is None else ""
 
 
@@ -99,7 +99,7 @@ class RunsTask:
 
     def __call__(self) -> RunsEntry:
         runs = self._attempt()
-        best = min(runs, key=lambda run: run.standing)
+        best = min(runs, key=lambda run: run.sort_key)
         for run in runs:
             run.profile = run.profile if run is best else None
         return RunsEntry(problem=self.indices[0], method=self.indices[1], runs=runs, environment=environment())
@@ -171,4 +171,4 @@ def _error_message(error: BaseException) -> str:
     if _came_from_ctrl_c(error):
         raise KeyboardInterrupt from None
     words = str(error) if isinstance(error, InputError | VerificationError) else f"{type(error).__name__}: {error}"
-    return " ".join(words.encode(errors="backslashreplace").decode().split())[:_MOST_ERROR_CHARACTERS]
+    return " ".join(words.encode(errors="backslashreplace").decode().split())[:_MAX_ERROR_CHARACTERS]

@@ -59,17 +59,17 @@ class Pool(Workers):
         pass
 
     def results(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
-        waiting, suspects = deque(tasks), deque[Task]()
+        waiting, gap_estimates = deque(tasks), deque[Task]()
         running: dict[Future[Any], Task] = {}
         retrying_alone = False
-        while waiting or running or suspects:
+        while waiting or running or gap_estimates:
             # A dying worker fails other tasks too, so each is retried alone to find the one that caused it.
             if not running:
-                retrying_alone = bool(suspects)
+                retrying_alone = bool(gap_estimates)
             if retrying_alone and not running:
-                task = suspects.popleft()
+                task = gap_estimates.popleft()
                 running[self._submit(task)] = task
-            while waiting and not (suspects or retrying_alone) and len(running) < 3 * self.count:
+            while waiting and not (gap_estimates or retrying_alone) and len(running) < 3 * self.count:
                 task = waiting.popleft()
                 running[self._submit(task)] = task
             finished, _ = wait(running, timeout=1, return_when=FIRST_COMPLETED)
@@ -84,7 +84,7 @@ class Pool(Workers):
                 if result is not None or retrying_alone:
                     yield task, result
                 else:
-                    suspects.append(task)
+                    gap_estimates.append(task)
 
 
 class Processes(Pool):

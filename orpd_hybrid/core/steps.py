@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from orpd_hybrid.util.arrays import Floats, Ints
 
-MOST_STEPS = 1_000_000
+MAX_STEPS = 1_000_000
 ROUNDING = 1e12  # to twelve decimals, so that 1 + 4 * 0.01 is the number that prints as 1.04
 
 

@@ -12,7 +12,7 @@ from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.diagnosis.study_lines import relaxing_lines
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.methods.hybrid.dive import dive
-from orpd_hybrid.methods.ipopt import LEAST_EXCESS_PU, Optimum
+from orpd_hybrid.methods.ipopt import FEASIBLE_EXCESS_PU, Optimum
 from orpd_hybrid.methods.polish import least_violating
 from orpd_hybrid.methods.reference import Reference, reference
 from orpd_hybrid.methods.run import Run
@@ -138,7 +138,9 @@ def _cause(problem: Problem, relaxed: Reference, best_found: Verdict, continuous
     fixed_voltage_violated = any(
         each.kind == "load_voltage" and is_source[each.position] for each in best_found.violations
     )
-    return "limits" if fixed_voltage_violated or LEAST_EXCESS_PU < relaxed.optimum.objective < np.inf else "undecided"
+    return (
+        "limits" if fixed_voltage_violated or FEASIBLE_EXCESS_PU < relaxed.optimum.objective < np.inf else "undecided"
+    )
 
 
 def _enforced(verdict: Verdict) -> tuple[Violation, ...]:

@@ -31,7 +31,7 @@ def run_batch(
     shared_factors: Complexes,
     work: Work,
     x: Floats,
-    quick: float,
+    reuse_ratio: float,
     with_l_index: bool,
     outcomes: Floats,
     voltages: Complexes,
@@ -40,7 +40,7 @@ def run_batch(
     for first in range(0, len(x), LANES):
         load_candidates(x, first, work)
         apply_controls(network, settings, work)
-        put(work.outcome, STATUS, solve(network, pattern, shared_factors, work, quick))
+        put(work.outcome, STATUS, solve(network, pattern, shared_factors, work, reuse_ratio))
         score(network, settings, criteria, work)
         put(work.outcome, L_INDEX, np.nan)
         if with_l_index:

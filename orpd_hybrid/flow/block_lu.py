@@ -6,7 +6,7 @@ holds its angle or magnitude keeps its block, and only the free part of its pivo
 
 from typing import Any
 
-from orpd_hybrid.flow.lanes import get, inlined, kernel, larger, phasor, put, spread, squared_magnitude, where
+from orpd_hybrid.flow.lanes import broadcast, get, inlined, kernel, maximum, phasor, put, squared_magnitude, where
 from orpd_hybrid.flow.pattern import Pattern
 from orpd_hybrid.util.arrays import Bools, Floats
 
@@ -25,7 +25,7 @@ def _minus_product(total: Any, blocks: Any, slot: int, z: Any) -> Any:
 def _invert_pivot(blocks: Floats, node: int, holds_angle: bool, vm_is_free: Any) -> None:
     by_angle, by_vm = get(blocks, 2 * node), get(blocks, 2 * node + 1)
     free, angle_is_free = vm_is_free > 0.5, 0.0 if holds_angle else 1.0
-    a, d = spread(1.0) if holds_angle else by_angle.real, where(free, by_vm.imag, 1.0)
+    a, d = broadcast(1.0) if holds_angle else by_angle.real, where(free, by_vm.imag, 1.0)
     b, c = by_vm.real * (vm_is_free * angle_is_free), by_angle.imag * (vm_is_free * angle_is_free)
     scale = 1.0 / (a * d - b * c)
     put(blocks, 2 * node, phasor(d * angle_is_free, 0.0 - c) * scale)
@@ -36,7 +36,7 @@ def _invert_pivot(blocks: Floats, node: int, holds_angle: bool, vm_is_free: Any)
 def factorise(pattern: Pattern, blocks: Floats, holds_angle: Bools, vm_is_free: Floats) -> Any:
     """Factorise in place. Returns the square of each lane's largest multiplier, which is huge after a poor pivot."""
     nodes, edges = len(holds_angle), len(pattern.pivot)
-    growth, pair = spread(0.0), 0
+    growth, pair = broadcast(0.0), 0
     for node in range(nodes):
         _invert_pivot(blocks, node, holds_angle[node], get(vm_is_free, node))
         first, last = pattern.first_edge[node], pattern.first_edge[node + 1]
@@ -44,7 +44,7 @@ def factorise(pattern: Pattern, blocks: Floats, holds_angle: Bools, vm_is_free: 
             multiplier = _times(blocks, node, get(blocks, column))
             put(blocks, column, multiplier)
             size = squared_magnitude(multiplier)
-            growth = larger(growth, where(size < 1e300, size, 1e300))
+            growth = maximum(growth, where(size < 1e300, size, 1e300))
         for lower in range(nodes + first, nodes + last):
             left, right = get(blocks, 2 * lower), get(blocks, 2 * lower + 1)
             for upper in range(nodes + edges + first, nodes + edges + last):

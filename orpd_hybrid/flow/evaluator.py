@@ -14,7 +14,7 @@ from orpd_hybrid.core.objectives.base import Objective, Quantities
 from orpd_hybrid.flow import pivoting
 from orpd_hybrid.flow.batch import factorise_solution, run_batch
 from orpd_hybrid.flow.lanes import LANES, real_lanes
-from orpd_hybrid.flow.newton import CONVERGED, DIVERGED, NEEDS_PIVOTING, PLAIN, QUICK
+from orpd_hybrid.flow.newton import CONVERGED, DIVERGED, NEEDS_PIVOTING, PLAIN, REUSE_RATIO
 from orpd_hybrid.flow.repair import repair_batch
 from orpd_hybrid.flow.scores import L_INDEX, LOSS_MW, STATUS, TVD_PU, VIOLATION
 from orpd_hybrid.flow.tables import Network, Tables, Work
@@ -64,7 +64,7 @@ class Evaluator:
         if np.isfinite(factors).all():
             self._shared_factors = factors
 
-    def started_at(self, voltage: Complexes) -> "Evaluator":
+    def with_start_voltages(self, voltage: Complexes) -> "Evaluator":
         """Return a copy whose power flows start from these voltages. Nodes given as NaN keep their usual start."""
         other, voltage = copy.copy(self), np.where(np.isnan(voltage), self._grid.voltage, voltage)
         other._grid, other._shared_factors = replace(self._grid, voltage=voltage), _NO_FACTORS
@@ -79,7 +79,7 @@ class Evaluator:
         outcomes, voltage = np.empty((len(x), VIOLATION + 1)), np.empty((len(x) if voltages else 0, nodes), complex)
 
         def run_rows(rows: slice) -> None:
-            self._run_kernel(self._network, x[rows], QUICK, l_index, outcomes[rows], voltage[rows])
+            self._run_kernel(self._network, x[rows], REUSE_RATIO, l_index, outcomes[rows], voltage[rows])
 
         threads = min(len(x) * nodes // _NODE_FLOWS_PER_THREAD, len(x) // LANES)
         if threads > 1 and (threads := min(threads, thread_count())) > 1:
@@ -125,7 +125,7 @@ class Evaluator:
             return Work.allocate(self._network, self._tables.pattern, len(self._controls))
 
     def _run_kernel(
-        self, network: Network, x: Floats, quick: float, l_index: bool, outcomes: Floats, voltage: Complexes
+        self, network: Network, x: Floats, reuse_ratio: float, l_index: bool, outcomes: Floats, voltage: Complexes
     ) -> None:
         tables, work = self._tables, self._borrow_work()
         run_batch(
@@ -138,7 +138,7 @@ class Evaluator:
             self._shared_factors,
             work,
             x,
-            quick,
+            reuse_ratio,
             l_index,
             outcomes,
             voltage,

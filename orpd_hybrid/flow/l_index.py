@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from orpd_hybrid.flow.lanes import get, inlined, kernel, phasor, put, spread, square_root, squared_magnitude, where
+from orpd_hybrid.flow.lanes import broadcast, get, inlined, kernel, phasor, put, square_root, squared_magnitude, where
 from orpd_hybrid.flow.newton import inverse_ratio
 from orpd_hybrid.flow.pattern import Pattern
 from orpd_hybrid.flow.tables import Criteria, LoadNetwork, Network, Work
@@ -28,7 +28,7 @@ def l_index(network: Network, loads: LoadNetwork, pattern: Pattern, criteria: Cr
         put(no_load, row, get(no_load, row) - y * get(work.voltage, source) * inverse_ratio(network, work, branch))
     _solve_in_place(pattern, matrix, no_load)
 
-    worst, total = spread(0.0), spread(0.0)
+    worst, total = broadcast(0.0), broadcast(0.0)
     for row in range(rows):
         if criteria.is_load[loads.node[row]]:
             voltage = get(work.voltage, loads.node[row])

@@ -140,7 +140,7 @@ _install(operator.and_, _on_masks("and_"))
 _install(operator.or_, _on_masks("or_"))
 
 phasor = _binary(lambda builder, a, b: [a[0], b[0]], _COMPLEX)
-larger = _binary(lambda builder, a, b: [builder.select(builder.fcmp_ordered(">", a[0], b[0]), a[0], b[0])])
+maximum = _binary(lambda builder, a, b: [builder.select(builder.fcmp_ordered(">", a[0], b[0]), a[0], b[0])])
 _real_part = _binary(lambda builder, a, b: [a[0]], _REAL)
 _imaginary_part = _binary(lambda builder, a, b: [a[1]], _REAL)
 
@@ -156,7 +156,7 @@ def _imag(z):  # type: ignore[no-untyped-def]
 
 
 @intrinsic
-def spread(typing: Any, scalar: Any) -> Any:
+def broadcast(typing: Any, scalar: Any) -> Any:
     """Broadcast a scalar to every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -11,13 +11,13 @@ from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.flow.block_lu import factorise, substitute
 from orpd_hybrid.flow.lanes import (
     any_lane,
+    broadcast,
     get,
     inlined,
     kernel,
-    larger,
+    maximum,
     phasor,
     put,
-    spread,
     squared_magnitude,
     times_conjugate,
     where,
@@ -27,11 +27,11 @@ from orpd_hybrid.flow.tables import Network, Settings, Work
 from orpd_hybrid.util.arrays import Complexes
 
 DIVERGED, CONVERGED, NEEDS_PIVOTING = 0.0, 1.0, 2.0
-MOST_FACTORISATIONS = 15
-QUICK, PLAIN = (
+MAX_FACTORISATIONS = 15
+REUSE_RATIO, PLAIN = (
     0.2**2,
     0.0,
-)  # values of `quick` in `solve`: reuse factors while each step cuts the mismatch fivefold, or never
+)  # values of `reuse_ratio` in `solve`: reuse factors while each step cuts the mismatch fivefold, or never
 
 _VOLTAGE, _RATIO, _ADMITTANCE = int(Effect.VOLTAGE), int(Effect.RATIO), int(Effect.ADMITTANCE)
 _DIVERGED_NORM = 1e24  # a lane is given up at this squared mismatch
@@ -64,7 +64,7 @@ def apply_controls(network: Network, settings: Settings, work: Work) -> None:
 
 @inlined
 def inverse_ratio(network: Network, work: Work, branch: int) -> Any:
-    return get(work.inverse_ratio, branch) if branch < network.taps else spread(1.0)
+    return get(work.inverse_ratio, branch) if branch < network.taps else broadcast(1.0)
 
 
 @inlined
@@ -86,7 +86,7 @@ def mismatch(network: Network, work: Work) -> Any:
             v_start, v_end = v_start * inverse, v_end * inverse
         _add_product(current, start, network.y_ft[branch], v_end)
         _add_product(current, end, network.y_tf[branch], v_start)
-    norm = spread(0.0)
+    norm = broadcast(0.0)
     for node in range(len(voltage)):
         power = times_conjugate(get(voltage, node), get(current, node))
         put(work.power, node, power)
@@ -138,25 +138,25 @@ def _advance(work: Work, moving: Any) -> None:
 
 
 @kernel
-def solve(network: Network, pattern: Pattern, shared_factors: Complexes, work: Work, quick: float) -> Any:
+def solve(network: Network, pattern: Pattern, shared_factors: Complexes, work: Work, reuse_ratio: float) -> Any:
     """Iterate from work.voltage, and return each lane's status.
 
     A factorisation, at first the shared one if there is any, is kept while each step cuts the squared mismatch to
-    `quick` times the last. With `quick` 0 this is plain Newton.
+    `reuse_ratio` times the last. With `reuse_ratio` 0 this is plain Newton.
     """
-    growth, previous, factorisations = spread(0.0), spread(1e300), 0
-    moving = spread(len(shared_factors)) > 0.0
+    growth, previous, factorisations = broadcast(0.0), broadcast(1e300), 0
+    moving = broadcast(len(shared_factors)) > 0.0
     while True:
         norm = mismatch(network, work)
         pending = (norm > network.squared_tolerance) & (norm < _DIVERGED_NORM)
-        moving = moving & pending & (norm < quick * previous)
+        moving = moving & pending & (norm < reuse_ratio * previous)
         if not any_lane(moving):
-            if not any_lane(pending) or factorisations == MOST_FACTORISATIONS:
+            if not any_lane(pending) or factorisations == MAX_FACTORISATIONS:
                 failure = where(growth > _POOR_PIVOT, NEEDS_PIVOTING, DIVERGED)
                 return where(norm <= network.squared_tolerance, CONVERGED, failure)
             latest = factorise_jacobian(network, pattern, work)
             # Once the iterates have diverged, every pivot looks poor, and no solver would do better.
-            growth = where(pending, larger(growth, latest), growth) if factorisations < 2 else growth
+            growth = where(pending, maximum(growth, latest), growth) if factorisations < 2 else growth
             factorisations += 1
             moving = pending
         if factorisations:

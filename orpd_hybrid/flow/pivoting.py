@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from orpd_hybrid.core.grid import Grid, no_load_voltage
-from orpd_hybrid.flow.newton import MOST_FACTORISATIONS
+from orpd_hybrid.flow.newton import MAX_FACTORISATIONS
 from orpd_hybrid.util.arrays import Complexes
 
 
@@ -15,7 +15,7 @@ def power_flow(grid: Grid, squared_tolerance: float) -> Complexes | None:
     free = np.flatnonzero(np.concatenate([~grid.is_slack, ~grid.is_source]))
     voltage = grid.voltage
     with np.errstate(all="ignore"):
-        for _ in range(MOST_FACTORISATIONS):
+        for _ in range(MAX_FACTORISATIONS):
             terms = sparse.diags_array(voltage) @ (admittance @ sparse.diags_array(voltage)).conj()
             power = terms.sum(axis=1)
             mismatch = np.concatenate([(grid.injection - power).real, (grid.injection - power).imag])[free]

@@ -9,23 +9,23 @@ from orpd_hybrid.flow.batch import load_candidates
 from orpd_hybrid.flow.lanes import (
     LANES,
     any_lane,
+    broadcast,
     get,
     inlined,
     kernel,
-    larger,
+    maximum,
     phasor,
     put,
-    spread,
     square_root,
     squared_magnitude,
     where,
 )
-from orpd_hybrid.flow.newton import CONVERGED, QUICK, apply_controls, solve
+from orpd_hybrid.flow.newton import CONVERGED, REUSE_RATIO, apply_controls, solve
 from orpd_hybrid.flow.pattern import Pattern
 from orpd_hybrid.flow.tables import Criteria, Network, Settings, Work
 from orpd_hybrid.util.arrays import Complexes, Floats
 
-_MOST_ROUNDS = 10
+_MAX_ROUNDS = 10
 _VOLTAGE = int(Effect.VOLTAGE)
 
 
@@ -49,9 +49,9 @@ def repair_batch(
         apply_controls(network, settings, work)
         for control in range(len(settings.effect)):
             put(switched, control, 0.0)
-        for round_ in range(_MOST_ROUNDS):
+        for round_ in range(_MAX_ROUNDS):
             # The shared factors are those of the network with every voltage held.
-            status = solve(network, pattern, shared_factors[: 0 if round_ else len(shared_factors)], work, QUICK)
+            status = solve(network, pattern, shared_factors[: 0 if round_ else len(shared_factors)], work, REUSE_RATIO)
             if not any_lane(_switch(network, settings, criteria, work, switched, status)):
                 break
         for lane in range(min(LANES, len(x) - first)):
@@ -66,7 +66,7 @@ def _switch(network: Network, settings: Settings, criteria: Criteria, work: Work
     Returns a mask of the lanes that changed.
     """
     solved = (status > CONVERGED - 0.5) & (status < CONVERGED + 0.5)
-    changed = spread(0.0) > 1.0
+    changed = broadcast(0.0) > 1.0
     for control in range(len(settings.effect)):
         if settings.effect[control] != _VOLTAGE:
             continue
@@ -80,7 +80,7 @@ def _switch(network: Network, settings: Settings, criteria: Criteria, work: Work
 
         q = get(work.power, node).imag - scheduled.imag
         allowed = _clipped(q, criteria.q_min[node], criteria.q_max[node])
-        past = larger(q - allowed, allowed - q) > criteria.power_tolerance
+        past = maximum(q - allowed, allowed - q) > criteria.power_tolerance
         free = solved & past & (get(switched, control) < 0.5)
 
         put(switched, control, where(free, 1.0, get(switched, control)))

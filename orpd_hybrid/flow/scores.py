@@ -7,12 +7,12 @@ from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE
 from orpd_hybrid.flow.lanes import (
     LANES,
+    broadcast,
     get,
     inlined,
     kernel,
-    larger,
+    maximum,
     put,
-    spread,
     square_root,
     squared_magnitude,
     times_conjugate,
@@ -29,7 +29,7 @@ _ADMITTANCE = int(Effect.ADMITTANCE)
 
 @inlined
 def _excess(value: Any, lower: float, upper: float) -> Any:
-    return larger(larger(lower - value, value - upper), 0.0)
+    return maximum(maximum(lower - value, value - upper), 0.0)
 
 
 @inlined
@@ -44,7 +44,7 @@ def _end_powers(network: Network, work: Work, branch: int) -> tuple[Any, Any]:
 
 @inlined
 def _overload(start_squared: Any, end_squared: Any, rating: Floats) -> Any:
-    return larger(larger(square_root(start_squared) - rating[0], square_root(end_squared) - rating[1]), 0.0)
+    return maximum(maximum(square_root(start_squared) - rating[0], square_root(end_squared) - rating[1]), 0.0)
 
 
 @inlined
@@ -60,24 +60,24 @@ def _angle_across(network: Network, work: Work, branch: int) -> Any:
 @kernel
 def score(network: Network, settings: Settings, criteria: Criteria, work: Work) -> None:
     """Fill work.outcome. The loss is all the active power that enters the network, less what shunts take."""
-    loss, tvd, excess, past_tolerance = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+    loss, tvd, excess, past_tolerance = broadcast(0.0), broadcast(0.0), broadcast(0.0), broadcast(0.0)
     for node in range(len(work.voltage)):
         squared, power = squared_magnitude(get(work.voltage, node)), get(work.power, node)
         loss += power.real - criteria.shunt_conductance[node] * squared
         vm = square_root(squared)
         if criteria.is_load[node]:
-            tvd += larger(vm - 1.0, 1.0 - vm)
+            tvd += maximum(vm - 1.0, 1.0 - vm)
         over = _excess(vm, criteria.vm_min[node], criteria.vm_max[node])
         excess += over
-        past_tolerance = larger(past_tolerance, over - criteria.vm_tolerance)
+        past_tolerance = maximum(past_tolerance, over - criteria.vm_tolerance)
         if network.holds_voltage[node]:
             over = _excess(power.imag - get(work.scheduled, node).imag, criteria.q_min[node], criteria.q_max[node])
             excess += over
-            past_tolerance = larger(past_tolerance, over - criteria.power_tolerance)
+            past_tolerance = maximum(past_tolerance, over - criteria.power_tolerance)
         if network.holds_angle[node]:
             over = _excess(power.real - get(work.scheduled, node).real, criteria.p_min[node], criteria.p_max[node])
             excess += over
-            past_tolerance = larger(past_tolerance, over - criteria.power_tolerance)
+            past_tolerance = maximum(past_tolerance, over - criteria.power_tolerance)
 
     for branch in criteria.uncounted_branches:
         s_start, s_end = _end_powers(network, work, branch)
@@ -85,25 +85,25 @@ def score(network: Network, settings: Settings, criteria: Criteria, work: Work) 
     for branch in criteria.rated_branches:
         s_start, s_end = _end_powers(network, work, branch)
         at_start, at_end = squared_magnitude(s_start), squared_magnitude(s_end)
-        over = spread(0.0)
+        over = broadcast(0.0)
         if criteria.limits_power:
             over = _overload(at_start, at_end, criteria.power_max[branch])
         if criteria.limits_current:
             at_start = at_start / squared_magnitude(get(work.voltage, network.from_node[branch]))
             at_end = at_end / squared_magnitude(get(work.voltage, network.to_node[branch]))
-            over = larger(over, _overload(at_start, at_end, criteria.current_max[branch]))
+            over = maximum(over, _overload(at_start, at_end, criteria.current_max[branch]))
         excess += over
-        past_tolerance = larger(past_tolerance, over - criteria.power_tolerance)
+        past_tolerance = maximum(past_tolerance, over - criteria.power_tolerance)
     for branch in criteria.angle_limited_branches:
         over = _excess(_angle_across(network, work, branch), criteria.angle_min[branch], criteria.angle_max[branch])
         excess += over
-        past_tolerance = larger(past_tolerance, over - criteria.angle_tolerance)
+        past_tolerance = maximum(past_tolerance, over - criteria.angle_tolerance)
 
     for control in range(len(settings.effect)):
         value, conductance = get(work.controls, control), settings.gain[control].real
         over = _excess(value, settings.lower[control], settings.upper[control])
         excess += over * settings.weight[control]
-        past_tolerance = larger(past_tolerance, over - CONTROL_TOLERANCE)
+        past_tolerance = maximum(past_tolerance, over - CONTROL_TOLERANCE)
         if settings.effect[control] == _ADMITTANCE and conductance != 0:
             loss = loss - conductance * value * squared_magnitude(get(work.voltage, settings.target[control]))
 

@@ -15,13 +15,13 @@ class NetworkFormat(Protocol):
 
     name: str
     suffixes: tuple[str, ...]
-    foreign_keys: Mapping[str, str]  # study keys that this format rejects, each with advice on what to use instead
+    unsupported_keys: Mapping[str, str]  # study keys that this format rejects, each with advice on what to use instead
 
     @abstractmethod
     def read(self, path: Path) -> Any:
         """Parse a network file, without executing anything in it."""
 
-    def adopt(self, given: object) -> tuple[str, Any] | None:
+    def from_memory(self, given: object) -> tuple[str, Any] | None:
         """The name and a copy of a network in memory; None if the object is not of this format."""
         return None
 

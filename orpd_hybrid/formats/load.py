@@ -10,7 +10,7 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, refuse_if_any, require_choice
 from orpd_hybrid.formats.base import NetworkFormat
 from orpd_hybrid.formats.registry import FORMATS, format_of
-from orpd_hybrid.formats.selection import foreign_keys
+from orpd_hybrid.formats.selection import unsupported_keys
 from orpd_hybrid.formats.summary import summary
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.study.file import read_study
@@ -44,13 +44,13 @@ def read_system(study: Study, place: str) -> System:
     """Read the study's network, and make its controls and limits."""
     path = Path(str(study.network))
     format_ = format_of(path)
-    refuse_if_any(place, list(foreign_keys(study, format_)))
+    refuse_if_any(place, list(unsupported_keys(study, format_)))
     return _system(format_, format_.read(path), study, place)
 
 
 def _from_memory(given: object) -> tuple[NetworkFormat, str, Any]:
     for each in FORMATS.values():
-        if found := each.adopt(given):
+        if found := each.from_memory(given):
             return each, *found
     raise InputError(
         f"load: cannot read a {type(given).__name__}. Give a built-in study's name, a path or a pandapower net."

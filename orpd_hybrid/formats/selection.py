@@ -23,7 +23,7 @@ def without_fixed(controls: Iterable[Control], study: Study, findings: list[str]
     return [control for control in found if control.name not in fixed_names]
 
 
-def foreign_keys(study: Study, format_: NetworkFormat) -> Iterator[str]:
+def unsupported_keys(study: Study, format_: NetworkFormat) -> Iterator[str]:
     """A finding for each key that does not apply to this kind of network."""
     given = {key: key for key in study.model_fields_set if getattr(study, key)}
     for name in ("generators", "branches"):
@@ -32,5 +32,5 @@ def foreign_keys(study: Study, format_: NetworkFormat) -> Iterator[str]:
         for index, group in enumerate(getattr(study, name) or ()):
             given |= {f"{name}[{index}].{key}": f"{name}.{key}" for key in group.model_fields_set}
     for place, key in sorted(given.items()):
-        if remedy := format_.foreign_keys.get(key):
+        if remedy := format_.unsupported_keys.get(key):
             yield f"{place}: this key does not apply to a {format_.name}. {remedy}."

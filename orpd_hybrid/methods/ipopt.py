@@ -15,9 +15,9 @@ from orpd_hybrid.util.deadline import NEVER, Deadline
 from orpd_models.ac import build_model
 from orpd_models.values import set_start, to_controls, to_settings
 
-LEAST_EXCESS_PU = 1e-6  # a summed violation below this counts as feasible in Ipopt's model
+FEASIBLE_EXCESS_PU = 1e-6  # a summed violation below this counts as feasible in Ipopt's model
 _EXCESS_SCALE = 100.0  # makes the summed excess, in p.u., about as large as a loss in MW
-_NONE = np.empty(0, np.int64)
+NOTHING_FIXED = np.empty(0, np.int64)
 _WARM_ITERATIONS = 80  # a warm start that needs more is taken to be at an infeasible setting, and is stopped
 
 
@@ -58,7 +58,7 @@ class IpoptModel:
     def solve(
         self,
         x: Floats,
-        fixed: Ints = _NONE,
+        fixed: Ints = NOTHING_FIXED,
         *,
         warm: Optimum | None = None,
         flat: bool = False,

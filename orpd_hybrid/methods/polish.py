@@ -3,9 +3,9 @@
 import numpy as np
 
 from orpd_hybrid.flow.snapping import snap
-from orpd_hybrid.methods.ipopt import Optimum
+from orpd_hybrid.methods.ipopt import NOTHING_FIXED, Optimum
 from orpd_hybrid.methods.reference import Reference
-from orpd_hybrid.methods.run import NOTHING_FIXED, Run
+from orpd_hybrid.methods.run import Run
 from orpd_hybrid.util.arrays import Floats
 
 

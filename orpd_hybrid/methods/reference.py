@@ -16,7 +16,8 @@ from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.deadline import NEVER, Deadline
 
 WITHOUT_IPOPT = f"There is no reference and no gap, because Ipopt is not available. {HOW_TO_GET_IPOPT}"
-_MOST_NODES_FOR_EXTRA_STARTS = 400  # on larger grids, the extra starts are skipped to save time
+_MAX_NODES_FOR_EXTRA_STARTS = 400  # on larger grids, the extra starts are skipped to save time
+_WARM_START = {"mu_init": 1e-4, "bound_push": 1e-5}  # keeps Ipopt near a start that is already good
 _EXTRA_STARTS = 6  # for an objective with several local optima; each costs one solve
 
 
@@ -47,16 +48,21 @@ def relaxation_stage(run: Run) -> Reference:
     return found
 
 
-def lowered(run: Run, known: Reference, value: float | None) -> float | None:
+def beats_reference(value: float, reference: float | None) -> bool:
+    """Whether a feasible value is lower by more than the limits' tolerances explain, or there is no reference."""
+    return reference is None or value < reference - 1e-5 * abs(reference)
+
+
+def refined_reference(run: Run, known: Reference, value: float | None) -> float | None:
     """Return the reference's value, solved again from the run's best point if that point beats it.
 
     Otherwise a poor local optimum as the reference would make the run's gap look better than it is.
     """
     if value is None or run.deadline.passed or not has_ipopt():
         return known.value
-    if known.value is not None and value >= known.value * (1 - 1e-5):
+    if not beats_reference(value, known.value):
         return known.value
-    found = _verified_value(run.problem, run.ipopt(run.best.controls, options={"mu_init": 1e-4, "bound_push": 1e-5}))
+    found = _verified_value(run.problem, run.ipopt(run.best.controls, options=_WARM_START))
     return min((each for each in (found, known.value) if each is not None), default=None)
 
 
@@ -73,7 +79,7 @@ def _relax(run: Run) -> Reference:
 
 def _from_several_starts(run: Run) -> Reference:
     problem = run.problem
-    several = problem.objective_function.has_local_optima and len(problem.system.grid) <= _MOST_NODES_FOR_EXTRA_STARTS
+    several = problem.objective_function.has_local_optima and len(problem.system.grid) <= _MAX_NODES_FOR_EXTRA_STARTS
     best: Reference | None = None
     for attempt, (x, how) in enumerate(_starts(problem, several)):
         optimum = run.ipopt(x, **how)
@@ -95,7 +101,7 @@ def _through_least_violation(run: Run) -> Reference:
     if not nearest.converged:
         nearest = run.ipopt(_middle(run.problem), least_violation=True, flat=True)
     if nearest.objective < 1e-4:
-        optimum = run.ipopt(nearest.controls, options={"mu_init": 1e-4, "bound_push": 1e-5})
+        optimum = run.ipopt(nearest.controls, options=_WARM_START)
         if (value := _verified_value(run.problem, optimum)) is not None:
             return Reference(optimum, value)
         cause = "its optimum breaks a limit there" if optimum.converged else optimum.solution.message.rstrip(".")

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from orpd_hybrid.flow.snapping import snap
-from orpd_hybrid.methods.ipopt import Optimum
+from orpd_hybrid.methods.ipopt import NOTHING_FIXED, Optimum
 from orpd_hybrid.methods.session import Session
 from orpd_hybrid.problem import Batch, Problem
 from orpd_hybrid.result import Stage
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.deadline import NEVER, Deadline
 
+MIN_USEFUL_GAIN = 1e-6  # a smaller relative gain is not worth an Ipopt solve
+
 Progress = Callable[[str, float | None], None]  # a stage's name, and the share of it that is done if that is known
-NOTHING_FIXED = np.empty(0, np.int64)
 
 
 @dataclass(frozen=True, eq=False)

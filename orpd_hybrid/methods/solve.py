@@ -12,14 +12,14 @@ from orpd_hybrid.errors import InputError, require_choice, require_whole
 from orpd_hybrid.methods.hybrid.stages import improve
 from orpd_hybrid.methods.polish import rounding_stage
 from orpd_hybrid.methods.population.search import polish_stage, search_stage
-from orpd_hybrid.methods.reference import Reference, lowered, reference, relaxation_stage
+from orpd_hybrid.methods.reference import Reference, reference, refined_reference, relaxation_stage
 from orpd_hybrid.methods.run import Progress, Run
-from orpd_hybrid.methods.spec import Method, choose
+from orpd_hybrid.methods.spec import Method, parse_method
 from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.problem import EVALUATORS, Problem, confirm, require_controls
 from orpd_hybrid.result import Result
 from orpd_hybrid.search.base import require_count
-from orpd_hybrid.study.schema import MOST_EVALUATIONS
+from orpd_hybrid.study.schema import MAX_EVALUATIONS
 from orpd_hybrid.util.deadline import Deadline
 from orpd_hybrid.verify.verdict import judge
 
@@ -51,11 +51,11 @@ def solve(
     """
     began = time.perf_counter()
     require_controls(problem)
-    chosen = choose(method, repair=repair, polish=polish, packs=packs, coyotes=coyotes, penalty=penalty)
+    chosen = parse_method(method, repair=repair, polish=polish, packs=packs, coyotes=coyotes, penalty=penalty)
     require_choice("evaluator", evaluator, EVALUATORS)
     require_whole("seed", seed, 0)
     budget = problem.evaluations if evaluations is None else evaluations
-    require_count("evaluations", budget, 1, MOST_EVALUATIONS)
+    require_count("evaluations", budget, 1, MAX_EVALUATIONS)
     if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
         raise InputError(f"The time limit is {time_limit!r}; give a positive number.")
     require_ipopt_for(chosen)
@@ -106,7 +106,7 @@ def conclude(run: Run, method: str, seed: int, relaxed: Reference, began: float)
         method=method,
         seed=int(seed),
         controls=dict(zip(problem.names, x.tolist(), strict=True)),
-        reference=lowered(run, relaxed, verdict.value(problem.objective) if verdict.feasible else None),
+        reference=refined_reference(run, relaxed, verdict.value(problem.objective) if verdict.feasible else None),
         stages=tuple(run.stages),
         seconds=time.perf_counter() - began,
         notices=tuple(notices),

@@ -17,7 +17,7 @@ WITH_IPOPT = ("hybrid", "ipopt")
 FUNCTION_ARGUMENTS = ("bounds", "objective", "budget", "seed")
 ASK_TELL_ARGUMENTS = ("bounds", "budget", "seed")
 _SWITCHES = ("repair", "polish")
-_MOST_LABEL_CHARACTERS = 100
+_MAX_LABEL_CHARACTERS = 100
 _SYNTAX = re.compile(r"(?:(?P<label>[^:]*)=)?(?P<name>[^:=+]*)(?P<options>:.*?)?(?P<switches>(?:\+[A-Za-z]+)*)")
 
 
@@ -36,7 +36,7 @@ class Method:
         return self.name not in WITH_IPOPT
 
 
-def choose(
+def parse_method(
     given: object, label: str | None = None, *, repair: bool = False, polish: bool = False, **options: Any
 ) -> Method:
     """Build a Method from its text, from a user's optimiser, or from a pair of either and a dict of options.
@@ -103,8 +103,8 @@ def _read(text: str) -> tuple[str | None, str, dict[str, Any]]:
 
 
 def _require_label(label: object) -> None:
-    if not (isinstance(label, str) and label.strip() and label.isprintable() and len(label) <= _MOST_LABEL_CHARACTERS):
-        raise InputError(f"The label {label!r} is not valid. Give 1 to {_MOST_LABEL_CHARACTERS} printable characters.")
+    if not (isinstance(label, str) and label.strip() and label.isprintable() and len(label) <= _MAX_LABEL_CHARACTERS):
+        raise InputError(f"The label {label!r} is not valid. Give 1 to {_MAX_LABEL_CHARACTERS} printable characters.")
 
 
 def takes(optimiser: Callable[..., Any], arguments: tuple[str, ...]) -> bool:

@@ -31,7 +31,7 @@ class Picture:
     pdf: bytes
 
     @property
-    def address(self) -> str:
+    def data_uri(self) -> str:
         """A data URI for an <img>. Unlike inline SVG, an image cannot run scripts in the page or restyle it."""
         return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode()
 

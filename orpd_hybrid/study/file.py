@@ -14,8 +14,8 @@ from orpd_hybrid.study.locate import locate
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.files import plain_text, read_bytes
 
-MOST_BYTES = 10_000_000
-MOST_EXTENSIONS = 20
+MAX_BYTES = 10_000_000
+MAX_EXTENSIONS = 20
 _BACKSLASH = "\\"
 _TYPOGRAPHIC_HINTS = {
     **dict.fromkeys("\u2018\u2019\u201c\u201d\u201e", 'a curly quote. Type a straight one, ", instead'),
@@ -43,8 +43,8 @@ def _merged_tables(path: Path, children: tuple[Path, ...], paths: list[Path], no
     """This study's TOML, merged over that of the studies it extends. Appends to `paths` and `notices`."""
     if path.resolve() in children:
         raise InputError(f"{path}: 'extends' leads back to this file. Let one study in the chain name a 'network'.")
-    if len(children) > MOST_EXTENSIONS:
-        raise InputError(f"{path}: 'extends' is nested more than {MOST_EXTENSIONS} deep. Merge some of the studies.")
+    if len(children) > MAX_EXTENSIONS:
+        raise InputError(f"{path}: 'extends' is nested more than {MAX_EXTENSIONS} deep. Merge some of the studies.")
     paths.append(path)
     tables = _tables(path, notices)
     study = _validated(tables, path)
@@ -64,7 +64,7 @@ def _merged_tables(path: Path, children: tuple[Path, ...], paths: list[Path], no
 
 
 def _tables(path: Path, notices: list[str]) -> dict[str, Any]:
-    text, warning = plain_text(read_bytes(path, MOST_BYTES), str(path))  # warns if the encoding was guessed
+    text, warning = plain_text(read_bytes(path, MAX_BYTES), str(path))  # warns if the encoding was guessed
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -4,11 +4,11 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from orpd_hybrid.core.limits import MOST_VM_PU
+from orpd_hybrid.core.limits import MAX_VM_PU
 from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.errors import suggest
 
-MOST_EVALUATIONS = 10**12
+MAX_EVALUATIONS = 10**12
 
 
 def _ordered(ends: list[float]) -> list[float]:
@@ -20,7 +20,7 @@ def _ordered(ends: list[float]) -> list[float]:
 
 
 def _in_per_unit(ends: list[float]) -> list[float]:
-    if ends[0] > MOST_VM_PU:
+    if ends[0] > MAX_VM_PU:
         raise ValueError(f"{ends} looks like percent or kV. Give it in per unit, such as [0.95, 1.10]")
     return ends
 
@@ -153,7 +153,7 @@ class Study(Section):
     extends: str | None = None
     description: str = ""
     objective: ObjectiveName = "loss"
-    evaluations: Annotated[int, Field(ge=1, le=MOST_EVALUATIONS)] | None = None
+    evaluations: Annotated[int, Field(ge=1, le=MAX_EVALUATIONS)] | None = None
     fixed: list[str] = []  # names of controls; * is a wildcard
     generators: Generators = Generators()
     loads: Loads = Loads()

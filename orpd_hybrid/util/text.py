@@ -8,6 +8,11 @@ def figure(number: float | None, digits: int = 7) -> str:
     return "-" if number is None else f"{number + 0.0:#.{digits}g}".removesuffix(".")
 
 
+def full_stop(text: str) -> str:
+    """The text as a sentence, with one full stop even if it ends in "p.u."."""
+    return f"{text.removesuffix('.')}."
+
+
 def printable(text: str) -> str:
     """The text with control characters escaped, so that users' input cannot send commands to a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

@@ -17,7 +17,7 @@ _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)"""
 _NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
 # Empty but formatted cells do not count towards the cell limit. Skipping them takes time, so they have their own limit.
 _BLANKS_PER_CELL = 10
-_MOST_BLANKS = 50_000_000
+_MAX_BLANKS = 50_000_000
 _RECALCULATE = "Recalculate and save the workbook in Excel or LibreOffice, or type the value."
 
 
@@ -100,7 +100,7 @@ class Workbook:
         self._blanks += blanks
         if self._cells > self._most_cells:
             raise InputError(f"{self._place}: more than {self._most_cells:,} cells. {self._remedy}")
-        if self._blanks > max(_MOST_BLANKS, _BLANKS_PER_CELL * self._most_cells):
+        if self._blanks > max(_MAX_BLANKS, _BLANKS_PER_CELL * self._most_cells):
             raise InputError(f"{self._place}: its formats reach far beyond its data. Delete the unused columns.")
 
 
@@ -118,7 +118,7 @@ def load(content: bytes, *, read_only: bool, formulas: bool = False) -> Any:
 
 
 @contextmanager
-def refusing_damage(place: str, remedy: str) -> Iterator[None]:
+def as_input_error(place: str, remedy: str) -> Iterator[None]:
     """Turn any exception into an InputError: the zip, XML and cell layers each raise their own on a damaged file."""
     try:
         with warnings.catch_warnings():

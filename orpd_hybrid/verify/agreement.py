@@ -24,7 +24,7 @@ def require_agreement(
     """Raise unless the evaluator confirms `verdict` at x. Without `convergence`, only one of them need converge."""
     cause = _disagreement(system, evaluator, x, verdict, convergence)
     if cause and verdict.point:  # a power flow can have several solutions, and pandapower's is the one that counts
-        cause = _disagreement(system, evaluator.started_at(verdict.point.voltage), x, verdict, convergence)
+        cause = _disagreement(system, evaluator.with_start_voltages(verdict.point.voltage), x, verdict, convergence)
     if cause:
         raise VerificationError(
             f"{place}: pandapower and the fast evaluator disagree: {cause}. No result is given. "
@@ -53,7 +53,7 @@ def _disagreement(system: System, evaluator: Evaluator, x: Floats, verdict: Verd
         feasible = convergence and flows.violation[0] == 0  # otherwise both reject the point
         return "the power flow converges only in the evaluator" if feasible else None
     if not flows.converged[0]:  # which may be the fault of its start, and not of its equations
-        flows = evaluator.started_at(verdict.point.voltage).run(x[None], l_index=True, voltages=True)
+        flows = evaluator.with_start_voltages(verdict.point.voltage).run(x[None], l_index=True, voltages=True)
     if not flows.converged[0]:
         return "the power flow converges only in pandapower" if convergence else None
     grid = system.grid

@@ -45,13 +45,13 @@ def test_the_continuous_loss_is_nearly_closed(cli):
 
 
 def test_a_limit_that_is_not_enforced_is_left_out(monkeypatch):
-    monkeypatch.setattr(module, "_MOST_DEFAULT_SOLVES", 0)
+    monkeypatch.setattr(module, "_MAX_DEFAULT_SOLVES", 0)
     strict, lenient = (orpd.bound(load(name, discrete=False)) for name in ("ieee57", "ieee57-paper"))
     assert lenient.bound < lenient.best < strict.bound
 
 
 def test_a_grid_too_large_gets_the_cone_relaxation(monkeypatch):
-    monkeypatch.setattr(module, "_MOST_SEMIDEFINITE_WORK", 0)
+    monkeypatch.setattr(module, "_MAX_SEMIDEFINITE_WORK", 0)
     found = orpd.bound(load("ieee30", discrete=False))
     assert (found.relaxation, 0.1 < found.gap_percent < 2) == ("cone", True)
     assert "weaker cone" in found.notices[-1]
@@ -59,14 +59,14 @@ def test_a_grid_too_large_gets_the_cone_relaxation(monkeypatch):
 
 @pytest.mark.parametrize("feature", list(FEATURES)[::3])
 def test_pandapowers_elements_are_in_the_relaxation(monkeypatch, feature):
-    monkeypatch.setattr(module, "_MOST_DEFAULT_SOLVES", 0)
+    monkeypatch.setattr(module, "_MAX_DEFAULT_SOLVES", 0)
     problem = orpd.load(having(feature), discrete=False)
     found = orpd.bound(problem)
     assert 0.5 * found.best < found.bound <= found.best
 
 
 def test_a_weak_bound_is_called_weak(cli, monkeypatch):
-    monkeypatch.setattr(module, "_MOST_DEFAULT_SOLVES", 0)
+    monkeypatch.setattr(module, "_MAX_DEFAULT_SOLVES", 0)
     assert "This bound is weak" in cli("bound", "ieee30", "--objective", "lindex", "--continuous").err
 
 

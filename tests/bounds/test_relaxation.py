@@ -11,7 +11,7 @@ from orpd_hybrid.bounds.certificate import prove
 from orpd_hybrid.bounds.cliques import chordal_cliques
 from orpd_hybrid.bounds.relaxation import Relaxation
 from orpd_hybrid.bounds.search import Search
-from orpd_hybrid.bounds.tightening import Quantity, Tightener, What
+from orpd_hybrid.bounds.tightening import Quantity, RangeKind, Tightener
 from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.util.deadline import NEVER
 from tests.bounds.support import distance_outside, lifted, random_system
@@ -66,8 +66,13 @@ def test_tightened_ranges_keep_every_point_under_the_cutoff(seed, objective):
     points = sorted(points, key=lambda point: point.values[objective])[:5]
     ranges.cutoff = points[-1].values[objective] * (1 + 1e-9)
     links, tightener = relaxation.lifting.links, Tightener(relaxation, lambda: True, NEVER)
-    quantities = [Quantity(What.DROP, index) for index, link in enumerate(links) if link.tap or index == len(links) - 1]
-    quantities += [Quantity(What.VOLTAGE, 2), *(Quantity(What.SETTING, each) for each in relaxation.equations.above)]
+    quantities = [
+        Quantity(RangeKind.DROP, index) for index, link in enumerate(links) if link.tap or index == len(links) - 1
+    ]
+    quantities += [
+        Quantity(RangeKind.VOLTAGE, 2),
+        *(Quantity(RangeKind.SETTING, each) for each in relaxation.equations.above),
+    ]
     for quantity in quantities:
         tightener.tighten(ranges, quantity, x)
     assert any(np.isfinite(box).all() for box in ranges.quotient.values())

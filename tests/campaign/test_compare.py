@@ -49,7 +49,7 @@ def test_rows_do_not_depend_on_the_size_of_a_batch(monkeypatch):
         return orpd.compare([load("ieee30")], runs=3, evaluations=200, repair=True, jobs=1).controls
 
     together = rows()
-    monkeypatch.setattr(schedule, "MOST_RUNS_IN_LOCKSTEP", 1)
+    monkeypatch.setattr(schedule, "MAX_RUNS_IN_LOCKSTEP", 1)
     assert together.method.nunique() == 7
     assert together.equals(rows())
 

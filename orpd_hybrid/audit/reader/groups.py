@@ -8,8 +8,8 @@ from itertools import product
 from orpd_hybrid.audit.reader.printed import without_units
 
 Heading = tuple[str, ...]  # its levels, from the top
-MOST_GROUPED = 2000  # solutions; with more, finding their groups would be slow
-_MOST_GROUPS = 12  # the number of possible groupings doubles with each upper heading
+MAX_GROUPED = 2000  # solutions; with more, finding their groups would be slow
+_MAX_GROUPS = 12  # the number of possible groupings doubles with each upper heading
 
 _SIDE = r"min(?:imum|imal)?|max(?:imum|imal)?|low(?:er|est)?|up(?:per)?|high(?:er|est)?"
 _BOTH = r"(?:limit|lim|bound|range|interval|constraint)s?"
@@ -99,7 +99,7 @@ def _groupings(lower: list[Heading], marks: list[int]) -> Iterator[list[int | No
             if 0 <= offset < size <= end - start and len(set(lower[start : start + size])) == size:
                 yield from ([group] * size + later for later in rest(start + size, end, group + 1, right_bias))
 
-    if len(marks) <= _MOST_GROUPS:
+    if len(marks) <= _MAX_GROUPS:
         before, after = (range(1 + (lower.count(lower[at]) == 1)) for at in (0, -1))
         for first, last, right_bias in product(before, after, (None, 0, 1)):
             for groups in rest(first, len(lower) - last, 0, right_bias):

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from itertools import pairwise
 
-from orpd_hybrid.audit.reader.groups import MOST_GROUPED, Heading, is_both_limits, is_limit, spread, stands_alone
+from orpd_hybrid.audit.reader.groups import MAX_GROUPED, Heading, is_both_limits, is_limit, spread, stands_alone
 from orpd_hybrid.audit.reader.names import is_remark
 from orpd_hybrid.audit.reader.printed import is_number, without_units
 from orpd_hybrid.audit.reader.sheets import Row
@@ -18,7 +18,7 @@ _CORNER = re.compile(
 )
 
 
-_MOST_LEVELS = 3
+_MAX_LEVELS = 3
 
 
 def is_corner(cell: str) -> bool:
@@ -28,7 +28,7 @@ def is_corner(cell: str) -> bool:
 
 def aligned_headings(above: list[Row], start: int, width: int, padded: bool) -> list[Heading]:
     """The headings of the `width` columns after the names' column, `start`. All are empty if they are ambiguous."""
-    rows = [row.cells for row in above if any(row.cells[start + 1 : start + 1 + width])][-_MOST_LEVELS:]
+    rows = [row.cells for row in above if any(row.cells[start + 1 : start + 1 + width])][-_MAX_LEVELS:]
     rows = [*(cells for cells in rows[:-1] if not is_remark(cells[0])), *rows[-1:]]
     if not rows:
         return [()] * width
@@ -91,7 +91,7 @@ def _full_lower_row(upper: list[str], lower: list[str], width: int) -> list[str]
 def _stacked(lowest: list[str], rows: list[list[str]], *, placed: bool) -> list[Heading]:
     """Join the lowest headings to the `rows` above. Each row starts with its corner cell, unless that was dropped."""
     headings: list[Heading] = [(label,) if label else () for label in lowest]
-    for cells in reversed(rows if len(lowest) <= MOST_GROUPED else []):
+    for cells in reversed(rows if len(lowest) <= MAX_GROUPED else []):
         upper = (cells[1:] + [""] * len(lowest))[: len(lowest)]
         packed = all(_trimmed(upper)) and not all(upper) and all(headings)
         found = spread(upper, headings, placed=(placed or not all(_trimmed(upper))) and not packed)

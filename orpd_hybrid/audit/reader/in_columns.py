@@ -13,10 +13,10 @@ from orpd_hybrid.audit.reader.headings import (
     spaced_headings,
 )
 from orpd_hybrid.audit.reader.names import Names, is_remark, is_summary
-from orpd_hybrid.audit.reader.printed import is_fraction, is_number, is_unit, plain_unit
+from orpd_hybrid.audit.reader.printed import is_data_number, is_number, is_unit, plain_unit
 from orpd_hybrid.audit.reader.ragged import line_up, reach
 from orpd_hybrid.audit.reader.sheets import Row
-from orpd_hybrid.audit.reader.table import Entry, Table, about_limits, units_around
+from orpd_hybrid.audit.reader.table import Entry, Table, skipped_limits_notice, units_around
 from orpd_hybrid.errors import abridge
 
 _DECIMAL = re.compile(r"\d[.,]\d")
@@ -77,7 +77,7 @@ def solutions_in_columns(rows: list[Row], names: Names, aligned: bool, padded: b
     ]
     kept = [entry for entry in picked if names.read(entry.label) or any(map(is_number, entry.cells))]
     units = units_around([row for row in rows if not _holds_control(row, names)], names)
-    notices = about_limits([headings[at] for at in numeric if at not in columns])
+    notices = skipped_limits_notice([headings[at] for at in numeric if at not in columns])
     if moved:
         notices += (f"Read as lacking merged cells, with the values moved back to their columns: {abridge(moved)}.",)
     return Table(chosen, kept, units, tuple(faults), notices)
@@ -87,7 +87,7 @@ def _is_data(row: Row, aligned: bool) -> bool:
     """Whether a row above the first control holds values. Whole numbers, and any in the corner's row, are headings."""
     if is_corner(row.cells[0]) or (aligned and all(is_number(cell) or is_corner(cell) for cell in row.cells if cell)):
         return False
-    return any(map(is_fraction, row.cells if aligned else row.cells[-1:]))
+    return any(map(is_data_number, row.cells if aligned else row.cells[-1:]))
 
 
 def _names_in_one_column(rows: list[Row], names: Names) -> list[Row]:
@@ -143,7 +143,7 @@ def _is_solution(cells: list[str], before_the_names: bool) -> bool:
     Numbers with marks, like "1.05*", count too: the column is then refused, and no other is silently read instead.
     """
     if before_the_names:
-        return any(map(is_fraction, cells))
+        return any(map(is_data_number, cells))
     return any(map(is_number, cells)) or 2 * sum(len(_DECIMAL.findall(cell)) == 1 for cell in cells) > len(cells)
 
 

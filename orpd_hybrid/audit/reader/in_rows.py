@@ -4,12 +4,12 @@ from dataclasses import replace
 from itertools import dropwhile
 from operator import not_
 
-from orpd_hybrid.audit.reader.groups import MOST_GROUPED, Heading, heads_limits, is_both_limits, spread
+from orpd_hybrid.audit.reader.groups import MAX_GROUPED, Heading, heads_limits, is_both_limits, spread
 from orpd_hybrid.audit.reader.names import Names, is_remark
-from orpd_hybrid.audit.reader.printed import is_fraction, is_number, is_unit, plain_unit
+from orpd_hybrid.audit.reader.printed import is_data_number, is_number, is_unit, plain_unit
 from orpd_hybrid.audit.reader.ragged import is_value, reach
 from orpd_hybrid.audit.reader.sheets import Row
-from orpd_hybrid.audit.reader.table import Entry, Table, about_limits, units_around
+from orpd_hybrid.audit.reader.table import Entry, Table, skipped_limits_notice, units_around
 
 
 def is_header(row: Row, names: Names) -> bool:
@@ -22,7 +22,7 @@ def solutions_in_rows(rows: list[Row], names: Names, aligned: bool, padded: bool
     for row in rows:
         if is_header(row, names):
             blocks.append((row, []))
-        elif blocks and not (is_remark(row.cells[0]) and sum(map(is_fraction, row.cells)) < 2):
+        elif blocks and not (is_remark(row.cells[0]) and sum(map(is_data_number, row.cells)) < 2):
             blocks[-1][1].append(row)
     tables = [_block(header, below, names, aligned, padded) for header, below in blocks]
     tables = [table for table in tables if table.headings] or tables
@@ -57,13 +57,13 @@ def _block(header: Row, below: list[Row], names: Names, aligned: bool, padded: b
         count = len(row.cells) - start
         if any(row.cells[start + width :]) or (count != width if not aligned else count < named and not padded):
             fault = fault or f"row {row.number} has {count} values for {width} names. Give one value for each name."
-        labels.append([cell for cell in row.cells[:start] if not is_fraction(cell)])
+        labels.append([cell for cell in row.cells[:start] if not is_data_number(cell)])
         values.append(row.cells[start:])
 
     entries = []
     for at, label in enumerate(header.cells):
         if at < first:
-            cells = [row.cell(at) if aligned and is_fraction(row.cell(at)) else "" for row in solutions]
+            cells = [row.cell(at) if aligned and is_data_number(row.cell(at)) else "" for row in solutions]
         else:
             cells = [row[at - first] if at - first < len(row) else "" for row in values]
         if names.read(label) or any(map(is_number, cells)):
@@ -71,7 +71,7 @@ def _block(header: Row, below: list[Row], names: Names, aligned: bool, padded: b
             place = f"row {header.number}, column {at + 1}"
             entries.append(Entry(label, place, cells, unit, fault if at == first else ""))
     headings = _row_headings(labels if aligned else _levels(labels))
-    return Table(headings, entries, notices=about_limits(list(filter(None, limits.values()))))
+    return Table(headings, entries, notices=skipped_limits_notice(list(filter(None, limits.values()))))
 
 
 def _first_number(row: Row) -> int:
@@ -95,7 +95,7 @@ def _first_value_index(row: Row, header: Row, first: int) -> int:
     """The index of the row's first value. A whole number, as in "Case 2", joins the label if enough values remain."""
     start, width = _first_number(row), len(header.cells) - first
     spare = len(row.cells) - width
-    if spare < start or any(map(is_fraction, row.cells[:spare])):
+    if spare < start or any(map(is_data_number, row.cells[:spare])):
         return first if spare == first else start
     return spare if spare == first or (start and not any(map(is_number, row.cells[start + 1 : spare]))) else start
 
@@ -113,7 +113,7 @@ def _row_headings(labels: list[list[str]]) -> list[Heading]:
     labels = [[""] * (depth - len(label)) + label for label in labels]
     headings: list[Heading] = [()] * len(labels)
     for level in reversed(list(zip(*labels, strict=True))):
-        if all(level) or not any(headings) or len(labels) > MOST_GROUPED:
+        if all(level) or not any(headings) or len(labels) > MAX_GROUPED:
             headings = [
                 (cell, *rest) if cell and cell not in rest else rest for cell, rest in zip(level, headings, strict=True)
             ]

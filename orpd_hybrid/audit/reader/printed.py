@@ -45,7 +45,7 @@ def is_number(text: str) -> bool:
     return read_number(text) is not None
 
 
-def is_fraction(text: str) -> bool:
+def is_data_number(text: str) -> bool:
     """Whether the text is a number other than bare digits. Those may only number a row or a run; this is data."""
     return is_number(text) and not text.isdigit()
 

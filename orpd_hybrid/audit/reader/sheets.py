@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 from orpd_hybrid.audit.reader.names import Names
 from orpd_hybrid.audit.reader.printed import is_number
 from orpd_hybrid.errors import InputError, refuse_if_any
-from orpd_hybrid.util.workbook import Workbook, refusing_damage
+from orpd_hybrid.util.workbook import Workbook, as_input_error
 
-MOST_BYTES = 5_000_000
-MOST_UNPACKED_BYTES = 20_000_000
-MOST_CELLS = 500_000
+MAX_BYTES = 5_000_000
+MAX_UNPACKED_BYTES = 20_000_000
+MAX_CELLS = 500_000
 SPACES = " "  # as a delimiter: any run of white space, so an empty cell leaves no trace
 
 _DELIMITERS = ("\t", ";", "|", "&", ",", SPACES)
 _SAMPLE_CHARACTERS = 30_000
-_MOST_WORDS_IN_A_NAME = 8
+_MAX_WORDS_IN_A_NAME = 8
 _WORD = re.compile(r"[(\[][^()\[\]]{0,40}[)\]](?=[\s:=]|$)|[^\s:=]+")
 _RANGE = re.compile(r"\[\s*-?[\d.]+(?:\s*[,;]\s*-?|\s+)[\d.]+\s*\]")
 _LATEX_RULE = re.compile(
@@ -113,7 +113,7 @@ def _words(line: str, names: Names) -> list[str]:
     cells: list[str] = []
     at = 0
     while at < len(words):
-        count = _words_in_name(words[at : at + _MOST_WORDS_IN_A_NAME], names)
+        count = _words_in_name(words[at : at + _MAX_WORDS_IN_A_NAME], names)
         cell = " ".join(words[at : at + count])
         if (
             cell[0] in "(["
@@ -155,14 +155,14 @@ def _non_blank(path: Path, rows: Iterable[Row]) -> list[Row]:
 
 
 def _check_cell_count(path: Path, cells: int) -> None:
-    if cells > MOST_CELLS:
-        raise InputError(f"{path}: more than {MOST_CELLS:,} cells. Copy the solution into a file of its own.")
+    if cells > MAX_CELLS:
+        raise InputError(f"{path}: more than {MAX_CELLS:,} cells. Copy the solution into a file of its own.")
 
 
 def workbook_sheets(path: Path, data: bytes, names: Names) -> list[Sheet]:
     sheets, faults = [], []
-    with refusing_damage(str(path), "Save it as .xlsx or CSV."):
-        book = Workbook(data, str(path), MOST_UNPACKED_BYTES, MOST_CELLS, "Copy the solution into a file of its own.")
+    with as_input_error(str(path), "Save it as .xlsx or CSV."):
+        book = Workbook(data, str(path), MAX_UNPACKED_BYTES, MAX_CELLS, "Copy the solution into a file of its own.")
         for title in book.titles:
             lines = list(book.lines(title))
             faults += [fault for line in lines for fault in line.faults.values()]

@@ -15,7 +15,7 @@ from orpd_hybrid.audit.reader.groups import Heading
 from orpd_hybrid.audit.reader.layout import find_tables
 from orpd_hybrid.audit.reader.names import Names
 from orpd_hybrid.audit.reader.printed import is_number
-from orpd_hybrid.audit.reader.sheets import MOST_BYTES, Sheet, text_sheet, workbook_sheets
+from orpd_hybrid.audit.reader.sheets import MAX_BYTES, Sheet, text_sheet, workbook_sheets
 from orpd_hybrid.audit.reader.table import Entry, Table
 from orpd_hybrid.audit.reader.values import Solution, read_values
 from orpd_hybrid.core.controls import Kind
@@ -29,7 +29,7 @@ _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as .xlsx or CSV",
     b"%PDF": "a PDF. Copy the table from it into a text file",
 }
-_MOST_LISTED = 40
+_MAX_LISTED = 40
 
 Pairs = list[tuple[Any, Any]]
 
@@ -68,7 +68,7 @@ def _built_in(problem: Problem, name: str) -> Path:
 def _from_file(
     problem: Problem, names: Names, path: Path, column: str | int | None, source: str, encoding: str | None
 ) -> Solution:
-    data = read_bytes(path, MOST_BYTES)
+    data = read_bytes(path, MAX_BYTES)
     for mark, what in _UNREADABLE.items():
         if data.startswith(mark):
             raise InputError(f"{source}: this is {what}.")
@@ -148,7 +148,7 @@ def _choose(levels: list[Heading], column: str | int | None, source: str) -> int
         if len(matches) == 1:
             return matches[0]
         cause = f"{len(matches)} solutions are headed '{wanted}'" if matches else f"there is no solution '{wanted}'"
-    lines = [f"\n  {at}  {heading or '(no heading)'}" for at, heading in enumerate(headings[:_MOST_LISTED], 1)]
+    lines = [f"\n  {at}  {heading or '(no heading)'}" for at, heading in enumerate(headings[:_MAX_LISTED], 1)]
     rest = f"\n  and {len(headings) - len(lines)} more" if len(headings) > len(lines) else ""
     raise InputError(f"{source}: {cause}. Pick one with --column, by its heading or its number:{''.join(lines)}{rest}")
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from orpd_hybrid.audit.reader.groups import Heading
 from orpd_hybrid.audit.reader.names import Names
-from orpd_hybrid.audit.reader.printed import is_fraction, units_in
+from orpd_hybrid.audit.reader.printed import is_data_number, units_in
 from orpd_hybrid.audit.reader.sheets import Row
 from orpd_hybrid.errors import abridge
 
@@ -31,11 +31,11 @@ class Table:
 
 def units_around(rows: list[Row], names: Names) -> set[str]:
     """The units mentioned in the title, the headings and the notes."""
-    labels = (cell for row in rows if not any(map(is_fraction, row.cells)) for cell in row.cells)
+    labels = (cell for row in rows if not any(map(is_data_number, row.cells)) for cell in row.cells)
     return units_in(" ".join(label for label in labels if not names.read(label)))
 
 
-def about_limits(skipped: list[Heading]) -> tuple[str, ...]:
+def skipped_limits_notice(skipped: list[Heading]) -> tuple[str, ...]:
     """The notice for columns or rows that were skipped because they hold limits."""
     listed = abridge(dict.fromkeys(" ".join(heading) for heading in skipped))
     return (f"Skipped as limits, not solutions: {listed}. The study's own limits apply.",) if skipped else ()

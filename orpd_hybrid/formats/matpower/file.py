@@ -12,7 +12,7 @@ from orpd_hybrid.formats.matpower.matlab.script import Script
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.files import decode, read_bytes
 
-MOST_BYTES = 200_000_000
+MAX_BYTES = 200_000_000
 
 # Tables of MATPOWER's extensions, and of programs that share its format, which change the power flow.
 _NOT_MODELLED = {
@@ -29,7 +29,7 @@ _DCLINE_STATUS = 2
 
 
 def read_case(path: Path) -> MatpowerCase:
-    data, place = read_bytes(path, MOST_BYTES), str(path)
+    data, place = read_bytes(path, MAX_BYTES), str(path)
     suffix = path.suffix.lower()
     source = parse(data, suffix, place)
     base_mva, bus, gen, branch = (_numbers(source, name, place) for name in ("baseMVA", *TABLES))

@@ -20,7 +20,7 @@ from orpd_hybrid.study.schema import Study
 
 class Matpower(NetworkFormat):
     name, suffixes = "MATPOWER case", (".m", ".mat")
-    foreign_keys = MappingProxyType(
+    unsupported_keys = MappingProxyType(
         {
             "branches.max_loading_percent": "Use rating_mva, by branch row",
             "branches.impedance_ratings": "Remove it: rateA is enforced unless ratings = false",

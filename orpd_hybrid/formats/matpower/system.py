@@ -8,15 +8,15 @@ import numpy as np
 
 from orpd_hybrid.core.controls import DEFAULT_RATIO, Control, Controls, Kind
 from orpd_hybrid.core.elements import ElementId
-from orpd_hybrid.core.limits import MOST_VM_PU, Limits
-from orpd_hybrid.core.steps import MOST_STEPS, Steps
+from orpd_hybrid.core.limits import MAX_VM_PU, Limits
+from orpd_hybrid.core.steps import MAX_STEPS, Steps
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge, refuse_if_any
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.grid import to_grid
 from orpd_hybrid.formats.matpower.notices import assumptions
 from orpd_hybrid.formats.matpower.replay import MatpowerReplay
-from orpd_hybrid.formats.matpower.topology import trace
+from orpd_hybrid.formats.matpower.topology import build_topology
 from orpd_hybrid.formats.selection import without_fixed
 from orpd_hybrid.study.schema import ShuntGroup, Study, TapGroup
 from orpd_hybrid.util.arrays import Ints
@@ -46,7 +46,7 @@ class _SystemBuilder:
         self.case = replace(case, bus=case.bus.copy(), gen=case.gen.copy(), branch=case.branch.copy())
         self.original = case  # decides which taps are controls by default, whatever [start] says
         self.study = study
-        self.topology = trace(case)
+        self.topology = build_topology(case)
         self.bus = case.bus[self.topology.bus_rows]
         self.node_of_bus = {int(number): node for node, number in enumerate(self.bus[:, mp.BUS_I])}
         self.branch_of_row = {int(row) + 1: branch for branch, row in enumerate(self.topology.branch_rows)}
@@ -191,7 +191,7 @@ class _SystemBuilder:
             angle_max=angle_max,
             angle_enforced=self.study.branches.angle_limits,
         )
-        if (in_percent := vm_min > MOST_VM_PU).any():
+        if (in_percent := vm_min > MAX_VM_PU).any():
             self.findings.append(
                 f"bus {abridge(self.bus[in_percent, mp.BUS_I].astype(int))}: Vmin is {vm_min[in_percent][0]:g}, which "
                 "looks like percent or kV. Give Vmin and Vmax in per unit, or set vm_pu in a study."
@@ -208,8 +208,8 @@ class _SystemBuilder:
         return limits
 
     def _steps(self, lower: float, upper: float, step: float, origin: float, key: str) -> Steps:
-        if (upper - lower) / step > MOST_STEPS or max(abs(lower), abs(upper)) / step > 1e15:
-            finding = f"{key}: a step of {step:g} gives more than {MOST_STEPS:,} settings. Use a larger step."
+        if (upper - lower) / step > MAX_STEPS or max(abs(lower), abs(upper)) / step > 1e15:
+            finding = f"{key}: a step of {step:g} gives more than {MAX_STEPS:,} settings. Use a larger step."
         elif len(steps := Steps.even(lower, upper, step, origin)):
             return steps
         else:

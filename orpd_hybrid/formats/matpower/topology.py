@@ -42,7 +42,7 @@ class Topology:
         return vm_pu
 
 
-def trace(case: mp.MatpowerCase) -> Topology:
+def build_topology(case: mp.MatpowerCase) -> Topology:
     kind, numbers = case.bus[:, mp.BUS_TYPE], case.bus[:, mp.BUS_I].astype(int)
     gen_at, from_at, to_at = map(
         case.bus_rows, (case.gen[:, mp.GEN_BUS], case.branch[:, mp.F_BUS], case.branch[:, mp.T_BUS])

@@ -21,9 +21,10 @@ from orpd_hybrid.study.schema import Study
 
 class Pandapower(NetworkFormat):
     name, suffixes = "pandapower net", (".json", ".xlsx")
-    foreign_keys = MappingProxyType(
+    unsupported_keys = MappingProxyType(
         {
             "branches.rating_mva": "Use max_loading_percent, by table and index",
+            "branches.angle_limits": "Remove it: a net states no limits on angle differences",
             "taps.branches": "Use trafo or trafo3w, by index",
         }
     )
@@ -31,7 +32,7 @@ class Pandapower(NetworkFormat):
     def read(self, path: Path) -> NetFile:
         return read_net(path)
 
-    def adopt(self, given: Any) -> tuple[str, NetFile] | None:
+    def from_memory(self, given: Any) -> tuple[str, NetFile] | None:
         if "pandapower" not in sys.modules or not isinstance(given, sys.modules["pandapower"].pandapowerNet):
             return None
         name = (given.get("name").strip() if isinstance(given.get("name"), str) else "") or "net"

@@ -13,19 +13,18 @@ from orpd_hybrid.methods.hybrid.local_model import Linearisation, LocalModel
 from orpd_hybrid.methods.hybrid.model_search import ModelSearch
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.polish import polish
-from orpd_hybrid.methods.run import Run
+from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Run
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.deadline import Deadline
 
 _NODE_SOLVES_A_SWEEP = 10_000  # nodes times Ipopt solves in one sweep, so that it costs about the same at any size
-_LEAST_GROUPS = 2
+_MIN_GROUPS = 2
 _SWEEPS = 2  # passes of `branch` over all districts, which are drawn anew for each
 _REACH = 1  # steps either side of the current setting that `branch` searches
 # A district enforces a limit if its controls have this share of the limit's total sensitivity. Enforcing few (bold)
 # lets the first choice rely on the rest of the grid to compensate; enforcing many (cautious) makes later gains real.
 _BOLD, _CAUTIOUS = 0.9, 0.3
-_MOST_TREE_NODES = 150  # of branch and bound in one district; trades time for better settings
-_WORTHWHILE = 1e-6  # the least relative gain that is worth an Ipopt solve
+_MAX_TREE_NODES = 150  # of branch and bound in one district; trades time for better settings
 
 
 class ByDistrict:
@@ -68,7 +67,9 @@ class ByDistrict:
 
         def best_by_branching(model: LocalModel, district: District) -> list[Floats]:
             x = self._current.controls
-            cutoff = model.minimise(*steps.holding(district.coarse, x))[0] - _WORTHWHILE * abs(self._current.objective)
+            cutoff = model.minimise(*steps.holding(district.coarse, x))[0] - MIN_USEFUL_GAIN * abs(
+                self._current.objective
+            )
             window = steps.window(district.coarse, x, _REACH)
             return best_settings(
                 model,
@@ -77,7 +78,7 @@ class ByDistrict:
                 window,
                 wanted=1,
                 cutoff=cutoff,
-                most_nodes=_MOST_TREE_NODES,
+                most_nodes=_MAX_TREE_NODES,
                 deadline=self._deadline,
             )
 
@@ -96,7 +97,7 @@ class ByDistrict:
     def _groups(self) -> list[list[District]]:
         grid = self._run.problem.system.grid
         found = districts(grid, self._steps, self._rng)
-        count = min(len(found), max(_LEAST_GROUPS, _NODE_SOLVES_A_SWEEP // len(grid)))
+        count = min(len(found), max(_MIN_GROUPS, _NODE_SOLVES_A_SWEEP // len(grid)))
         return [found[first::count] for first in range(count)]
 
     def _proposal(

@@ -12,9 +12,9 @@ from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.util.arrays import Ints
 
 # Controls of each kind in one district. More make its local model more accurate, and slower to solve.
-_MOST_COARSE = 12
-_MOST_CONTINUOUS = 50
-_MOST_FINE = 40
+_MAX_COARSE = 12
+_MAX_CONTINUOUS = 50
+_MAX_FINE = 40
 
 
 class District(NamedTuple):
@@ -33,7 +33,7 @@ def districts(grid: Grid, steps: DiscreteControls, rng: np.random.Generator) -> 
     continuous = np.setdiff1d(np.arange(len(controls)), controls.stepped)
     # A fine control too small to matter would only take the place of one that does.
     size_pu = ((controls.upper - controls.lower) * abs(controls.gain))[steps.fine]
-    fine = steps.fine[size_pu >= np.quantile(size_pu, 0.7)] if len(size_pu) > 5 * _MOST_FINE else steps.fine
+    fine = steps.fine[size_pu >= np.quantile(size_pu, 0.7)] if len(size_pu) > 5 * _MAX_FINE else steps.fine
 
     def nearest(among: Ints, to: Ints, count: int) -> Ints:
         distance = dijkstra(graph, directed=False, indices=node[to], min_only=True)
@@ -41,8 +41,8 @@ def districts(grid: Grid, steps: DiscreteControls, rng: np.random.Generator) -> 
 
     left, found = rng.permutation(steps.coarse), []
     while len(left):
-        coarse = nearest(left, left[:1], _MOST_COARSE)
-        followers = nearest(continuous, coarse, _MOST_CONTINUOUS), nearest(fine, coarse, _MOST_FINE)
+        coarse = nearest(left, left[:1], _MAX_COARSE)
+        followers = nearest(continuous, coarse, _MAX_CONTINUOUS), nearest(fine, coarse, _MAX_FINE)
         found.append(District(coarse, np.concatenate([coarse, *followers])))
         left = left[~np.isin(left, coarse)]
     return found

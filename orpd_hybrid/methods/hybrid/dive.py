@@ -7,13 +7,13 @@ import numpy as np
 from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
-from orpd_hybrid.methods.ipopt import LEAST_EXCESS_PU, Optimum
+from orpd_hybrid.methods.ipopt import FEASIBLE_EXCESS_PU, Optimum
 from orpd_hybrid.methods.polish import polish
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.util.arrays import Floats, Ints
 
 _GROUPS = 8  # one solve fixes at most 1/8 of the coarse or fine controls; more groups are safer, but take more solves
-_MOST_SOLVES = 60  # the dive gives up after this many
+_MAX_SOLVES = 60  # the dive gives up after this many
 
 
 def dive(run: Run, x: Floats) -> Optimum | None:
@@ -23,7 +23,7 @@ def dive(run: Run, x: Floats) -> Optimum | None:
     whereas the real objective would push it against them.
     """
     controls, fixed = run.problem.system.controls, np.empty(0, np.int64)
-    steps, solves_left = DiscreteControls(controls), _MOST_SOLVES
+    steps, solves_left = DiscreteControls(controls), _MAX_SOLVES
     current = run.ipopt(x, least_violation=True)
     for left in (steps.coarse, steps.fine):
         size = most = -(-len(left) // _GROUPS)
@@ -36,7 +36,7 @@ def dive(run: Run, x: Floats) -> Optimum | None:
                     return None
                 solves_left -= 1
                 tried = run.ipopt(setting, np.union1d(fixed, chosen), least_violation=True, warm=current)
-                if tried.objective < LEAST_EXCESS_PU:
+                if tried.objective < FEASIBLE_EXCESS_PU:
                     current, fixed, left = tried, np.union1d(fixed, chosen), np.setdiff1d(left, chosen)
                     size = min(2 * size, most)
                     break

@@ -14,7 +14,7 @@ from orpd_hybrid.methods.ipopt import IpoptModel, Optimum
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
 from orpd_models.network import setting_scale
 
-_LEAST_CURVATURE = 1e-3  # least eigenvalue of the scaled Hessian, because DAQP needs a strictly convex model
+_MIN_CURVATURE = 1e-3  # least eigenvalue of the scaled Hessian, because DAQP needs a strictly convex model
 _EXCESS_PENALTY = 300.0  # relative objective for each p.u. by which the worst limit is exceeded
 _MARGIN_PU = 1e-10  # DAQP would treat a range of zero width as an equality in all later solves too
 _NO_LIMIT = 1e30
@@ -104,7 +104,7 @@ class LocalModel:
         count, free = len(self._moving), len(self._moving) + len(in_use)
         slopes = np.concatenate([gradient @ moves, gradient[optimiser.ceiling_columns[in_use]]])
         self._gradient = np.append(slopes / size, _EXCESS_PENALTY)
-        self._hessian = np.diag(np.append(np.full(free, _LEAST_CURVATURE / size), _EXCESS_PENALTY * 10))
+        self._hessian = np.diag(np.append(np.full(free, _MIN_CURVATURE / size), _EXCESS_PENALTY * 10))
         self._hessian[:count, :count] = _convex(moves.T @ (linear.hessian @ moves) / size)
         self._rows = np.ascontiguousarray(np.column_stack([rows[kept], ceiling_rows, -1.0 * is_limit]))
         self._top = np.concatenate([np.full(free + 1, _NO_LIMIT), linear.room[kept]])
@@ -138,4 +138,4 @@ class LocalModel:
 
 def _convex(curvature: Floats) -> Floats:
     values, vectors = np.linalg.eigh(curvature)
-    return (vectors * np.maximum(values, _LEAST_CURVATURE)) @ vectors.T
+    return (vectors * np.maximum(values, _MIN_CURVATURE)) @ vectors.T

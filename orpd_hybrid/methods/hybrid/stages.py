@@ -16,8 +16,8 @@ from orpd_hybrid.methods.run import Run, Tally
 from orpd_hybrid.search.base import Algorithm
 
 # Up to about this size, one dense local model of all the controls works better than one for each district.
-MOST_CONTROLS_WHOLE = 250
-MOST_NODES_WHOLE = 700
+MAX_CONTROLS_WHOLE = 250
+MAX_NODES_WHOLE = 700
 
 
 def improve(run: Run, relaxed: Optimum, rounded: Optimum, algorithm: Algorithm, budget: int, seed: int) -> None:
@@ -27,7 +27,7 @@ def improve(run: Run, relaxed: Optimum, rounded: Optimum, algorithm: Algorithm, 
     if not run.best.feasible:
         with run.stage("dive"):
             rounded = dive(run, relaxed.controls) or rounded
-    is_small = len(system.controls) <= MOST_CONTROLS_WHOLE and len(system.grid) <= MOST_NODES_WHOLE
+    is_small = len(system.controls) <= MAX_CONTROLS_WHOLE and len(system.grid) <= MAX_NODES_WHOLE
     stages = WholeGrid(run, steps, relaxed, rounded) if is_small else ByDistrict(run, steps, relaxed, rng)
     if budget:
         with _stage(run, "icoa") as tally:

@@ -1,24 +1,23 @@
 """The hybrid's discrete stages on a grid small enough for one local model of all its controls."""
 
-from orpd_hybrid.core.steps import MOST_STEPS
+from orpd_hybrid.core.steps import MAX_STEPS
 from orpd_hybrid.methods.hybrid.branching import best_settings
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.methods.hybrid.local_model import Linearisation, LocalModel
 from orpd_hybrid.methods.hybrid.model_search import ModelSearch
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.polish import least_violating, polish
-from orpd_hybrid.methods.run import Run
+from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Run
 from orpd_hybrid.util.arrays import Floats
 
 # These limits on effort trade run time for the chance of a better setting.
 _FINALISTS = 4  # ICOA's best settings that go to Ipopt
 _REACH = 3  # steps either side of a neighbourhood's centre
 _NEIGHBOURS = 8  # branch and bound's best settings that go to Ipopt in each round
-_MOST_ROUNDS = 6
+_MAX_ROUNDS = 6
 _COARSE_NODES = 3000  # branch-and-bound nodes for the coarse controls
 _FINE_NODES = 600  # and for the fine ones, at each coarse setting
 _MODEL_ERROR = 3e-4  # relative: a setting that the model puts this near the best may yet beat it
-_WORTHWHILE = 1e-6  # the least relative gain that is worth a solve
 
 
 class WholeGrid:
@@ -35,7 +34,7 @@ class WholeGrid:
     def branch(self) -> None:
         """Branch on the local model around the relaxed optimum, then around each new best, until none is found."""
         steps, centre = self._steps, self._relaxed
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             if self._run.deadline.passed:
                 break
             neighbours = best_settings(
@@ -72,7 +71,7 @@ class WholeGrid:
                 self._model_at(centre),
                 steps.controls,
                 steps.fine,
-                steps.window(steps.fine, x, MOST_STEPS, held=steps.coarse),
+                steps.window(steps.fine, x, MAX_STEPS, held=steps.coarse),
                 wanted=2,
                 cutoff=self._cutoff(),
                 most_nodes=_FINE_NODES,
@@ -86,6 +85,6 @@ class WholeGrid:
     def _model_at(self, centre: Optimum) -> LocalModel:
         return LocalModel(Linearisation(self._run.session.model, centre))
 
-    def _cutoff(self, allowance: float = -_WORTHWHILE) -> float:
+    def _cutoff(self, allowance: float = -MIN_USEFUL_GAIN) -> float:
         """The best objective so far, moved by a relative allowance."""
         return self._best.objective + allowance * abs(self._relaxed.objective)

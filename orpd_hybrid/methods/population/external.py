@@ -17,28 +17,28 @@ from orpd_hybrid.util.arrays import Floats
 DIVERGED = 1e30  # finite, because many optimisers do arithmetic on fitness
 
 
-class Spent(BaseException):
+class BudgetExhausted(BaseException):
     """Stops an optimiser when its budget or time is spent. As a BaseException, it passes `except Exception`."""
 
 
 class CountedObjective:
     """The fitness of one candidate, or of each row of a batch. Candidates are clipped to the bounds."""
 
-    def __init__(self, board: Scoreboard, go_on: Callable[[float], bool]) -> None:
-        self._board, self._go_on = board, go_on
+    def __init__(self, board: Scoreboard, should_continue: Callable[[float], bool]) -> None:
+        self._board, self._go_on = board, should_continue
         self._controls = board.problem.system.controls
 
     def __call__(self, x: ArrayLike) -> Any:
         board, given = self._board, self._checked(x)
         remaining = board.budget - int(board.used[0])
         if not remaining or (board.used[0] and not self._go_on(board.used[0] / board.budget)):
-            raise Spent
+            raise BudgetExhausted
         rows = np.atleast_2d(given)
         clipped = np.minimum(np.maximum(rows[:remaining], self._controls.lower), self._controls.upper)
         scored = clipped.copy()
         fitness = np.minimum(board.score(scored, np.array([len(scored)])), DIVERGED)
         if len(rows) > remaining:
-            raise Spent
+            raise BudgetExhausted
         if board.repairs and rows.flags.writeable:
             np.copyto(rows, scored, where=scored != clipped)
         return fitness if given.ndim == 2 else float(fitness[0])
@@ -60,12 +60,12 @@ class CountedObjective:
         raise InputError("The objective cannot be counted in another process. Turn off the optimiser's own workers.")
 
 
-def run_optimiser(board: Scoreboard, method: Method, seed: int, go_on: Callable[[float], bool]) -> None:
+def run_optimiser(board: Scoreboard, method: Method, seed: int, should_continue: Callable[[float], bool]) -> None:
     """Run the optimiser once. Its return value is ignored, because the scoreboard has seen every evaluation."""
     assert method.optimiser is not None
-    problem, objective = board.problem, CountedObjective(board, go_on)
+    problem, objective = board.problem, CountedObjective(board, should_continue)
     bounds = np.column_stack([problem.lower, problem.upper])
-    with _seeded_globally(seed), suppress(Spent):
+    with _seeded_globally(seed), suppress(BudgetExhausted):
         if is_ask_tell(method.optimiser):
             optimiser = _call(method.optimiser, bounds=bounds, budget=board.budget, seed=seed)
             while board.used[0] < board.budget:

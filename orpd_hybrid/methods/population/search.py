@@ -31,20 +31,22 @@ def search(
     seeds: Sequence[int],
     budget: int,
     evaluator: str = "fast",
-    go_on: Callable[[float], bool] = lambda share_done: True,
+    should_continue: Callable[[float], bool] = lambda share_done: True,
 ) -> Scoreboard:
-    """Run the method once for each seed. `go_on` gets the share of the budget used, and returns False to stop."""
+    """Run the method once for each seed. `should_continue` gets the share of the budget that is used."""
     penalty = default_penalty(problem) if method.penalty is None else method.penalty
     board = Scoreboard(problem, len(seeds), budget, penalty, method.repair, evaluator)
     if method.algorithm:
-        _in_lockstep(board, method.algorithm, seeds, go_on)
+        _in_lockstep(board, method.algorithm, seeds, should_continue)
     else:
         (seed,) = seeds  # users' optimisers may share global state, so they run one at a time
-        run_optimiser(board, method, seed, go_on)
+        run_optimiser(board, method, seed, should_continue)
     return board
 
 
-def _in_lockstep(board: Scoreboard, algorithm: Algorithm, seeds: Sequence[int], go_on: Callable[[float], bool]) -> None:
+def _in_lockstep(
+    board: Scoreboard, algorithm: Algorithm, seeds: Sequence[int], should_continue: Callable[[float], bool]
+) -> None:
     """Each run takes one step at a time, so that the evaluator sees all their candidates as one batch."""
     problem, controls = board.problem, board.problem.system.controls
     span = np.where(controls.upper > controls.lower, controls.upper - controls.lower, 1)
@@ -64,17 +66,17 @@ def _in_lockstep(board: Scoreboard, algorithm: Algorithm, seeds: Sequence[int], 
                 rows[:] = positions[start:end]
             run.tell(fitness[start:end])
             start = end
-        if not go_on(board.used[0] / board.budget):
+        if not should_continue(board.used[0] / board.budget):
             break
 
 
 def search_stage(run: Run, method: Method, budget: int, seed: int) -> None:
-    def go_on(share_done: float) -> bool:
+    def should_continue(share_done: float) -> bool:
         run.report(share_done)
         return not run.deadline.passed
 
     with run.stage(method.name or "search") as tally:
-        board = search(run.problem, method, [seed], budget, run.evaluator, go_on)
+        board = search(run.problem, method, [seed], budget, run.evaluator, should_continue)
         run.best, tally.evaluations = board.best(0), int(board.used[0])
 
 

@@ -16,7 +16,7 @@ from orpd_hybrid.report.comparison.tables import (
 )
 from orpd_hybrid.report.elements import Table, listed, percent
 from orpd_hybrid.result import gap_percent
-from orpd_hybrid.util.text import table
+from orpd_hybrid.util.text import full_stop, table
 
 
 def overall_finding(comparison: Comparison) -> str:
@@ -74,10 +74,10 @@ def findings(campaign: Campaign, comparison: Comparison, index: int) -> Iterator
         if others:
             yield f"{words} {listed(others)}."
 
-    label, best = min(campaign.best_runs(index).items(), key=lambda item: item[1].standing)
+    label, best = min(campaign.best_runs(index).items(), key=lambda item: item[1].sort_key)
     yield f"The best single run is {valued(best.value)}, by {label} with seed {best.seed}. {best.unenforced}".rstrip()
     if (bound := campaign.bound(index)) is not None:
-        yield f"No feasible dispatch can go below {with_unit(problem, bound, 7)}."
+        yield full_stop(f"No feasible dispatch can go below {with_unit(problem, bound, 7)}")
     short = summary[summary.success_percent < 100]
     if len(short):
         counts = [

@@ -2,7 +2,7 @@
 
 from orpd_hybrid.report.elements import Table
 
-_MOST_ROWS_PER_PAGE = 40
+_MAX_ROWS_PER_PAGE = 40
 _ESCAPES = str.maketrans(
     {
         **{character: "\\" + character for character in "&%$#_{}"},
@@ -33,7 +33,7 @@ def to_latex(table: Table) -> str:
     caption = rf"\caption{{{escaped(f'{table.caption} {table.note}'.strip())}}}"
     head = [r"\toprule", " & ".join(map(escaped, table.header)) + r" \\", r"\midrule"]
     rows = [*(" & ".join(cells) + r" \\" for cells in body), r"\bottomrule"]
-    if len(body) > _MOST_ROWS_PER_PAGE:
+    if len(body) > _MAX_ROWS_PER_PAGE:
         opening = [r"{\scriptsize\setlength{\tabcolsep}{3pt}", rf"\begin{{longtable}}{{{table.align}}}"]
         lines = [*opening, caption + r" \\", *head, r"\endfirsthead", *head, r"\endhead", *rows, r"\end{longtable}}"]
     else:

@@ -8,6 +8,7 @@ from orpd_hybrid.campaign.statistics import ALPHA
 from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.report.elements import Mark, Table, percent, shown
 from orpd_hybrid.report.terminal.bound import gap_text
+from orpd_hybrid.util.text import full_stop
 
 _STAR_LEVELS = (ALPHA, 0.01, 0.001)
 
@@ -71,7 +72,7 @@ def summary_table(campaign: Campaign, comparison: Comparison, index: int) -> Tab
     else:
         note += f"Gaps are to {with_unit(problem, reference)}, Ipopt's continuous optimum (local, not a bound)."
     if bound is not None:
-        note += f" The proven gap is from the best run to the lower bound, {with_unit(problem, bound, 7)}."
+        note += full_stop(f" The proven gap is from the best run to the lower bound, {with_unit(problem, bound, 7)}")
     if problem.envelope.unenforced:
         note += f" This study does not enforce {problem.envelope.unenforced}."
     caption = f"{quantity(problem)} on {problem.study}, {kind} controls, budget {problem.evaluations:,} evaluations."

@@ -15,6 +15,7 @@ from orpd_hybrid.report.html.render import render
 from orpd_hybrid.report.terminal.bound import gap_text
 from orpd_hybrid.report.terminal.result import reference_line, with_unit
 from orpd_hybrid.util.files import write_atomically
+from orpd_hybrid.util.text import full_stop
 from orpd_hybrid.verify.profile import Envelope, Profile
 from orpd_hybrid.verify.verdict import Verdict
 
@@ -83,7 +84,7 @@ def _findings(problem: Problem, document: Document) -> Iterator[str]:
     if document.get("bound") is not None:
         gap = document.get("proven_gap_percent")
         proven = "" if gap is None else f" Proven gap: {gap_text(gap)}."
-        yield f"No feasible dispatch can go below {with_unit(problem, document['bound'])}.{proven}"
+        yield f"No feasible dispatch can go below {full_stop(with_unit(problem, document['bound']))}{proven}"
     if document.get("proven_infeasible"):
         yield "Proven: no dispatch holds every limit of this study."
     for claim in document.get("claims", []):

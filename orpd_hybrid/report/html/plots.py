@@ -22,8 +22,8 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "osD^vPX"
 _LIMIT, _BEFORE = "#B3261E", "#8A8A8A"
-_MOST_LABEL_CHARACTERS = 32
-_MOST_MARKERS = 150  # with more buses, the voltage plot draws lines without markers
+_MAX_LABEL_CHARACTERS = 32
+_MAX_MARKERS = 150  # with more buses, the voltage plot draws lines without markers
 _STYLE = {
     "axes.formatter.useoffset": False,
     "axes.grid": True,
@@ -179,7 +179,7 @@ Profiles = Mapping[int, tuple[str, Profile]]  # each method's label and profile,
 
 def voltages(plot: Plot, envelope: Envelope, before: Profile | None, profiles: Profiles) -> None:
     axes, buses = plot.axes, np.arange(len(envelope.loads))
-    size = 2.5 if len(buses) <= _MOST_MARKERS else 0
+    size = 2.5 if len(buses) <= _MAX_MARKERS else 0
     for place, (label, profile) in profiles.items():
         (line,) = axes.plot(buses, _array(profile.vm_pu), marker="o", markersize=size, linewidth=0.9, **_look(place))
         plot.legend.append((line, label))
@@ -227,7 +227,7 @@ def _array(values: Numbers, missing: float = np.nan) -> Floats:
     return np.array([missing if value is None else value for value in values], float)
 
 
-def _short(label: str, most: int = _MOST_LABEL_CHARACTERS) -> str:
+def _short(label: str, most: int = _MAX_LABEL_CHARACTERS) -> str:
     """Cut in the middle, because labels tend to differ at their ends."""
     label = "".join(character if character.isprintable() else " " for character in label)
     return label if len(label) <= most else f"{label[: most // 2]}…{label[-(most // 2 - 1) :]}"

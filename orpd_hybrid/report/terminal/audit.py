@@ -18,7 +18,7 @@ from orpd_hybrid.report.terminal.result import (
     violations_table,
     with_unit,
 )
-from orpd_hybrid.util.text import figure, table
+from orpd_hybrid.util.text import figure, full_stop, table
 
 if TYPE_CHECKING:  # importing it loads Ipopt, which a check of the network as it stands does not need
     from orpd_hybrid.audit.refine import Refinement
@@ -49,7 +49,7 @@ def findings(audit: Audit) -> Iterator[str]:
             f"{_count(off_step, 'control is', 'controls are')} off the steps. If the solution treats taps and "
             "shunts as continuous, check it with --continuous."
         )
-    yield _verdict_line(audit).replace("p.u..", "p.u.")
+    yield _verdict_line(audit)
     yield from map(_claim_line, audit.claims)
 
 
@@ -103,7 +103,7 @@ def _allowance_line(audit: Audit) -> str:
             parts.append(
                 f"{kind.settings} +/- {allowance:g} {unit}".rstrip() if allowance else f"{kind.settings} exact"
             )
-    return f"Rounding allowance: {', '.join(parts)}".removesuffix(".") + "."
+    return full_stop(f"Rounding allowance: {', '.join(parts)}")
 
 
 def _about_the_gap(audit: Audit) -> Iterator[str]:
@@ -128,10 +128,10 @@ def _verdict_line(audit: Audit) -> str:
     value = with_unit(audit.problem, audit.value)
     broken = _count(sum(violation.enforced for violation in audit.violations), "limit is", "limits are")
     if audit.verdict == "feasible":
-        return f"Feasible: {value}. {confirmation(audit.violations)}"
+        return f"Feasible: {full_stop(value)} {confirmation(audit.violations)}"
     if audit.verdict == "within_rounding":
         return (
-            f"Within rounding: {value}. As printed, {broken} broken, "
+            f"Within rounding: {full_stop(value)} As printed, {broken} broken, "
             "but pandapower confirms a feasible point that rounds to the same digits. "
             + unenforced_note(audit.violations)
         ).rstrip()
@@ -148,7 +148,7 @@ def describe_refinement(result: "Refinement") -> str:
         metrics_table({"Before": result._before, "After": result._verdict}),
         violations_table(result.violations),
         "\n".join([_moved_line(result), reference_line(problem, result.reference, result.gap_percent)])
-        + f"\n{_outcome_line(result)}".replace("p.u..", "p.u."),
+        + f"\n{_outcome_line(result)}",
     ]
     return "\n\n".join(filter(None, sections))
 
@@ -169,9 +169,9 @@ def _outcome_line(result: "Refinement") -> str:
         return "NOT FEASIBLE: no power flow converged at any point that was tried."
     value, was = with_unit(problem, result.value), with_unit(problem, before.value(problem.objective))
     if not result.feasible:
-        return f"NOT FEASIBLE: no feasible point was found. This is the least violating one, at {value}."
+        return f"NOT FEASIBLE: no feasible point was found. This is the least violating one, at {full_stop(value)}"
     if not before.converged:
         was = "a point with no power flow"
     elif not before.feasible:
         was += f" with {_count(sum(found.enforced for found in before.violations), 'limit', 'limits')} broken"
-    return f"Feasible: {value}, from {was}. {confirmation(result.violations)}"
+    return f"Feasible: {value}, from {full_stop(was)} {confirmation(result.violations)}"

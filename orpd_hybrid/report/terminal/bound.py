@@ -3,8 +3,8 @@
 import math
 from typing import TYPE_CHECKING
 
-from orpd_hybrid.core.objectives import OBJECTIVES
-from orpd_hybrid.util.text import figure
+from orpd_hybrid.report.terminal.result import with_unit
+from orpd_hybrid.util.text import full_stop
 
 if TYPE_CHECKING:
     from orpd_hybrid.bounds.bound import Bound
@@ -18,17 +18,17 @@ def bound_lines(bound: "Bound") -> str:
         return f"Proven: no {kind} dispatch holds every limit of this study."
     if bound.bound is None:
         return "No lower bound was proven."
-    lines = [f"Proven bound: no feasible {kind} dispatch has {problem.objective} below {_amount(bound, bound.bound)}."]
+    proven = (
+        f"Proven bound: no feasible {kind} dispatch has {problem.objective} below {with_unit(problem, bound.bound)}"
+    )
     if bound.best is None:
-        lines.append("No feasible dispatch was found, and none was ruled out.")
+        found = "No feasible dispatch was found, and none was ruled out"
+    elif bound.gap_percent is None:
+        found = f"The best found is {with_unit(problem, bound.best)}"
     else:
-        gap = "" if bound.gap_percent is None else f", is at most {gap_text(bound.gap_percent)} from the optimum"
-        lines.append(
-            f"The best found, {_amount(bound, bound.best)}{gap}."
-            if gap
-            else f"The best found is {_amount(bound, bound.best)}."
-        )
-    return "\n".join(lines)
+        gap = gap_text(bound.gap_percent)
+        found = f"The best found, {with_unit(problem, bound.best)}, is at most {gap} from the optimum"
+    return f"{full_stop(proven)}\n{full_stop(found)}"
 
 
 def describe_bound(bound: "Bound") -> str:
@@ -42,7 +42,3 @@ def gap_text(percent: float) -> str:
     """A proven gap as text, rounded up so that the printed figure is still an upper bound."""
     decimals = 3 if percent < 1 else 1
     return f"{math.ceil(percent * 10**decimals) / 10**decimals:.{decimals}f}%"
-
-
-def _amount(bound: "Bound", value: float) -> str:
-    return f"{figure(value)} {OBJECTIVES[bound.problem.objective].unit}".rstrip()

@@ -12,8 +12,8 @@ from orpd_hybrid.study.locate import built_in_studies
 from orpd_hybrid.util.text import figure, table
 
 _WIDTH = 110
-_MOST_OBSTACLES = 10
-_MOST_STUDY_LINES = 200
+_MAX_OBSTACLES = 10
+_MAX_STUDY_LINES = 200
 
 
 def describe_diagnosis(diagnosis: Diagnosis, study: str | None = None, shown: Result | None = None) -> str:
@@ -35,7 +35,7 @@ def _obstacles(diagnosis: Diagnosis) -> str:
             each.unit,
             figure(each.relief, 3),
         ]
-        for each in diagnosis.obstacles[:_MOST_OBSTACLES]
+        for each in diagnosis.obstacles[:_MAX_OBSTACLES]
     ]
     if not rows:
         return ""
@@ -51,7 +51,7 @@ def _remedy(diagnosis: Diagnosis, study: str | None) -> str:
     lines = diagnosis.study_lines.splitlines()
     if not lines:
         return ""
-    if len(lines) > _MOST_STUDY_LINES:
+    if len(lines) > _MAX_STUDY_LINES:
         return (
             f"It takes {len(lines)} study lines to relax the broken limits: --json has them, as study_lines. "
             "Wider vm_pu ranges,\nq_limits = false or ratings = false relax whole kinds at once."

@@ -6,9 +6,9 @@ from orpd_hybrid.util.text import figure
 
 
 def describe_proof(proof: Proof) -> str:
-    own, kind = proof.own, "discrete" if proof.subject.problem.discrete else "continuous"
-    lines = [bound_lines(own) if own else "No lower bound was proven."]
-    if own and proof.proven_gap_percent is not None and proof.subject.value != own.best:
+    bound, kind = proof.bound, "discrete" if proof.subject.problem.discrete else "continuous"
+    lines = [bound_lines(bound) if bound else "No lower bound was proven."]
+    if bound and proof.proven_gap_percent is not None and proof.subject.value != bound.best:
         lines.append(f"This dispatch is at most {gap_text(proof.proven_gap_percent)} from the optimum.")
     for claim in proof.claims:
         found, stated = proof.bounds.get(claim.objective), f"{claim.objective} = {claim.printed}"

@@ -7,11 +7,11 @@ from orpd_hybrid.core.violation import Violation, kind_in_words, unenforced_note
 from orpd_hybrid.nlp.binding import has_ipopt
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.result import Result, Stage
-from orpd_hybrid.util.text import figure, table
+from orpd_hybrid.util.text import figure, full_stop, table
 from orpd_hybrid.verify.verdict import Verdict
 
-_MOST_CONTROLS = 200
-_MOST_VIOLATIONS = 50
+_MAX_CONTROLS = 200
+_MAX_VIOLATIONS = 50
 
 
 def describe(result: Result) -> str:
@@ -39,7 +39,7 @@ def controls_table(problem: Problem, before: Sequence[float], after: Sequence[fl
         for control, old, new in zip(problem.system.controls, before, after, strict=True)
     ]
     header = ["Control", "Before", "After", "Lowest", "Highest", "Unit"]
-    return table(header, rows[:_MOST_CONTROLS], "lrrrrl") + _rest(len(rows), _MOST_CONTROLS)
+    return table(header, rows[:_MAX_CONTROLS], "lrrrrl") + _rest(len(rows), _MAX_CONTROLS)
 
 
 def stages_table(problem: Problem, stages: Sequence[Stage]) -> str:
@@ -83,10 +83,10 @@ def violations_table(violations: Sequence[Violation]) -> str:
             violation.unit,
             "" if violation.enforced else "not enforced",
         ]
-        for violation in violations[:_MOST_VIOLATIONS]
+        for violation in violations[:_MAX_VIOLATIONS]
     ]
     header = ["Broken limit", "Element", "Value", "Limit", "Excess", "Unit", ""]
-    return table(header, rows, "llrrrll") + _rest(len(violations), _MOST_VIOLATIONS) if rows else ""
+    return table(header, rows, "llrrrll") + _rest(len(violations), _MAX_VIOLATIONS) if rows else ""
 
 
 def reference_line(problem: Problem, reference: float | None, gap_percent: float | None) -> str:
@@ -103,8 +103,8 @@ def _verdict_line(result: Result) -> str:
         return "NOT FEASIBLE: no power flow converged at any point that was tried."
     value = with_unit(result.problem, result.value)
     if not result.feasible:
-        return f"NOT FEASIBLE: no feasible point was found. This is the least violating one, at {value.rstrip('.')}."
-    return f"Feasible: {value.rstrip('.')}. {confirmation(result.violations)}"
+        return f"NOT FEASIBLE: no feasible point was found. This is the least violating one, at {full_stop(value)}"
+    return f"Feasible: {full_stop(value)} {confirmation(result.violations)}"
 
 
 def confirmation(violations: Sequence[Violation]) -> str:

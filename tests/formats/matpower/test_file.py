@@ -174,13 +174,13 @@ def test_any_other_statement_is_refused_by_its_line(statement, cause, read):
 @pytest.mark.parametrize(
     ("module", "limit", "name"),
     [
-        (matpower_file, "MOST_BYTES", "a.m"),
-        (matlab_tokens, "MOST_LINES", "a.m"),
-        (matlab_tokens, "MOST_TOKENS", "a.m"),
-        (matlab_tables, "MOST_ROWS", "a.m"),
-        (mat_file, "MOST_UNPACKED_BYTES", "a.mat"),
-        (mat_file, "MOST_NUMBERS", "a.mat"),
-        (mat_file, "MOST_VARIABLES", "a.mat"),
+        (matpower_file, "MAX_BYTES", "a.m"),
+        (matlab_tokens, "MAX_LINES", "a.m"),
+        (matlab_tokens, "MAX_TOKENS", "a.m"),
+        (matlab_tables, "MAX_ROWS", "a.m"),
+        (mat_file, "MAX_UNPACKED_BYTES", "a.mat"),
+        (mat_file, "MAX_NUMBERS", "a.mat"),
+        (mat_file, "MAX_VARIABLES", "a.mat"),
     ],
 )
 def test_each_limit_is_kept(module, limit, name, read, monkeypatch):

@@ -193,7 +193,7 @@ def test_a_workbook_past_the_limits(tmp_path, monkeypatch):
     book.save(tmp_path / "sparse.xlsx")
     with pytest.raises(orpd.InputError, match="more than 30,000,000 cells"):
         orpd.load(tmp_path / "sparse.xlsx")
-    monkeypatch.setattr(pandapower_excel, "MOST_UNPACKED_BYTES", 10**6)
+    monkeypatch.setattr(pandapower_excel, "MAX_UNPACKED_BYTES", 10**6)
     with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", bytes(2 * 10**6))
     with pytest.raises(orpd.InputError, match="unpacks to more than"):

@@ -56,7 +56,7 @@ def test_districts_share_out_the_coarse_controls():
 
 @pytest.mark.parametrize(("name", "objective"), [("ieee300", "loss"), ("ieee57", "tvd"), ("ieee57", "lindex")])
 def test_district_by_district_beats_rounding(monkeypatch, name, objective):
-    monkeypatch.setattr(hybrid, "MOST_NODES_WHOLE", 0)
+    monkeypatch.setattr(hybrid, "MAX_NODES_WHOLE", 0)
     problem = load(name, objective)
     result = orpd.solve(problem, evaluations=2001)
     assert_pypower_confirms(problem, result)

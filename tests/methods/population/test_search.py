@@ -7,7 +7,7 @@ import pytest
 
 import orpd_hybrid as orpd
 from orpd_hybrid.methods.population.search import search
-from orpd_hybrid.methods.spec import choose
+from orpd_hybrid.methods.spec import parse_method
 from tests.support import assert_pypower_confirms, load
 
 
@@ -37,8 +37,8 @@ def test_polish_keeps_the_steps_and_lowers_the_value():
 
 @pytest.mark.parametrize("written", ["icoa+repair", "wca", "ssa:penalty=inf"])
 def test_a_run_in_lockstep_is_the_run_alone(written):
-    together = search(load("ieee57"), choose(written), [3, 4, 5], 500)
-    alone = search(load("ieee57"), choose(written), [4], 500)
+    together = search(load("ieee57"), parse_method(written), [3, 4, 5], 500)
+    alone = search(load("ieee57"), parse_method(written), [4], 500)
     np.testing.assert_array_equal(together.best(1).controls, alone.best(0).controls)
     np.testing.assert_array_equal(together.curve(1), alone.curve(0))
 
@@ -54,7 +54,7 @@ def test_the_answer_and_the_curve_are_the_best_feasible_points_seen():
             seen.extend(x)
             objective(x)
 
-    board = search(problem, choose(near_the_top), [0], 300)
+    board = search(problem, parse_method(near_the_top), [0], 300)
     batch = problem.evaluate(seen[:300])
     assert 0 < batch.feasible.sum() < 300
     so_far = np.minimum.accumulate(np.where(batch.feasible, batch.objective, np.inf))
@@ -115,7 +115,7 @@ def function(bounds, objective, budget, seed, scale=1):
     ],
 )
 def test_labels(given, options, label):
-    assert choose(given, **options).label == label
+    assert parse_method(given, **options).label == label
 
 
 @pytest.mark.parametrize(
@@ -140,4 +140,4 @@ def test_labels(given, options, label):
 )
 def test_a_bad_method_is_refused(given, words):
     with pytest.raises(orpd.InputError, match=words):
-        choose(given)
+        parse_method(given)

@@ -8,7 +8,7 @@ from orpd_hybrid.formats.matpower.matlab.tables import Table, read_table
 from orpd_hybrid.formats.matpower.matlab.tokens import Token, Tokens
 from orpd_hybrid.util.arrays import Floats, Ints
 
-MOST_NESTING = 32
+MAX_NESTING = 32
 # A budget for the numbers that all statements together may process. It keeps time and memory proportional to file size.
 _BASE_BUDGET = 5_000_000
 _BUDGET_PER_CHARACTER = 2
@@ -40,8 +40,8 @@ class Arithmetic:
         self._last_index: int | None = None  # what `end` stands for
 
     def expression(self, in_table: bool = False) -> Floats:
-        if self._depth > MOST_NESTING:
-            raise self.tokens.error(f"brackets are nested more than {MOST_NESTING} deep. Simplify the statement")
+        if self._depth > MAX_NESTING:
+            raise self.tokens.error(f"brackets are nested more than {MAX_NESTING} deep. Simplify the statement")
         outer, self._in_table = self._in_table, in_table
         self._depth += 1
         value = self._range()

@@ -14,12 +14,12 @@ import numpy as np
 
 from orpd_hybrid.errors import InputError, abridge
 from orpd_hybrid.formats.matpower.matlab.arithmetic import Value
-from orpd_hybrid.formats.matpower.matlab.tables import MOST_ROWS
+from orpd_hybrid.formats.matpower.matlab.tables import MAX_ROWS
 from orpd_hybrid.util.arrays import Floats
 
-MOST_UNPACKED_BYTES = 200_000_000
-MOST_NUMBERS = 50_000_000
-MOST_VARIABLES = 10_000  # also limits the fields of one struct
+MAX_UNPACKED_BYTES = 200_000_000
+MAX_NUMBERS = 50_000_000
+MAX_VARIABLES = 10_000  # also limits the fields of one struct
 
 _HEADER_BYTES = 128
 _INT8, _INT32, _UINT32, _DOUBLE, _MATRIX, _COMPRESSED = 1, 5, 6, 9, 14, 15
@@ -52,7 +52,7 @@ class MatFile:
         if not self._order:
             what = "a MAT-file of version 7.3" if data.startswith(b"MATLAB 7.3") else "no MAT-file of version 6 or 7"
             raise InputError(f"{place}: this is {what}, so it cannot be read. {_SAVE_AGAIN}")
-        self._bytes_left, self._numbers_left = MOST_UNPACKED_BYTES, MOST_NUMBERS
+        self._bytes_left, self._numbers_left = MAX_UNPACKED_BYTES, MAX_NUMBERS
         try:
             self._stored = self._elements(self._data[_HEADER_BYTES:])
             self._variables = [self._array(self._unpacked(element)) for element in self._stored]
@@ -106,9 +106,9 @@ class MatFile:
         return struct.pack(f"{self._order}II", kind, len(body)) + body + bytes(_padding(kind, len(body)))
 
     def _elements(self, data: memoryview, most: int | None = None) -> list[_Element]:
-        elements = list(islice(self._walk(data), most or MOST_VARIABLES + 1))
-        if len(elements) > MOST_VARIABLES:
-            raise self._past_limit(f"{MOST_VARIABLES:,} variables or fields")
+        elements = list(islice(self._walk(data), most or MAX_VARIABLES + 1))
+        if len(elements) > MAX_VARIABLES:
+            raise self._past_limit(f"{MAX_VARIABLES:,} variables or fields")
         return elements
 
     def _walk(self, data: memoryview) -> Iterator[_Element]:
@@ -131,7 +131,7 @@ class MatFile:
         data = unpacker.decompress(element.body, self._bytes_left + 1)
         self._bytes_left -= len(data)
         if self._bytes_left < 0:
-            raise self._past_limit(f"{MOST_UNPACKED_BYTES / 1e6:g} MB when unpacked")
+            raise self._past_limit(f"{MAX_UNPACKED_BYTES / 1e6:g} MB when unpacked")
         if not unpacker.eof:
             raise ValueError("the checksum is missing")
         return self._elements(memoryview(data), 1)[0]
@@ -156,8 +156,8 @@ class MatFile:
 
     def _field_names(self, array: _Array) -> list[str]:
         width, names = struct.unpack(f"{self._order}i", array.parts[3].body)[0], array.parts[4].body
-        if len(names) > width * MOST_VARIABLES:
-            raise self._past_limit(f"{MOST_VARIABLES:,} variables or fields")
+        if len(names) > width * MAX_VARIABLES:
+            raise self._past_limit(f"{MAX_VARIABLES:,} variables or fields")
         starts = range(0, len(names), width or 1)
         return [bytes(names[start : start + width]).partition(b"\0")[0].decode("latin-1") for start in starts]
 
@@ -180,8 +180,8 @@ class MatFile:
             return None
         stored = np.frombuffer(array.parts[3].body, self._order + _NUMBER_TYPES[array.parts[3].kind])
         self._numbers_left -= len(stored)
-        if self._numbers_left < 0 or MOST_ROWS < array.shape[0] <= len(stored):
-            raise self._past_limit(f"{MOST_NUMBERS:,} numbers, or {MOST_ROWS:,} rows in a table")
+        if self._numbers_left < 0 or MAX_ROWS < array.shape[0] <= len(stored):
+            raise self._past_limit(f"{MAX_NUMBERS:,} numbers, or {MAX_ROWS:,} rows in a table")
         with np.errstate(invalid="ignore"):
             return stored.reshape(array.shape, order="F").astype(float, order="C")
 

@@ -10,7 +10,7 @@ import numpy as np
 from orpd_hybrid.formats.matpower.matlab.tokens import Tokens
 from orpd_hybrid.util.arrays import Floats
 
-MOST_ROWS = 1_000_000
+MAX_ROWS = 1_000_000
 
 _BETWEEN_ROWS = re.compile(r"[ ;\n]*")
 _PLAIN_ROW = re.compile(r"[-+.0-9eEIinfNa ,]{1,100000}")
@@ -34,8 +34,8 @@ def read_table(tokens: Tokens, element: Callable[[], Floats]) -> Table:
     while not tokens.code.startswith("]", position := _BETWEEN_ROWS.match(tokens.code, position).end()):  # type: ignore[union-attr]
         if position == len(tokens.code):
             raise tokens.error("this table is never closed. Check that the file is complete, and add ];", opened)
-        if len(row_starts) == MOST_ROWS:
-            raise tokens.error(f"this table is past the limit of {MOST_ROWS:,} rows. Use a smaller network", opened)
+        if len(row_starts) == MAX_ROWS:
+            raise tokens.error(f"this table is past the limit of {MAX_ROWS:,} rows. Use a smaller network", opened)
         row_starts.append(position)
         if plain := _plain_row(tokens.code, position):
             cells, position = plain

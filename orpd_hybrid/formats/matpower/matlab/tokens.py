@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from orpd_hybrid.errors import InputError
 
-MOST_LINES = 3_000_000
-MOST_TOKENS = 2_000_000  # rows of plain numbers are read whole, and do not count
+MAX_LINES = 3_000_000
+MAX_TOKENS = 2_000_000  # rows of plain numbers are read whole, and do not count
 
 _STRING = r"""(?<![\w)\]}.'])'[^'\n]*(?:''[^'\n]*){0,999}'|"[^"\n]*(?:""[^"\n]*){0,999}\""""
 _TOKEN = re.compile(
@@ -38,8 +38,8 @@ class Tokens:
         for space in _SPACES:
             text = text.replace(space, " ")
         self._lines = text
-        if text.count("\n") > MOST_LINES:
-            raise InputError(f"{place}: it is past the limit of {MOST_LINES:,} lines. Check that it is the right file.")
+        if text.count("\n") > MAX_LINES:
+            raise InputError(f"{place}: it is past the limit of {MAX_LINES:,} lines. Check that it is the right file.")
         self.code = "".join(self._without_comments(text))
         self.move_to(0)
 
@@ -52,9 +52,9 @@ class Tokens:
     def take(self) -> Token:
         token = self.next
         self._count += 1
-        if self._count > MOST_TOKENS:
+        if self._count > MAX_TOKENS:
             raise self.error(
-                f"the file is past the limit of {MOST_TOKENS:,} words outside its rows of plain numbers. "
+                f"the file is past the limit of {MAX_TOKENS:,} words outside its rows of plain numbers. "
                 "Write it again with MATPOWER's savecase"
             )
         self.move_to(token.start + len(token.text))

@@ -10,10 +10,10 @@ import pandas as pd
 from orpd_hybrid.errors import InputError, refuse_if_any
 from orpd_hybrid.formats.pandapower.files.json import fitting_dtype
 from orpd_hybrid.formats.pandapower.network.net import Change
-from orpd_hybrid.util.workbook import Workbook, load, refusing_damage
+from orpd_hybrid.util.workbook import Workbook, as_input_error, load
 
-MOST_UNPACKED_BYTES = 1_000_000_000
-MOST_CELLS = 30_000_000
+MAX_UNPACKED_BYTES = 1_000_000_000
+MAX_CELLS = 30_000_000
 _REMEDY = "Save the net with pandapower.to_json, or with pandapower.to_excel after `pip install xlsxwriter`."
 _NOT_ELEMENTS = ("_std_types", "_profiles", "_geodata", "dtypes")
 _TEXT_FLAGS = {"true": True, "false": False}
@@ -21,7 +21,7 @@ _TEXT_FLAGS = {"true": True, "false": False}
 
 def read_excel(content: bytes, place: str) -> dict[str, Any]:
     """The net's entries. A formula gives the value that was last saved with it."""
-    with refusing_damage(place, _REMEDY):
+    with as_input_error(place, _REMEDY):
         sheets = dict(_sheets(content, place))
     if "bus" not in sheets or not len(sheets.get("parameters", ())):
         raise InputError(f"{place}: a pandapower workbook has the sheets 'bus' and 'parameters'. {_REMEDY}")
@@ -32,7 +32,7 @@ def read_excel(content: bytes, place: str) -> dict[str, Any]:
 
 
 def _sheets(content: bytes, place: str) -> Iterator[tuple[str, pd.DataFrame]]:
-    book = Workbook(content, place, MOST_UNPACKED_BYTES, MOST_CELLS, "Save the net with pandapower.to_json instead.")
+    book = Workbook(content, place, MAX_UNPACKED_BYTES, MAX_CELLS, "Save the net with pandapower.to_json instead.")
     faults: list[str] = []
     for title in book.titles:
         if title.startswith("res_") or title.endswith(_NOT_ELEMENTS):
@@ -43,8 +43,8 @@ def _sheets(content: bytes, place: str) -> Iterator[tuple[str, pd.DataFrame]]:
             rows.append([_TEXT_FLAGS.get(cell.lower(), cell) if isinstance(cell, str) else cell for cell in values])
             # Ignore faults in names, which affect no result: to_excel writes a name such as "=E1+Q2" as a formula.
             faults += [fault for at, fault in line.faults.items() if rows[0][at : at + 1] != ["name"]]
-        if rows and len(rows) * len(rows[0]) > MOST_CELLS:  # short rows are filled up to the header's width
-            raise InputError(f"{place}: sheet '{title}' spans more than {MOST_CELLS:,} cells. Remove unused columns.")
+        if rows and len(rows) * len(rows[0]) > MAX_CELLS:  # short rows are filled up to the header's width
+            raise InputError(f"{place}: sheet '{title}' spans more than {MAX_CELLS:,} cells. Remove unused columns.")
         if rows and not faults:
             yield title, _frame(rows)
     refuse_if_any(place, faults)

@@ -17,7 +17,7 @@ from orpd_hybrid.formats.pandapower.network.validation import in_service, valida
 from orpd_hybrid.formats.runpp import empty_net
 from orpd_hybrid.util.files import read_bytes, read_text
 
-MOST_BYTES = {".json": 500_000_000, ".xlsx": 100_000_000}
+MAX_BYTES = {".json": 500_000_000, ".xlsx": 100_000_000}
 _NET_SETTINGS = ("sn_mva", "f_hz", "user_pf_options")
 
 
@@ -39,8 +39,8 @@ class NetFile:
 def read_net(path: Path) -> NetFile:
     suffix = path.suffix.lower()
     if suffix == ".xlsx":
-        return parse_net(read_bytes(path, MOST_BYTES[suffix]), suffix, str(path))
-    return parse_net(read_text(path, MOST_BYTES[suffix]).encode(), suffix, str(path))
+        return parse_net(read_bytes(path, MAX_BYTES[suffix]), suffix, str(path))
+    return parse_net(read_text(path, MAX_BYTES[suffix]).encode(), suffix, str(path))
 
 
 def parse_net(content: bytes, suffix: str, place: str) -> NetFile:

@@ -46,13 +46,9 @@ def _by_table(net: Net) -> Iterator[tuple[str, str, TwoPorts]]:
     for winding in SIDES["trafo3w"]:
         yield "trafo3w", winding, _star_branches(net, winding)
     yield "impedance", "", _impedances(net)
-    yield "xward", "", _series(net.kv("xward") ** 2 / _complex(net, "xward", "r_ohm", "x_ohm"))
+    yield "xward", "", _series(net.kv("xward") ** 2 / net.complex_numbers("xward", "r_ohm", "x_ohm"))
     direction = complex(net.options["switch_rx_ratio"], 1)
     yield "switch", "", _series(net.kv("switch") ** 2 / (net.numbers("switch", "z_ohm") * direction / abs(direction)))
-
-
-def _complex(net: Net, table: str, real: str, imaginary: str) -> Complexes:
-    return net.numbers(table, real) + 1j * net.numbers(table, imaginary)
 
 
 def _matrix(y_ff: Complexes, y_ft: Complexes, y_tf: Complexes, y_tt: Complexes) -> Complexes:
@@ -67,7 +63,7 @@ def _lines(net: Net) -> TwoPorts:
     """A pi section, on the nominal voltage of the from bus."""
     kv = np.column_stack([net.kv("line", "from_bus"), net.kv("line", "to_bus")])
     length_km, parallel = net.numbers("line", "length_km"), net.numbers("line", "parallel")
-    series = kv[:, 0] ** 2 * parallel / (_complex(net, "line", "r_ohm_per_km", "x_ohm_per_km") * length_km)
+    series = kv[:, 0] ** 2 * parallel / (net.complex_numbers("line", "r_ohm_per_km", "x_ohm_per_km") * length_km)
     siemens_per_km = 1e-6 * net.numbers("line", "g_us_per_km")
     siemens_per_km = siemens_per_km + 2e-9j * np.pi * net.f_hz * net.numbers("line", "c_nf_per_km")
     self_admittance = series + kv[:, 0] ** 2 * parallel * siemens_per_km * length_km / 2
@@ -76,8 +72,8 @@ def _lines(net: Net) -> TwoPorts:
 
 
 def _impedances(net: Net) -> TwoPorts:
-    forward, backward = (1 / _complex(net, "impedance", f"r{way}_pu", f"x{way}_pu") for way in ("ft", "tf"))
-    at_from, at_to = (_complex(net, "impedance", f"g{end}_pu", f"b{end}_pu") for end in "ft")
+    forward, backward = (1 / net.complex_numbers("impedance", f"r{way}_pu", f"x{way}_pu") for way in ("ft", "tf"))
+    at_from, at_to = (net.complex_numbers("impedance", f"g{end}_pu", f"b{end}_pu") for end in "ft")
     y_pu = _matrix(forward + at_from, -forward, -backward, backward + at_to)
     return TwoPorts.of(y_pu * net.numbers("impedance", "sn_mva")[:, None, None])
 

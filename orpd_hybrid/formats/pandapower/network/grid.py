@@ -60,7 +60,7 @@ def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
     )
 
 
-def started_at(grid: Grid, voltage: Complexes) -> Grid:
+def with_start_voltages(grid: Grid, voltage: Complexes) -> Grid:
     """The grid with these bus voltages as its power flow start. Hidden nodes are derived, and set points are kept."""
     start = np.where(grid.is_hidden, grid.voltage, voltage)
     inner, admittance = grid.is_hidden & ~grid.is_source, grid.admittance()
@@ -96,21 +96,19 @@ def from_tapped_end(ports: TwoPorts, by_end: np.ndarray) -> np.ndarray:
 
 def shunt_step_mva(net: Net) -> Complexes:
     """The admittance of one step of each shunt. pandapower counts its power as consumed."""
-    return _power(net, "shunt", "p_mw", "q_mvar").conj() * _shunt_scale(net)
+    return net.complex_numbers("shunt", "p_mw", "q_mvar").conj() * _shunt_scale(net)
 
 
 def _shunt_scale(net: Net) -> Floats:
     return (net.kv("shunt") / net.numbers("shunt", "vn_kv")) ** 2
 
 
-def _power(net: Net, table: str, p_mw: str, q_mvar: str) -> Complexes:
-    return net.numbers(table, p_mw) + 1j * net.numbers(table, q_mvar)
-
-
 def _injection_mva(net: Net, topology: Topology) -> Complexes:
-    powers = {table: _power(net, table, "p_mw", "q_mvar") for table in ("load", "storage", "sgen")}
+    powers = {table: net.complex_numbers(table, "p_mw", "q_mvar") for table in ("load", "storage", "sgen")}
     for table in ("asymmetric_load", "asymmetric_sgen"):
-        powers[table] = np.sum([_power(net, table, f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"], axis=0)
+        powers[table] = np.sum(
+            [net.complex_numbers(table, f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"], axis=0
+        )
     motor_mw = net.numbers("motor", "pn_mech_mw") * net.numbers("motor", "loading_percent")
     motor_mw = motor_mw / net.numbers("motor", "efficiency_percent")
     powers["motor"] = motor_mw + 1j * abs(motor_mw) * np.tan(np.arccos(net.numbers("motor", "cos_phi")))
@@ -120,7 +118,7 @@ def _injection_mva(net: Net, topology: Topology) -> Complexes:
     for table, power in powers.items():
         injection += topology.total(net, table, power * net.numbers(table, "scaling")) * (1 if "gen" in table else -1)
     for table in ("ward", "xward"):
-        injection -= topology.total(net, table, _power(net, table, "ps_mw", "qs_mvar"))
+        injection -= topology.total(net, table, net.complex_numbers(table, "ps_mw", "qs_mvar"))
     return injection
 
 
@@ -128,7 +126,9 @@ def _shunt_mva(net: Net, topology: Topology) -> Complexes:
     listed = net.characteristic("shunt", "step", "p_mw") - 1j * net.characteristic("shunt", "step", "q_mvar")
     stepped = shunt_step_mva(net) * net.numbers("shunt", "step")
     banks = np.where(net.flags("shunt", "step_dependency_table"), listed * _shunt_scale(net), stepped)
-    wards = (topology.total(net, table, _power(net, table, "pz_mw", "qz_mvar").conj()) for table in ("ward", "xward"))
+    wards = (
+        topology.total(net, table, net.complex_numbers(table, "pz_mw", "qz_mvar").conj()) for table in ("ward", "xward")
+    )
     return sum(wards, topology.total(net, "shunt", banks))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from orpd_hybrid.errors import abridge
-from orpd_hybrid.util.arrays import Bools, Floats, Ints
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
 
 class Columns(NamedTuple):
@@ -133,6 +133,9 @@ class Net:
         if column not in self[table]:
             return np.full(len(self[table]), default_flag(table, column))
         return self[table][column].to_numpy(bool, copy=True)
+
+    def complex_numbers(self, table: str, real: str, imaginary: str) -> Complexes:
+        return self.numbers(table, real) + 1j * self.numbers(table, imaginary)
 
     def words(self, table: str, column: str) -> np.ndarray:
         if column not in self[table]:

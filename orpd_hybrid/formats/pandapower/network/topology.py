@@ -48,7 +48,7 @@ class Topology:
         return chosen, self.links["row"].to_numpy()[chosen]
 
 
-def trace(net: Net, place: str) -> Topology:
+def build_topology(net: Net, place: str) -> Topology:
     """Find the energised nodes and branches.
 
     A "point" is a bus, an element's internal bus or an open branch end. A node is an energised group of fused points.

@@ -18,7 +18,7 @@ from orpd_hybrid.formats.pandapower.network.net import (
 )
 from orpd_hybrid.formats.pandapower.network.taps import tap_findings
 
-MOST_INDEX = 50_000_000  # pandapower allocates arrays as long as the highest index
+MAX_INDEX = 50_000_000  # pandapower allocates arrays as long as the highest index
 _INDEXED_ARRAYS = ("bus", "gen", "ext_grid")
 # Tables that do not affect a plain power flow.
 _IGNORED_TABLES = ("controller", "protection", "output_writer", "measurement", "group", "poly_cost", "pwl_cost")
@@ -85,7 +85,7 @@ def _table(name: str, source: Any, kinds: Columns, findings: list[str]) -> pd.Da
     if name.endswith("_table"):
         table = table.reset_index(drop=True)
     index = pd.to_numeric(pd.Series(table.index.to_flat_index()), errors="coerce").to_numpy(float)
-    highest = MOST_INDEX if name in _INDEXED_ARRAYS else 2**53
+    highest = MAX_INDEX if name in _INDEXED_ARRAYS else 2**53
     if (bad := ~((index >= 0) & (index <= highest) & (index == np.floor(index))) | pd.Index(index).duplicated()).any():
         findings.append(
             f"{name} {abridge(table.index[bad])}: an index must be a whole number from 0 to {highest:,}, used once. "

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orpd_hybrid.core.controls import DEFAULT_RATIO
-from orpd_hybrid.core.steps import MOST_STEPS, Steps, count_steps
+from orpd_hybrid.core.steps import MAX_STEPS, Steps, count_steps
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.formats.pandapower.network.taps import SIDES, Changers, changers
 from orpd_hybrid.formats.pandapower.study.editor import Editor
@@ -38,8 +38,8 @@ def choose_devices(editor: Editor) -> list[Device]:
 
 def _stepped(editor: Editor, key: str, table: str, row: int, counts: range) -> Iterator[tuple[str, Device]]:
     name = editor.net.name(table, [row])
-    if counts.stop - counts.start > MOST_STEPS or max(abs(counts.start), abs(counts.stop)) > 1e15:
-        editor.findings.append(f"{key}: {name} would have more than {MOST_STEPS:,} settings. Use a larger step.")
+    if counts.stop - counts.start > MAX_STEPS or max(abs(counts.start), abs(counts.stop)) > 1e15:
+        editor.findings.append(f"{key}: {name} would have more than {MAX_STEPS:,} settings. Use a larger step.")
     elif counts.start > counts.stop:
         editor.findings.append(f"{key}: the range of {name} is reversed. Put its lower end first.")
     elif not counts:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orpd_hybrid.core.limits import MOST_VM_PU
+from orpd_hybrid.core.limits import MAX_VM_PU
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
 from orpd_hybrid.formats.pandapower.network.grid import from_tapped_end
@@ -40,7 +40,7 @@ def voltage_limits(editor: Editor) -> tuple[Floats, Floats]:
             f"Assumed: {ASSUMED_VM_PU[0]:.2f} to {ASSUMED_VM_PU[1]:.2f} p.u. where min_vm_pu or max_vm_pu is missing, "
             f"at {_buses(editor, missing.any(axis=1))}."
         )
-    if (bad := limits[:, 0] > MOST_VM_PU).any():
+    if (bad := limits[:, 0] > MAX_VM_PU).any():
         editor.findings.append(f"{_buses(editor, bad)}: min_vm_pu looks like percent or kV. Give it in per unit.")
     elif (bad := limits[:, 0] > limits[:, 1]).any():
         editor.findings.append(

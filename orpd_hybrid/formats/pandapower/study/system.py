@@ -15,9 +15,9 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any
 from orpd_hybrid.formats.pandapower.files.net_file import NetFile
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts, two_ports
-from orpd_hybrid.formats.pandapower.network.grid import shunt_step_mva, started_at, to_grid
+from orpd_hybrid.formats.pandapower.network.grid import shunt_step_mva, to_grid, with_start_voltages
 from orpd_hybrid.formats.pandapower.network.taps import SIDES, changers
-from orpd_hybrid.formats.pandapower.network.topology import MACHINES, trace
+from orpd_hybrid.formats.pandapower.network.topology import MACHINES, build_topology
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
 from orpd_hybrid.formats.pandapower.replay import Cells, PandapowerReplay
 from orpd_hybrid.formats.pandapower.study.devices import Device, choose_devices
@@ -44,7 +44,7 @@ _COLUMNS = {
 
 
 def pandapower_system(file: NetFile, study: Study, place: str) -> System:
-    editor = Editor(file.net, trace(file.net, study.network or place), study)
+    editor = Editor(file.net, build_topology(file.net, study.network or place), study)
     net, topology = editor.net, editor.topology
     _note_what_is_left_out(editor, file)
     editor.set_generators()
@@ -73,7 +73,7 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
     if point is not None:
-        grid = started_at(grid, point.voltage)
+        grid = with_start_voltages(grid, point.voltage)
         replay.start = grid.voltage
     grid = _without_controlled_parts(grid, controls)
     return System(grid, controls, limits, replay, tuple(editor.notices), tuple(editor.corrections))
