@@ -1,9 +1,10 @@
 """What a command costs beside `import pandapower`, which no solve can avoid. Each is a new process on one core."""
 
-import statistics
 import subprocess
 import sys
 import time
+
+import numpy as np
 
 from bench.common import Figure, one_core, report
 
@@ -34,12 +35,13 @@ def figures() -> list[Figure]:
     with one_core():
         one_round()  # fills the compile cache
         rounds = [one_round() for _ in range(ROUNDS)]  # in turns, so that a slow minute slows all alike
-    floor, *costs = map(statistics.median, zip(*rounds, strict=True))
-    peer = f"import pandapower {floor:.2f} s"
-    return [
-        Figure(f"orpd {line}", f"{cost:.2f} s, {cost / floor:.2f} times", peer, f"{most} times", cost <= most * floor)
-        for (line, _, most), cost in zip(COMMANDS, costs, strict=True)
-    ]
+    floors, *columns = np.array(rounds).T
+    found, peer = [], f"import pandapower {np.median(floors):.2f} s"
+    for (line, _, most), costs in zip(COMMANDS, columns, strict=True):
+        low, ratio, high = np.percentile(costs / floors, [0, 50, 100])
+        ours = f"{np.median(costs):.2f} s, {ratio:.2f} times ({low:.2f} to {high:.2f})"
+        found.append(Figure(f"orpd {line}", ours, peer, f"{most} times", ratio <= most))
+    return found
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from orpd_hybrid.cli.solve import solve
 from orpd_hybrid.errors import InputError, VerificationError
 
 BAD_INPUT, DISAGREEMENT, INTERRUPTED = 2, 3, 130
-_ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000  # Python's own is 700
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 1_000_000  # Python's default is 700; a higher count lets more garbage wait in memory
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (solve, check, refine, compare, report, bound, init, cases):

@@ -90,15 +90,30 @@ class RunppReplay(Replay):
 
 
 def empty_net() -> Any:
-    """Copied, because that is several times as fast as making one."""
+    """An empty pandapower net. Copying one is several times as fast as making one."""
     return copy.deepcopy(_blank())
 
 
 @cache
 def _blank() -> Any:
-    import pandapower as pp
+    """What `create_empty_network` gives, in a fifth of the time: that converts a thousand columns one by one."""
+    import pandas as pd
+    from pandapower import pandapowerNet
+    from pandapower.network_structure import get_structure_dict
+    from pandapower.results import reset_results
 
-    return pp.create_empty_network(add_stdtypes=False)
+    column = cache(lambda dtype: pd.Series([], dtype=object).astype(dtype).array)
+
+    def table(dtypes: dict[str, Any]) -> Any:
+        return pd.DataFrame({name: column(dtype) for name, dtype in dtypes.items()}, pd.Index([], dtype=np.int64))
+
+    net = pandapowerNet({k: table(v) if isinstance(v, dict) else v for k, v in get_structure_dict().items()})
+    net.update(name="", f_hz=50.0, sn_mva=1, user_pf_options={})
+    net.std_types = {kind: {} for kind in ("line", "line_dc", "trafo", "trafo3w", "fuse")}
+    net.update({f"_empty_res_{name}_3ph": net[f"_empty_res_{name}"] for name in ("load", "sgen", "storage")})
+    for mode in ("pf", "se", "sc", "pf_3ph"):
+        reset_results(net, mode)
+    return net
 
 
 def l_index(net: Any, load_buses: Ints) -> float:
