@@ -77,6 +77,8 @@ def pypower_flow(problem, controls):
             bus[bus[:, 0] == int(name[2:]), 5] = value
         else:
             branch[int(name[1:]) - 1, 8] = value
+    if case.shunts_inject:
+        bus[:, 3], bus[:, 5] = bus[:, 3] - bus[:, 5], 0
     tables = {"version": "2", "baseMVA": case.base_mva, "bus": bus[:, :13], "gen": gen, "branch": branch}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

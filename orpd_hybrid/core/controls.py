@@ -55,11 +55,12 @@ class Control:
     steps: Steps | None = None  # None if the control is continuous by nature
     gain: complex = 1.0
     offset: float = 0.0
+    modelled_as: Effect | None = None  # replaces the kind's usual effect, as for a capacitor that is an injection
     element: ElementId = field(kw_only=True)  # the element that a study lists to make it a control
 
     @property
     def effect(self) -> Effect:
-        return self.kind.effect
+        return self.kind.effect if self.modelled_as is None else self.modelled_as
 
 
 class Controls:

@@ -47,6 +47,7 @@ class Grid:
     is_source: Bools  # regulates its voltage magnitude: a PV node or a slack
     is_hidden: Bools  # internal to an element, such as a star point, so no limit or objective applies to it
     injection: Complexes  # fixed generation less load, without the Q of sources and the P of slacks
+    generation: Floats  # the generators' part of the injection's P; NaN where there is no generator, and at slacks
     shunt: Complexes  # fixed admittance to ground; a positive imaginary part is a capacitor
     voltage: Complexes  # the set points at sources; elsewhere, the starting point of a power flow
     branches: Branches

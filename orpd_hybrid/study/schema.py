@@ -1,6 +1,6 @@
 """The keys of a study file."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -62,6 +62,7 @@ Range = Annotated[list[Finite], AfterValidator(_ordered)]
 PerUnitRange = Annotated[list[Positive], AfterValidator(_ordered), AfterValidator(_in_per_unit)]
 OpenRange = Annotated[list[float], AfterValidator(_ordered)]
 Numbers = Annotated[list[int], Field(min_length=1)]
+ByNumber = Annotated[dict[int, Finite], BeforeValidator(_integer_keys)]
 Ratings = Annotated[dict[int, Annotated[float, Field(ge=0)]], BeforeValidator(_integer_keys)]
 
 
@@ -83,7 +84,7 @@ class Generators(Section):
     q_limits: bool = True
     slack_p_limits: bool = False
     mva_limits: bool = False
-    p_mw: Annotated[dict[int, Finite], BeforeValidator(_integer_keys)] = {}
+    p_mw: ByNumber = {}
     q_mvar: Annotated[dict[int, OpenRange], BeforeValidator(_integer_keys)] = {}
 
 
@@ -107,6 +108,9 @@ class BranchLimits(Section):
     angle_limits: bool = False
     impedance_ratings: bool = False
     rating_mva: Ratings = {}
+    r_pu: ByNumber = {}
+    x_pu: ByNumber = {}
+    b_pu: ByNumber = {}  # the whole line charging, not half of it
     max_loading_percent: Loading = Loading()
 
 
@@ -155,6 +159,7 @@ class Study(Section):
     objective: ObjectiveName = "loss"
     evaluations: Annotated[int, Field(ge=1, le=MAX_EVALUATIONS)] | None = None
     fixed: list[str] = []  # names of controls; * is a wildcard
+    shunt_model: Literal["admittance", "injection"] | None = None  # None means the network's own
     generators: Generators = Generators()
     loads: Loads = Loads()
     buses: Buses = Buses()

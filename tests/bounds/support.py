@@ -125,6 +125,7 @@ def _random_grid(rng):
         is_source=node < 2,
         is_hidden=is_hidden,
         injection=unit * np.where(is_hidden, 0, np.where(node == 1, 0.3, -demand)),
+        generation=np.full(nodes, np.nan),
         shunt=unit * rng.choice([0, 0.01 + 0.02j], nodes),
         voltage=1.02 * np.exp(1j * (angle - 0.01 * node)),
         branches=Branches(tuple(ElementId("branch", k) for k in range(count)), start, end, *two_port, ratio, counts),

@@ -1,7 +1,7 @@
 """The tables of a MATPOWER case, and what makes them valid."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -52,10 +52,19 @@ class MatpowerCase:
     suffix: str = ".m"
     packed_file: bytes = field(default=b"", repr=False)  # compressed; kept so that it can be written back
     unread_fields: tuple[str, ...] = ()  # tables that are not used, for a notice
+    shunts_inject: bool = False  # whether Bs is Mvar at any voltage, as in some programs, instead of at 1 p.u.
 
     def __post_init__(self) -> None:
         refuse_if_any(self.place, list(self._shape_findings()))
         refuse_if_any(self.place, list(self._value_findings()))
+
+    def standard(self) -> "MatpowerCase":
+        """The same network as MATPOWER reads it: a shunt that is a fixed injection becomes a smaller load."""
+        if not self.shunts_inject:
+            return self
+        bus = self.bus.copy()
+        bus[:, QD], bus[:, BS] = bus[:, QD] - bus[:, BS], 0
+        return replace(self, bus=bus, shunts_inject=False)
 
     def bus_rows(self, numbers: Floats) -> Ints:
         """Rows of the bus table for bus numbers that are in it."""

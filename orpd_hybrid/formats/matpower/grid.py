@@ -10,7 +10,9 @@ from orpd_hybrid.formats.matpower.topology import Topology
 
 def to_grid(case: mp.MatpowerCase, topology: Topology) -> Grid:
     bus, gen = case.bus[topology.bus_rows], case.gen[topology.gen_rows]
-    p_mw = np.where(topology.is_slack, 0, topology.sum_by_node(gen[:, mp.PG])) - bus[:, mp.PD]
+    generates = np.isin(np.arange(len(bus)), topology.gen_node) & ~topology.is_slack
+    generation_mw = np.where(generates, topology.sum_by_node(gen[:, mp.PG]), np.nan)
+    p_mw = np.nan_to_num(generation_mw) - bus[:, mp.PD]
     q_mvar = np.where(topology.is_source, 0, topology.sum_by_node(gen[:, mp.QG])) - bus[:, mp.QD]
     return Grid(
         base_mva=case.base_mva,
@@ -19,6 +21,7 @@ def to_grid(case: mp.MatpowerCase, topology: Topology) -> Grid:
         is_source=topology.is_source,
         is_hidden=np.zeros(len(bus), bool),
         injection=(p_mw + 1j * q_mvar) / case.base_mva,
+        generation=generation_mw / case.base_mva,
         shunt=(bus[:, mp.GS] + 1j * bus[:, mp.BS]) / case.base_mva,
         voltage=topology.start_vm_pu(case) * np.exp(1j * np.radians(bus[:, mp.VA])),
         branches=_branches(case, topology),

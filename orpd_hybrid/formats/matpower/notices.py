@@ -11,6 +11,8 @@ from orpd_hybrid.formats.matpower.topology import Topology
 
 def assumptions(case: mp.MatpowerCase, topology: Topology, angles_enforced: bool) -> Iterator[str]:
     yield from topology.notices
+    if case.shunts_inject:
+        yield "Shunts are fixed injections: they supply their Mvar whatever the voltage."
     yield from _generator_notices(case, topology)
     yield from _unused_data_notices(case, topology, angles_enforced)
 

@@ -118,7 +118,10 @@ class MatpowerReplay(RunppReplay):
         net.trafo["vn_hv_kv"] = winding_kv
         net.shunt["vn_kv"] = np.concatenate([np.full(len(vm_pu), _KV), winding_kv, np.full(len(winding_kv), _KV)])
         charging_mvar = net.shunt["q_mvar"].to_numpy()[len(vm_pu) :]
-        net.shunt["q_mvar"] = np.concatenate([-setting(Kind.SHUNT, self._bus[:, mp.BS]), charging_mvar])
+        supplied_mvar = setting(Kind.SHUNT, self._bus[:, mp.BS])
+        if self.case.shunts_inject:
+            net.load["q_mvar"], supplied_mvar = self._bus[:, mp.QD] - supplied_mvar, np.zeros(len(vm_pu))
+        net.shunt["q_mvar"] = np.concatenate([-supplied_mvar, charging_mvar])
 
     def starts(self) -> list[dict[str, Any]]:
         as_filed = {"init_vm_pu": self.topology.start_vm_pu(self.case), "init_va_degree": self._bus[:, mp.VA]}
@@ -191,4 +194,4 @@ class MatpowerReplay(RunppReplay):
         # Other programs find no slack for an island, nor leave a dead one out, unless the bus types say so.
         bus[topology.bus_rows[topology.is_slack], mp.BUS_TYPE] = mp.REF
         bus[np.setdiff1d(np.arange(len(bus)), topology.bus_rows), mp.BUS_TYPE] = mp.ISOLATED
-        return replace(self.case, bus=bus, gen=gen, branch=branch)
+        return replace(self.case, bus=bus, gen=gen, branch=branch).standard()

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from orpd_hybrid.core.controls import DEFAULT_RATIO, Control, Controls, Kind
+from orpd_hybrid.core.controls import DEFAULT_RATIO, Control, Controls, Effect, Kind
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.limits import MAX_VM_PU, Limits
 from orpd_hybrid.core.steps import MAX_STEPS, Steps
@@ -20,6 +20,8 @@ from orpd_hybrid.formats.matpower.topology import build_topology
 from orpd_hybrid.formats.selection import without_fixed
 from orpd_hybrid.study.schema import ShuntGroup, Study, TapGroup
 from orpd_hybrid.util.arrays import Ints
+
+_BRANCH_COLUMNS = {"rating_mva": mp.RATE_A, "r_pu": mp.BR_R, "x_pu": mp.BR_X, "b_pu": mp.BR_B}
 
 
 def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
@@ -43,7 +45,9 @@ class _SystemBuilder:
     """Applies a study to a copy of the case. Errors collect in `findings`, so that all are reported together."""
 
     def __init__(self, case: mp.MatpowerCase, study: Study) -> None:
-        self.case = replace(case, bus=case.bus.copy(), gen=case.gen.copy(), branch=case.branch.copy())
+        injects = case.shunts_inject if study.shunt_model is None else study.shunt_model == "injection"
+        tables = {name: getattr(case, name).copy() for name in mp.TABLES}
+        self.case = replace(case, shunts_inject=injects, **tables)
         self.original = case  # decides which taps are controls by default, whatever [start] says
         self.study = study
         self.topology = build_topology(case)
@@ -71,11 +75,19 @@ class _SystemBuilder:
                 gen[rows, mp.QMIN], gen[rows, mp.QMAX] = q_min_mvar / len(rows), q_max_mvar / len(rows)
                 if not self.topology.is_source[self.node_of_bus[bus]]:
                     self.findings.append(f"generators.q_mvar: bus {bus} is a PQ bus, whose Q is fixed. Remove it.")
-        for row, rating_mva in self.study.branches.rating_mva.items():
-            if self._has_branch(row, "branches.rating_mva"):
-                self.case.branch[row - 1, mp.RATE_A] = rating_mva
+        self._override_branches()
         for name, value in self.study.start.items():
             self._set_start(name, value)
+
+    def _override_branches(self) -> None:
+        branch = self.case.branch
+        for key, column in _BRANCH_COLUMNS.items():
+            for row, value in getattr(self.study.branches, key).items():
+                if self._has_branch(row, f"branches.{key}"):
+                    branch[row - 1, column] = value
+        for row in sorted(self.branch_of_row.keys() & {*self.study.branches.r_pu, *self.study.branches.x_pu}):
+            if not branch[row - 1, [mp.BR_R, mp.BR_X]].any():
+                self.findings.append(f"branches: r_pu and x_pu of branch {row} are both 0. Give it a small reactance.")
 
     def _set_start(self, name: str, value: float) -> None:
         """Change the network's own value, whether or not this study makes it a control."""
@@ -162,7 +174,8 @@ class _SystemBuilder:
             steps = self._steps(lower, upper, group.step, 0.0, key)
         initial = self.case.bus[self.topology.bus_rows[node], mp.BS]
         gain, element = 1j / self.case.base_mva, ElementId("bus", bus)
-        return Control(f"QC{bus}", Kind.SHUNT, node, "Mvar", lower, upper, initial, steps, gain, element=element)
+        control = Control(f"QC{bus}", Kind.SHUNT, node, "Mvar", lower, upper, initial, steps, gain, element=element)
+        return replace(control, modelled_as=Effect.INJECTION) if self.case.shunts_inject else control
 
     def limits(self, controls: Controls) -> Limits:
         topology, base_mva, source = self.topology, self.case.base_mva, self.topology.is_source

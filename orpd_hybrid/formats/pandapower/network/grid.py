@@ -44,6 +44,7 @@ def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
         is_source=topology.is_source,
         is_hidden=np.arange(len(topology)) >= len(topology.bus_of_node),
         injection=injection_mva / base_mva,
+        generation=_generation_mw(net, topology) / base_mva,
         shunt=shunt_mva / base_mva,
         voltage=start_vm_pu * np.exp(1j * start_rad),
         branches=Branches(
@@ -101,6 +102,12 @@ def shunt_step_mva(net: Net) -> Complexes:
 
 def _shunt_scale(net: Net) -> Floats:
     return (net.kv("shunt") / net.numbers("shunt", "vn_kv")) ** 2
+
+
+def _generation_mw(net: Net, topology: Topology) -> Floats:
+    count = topology.total(net, "gen", np.ones(len(net["gen"])))
+    p_mw = topology.total(net, "gen", net.numbers("gen", "p_mw") * net.numbers("gen", "scaling"))
+    return np.where((count > 0) & ~topology.is_slack, p_mw, np.nan)
 
 
 def _injection_mva(net: Net, topology: Topology) -> Complexes:
