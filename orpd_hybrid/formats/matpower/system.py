@@ -33,12 +33,11 @@ def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     limits = builder.limits(controls)
     refuse_if_any(place, builder.findings)
 
-    grid = to_grid(builder.case, builder.topology)
-    shunt = grid.shunt.copy()
-    shunt.imag[controls.target[controls.of_kind(Kind.SHUNT)]] = 0  # a controlled shunt replaces the bus's Bs
-    replay = MatpowerReplay(builder.case, builder.topology, controls)
-    notices = assumptions(builder.case, builder.topology, study.branches.angle_limits)
-    return System(replace(grid, shunt=shunt), controls, limits, replay, tuple(notices))
+    bus, topology = reader.case.bus.copy(), reader.topology
+    bus[topology.bus_rows[controls.target[controls.of_kind(Kind.SHUNT)]], mp.BS] = 0  # the control replaces it
+    grid = to_grid(replace(reader.case, bus=bus).standard(), topology)
+    notices = assumptions(reader.case, topology, study.branches.angle_limits)
+    return System(grid, controls, limits, MatpowerReplay(reader.case, topology, controls), tuple(notices))
 
 
 class _SystemBuilder:
