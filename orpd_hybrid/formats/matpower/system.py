@@ -33,11 +33,11 @@ def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     limits = builder.limits(controls)
     refuse_if_any(place, builder.findings)
 
-    bus, topology = reader.case.bus.copy(), reader.topology
+    bus, topology = builder.case.bus.copy(), builder.topology
     bus[topology.bus_rows[controls.target[controls.of_kind(Kind.SHUNT)]], mp.BS] = 0  # the control replaces it
-    grid = to_grid(replace(reader.case, bus=bus).standard(), topology)
-    notices = assumptions(reader.case, topology, study.branches.angle_limits)
-    return System(grid, controls, limits, MatpowerReplay(reader.case, topology, controls), tuple(notices))
+    grid = to_grid(replace(builder.case, bus=bus).standard(), topology)
+    notices = assumptions(builder.case, topology, study.branches.angle_limits)
+    return System(grid, controls, limits, MatpowerReplay(builder.case, topology, controls), tuple(notices))
 
 
 class _SystemBuilder:
