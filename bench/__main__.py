@@ -4,7 +4,18 @@ import subprocess
 import sys
 
 # The other scripts are run on their own: they need GNU Octave, take hours, or write files of the manual.
-PARTS = ("evaluator", "startup", "solve_cost", "quality", "rivals", "scale", "audit_cost", "bounds", "campaign")
+PARTS = (
+    "evaluator",
+    "startup",
+    "solve_cost",
+    "quality",
+    "rivals",
+    "scale",
+    "audit_cost",
+    "variants",
+    "bounds",
+    "campaign",
+)
 
 
 def main(parts: list[str]) -> int:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import orpd_hybrid as orpd
 from bench.common import Figure, published, report
-from orpd_hybrid.audit.check import Audit
+from orpd_hybrid.audit.audit import Audit
 from orpd_hybrid.bounds.bound import Bound
 from orpd_hybrid.util.files import write_atomically
 from orpd_hybrid.util.text import figure

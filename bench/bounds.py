@@ -7,8 +7,8 @@ from pathlib import Path
 
 import orpd_hybrid as orpd
 from bench.common import Figure, one_core, report, run_command, runpp_seconds, wide_study
-from orpd_hybrid.study.locate import built_in_studies
 
+STUDIES = ("ieee30", "ieee57", "ieee57-paper", "ieee118", "ieee118-paper", "ieee118-paper-wide", "ieee300")
 MAX_GAP_PERCENT = {"ieee30": 0.2, "ieee57": 0.3, "ieee118": 2.5}
 
 
@@ -30,7 +30,7 @@ def measured(study: str | Path, objective: str, discrete: bool, runpp_s: float) 
 def figures() -> list[Figure]:
     found = []
     with tempfile.TemporaryDirectory() as folder, one_core():
-        studies: list[str | Path] = [*built_in_studies(), wide_study("case1354pegase", Path(folder))]
+        studies: list[str | Path] = [*STUDIES, wide_study("case1354pegase", Path(folder))]
         for study in studies:
             runpp_s, asked = runpp_seconds(orpd.load(study)), [("loss", False)]
             if study in MAX_GAP_PERCENT:

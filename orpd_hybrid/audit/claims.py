@@ -7,14 +7,17 @@ from decimal import Decimal
 
 from orpd_hybrid.audit.reader.printed import Printed, plain_unit, read_number
 from orpd_hybrid.audit.reader.solution import as_text
-from orpd_hybrid.audit.rounding import Box, coarse_kinds, furthest_value
+from orpd_hybrid.audit.rounding import Box, coarse_kinds, furthest_point
 from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.errors import InputError, refuse_if_any, suggest
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.verify.verdict import Verdict
+from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.verify.verdict import Verdict, judge
 
 Claims = Mapping[str, float | str] | Iterable[str]
+Claimed = list[tuple[str, Printed]]  # each claim's objective and value
 _UNIT_HINT_TOLERANCE = 0.1  # a claim within this share of the loss after a change of unit is probably in that unit
+_EVALUATOR_MARGIN = 1e-5  # relative; well above any difference between the evaluator and pandapower
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Claim:
         return {**{key: getattr(self, key) for key in keys}, "range": self.range and list(self.range)}
 
 
-def read_claims(claims: Claims | None) -> list[tuple[str, Printed]]:
+def read_claims(claims: Claims | None) -> Claimed:
     """Parse claims given as {"loss": "4.5128"} or ["loss=4.5128"]."""
     if isinstance(claims, Mapping):
         claims = [f"{objective}={as_text(value)}" for objective, value in claims.items()]
@@ -66,13 +69,12 @@ def judge_claim(problem: Problem, objective: str, printed: Printed, verdict: Ver
     """Reproduced if some point that rounds to the controls has a value that rounds to the claim."""
     claimed, half_digit = float(printed.number), float(printed.half_digit)
     nearest = value = verdict.value(objective)
-    # Digits past the power flow's own accuracy cannot be held against a claim.
-    allowed = max(half_digit, 1e-7 * max(abs(claimed), 1.0))
-    span = None
+    allowed, span = _allowed_error(printed), None
     if value is not None and box is not None and box.allowance.any():
         is_coarse = bool(coarse_kinds(problem, box))
         targets = [-math.inf, math.inf] if is_coarse else [claimed] if abs(value - claimed) > allowed else []
-        ends = [furthest_value(problem, box, objective, target) for target in targets]
+        points = (furthest_point(problem, box, objective, target) for target in targets)
+        ends = [judge(problem.system, point).value(objective) for point in points]
         reached = [value, *(end for end in ends if end is not None)]
         low, high = min(reached), max(reached)  # by continuity, every value in between occurs in the box
         nearest = min(max(claimed, low), high)
@@ -84,6 +86,24 @@ def judge_claim(problem: Problem, objective: str, printed: Printed, verdict: Ver
         else _unit_hint(problem, objective, printed, value)
     )
     return Claim(objective, claimed, f"{printed.number:f}", half_digit, value, nearest, reproduced, span, hint)
+
+
+def may_reproduce(problem: Problem, objective: str, printed: Printed, x: Floats, box: Box) -> bool:
+    """A quick test with the evaluator alone. It passes every claim that `judge_claim` would find reproduced."""
+
+    def value_at(point: Floats) -> float:
+        return float(problem.evaluator.score(point[None], OBJECTIVES[objective])[0][0])
+
+    claimed, reached = float(printed.number), [value_at(x)]
+    allowed = _allowed_error(printed) + _EVALUATOR_MARGIN * max(abs(claimed), 1.0)
+    if abs(reached[0] - claimed) > allowed and box.allowance.any():
+        reached.append(value_at(furthest_point(problem, box, objective, claimed)))
+    return min(reached) - allowed <= claimed <= max(reached) + allowed
+
+
+def _allowed_error(printed: Printed) -> float:
+    """Half of the claim's last digit, unless that is finer than the power flow's own accuracy."""
+    return max(float(printed.half_digit), 1e-7 * max(abs(float(printed.number)), 1.0))
 
 
 def _unit_hint(problem: Problem, objective: str, printed: Printed, value_mw: float) -> str:

@@ -18,7 +18,7 @@ from orpd_hybrid.core.objectives.voltage_deviation import VoltageDeviation
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.problem import Problem, confirm
 from orpd_hybrid.util.arrays import Floats
-from orpd_hybrid.verify.verdict import Verdict, judge
+from orpd_hybrid.verify.verdict import Verdict
 
 _INSIDE = 0.999  # share of the allowance that is used: a value exactly half a digit away could be printed either way
 _DIFFERENCE_PU = 1e-5  # finite-difference step: trades truncation error against the power flow's noise
@@ -104,18 +104,16 @@ def _inside_limits(problem: Problem, x: Floats, low: Floats, high: Floats) -> Fl
     return x if problem.evaluator.run(x[None]).violation[0] == 0 else None
 
 
-def furthest_value(problem: Problem, box: Box, objective: str, target: float) -> float | None:
-    """Search the box for a value as far towards `target` as possible, or past it, and return pandapower's value."""
+def furthest_point(problem: Problem, box: Box, objective: str, target: float) -> Floats:
+    """Search the box for a value as far towards `target` as possible, or past it."""
 
     def values(x: Floats) -> Floats:
         scores, flows = problem.evaluator.score(x, OBJECTIVES[objective])
         return np.where(flows.converged, scores, np.nan)[:, None]
 
     if target < values(box.centre[None])[0, 0]:
-        best = _descend(problem, values, _lowest(problem, values, box, objective, target), box, target)
-    else:
-        best = _highest(problem, values, box, target)
-    return judge(problem.system, best).value(objective)
+        return _descend(problem, values, _lowest(problem, values, box, objective, target), box, target)
+    return _highest(problem, values, box, target)
 
 
 def _descend(problem: Problem, values: Measure, x: Floats, box: Box, target: float) -> Floats:

@@ -56,9 +56,9 @@ class Outputs:
             require_covered(problem)
         return problem
 
-    def check_inputs(self, study: str, solution: str | None) -> None:
+    def check_inputs(self, study: str | None, solution: str | None) -> None:
         """Refuse an input that is missing, or that an output would overwrite."""
-        inputs = input_files(study)
+        inputs = input_files(study) if study is not None else []
         if solution and (given := Path(solution).expanduser()).suffix:  # with no suffix it may be a built-in name
             require_file(given)
         inputs += [given] if solution else []

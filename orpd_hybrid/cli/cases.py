@@ -4,21 +4,25 @@ import csv
 import tomllib
 
 from orpd_hybrid.cli.output import show
-from orpd_hybrid.study.locate import built_in_studies
+from orpd_hybrid.study.locate import built_in_studies, grid_of
 from orpd_hybrid.util.text import table
 
 
 def cases() -> None:
-    """List the built-in studies."""
+    """List the built-in studies: each grid, and below it the literature's variants of it."""
     paths = built_in_studies()
-    folder, rows = next(iter(paths.values())).parent, []
+    folder = next(iter(paths.values())).parent
+    rows: list[list[str]] = []
     # Counting buses and controls would mean loading every network, so they are listed. A test keeps the list true.
     sizes = {name: counts for name, *counts in csv.reader((folder / "sizes.csv").read_text("utf-8").splitlines())}
     studies = {name: tomllib.loads(path.read_text("utf-8")) for name, path in paths.items()}
     for name, study in studies.items():
+        if rows and name == grid_of(name):
+            rows.append([""] * 5)
         description = study["description"]
         while "evaluations" not in study:
             study = studies[study["extends"]]
         rows.append([name, *sizes[name], str(study["evaluations"]), description])
     show(table(["Study", "Buses", "Controls", "Evaluations", "Description"], rows, "lrrrl"))
     show(f"\nTheir files and sources are in {folder}")
+    show("To find the one that a paper used: orpd check auto SOLUTION --claim loss=VALUE")

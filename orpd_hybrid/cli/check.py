@@ -1,5 +1,6 @@
 """`orpd check`."""
 
+from functools import partial
 from typing import Annotated
 
 from typer import Argument, Exit, Option
@@ -7,6 +8,7 @@ from typer import Argument, Exit, Option
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
 from orpd_hybrid.cli.answer import Answer, Outputs
+from orpd_hybrid.cli.loading import announce_loading
 from orpd_hybrid.cli.output import progress_display
 
 SOLUTION_HELP = "A table of control values (CSV, Excel, pasted text), a result JSON, or kien2021 for the ICOA paper's."
@@ -15,7 +17,9 @@ Encoding = Annotated[str | None, Option(metavar="NAME", help="Of a solution that
 
 
 def check(
-    study: options.Study,
+    study: Annotated[
+        str, Argument(metavar="STUDY", help="A built-in study, a study file, a network, or auto to find the paper's.")
+    ],
     solution: Annotated[
         str | None, Argument(metavar="SOLUTION", help=f"{SOLUTION_HELP} Default: the network as it stands.")
     ] = None,
@@ -36,7 +40,8 @@ def check(
 ) -> None:
     """Audit a solution: its limits, its claimed value, and its gap to Ipopt."""
     outputs = Outputs(json, report=report, bound=bound)
-    outputs.check_inputs(study, solution)
+    is_auto = study == "auto"
+    outputs.check_inputs(None if is_auto else study, solution)
 
     from orpd_hybrid.audit.claims import read_claims
     from orpd_hybrid.report.terminal.audit import describe_audit
@@ -45,9 +50,14 @@ def check(
     if objective is None and claimed:
         objective = claimed[0][0]
     with progress_display() as progress:
-        problem = outputs.load(study, objective, continuous, progress, solution)
-        progress("checking", None)
-        audit = orpd.check(problem, solution, column=column, claims=claim, encoding=encoding)
+        audit_on = partial(orpd.check, controls=solution, column=column, claims=claim, encoding=encoding)
+        if is_auto:
+            announce_loading(progress)
+            audit = audit_on("auto", objective=objective, discrete=not continuous)
+        else:
+            problem = outputs.load(study, objective, continuous, progress, solution)
+            progress("checking", None)
+            audit = audit_on(problem)
         answer = Answer(audit, describe_audit(audit))
         if bound:
             answer.add_proof(progress)

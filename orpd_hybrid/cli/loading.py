@@ -29,9 +29,13 @@ def load(
     if objective is not None:
         require_choice("objective", objective, OBJECTIVES)
     input_files(study)
+    announce_loading(progress)
+    return orpd.load(study, objective, discrete=not continuous)
+
+
+def announce_loading(progress: Callable[[str, float | None], None]) -> None:
     progress("loading", None)
     from orpd_hybrid.flow.cache import will_compile
 
     if will_compile():
         warn("Compiling the power flow for this processor. That takes about 20 seconds, and later runs skip it.")
-    return orpd.load(study, objective, discrete=not continuous)

@@ -9,8 +9,13 @@ from orpd_hybrid.errors import InputError, suggest
 def built_in_studies() -> dict[str, Path]:
     """By name, smallest network first."""
     folder = Path(str(resources.files("orpd_cases")))
-    paths = sorted(folder.glob("*.toml"), key=lambda path: (len(path.stem.split("-")[0]), path.stem))
+    paths = sorted(folder.glob("*.toml"), key=lambda path: (len(grid_of(path.stem)), path.stem))
     return {path.stem: path for path in paths}
+
+
+def grid_of(built_in: str) -> str:
+    """The name of a built-in study's grid, which is also the name of that grid's base study."""
+    return built_in.partition("-")[0]
 
 
 def locate(name_or_path: str | Path, folder: Path = Path()) -> Path:

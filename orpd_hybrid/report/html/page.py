@@ -12,6 +12,7 @@ from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.elements import Mark, Picture, Table, shown
 from orpd_hybrid.report.html import plots
 from orpd_hybrid.report.html.render import render
+from orpd_hybrid.report.terminal.audit import other_studies_lines
 from orpd_hybrid.report.terminal.bound import gap_text
 from orpd_hybrid.report.terminal.result import reference_line, with_unit
 from orpd_hybrid.util.files import write_atomically
@@ -95,6 +96,8 @@ def _findings(problem: Problem, document: Document) -> Iterator[str]:
             yield f"Too few digits to tell: the controls allow {low} to {high}. The claim {stated} lies {side}."
         if claim.get("impossible"):
             yield f"The claim {stated} is impossible under this study's data and limits."
+    if "other_studies" in document:
+        yield from map(str.strip, other_studies_lines(document))
     if diagnosis := document.get("diagnosis"):
         yield from [diagnosis["summary"], *diagnosis["notes"]]
     if unenforced := Envelope.of(problem.system).unenforced:

@@ -1,9 +1,9 @@
 """An audit and a refinement as text for the terminal."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
-from orpd_hybrid.audit.check import Audit, holds_all_but_steps
+from orpd_hybrid.audit.audit import Audit, holds_all_but_steps
 from orpd_hybrid.audit.claims import Claim
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.objectives import OBJECTIVES
@@ -33,6 +33,7 @@ def describe_audit(audit: Audit) -> str:
         metrics_table({"As it stands" if audit.source is None else "As given": audit._verdict}),
         _claims_table(audit),
         "\n".join(findings(audit)),
+        "\n".join(other_studies_lines(audit.to_dict())),
     ]
     return "\n\n".join(filter(None, sections))
 
@@ -51,6 +52,33 @@ def findings(audit: Audit) -> Iterator[str]:
         )
     yield _verdict_line(audit)
     yield from map(_claim_line, audit.claims)
+
+
+def other_studies_lines(document: Mapping[str, Any]) -> Iterator[str]:
+    """What the built-in variants of the grid make of the solution, from an audit's JSON."""
+    tried, others, claims = document["studies_tried"], document["other_studies"], document["claims"]
+    if not tried:
+        return
+    passed = document["verdict"] != "infeasible" and all(claim["reproduced"] for claim in claims)
+    subject = {0: "The limits hold", 1: "The claim is reproduced"}.get(len(claims), "The claims are reproduced")
+    among = f"of the other built-in variants with these controls ({len(tried)} tried)"
+    if not others:
+        yield f"{subject} on none {among}."
+        return
+    yield f"{subject} on {len(others)} {among}:"
+    unit = OBJECTIVES[document["objective"]].unit
+    for each in others:
+        verdict = "INFEASIBLE" if each["verdict"] == "infeasible" else each["verdict"].replace("_", " ")
+        outcome = f"{verdict}, {figure(each['value'])} {unit}".rstrip() + ", too few digits to tell" * (
+            not each["decisive"]
+        )
+        yield full_stop(f"  {each['study']}: {outcome}; it has {'; '.join(each['differences']) or 'other steps'}")
+    if all(each["verdict"] == "infeasible" for each in others):
+        yield "The solution breaks limits there, so none of those makes it a valid result."
+    elif passed:
+        yield "So the solution alone cannot tell which of them the paper used."
+    else:
+        yield f"That suggests the paper's network, but does not prove it. The verdict above is for {document['study']}."
 
 
 def _claim_line(claim: Claim) -> str:

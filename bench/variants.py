@@ -1,0 +1,50 @@
+"""The table of docs/variants.md, and what trying the variants adds to a check."""
+
+import statistics
+import sys
+import tempfile
+from pathlib import Path
+
+import orpd_hybrid as orpd
+from bench.common import Figure, one_core, report, run_command
+from orpd_hybrid.study.locate import built_in_studies, grid_of
+
+# A grid, a column of the ICOA paper's solutions, and a claim: true on another variant, false on all, or left out.
+CHECKS = [
+    ("ieee30", "loss_continuous", "loss=4.5309"),
+    ("ieee30", "loss_continuous", "loss=4.4000"),
+    ("ieee57", "tvd_continuous", "tvd=0.5000"),
+    ("ieee118", "loss_continuous", None),
+]
+ROUNDS = 3
+
+
+def row(name: str) -> str:
+    """The loss at the start, then the optima: loss, its change from the base study, loss with steps, tvd, lindex."""
+    loss, tvd, lindex = (orpd.solve(orpd.load(name, each, False), "ipopt") for each in ("loss", "tvd", "lindex"))
+    stepped, base = orpd.solve(orpd.load(name)), orpd.solve(orpd.load(grid_of(name), discrete=False), "ipopt")
+    assert loss.value and base.value and all(each.feasible for each in (loss, tvd, lindex, stepped))
+    change = f"{100 * (loss.value / base.value - 1):+.1f}%" * (name != grid_of(name))
+    start = loss.problem.as_it_stands.value("loss")
+    cells = [f"{each:.4f}" for each in (start, loss.value, stepped.value, tvd.value, lindex.value)]
+    return f"| `{name}` | {' | '.join([*cells[:2], change, *cells[2:]])} |"
+
+
+def figures() -> list[Figure]:
+    found = []
+    with tempfile.TemporaryDirectory() as folder, one_core():
+        for grid, column, claim in CHECKS:
+            (alone := Path(folder) / "alone.toml").write_text(f'extends = "{grid}"')  # a user's study has no variants
+            given = ("kien2021", "--column", column, "--continuous", *(("--claim", claim) if claim else ()))
+            rounds = [[run_command("check", study, *given).seconds for study in (alone, grid)] for _ in range(ROUNDS)]
+            ratio = statistics.median(tried / plain for plain, tried in rounds)
+            peer = f"without variants {statistics.median(plain for plain, _ in rounds):.1f} s"
+            found.append(Figure(f"{grid}, {claim or 'no claim'}", f"{ratio:.2f} times", peer, "2 times", ratio <= 2))
+    return found
+
+
+if __name__ == "__main__":
+    for name in built_in_studies():
+        if name != "ieee300":
+            print(row(name), flush=True)
+    sys.exit(report(figures()))
