@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from orpd_hybrid.audit.reader.groups import MAX_GROUPED, Heading, is_both_limits, is_limit, spread, stands_alone
-from orpd_hybrid.audit.reader.names import is_remark
+from orpd_hybrid.audit.reader.labels import is_remark
 from orpd_hybrid.audit.reader.printed import is_number, without_units
-from orpd_hybrid.audit.reader.sheets import Row
+from orpd_hybrid.audit.reader.table import Row
 from orpd_hybrid.errors import abridge
 
 _CORNER = re.compile(

@@ -12,11 +12,11 @@ from orpd_hybrid.audit.reader.headings import (
     spaced_conflicts,
     spaced_headings,
 )
-from orpd_hybrid.audit.reader.names import Names, is_remark, is_summary
+from orpd_hybrid.audit.reader.labels import is_remark, is_summary
+from orpd_hybrid.audit.reader.names import Names
 from orpd_hybrid.audit.reader.printed import is_data_number, is_number, is_unit, plain_unit
 from orpd_hybrid.audit.reader.ragged import line_up, reach
-from orpd_hybrid.audit.reader.sheets import Row
-from orpd_hybrid.audit.reader.table import Entry, Table, skipped_limits_notice, units_around
+from orpd_hybrid.audit.reader.table import Entry, Row, Table, skipped_limits_notice, units_around
 from orpd_hybrid.errors import abridge
 
 _DECIMAL = re.compile(r"\d[.,]\d")

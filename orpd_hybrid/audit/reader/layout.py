@@ -4,12 +4,15 @@ Two flags recur in the reader. `aligned` means that a cell's index is its column
 space. `padded` means that no empty or merged cell was dropped, as in a workbook.
 """
 
+from dataclasses import replace
+
 from orpd_hybrid.audit.reader.in_columns import solutions_in_columns
 from orpd_hybrid.audit.reader.in_rows import is_header, solutions_in_rows
 from orpd_hybrid.audit.reader.names import Names
 from orpd_hybrid.audit.reader.printed import is_number
-from orpd_hybrid.audit.reader.sheets import SPACES, Row, Sheet
-from orpd_hybrid.audit.reader.table import Entry, Table
+from orpd_hybrid.audit.reader.sections import with_section_names
+from orpd_hybrid.audit.reader.sheets import SPACES, Sheet
+from orpd_hybrid.audit.reader.table import Entry, Row, Table
 
 _CAMPAIGN_HEADER = ["study", "objective", "method", "seed", "control", "value"]
 
@@ -17,7 +20,9 @@ _CAMPAIGN_HEADER = ["study", "objective", "method", "seed", "control", "value"]
 def find_tables(sheet: Sheet, names: Names) -> list[Table]:
     if sheet.rows and sheet.rows[0].cells == _CAMPAIGN_HEADER:
         return _runs(sheet.rows[1:])
-    return [table] if (table := _find_table(sheet, names)) else []
+    rows, notices = with_section_names(sheet.rows, names, sheet.delimiter != SPACES)
+    table = _find_table(sheet._replace(rows=rows), names)
+    return [replace(table, notices=(*notices, *table.notices))] if table else []
 
 
 def _runs(rows: list[Row]) -> list[Table]:
@@ -32,6 +37,8 @@ def _find_table(sheet: Sheet, names: Names) -> Table | None:
     rows, aligned = sheet.rows, sheet.delimiter != SPACES
     padded = not sheet.delimiter  # a workbook has every cell in its place, though its rows end at their last value
     named = [row for row in rows if any(map(names.is_control, row.cells))]
+    if not named and sum(bool(names.read(cell)) for row in rows for cell in row.cells) >= len(names.controls):
+        named = [row for row in rows if any(map(names.read, row.cells))]  # they may all be counted from 1
     if not named:
         return None
     if all(len(row.cells) == 1 for row in named):

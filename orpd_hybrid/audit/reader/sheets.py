@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from orpd_hybrid.audit.reader.names import Names
-from orpd_hybrid.audit.reader.printed import is_number
+from orpd_hybrid.audit.reader.printed import is_data_number, is_number
+from orpd_hybrid.audit.reader.sections import with_section_names
+from orpd_hybrid.audit.reader.table import Row
 from orpd_hybrid.errors import InputError, refuse_if_any
 from orpd_hybrid.util.workbook import Workbook, as_input_error
 
@@ -31,20 +33,13 @@ _MARKDOWN_RULE = re.compile(r"(?::?-+:?)?")
 _BRACED = r"\{((?:[^{}\n]|\{(?:[^{}\n]|\{[^{}\n]{0,80}\}){0,80}\}){0,200})\}"
 _MULTIROW = re.compile(rf"\\multirow(?:\[\w\])?\{{-?[\d.]+\}}(?:\{{[^{{}}\n]{{0,40}}\}}|\*){_BRACED}")
 _MULTICOLUMN = re.compile(rf"\\multicolumn\{{(\d{{1,2}})\}}{_BRACED}{_BRACED}")
+# The bars of |V1| in a Markdown table, where they would be taken for the ends of cells.
+_MAGNITUDE = re.compile(r"\\\|([VU][^|\s]{0,12})\\\||(?:(?<=\| )|(?<=\| \$))\|([VU][^|\s]{0,12})\|(?=[\w{}$]{0,8} )")
 # Papers set their own method's column in bold.
 _EMPHASIS = re.compile(
     r"(?:\\(?:textbf|mathbf|boldsymbol|bm|textit|emph|underline)\{|\{\\(?:bfseries|bf|it)\b)"
     r"((?:[^{}\n]|\{[^{}\n]{0,80}\}){0,200})\}|\*\*([^*\n]{1,200})\*\*|\\(?:bfseries|bf)\b"
 )
-
-
-class Row(NamedTuple):
-    number: int  # from 1, as an editor or a spreadsheet shows it
-    cells: list[str]
-    line: str = ""  # kept where white space is the delimiter
-
-    def cell(self, column: int) -> str:
-        return self.cells[column] if 0 <= column < len(self.cells) else ""
 
 
 class Sheet(NamedTuple):
@@ -56,10 +51,13 @@ class Sheet(NamedTuple):
 def text_sheet(path: Path, text: str, names: Names) -> Sheet:
     """Split the text into cells, with the delimiter under which the most control names are recognised."""
 
-    def merit(delimiter: str) -> tuple[int, bool]:
+    def merit(delimiter: str) -> tuple[int, bool, int]:
         rows = list(_split(text[:_SAMPLE_CHARACTERS], delimiter, names))
+        rows, _ = with_section_names([row for row in rows if any(row.cells)], names, delimiter != SPACES)
         counts = [sum(map(names.is_control, row.cells)) for row in rows]
-        return sum(counts), any(n and any(map(is_number, row.cells)) for n, row in zip(counts, rows, strict=True))
+        has_values = any(n and any(map(is_number, row.cells)) for n, row in zip(counts, rows, strict=True))
+        others = 0 if any(counts) else sum(bool(names.read(cell)) for row in rows for cell in row.cells)
+        return sum(counts), has_values, others
 
     text = _without_markup(text, names)
     delimiter = max((each for each in _DELIMITERS if each in text or each == SPACES), key=merit)
@@ -82,7 +80,7 @@ def _without_markup(text: str, names: Names) -> str:
         again = "" if alone or names.read(found[3]) else found[3]
         return " & ".join([found[3], *[again] * (int(found[1]) - 1)])
 
-    text = _EMPHASIS.sub(r"\1\2", _LATEX_RULE.sub("", text))
+    text = _EMPHASIS.sub(r"\1\2", _LATEX_RULE.sub("", _MAGNITUDE.sub(r"\1\2", text)))
     return _MULTICOLUMN.sub(spanned, _MULTIROW.sub(r"\1", text))
 
 
@@ -130,11 +128,14 @@ def _words(line: str, names: Names) -> list[str]:
 
 
 def _words_in_name(words: list[str], names: Names) -> int:
-    if words[0][0].isalpha() or words[0][0] in "$\\":
+    if words[0][0].isalpha() or words[0][0] in "$\\|":
         for count in range(len(words), 1, -1):
             label = " ".join(words[:count])
             # In "T11 1" the last number is the value, and in "T11 -" the dash stands for one.
-            if not re.search(r"[\d)\]] \d|[^\w.)\]}$]$", label) and not _ends_in_a_range(label) and names.read(label):
+            if re.search(r"[\d)\]] \d|[^\w.)\]}$]$", label) or _ends_in_a_range(label) or not names.read(label):
+                continue
+            # "TS 1.05" is a method and its first value, but "Tap 6,9" is a name.
+            if names.is_control(label) or not is_data_number(words[count - 1]):
                 return count
     return 1
 

@@ -18,6 +18,7 @@ from orpd_hybrid.audit.reader.printed import is_number
 from orpd_hybrid.audit.reader.sheets import MAX_BYTES, Sheet, text_sheet, workbook_sheets
 from orpd_hybrid.audit.reader.table import Entry, Table
 from orpd_hybrid.audit.reader.values import Solution, read_values
+from orpd_hybrid.audit.reader.vectors import vector_tables
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any
 from orpd_hybrid.problem import Problem
@@ -32,6 +33,7 @@ _UNREADABLE = {
 _MAX_LISTED = 40
 
 Pairs = list[tuple[Any, Any]]
+Titled = list[tuple[str, Table]]  # each table with the title of its sheet
 
 
 def read_solution(
@@ -73,31 +75,52 @@ def _from_file(
         if data.startswith(mark):
             raise InputError(f"{source}: this is {what}.")
     if data.startswith(b"PK\x03\x04"):
-        return _from_sheets(problem, names, workbook_sheets(path, data, names), column, source)
+        sheets = workbook_sheets(path, data, names)
+        tables = _named_tables(sheets, names, source) or [
+            (sheet.title, table) for sheet in sheets for table in vector_tables(_as_lines(sheet), names, source)
+        ]
+        return _from_tables(problem, names, tables, column, source)
     text, encoding_notice = plain_text(data, source, encoding)
     encoding_notice = encoding_notice and f"{encoding_notice} If the guess is wrong, name the encoding with --encoding."
     try:
-        if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
-            _refuse_column(column, source)
-            solution = _from_pairs(problem, names, _json_pairs(text, source), source)
-        else:
-            solution = _from_sheets(problem, names, [text_sheet(path, text, names)], column, source)
+        solution = _from_text(problem, names, path, text, column, source)
     except InputError as error:
         raise InputError(f"{error}\n{encoding_notice}".rstrip()) from None
     return replace(solution, notices=(*filter(None, [encoding_notice]), *solution.notices))
 
 
-def _from_sheets(
-    problem: Problem, names: Names, sheets: list[Sheet], column: str | int | None, source: str
+def _from_text(
+    problem: Problem, names: Names, path: Path, text: str, column: str | int | None, source: str
 ) -> Solution:
+    tables = []
+    if path.suffix.lower() != ".json" and not text.lstrip().startswith("{"):
+        tables = _named_tables([text_sheet(path, text, names)], names, source)
+    elif (pairs := _json_pairs(text, source, names)) is not None:
+        _refuse_column(column, source)
+        return _from_pairs(problem, names, pairs, source)
+    tables = tables or [("", table) for table in vector_tables(text, names, source)]
+    return _from_tables(problem, names, tables, column, source)
+
+
+def _named_tables(sheets: list[Sheet], names: Names, source: str) -> Titled:
     tables = [(sheet.title, table) for sheet in sheets for table in find_tables(sheet, names)]
+    if tables and sheets[0].delimiter == ",":
+        _refuse_split_decimals(tables[0][1], names, source)
+    return tables
+
+
+def _as_lines(sheet: Sheet) -> str:
+    """The sheet as text, with each row on the line of its number."""
+    lines = {row.number: "\t".join(row.cells) for row in sheet.rows}
+    return "\n".join(lines.get(number, "") for number in range(1, max(lines, default=0) + 1))
+
+
+def _from_tables(problem: Problem, names: Names, tables: Titled, column: str | int | None, source: str) -> Solution:
     if not tables:
         raise InputError(
             f"{source}: no name of a control of {problem.name} was found. Put each value beside or below its name, "
             f"such as {abridge(problem.names, 4)}, and check that this is the right study."
         )
-    if sheets[0].delimiter == ",":
-        _refuse_split_decimals(tables[0][1], names, source)
     choices = [
         ((title, *heading) if title and len(tables) > 1 else heading, table, at)
         for title, table in tables
@@ -122,7 +145,7 @@ def _refuse_split_decimals(table: Table, names: Names, source: str) -> None:
     """Refuse a comma-separated file with only whole numbers: its decimal commas were probably read as delimiters."""
     entries = [entry for entry in table.entries if names.is_control(entry.label)]
     cells = [cell for entry in entries for cell in entry.cells if is_number(cell)]
-    if len(table.headings) > 1 and not any(mark in cell for cell in cells for mark in ".,"):
+    if entries and len(table.headings) > 1 and not any(mark in cell for cell in cells for mark in ".,"):
         raise InputError(
             f"{source}: {entries[0].place}, '{entries[0].label}': commas seem to part both the cells and the "
             "decimals. Save it with semicolons between the cells, or with decimal points."
@@ -165,15 +188,19 @@ class _Object(list[tuple[Any, Any]]):
         return self
 
 
-def _json_pairs(text: str, source: str) -> Pairs:
+def _json_pairs(text: str, source: str, names: Names) -> Pairs | None:
+    """None if the document has lists of numbers in place of names and values."""
     try:
         # Numbers stay text, which keeps their digits.
         document = json.loads(text, object_pairs_hook=_Object, parse_float=str, parse_int=str)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source}: this is not valid JSON ({error}). Correct it, or write it again.") from None
+    if type(document) is list and "{" not in text:
+        return None
     if not isinstance(document, _Object):
         raise InputError(f'{source}: this JSON names no controls. Give a result, or an object like {{"VG1": 1.05}}.')
-    return document
+    is_named = any(isinstance(value, _Object) or names.is_control(key) for key, value in document)
+    return document if is_named or not any(isinstance(value, list) for _, value in document) else None
 
 
 def _pairs(problem: Problem, given: Any) -> Pairs:

@@ -1,12 +1,21 @@
-"""A table of solutions, whatever its layout was."""
+"""A row of cells, and a table of solutions, whatever its layout was."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from orpd_hybrid.audit.reader.groups import Heading
 from orpd_hybrid.audit.reader.names import Names
 from orpd_hybrid.audit.reader.printed import is_data_number, units_in
-from orpd_hybrid.audit.reader.sheets import Row
 from orpd_hybrid.errors import abridge
+
+
+class Row(NamedTuple):
+    number: int  # from 1, as an editor or a spreadsheet shows it
+    cells: list[str]
+    line: str = ""  # kept where white space is the delimiter
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if 0 <= column < len(self.cells) else ""
 
 
 @dataclass(frozen=True)

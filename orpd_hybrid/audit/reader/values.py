@@ -7,8 +7,14 @@ from decimal import Decimal
 
 import numpy as np
 
-from orpd_hybrid.audit.reader.names import Names, is_remark, is_summary
+from orpd_hybrid.audit.reader.held import Stated, compare, unit_scales
+from orpd_hybrid.audit.reader.kinds import TableNames
+from orpd_hybrid.audit.reader.labels import is_remark, is_summary, may_be_setting
+from orpd_hybrid.audit.reader.names import Name, Names
+from orpd_hybrid.audit.reader.network import Held
 from orpd_hybrid.audit.reader.printed import Printed, plain_unit, read_number, units_in
+from orpd_hybrid.audit.reader.ragged import is_value
+from orpd_hybrid.audit.reader.spelling import Quantity
 from orpd_hybrid.audit.reader.table import Entry, Table
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.system import System
@@ -16,6 +22,7 @@ from orpd_hybrid.errors import abridge, refuse_if_any
 from orpd_hybrid.util.arrays import Floats
 
 _THOUSANDS = re.compile(r"\W?[1-9]\d{0,2},\d{3}")
+_QUANTITIES = {Kind.VOLTAGE: Quantity.GENERATOR_VOLTAGE, Kind.TAP: Quantity.TAP, Kind.SHUNT: Quantity.SHUNT}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,25 +36,28 @@ class Solution:
 def read_values(system: System, names: Names, table: Table, column: int, source: str) -> Solution:
     """Read one solution of the table. All its faults are reported together, in one InputError."""
     reader = _Reader(system, names, any("." in entry.cells[column] for entry in table.entries))
-    for entry in table.entries:
-        reader.take(entry, entry.cells[column])
-    if missing := [name for index, name in enumerate(system.controls.names) if index not in reader.places]:
+    together = TableNames(names, [entry.label for entry in table.entries])
+    named = {name.control for name in together.meanings if name}
+    missing = [name for index, name in enumerate(system.controls.names) if index not in named]
+    for entry, name in zip(table.entries, together.meanings, strict=True):
+        reader.take(entry, name, entry.cells[column], is_complete=not missing)
+    if missing:
         reader.findings.append(
             f"no value for {abridge(missing, 40)}. Give every control, or use a study that has only the solution's."
         )
-    refuse_if_any(source, [*table.faults, *reader.findings])
-    if reader.skipped:
-        reader.notices.append(f"Skipped as not controls: {abridge(reader.skipped)}. To test a figure, use --claim.")
+    reader.note_skipped()
     reader.settle_units(units_in(" ".join(table.headings[column])), table.units)
 
-    values, half_digit = np.empty((2, len(system.controls)))
+    values, half_digit = np.full((2, len(system.controls)), np.inf)
     for index, printed in reader.printed.items():
         scale = reader.scales(index)[printed.unit]
         values[index], half_digit[index] = printed.number * scale, printed.half_digit * scale
-    for kind in Kind:
-        chosen = system.controls.of_kind(kind)
-        half_digit[chosen] = half_digit[chosen].min(initial=np.inf)
-    return Solution(source, values, half_digit, (*table.notices, *reader.notices))
+    finest = {kind: half_digit[system.controls.of_kind(kind)].min(initial=np.inf) for kind in Kind}
+    half_digit = np.array([finest[control.kind] for control in system.controls])
+    by_quantity = {quantity: finest[kind] for kind, quantity in _QUANTITIES.items()}
+    differences, agreements = compare(reader.stated, reader.base_mva, reader.shunt_unit, by_quantity)
+    refuse_if_any(source, [*table.faults, *together.findings, *reader.findings, *differences])
+    return Solution(source, values, half_digit, (*table.notices, *together.notices, *agreements, *reader.notices))
 
 
 class _Reader:
@@ -59,11 +69,21 @@ class _Reader:
         self.findings: list[str] = []
         self.notices: list[str] = []
         self.skipped: list[str] = []
+        self.results: list[str] = []
+        self.stated: list[Stated] = []
+        self.shunt_unit = ""  # of the unmarked shunts, if it is not Mvar
 
-    def take(self, entry: Entry, cell: str) -> None:
-        name, here = self.names.read(entry.label), f"{entry.place}, '{_short(entry.label)}'"
-        if name is None and (is_summary(entry.label) or is_remark(entry.label)):
-            self.skipped.append(f"'{_short(entry.label)}' ({entry.place})")
+    def take(self, entry: Entry, name: Name | None, cell: str, *, is_complete: bool) -> None:
+        """An unknown label is skipped only if the table `is_complete`: otherwise it may be a missing control's name."""
+        here, listed = f"{entry.place}, '{_short(entry.label)}'", f"'{_short(entry.label)}' ({entry.place})"
+        may_skip = is_complete or is_summary(entry.label) or is_remark(entry.label)
+        if name is None and may_skip and not may_be_setting(entry.label):
+            self.skipped.append(listed)
+        elif name and name.is_result:
+            self.results.append(listed)
+        elif name and name.held:
+            if fault := entry.fault or self._take_held(name.held, entry, cell, {name.unit, entry.unit}):
+                self.findings.append(f"{here}: {fault}")
         elif name is None or name.control is None:
             self.findings.append(f"{here}: {name.fault if name else self.names.unknown()}")
             if read_number(cell) is None and not entry.fault:
@@ -76,6 +96,29 @@ class _Reader:
             self.notices += filter(None, [name.notice])
             if fault := entry.fault or self._take_value(name.control, cell, {name.unit, entry.unit}):
                 self.findings.append(f"{here}: {fault}")
+
+    def _take_held(self, held: Held, entry: Entry, cell: str, units: set[str]) -> str:
+        """Store a value for a setting that the study holds fixed. Return an error message, or ""."""
+        cells = [cell]
+        if not cell or (is_value(cell) and not re.search(r"\d", cell)):
+            # A value that all solutions share may be printed only once, so the rest of the row stands in for it.
+            cells = [other for other in entry.cells if read_number(other)]
+        for text in cells:
+            if (printed := read_number(text)) is None:
+                return _no_number(text)
+            unit = " and ".join(sorted({*units, printed.unit} - {""}))
+            if unit not in (scales := unit_scales(held.quantity, self.base_mva)):
+                return f"it is marked '{unit}'. Convert it to {' or '.join(filter(None, scales))}."
+            self.stated.append(Stated(held, Printed(printed.number, unit), f"{entry.place}, '{_short(entry.label)}'"))
+        if not cells:
+            self.skipped.append(f"'{_short(entry.label)}' ({entry.place})")
+        return ""
+
+    def note_skipped(self) -> None:
+        if self.results:
+            self.notices.append(f"Skipped as results of the power flow, not controls: {abridge(self.results)}.")
+        if self.skipped:
+            self.notices.append(f"Skipped as not controls: {abridge(self.skipped)}. To test a figure, use --claim.")
 
     def _take_value(self, index: int, cell: str, units: set[str]) -> str:
         """Store the control's value. Return an error message, or "" if there is no error."""
@@ -118,6 +161,7 @@ class _Reader:
         in_kvar = anywhere == {"kvar"} and largest > size_mvar
         if in_kvar or (nearby == {"pu"} and small):
             unit, words = ("kvar", "kvar") if in_kvar else ("pu", f"per unit on {self.base_mva:g} MVA")
+            self.shunt_unit = unit
             self.printed.update({index: Printed(self.printed[index].number, unit) for index in bare})
             self.notices.append(
                 f"Read as {words}, as the table marks others: {listed}. "

@@ -28,11 +28,15 @@ class Laid:
     solutions: list[tuple[str, list[float]]]  # by full heading, in the table's order
 
 
-def lay_out(seed, problem, path):
+def lay_out(seed, problem, path, reprint=None):
+    """`reprint` may change the rows below the headings. It gets them, the column of the names, and the controls."""
     rng = random.Random(seed)
     form = rng.choice(FORMS)
     merging = rng.choice(["dropped", "first", "middle"] + ["kept"] * 6 * (form in ("latex", "xlsx")))
     grid, solutions, depth = _typeset(rng, problem)
+    if reprint:
+        column = [cell.text for cell in grid[depth]].index(problem.names[0])
+        grid[depth:] = reprint(grid[depth:], column, list(problem.system.controls))
     if rng.random() < 0.2:
         grid = [list(row) for row in zip(*grid, strict=True)]
     elif rng.random() < 0.15:  # a second block, under headings of its own

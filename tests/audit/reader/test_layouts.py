@@ -4,23 +4,29 @@ import os
 import random
 from contextlib import suppress
 
+import pytest
+
 import orpd_hybrid as orpd
 from orpd_hybrid.audit.reader.solution import read_solution
 from tests.audit.reader.layouts import lay_out
+from tests.audit.reader.reprints import Reprint, write_vectors
 from tests.support import load
 
 SEEDS = int(os.environ.get("ORPD_LAYOUT_SEEDS", "300"))
 
 
-def outcomes(seed, problem, path):
+def outcomes(seed, problem, path, reprint=None):
     """For two solutions of one table, whether its full heading reads it. Any misread fails."""
-    laid = lay_out(seed, problem, path)
+    laid = lay_out(seed, problem, path, reprint)
 
     def read(column):
         with suppress(orpd.InputError):
             return read_solution(problem, path, column)
         return None
 
+    if reprint and reprint.is_of_another_study:
+        assert not any(map(read, [None, *(heading for heading, _ in laid.solutions[:2])])), f"seed {seed}, read"
+        return
     if alone := read(None):
         assert [alone.values.tolist()] == [values for _, values in laid.solutions], f"seed {seed}, no column"
     numbered = list(enumerate(laid.solutions, 1))
@@ -42,3 +48,21 @@ def outcomes(seed, problem, path):
 def test_random_layouts_are_read_exactly_or_refused(tmp_path):
     read = [each for seed in range(SEEDS) for each in outcomes(seed, load("ieee30"), tmp_path / "table.dat")]
     assert sum(read) > 0.8 * len(read)
+
+
+def test_reprinted_layouts_are_read_exactly_or_refused(tmp_path):
+    problem, path = load("ieee30"), tmp_path / "table.dat"
+    read = [each for seed in range(SEEDS // 8) for each in outcomes(seed, problem, path, Reprint(seed))]
+    assert sum(read) > 0.6 * len(read)
+
+
+@pytest.mark.parametrize("study", ["ieee30", "ieee57"])
+def test_random_vectors_are_read_exactly_or_refused(study, tmp_path):
+    path, read = tmp_path / "vectors.txt", []
+    for seed in range(SEEDS // 5):
+        solutions = write_vectors(seed, load(study), path)
+        with suppress(orpd.InputError):
+            found = read_solution(load(study), path, len(solutions) if len(solutions) > 1 else None)
+            assert found.values.tolist() == solutions[-1], f"seed {seed}"
+            read.append(seed)
+    assert len(read) > 0.9 * (SEEDS // 5)

@@ -156,7 +156,7 @@ def test_every_fault_is_named_at_once_by_row_and_name(read):
         "row 28, 'T4-18': this is ambiguous: T19 and T20",
         "row 29, 'V 6': VG6 is repeated from row 5",
         "row 30, 'Wind': this names no control",
-        "row 31, 'PG2': active power is no control",
+        "row 31, 'PG2' is 80 MW, not 0",
         "no value for VG2, T19",
     ):
         assert finding in message
@@ -179,7 +179,7 @@ def test_every_fault_is_named_at_once_by_row_and_name(read):
         ([",".join(NAMES), ",".join(["7", *VALUES])], "20 values for 19 names"),
         (["Wind,3.5", *LINES], "row 1, 'Wind'"),
         ([line.replace(",", " ") for line in ["Wind,3.5", *LINES]], "row 1, 'Wind'"),
-        (VALUES, "no name of a control"),
+        (VALUES[1:], "18 numbers with no name of a control"),
         (NAMES, "'VG1': it has no value"),
         ([",".join(NAMES)], "'VG1': it has no value"),
         ("", "no name of a control"),

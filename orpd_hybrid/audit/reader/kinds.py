@@ -1,0 +1,131 @@
+"""What only all the names of one kind together can tell: whether they count from 1, and what a bare Q or V is."""
+
+from orpd_hybrid.audit.reader.names import Name, Names
+from orpd_hybrid.audit.reader.spelling import Quantity, Spelling
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.errors import abridge
+
+Group = dict[int, Spelling]  # by position among the table's labels
+
+
+class TableNames:
+    """The meaning of each of a table's labels, with notices of what was inferred and findings of what is ambiguous."""
+
+    def __init__(self, names: Names, labels: list[str]) -> None:
+        self._names, self._network = names, names.network
+        self.meanings = [names.read(label) for label in labels]
+        self.notices: list[str] = []
+        self.findings: list[str] = []
+        for quantity in (Quantity.ACTIVE_OUTPUT, Quantity.REACTIVE_OUTPUT):
+            self._count_outputs(self._group(quantity))
+        if self._network.is_numbered:
+            self._settle_voltages()
+            self._count(self._group(Quantity.TAP), Kind.TAP, Quantity.TAP)
+            self._settle_shunts()
+
+    def _group(self, quantity: Quantity) -> Group:
+        spellings = (name and name.spelling for name in self.meanings)
+        return {at: each for at, each in enumerate(spellings) if each and each.quantity == quantity}
+
+    def _named(self, group: Group) -> set[int]:
+        """The controls that these labels stand for."""
+        return {name.control for at in group if (name := self.meanings[at]) and name.control is not None}
+
+    def _are_results(self, group: Group) -> None:
+        for at in group:
+            self.meanings[at] = Name(is_result=True)
+
+    def _settle_voltages(self) -> None:
+        explicit, bare = self._group(Quantity.GENERATOR_VOLTAGE), self._group(Quantity.VOLTAGE)
+        is_profile = any(self._network.is_result(Quantity.VOLTAGE, each.where) for each in bare.values())
+        self._count(explicit if explicit and is_profile else explicit | bare, Kind.VOLTAGE, Quantity.GENERATOR_VOLTAGE)
+        if is_profile:  # a list of every bus's voltage repeats the generators' set points
+            given = self._named(explicit)
+            self._are_results({at: each for at, each in bare.items() if self._named({at: each}) & given})
+
+    def _settle_shunts(self) -> None:
+        explicit, bare = self._group(Quantity.SHUNT), self._group(Quantity.REACTIVE)
+        self._count(explicit, Kind.SHUNT, Quantity.SHUNT)
+        shunts = len(self._network.controlled(Kind.SHUNT))
+        is_output = {at: self._network.is_result(Quantity.REACTIVE_OUTPUT, each.where) for at, each in bare.items()}
+        if all(is_output.values()) and len(self._named(explicit)) == shunts:
+            self._are_results(bare)
+            return
+        if not explicit and not all(is_output.values()):
+            if _counts(bare, len(self._network.generators)) and len(bare) == shunts > len(self._named(bare)):
+                self.findings.append(
+                    f"Q1 to Q{shunts} are ambiguous: they may count the shunts or the generators. Write QC or QG."
+                )
+            if self._count(bare, Kind.SHUNT, Quantity.SHUNT):
+                return
+        if either := [f"Q{each.where}" for at, each in bare.items() if is_output[at] and self._named({at: each})]:
+            self.notices.append(f"Read as shunts, not as the outputs of the generators there: {abridge(either)}.")
+
+    def _count_outputs(self, group: Group) -> None:
+        buses = self._network.generators
+        if not self._has_fault(group):
+            return
+        slacks = {at for at, bus in enumerate(buses, 1) if self._network.is_result(Quantity.ACTIVE_OUTPUT, str(bus))}
+        if _counts(group, len(buses)) or _counts(group, len(buses), without=slacks):
+            self._renumber(group, buses, next(iter(group.values())).quantity)
+
+    def _has_fault(self, group: Group) -> bool:
+        return any(name and name.fault for name in map(self.meanings.__getitem__, group))
+
+    def _count(self, group: Group, kind: Kind, quantity: Quantity) -> bool:
+        """Take the numbers as a count from 1, if as buses or rows they do not name every control. True if so taken."""
+        controlled, present = self._network.controlled(kind), self._network.present(kind)
+        if not group or (len(self._named(group)) == len(controlled) and not self._has_fault(group)):
+            return False
+        if kind == Kind.VOLTAGE:  # a generator keeps its number, whether or not its voltage is a control
+            fixed = {at for at, bus in enumerate(present, 1) if bus not in controlled}
+            pool = present if _counts(group, len(present)) or _counts(group, len(present), without=fixed) else []
+        else:
+            pool = next((each for each in (sorted(controlled), present) if _counts(group, len(each))), [])
+        if not pool:
+            return False
+        if any(each.in_brackets for each in group.values()):
+            if not all(self._agrees(each, pool[int(each.where) - 1]) for each in group.values()):
+                return self._by_brackets(group)
+        elif kind != Kind.VOLTAGE and controlled != sorted(controlled):
+            listed = (abridge(f"{quantity.value}{number}" for number in each) for each in (controlled, pool))
+            self.findings.append(
+                "the {} are counted from 1, which is ambiguous: the study lists {}, and the network {}. "
+                "Name them so, or list them in ascending order in the study.".format(kind.settings, *listed)
+            )
+        self._renumber(group, pool, quantity)
+        return True
+
+    def _agrees(self, spelling: Spelling, number: int) -> bool:
+        place = spelling.in_brackets
+        return place in ("", str(number)) or (spelling.quantity == Quantity.TAP and self._network.is_on(number, place))
+
+    def _by_brackets(self, group: Group) -> bool:
+        """In `VG5 (bus 11)`, among names that count from 1, only the brackets say which control it is."""
+        if not all(each.in_brackets for each in group.values()):
+            return False
+        for at, each in group.items():
+            self.meanings[at] = self._names.spelt(each._replace(where=each.in_brackets, in_brackets=""))
+        self.notices.append(f"Read by the buses in their brackets: {abridge(map(_written, group.values()))}.")
+        return True
+
+    def _renumber(self, group: Group, pool: list[int], quantity: Quantity) -> None:
+        pairs = []
+        for at, each in group.items():
+            number = pool[int(each.where) - 1]
+            self.meanings[at] = self._names.spelt(Spelling(quantity, str(number), unit=each.unit))
+            pairs.append(f"{_written(each)} as {quantity.value}{number}")
+        self.notices.append(
+            f"Read as counted from 1, in the network's order: {abridge(pairs, 20)}. "
+            "If the paper's order differs, name them by their buses."
+        )
+
+
+def _counts(group: Group, size: int, without: set[int] | None = None) -> bool:
+    """Whether the group has each number from 1 to `size` just once, and no other."""
+    wanted = (str(number) for number in range(1, size + 1) if number not in (without or ()))
+    return sorted(each.where for each in group.values()) == sorted(wanted)
+
+
+def _written(spelling: Spelling) -> str:
+    return f"{spelling.quantity.value}{spelling.where}"

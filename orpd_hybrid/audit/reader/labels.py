@@ -1,0 +1,73 @@
+"""Labels that name no bus or branch: summaries, notes, and the titles of sections."""
+
+import re
+
+from orpd_hybrid.audit.reader.spelling import LONGEST_LABEL, Quantity, plain_label, read_spelling, split_label
+
+_SUMMARY = re.compile(
+    r"loss|deviation|index|objective|fitness|cost|reduc|saving|improve|iteration|evaluation|feasib|violation"
+    r"|^(?:cpu|run|elapsed|execution|comput\w*|simulation)?time|^(?:total|sum|best|mean|average|worst|std|success|gap)"
+    r"|^(?:t?pl|apl|rpl|ql|t?vd|svd|vsi|l|lj|lmax|maxl|cpu|seconds|psave|sd|rank|seed|value|obj|f)(?:mw|mvar|pu|s)?$"
+)
+_REMARK = re.compile(r"\s*(?:[#%*\u2020]|//|(?:notes?|source|table|page|from|exported|generated)\b)", re.I)
+_WORDS_OF_PROSE = 5  # a label with this many words is taken for a note, not for a misspelt name
+
+_TAP = r"\btaps?\b|transformer|\b[ou]?ltcs?\b|turns ratio|^ratios?\b"
+_SHUNT = r"capacitor|shunt|compensat|\b(?:svcs?|caps?|banks?|var sources?|reactive (?:power )?sources?)\b"
+_DEVICE = re.compile(
+    rf"{_TAP}|{_SHUNT}|reactor|statcom|tcsc|tcps|upfc|sssc|phase shift|wind|solar|batter|\b(?:facts|pv|dg|wt)\b"
+    r"|\b[vu] ?(?:slack|ref|swing)\b|(?:slack|reference|swing)(?: bus)? volt|\bq ?(?:c|sh|svc)\b|^(?:v ?g|t)\b"
+)
+_PLACE = re.compile(r"\b(?:bus|node|line|branch) ?\d|\d ?[-\u2010-\u2015\u2212] ?\d")
+# These have a number that is no bus: an objective, a gas, a count of runs, or where an extreme value was found.
+_NUMBERED_FIGURE = re.compile(
+    r"^(?:f|j|of|obj|l|run|trial)\W?\d+\b|\b(?:co|so|no) ?2\b|\d+ (?:runs|trials)|\b10\^?\W?\d|emission"
+    r"|\b[vl]? ?(?:min|max)(?:imum)?\b.*|\b(?:lowest|highest|weakest)\b.*"
+)
+_NO_SETTING = re.compile(r"loss|deviation|index|angle|flow|cost|limit|range|stability|position|\b(?:min|max|step)")
+
+
+def is_summary(label: str) -> bool:
+    """Whether the label names a summary figure that tables print with the controls, such as the loss."""
+    return _SUMMARY.search(split_label(label[:LONGEST_LABEL])[0]) is not None
+
+
+def is_remark(label: str) -> bool:
+    return _REMARK.match(label) is not None or len(label.split()) >= _WORDS_OF_PROSE
+
+
+def may_be_setting(label: str) -> bool:
+    """Whether a label that is no known name may still stand for something that changes the power flow."""
+    text = _words(label)
+    if is_summary(label) or _REMARK.match(label):
+        return False
+    if is_remark(label):
+        return bool(_DEVICE.search(text) and _PLACE.search(text))
+    return bool(_DEVICE.search(text) or re.search(r"\d", _NUMBERED_FIGURE.sub("", text)) or not re.search(r"\w", text))
+
+
+def quantity_in_title(title: str) -> Quantity | None:
+    """The quantity that a title such as "Generator voltages" or "Qc (Mvar)" announces. None unless it is just one."""
+    text = _words(title)
+    if _NO_SETTING.search(text):
+        return None
+    key = split_label(title[:LONGEST_LABEL])[0]
+    if key.isalpha() and (symbol := read_spelling(f"{key.removesuffix('i')}1")):
+        return symbol.quantity
+    generator, found = re.search(r"\bgen(?:erat\w+|s)?\b", text), []
+    if "voltage" in text:
+        of_loads = Quantity.LOAD_VOLTAGE if re.search(r"\b(?:load|pq)\b", text) else Quantity.VOLTAGE
+        found.append(Quantity.GENERATOR_VOLTAGE if generator else of_loads)
+    if re.search(_TAP, text):
+        found.append(Quantity.TAP)
+    if re.search(_SHUNT, text):
+        found.append(Quantity.SHUNT)
+    elif "reactive" in text and "dispatch" not in text:
+        found.append(Quantity.REACTIVE_OUTPUT if generator else Quantity.REACTIVE)
+    if re.search(r"\b(?:active|real)\b", text) or (generator and not found and re.search(r"\bmw\b", text)):
+        found.append(Quantity.ACTIVE_OUTPUT)
+    return found[0] if len(found) == 1 else None
+
+
+def _words(label: str) -> str:
+    return plain_label(label[: 2 * LONGEST_LABEL]).replace("_", " ")

@@ -1,0 +1,113 @@
+"""The network by the numbers that papers print, with the values that the study holds fixed."""
+
+from collections import defaultdict
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from orpd_hybrid.audit.reader.spelling import Quantity
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.system import System
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.replay import MatpowerReplay
+
+
+class Held(NamedTuple):
+    """A setting that is no control of the study."""
+
+    quantity: Quantity
+    number: int  # a bus, or a tap's branch row
+    value: float  # in MW, Mvar, p.u. of voltage, or a ratio
+
+    @property
+    def name(self) -> str:
+        return f"{self.quantity.value}{self.number}"
+
+
+class Network:
+    def __init__(self, system: System) -> None:
+        self._grid, self._controls = system.grid, system.controls
+        self._case = system.replay.case if isinstance(system.replay, MatpowerReplay) else None
+        # Whether its controls have the literature's names. Those of a pandapower net are named after its tables.
+        self.is_numbered = self._case is not None
+
+    @cached_property
+    def _shunts_mvar(self) -> dict[int, float]:
+        """By bus. They are taken from the case, since the grid counts a shunt that is an injection as a load."""
+        rows = self._case.bus[:, [mp.BUS_I, mp.BS]].tolist() if self._case else []
+        return {int(bus): mvar for bus, mvar in rows if mvar}
+
+    @cached_property
+    def _nodes(self) -> dict[str, int]:
+        return {str(bus.number): node for node, bus in enumerate(self._grid.ids) if bus.table == "bus"}
+
+    @cached_property
+    def _branches(self) -> dict[str, list[int]]:
+        """By row, and by both orders of their ends."""
+        found = defaultdict(list)
+        for at, branch in enumerate(self._grid.branches.ids):
+            start, end = self.ends(at)
+            for where in {str(branch.number), f"{start}-{end}", f"{end}-{start}"}:
+                found[where].append(at)
+        return found
+
+    @cached_property
+    def generators(self) -> list[int]:
+        """Their buses, in ascending order."""
+        grid = self._grid
+        return sorted(grid.ids[node].number for node in np.flatnonzero(grid.is_source | ~np.isnan(grid.generation)))
+
+    def ends(self, branch: int) -> tuple[int, int]:
+        ids, branches = self._grid.ids, self._grid.branches
+        return ids[branches.from_node[branch]].number, ids[branches.to_node[branch]].number
+
+    def is_on(self, row: int, ends: str) -> bool:
+        """Whether the branch in this row joins these buses."""
+        return self._branches[str(row)][0] in self._branches.get(ends, [])
+
+    def controlled(self, kind: Kind) -> list[int]:
+        """The buses or branch rows of the controls of this kind, in the study's order."""
+        return [control.element.number for control in self._controls if control.kind == kind]
+
+    def present(self, kind: Kind) -> list[int]:
+        """Like `controlled`, but in ascending order, and with the devices that the study leaves fixed."""
+        grid = self._grid
+        if kind == Kind.TAP:
+            fixed = [grid.branches.ids[at].number for at in np.flatnonzero(grid.branches.ratio != 1)]
+        elif kind == Kind.VOLTAGE:
+            fixed = [grid.ids[node].number for node in np.flatnonzero(grid.is_source)]
+        else:
+            fixed = list(self._shunts_mvar)
+        return sorted({*fixed, *self.controlled(kind)})
+
+    def is_result(self, quantity: Quantity, where: str) -> bool:
+        """Whether the power flow decides this quantity at this bus."""
+        if (node := self._nodes.get(where)) is None:
+            return False
+        grid = self._grid
+        results = {
+            Quantity.LOAD_VOLTAGE: True,  # at any bus, since papers also count the load buses from 1
+            Quantity.VOLTAGE: self.is_numbered and not grid.is_source[node],
+            Quantity.REACTIVE_OUTPUT: grid.is_source[node],
+            Quantity.ACTIVE_OUTPUT: grid.is_slack[node],
+        }
+        return bool(results.get(quantity))
+
+    def held(self, quantity: Quantity, where: str) -> list[Held]:
+        """The study's fixed value there: none if there is no such place, and several for parallel branches."""
+        grid, node = self._grid, self._nodes.get(where)
+        if quantity == Quantity.TAP and self.is_numbered:
+            branches = grid.branches
+            found = self._branches.get(where, [])
+            return [Held(quantity, branches.ids[at].number, float(branches.ratio[at])) for at in found]
+        if node is None:
+            return []
+        value = np.nan
+        if quantity == Quantity.ACTIVE_OUTPUT:
+            value = grid.generation[node] * grid.base_mva
+        elif quantity == Quantity.GENERATOR_VOLTAGE and self.is_numbered and grid.is_source[node]:
+            value = abs(grid.voltage[node])
+        elif quantity == Quantity.SHUNT and self.is_numbered:
+            value = self._shunts_mvar.get(int(where), 0.0)
+        return [] if np.isnan(value) else [Held(quantity, int(where), float(value))]

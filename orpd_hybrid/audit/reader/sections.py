@@ -1,0 +1,173 @@
+"""Gives names to bare bus numbers and branch ends, from the title of their section or the heading beside them."""
+
+import re
+from itertools import pairwise
+from typing import NamedTuple
+
+from orpd_hybrid.audit.reader.labels import quantity_in_title
+from orpd_hybrid.audit.reader.names import Names
+from orpd_hybrid.audit.reader.printed import is_number, is_unit, units_in
+from orpd_hybrid.audit.reader.ragged import is_value
+from orpd_hybrid.audit.reader.spelling import Quantity
+from orpd_hybrid.audit.reader.table import Row
+from orpd_hybrid.errors import abridge
+
+_DASH = r"[-\u2010-\u2015\u2212\u2192]+"
+_PLACE_WORD = r"(?:bus|node|line|branch)"
+_PLACE = re.compile(
+    rf"(?:{_PLACE_WORD} ?(?:no\.? ?)?)?[($]?([0-9]{{1,9}})(?: ?(?:{_DASH}|to|, ) ?([0-9]{{1,9}}))?[)$]?", re.I
+)
+_PLACE_HEADING = re.compile(rf"(?:(?:{_PLACE_WORD}(?:e?s)?|from|to|no|number|location|at)\b[\s./#-]*)+", re.I)
+# A line of only these words is a title, and cannot be the solutions' headings.
+_TITLE_WORDS = re.compile(
+    r"(?:(?:generat\w+|load|bus|voltage|magnitude|transformer|tap|ratio|setting|set|point|capacitor|bank|shunt|var"
+    r"|compensat\w+|(?:re)?active|real|power|output|source|changer|of|the|in|at|vg|qc|pg|qg|t|mvar|mw|p\.?u)s?\b\W*)+",
+    re.I,
+)
+
+
+class _Title(NamedTuple):
+    quantity: Quantity
+    text: str
+    row: int
+
+    def label(self, place: str) -> str:
+        units = units_in(self.text) | ({"%"} & set(self.text))
+        return f"{self.quantity.value}{place}" + (f" ({units.pop()})" if len(units) == 1 else "")
+
+
+def with_section_names(rows: list[Row], names: Names, aligned: bool) -> tuple[list[Row], tuple[str, ...]]:
+    """The rows with a name in place of each bare number, and a notice. A table that names every control is left."""
+    named = {name.control for row in rows for cell in row.cells if (name := names.read(cell))}
+    if len(named - {None}) == len(names.controls):
+        return rows, ()
+    namer = _Namer(names, aligned)
+    rows = namer.down(namer.beside(namer.across(rows)) if aligned else namer.across(rows))
+    titles = abridge(f"'{title.text}' (row {title.row}) as {title.quantity.value}" for title in namer.used)
+    return rows, (f"Bare numbers are named after their titles: {titles}.",) if titles else ()
+
+
+def _place(cell: str) -> str:
+    found = _PLACE.fullmatch(cell)
+    return "-".join(filter(None, found.groups())) if found else ""
+
+
+def _title(text: str, row: Row) -> _Title | None:
+    quantity = quantity_in_title(text) if text else None
+    return _Title(quantity, text[:80], row.number) if quantity else None
+
+
+class _Namer:
+    def __init__(self, names: Names, aligned: bool) -> None:
+        self.names, self.aligned = names, aligned
+        self.used: dict[_Title, None] = {}
+
+    def _label(self, title: _Title, place: str) -> str:
+        self.used[title] = None
+        return title.label(place)
+
+    def across(self, rows: list[Row]) -> list[Row]:
+        """Name a row of places, "Bus 1 2 5", after the title of the one row of values below it."""
+        found = list(rows)
+        for at, (upper, lower) in enumerate(pairwise(rows)):
+            if not _PLACE_HEADING.match(next(filter(None, upper.cells), "")):
+                continue
+            places = [place for cell in upper.cells if (place := _place(cell))]
+            values = [cell for cell in lower.cells if is_number(cell)]
+            if len(places) != len(values) or len(places) < sum(map(is_number, upper.cells)) or not places:
+                continue
+            after = [cell for row in rows[at + 2 : at + 3] for cell in row.cells if cell]
+            if after and not _PLACE_HEADING.match(after[0]) and sum(map(is_number, after)) == len(values):
+                continue  # another row of values may be another solution, or another quantity
+            if title := _title(" ".join(cell for cell in lower.cells if cell and not is_number(cell)), lower):
+                found[at] = Row(upper.number, [self._label(title, place) for place in places])
+                found[at + 1] = Row(lower.number, values)
+        return found
+
+    def beside(self, rows: list[Row]) -> list[Row]:
+        """Name the places of sections that stand side by side, under headings such as Bus, Voltage, Line, Tap."""
+        found: list[Row] = []
+        titles: dict[int, _Title | None] = {}
+        width = 0
+        for row in rows:
+            starts = [at for at, cell in enumerate(row.cells) if _PLACE_HEADING.fullmatch(cell)]
+            if len(starts) > 1 and not any(map(is_number, row.cells)):
+                titles, width = {at: _title(row.cell(at + 1), row) for at in starts}, len(row.cells)
+                if all(titles.values()):
+                    row = row._replace(cells=[""])
+                else:
+                    titles = {}
+            elif titles and len(row.cells) <= width:
+                cells = list(row.cells)
+                for at, title in titles.items():
+                    if title and (place := _place(row.cell(at))):
+                        cells[at] = self._label(title, place)
+                row = row._replace(cells=cells)
+            found += [row] * any(row.cells)
+        return found
+
+    def down(self, rows: list[Row]) -> list[Row]:
+        """Name the places below a title, which has a row of its own or stands at the left of the first of them."""
+        sections: dict[_Title, dict[int, Row]] = {}
+        title, title_rows = None, {}
+        for at, row in enumerate(rows):
+            row = row if self.aligned else row._replace(cells=_joined(row.cells))
+            filled = [cell for cell in row.cells if cell]
+            first = next((n for n, cell in enumerate(filled) if _place(cell) or is_value(cell)), len(filled))
+            has_values = any(map(is_number, filled[first + 1 :]))
+            if not filled or any(map(self.names.read, filled)):
+                continue
+            if has_values and _place(filled[first]):
+                own = _title(" ".join(filled[:first]), row)
+                if own and not (title and title.text == own.text):
+                    title = own
+                if title and (own or not first):
+                    sections.setdefault(title, {})[at] = row
+            elif new := self._title_of(row, filled):
+                title, title_rows[new] = new, at
+            elif not _PLACE_HEADING.match(filled[0]) and len(filled) == 1:
+                title = None
+        found = dict(enumerate(rows))
+        for title, members in sections.items():
+            found.update(zip(members, self._named(title, list(members.values())), strict=True))
+            if title in title_rows and self._is_only_title(rows[title_rows[title]]):
+                del found[title_rows[title]]
+        return list(found.values())
+
+    def _title_of(self, row: Row, filled: list[str]) -> _Title | None:
+        if self.aligned or not filled[1:]:
+            return _title(filled[0], row) or next((t for cell in filled[1:2] if (t := _title(cell, row))), None)
+        return _title(" ".join(filled), row) or _title(" ".join(filled[1:]), row)
+
+    def _is_only_title(self, row: Row) -> bool:
+        filled = [cell for cell in row.cells if cell]
+        return len(set(filled)) == 1 or (not self.aligned and bool(_TITLE_WORDS.fullmatch(" ".join(filled)[:80])))
+
+    def _named(self, title: _Title, rows: list[Row]) -> list[Row]:
+        starts = [next(at for at, cell in enumerate(row.cells) if _place(cell)) for row in rows]
+        tails = [[cell for cell in row.cells[start:] if cell] for row, start in zip(rows, starts, strict=True)]
+        for count, shape in ((3, "{} ({}-{})"), (2, "{}-{}"), (2, "{} ({})")):
+            if not all(len(tail) > count and all(map(_place, tail[:count])) for tail in tails):
+                continue
+            places = [shape.format(*map(_place, tail[:count])) for tail in tails]
+            alone = [title.label(place.rpartition("(")[2].rstrip(")")) for place in places]
+            if 2 * len(set(filter(self.names.is_control, alone))) > len(rows):
+                # The place takes several cells, so headings no longer fit: only a single solution is safe to read.
+                if any(sum(not is_unit(cell) for cell in tail) > count + 1 for tail in tails):
+                    return rows
+                return [
+                    Row(row.number, [self._label(title, place), *tail[count:]])
+                    for row, place, tail in zip(rows, places, tails, strict=True)
+                ]
+        return [
+            row._replace(cells=[*row.cells[:at], self._label(title, _place(row.cells[at])), *row.cells[at + 1 :]])
+            for row, at in zip(rows, starts, strict=True)
+        ]
+
+
+def _joined(words: list[str]) -> list[str]:
+    """The words of a line, with those of a leading place such as "Bus 10" or "6 - 9" as one."""
+    for count in (4, 3, 2):
+        if len(words) > count and _place(text := " ".join(words[:count])) and not words[count - 1].startswith("-"):
+            return [text, *words[count:]]
+    return words

@@ -1,0 +1,181 @@
+"""Solutions given as bare vectors. The controls' ranges decide the order of the kinds in each."""
+
+import re
+from itertools import permutations
+from typing import NamedTuple
+
+from orpd_hybrid.audit.reader.groups import is_limit
+from orpd_hybrid.audit.reader.labels import is_summary, may_be_setting, quantity_in_title
+from orpd_hybrid.audit.reader.names import Names
+from orpd_hybrid.audit.reader.printed import read_number
+from orpd_hybrid.audit.reader.runs import Run, find_runs
+from orpd_hybrid.audit.reader.spelling import Quantity
+from orpd_hybrid.audit.reader.table import Entry, Table, skipped_limits_notice
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.errors import abridge, refuse_if_any
+
+_MAX_VECTORS = 200
+_KINDS = {
+    Quantity.GENERATOR_VOLTAGE: Kind.VOLTAGE,
+    Quantity.VOLTAGE: Kind.VOLTAGE,
+    Quantity.TAP: Kind.TAP,
+    Quantity.SHUNT: Kind.SHUNT,
+    Quantity.REACTIVE: Kind.SHUNT,
+}
+
+Order = tuple[Kind, ...]
+
+
+class _Vector(NamedTuple):
+    heading: str
+    line: int
+    numbers: list[str]
+    order: Order = ()  # if the file states it
+
+
+def vector_tables(text: str, names: Names, source: str) -> list[Table]:
+    """A table for each vector in the text; none if the text is no list of numbers."""
+    reader, runs = _VectorReader(names), find_runs(text)
+    limits = [run for run in runs if is_limit(run.label)]
+    runs = reader.joined([run for run in runs if not is_limit(run.label)])
+    vectors, skipped, findings = reader.by_kind(runs), [], []
+    for run in runs:
+        if found := reader.split(run):
+            limits += [Run(vector.heading, vector.line) for vector in found if is_limit(vector.heading)]
+            vectors += [vector for vector in found if not is_limit(vector.heading)]
+        elif run.label and not may_be_setting(run.label) and _is_figure(run):
+            skipped.append(f"'{run.label[:40]}' (row {run.line})")
+        elif not (vectors and vectors[0].order and reader.kind_of(run)):
+            findings.append(f"row {run.line}: {reader.wrong_length(run)}")
+    if not vectors and all(len(run.numbers) < 3 for run in runs):
+        return []
+    if len(vectors) > _MAX_VECTORS:
+        findings.append(f"there are more than {_MAX_VECTORS} vectors. Copy the solution into a file of its own.")
+    refuse_if_any(source, findings)
+    notices = skipped_limits_notice([(run.label,) for run in limits])
+    if skipped:
+        notices += (f"Skipped as not controls: {abridge(skipped)}. To test a figure, use --claim.",)
+    return [reader.table(vector, notices) for vector in vectors]
+
+
+def _is_figure(run: Run) -> bool:
+    """Whether the run is a figure such as the loss, and not a part of a solution or a mistyped one."""
+    return len(run.numbers) < 3 and (is_summary(run.label) or not quantity_in_title(run.label))
+
+
+class _VectorReader:
+    def __init__(self, names: Names) -> None:
+        self.controls, self.network = names.controls, names.network
+        self.members = {kind: each.tolist() for kind in Kind if len(each := self.controls.of_kind(kind))}
+        # Taps first is left out: taps and voltages have such similar ranges that most vectors would fit both ways.
+        self.orders = [
+            order for order in permutations(self.members) if Kind.VOLTAGE not in order or order[0] == Kind.VOLTAGE
+        ]
+        # Optimal power flow papers put the active outputs first, with or without the slack's.
+        buses = self.network.generators if self.network.is_numbered else []
+        fixed = [bus for bus in buses if not self.network.is_result(Quantity.ACTIVE_OUTPUT, str(bus))]
+        self.outputs = {len(self.controls) + len(each): each for each in (buses, fixed, [])}
+
+    def joined(self, runs: list[Run]) -> list[Run]:
+        """Join single numbers named x1, x2 and so on into one run."""
+        found = [
+            re.fullmatch(r"x\W?_?(\d{1,9})\W?", run.label, re.I) if len(run.numbers) == 1 else None for run in runs
+        ]
+        parts = [run for run, each in zip(runs, found, strict=True) if each]
+        numbers = [int(each[1]) for each in found if each]
+        if not parts or numbers[0] > 1 or numbers != list(range(numbers[0], numbers[0] + len(parts))):
+            return runs
+        others = [run for run, each in zip(runs, found, strict=True) if not each]
+        return [Run("x", parts[0].line, [run.numbers for run in parts]), *others]
+
+    def kind_of(self, run: Run) -> Kind | None:
+        """The kind of control that the run is named after, if it has a value for each."""
+        quantity = quantity_in_title(run.label)
+        kind = _KINDS.get(quantity) if quantity else None
+        return kind if kind in self.members and len(run.numbers) == len(self.members[kind]) else None
+
+    def by_kind(self, runs: list[Run]) -> list[_Vector]:
+        """The one solution that has a named vector for each kind of control, as in `Vg = [...]`, if there is one."""
+        parts = [(kind, run) for run in runs if (kind := self.kind_of(run))]
+        order = tuple(kind for kind, _ in parts)
+        if len(order) < 2 or len(order) != len(self.members) or set(order) != set(self.members):
+            return []
+        return [_Vector("", parts[0][1].line, [number for _, run in parts for number in run.numbers], order)]
+
+    def split(self, run: Run) -> list[_Vector]:
+        """The vectors in a run: its rows, its columns, or all its lines together."""
+        rows, widths = run.rows, set(map(len, run.rows))
+        if len(rows) > 1 and len(widths) == 1 and len(rows[0]) in self.outputs:
+            return [_Vector("", run.line + at, row) for at, row in enumerate(rows)]
+        if len(widths) == 1 and len(rows[0]) > 1 and len(rows) in self.outputs:
+            columns = [list(column) for column in zip(*rows, strict=True)]
+            if columns[0] in ([str(at + first) for at in range(len(rows))] for first in (0, 1)):
+                columns = columns[1:]
+            elif all(map(str.isdigit, columns[0])):
+                return []  # these may be buses, in another order than the study's
+            headings = run.above[-len(columns) :] if len(run.above) in (len(columns), len(rows[0])) else []
+            return [_Vector("".join(headings[at : at + 1]), run.line, each) for at, each in enumerate(columns)]
+        return [_Vector(run.label[:80], run.line, run.numbers)] if len(run.numbers) in self.outputs else []
+
+    def wrong_length(self, run: Run) -> str:
+        sizes = ", ".join(f"{len(members)} {kind.settings}" for kind, members in self.members.items())
+        return (
+            f"{len(run.numbers)} numbers with no name of a control, but the study has {len(self.controls)} controls "
+            f"({sizes}). Check that this is the right study, or put each value beside its name, such as "
+            f"{abridge(self.controls.names, 2)}."
+        )
+
+    def table(self, vector: _Vector, notices: tuple[str, ...]) -> Table:
+        buses = self.outputs[len(vector.numbers)]
+        numbers, orders = vector.numbers[len(buses) :], [vector.order] if vector.order else self.orders
+        misfits = {order: "" if vector.order else self._misfit(order, numbers) for order in orders}
+        fitting = [order for order in orders if not misfits[order]]
+        order, faults = (fitting or orders)[0], []
+        remedy = f"Put each value beside its name, such as {abridge(self.controls.names, 2)}."
+        if not fitting:
+            readings = "; ".join(f"as {_words(order)}, {misfit}" for order, misfit in misfits.items())
+            faults.append(f"the vector fits the controls' ranges in no usual order: {readings}. {remedy}")
+        elif len(fitting) > 1:
+            faults.append(f"the vector is ambiguous: it fits as {', and as '.join(map(_words, fitting))}. {remedy}")
+        for kind in self.members if self.network.is_numbered else ():
+            if (listed := self.network.controlled(kind)) != sorted(listed) and kind != Kind.VOLTAGE:
+                faults.append(
+                    f"the vector is ambiguous: its {kind.settings} may be in the study's order ({abridge(listed)}) "
+                    "or in ascending order. List them in ascending order in the study, or name each value."
+                )
+        labels = [*(f"PG{bus}" for bus in buses), *(self.controls.names[index] for index in self._indices(order))]
+        entries = [
+            Entry(label, f"row {vector.line}, value {at}", [number])
+            for at, (label, number) in enumerate(zip(labels, vector.numbers, strict=True), 1)
+        ]
+        notices += (self._notice(order, numbers, bool(buses), bool(vector.order)),)
+        heading = (vector.heading,) if vector.heading else ()
+        return Table([heading], entries, faults=tuple(f"row {vector.line}: {each}" for each in faults), notices=notices)
+
+    def _notice(self, order: Order, numbers: list[str], has_outputs: bool, is_stated: bool) -> str:
+        parts = ["active outputs"] * has_outputs
+        parts += [f"{kind.settings} ({abridge(self.controls.names[i] for i in self.members[kind])})" for kind in order]
+        notice = f"The values have no names, and are read in this order: {', '.join(parts)}."
+        if not is_stated and order[:2] == (Kind.VOLTAGE, Kind.TAP):
+            taps_first = (Kind.TAP, Kind.VOLTAGE, *order[2:])
+            notice += " If the taps come first, which also fits, name the values." * (
+                not self._misfit(taps_first, numbers)
+            )
+        return notice
+
+    def _indices(self, order: Order) -> list[int]:
+        return [index for kind in order for index in self.members[kind]]
+
+    def _misfit(self, order: Order, numbers: list[str]) -> str:
+        """The first value that lies outside its control's range in this order, in words; "" if there is none."""
+        for index, text in zip(self._indices(order), numbers, strict=True):
+            control, printed = self.controls[index], read_number(text)
+            # A whole number is not given half a unit of slack, or 0 and 2 would pass for ratios.
+            slack = min(float(printed.half_digit), 0.005) if printed else 0.0
+            if printed and not control.lower - slack <= float(printed.number) <= control.upper + slack:
+                return f"{control.name} would be {text}, outside {control.lower:g} to {control.upper:g}"
+        return ""
+
+
+def _words(order: Order) -> str:
+    return "-".join(kind.settings for kind in order)
