@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from orpd_hybrid.methods.run import Progress
     from orpd_hybrid.result import Dispatch, Result
 
-Network = Annotated[Path | None, Option(metavar="FILE", help="Also write the optimised grid, in its own format.")]
+Network = Annotated[
+    Path | None, Option(metavar="FILE", help="Also write the optimised grid, in its own format or as MATPOWER.")
+]
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,11 @@ class Answer:
     def _write_network(self, path: Path) -> None:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the note below says the same
             self.subject.write_network(path)
+        from orpd_hybrid.formats.registry import FORMATS
+
+        system = self.subject.problem.system
+        if conversion := FORMATS[system.format].conversion(system):
+            warn(f"Note: {path} {conversion}")
         if not self.subject.feasible:
             warn(f"Note: {path} holds the least violating dispatch, which is NOT feasible.")
 

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -11,9 +11,14 @@ from orpd_hybrid.cli.output import progress_display, show, warn
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.util.files import require_writable, write_atomically
 
+if TYPE_CHECKING:
+    from orpd_hybrid.study.schema import Study
+
 
 def init(
-    network: Annotated[Path, Argument(metavar="NETWORK", help="A MATPOWER case or a pandapower net's file.")],
+    network: Annotated[
+        Path, Argument(metavar="NETWORK", help="A network file, or a study with only network and [tables].")
+    ],
     out: Annotated[
         Path | None, Option(metavar="STUDY.toml", help="Default: the network's name, in the current folder.")
     ] = None,
@@ -21,9 +26,10 @@ def init(
 ) -> None:
     """Write a commented study with the controls and limits that a network has, ready to edit."""
     network = network.expanduser()
-    if network.suffix.lower() in ("", ".toml"):
+    study = _only_tables(network)
+    if study is None and network.suffix.lower() in ("", ".toml"):
         raise InputError(
-            f"{network}: this is not a network file. Give a .m, .mat, .json or .xlsx file. "
+            f"{network}: this is not a network file. Give a file such as .m, .raw, .json or .xlsx. "
             f'To build on a study, write a file with the line extends = "{network.as_posix()}".'
         )
     out = out or Path(f"{network.stem}.toml")
@@ -37,10 +43,24 @@ def init(
 
     from orpd_hybrid.formats.template import template
 
-    write_atomically(out, template(problem, _as_seen_from(out, network)))
+    tables = None
+    if study is not None:
+        network, tables = Path(str(study.network)), study.tables
+        tables = tables.model_copy(update={"lines": tables.lines and _as_seen_from(out, Path(tables.lines))})
+    write_atomically(out, template(problem, _as_seen_from(out, network), tables))
     for notice in problem.system.notices:
         warn(f"Note: {notice}")
     show(f"Wrote {out}. Edit it, then run orpd solve on it.")
+
+
+def _only_tables(path: Path) -> "Study | None":
+    """Home-made tables may need a short study before they can be read at all, and that stands for the network."""
+    if path.suffix.lower() != ".toml" or not path.is_file():
+        return None
+    from orpd_hybrid.study.file import read_study
+
+    study = read_study(path).study
+    return study if study.model_fields_set == {"network", "tables"} else None
 
 
 def _as_seen_from(study: Path, network: Path) -> str:

@@ -7,7 +7,13 @@ from typing import Any, Protocol
 
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.system import System
-from orpd_hybrid.study.schema import Study
+from orpd_hybrid.errors import InputError
+from orpd_hybrid.study.schema import Study, Tables
+
+
+def refuse_tables(path: Path, tables: Tables, kind: str) -> None:
+    if tables.model_fields_set:
+        raise InputError(f"{path}: this is {kind}, and [tables] describes only home-made tables. Remove [tables].")
 
 
 class NetworkFormat(Protocol):
@@ -15,11 +21,24 @@ class NetworkFormat(Protocol):
 
     name: str
     suffixes: tuple[str, ...]
+    imports: tuple[str, ...] = ()  # the other kinds of file that it converts, as phrases for messages
     unsupported_keys: Mapping[str, str]  # study keys that this format rejects, each with advice on what to use instead
 
     @abstractmethod
     def read(self, path: Path) -> Any:
         """Parse a network file, without executing anything in it."""
+
+    def accepts(self, path: Path) -> bool:
+        return path.suffix.lower() in self.suffixes
+
+    def read_for(self, path: Path, study: Study) -> Any:
+        """Like `read`, for a format whose files may need the study's [tables] to be understood."""
+        refuse_tables(path, study.tables, f"a {self.name}")
+        return self.read(path)
+
+    def conversion(self, system: System) -> str:
+        """What to say after the name of a written network, if it is not in the format that it came in."""
+        return ""
 
     def from_memory(self, given: object) -> tuple[str, Any] | None:
         """The name and a copy of a network in memory; None if the object is not of this format."""

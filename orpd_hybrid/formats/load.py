@@ -45,7 +45,7 @@ def read_system(study: Study, place: str) -> System:
     path = Path(str(study.network))
     format_ = format_of(path)
     refuse_if_any(place, list(unsupported_keys(study, format_)))
-    return _system(format_, format_.read(path), study, place)
+    return _system(format_, format_.read_for(path, study), study, place)
 
 
 def _from_memory(given: object) -> tuple[NetworkFormat, str, Any]:

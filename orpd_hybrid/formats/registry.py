@@ -14,9 +14,10 @@ _PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
 def format_of(path: Path) -> NetworkFormat:
     suffix = path.suffix.lower()
     for each in FORMATS.values():
-        if suffix in each.suffixes:
+        if each.accepts(path):
             return each
     if suffix in _PICKLE_SUFFIXES:
         raise InputError(f"{path}: a pickle can run any code, so it is not read. Save the net with pandapower.to_json.")
     known = ", or ".join(f"a {each.name} ({' or '.join(each.suffixes)})" for each in FORMATS.values())
-    raise InputError(f"{path}: this kind of file is not known. Give a study (.toml), {known}.")
+    imports = ", ".join(kind for each in FORMATS.values() for kind in each.imports)
+    raise InputError(f"{path}: this kind of file is not known. Give a study (.toml), {known}. Also read: {imports}.")

@@ -9,19 +9,21 @@ import numpy as np
 from orpd_hybrid.core.controls import Control, Kind
 from orpd_hybrid.core.system import System
 from orpd_hybrid.formats.registry import FORMATS
-from orpd_hybrid.formats.template_lines import control_line, toml_range
+from orpd_hybrid.formats.template_lines import control_line, table_lines, toml_range
 from orpd_hybrid.problem import Problem
+from orpd_hybrid.study.schema import Tables
 from orpd_hybrid.util.text import printable
 
 _WIDTH = 116
 
 
-def template(problem: Problem, network: str) -> str:
-    """The text of the study. `network` is the path to write under its `network` key."""
+def template(problem: Problem, network: str, tables: Tables | None = None) -> str:
+    """The text of the study. `network` and `tables` are written as they are given."""
     system = problem.system
     format_lines = FORMATS[system.format].template(system)
     sections = [
         _head(problem, network),
+        *([table_lines(keys)] if tables and (keys := tables.model_dump(exclude_none=True)) else []),
         _generators(system, format_lines.get("generators", ())),
         _voltage_limits(system),
         ["[branches]", "ratings = true  # false: reported, not enforced", *format_lines["branches"]],

@@ -1,6 +1,8 @@
 """Helpers that write lines of the `orpd init` study, for both the common sections and the formats' own."""
 
+import json
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,16 @@ SHUNT_STEP_LINE = "step = 0.1  # or, in place of these two, an uneven bank: valu
 
 def toml_range(lower: float, upper: float) -> str:
     return f"[{lower + 0.0:.10g}, {upper + 0.0:.10g}]"
+
+
+def table_lines(keys: dict[str, Any], comments: dict[str, str] | None = None) -> list[str]:
+    """The [tables] section of a study."""
+    lines = ["[tables]"]
+    for key, value in keys.items():
+        inline = isinstance(value, dict) and ", ".join(f"{name} = {code}" for name, code in value.items())
+        text = f"{{ {inline} }}" if inline else json.dumps(value, ensure_ascii=False)
+        lines.append(f"{key} = {text}" + (f"  # {comments[key]}" if comments and key in comments else ""))
+    return lines
 
 
 def control_line(number: int, control: Control) -> str:

@@ -53,6 +53,9 @@ def _merged_tables(path: Path, children: tuple[Path, ...], paths: list[Path], no
         tables["network"] = str(paths[-1])
     elif study.extends is None:
         raise InputError(f'{path}: no network is named. Add network = "case.m" or extends = "ieee30".')
+    if study.tables.lines is not None:
+        paths.append(path.parent / Path(study.tables.lines).expanduser())
+        tables["tables"]["lines"] = str(paths[-1])
     if study.extends is None:
         return tables
     try:
@@ -71,8 +74,8 @@ def _tables(path: Path, notices: list[str]) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}. {_syntax_remedy(text, str(error), warning)}") from None
     except RecursionError:
         raise InputError(f"{path}: brackets are nested far too deep. A study needs three levels at most.") from None
-    for key in ("network", "extends"):
-        named = tables.get(key)
+    lines = tables["tables"].get("lines") if isinstance(tables.get("tables"), dict) else None
+    for key, named in (("network", tables.get("network")), ("extends", tables.get("extends")), ("tables.lines", lines)):
         if not isinstance(named, str) or os.path.lexists(path.parent / os.path.expanduser(named)):
             continue
         if re.search(r"[\b\t\n\f\r]", named) or ("\\" in named and os.sep != "\\"):

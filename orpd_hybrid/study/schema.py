@@ -9,6 +9,11 @@ from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.errors import suggest
 
 MAX_EVALUATIONS = 10**12
+BUS_COLUMNS = (
+    *("bus", "type", "vm", "va", "pd", "qd", "pg", "qg", "qmin", "qmax"),
+    *("qsh", "bs", "gs", "bs_pu", "gs_pu", "vmin", "vmax", "pmin", "pmax", "-"),
+)
+LINE_COLUMNS = ("from", "to", "r", "x", "b", "tap", "shift", "rating", "status", "-")
 
 
 def _ordered(ends: list[float]) -> list[float]:
@@ -152,6 +157,46 @@ class SgenGroup(Section):
     q_mvar: Range | None = None
 
 
+class BusCodes(Section):
+    slack: int
+    generator: int
+    load: int
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if len({self.slack, self.generator, self.load}) < 3:
+            raise ValueError("two kinds of bus have the same code. Give each its own")
+        return self
+
+
+def _columns(known: tuple[str, ...]) -> AfterValidator:
+    def check(names: list[str]) -> list[str]:
+        for name in names:
+            if name not in known:
+                raise ValueError(f"there is no column '{name[:60]}'. Choose from: {', '.join(known)}")
+            if name != "-" and names.count(name) > 1:
+                raise ValueError(f"'{name}' is listed twice. Write \"-\" for a column that is not used")
+        return names
+
+    return AfterValidator(check)
+
+
+class Tables(Section):
+    """How to read home-made bus and line tables. Whatever is left out is inferred, or asked for."""
+
+    lines: str | None = None  # the file with the line table, if `network` holds only the buses
+    bus_table: str | None = None  # the name of a variable or a sheet
+    line_table: str | None = None
+    bus_columns: Annotated[list[str], _columns(BUS_COLUMNS)] | None = None
+    line_columns: Annotated[list[str], _columns(LINE_COLUMNS)] | None = None
+    charging: Literal["half", "total"] | None = None
+    codes: BusCodes | None = None
+    powers: Literal["MW", "kW", "pu"] | None = None
+    impedances: Literal["pu", "ohm"] | None = None
+    base_mva: Positive | None = None
+    base_kv: Positive | None = None  # for impedances in ohms
+
+
 class Study(Section):
     network: str | None = None
     extends: str | None = None
@@ -160,6 +205,7 @@ class Study(Section):
     evaluations: Annotated[int, Field(ge=1, le=MAX_EVALUATIONS)] | None = None
     fixed: list[str] = []  # names of controls; * is a wildcard
     shunt_model: Literal["admittance", "injection"] | None = None  # None means the network's own
+    tables: Tables = Tables()
     generators: Generators = Generators()
     loads: Loads = Loads()
     buses: Buses = Buses()

@@ -1,10 +1,11 @@
 """The tables of a MATPOWER case, and what makes them valid."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from orpd_hybrid.core.steps import Steps
 from orpd_hybrid.errors import abridge, refuse_if_any
 from orpd_hybrid.util.arrays import Floats, Ints
 
@@ -41,6 +42,20 @@ def _optional(table: Floats, column: int, default: float) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
+class Imported:
+    """What a file of another format says beyond MATPOWER's tables."""
+
+    kind: str = ""  # the format, as a noun phrase; empty for a MATPOWER file
+    notices: tuple[str, ...] = ()
+    # The devices that the file marks as adjustable. If it marks any of a kind, only those are controls by default.
+    tap_steps: Mapping[int, Steps] = field(default_factory=dict)  # by branch row, from 1
+    shunt_steps: Mapping[int, Steps] = field(default_factory=dict)  # by bus number
+    # By bus row, susceptance in Mvar that no shunt control replaces, such as a transformer's magnetising branch.
+    fixed_mvar: Floats | None = None
+    gencost: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class MatpowerCase:
     """The tables as the file gives them, equipment out of service included."""
 
@@ -53,6 +68,8 @@ class MatpowerCase:
     packed_file: bytes = field(default=b"", repr=False)  # compressed; kept so that it can be written back
     unread_fields: tuple[str, ...] = ()  # tables that are not used, for a notice
     shunts_inject: bool = False  # whether Bs is Mvar at any voltage, as in some programs, instead of at 1 p.u.
+    imported: Imported = field(default_factory=Imported)
+    records: Mapping[str, Sequence[str]] = field(default_factory=dict, repr=False)  # each row's place, for messages
 
     def __post_init__(self) -> None:
         refuse_if_any(self.place, list(self._shape_findings()))
@@ -60,11 +77,17 @@ class MatpowerCase:
 
     def standard(self) -> "MatpowerCase":
         """The same network as MATPOWER reads it: a shunt that is a fixed injection becomes a smaller load."""
-        if not self.shunts_inject:
+        if not self.shunts_inject and self.imported.fixed_mvar is None:
             return self
         bus = self.bus.copy()
-        bus[:, QD], bus[:, BS] = bus[:, QD] - bus[:, BS], 0
-        return replace(self, bus=bus, shunts_inject=False)
+        if self.shunts_inject:
+            bus[:, QD], bus[:, BS] = bus[:, QD] - bus[:, BS], 0
+        bus[:, BS] += self.fixed_mvar
+        return replace(self, bus=bus, shunts_inject=False, imported=replace(self.imported, fixed_mvar=None))
+
+    @property
+    def fixed_mvar(self) -> Floats:
+        return np.zeros(len(self.bus)) if self.imported.fixed_mvar is None else self.imported.fixed_mvar
 
     def bus_rows(self, numbers: Floats) -> Ints:
         """Rows of the bus table for bus numbers that are in it."""
@@ -88,9 +111,10 @@ class MatpowerCase:
         repeated[np.unique(numbers, return_index=True)[1]] = False
         live_gen, live_branch = gen[:, GEN_STATUS] > 0, branch[:, BR_STATUS] != 0
         no_number = "a value is NaN or infinite; give a number"
-        no_bus = "the bus is not in mpc.bus; add it, or correct its number"
+        no_bus = f"the bus is not in {'the bus data' if self.records else 'mpc.bus'}; add it, or correct its number"
         checks = [
             ("bus", ~np.isfinite(bus[:, [BUS_I, PD, QD, GS, BS, VM, VA]]).all(axis=1), no_number),
+            ("bus", ~np.isfinite(self.fixed_mvar), no_number),
             ("bus", np.isnan(bus[:, [VMAX, VMIN]]).any(axis=1), "a voltage limit is NaN; give a number"),
             (
                 "bus",
@@ -116,5 +140,7 @@ class MatpowerCase:
             ),
         ]
         for name, bad, cause in checks:
-            if bad.any():
+            if bad.any() and self.records:
+                yield f"{abridge(self.records[name][row] for row in np.flatnonzero(bad).tolist())}: {cause}."
+            elif bad.any():
                 yield f"mpc.{name} row {abridge(np.flatnonzero(bad) + 1)}: {cause}."

@@ -1,12 +1,16 @@
 """Reads a MATPOWER case from a `.m` or `.mat` file. The file is parsed, never executed."""
 
 import zlib
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
 from orpd_hybrid.errors import InputError, abridge
 from orpd_hybrid.formats.matpower.case import TABLES, MatpowerCase
+from orpd_hybrid.formats.matpower.matlab.arithmetic import Value
 from orpd_hybrid.formats.matpower.matlab.mat_file import MatFile
 from orpd_hybrid.formats.matpower.matlab.script import Script
 from orpd_hybrid.util.arrays import Floats
@@ -28,10 +32,23 @@ _KNOWN_FIELDS = ("baseMVA", *TABLES, "version", "gencost", "areas", "dcline", "d
 _DCLINE_STATUS = 2
 
 
+class Fields(Protocol):
+    """A parsed case, whatever language it was written in."""
+
+    @property
+    def fields(self) -> Mapping[str, Value]: ...
+
+    def error(self, field: str, message: str) -> InputError: ...
+
+
 def read_case(path: Path) -> MatpowerCase:
     data, place = read_bytes(path, MAX_BYTES), str(path)
     suffix = path.suffix.lower()
     source = parse(data, suffix, place)
+    return replace(case_of(source, place), suffix=suffix, packed_file=zlib.compress(data, 1))
+
+
+def case_of(source: Fields, place: str) -> MatpowerCase:
     base_mva, bus, gen, branch = (_numbers(source, name, place) for name in ("baseMVA", *TABLES))
     if base_mva.size != 1:
         raise source.error("baseMVA", "mpc.baseMVA is not one number. Set it to one, such as 100")
@@ -41,14 +58,14 @@ def read_case(path: Path) -> MatpowerCase:
         for name, value in source.fields.items()
         if name not in _KNOWN_FIELDS and isinstance(value, np.ndarray) and value.any()
     ]
-    return MatpowerCase(place, base_mva.item(), bus, gen, branch, suffix, zlib.compress(data, 1), tuple(unread))
+    return MatpowerCase(place, base_mva.item(), bus, gen, branch, unread_fields=tuple(unread))
 
 
 def parse(data: bytes, suffix: str, place: str) -> Script | MatFile:
     return MatFile(data, place) if suffix == ".mat" else Script(decode(data, place)[0], place)
 
 
-def _numbers(source: Script | MatFile, name: str, place: str) -> Floats:
+def _numbers(source: Fields, name: str, place: str) -> Floats:
     if name not in source.fields:
         raise InputError(f"{place}: mpc.{name} is missing. Give a MATPOWER case, with baseMVA, bus, gen and branch.")
     value = source.fields[name]
@@ -57,7 +74,7 @@ def _numbers(source: Script | MatFile, name: str, place: str) -> Floats:
     return value
 
 
-def _refuse_other_equipment(source: Script | MatFile) -> None:
+def _refuse_other_equipment(source: Fields) -> None:
     for name, value in source.fields.items():
         if isinstance(value, np.ndarray) and not value.size:
             continue

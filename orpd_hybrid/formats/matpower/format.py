@@ -1,4 +1,4 @@
-"""The NetworkFormat for MATPOWER cases."""
+"""The NetworkFormat for MATPOWER cases, and for the formats that are converted to one."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -11,8 +11,10 @@ from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.formats.base import NetworkFormat
-from orpd_hybrid.formats.matpower.case import MatpowerCase
+from orpd_hybrid.formats.matpower.case import Imported, MatpowerCase
 from orpd_hybrid.formats.matpower.file import read_case
+from orpd_hybrid.formats.matpower.imports.choose import IMPORTS, is_importable, read_any
+from orpd_hybrid.formats.matpower.replay import MatpowerReplay
 from orpd_hybrid.formats.matpower.system import matpower_system
 from orpd_hybrid.formats.template_lines import SHUNT_STEP_LINE, TAP_STEP_LINE, control_list, device_group, example_bus
 from orpd_hybrid.study.schema import Study
@@ -20,6 +22,7 @@ from orpd_hybrid.study.schema import Study
 
 class Matpower(NetworkFormat):
     name, suffixes = "MATPOWER case", (".m", ".mat")
+    imports = IMPORTS
     unsupported_keys = MappingProxyType(
         {
             "branches.max_loading_percent": "Use rating_mva, by branch row",
@@ -36,6 +39,25 @@ class Matpower(NetworkFormat):
     def read(self, path: Path) -> MatpowerCase:
         return read_case(path)
 
+    def accepts(self, path: Path) -> bool:
+        return is_importable(path) or super().accepts(path)
+
+    def read_for(self, path: Path, study: Study) -> MatpowerCase:
+        return read_any(path, study.tables)
+
+    def conversion(self, system: System) -> str:
+        imported = _imported(system)
+        if not imported.kind:
+            return ""
+        lost = []
+        if imported.tap_steps or imported.shunt_steps:
+            lost.append(" It cannot hold the file's ranges and steps of taps and shunts.")
+        if imported.fixed_mvar is not None:
+            lost.append(" Its Bs includes the susceptance that is fixed here.")
+        if _case(system).shunts_inject:
+            lost.append(" Shunts that are fixed injections are taken off its Qd.")
+        return f"is a MATPOWER case, converted from {imported.kind}.{''.join(lost)}"
+
     def system(self, network: MatpowerCase, study: Study, place: str) -> System:
         return matpower_system(network, study, place)
 
@@ -50,9 +72,9 @@ class Matpower(NetworkFormat):
             yield f"the shunt at {grid.name_buses(grid.shunt.imag != 0)}"
 
     def assumed(self, system: System, study: Study) -> Iterator[str]:
-        if study.taps is None and len(system.controls.of_kind(Kind.TAP)):
+        if study.taps is None and not _imported(system).tap_steps and len(system.controls.of_kind(Kind.TAP)):
             yield f"taps from {DEFAULT_RATIO[0]:.2f} to {DEFAULT_RATIO[1]:.2f} or the file's ratio, in steps of 0.01"
-        if study.shunts is None and len(system.controls.of_kind(Kind.SHUNT)):
+        if study.shunts is None and not _imported(system).shunt_steps and len(system.controls.of_kind(Kind.SHUNT)):
             yield "shunts from 0 to the file's Bs, in steps of 0.1 Mvar"
 
     def template(self, system: System) -> dict[str, Iterable[str]]:
@@ -60,6 +82,15 @@ class Matpower(NetworkFormat):
 
     def rating_table(self, branch: ElementId) -> str:
         return "branches.rating_mva"
+
+
+def _case(system: System) -> MatpowerCase:
+    assert isinstance(system.replay, MatpowerReplay)
+    return system.replay.case
+
+
+def _imported(system: System) -> Imported:
+    return _case(system).imported
 
 
 def _ratings(system: System) -> Iterator[str]:

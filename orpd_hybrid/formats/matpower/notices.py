@@ -10,6 +10,7 @@ from orpd_hybrid.formats.matpower.topology import Topology
 
 
 def assumptions(case: mp.MatpowerCase, topology: Topology, angles_enforced: bool) -> Iterator[str]:
+    yield from case.imported.notices
     yield from topology.notices
     if case.shunts_inject:
         yield "Shunts are fixed injections: they supply their Mvar whatever the voltage."

@@ -121,6 +121,7 @@ class MatpowerReplay(RunppReplay):
         supplied_mvar = setting(Kind.SHUNT, self._bus[:, mp.BS])
         if self.case.shunts_inject:
             net.load["q_mvar"], supplied_mvar = self._bus[:, mp.QD] - supplied_mvar, np.zeros(len(vm_pu))
+        supplied_mvar += self.case.fixed_mvar[self.topology.bus_rows]
         net.shunt["q_mvar"] = np.concatenate([-supplied_mvar, charging_mvar])
 
     def starts(self) -> list[dict[str, Any]]:

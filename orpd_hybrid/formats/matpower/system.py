@@ -132,9 +132,10 @@ class _SystemBuilder:
         return sorted(nodes)
 
     def taps(self) -> Iterator[Control]:
-        groups = self.study.taps
+        groups, stated = self.study.taps, self.case.imported.tap_steps
         if groups is None:
             rows = [row for row in self.branch_of_row if self.original.branch[row - 1, mp.TAP] != 0]
+            rows = [row for row in rows if row in stated or not stated]
             groups = [TapGroup(branches=rows)] if rows else []
         seen: set[str] = set()
         for index, group in enumerate(groups):
@@ -143,7 +144,10 @@ class _SystemBuilder:
                 if self._has_branch(row, f"{key}.branches") and self._is_new(f"branch {row}", seen, key):
                     ratio = self.case.branch[row - 1, mp.TAP] or 1.0
                     lower, upper = group.ratio or (min(DEFAULT_RATIO[0], ratio), max(DEFAULT_RATIO[1], ratio))
-                    steps = self._steps(lower, upper, group.step, 1.0, key)
+                    if row in stated and group.ratio is None:
+                        lower, upper = stated[row][0], stated[row][-1]
+                    own = row in stated and not group.model_fields_set & {"ratio", "step"}
+                    steps = stated[row] if own else self._steps(lower, upper, group.step, 1.0, key)
                     ends = "{:.0f}-{:.0f}".format(*self.case.branch[row - 1, [mp.F_BUS, mp.T_BUS]])
                     branch, element = self.branch_of_row[row], ElementId("branch", row, ends)
                     yield Control(f"T{row}", Kind.TAP, branch, "ratio", lower, upper, ratio, steps, element=element)
@@ -152,6 +156,8 @@ class _SystemBuilder:
         groups = self.study.shunts
         if groups is None:
             buses = [bus for bus, node in self.node_of_bus.items() if self.bus[node, mp.BS] != 0]
+            if stated := self.case.imported.shunt_steps:
+                buses = [bus for bus in self.node_of_bus if bus in stated]
             groups = [ShuntGroup(buses=buses)] if buses else []
         seen: set[str] = set()
         for index, group in enumerate(groups):
@@ -166,6 +172,9 @@ class _SystemBuilder:
         if group.values is not None:
             steps = Steps.listed(group.values)
             lower, upper = steps[0], steps[-1]
+        elif group.q_mvar is None and (own := self.case.imported.shunt_steps.get(bus)):
+            lower, upper = own[0], own[-1]
+            steps = self._steps(lower, upper, group.step, 0.0, key) if "step" in group.model_fields_set else own
         else:
             if group.q_mvar is None and q_mvar == 0:
                 self.findings.append(f"{key}: bus {bus} has no Bs to take a range from. Add q_mvar = [0, 10] or so.")

@@ -12,14 +12,24 @@ from orpd_hybrid.formats.matpower.case import TABLES, MatpowerCase
 from orpd_hybrid.formats.matpower.file import parse
 from orpd_hybrid.formats.matpower.matlab.arithmetic import Value
 from orpd_hybrid.formats.matpower.matlab.mat_file import MatFile
-from orpd_hybrid.formats.matpower.matlab.script import Script
+from orpd_hybrid.formats.matpower.matlab.script import KEYWORDS, Script
 from orpd_hybrid.util.arrays import Bools, Floats
 from orpd_hybrid.util.files import decode, require_writable, write_atomically
 
 _NUMBERS_PER_LINE = 6
+_HEADINGS = {
+    "bus": ["% bus type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin"],
+    "gen": ["% bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin"],
+    "branch": ["% from to r x b rateA rateB rateC ratio angle status angmin angmax"],
+}
 
 
 def check_destination(case: MatpowerCase, path: Path) -> None:
+    if case.imported.kind and path.suffix.lower() != ".m":
+        raise InputError(
+            f"{path}: a network read from {case.imported.kind} is written as a MATPOWER case. "
+            "Give a name that ends in .m."
+        )
     if path.suffix.lower() != case.suffix:
         raise InputError(
             f"{path}: a network is written in the format that it came in. Give a name that ends in {case.suffix}."
@@ -30,6 +40,9 @@ def check_destination(case: MatpowerCase, path: Path) -> None:
 def write_case(case: MatpowerCase, path: Path) -> None:
     """Nothing is written unless it reads back to exactly these tables, with every other field as it was."""
     check_destination(case, path)
+    if case.imported.kind:
+        _write_new(case, path)
+        return
     data, tables = zlib.decompress(case.packed_file), {name: getattr(case, name) for name in TABLES}
     source = parse(data, case.suffix, case.place)
     drafts = [source.with_tables(tables)] if isinstance(source, MatFile) else _edited(source, data, tables, case.place)
@@ -41,6 +54,26 @@ def write_case(case: MatpowerCase, path: Path) -> None:
         f"{path}: the new case does not read back as it should, so it was not written. "
         f"Write {case.place} again with MATPOWER's savecase, and please report this with the file."
     )
+
+
+def _write_new(case: MatpowerCase, path: Path) -> None:
+    """An imported network has no MATPOWER file to edit."""
+    tables = {name: getattr(case, name) for name in TABLES}
+    if case.imported.gencost is not None:
+        tables["gencost"] = case.imported.gencost
+    name = path.stem if re.fullmatch(r"[A-Za-z]\w*", path.stem, re.ASCII) and path.stem not in KEYWORDS else "imported"
+    lines = [f"function mpc = {name}", f"% Converted by orpd from {case.imported.kind}."]
+    lines += ["mpc.version = '2';", f"mpc.baseMVA = {_number(case.base_mva)};"]
+    for field, table in tables.items():
+        rows = ("\t" + "\t".join(map(_number, row)) + ";" for row in table.tolist())
+        lines += ["", *_HEADINGS.get(field, ()), f"mpc.{field} = [", *rows, "];"]
+    draft = "\n".join([*lines, ""]).encode()
+    if not _reads_as(draft, case, {"version": "2", "baseMVA": np.array([[case.base_mva]]), **tables}):
+        raise VerificationError(
+            f"{path}: the new case does not read back as it should, so it was not written. "
+            f"Please report this with {case.place}."
+        )
+    write_atomically(path, draft)
 
 
 def _reads_as(draft: bytes, case: MatpowerCase, wanted: dict[str, Value]) -> bool:
@@ -109,4 +142,4 @@ def _spliced(text: str, edits: list[tuple[int, int, str]]) -> Iterator[str]:
 
 def _number(value: float) -> str:
     """The shortest text that reads back as the same number."""
-    return repr(float(value) + 0.0).removesuffix(".0").replace("inf", "Inf")
+    return repr(float(value) + 0.0).removesuffix(".0").replace("inf", "Inf").replace("nan", "NaN")

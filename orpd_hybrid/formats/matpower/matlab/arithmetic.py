@@ -49,6 +49,10 @@ class Arithmetic:
         self._in_table = outer
         return value
 
+    def reset(self) -> None:
+        """Forget an expression that was refused part of the way through, for a caller that reads on."""
+        self._depth, self._in_table, self._last_index = 0, False, None
+
     def element(self) -> Floats:
         return self.expression(in_table=True)
 

@@ -15,7 +15,7 @@ from orpd_hybrid.util.arrays import Bools
 _BETWEEN_STATEMENTS = re.compile(r"[ ;,\n]*")
 _NAMES_AHEAD = re.compile(r"\{|\[[ \n]*['\"]")
 _BLOCKS = ("if", "for", "parfor", "while", "switch", "try", "function")
-_KEYWORDS = (*_BLOCKS, "else", "elseif", "end", "return")
+KEYWORDS = (*_BLOCKS, "else", "elseif", "end", "return")
 _VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
 
 
@@ -109,7 +109,7 @@ class Script:
         return tokens.next
 
     def _name(self) -> Token:
-        if self._tokens.next.kind != "name" or self._tokens.next.text in _KEYWORDS:
+        if self._tokens.next.kind != "name" or self._tokens.next.text in KEYWORDS:
             raise self._tokens.unexpected()
         return self._tokens.take()
 

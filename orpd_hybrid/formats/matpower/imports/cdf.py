@@ -1,0 +1,165 @@
+"""IEEE Common Data Format (IEEE Transactions on Power Apparatus and Systems, PAS-92, 1973, pp. 1916-1925).
+
+The format has fixed columns, but many files have drifted from them. A card is cut at the columns if that splits no
+number, and else at its spaces if that gives the right count of numbers.
+"""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+from orpd_hybrid.core.steps import MAX_STEPS
+from orpd_hybrid.errors import InputError
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.imports.draft import DEFAULT_VM_PU, Draft, number
+
+MAX_CARD_CHARACTERS = 1000
+# The column before the first field, then the last column of each field. A bus card's number and name come before.
+_BUS_EDGES = (18, 20, 23, 26, 33, 40, 49, 59, 67, 75, 83, 90, 98, 106, 114, 122, 127)
+_BRANCH_EDGES = (0, 4, 9, 12, 15, 17, 19, 29, 40, 50, 55, 61, 67, 72, 74, 82, 90, 97, 104, 111, 119, 126)
+_BUS_FIELDS_NEEDED, _BRANCH_FIELDS_NEEDED = 15, 15  # up to the shunt, and up to the ratio
+_BUS_TYPES = {0: mp.PQ, 1: mp.PQ, 2: mp.PV, 3: mp.REF}
+_VARIABLE_TAPS, _PHASE_SHIFTER = (2, 3), 4
+_DEFAULT_TAP_STEP = 0.01
+
+
+def read_cdf(text: str, place: str) -> mp.MatpowerCase:
+    lines = text.replace("\xa0", " ").split("\n")
+    bus_start, branch_start = (_start(lines, name, place) for name in ("BUS", "BRANCH"))
+    draft = Draft(place, "IEEE Common Data Format", _base_mva(lines[:bus_start], place))
+    draft.assume_voltage_limits(DEFAULT_VM_PU)
+    for name, start, fields_of, add in (
+        ("bus", bus_start, _bus_fields, _add_bus),
+        ("branch", branch_start, _branch_fields, _add_branch),
+    ):
+        for record, card in _cards(lines, start, name, draft):
+            if fields := len(card) <= MAX_CARD_CHARACTERS and fields_of(card):
+                add(draft, record, fields)
+            else:
+                draft.findings.append(
+                    f"{record}: this is no {name} card: its numbers are neither in the format's columns nor all "
+                    "there with spaces between them. Correct it, and write 0 for what is not used."
+                )
+    draft.free_the_slack()
+    return draft.case()
+
+
+def _start(lines: list[str], name: str, place: str) -> int:
+    found = [at for at, line in enumerate(lines) if line.upper().split(None, 2)[:2] == [name, "DATA"]]
+    if len(found) != 1:
+        raise InputError(
+            f"{place}: {len(found)} lines begin with {name} DATA FOLLOWS. Give a file in IEEE Common Data Format that "
+            "holds one network."
+        )
+    return found[0]
+
+
+def _base_mva(head: list[str], place: str) -> float:
+    """From columns 32 to 37 of the title card, or if that has drifted, its one number with a decimal point."""
+    title = next((line[:MAX_CARD_CHARACTERS] for line in reversed(head) if line.strip()), "")
+    words = [word for word in re.finditer(r"\S+", title) if number(word[0])]
+    found = [word[0] for word in words if word.start() >= 30 and word.end() <= 37]
+    found = found or [word[0] for word in words if "." in word[0]]
+    if len(found) != 1 or (base_mva := number(found[0]) or 0) <= 0:
+        raise InputError(
+            f"{place}: the title card, above BUS DATA FOLLOWS, has no MVA base. Write it, such as 100.0, in columns "
+            "32 to 37."
+        )
+    return base_mva
+
+
+def _cards(lines: list[str], start: int, name: str, draft: Draft) -> Iterator[tuple[str, str]]:
+    count = 0
+    for at in range(start + 1, len(lines)):
+        if lines[at].lstrip().startswith("-999"):
+            stated = re.search(r"\b([0-9]{1,9}) +ITEMS", lines[start][:MAX_CARD_CHARACTERS])
+            if stated and int(stated[1]) != count:  # the archive's own 118-bus file has wrong counts
+                draft.notice(f"The {name} data announces {stated[1]} items but has {count}, which are all read.")
+            return
+        if lines[at].strip():
+            count += 1
+            yield f"line {at + 1}", lines[at].rstrip()
+    raise InputError(f"{draft.place}: the {name} data does not end with -999. Check that the file is complete.")
+
+
+def _in_columns(card: str, edges: Sequence[int], needed: int, codes_end: int) -> list[float] | None:
+    """Whole-number codes, up to column `codes_end`, may touch each other or be blank."""
+    inner = [edge for edge in edges if edge > codes_end]
+    for word in re.finditer(r"\S+", card):
+        if any(word.start() < edge < word.end() for edge in inner) and number(word[0]) is not None:
+            return None
+    cells = [card[left:right].strip() for left, right in pairwise(edges)]
+    values = [number(cell or "0") for cell in cells]
+    return None if "\t" in card or None in values or not cells[needed - 1] else [each or 0.0 for each in values]
+
+
+def _numbers(words: Sequence[str], count: int) -> list[float] | None:
+    values = [number(word) for word in words]
+    return None if len(values) != count or None in values else [each or 0.0 for each in values]
+
+
+def _bus_fields(card: str) -> list[float] | None:
+    words, count = card.split(), len(_BUS_EDGES) - 1
+    bus, fields = number(card[:5].strip()), _in_columns(card, _BUS_EDGES, _BUS_FIELDS_NEEDED, 26)
+    if bus is None or fields is None:
+        # Counted from the right, since a name may hold spaces and numbers. Only the voltage's decimal point shows
+        # that no field is missing.
+        aligned = len(words) > count and "." in words[3 - count] and "." not in "".join(words[-count : 3 - count])
+        bus, fields = number(words[0]), _numbers(words[-count:], count) if aligned else None
+    return [bus, *fields] if bus is not None and fields else None
+
+
+def _branch_fields(card: str) -> list[float] | None:
+    words = card.split()
+    spaced = "." not in "".join(words[:6]) and _numbers(words, len(_BRANCH_EDGES) - 1)
+    fields = _in_columns(card, _BRANCH_EDGES, _BRANCH_FIELDS_NEEDED, 19)
+    return fields if fields and [number(word) for word in words[:2]] == fields[:2] else spaced or None
+
+
+def _add_bus(draft: Draft, record: str, fields: list[float]) -> None:
+    bus, area, zone, kind, vm, va, pd, qd, pg, qg, kv, desired_vm, upper, lower, g_pu, b_pu, remote = fields
+    if kind not in _BUS_TYPES:
+        draft.findings.append(f"{record}: the bus type is {kind:g}. Use 0, 1, 2 or 3.")
+        return
+    states_limits = kind == 1 and 0.5 <= lower < upper <= 1.5  # for this type the two limits are voltages
+    row = draft.add_bus(
+        record, bus, _BUS_TYPES[int(kind)], vm, va, kv, (lower, upper) if states_limits else DEFAULT_VM_PU
+    )
+    row[mp.PD], row[mp.QD], row[mp.BUS_AREA], row[mp.ZONE] = pd, qd, area, zone
+    row[mp.GS], row[mp.BS] = round(g_pu * draft.base_mva, 10), round(b_pu * draft.base_mva, 10)
+    if kind < 2:
+        if pg or qg:
+            row[mp.PD], row[mp.QD] = pd - pg, qd - qg
+            draft.notice("The generation at load bus {} is fixed, and is taken off its load.", bus)
+        return
+    if remote not in (0, bus):
+        draft.notice(
+            "The generator at bus {} regulates another bus. Here it holds its own, from its final voltage.", bus
+        )
+    elif desired_vm and desired_vm != vm:
+        draft.notice("The generator at bus {} starts at its desired voltage, not at its final voltage.", bus)
+    if kind == 2 and not (lower or upper):
+        draft.notice("The Q limits of 0 and 0 at bus {} are kept. Set others with q_mvar under [generators].", bus)
+    draft.add_gen(record, bus, complex(pg, qg), (lower, upper), desired_vm if desired_vm and remote in (0, bus) else vm)
+
+
+def _add_branch(draft: Draft, record: str, fields: list[float]) -> None:
+    kind, r_pu, x_pu, b_pu, *ratings_mva = fields[5:12]
+    ratio, shift, lower, upper, step = fields[14:19]
+    if kind not in range(5):
+        draft.findings.append(f"{record}: the branch type is {kind:g}. Use 0, 1, 2, 3 or 4.")
+    row = draft.add_branch(record, fields[:2], complex(r_pu, x_pu), b_pu, ratings_mva[0])
+    row[mp.RATE_B], row[mp.RATE_C] = ratings_mva[1:]
+    row[mp.TAP], row[mp.SHIFT] = ratio or float(kind in (1, *_VARIABLE_TAPS)), shift
+    if kind == _PHASE_SHIFTER:
+        draft.notice("The phase shifter on {} stays at its final angle.", record)
+    if kind in _VARIABLE_TAPS and (lower or upper):
+        lower, upper = sorted((lower, upper))
+        if lower <= 0 or step < 0 or (step and (upper - lower) / step > MAX_STEPS):
+            draft.findings.append(f"{record}: taps from {lower:g} to {upper:g} by {step:g} are unusable. Correct them.")
+            return
+        if not step:
+            step = (upper - lower) / min(math.ceil((upper - lower) / _DEFAULT_TAP_STEP - 1e-9) or 1, MAX_STEPS) or 1.0
+            draft.notice("The tap on {} has no step size, and gets steps of about 0.01.", record)
+        draft.mark_adjustable(lower, upper, step)

@@ -1,0 +1,110 @@
+"""Collects a converted network row by row, remembering the record that each row came from."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from orpd_hybrid.core.steps import Steps
+from orpd_hybrid.errors import InputError, abridge, refuse_if_any
+from orpd_hybrid.formats.matpower import case as mp
+
+MAX_ROWS = 300_000
+DEFAULT_VM_PU = (0.95, 1.10)  # the usual range in the literature on reactive dispatch
+# No quantity of a grid comes near these. Keeping within them keeps the conversions from overflowing.
+LARGEST, _SMALLEST = 1e15, 1e-30
+_NUMBER = re.compile(r"[-+]?(?:[0-9]{1,40}(?:\.[0-9]{0,40})?|\.[0-9]{1,40})(?:[eEdD][-+]?[0-9]{1,3})?")
+_GEN_COLUMNS = 21
+
+
+def number(text: str) -> float | None:
+    """A plain or Fortran number; None for anything else, including the words and underscores that `float` takes."""
+    if not _NUMBER.fullmatch(text):
+        return None
+    value = float(text.lower().replace("d", "e"))
+    return None if abs(value) >= LARGEST else value if abs(value) > _SMALLEST else 0.0
+
+
+class Draft:
+    def __init__(self, place: str, kind: str, base_mva: float) -> None:
+        self.place, self.kind, self.base_mva = place, kind, base_mva
+        self.rows: dict[str, list[list[float]]] = {name: [] for name in mp.TABLES}
+        self.records: dict[str, list[str]] = {name: [] for name in mp.TABLES}
+        self.buses: dict[float, list[float]] = {}  # each bus's row, by its number
+        self.fixed_mvar: dict[float, float] = {}
+        self.tap_steps: dict[int, Steps] = {}
+        self.shunt_steps: dict[int, Steps] = {}
+        self.findings: list[str] = []
+        self._notices: dict[str, dict[object, None]] = {}
+
+    def notice(self, text: str, item: object = None) -> None:
+        """Notices with the same text become one, with their items listed in place of {}."""
+        self._notices.setdefault(text, {})[f"{item:.0f}" if isinstance(item, float) else item] = None
+
+    def assume_voltage_limits(self, vm_pu: Sequence[float]) -> None:
+        self.notice(
+            f"Where the file gives no voltage limits, {vm_pu[0]:.2f} to {vm_pu[1]:.2f} p.u. is assumed, unless a study "
+            "sets vm_pu under [generators] and [loads]."
+        )
+
+    def add_bus(
+        self, record: str, bus: float, kind: float, vm: float, va: float, kv: float, vm_pu: Sequence[float]
+    ) -> list[float]:
+        self.buses[bus] = row = [bus, kind, 0, 0, 0, 0, 1, vm, va, kv, 1, vm_pu[1], vm_pu[0]]
+        return self._add("bus", record, row)
+
+    def add_gen(self, record: str, bus: float, power_mva: complex, q_mvar: Sequence[float], vm: float) -> list[float]:
+        row = [bus, power_mva.real, power_mva.imag, q_mvar[1], q_mvar[0], vm, self.base_mva, 1, math.inf, -math.inf]
+        return self._add("gen", record, row + [0] * (_GEN_COLUMNS - len(row)))
+
+    def add_branch(self, record: str, ends: Sequence[float], z_pu: complex, b_pu: float, mva: float) -> list[float]:
+        return self._add("branch", record, [*ends, z_pu.real, z_pu.imag, b_pu, mva, 0, 0, 0, 0, 1, -360, 360])
+
+    def add_fixed_shunt(self, bus: float, mva: complex) -> None:
+        """An admittance, in MW drawn and Mvar supplied at 1 p.u., that is never a control."""
+        self.buses[bus][mp.GS] += mva.real
+        self.fixed_mvar[bus] = self.fixed_mvar.get(bus, 0.0) + mva.imag
+
+    def mark_adjustable(self, lower: float, upper: float, step: float) -> None:
+        """Give the last branch the file's own tap range."""
+        self.tap_steps[len(self.rows["branch"])] = Steps.even(lower, upper, step, lower)
+
+    def free_the_slack(self) -> None:
+        """Files leave the slack's reactive limits at 0 and 0, since a power flow never applies them."""
+        slacks = [gen for gen in self.rows["gen"] if self.buses.get(gen[mp.GEN_BUS], (0, 0))[mp.BUS_TYPE] == mp.REF]
+        limited = {gen[mp.GEN_BUS] for gen in slacks if gen[mp.GEN_STATUS] and (gen[mp.QMIN] or gen[mp.QMAX])}
+        for gen in slacks:
+            if gen[mp.GEN_BUS] not in limited:
+                gen[mp.QMIN], gen[mp.QMAX] = -math.inf, math.inf
+                self.notice("The Q limits of 0 and 0 at slack bus {} are read as none.", gen[mp.GEN_BUS])
+
+    def case(self, shunts_inject: bool = False) -> mp.MatpowerCase:
+        empty = [
+            noun for name, noun in zip(mp.TABLES, ("bus", "generator", "branch"), strict=True) if not self.rows[name]
+        ]
+        refuse_if_any(
+            self.place, self.findings or [f"it has no {noun}. A network needs at least one." for noun in empty]
+        )
+        if self.tap_steps:
+            self.notice("By default, the tap controls are those that the file marks as adjustable, in its own steps.")
+        bus, gen, branch = (np.array(self.rows[name], float) for name in mp.TABLES)
+        fixed_mvar = np.array([self.fixed_mvar.get(each, 0.0) for each in bus[:, mp.BUS_I].tolist()])
+        notices = [text if None in items else text.format(abridge(items)) for text, items in self._notices.items()]
+        imported = mp.Imported(
+            self.kind,
+            (f"Read as {self.kind}, on a base of {self.base_mva:g} MVA.", *notices),
+            self.tap_steps,
+            self.shunt_steps,
+            fixed_mvar if fixed_mvar.any() else None,
+        )
+        checked = mp.MatpowerCase(self.place, self.base_mva, bus, gen, branch, imported=imported, records=self.records)
+        return replace(checked, shunts_inject=shunts_inject, records={})
+
+    def _add(self, table: str, record: str, row: list[float]) -> list[float]:
+        if len(self.rows[table]) == MAX_ROWS:
+            raise InputError(f"{self.place}, {record}: past the limit of {MAX_ROWS:,} rows. Use a smaller network.")
+        self.rows[table].append(row)
+        self.records[table].append(record)
+        return row

@@ -1,0 +1,1 @@
+"""The bus and line tables of home-made power flow programs."""

@@ -1,0 +1,167 @@
+"""Converts a pair of home-made tables. Each assumption becomes a notice, and each real doubt a question."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from orpd_hybrid.errors import InputError, abridge
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.imports.draft import DEFAULT_VM_PU, Draft
+from orpd_hybrid.formats.matpower.imports.homemade import layout
+from orpd_hybrid.formats.matpower.imports.homemade.layout import Columns
+from orpd_hybrid.formats.matpower.imports.homemade.pair import find_pair
+from orpd_hybrid.formats.matpower.imports.homemade.table import Questions
+from orpd_hybrid.formats.matpower.imports.homemade.units import Units, find_units
+from orpd_hybrid.study.schema import Tables
+from orpd_hybrid.util.arrays import Floats
+
+_PLAUSIBLE_PU = (0.5, 1.5)  # of a voltage or a tap
+
+
+def read_tables(path: Path, stated: Tables) -> mp.MatpowerCase:
+    questions = Questions(path, stated)
+    bus_table, line_table, contents = find_pair(path, stated, questions)
+    buses = layout.name_columns(bus_table, "bus", stated.bus_columns, questions)
+    lines = layout.name_columns(line_table, "line", stated.line_columns, questions)
+    if buses is None or lines is None:
+        raise questions.refusal()
+    kinds, codes_notice = layout.bus_types(buses, stated.codes, questions)
+    units = find_units(buses, lines, contents, stated, questions)
+    is_usual = buses.names in (layout.SAADAT, layout.TEN_COLUMNS) and lines.names == layout.LINES
+    charging, ground = (stated.charging, "the study says") if stated.charging else layout.charging(lines, is_usual)
+    if charging is None and contents.runs_saadat and is_usual:
+        charging, ground = "half", "Saadat's lfybus takes it"
+    if charging is None and lines["b"].any():
+        questions.ask(
+            "The line table's B may be half of each line's charging (B/2) or all of it: programs differ, and so do the "
+            "results. In the IEEE 14- and 30-bus systems, line 1-2 has 0.0264 as half and 0.0528 in total.",
+            "charging",
+            "half",
+            'if the column is B/2; "total" if it is the whole B',
+        )
+    if questions:
+        raise questions.refusal()
+
+    draft = Draft(str(path), "home-made bus and line tables", units.base_mva)
+    for each in (buses, lines):
+        draft.notice(
+            f"The {each.kind} table is {each.table.label}. Its columns, {each.source}: {', '.join(each.names)}."
+        )
+    for notice in filter(None, (codes_notice, *units.notices, *contents.notices[:10])):
+        draft.notice(notice)
+    if len(contents.notices) > 10:
+        draft.notice(f"There are {len(contents.notices) - 10} more such notes on the file.")
+    if lines["b"].any():
+        share = "HALF of each line's charging (B/2)" if charging == "half" else "each line's TOTAL charging (B)"
+        draft.notice(f"Column b is {share}, as {ground}.")
+    _add_buses(draft, buses, kinds, units)
+    shunts_inject = _add_shunts(draft, buses, kinds, units)
+    _add_lines(draft, lines, 2 if charging == "half" else 1, units, named=lines.table.path != path)
+    return draft.case(shunts_inject)
+
+
+def _require_plausible(columns: Columns, name: str) -> Floats:
+    values = columns[name]
+    if (bad := (values != 0) & ((values < _PLAUSIBLE_PU[0]) | (values > _PLAUSIBLE_PU[1]))).any():
+        raise columns.error(
+            int(np.argmax(bad)),
+            f"its {name} is {values[bad][0]:g}, far from 1 p.u. Give it in per unit or, if this column is something "
+            f"else, set {columns.kind}_columns under [tables] in a study",
+        )
+    return values
+
+
+def _q_limits_mvar(draft: Draft, buses: Columns, kinds: Floats, units: Units) -> Floats:
+    lower, upper = buses["qmin"] * units.mw, buses["qmax"] * units.mw
+    holds = kinds != mp.PQ
+    if "qmin" not in buses or "qmax" not in buses:
+        lower, upper = (
+            (lower if "qmin" in buses else lower - math.inf),
+            (upper if "qmax" in buses else upper + math.inf),
+        )
+        draft.notice("The table lacks Qmin or Qmax, so that limit is none. Set q_mvar under [generators] in a study.")
+    elif (lower > upper)[holds].any() and not (lower < upper)[holds].any():
+        lower, upper = upper, lower
+        draft.notice("Qmin is above Qmax at every generator, so the two columns are read the other way round.")
+    for row in np.flatnonzero(holds & (lower > upper)):
+        draft.findings.append(f"{buses.table.records[row]}: Qmin is above Qmax, unlike in other rows. Correct them.")
+    free = holds & (lower == 0) & (upper == 0)
+    for bus in buses["bus"][free].tolist():
+        draft.notice("The Q limits of 0 and 0 at bus {} are read as none.", bus)
+    return np.column_stack([np.where(free, -math.inf, lower), np.where(free, math.inf, upper)])
+
+
+def _add_buses(draft: Draft, buses: Columns, kinds: Floats, units: Units) -> None:
+    if not (kinds == mp.REF).any():
+        raise InputError(f"{buses.table.path}: no bus is the slack. Mark one as that.")
+    numbers, vm = buses["bus"].tolist(), _require_plausible(buses, "vm")
+    for bus in buses["bus"][(vm == 0) & (kinds != mp.PQ)].tolist():
+        draft.notice("Bus {} has no voltage set point, and starts at 1 p.u.", bus)
+    vm = np.where((vm == 0) | (kinds == mp.PQ), 1.0, vm)  # elsewhere it is only a first guess, as is the angle
+    va = np.degrees(buses["va"]) if buses.units("va") == {"rad"} else buses["va"]
+    va = np.where(kinds == mp.REF, va, va[kinds == mp.REF][0])
+    stated_vm_pu = np.column_stack([_require_plausible(buses, name) for name in ("vmin", "vmax")])
+    if not stated_vm_pu.all():
+        draft.assume_voltage_limits(DEFAULT_VM_PU)
+    vm_pu = np.where(stated_vm_pu == 0, DEFAULT_VM_PU, stated_vm_pu)
+    q_mvar = _q_limits_mvar(draft, buses, kinds, units)
+    pd, qd, pg, qg, pmin, pmax = (buses[name] * units.mw for name in ("pd", "qd", "pg", "qg", "pmin", "pmax"))
+    for at, (bus, record) in enumerate(zip(numbers, buses.table.records, strict=True)):
+        row = draft.add_bus(record, bus, kinds[at], vm[at], va[at], units.base_kv, vm_pu[at].tolist())
+        row[mp.PD], row[mp.QD] = pd[at], qd[at]
+        if kinds[at] != mp.PQ:
+            gen = draft.add_gen(record, bus, complex(pg[at], qg[at]), q_mvar[at].tolist(), vm[at])
+            if pmax[at]:
+                gen[mp.PMIN], gen[mp.PMAX] = pmin[at], pmax[at]
+        elif pg[at]:
+            row[mp.PD], row[mp.QD] = pd[at] - pg[at], qd[at] - qg[at]
+            draft.notice("The generation at load bus {} is fixed, and is taken off its load.", bus)
+
+
+def _add_shunts(draft: Draft, buses: Columns, kinds: Floats, units: Units) -> bool:
+    """Returns whether they are fixed injections. A network has one model for all its shunt controls."""
+    conductance_mw = buses["gs"] * units.shunt_mw("gs") + buses["gs_pu"] * units.base_mva
+    admittance_mvar = buses["bs"] * units.shunt_mw("bs") + buses["bs_pu"] * units.base_mva
+    as_generation_mvar = np.where((kinds == mp.PQ) & (buses["pg"] == 0), buses["qg"], 0) * units.mw
+    injected_mvar = buses["qsh"] * units.shunt_mw("qsh") + as_generation_mvar
+    inject = bool(injected_mvar.any()) and not admittance_mvar.any()
+    for at, row in enumerate(draft.rows["bus"]):
+        row[mp.GS], row[mp.BS] = conductance_mw[at], injected_mvar[at] if inject else admittance_mvar[at]
+        if injected_mvar[at] and not inject:
+            row[mp.QD] -= injected_mvar[at]
+            draft.notice("The Mvar injected at bus {} is fixed, and is taken off its load.", row[mp.BUS_I])
+        elif as_generation_mvar[at]:
+            draft.notice("The Qg at load bus {} is read as a shunt.", row[mp.BUS_I])
+    if admittance_mvar.any():
+        draft.notice('The shunt column is Mvar supplied at 1 p.u., unless a study sets shunt_model = "injection".')
+    return inject
+
+
+def _add_lines(draft: Draft, lines: Columns, halves: int, units: Units, named: bool) -> None:
+    """`named`: the table is in a second file, which messages have to name."""
+    ends = np.column_stack([lines["from"], lines["to"]])
+    z_pu, b_pu = (lines["r"] + 1j * lines["x"]) * units.z_pu, lines["b"] * halves
+    tap, rating_mva = _require_plausible(lines, "tap"), lines["rating"] * units.rating_mva
+    shift = np.degrees(lines["shift"]) if lines.units("shift") == {"rad"} else lines["shift"]
+    status = lines["status"] if "status" in lines else np.ones(len(tap))
+    if (tap == 1).sum() > (tap == 0).sum():  # then 1 marks a line, where MATPOWER has 0
+        tap = np.where(tap == 1, 0, tap)
+    if tap.any():
+        draft.notice("A tap is the ratio at the first bus of its row, as in Saadat's programs and in MATPOWER.")
+    for at, record in enumerate(lines.table.records):
+        record = f"{lines.table.path.name}, {record}" if named else record
+        row = draft.add_branch(record, ends[at].tolist(), z_pu[at], b_pu[at], rating_mva[at])
+        row[mp.TAP], row[mp.SHIFT], row[mp.BR_STATUS] = tap[at], shift[at], status[at]
+        if halves == 2 and tap[at] and b_pu[at] and status[at] and all(bus in draft.buses for bus in ends[at]):
+            row[mp.BR_B] = 0  # these programs add B/2 at the buses, where MATPOWER's passes through the tap
+            for bus in ends[at].tolist():
+                draft.add_fixed_shunt(bus, 0.5j * b_pu[at] * units.base_mva)
+            draft.notice(
+                "The charging of branch {} is a fixed shunt at each end, which the tap does not scale.", at + 1
+            )
+    if alone := sorted(draft.buses.keys() - set(ends.ravel().tolist())):
+        draft.findings.append(
+            f"no line reaches bus {abridge(f'{bus:g}' for bus in alone)}. Check that the line table is complete and "
+            "belongs to these buses."
+        )

@@ -1,0 +1,207 @@
+"""Gives the columns of a pair of tables their meaning: from the study, else from the headings, else from the layout.
+
+Two layouts are known. Saadat's has load before generation, the codes 1, 2, 0 and a last column of injected Mvar. The
+ten-column one has generation before load and the codes 1, 2, 3. Both have the line table from, to, R, X, B/2, tap.
+"""
+
+import re
+
+import numpy as np
+
+from orpd_hybrid.errors import InputError, abridge
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.imports.draft import LARGEST
+from orpd_hybrid.formats.matpower.imports.homemade.headings import charging_of, column_of, plain, unit_of
+from orpd_hybrid.formats.matpower.imports.homemade.table import Questions, Table
+from orpd_hybrid.study.schema import BUS_COLUMNS, LINE_COLUMNS, BusCodes
+from orpd_hybrid.util.arrays import Floats
+
+SAADAT = ["bus", "type", "vm", "va", "pd", "qd", "pg", "qg", "qmin", "qmax", "qsh"]
+TEN_COLUMNS = ["bus", "type", "vm", "va", "pg", "qg", "pd", "qd", "qmin", "qmax"]
+LINES = ["from", "to", "r", "x", "b", "tap"]
+_NEEDED = {"bus": ("bus", "pd", "qd"), "line": ("from", "to", "r", "x")}
+_NEVER_BLANK = ("bus", "type", "from", "to", "x", "status", "vmin", "vmax")
+_CODES = ((1, 2, 0), (1, 2, 3), (3, 2, 1), (3, 2, 0))  # of the slack, a generator and a load
+_TYPE_WORDS = {
+    mp.REF: r"slack|swing|ref(?:erence)?|sl|sw|v(?:theta|θ|δ|d)",
+    mp.PV: r"pv|gen(?:erator|eration)?|voltagecontrol(?:led)?",
+    mp.PQ: r"pq|load",
+}
+
+
+class Columns:
+    """A table's columns by name. A blank cell, or a column that is not there, reads as 0."""
+
+    def __init__(self, table: Table, kind: str, names: list[str], source: str) -> None:
+        self.table, self.kind, self.names, self.source = table, kind, names, source
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.names
+
+    def __getitem__(self, name: str) -> Floats:
+        if name not in self.names:
+            return np.zeros(len(self.table.values))
+        column = self.names.index(name)
+        values = self.table.values[:, column]
+        bad = np.isnan(values) & (name in _NEVER_BLANK or not self.table.is_typed_in)
+        bad |= (abs(values) >= LARGEST) & (name not in ("qmin", "qmax", "pmin", "pmax"))
+        bad[[row for row, at in self.table.words if at == column]] = True
+        if bad.any():
+            row = int(np.argmax(bad))
+            word = self.table.words.get((row, column))
+            raise self.error(row, f"its {name} is {repr(word[:100]) if word else 'not a usable number'}. Give a number")
+        return np.where(np.isnan(values), 0.0, values)
+
+    def heading(self, name: str) -> str:
+        return self.table.headings[self.names.index(name)] if self.table.headings and name in self.names else ""
+
+    def units(self, *names: str) -> set[str]:
+        return {unit_of(self.heading(name)) for name in names} - {""}
+
+    def error(self, row: int, message: str) -> InputError:
+        return InputError(f"{self.table.path}, {self.table.records[row]}: {message}.")
+
+
+def name_columns(table: Table, kind: str, stated: list[str] | None, questions: Questions) -> Columns | None:
+    """None if the user has to be asked."""
+    if stated is not None:
+        missing = [name for name in _NEEDED[kind] if name not in stated]
+        if missing or len(stated) != table.width:
+            cause = f"lacks {abridge(missing)}" if missing else f"has {len(stated)} names for {table.width} columns"
+            raise InputError(
+                f'{table.path}: tables.{kind}_columns {cause}. Name each column, with "-" for one not used.'
+            )
+        return Columns(table, kind, stated, "as the study says")
+    if table.headings:
+        names, source = _by_headings(table, kind), "by their headings"
+    else:
+        names, source = _by_layout(table, kind), "by the usual layout"
+    if cause := _doubt(Columns(table, kind, names, source)):
+        known = ", ".join(BUS_COLUMNS if kind == "bus" else LINE_COLUMNS)
+        questions.ask(f"In the {kind} table, {cause}.", f"{kind}_columns", names, f"from {known} (not used)")
+        return None
+    return Columns(table, kind, names, source)
+
+
+def _by_headings(table: Table, kind: str) -> list[str]:
+    names = []
+    for column, heading in enumerate(table.headings):
+        name = column_of(heading, kind == "bus")
+        counts_rows = not heading and column == 0 and (np.diff(table.values[:, 0]) == 1).all()  # as pandas writes
+        if (
+            name is None
+            and (counts_rows or not np.nan_to_num(table.values[:, column]).any())
+            and not any(at == column for _, at in table.words)
+        ):
+            name = "-"
+        names.append(name or "?")
+    if names.count("bus") == 2 and np.array_equal(*table.values[:, np.equal(names, "bus")].T):  # "No." beside "Bus"
+        names[names.index("bus")] = "-"
+    is_script = not table.is_typed_in
+    if is_script and names == [*SAADAT[:-1], "bs"] and not plain(table.headings[-1]).startswith("b"):
+        return SAADAT
+    return names
+
+
+def _by_layout(table: Table, kind: str) -> list[str]:
+    if kind == "line":
+        return LINES[: table.width] if 4 <= table.width <= len(LINES) else ["?"] * table.width
+    if table.width not in (len(TEN_COLUMNS), len(SAADAT)):
+        return ["?"] * table.width
+    # Every known code for a generator is 2. The other buses show which pair of columns is the load.
+    first, second = np.count_nonzero(np.nan_to_num(table.values[table.values[:, 1] != 2][:, [4, 6]]), axis=0)
+    names = (SAADAT if first > second else [*TEN_COLUMNS, "qsh"])[: table.width]
+    is_usual = names in (SAADAT, TEN_COLUMNS)
+    if first == second or (not is_usual and min(first, second) > 1):
+        names[4:8] = ["?"] * 4
+    elif not is_usual and table.width == len(SAADAT) and np.nan_to_num(table.values[:, -1]).any():
+        names[-1] = "?"
+    return names
+
+
+def _doubt(columns: Columns) -> str:
+    """Why these names cannot be trusted, if they cannot."""
+    names, table = columns.names, columns.table
+    if unknown := [at for at, name in enumerate(names) if name == "?"]:
+        shown = (f"{at + 1} ({table.headings[at][:40]!r})" if table.headings else at + 1 for at in unknown)
+        return f"the meaning of column {abridge(shown)} is not known. Replace each ? below"
+    if twice := sorted({name for name in names if name != "-" and names.count(name) > 1}):
+        return f"more than one column reads as {abridge(twice)}"
+    if missing := [name for name in _NEEDED[columns.kind] if name not in names]:
+        return f"no column reads as {abridge(missing)}"
+    if columns.kind == "line":
+        if ((columns["x"] == 0) & (columns["r"] != 0) & ~np.isin(columns["tap"], (0, 1))).any():
+            return "a transformer has resistance but no reactance, so r and x may be the other way round"
+        if not table.headings and len(names) == 5 and (columns["b"] > 0.8).mean() > 0.5:
+            return "the last column may be the tap, or the line charging"
+        if not table.headings and re.search(r"\bx\b.{0,12}\br\b", plain(table.comments)):
+            return "the comments put x before r, unlike the usual layout"
+    elif np.count_nonzero(columns["pg"]) > np.count_nonzero(columns["pd"]) and "type" in columns:
+        kinds = table.values[:, names.index("type")]
+        if np.count_nonzero(columns["pg"][(kinds != 2) & np.isfinite(kinds)]) > 1:
+            return "more load buses generate than consume, so load and generation may be the other way round"
+    return ""
+
+
+def bus_types(buses: Columns, stated: BusCodes | None, questions: Questions) -> tuple[Floats, str]:
+    """MATPOWER's type for each bus, and a notice of how it was found."""
+    table = buses.table
+    generates = (buses["pg"] != 0) | (buses["qmin"] != 0) | (buses["qmax"] != 0)
+    if "type" not in buses:
+        if generates[1:].any():
+            raise InputError(
+                f"{table.path}: the bus table has generators but no type. Add a column of Slack, PV and PQ."
+            )
+        return np.where(
+            np.arange(len(generates)) == 0, mp.REF, mp.PQ
+        ), "There are no bus types: the first is the slack."
+    column = buses.names.index("type")
+    if sum(at == column for _, at in table.words) * 2 > len(generates):
+        return np.array([_type_of_word(buses, row, column) for row in range(len(generates))]), ""
+    codes = buses["type"]
+    options = [(stated.slack, stated.generator, stated.load)] if stated else _CODES
+    readings: dict[bytes, tuple[tuple[int, int, int], Floats]] = {}
+    for slack, generator, load in options:
+        kinds = np.select([codes == slack, codes == generator, codes == load], [mp.REF, mp.PV, mp.PQ], 0)
+        if stated and not kinds.all():
+            raise buses.error(int(np.argmin(kinds)), "its type is none of the study's tables.codes. Correct either")
+        swapped = (kinds == mp.PV).any() and not generates[kinds == mp.PV].any() and buses["pd"][kinds == mp.PV].all()
+        if stated or (kinds.all() and (kinds == mp.REF).sum() == 1 and not swapped):
+            readings.setdefault(kinds.tobytes(), ((slack, generator, load), kinds))
+    found = list(readings.values())
+    if len(found) > 1:  # only in tiny networks; a load bus has a load, and a slack seldom has
+        found = [
+            each for each in found if not buses["pd"][each[1] == mp.REF].any() and buses["pd"][each[1] == mp.PQ].any()
+        ] or found
+    if len(found) != 1:
+        fit = "fit more than one known convention" if found else "fit no known convention with one slack"
+        questions.ask(
+            f"The bus types ({abridge(f'{code:g}' for code in np.unique(codes))}) {fit}: slack, generator and load are "
+            "1, 2, 0 in Saadat's programs, 1, 2, 3 in many others, and 3, 2, 1 in MATPOWER.",
+            "codes",
+            dict(zip(BusCodes.model_fields, found[0][0] if found else _CODES[1], strict=True)),
+        )
+        return codes, ""
+    return found[0][1], "Bus type {} is the slack, {} a generator and {} a load.".format(*found[0][0])
+
+
+def _type_of_word(buses: Columns, row: int, column: int) -> int:
+    word = buses.table.words.get((row, column), "")
+    for kind, pattern in _TYPE_WORDS.items():
+        if re.fullmatch(rf"(?:{pattern})(?:bus)?", re.sub(r"\W", "", plain(word))):
+            return kind
+    raise buses.error(row, f"the bus type {word[:40]!r} is not known. Write Slack, PV or PQ")
+
+
+def charging(lines: Columns, by_convention: bool) -> tuple[str | None, str]:
+    """Whether the column is "half" or "total", and on what ground. None if nothing settles it."""
+    comments = [
+        each for each in plain(lines.table.comments).split("\n") if re.search(r"\b[by]c?\b|charging|suscep", each)
+    ]
+    if said := charging_of(lines.heading("b")):
+        return said, "its heading says"
+    if said := charging_of("\n".join(comments)):
+        return said, "the text above the table says"
+    if by_convention and not comments and not lines.table.headings:
+        return "half", "is usual in this layout"
+    return None, ""

@@ -1,0 +1,168 @@
+"""Finds the bus table and the line table among all that one or two files hold."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from orpd_hybrid.errors import InputError, abridge, suggest
+from orpd_hybrid.formats.matpower.imports.homemade.headings import column_of
+from orpd_hybrid.formats.matpower.imports.homemade.script import read_script
+from orpd_hybrid.formats.matpower.imports.homemade.sheets import read_delimited, read_workbook
+from orpd_hybrid.formats.matpower.imports.homemade.table import Contents, Questions, Table
+from orpd_hybrid.study.schema import Tables
+from orpd_hybrid.util.files import plain_text, read_bytes
+
+MAX_BYTES = 5_000_000
+_LINE_NAME = re.compile(r"line|branch", re.I)
+_BUS_NAME = re.compile(r"(?<![yzb])bus|node", re.I)
+_EQUIPMENT_NAME = re.compile(
+    r"shunt|capac|^caps?(?![a-z])|transf|trafo|xfmr|xmer|^taps?(?![a-z])|^gen(?:erator)?s?$|svc|facts|hvdc", re.I
+)
+
+
+class Pair(NamedTuple):
+    buses: Table
+    lines: Table
+    contents: Contents  # of both files
+
+
+def find_pair(path: Path, stated: Tables, questions: Questions) -> Pair:
+    contents = _contents(path)
+    other = Path(stated.lines) if stated.lines else _missing_file(path, contents, stated, questions)
+    bus_tables = line_tables = contents.tables
+    if other and other.resolve() != path.resolve():
+        second = _contents(other)
+        line_tables = second.tables
+        contents = Contents(
+            contents.tables + second.tables,
+            contents.bases_mva | second.bases_mva,
+            contents.runs_saadat or second.runs_saadat,
+            contents.notices + second.notices,
+        )
+    bus_tables = _candidates(path, bus_tables, "bus", stated.bus_table, bool(other and stated.bus_columns))
+    line_tables = _candidates(
+        other or path, line_tables, "line", stated.line_table, bool(other and stated.line_columns)
+    )
+    buses = _one_of(bus_tables, "bus", questions)
+    lines = _one_of([each for each in line_tables if _joins(each, buses)] or line_tables, "line", questions)
+    for table in (buses, lines):
+        if table.fault:
+            raise InputError(table.fault)
+        if not table.values.size:
+            raise InputError(f"{table.path}: the table {table.label} is empty. Name another.")
+    unused = [each for each in contents.tables if each not in (buses, lines)]
+    equipment = [
+        each.label for each in unused if _EQUIPMENT_NAME.search(each.name) or not each.name.strip("0123456789")
+    ]
+    if equipment and not stated.bus_table and not questions:
+        questions.ask(
+            f"The table {abridge(equipment)} may hold equipment, but only a bus table and a line table are read. Put "
+            "its data into those two, or leave it out by naming the bus table.",
+            "bus_table",
+            buses.name,
+        )
+    if unused:
+        contents.notices.append(f"Not used: the table {abridge(each.label for each in unused)}.")
+    return Pair(buses, lines, contents)
+
+
+def _contents(path: Path) -> Contents:
+    data, suffix = read_bytes(path, MAX_BYTES), path.suffix.lower()
+    if suffix == ".xlsx":
+        return read_workbook(path, data)
+    text = plain_text(data, str(path))[0].replace("\x1a", "")
+    is_script = suffix == ".m" or re.search(r"\w *= *\[", text)
+    return read_script(path, text) if is_script else read_delimited(path, text)
+
+
+def _kind(table: Table) -> str | None:
+    """By its headings, else by its name, else by its numbers."""
+    if {"from", "to"} <= {column_of(each, False) for each in table.headings}:
+        return "line"
+    if {"pd", "qd"} <= {column_of(each, True) for each in table.headings}:
+        return "bus"
+    name = table.name or table.path.stem
+    named = "line" if _LINE_NAME.search(name) else "bus" if _BUS_NAME.search(name) else None
+    if table.fault and not table.values.size:
+        return named
+    if table.width < 3 or not table.is_whole(0) or _EQUIPMENT_NAME.search(table.name):
+        return None
+    first, second = table.values[:, :2].T
+    numbered = len(np.unique(first)) == len(first) > 1
+    if numbered and table.width >= 8 and np.isin(second, range(4)).all():
+        return "bus"
+    if named == "line" or (named == "bus" and numbered):
+        return named
+    return (
+        "line"
+        if 4 <= table.width <= 7 and table.is_whole(1) and (first != second).all() and not table.is_whole(3)
+        else None
+    )
+
+
+def _candidates(path: Path, tables: list[Table], kind: str, name: str | None, any_will_do: bool) -> list[Table]:
+    if name:
+        if found := [each for each in tables if each.name == name]:
+            return found
+        raise InputError(
+            f"{path}: tables.{kind}_table: there is no table '{name}'. {suggest(name, [each.name for each in tables])}"
+        )
+    found = [each for each in tables if _kind(each) == kind]
+    if found or (any_will_do and len(tables) == 1):
+        return found or tables
+    if faults := [each.fault for each in tables if each.fault]:
+        raise InputError(faults[0])
+    other_formats = "a MATPOWER case (mpc.baseMVA is missing)" if path.suffix.lower() == ".m" else "a known format"
+    seen = f" Its tables are {abridge(each.label for each in tables)}." if tables else ""
+    raise InputError(
+        f"{path}: this is not {other_formats}, and no {kind} table is recognised in it.{seen} Give the table headings "
+        f"such as {'Bus, Type, V, Pg, Pd, Qd' if kind == 'bus' else 'From, To, R, X, B/2, Tap'}, or describe it in a "
+        f"study with {kind}_table and {kind}_columns under [tables]."
+    )
+
+
+def _joins(lines: Table, buses: Table) -> bool:
+    if lines.width < 2 or not buses.width:
+        return True
+    return set(lines.values[:, :2].ravel().tolist()) == set(buses.values[:, 0].tolist())
+
+
+def _one_of(tables: list[Table], kind: str, questions: Questions) -> Table:
+    if len(tables) > 1:
+        choices = abridge((f'"{each.name}" ({len(each.values)} rows)' for each in tables), 20)
+        questions.ask(f"There are several {kind} tables: {choices}.", f"{kind}_table", tables[0].name, "or another")
+        raise questions.refusal()
+    return tables[0]
+
+
+def _missing_file(path: Path, contents: Contents, stated: Tables, questions: Questions) -> Path | None:
+    """If the file holds only one of the two tables, ask for the other. A likely file is looked into, but never used."""
+    kinds = {_kind(each) for each in contents.tables} - {None}
+    if len(kinds) != 1 or stated.line_table or any(each.fault and not _kind(each) for each in contents.tables):
+        return None
+    if kinds == {"line"}:
+        buses = _sibling(path, r"lines|branches|line|branch", ("buses", "bus", "nodes", "node"))
+        questions = Questions(buses, stated)
+        questions.ask(f"{path.name} holds a line table, but the network is named by its bus table.", "lines", str(path))
+        raise InputError(f"{path}:{str(questions.refusal()).removeprefix(f'{buses}:')}")
+    lines = _sibling(path, r"buses|nodes|bus|node", ("lines", "line", "branches", "branch"))
+    questions.ask("It holds a bus table but no line table, whose file a study has to name.", "lines", str(lines))
+    with suppress(InputError):
+        if any(_kind(each) == "line" and not each.fault for each in _contents(lines).tables):
+            return lines
+    raise questions.refusal()
+
+
+def _sibling(path: Path, pattern: str, words: tuple[str, ...]) -> Path:
+    """The file beside this one whose name has one of the words in place of the pattern; else a placeholder."""
+    found = list(re.finditer(pattern, path.stem, re.I))
+    names = [
+        f"{path.stem[: at.start()]}{spelling}{path.stem[at.end() :]}{path.suffix}"
+        for at in reversed(found)
+        for word in words
+        for spelling in (word, word.title(), word.upper())
+    ]
+    return next(filter(Path.is_file, map(path.with_name, names)), path.with_name(f"{words[0]}{path.suffix}"))

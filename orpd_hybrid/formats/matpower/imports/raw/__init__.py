@@ -1,0 +1,1 @@
+"""PSS/E RAW files, revisions 29 to 33."""

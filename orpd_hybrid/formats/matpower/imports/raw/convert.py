@@ -1,0 +1,176 @@
+"""Converts the records of a RAW file. Items are counted from 0, in the order of PSS/E's Program Operation Manual."""
+
+import math
+from itertools import accumulate
+
+from orpd_hybrid.core.steps import MAX_STEPS, Steps
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.imports.draft import Draft
+from orpd_hybrid.formats.matpower.imports.raw.records import Line, RawFile
+from orpd_hybrid.formats.matpower.imports.raw.transformers import add_transformers, known_bus
+
+MAX_SHUNT_SETTINGS = 10_000
+_DEFAULT_VM_PU = (0.9, 1.1)  # PSS/E's own
+_CONTINUOUS_STEP_MVAR = 0.1
+# For each kind of equipment that cannot be modelled: the item that is 0 when it is off, its name and its default.
+_NOT_MODELLED = {
+    "two-terminal DC": (1, "MDC", 0),
+    "VSC DC": (1, "MDC", 1),
+    "multi-terminal DC": (4, "MDC", 0),
+    "FACTS": (3, "MODE", 1),
+    "induction machine": (2, "STAT", 1),
+}
+
+
+def read_raw(text: str, place: str) -> mp.MatpowerCase:
+    file = RawFile(text, place)
+    if (base_mva := file.head.value(1, 100)) <= 0:
+        raise file.head.error("the MVA base is not positive. Correct it")
+    draft = Draft(place, f"a PSS/E RAW file of revision {file.revision}", base_mva)
+    firsts = {name: [record[0] for record in records] for name, records in file.sections.items()}
+    for line in firsts["bus"]:
+        _add_bus(draft, line, file.revision)
+    for name, add in (("load", _add_load), ("fixed shunt", _add_shunt), ("generator", _add_gen), ("branch", _add_line)):
+        for line in firsts[name]:
+            add(draft, line)
+    add_transformers(draft, file.sections["transformer"], {line.value(0) for line in firsts["impedance correction"]})
+    for line in firsts["switched shunt"]:
+        _add_switched_shunt(draft, line, file.revision)
+    for name, (index, key, default) in _NOT_MODELLED.items():
+        draft.findings += [
+            f"{line.record}: this {name} record is in service, and cannot be modelled. Set its {key} to 0, and enter "
+            "what it injects as loads."
+            for line in firsts[name]
+            if line.value(index, default)
+        ]
+    if any(row[mp.RATE_A] for row in draft.rows["branch"]):
+        as_current = file.head.value(3, 0) > 0 or file.head.value(4, 0) > 0
+        draft.notice(
+            "Rating A is the limit, in MVA" + (", though the file states it as a current." if as_current else ".")
+        )
+    if draft.shunt_steps:
+        draft.notice("By default, the shunt controls are the file's switched shunts, in their own steps.")
+    draft.free_the_slack()
+    return draft.case()
+
+
+def _add_bus(draft: Draft, line: Line, revision: int) -> None:
+    area = 6 if revision < 31 else 4  # older revisions have the bus's shunt before it
+    vm_pu = (line.value(10, 0), line.value(9, 0)) if revision >= 33 else (0, 0)
+    if not any(vm_pu):
+        draft.assume_voltage_limits(_DEFAULT_VM_PU)
+    vm_pu = (vm_pu[0] or _DEFAULT_VM_PU[0], vm_pu[1] or _DEFAULT_VM_PU[1])
+    vm = 8 if revision < 31 else 7
+    kind = line.code(3, 1, "the bus type", range(1, 5))
+    row = draft.add_bus(
+        line.record, line.value(0), kind, line.value(vm, 1), line.value(vm + 1, 0), line.value(2, 0), vm_pu
+    )
+    row[mp.BUS_AREA], row[mp.ZONE] = line.value(area, 1), line.value(area + 1, 1)
+    if revision < 31:
+        row[mp.GS], row[mp.BS] = line.value(4, 0), line.value(5, 0)
+
+
+def _add_load(draft: Draft, line: Line) -> None:
+    bus = known_bus(draft, line, 0)
+    if not line.in_service(2):
+        return
+    p_mw, q_mvar, current_mw, current_mvar, admittance_mw, admittance_mvar = (line.value(at, 0) for at in range(5, 11))
+    draft.buses[bus][mp.PD] += p_mw
+    draft.buses[bus][mp.QD] += q_mvar
+    if (current_mw or current_mvar) and draft.buses[bus][mp.BUS_TYPE] != mp.ISOLATED:
+        draft.findings.append(
+            f"{line.record}: the load at bus {bus:.0f} has a constant-current part, which cannot be modelled. Add IP "
+            "and IQ to PL and QL, and set them to 0."
+        )
+    if admittance_mw or admittance_mvar:  # YQ is positive for a capacitive load, like a shunt
+        draft.add_fixed_shunt(bus, complex(admittance_mw, admittance_mvar))
+        draft.notice("The constant-admittance load at bus {} is a fixed shunt.", bus)
+
+
+def _add_shunt(draft: Draft, line: Line) -> None:
+    row = draft.buses[known_bus(draft, line, 0)]
+    if line.in_service(2):
+        row[mp.GS] += line.value(3, 0)
+        row[mp.BS] += line.value(4, 0)
+
+
+def _add_gen(draft: Draft, line: Line) -> None:
+    bus, live = known_bus(draft, line, 0), line.in_service(14)
+    p_mw, q_mvar, vm = line.value(2, 0), (line.value(5, -9999), line.value(4, 9999)), line.value(6, 1)
+    if live and line.value(7, 0) not in (0, bus) and draft.buses[bus][mp.BUS_TYPE] == mp.PV:
+        vm = draft.buses[bus][mp.VM]
+        draft.notice(
+            "The generator at bus {} regulates another bus. Here it holds its own, from its solved voltage.", bus
+        )
+    if (wind_mode := line.code(26, 0, "WMOD", range(4))) >= 2:
+        if not 0 < abs(power_factor := line.value(27, 1)) <= 1:
+            raise line.error(f"the power factor WPF is {power_factor:g}. Give one from -1 to 1, but not 0")
+        q = p_mw * math.sqrt(1 - power_factor**2) / power_factor
+        q_mvar = (-abs(q), abs(q)) if wind_mode == 2 else (q, q)
+        draft.notice("The Q limits of the wind machine at bus {} come from its power factor.", bus)
+    row = draft.add_gen(line.record, bus, complex(p_mw, line.value(3, 0)), q_mvar, vm)
+    row[mp.MBASE], row[mp.GEN_STATUS] = line.value(8, draft.base_mva), live
+    row[mp.PMAX], row[mp.PMIN] = line.value(16, 9999), line.value(17, -9999)
+
+
+def _add_line(draft: Draft, line: Line) -> None:
+    ends = known_bus(draft, line, 0), known_bus(draft, line, 1)
+    row = draft.add_branch(
+        line.record, ends, complex(line.value(3, 0), line.value(4)), line.value(5, 0), line.value(6, 0)
+    )
+    row[mp.RATE_B], row[mp.RATE_C], row[mp.BR_STATUS] = line.value(7, 0), line.value(8, 0), line.in_service(13)
+    if not row[mp.BR_STATUS] or any(draft.buses[bus][mp.BUS_TYPE] == mp.ISOLATED for bus in ends):
+        return
+    for bus, index in zip(ends, (9, 11), strict=True):
+        if y_pu := complex(line.value(index, 0), line.value(index + 1, 0)):
+            draft.add_fixed_shunt(bus, y_pu * draft.base_mva)
+            draft.notice(
+                "The line shunts on {} are fixed shunts at its ends, and count in no loss or loading.", line.record
+            )
+
+
+def _add_switched_shunt(draft: Draft, line: Line, revision: int) -> None:
+    bus, mode = known_bus(draft, line, 0), line.code(1, 1, "MODSW", range(7))
+    if revision >= 32 and not line.in_service(3):
+        return
+    start = 9 if revision >= 32 else 7 if revision >= 30 else 6
+    blocks = []
+    for index in range(start + 1, start + 17, 2):
+        count, step_mvar = line.code(index, 0, "a block's number of steps", range(1000)), line.value(index + 1, 0)
+        if not (count and step_mvar):  # the first empty block ends the list
+            break
+        blocks.append((count, step_mvar))
+    if not (mode and blocks):
+        draft.add_fixed_shunt(bus, 1j * line.value(start, 0))
+        draft.notice("The switched shunt at bus {} is locked or has no blocks, so it stays as it is.", bus)
+        return
+    if bus in draft.shunt_steps:
+        raise line.error(f"bus {bus:.0f} has a second switched shunt. Merge the two")
+    draft.add_fixed_shunt(bus, 1j * draft.buses[bus][mp.BS])  # the control is the switched shunt alone
+    draft.buses[bus][mp.BS] = line.value(start, 0)
+    in_any_order = revision >= 32 and line.code(2, 0, "ADJM", range(2)) == 1
+    settings = _any_sums(line, blocks) if in_any_order else _sums_in_order(blocks)
+    if mode == 2:
+        step_mvar = max(_CONTINUOUS_STEP_MVAR, (max(settings) - min(settings)) / MAX_STEPS)
+        draft.shunt_steps[int(bus)] = Steps.even(min(settings), max(settings), step_mvar)
+        draft.notice("The continuous shunt at bus {} gets steps of 0.1 Mvar.", bus)
+    else:
+        draft.shunt_steps[int(bus)] = Steps.listed([round(each, 9) for each in settings])
+
+
+def _sums_in_order(blocks: list[tuple[int, float]]) -> set[float]:
+    """Steps switch on in the order of the record, and reactors are never on together with capacitors."""
+    steps = [step_mvar for count, step_mvar in blocks for _ in range(count)]
+    return {0.0, *accumulate(each for each in steps if each < 0), *accumulate(each for each in steps if each > 0)}
+
+
+def _any_sums(line: Line, blocks: list[tuple[int, float]]) -> set[float]:
+    sums = {0.0}
+    for count, step_mvar in blocks:
+        if (
+            len(sums) * (count + 1) > 10 * MAX_SHUNT_SETTINGS
+            or len(sums := {round(each + on * step_mvar, 9) for each in sums for on in range(count + 1)})
+            > MAX_SHUNT_SETTINGS
+        ):
+            raise line.error(f"this shunt is past the limit of {MAX_SHUNT_SETTINGS:,} settings. Set ADJM to 0")
+    return sums

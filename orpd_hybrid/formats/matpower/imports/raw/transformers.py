@@ -1,0 +1,159 @@
+"""RAW transformers as MATPOWER branches.
+
+PSS/E puts the impedance z between two ideal ratios, t1 : 1 and 1 : t2, each in per unit of its bus's voltage. A
+MATPOWER branch has only the first, so it gets the ratio t1 / t2 and the impedance z * t2**2. Three windings become
+three branches to a new star bus.
+"""
+
+import math
+
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.imports.draft import Draft
+from orpd_hybrid.formats.matpower.imports.raw.records import Line
+
+_STAR_VM_PU = (0.5, 1.5)  # a star point is no real bus, so its limits should never bind
+_LEAST_IMPEDANCE_PU = 1e-6
+_WINDING_OFF = {4: 0, 2: 1, 3: 2}  # by the status of a three-winding transformer
+_ADJUSTS_RATIO, _ADJUSTS_ANGLE = (1, 2), (3, 5)
+
+
+def known_bus(draft: Draft, line: Line, index: int) -> float:
+    bus = abs(line.value(index))  # a minus sign marks the metered end
+    if bus not in draft.buses:
+        raise line.error(f"bus {bus:.15g} is not in the bus data. Add it, or correct its number")
+    return bus
+
+
+def add_transformers(draft: Draft, records: list[list[Line]], correction_tables: set[float]) -> None:
+    """As in MATPOWER's converter, those with two windings come first, and star buses count on from a power of ten."""
+    star = 10.0 ** len(f"{max(draft.buses, default=0):.0f}")
+    for lines in sorted(records, key=len):
+        transformer = _Transformer(draft, lines, correction_tables)
+        if len(transformer.buses) == 2:
+            transformer.add_two_windings()
+        else:
+            transformer.add_three_windings(star := star + 1)
+
+
+class _Transformer:
+    def __init__(self, draft: Draft, lines: list[Line], correction_tables: set[float]) -> None:
+        self.draft, self.correction_tables = draft, correction_tables
+        self.head, self.impedances, *self.windings = lines
+        self.buses = [known_bus(draft, self.head, index) for index in range(len(self.windings))]
+        self.cw = self.head.code(4, 1, "CW", range(1, 4))
+        self.cz = self.head.code(5, 1, "CZ", range(1, 4))
+        self.cm = self.head.code(6, 1, "CM", range(1, 3))
+        self.status = self.head.code(11, 1, "the status", range(2 if len(self.buses) == 2 else 5))
+
+    def add_two_windings(self) -> None:
+        t2 = self._ratio(1)
+        if self.status and abs(t2 - 1) > 1e-9:
+            self.draft.notice(
+                "The transformer on {} is off-nominal on winding 2, so its ratio here is winding 1's over winding 2's, "
+                "and its impedance is referred through winding 2's.",
+                self.head.record,
+            )
+        self._add_winding(0, self.buses[1], self._impedance_pu(0) * t2**2, t2, bool(self.status))
+
+    def add_three_windings(self, star: float) -> None:
+        vm, va = self.impedances.value(9, 1), self.impedances.value(10, 0)
+        self.draft.add_bus(self.head.record, star, mp.PQ if self.status else mp.ISOLATED, vm, va, 1, _STAR_VM_PU)
+        self.draft.notice(
+            "Bus {} is the star point of a three-winding transformer. It counts as a load bus in tvd and lindex.", star
+        )
+        z12, z23, z31 = map(self._impedance_pu, range(3))
+        for winding, z_pu in enumerate(((z12 + z31 - z23) / 2, (z12 + z23 - z31) / 2, (z23 + z31 - z12) / 2)):
+            if abs(z_pu) < _LEAST_IMPEDANCE_PU:
+                z_pu = 1j * _LEAST_IMPEDANCE_PU
+                self.draft.notice(
+                    "The winding on {} has no impedance, and gets 1e-6 p.u.", self.windings[winding].record
+                )
+            self._add_winding(winding, star, z_pu, 1.0, bool(self.status) and _WINDING_OFF.get(self.status) != winding)
+
+    def _add_winding(self, winding: int, far_bus: float, z_pu: complex, far_ratio: float, live: bool) -> None:
+        draft, line = self.draft, self.windings[winding]
+        row = draft.add_branch(self.head.record, (self.buses[winding], far_bus), z_pu, 0, line.value(3, 0))
+        row[mp.RATE_B], row[mp.RATE_C], row[mp.BR_STATUS] = line.value(4, 0), line.value(5, 0), live
+        row[mp.TAP], row[mp.SHIFT] = self._ratio(winding) / far_ratio, line.value(2, 0)
+        if not live:
+            return
+        if winding == 0 and far_bus in draft.buses and draft.buses[far_bus][mp.BUS_TYPE] != mp.ISOLATED:
+            self._add_magnetising()
+        if (table := line.value(13, 0)) in self.correction_tables:
+            draft.findings.append(
+                f"{line.record}: impedance correction table {table:g} makes the impedance follow the tap, which cannot "
+                "be modelled. Put the corrected impedance into the record, and set TAB to 0."
+            )
+        mode = abs(line.value(6, 0))
+        if mode in _ADJUSTS_ANGLE:
+            draft.notice("The phase shifter on {} stays at its angle.", self.head.record)
+        if mode in _ADJUSTS_RATIO:
+            defaults = (None, None) if self.cw == 2 else (1.1, 0.9)
+            scale = self._unit(winding) / far_ratio
+            upper, lower = line.value(8, defaults[0]) * scale, line.value(9, defaults[1]) * scale
+            if not 0 < lower <= upper:
+                raise line.error("RMI to RMA is no usable range of ratios. Correct them, or set COD to 0")
+            intervals = line.code(12, 33, "NTP", range(2, 10_000)) - 1
+            draft.mark_adjustable(lower, upper, (upper - lower) / intervals or 1.0)
+
+    def _bus_kv(self, winding: int) -> float:
+        if (kv := self.draft.buses[self.buses[winding]][mp.BASE_KV]) <= 0:
+            raise self.windings[winding].error(
+                f"this winding is in kV, but bus {self.buses[winding]:.0f} has no BASKV. Give it one"
+            )
+        return kv
+
+    def _nominal_pu(self, winding: int) -> float:
+        """The winding's rated voltage over its bus's."""
+        nominal_kv = self.windings[winding].value(1, 0)
+        return nominal_kv / self._bus_kv(winding) if nominal_kv else 1.0
+
+    def _unit(self, winding: int) -> float:
+        """The winding's WINDV, RMA and RMI, times this, are in per unit of its bus's voltage."""
+        if self.cw == 1:
+            return 1.0
+        return 1 / self._bus_kv(winding) if self.cw == 2 else self._nominal_pu(winding)
+
+    def _ratio(self, winding: int) -> float:
+        line = self.windings[winding]
+        ratio = line.value(0, self._bus_kv(winding) if self.cw == 2 else 1) * self._unit(winding)
+        if not 0.1 < ratio < 10:
+            raise line.error(f"with CW = {self.cw}, the ratio is {ratio:g} p.u. Correct WINDV or CW")
+        return ratio
+
+    def _rating_mva(self, pair: int) -> float:
+        if (rating_mva := self.impedances.value(3 * pair + 2, self.draft.base_mva)) <= 0:
+            raise self.impedances.error("the winding's base MVA is not positive. Correct it")
+        return rating_mva
+
+    def _impedance_pu(self, pair: int) -> complex:
+        """Between windings 1 and 2, 2 and 3, or 3 and 1, on the system's MVA base."""
+        r, x = self.impedances.value(3 * pair, 0), self.impedances.value(3 * pair + 1)
+        if self.cz == 1:
+            return complex(r, x)
+        rating_mva = self._rating_mva(pair)
+        if self.cz == 3:  # the load loss in watts, and the impedance's magnitude
+            r = r / 1e6 / rating_mva
+            if abs(r) > x:
+                raise self.impedances.error(
+                    "with CZ = 3, the load loss is more than the impedance allows. Correct them"
+                )
+            x = math.sqrt(x**2 - r**2)
+        return complex(r, x) * self.draft.base_mva / rating_mva
+
+    def _add_magnetising(self) -> None:
+        first, second = self.head.value(7, 0), self.head.value(8, 0)
+        if not (first or second):
+            return
+        if self.cm == 1:
+            mva = complex(first, second) * self.draft.base_mva
+        else:  # the no-load loss in watts, and the exciting current in per unit of the transformer's own rating
+            loss_mw, apparent_mva = first / 1e6, abs(second) * self._rating_mva(0)
+            if second and abs(loss_mw) > apparent_mva * (1 + 1e-3):
+                raise self.head.error("with CM = 2, the no-load loss is more than the current allows. Correct them")
+            mva = complex(loss_mw, -math.sqrt(max(apparent_mva**2 - loss_mw**2, 0))) / self._nominal_pu(0) ** 2
+        self.draft.add_fixed_shunt(self.buses[0], mva)
+        self.draft.notice(
+            "The magnetising admittance on {} is a fixed shunt at its first bus, and counts in no loss or loading.",
+            self.head.record,
+        )
