@@ -18,7 +18,6 @@ MAX_CARD_CHARACTERS = 1000
 # The column before the first field, then the last column of each field. A bus card's number and name come before.
 _BUS_EDGES = (18, 20, 23, 26, 33, 40, 49, 59, 67, 75, 83, 90, 98, 106, 114, 122, 127)
 _BRANCH_EDGES = (0, 4, 9, 12, 15, 17, 19, 29, 40, 50, 55, 61, 67, 72, 74, 82, 90, 97, 104, 111, 119, 126)
-_BUS_FIELDS_NEEDED, _BRANCH_FIELDS_NEEDED = 15, 15  # up to the shunt, and up to the ratio
 _BUS_TYPES = {0: mp.PQ, 1: mp.PQ, 2: mp.PV, 3: mp.REF}
 _VARIABLE_TAPS, _PHASE_SHIFTER = (2, 3), 4
 _DEFAULT_TAP_STEP = 0.01
@@ -83,15 +82,15 @@ def _cards(lines: list[str], start: int, name: str, draft: Draft) -> Iterator[tu
     raise InputError(f"{draft.place}: the {name} data does not end with -999. Check that the file is complete.")
 
 
-def _in_columns(card: str, edges: Sequence[int], needed: int, codes_end: int) -> list[float] | None:
-    """Whole-number codes, up to column `codes_end`, may touch each other or be blank."""
+def _in_columns(card: str, edges: Sequence[int], codes_end: int) -> list[float] | None:
+    """Whole-number codes, up to column `codes_end`, may touch. A card that stops short may have lost any field."""
     inner = [edge for edge in edges if edge > codes_end]
     for word in re.finditer(r"\S+", card):
         if any(word.start() < edge < word.end() for edge in inner) and number(word[0]) is not None:
             return None
     cells = [card[left:right].strip() for left, right in pairwise(edges)]
     values = [number(cell or "0") for cell in cells]
-    return None if "\t" in card or None in values or not cells[needed - 1] else [each or 0.0 for each in values]
+    return None if "\t" in card or None in values or not cells[-1] else [each or 0.0 for each in values]
 
 
 def _numbers(words: Sequence[str], count: int) -> list[float] | None:
@@ -101,7 +100,7 @@ def _numbers(words: Sequence[str], count: int) -> list[float] | None:
 
 def _bus_fields(card: str) -> list[float] | None:
     words, count = card.split(), len(_BUS_EDGES) - 1
-    bus, fields = number(card[:5].strip()), _in_columns(card, _BUS_EDGES, _BUS_FIELDS_NEEDED, 26)
+    bus, fields = number(card[:5].strip()), _in_columns(card, _BUS_EDGES, 26)
     if bus is None or fields is None:
         # Counted from the right, since a name may hold spaces and numbers. Only the voltage's decimal point shows
         # that no field is missing.
@@ -113,7 +112,7 @@ def _bus_fields(card: str) -> list[float] | None:
 def _branch_fields(card: str) -> list[float] | None:
     words = card.split()
     spaced = "." not in "".join(words[:6]) and _numbers(words, len(_BRANCH_EDGES) - 1)
-    fields = _in_columns(card, _BRANCH_EDGES, _BRANCH_FIELDS_NEEDED, 19)
+    fields = _in_columns(card, _BRANCH_EDGES, 19)
     return fields if fields and [number(word) for word in words[:2]] == fields[:2] else spaced or None
 
 

@@ -48,6 +48,10 @@ def read_tables(path: Path, stated: Tables) -> mp.MatpowerCase:
         draft.notice(
             f"The {each.kind} table is {each.table.label}. Its columns, {each.source}: {', '.join(each.names)}."
         )
+        if blank := [name for name in each.blank_columns if name != "-"]:
+            draft.notice(f"The blank cells under {', '.join(blank)} are read as 0.")
+    if not bus_table.is_typed_in:
+        draft.notice("Only the tables are read. No command in the file is run.")
     for notice in filter(None, (codes_notice, *units.notices, *contents.notices[:10])):
         draft.notice(notice)
     if len(contents.notices) > 10:
@@ -96,6 +100,8 @@ def _add_buses(draft: Draft, buses: Columns, kinds: Floats, units: Units) -> Non
     if not (kinds == mp.REF).any():
         raise InputError(f"{buses.table.path}: no bus is the slack. Mark one as that.")
     numbers, vm = buses["bus"].tolist(), _require_plausible(buses, "vm")
+    if "vm" in buses and (blank := np.isnan(buses.table.values[:, buses.names.index("vm")]) & (kinds != mp.PQ)).any():
+        raise buses.error(int(np.argmax(blank)), "this bus holds a voltage, but its vm is blank. Give a number")
     for bus in buses["bus"][(vm == 0) & (kinds != mp.PQ)].tolist():
         draft.notice("Bus {} has no voltage set point, and starts at 1 p.u.", bus)
     vm = np.where((vm == 0) | (kinds == mp.PQ), 1.0, vm)  # elsewhere it is only a first guess, as is the angle

@@ -49,8 +49,15 @@ class Columns:
         if bad.any():
             row = int(np.argmax(bad))
             word = self.table.words.get((row, column))
-            raise self.error(row, f"its {name} is {repr(word[:100]) if word else 'not a usable number'}. Give a number")
+            raise self.error(
+                row, f"its {name} is {repr(word[:100]) if word else 'blank or out of range'}. Give a number"
+            )
         return np.where(np.isnan(values), 0.0, values)
+
+    @property
+    def blank_columns(self) -> list[str]:
+        blank = np.isnan(self.table.values).any(axis=0)
+        return [name for name, some in zip(self.names, blank, strict=True) if some and name != "type"]
 
     def heading(self, name: str) -> str:
         return self.table.headings[self.names.index(name)] if self.table.headings and name in self.names else ""
@@ -137,8 +144,11 @@ def _doubt(columns: Columns) -> str:
         if not table.headings and re.search(r"\bx\b.{0,12}\br\b", plain(table.comments)):
             return "the comments put x before r, unlike the usual layout"
     elif np.count_nonzero(columns["pg"]) > np.count_nonzero(columns["pd"]) and "type" in columns:
-        kinds = table.values[:, names.index("type")]
-        if np.count_nonzero(columns["pg"][(kinds != 2) & np.isfinite(kinds)]) > 1:
+        column = names.index("type")
+        is_load = table.values[:, column] != 2
+        for row in (row for row, at in table.words if at == column):
+            is_load[row] = _type_of_word(columns, row, column) == mp.PQ
+        if np.count_nonzero(columns["pg"][is_load]) > 1:
             return "more load buses generate than consume, so load and generation may be the other way round"
     return ""
 

@@ -54,10 +54,8 @@ def find_pair(path: Path, stated: Tables, questions: Questions) -> Pair:
         if not table.values.size:
             raise InputError(f"{table.path}: the table {table.label} is empty. Name another.")
     unused = [each for each in contents.tables if each not in (buses, lines)]
-    equipment = [
-        each.label for each in unused if _EQUIPMENT_NAME.search(each.name) or not each.name.strip("0123456789")
-    ]
-    if equipment and not stated.bus_table and not questions:
+    equipment = [each.label for each in unused if each.is_typed_in or _EQUIPMENT_NAME.search(each.name)]
+    if equipment and stated.bus_table is None:
         questions.ask(
             f"The table {abridge(equipment)} may hold equipment, but only a bus table and a line table are read. Put "
             "its data into those two, or leave it out by naming the bus table.",

@@ -115,8 +115,8 @@ class _Walk:
             self.contents.bases_mva.add(value.item() if value is not None and value.size == 1 else math.nan)
         if is_literal and (value is None or value.shape[1] > 1):
             self._add_table(name, np.empty((0, 0)) if value is None else value, fault)
-        elif len(used) == 1 and tokens.code[start : tokens.next.start].strip() == used[0].text:  # another name for it
-            self._sources[name.text] = list({*self._sources.get(name.text, ()), *self._sources.get(used[0].text, ())})
+        elif (other := tokens.code[start : tokens.next.start].strip()) in self._sources:  # another name for it
+            self._sources[name.text] = list({*self._sources.get(name.text, ()), *self._sources[other]})
         elif any(each.text == name.text for each in used) or any(
             each.name == name.text for each in self._sources.get(name.text, ())
         ):

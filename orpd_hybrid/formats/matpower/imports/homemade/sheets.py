@@ -167,7 +167,7 @@ def _table(path: Path, name: str, head: list[_Row], body: list[_Row]) -> Table:
 
 def _headings(head: list[_Row]) -> list[str]:
     """The last row or rows above the numbers, joined in the way that names the most columns."""
-    rows = [row.cells for row in head[-3:] if sum(map(bool, row.cells)) > 1]
+    rows = [row.cells for row in head[-3:] if sum(map(bool, row.cells)) > 1 and not row.is_data]
     options = []
     for first in reversed(range(len(rows))):
         for last in range(len(rows), first, -1):

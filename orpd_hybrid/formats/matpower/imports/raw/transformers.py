@@ -117,6 +117,9 @@ class _Transformer:
     def _ratio(self, winding: int) -> float:
         line = self.windings[winding]
         ratio = line.value(0, self._bus_kv(winding) if self.cw == 2 else 1) * self._unit(winding)
+        if ratio == 0:  # MATPOWER's save2psse writes its own 0, which means nominal
+            self.draft.notice("The winding ratio of 0 on {} is read as 1.", line.record)
+            return 1.0
         if not 0.1 < ratio < 10:
             raise line.error(f"with CW = {self.cw}, the ratio is {ratio:g} p.u. Correct WINDV or CW")
         return ratio
