@@ -56,7 +56,7 @@ class Columns:
 
     @property
     def blank_columns(self) -> list[str]:
-        blank = np.isnan(self.table.values).any(axis=0)
+        blank = [np.isnan(column).any() for column in self.table.values.T]
         return [name for name, some in zip(self.names, blank, strict=True) if some and name != "type"]
 
     def heading(self, name: str) -> str:

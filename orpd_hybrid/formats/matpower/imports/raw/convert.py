@@ -12,6 +12,7 @@ from orpd_hybrid.formats.matpower.imports.raw.transformers import add_transforme
 MAX_SHUNT_SETTINGS = 10_000
 _DEFAULT_VM_PU = (0.9, 1.1)  # PSS/E's own
 _CONTINUOUS_STEP_MVAR = 0.1
+_NOTABLE_VM_PU = 1e-3  # a solved voltage is further from its schedule if the generator was at a Q limit
 # For each kind of equipment that cannot be modelled: the item that is 0 when it is off, its name and its default.
 _NOT_MODELLED = {
     "two-terminal DC": (1, "MDC", 0),
@@ -102,6 +103,8 @@ def _add_gen(draft: Draft, line: Line) -> None:
         draft.notice(
             "The generator at bus {} regulates another bus. Here it holds its own, from its solved voltage.", bus
         )
+    elif live and abs(vm - draft.buses[bus][mp.VM]) > _NOTABLE_VM_PU and draft.buses[bus][mp.BUS_TYPE] == mp.PV:
+        draft.notice("The generator at bus {} starts at its scheduled voltage, not at the one in the bus data.", bus)
     if (wind_mode := line.code(26, 0, "WMOD", range(4))) >= 2:
         if not 0 < abs(power_factor := line.value(27, 1)) <= 1:
             raise line.error(f"the power factor WPF is {power_factor:g}. Give one from -1 to 1, but not 0")
