@@ -190,6 +190,7 @@ def test_a_workbook_past_the_limits(tmp_path, monkeypatch):
     book.active.cell(1, 16_000, 1)
     for row in range(2, 2000):
         book.active.cell(row, 1, 1)
+    book.create_sheet("parameters")  # without it, the workbook would be read as home-made tables
     book.save(tmp_path / "sparse.xlsx")
     with pytest.raises(orpd.InputError, match="more than 30,000,000 cells"):
         orpd.load(tmp_path / "sparse.xlsx")

@@ -132,7 +132,7 @@ def test_cdf_cards_that_have_left_their_columns_or_whose_numbers_touch(tmp_path)
         (CDF, "100.0 2026", "      2026", "no MVA base"),
         (CDF, text(CDF)[text(CDF).index("   5    6") :], "", "does not end with -999"),
         (PYPOWER, "    return", "    ppc['bus'][:, 2] *= 2\n    return", "is not supported here"),
-        (PYPOWER, "100.0", "open('x', 'w')", "line 8: .* is not supported here"),
+        (PYPOWER, "100.0", "open('x', 'w')", "line 9: .* is not supported here"),
         (PYPOWER, "    ])", "    ], dtype=int)", "is not supported here"),
         (PYPOWER, "100.0", "9**9**9**9", "no real number"),
         (PYPOWER, "[3, 1, 42,", "[3, 1,", "row 3 of this table has 12 columns"),
