@@ -204,6 +204,8 @@ class Study(Section):
     objective: ObjectiveName = "loss"
     evaluations: Annotated[int, Field(ge=1, le=MAX_EVALUATIONS)] | None = None
     fixed: list[str] = []  # names of controls; * is a wildcard
+    all_controls: bool = False  # adds the devices that a network leaves fixed by default
+    tied: list[Annotated[list[str], Field(min_length=2)]] = []  # groups of controls that take one value
     shunt_model: Literal["admittance", "injection"] | None = None  # None means the network's own
     tables: Tables = Tables()
     generators: Generators = Generators()
