@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
+from orpd_hybrid.core.appearance import Appearance
 from orpd_hybrid.core.limits import Readings
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.util.arrays import Complexes, Floats
@@ -28,6 +29,10 @@ class Replay(Protocol):
     @abstractmethod
     def run(self, x: Floats) -> OperatingPoint | None:
         """pandapower's power flow at exactly these control values; None if it does not converge."""
+
+    @abstractmethod
+    def appearance(self) -> Appearance:
+        """The network's own names and geodata."""
 
     @abstractmethod
     def check_destination(self, path: Path) -> None:

@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from orpd_hybrid.core.appearance import Appearance
 from orpd_hybrid.core.controls import Controls, Kind
 from orpd_hybrid.core.limits import Readings
 from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower import writer as matpower_writer
+from orpd_hybrid.formats.matpower.appearance import appearance
 from orpd_hybrid.formats.matpower.topology import Topology
 from orpd_hybrid.formats.matpower.unenforced import unenforced
 from orpd_hybrid.formats.runpp import RunppReplay, empty_net, l_index
@@ -164,6 +166,9 @@ class MatpowerReplay(RunppReplay):
             slack_p_mw=float(p_mw.sum()),
             unenforced=tuple(unenforced(self.case, topology, readings)),
         )
+
+    def appearance(self) -> Appearance:
+        return appearance(self.case)
 
     def check_destination(self, path: Path) -> None:
         matpower_writer.check_destination(self.case, Path(path))

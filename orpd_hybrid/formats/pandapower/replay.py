@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from orpd_hybrid.core.appearance import Appearance
 from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Readings
 from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.errors import InputError, VerificationError, abridge
+from orpd_hybrid.formats.pandapower.appearance import appearance
 from orpd_hybrid.formats.pandapower.files.json import fitting_dtype
 from orpd_hybrid.formats.pandapower.files.net_file import NetFile, parse_net
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
@@ -146,6 +148,9 @@ class PandapowerReplay(RunppReplay):
         return from_tapped_end(self._ports, s_mva / self._base_mva), from_tapped_end(
             self._ports, i_mva / self._base_mva
         )
+
+    def appearance(self) -> Appearance:
+        return appearance(self.file, self.topology)
 
     def check_destination(self, path: Path) -> None:
         if path.suffix.lower() != self.file.suffix:
