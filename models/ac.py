@@ -7,6 +7,7 @@ from orpd_hybrid.core.system import ProblemData, System
 from orpd_models.limits import add_angle_limits, add_bus_limits, add_ratings
 from orpd_models.network import add_branch_flows, add_controls, add_power_balance, add_sources, add_voltages
 from orpd_models.objectives import OBJECTIVE_TERMS, summed_excess
+from orpd_models.responses import add_responses
 from orpd_models.values import set_start
 
 
@@ -29,6 +30,7 @@ def add_state(block: pyo.Block, system: System, soft: bool) -> None:
     add_voltages(block, grid)
     add_sources(block, grid)
     add_controls(block, grid, system.controls)
+    add_responses(block, grid)
     add_bus_limits(block, limits, soft)
     add_branch_flows(block, grid)
     add_power_balance(block, grid)

@@ -1,15 +1,20 @@
 """The network's variables and equations."""
 
+from itertools import product
+from operator import mul
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
 from orpd_hybrid.core.controls import Controls, Effect
-from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.curves import TapCurve
+from orpd_hybrid.core.grid import Branches, Grid
 from orpd_hybrid.util.arrays import Bools, Floats
 
 MIN_VM_PU = 0.05  # keeps magnitudes positive where a study sets no lower limit
+_SPARE_RANGE = 0.01
 
 
 def indices(chosen: Bools) -> list[int]:
@@ -37,13 +42,14 @@ def add_sources(model: pyo.ConcreteModel, grid: Grid) -> None:
     model.q_source = pyo.Var(indices(grid.is_source))
 
 
-def add_controls(model: pyo.ConcreteModel, grid: Grid, controls: Controls) -> None:
+def add_controls(model: pyo.ConcreteModel, grid: Grid, tied: Controls) -> None:
     """Add model.setting[c] for each control c (eq. 1). Shunts and injections add to their node's fixed values."""
+    controls = tied.members
     model.ratio = pyo.Var(controls.target[controls.with_effect(Effect.RATIO)].tolist())
-    model.device = pyo.Var(indices(np.isin(controls.effect, (Effect.ADMITTANCE, Effect.INJECTION))))
+    model.device = pyo.Var(indices(~np.isin(controls.effect, (Effect.VOLTAGE, Effect.RATIO))))
     g, b = grid.shunt.real.tolist(), grid.shunt.imag.tolist()
     p, q = grid.injection.real.tolist(), grid.injection.imag.tolist()
-    settings = []
+    settings, values = [], []
     for index, (control, scale) in enumerate(zip(controls, setting_scale(controls).tolist(), strict=True)):
         target = int(control.target)
         if control.effect in (Effect.VOLTAGE, Effect.RATIO):
@@ -51,14 +57,42 @@ def add_controls(model: pyo.ConcreteModel, grid: Grid, controls: Controls) -> No
             variable.unfix()
         else:
             variable, direction = model.device[index], complex(control.gain) / scale
+        if control.effect in (Effect.ADMITTANCE, Effect.INJECTION):
             real, imaginary = (g, b) if control.effect == Effect.ADMITTANCE else (p, q)
             real[target] += direction.real * variable if direction.real else 0
             imaginary[target] += direction.imag * variable
-        variable.bounds = sorted(float(control.offset + scale * end) for end in (control.lower, control.upper))
+        # A tied variable follows its leader. It gets wider bounds, since a bound that is stated twice is degenerate.
+        spare = 0 if index < len(tied) else _SPARE_RANGE * (control.upper - control.lower + 1)
+        ends = control.lower - spare, control.upper + spare
+        variable.bounds = sorted(float(control.offset + scale * end) for end in ends)
         settings.append(variable)
-    model.setting = pyo.Reference(settings)
+        values.append((variable - control.offset) / scale if control.curve or controls is not tied else None)
+    model.setting, model.member = pyo.Reference(settings[: len(tied)]), pyo.Reference(settings)
+    model.tied = pyo.Constraint(range(len(tied), len(controls)), rule=lambda _, k: values[k] == values[tied.leader[k]])
+    add_tap_curves(model, [(each.curve, value) for each, value in zip(controls, values, strict=True) if each.curve])
     # Plain lists: most entries are numbers, which Pyomo folds away.
     model.g_shunt, model.b_shunt, model.p_injected, model.q_injected = g, b, p, q
+
+
+def add_tap_curves(model: pyo.ConcreteModel, curves: list[tuple[TapCurve, Any]]) -> None:
+    """Add the admittances of the transformers whose taps are more than a ratio, as variables that follow the taps."""
+    entries = [(k, entry) for curve, _ in curves for k in curve.branches.tolist() for entry in range(4)]
+    model.y_real, model.y_imag, model.curve = pyo.Var(entries), pyo.Var(entries), pyo.ConstraintList()
+    for curve, position in curves:
+        terms = [pyo.cos(w * position + phase) for w, phase in np.c_[curve.frequencies, curve.phases].tolist()]
+        for (at, k), entry in product(enumerate(curve.branches.tolist()), range(4)):
+            series = curve.coefficients[:, at, entry]
+            for variable, weights in ((model.y_real, series.real), (model.y_imag, series.imag)):
+                model.curve.add(variable[k, entry] == sum(map(mul, weights.tolist(), terms)))
+
+
+def admittances(model: pyo.ConcreteModel, branches: Branches, k: int) -> list[Any]:
+    """y_ff, y_ft, y_tf and y_tt of a branch, each with a `real` and an `imag`, and with a fixed ratio folded in."""
+    if (k, 0) in model.y_real:
+        return [SimpleNamespace(real=model.y_real[k, entry], imag=model.y_imag[k, entry]) for entry in range(4)]
+    ratio = 1.0 if k in model.ratio else branches.ratio[k]
+    found = branches.y_ff[k] / ratio**2, branches.y_ft[k] / ratio, branches.y_tf[k] / ratio, branches.y_tt[k]
+    return list(map(complex, found))
 
 
 def add_branch_flows(model: pyo.ConcreteModel, grid: Grid) -> None:
@@ -71,13 +105,13 @@ def add_branch_flows(model: pyo.ConcreteModel, grid: Grid) -> None:
 
     p, q = {}, {}
     for k, (start, end) in enumerate(zip(starts, ends, strict=True)):
-        inner, ratio = (model.vm_inner[k], 1.0) if k in model.ratio else (model.vm[start], branches.ratio[k])
+        inner = model.vm_inner[k] if k in model.ratio else model.vm[start]
         vm, angle = model.vm[end], model.va[start] - model.va[end]
         # Shared by the four flows, so that each is differentiated once.
         in_phase, quadrature = inner * vm * pyo.cos(angle), inner * vm * pyo.sin(angle)
-        y_ff, y_ft, y_tf = branches.y_ff[k] / ratio**2, branches.y_ft[k] / ratio, branches.y_tf[k] / ratio
-        p[k, 0], q[k, 0] = _end_power(complex(y_ff), complex(y_ft), inner, in_phase, quadrature)
-        p[k, 1], q[k, 1] = _end_power(complex(branches.y_tt[k]), complex(y_tf), vm, in_phase, -quadrature)
+        y_ff, y_ft, y_tf, y_tt = admittances(model, branches, k)
+        p[k, 0], q[k, 0] = _end_power(y_ff, y_ft, inner, in_phase, quadrature)
+        p[k, 1], q[k, 1] = _end_power(y_tt, y_tf, vm, in_phase, -quadrature)
     model.p_flow = pyo.Expression(model.branches, (0, 1), initialize=p)
     model.q_flow = pyo.Expression(model.branches, (0, 1), initialize=q)
 
@@ -96,7 +130,7 @@ def _symmetry_breaking_bounds(model: pyo.ConcreteModel, grid: Grid) -> dict[int,
     return floors
 
 
-def _end_power(own: complex, mutual: complex, vm: Any, in_phase: Any, quadrature: Any) -> tuple[Any, Any]:
+def _end_power(own: Any, mutual: Any, vm: Any, in_phase: Any, quadrature: Any) -> tuple[Any, Any]:
     """P + jQ = conj(own) vm^2 + conj(mutual) (in_phase + j quadrature), into the branch."""
     squared = vm**2
     return (

@@ -10,7 +10,7 @@ from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.objectives.l_index import LIndex
 from orpd_hybrid.core.objectives.loss import Loss
 from orpd_hybrid.core.objectives.voltage_deviation import VoltageDeviation
-from orpd_models.network import branch_ends, indices
+from orpd_models.network import admittances, branch_ends, indices
 
 
 def loss(model: pyo.ConcreteModel, grid: Grid) -> Any:
@@ -67,13 +67,12 @@ def _add_no_load_voltages(model: pyo.ConcreteModel, grid: Grid) -> None:
         real, imag = _rectangular(model, node) if grid.is_source[node] else (model.e_real[node], model.e_imag[node])
         return g * real - b * imag, g * imag + b * real
 
-    model.no_load = pyo.ConstraintList()
+    model.no_load, ratios = pyo.ConstraintList(), dict(model.ratio.items())
     for node in free:
         currents = [current(model.g_shunt[node], model.b_shunt[node], node)]
         for k, end in meeting[node]:
-            ratio = model.ratio[k] if k in model.ratio else float(branches.ratio[k])
-            own, mutual = (branches.y_tt[k], branches.y_tf[k]) if end else (branches.y_ff[k], branches.y_ft[k])
-            own, mutual, own_divisor = complex(own), complex(mutual), 1 if end else ratio**2
+            ratio, (y_ff, y_ft, y_tf, y_tt) = ratios.get(k, 1), admittances(model, branches, k)
+            own, mutual, own_divisor = (y_tt, y_tf, 1) if end else (y_ff, y_ft, ratio**2)
             other = int(branches.from_node[k] if end else branches.to_node[k])
             currents.append(current(own.real / own_divisor, own.imag / own_divisor, node))
             currents.append(current(mutual.real / ratio, mutual.imag / ratio, other))

@@ -25,7 +25,7 @@ def to_controls(problem: ProblemData, settings: Floats) -> Floats:
 def read_controls(model: pyo.ConcreteModel, problem: ProblemData) -> dict[str, float]:
     """The controls at the model's current values, by name."""
     x = to_controls(problem, np.array([variable.value for variable in model.setting.values()]))
-    return dict(zip(problem.system.controls.names, x.tolist(), strict=True))
+    return problem.system.controls.named(x)
 
 
 def set_start(model: pyo.ConcreteModel, problem: ProblemData, x: Floats, flat: bool = False) -> None:
@@ -40,7 +40,13 @@ def set_start(model: pyo.ConcreteModel, problem: ProblemData, x: Floats, flat: b
     _assign(model.va, np.angle(voltage))
     _assign(model.p_slack, generated.real)
     _assign(model.q_source, generated.imag)
-    _assign(model.setting, to_settings(problem, x))
+    controls = problem.system.controls
+    _assign(model.member, controls.members.offset + setting_scale(controls.members) * controls.spread(x))
+    entries = np.column_stack([grid.branches.y_ff, grid.branches.y_ft, grid.branches.y_tf, grid.branches.y_tt])
+    _assign(model.y_real, entries.real)
+    _assign(model.y_imag, entries.imag)
+    if (shares := grid.responses.slack_share) is not None:
+        _assign(model.imbalance, np.array([generated.real[shares != 0].sum() - grid.responses.slack_schedule]))
     _assign(model.vm_inner, abs(voltage[grid.branches.from_node]) / grid.branches.ratio)
     if hasattr(model, "e_real"):
         no_load = no_load_voltage(grid, voltage)

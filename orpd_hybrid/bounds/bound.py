@@ -10,7 +10,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from orpd_hybrid.bounds.objectives import OBJECTIVE_FORMS
-from orpd_hybrid.bounds.relaxation import Relaxation, require_covered, work
+from orpd_hybrid.bounds.relaxation import Relaxation, require_covered, uncovered_physics, work
 from orpd_hybrid.bounds.search import Search
 from orpd_hybrid.bounds.solver import minimise
 from orpd_hybrid.core.fingerprint import system_fingerprint
@@ -141,6 +141,9 @@ class _Prover:
         self._progress("bound: relaxation", None)
         if type(objective) not in OBJECTIVE_FORMS:
             self.notices.append(f"There is no bound: '{objective.name}' has no relaxation.")
+            return -math.inf
+        if physics := uncovered_physics(problem.system):
+            self.notices.append(f"There is no bound: the relaxation does not cover {abridge(physics)}.")
             return -math.inf
         if OBJECTIVE_FORMS[type(objective)].needs_cap and best is None:
             if self._prove(Relaxation(problem.system, Loss(), problem.discrete)) == math.inf:

@@ -28,6 +28,20 @@ def require_covered(problem: Problem) -> None:
     refuse_if_any(problem.name, list(_not_covered(problem.system)))
 
 
+def uncovered_physics(system: System) -> list[str]:
+    """What the system has that the relaxation leaves out, so that its optimum would be no bound."""
+    responses, controls = system.grid.responses, system.controls
+    present = {
+        "voltage-dependent loads": responses.current_share is not None,
+        "generators that release their voltage at a Q limit": responses.q_range is not None,
+        "a distributed slack": responses.slack_share is not None,
+        "the losses of an SSC": responses.source_resistance is not None,
+        "taps with a table or a step angle": any(each.curve for each in controls.members),
+        "tied controls": controls.members is not controls,
+    }
+    return [name for name, found in present.items() if found]
+
+
 def _not_covered(system: System) -> Iterator[str]:
     """Yield a message for each control that the relaxation cannot represent."""
     tapped: dict[int, str] = {}

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from orpd_hybrid.core.curves import TapCurve
 from orpd_hybrid.core.elements import ElementId
-from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.grid import Branches, Grid
 from orpd_hybrid.core.steps import Steps, StepTable
 from orpd_hybrid.util.arrays import Floats, Ints
 
@@ -26,6 +27,7 @@ class Effect(IntEnum):
     RATIO = 1  # the ratio of a branch
     ADMITTANCE = 2  # added to the admittance of a node
     INJECTION = 3  # added to the complex power into a node
+    TWO_PORT = 4  # all the admittances of a transformer, by the control's `curve`
 
 
 class Kind(Enum):
@@ -35,6 +37,7 @@ class Kind(Enum):
     TAP = Effect.RATIO, "tap", "taps", 4e-4
     SHUNT = Effect.ADMITTANCE, "shunt", "shunts", 4e-3
     INJECTION = Effect.INJECTION, "static generator", "injections", 4e-3
+    STORAGE = Effect.INJECTION, "storage unit", "storage outputs", 4e-3
 
     def __init__(self, effect: Effect, noun: str, settings: str, coarse_rounding_pu: float) -> None:
         self.effect, self.noun = effect, noun
@@ -56,6 +59,8 @@ class Control:
     gain: complex = 1.0
     offset: float = 0.0
     modelled_as: Effect | None = None  # replaces the kind's usual effect, as for a capacitor that is an injection
+    curve: TapCurve | None = None  # for Effect.TWO_PORT, where `gain` is only the rough size of one unit
+    tied: tuple["Control", ...] = ()  # others that always take this one's value
     element: ElementId = field(kw_only=True)  # the element that a study lists to make it a control
 
     @property
@@ -92,6 +97,25 @@ class Controls:
         column.flags.writeable = False
         return column
 
+    @cached_property
+    def members(self) -> "Controls":
+        """These controls, and after them those that are tied to them: all that acts on the grid."""
+        tied = [other for control in self._items for other in control.tied]
+        return Controls([replace(each, tied=()) for each in (*self._items, *tied)]) if tied else self
+
+    @cached_property
+    def leader(self) -> Ints:
+        """For each of `members`, the control whose value it takes."""
+        return np.array([*range(len(self)), *(at for at, each in enumerate(self) for _ in each.tied)], np.int64)
+
+    def spread(self, x: Floats) -> Floats:
+        """Values of these controls, on the last axis, as values of `members`."""
+        return x if self.members is self else x[..., self.leader]
+
+    def named(self, x: Floats) -> dict[str, float]:
+        """The values by name, tied controls included."""
+        return dict(zip(self.members.names, self.spread(x).tolist(), strict=True))
+
     def of_kind(self, kind: Kind) -> Ints:
         return np.flatnonzero([control.kind == kind for control in self._items])
 
@@ -111,15 +135,25 @@ class Controls:
         """Evenly spaced settings from the initial ones to exactly x. A problem with more controls gets more steps."""
         return np.linspace(self.initial, x, max(4, len(self) // _CONTROLS_PER_CONTINUATION_STEP) + 1)[1:]
 
+    def with_curves(self, branches: Branches, x: Floats) -> Branches:
+        """The branches with the admittances that the taps' curves give at these settings."""
+        found = [(each.curve, value) for each, value in zip(self, x, strict=True) if each.curve]
+        if not found:
+            return branches
+        entries = np.concatenate([curve.at(value) for curve, value in found])
+        return branches.with_admittances(np.concatenate([curve.branches for curve, _ in found]), entries)
+
     def applied_to(self, grid: Grid, x: Floats) -> Grid:
         """The grid with these settings in it."""
+        if self.members is not self:
+            return self.members.applied_to(grid, self.spread(x))
         effect = self.offset + self.gain * x
         voltage, ratio = grid.voltage.copy(), grid.branches.ratio.copy()
         shunt, injection = grid.shunt.copy(), grid.injection.copy()
-        held, taps, shunts, injections = map(self.with_effect, Effect)
+        held, taps, shunts, injections, _ = map(self.with_effect, Effect)
         voltage[self.target[held]] *= effect[held].real / abs(voltage[self.target[held]])
         ratio[self.target[taps]] = effect[taps].real
         np.add.at(shunt, self.target[shunts], effect[shunts])
         np.add.at(injection, self.target[injections], effect[injections])
-        branches = replace(grid.branches, ratio=ratio)
+        branches = replace(self.with_curves(grid.branches, x), ratio=ratio)
         return replace(grid, voltage=voltage, shunt=shunt, injection=injection, branches=branches)

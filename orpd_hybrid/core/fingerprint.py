@@ -39,6 +39,16 @@ def _additions(system: System) -> Iterator[Any]:
         yield from ("slack p", limits.p_min, limits.p_max)
     if limits.angle_enforced:
         yield from ("angle", limits.angle_min, limits.angle_max)
+    for name, values in system.grid.responses.stated().items():
+        yield from (name, values)
+    if system.grid.responses.slack_schedule:
+        yield from ("slack schedule", system.grid.responses.slack_schedule)
+    for each in system.controls:
+        for other in each.tied:
+            yield from ("tied", each.name, other.name, other.target, other.gain, other.offset)
+    for each in system.controls.members:
+        if each.curve:  # at its steps, because the coefficients of a fit are not unique
+            yield from ("curve", each.name, [each.curve.at(step).round(6) for step in np.asarray(each.steps)])
 
 
 def _as_text(value: Any) -> str:

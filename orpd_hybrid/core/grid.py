@@ -1,6 +1,6 @@
 """A network in per unit, on nodes 0..n-1: what the evaluator and the Pyomo model both read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.core.responses import Responses
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
@@ -36,6 +37,12 @@ class Branches:
     def labels(self) -> tuple[str, ...]:
         return tuple(map(str, self.ids))
 
+    def with_admittances(self, branches: Ints, entries: Complexes) -> "Branches":
+        """A copy in which these branches have these y_ff, y_ft, y_tf and y_tt."""
+        y = np.array([self.y_ff, self.y_ft, self.y_tf, self.y_tt])
+        y[:, branches] = entries.T
+        return replace(self, y_ff=y[0], y_ft=y[1], y_tf=y[2], y_tt=y[3])
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -51,6 +58,7 @@ class Grid:
     shunt: Complexes  # fixed admittance to ground; a positive imaginary part is a capacitor
     voltage: Complexes  # the set points at sources; elsewhere, the starting point of a power flow
     branches: Branches
+    responses: Responses = field(default_factory=Responses)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -63,6 +71,12 @@ class Grid:
     def is_load(self) -> Bools:
         """The PQ buses, over which `tvd` and `lindex` are computed."""
         return ~self.is_source & ~self.is_hidden
+
+    @property
+    def may_release_voltage(self) -> Bools:
+        """The sources that stop holding their voltage when they reach a Q limit."""
+        q_range = self.responses.q_range
+        return np.zeros(len(self), bool) if q_range is None else np.isfinite(q_range[:, 0]) | np.isfinite(q_range[:, 1])
 
     def name_buses(self, chosen: Bools) -> str:
         """List the chosen buses' numbers, abridged for a message."""

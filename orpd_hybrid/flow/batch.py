@@ -3,8 +3,15 @@
 import numpy as np
 
 from orpd_hybrid.flow.l_index import l_index
-from orpd_hybrid.flow.lanes import LANES, get, kernel, put, where
-from orpd_hybrid.flow.newton import CONVERGED, NEEDS_PIVOTING, apply_controls, factorise_jacobian, solve
+from orpd_hybrid.flow.lanes import LANES, any_lane, get, kernel, put, where
+from orpd_hybrid.flow.newton import (
+    CONVERGED,
+    NEEDS_PIVOTING,
+    apply_controls,
+    factorise_jacobian,
+    release_at_q_limits,
+    solve,
+)
 from orpd_hybrid.flow.pattern import Pattern
 from orpd_hybrid.flow.scores import L_INDEX, STATUS, score
 from orpd_hybrid.flow.tables import Criteria, LoadNetwork, Network, Settings, Work
@@ -40,7 +47,10 @@ def run_batch(
     for first in range(0, len(x), LANES):
         load_candidates(x, first, work)
         apply_controls(network, settings, work)
-        put(work.outcome, STATUS, solve(network, pattern, shared_factors, work, reuse_ratio))
+        status = solve(network, pattern, shared_factors, work, reuse_ratio)
+        while any_lane(changed := release_at_q_limits(network, work, status)):
+            status = where(changed, solve(network, pattern, shared_factors[:0], work, reuse_ratio), status)
+        put(work.outcome, STATUS, status)
         score(network, settings, criteria, work)
         put(work.outcome, L_INDEX, np.nan)
         if with_l_index:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Controls
+from orpd_hybrid.core.controls import Controls, Effect
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Limits
 from orpd_hybrid.core.objectives.base import Objective, Quantities
@@ -43,8 +43,8 @@ class Evaluator:
     """Safe to share between threads. Every power flow starts from the solution at the controls' initial values."""
 
     def __init__(self, grid: Grid, controls: Controls, limits: Limits) -> None:
-        self._grid, self._controls = grid, controls
-        self._tables = Tables(grid, controls, limits)
+        self._grid, self._tied, self._controls = grid, controls, controls.members
+        self._tables, self._curved = Tables(grid, self._controls, limits), self._controls.with_effect(Effect.TWO_PORT)
         self._network, self._shared_factors = self._tables.network, _NO_FACTORS
         self._spare_work: list[Work] = []
         self._starts_at_a_solution = False
@@ -58,6 +58,8 @@ class Evaluator:
         self._network = self._network._replace(start=flows.voltage[0, self._tables.node_order])
         self.run(x[None])
         self._starts_at_a_solution = True
+        if len(self._network.limited_nodes):  # every candidate starts with all voltages held, unlike this solution
+            return
         work = self._spare_work[-1]
         factorise_solution(self._network, self._tables.pattern, work)
         factors = work.factors[:, 0, 0] + 1j * work.factors[:, 1, 0]
@@ -74,7 +76,7 @@ class Evaluator:
 
     def run(self, x: Floats, *, l_index: bool = False, voltages: bool = False) -> Flows:
         """Evaluate each row of x exactly as given."""
-        x = np.require(x, float, ("C", "W"))
+        x = np.require(self._tied.spread(x), float, ("C", "W"))
         nodes = len(self._grid)
         outcomes, voltage = np.empty((len(x), VIOLATION + 1)), np.empty((len(x) if voltages else 0, nodes), complex)
 
@@ -112,11 +114,11 @@ class Evaluator:
 
     def repair(self, x: Floats) -> Floats:
         """The rows of x with the voltages that their generators reach when held within their enforced Q limits."""
-        repaired, tables, work = np.array(x, float, order="C"), self._tables, self._borrow_work()
+        repaired, tables, work = np.array(self._tied.spread(x), float, order="C"), self._tables, self._borrow_work()
         grid = self._network, tables.pattern, tables.settings, tables.criteria, self._shared_factors
         repair_batch(*grid, work, real_lanes(len(self._controls)), repaired)
         self._spare_work.append(work)
-        return repaired
+        return repaired[:, : len(self._tied)]
 
     def _borrow_work(self) -> Work:
         try:
@@ -125,6 +127,22 @@ class Evaluator:
             return Work.allocate(self._network, self._tables.pattern, len(self._controls))
 
     def _run_kernel(
+        self, network: Network, x: Floats, reuse_ratio: float, l_index: bool, outcomes: Floats, voltage: Complexes
+    ) -> None:
+        if not len(self._curved):
+            self._run_lanes(network, x, reuse_ratio, l_index, outcomes, voltage)
+            return
+        # The lanes share their admittances, so only candidates with the same curved taps run together.
+        group = np.unique(x[:, self._curved], axis=0, return_inverse=True)[1].ravel()
+        for rows in np.split(np.argsort(group), np.cumsum(np.bincount(group)))[:-1]:
+            grid = replace(self._grid, branches=self._controls.with_curves(self._grid.branches, x[rows[0]]))
+            with_voltage = rows[: len(voltage)]
+            part, part_voltage = outcomes[rows], voltage[with_voltage]
+            at_setting = network._replace(**self._tables.admittances(grid, network.taps))
+            self._run_lanes(at_setting, x[rows], reuse_ratio, l_index, part, part_voltage)
+            outcomes[rows], voltage[with_voltage] = part, part_voltage
+
+    def _run_lanes(
         self, network: Network, x: Floats, reuse_ratio: float, l_index: bool, outcomes: Floats, voltage: Complexes
     ) -> None:
         tables, work = self._tables, self._borrow_work()
@@ -179,6 +197,8 @@ class Evaluator:
             return
         # Started from the solution, the kernel has only to score it.
         network = self._network._replace(start=solution[self._tables.node_order])
-        self._run_kernel(network, x[None], PLAIN, False, outcome, voltage)
+        reached = network.start[None].copy()
+        self._run_kernel(network, x[None], PLAIN, False, outcome, reached)
+        voltage[:] = reached[: len(voltage)]
         if l_index and outcome[0, STATUS] == CONVERGED:
-            outcome[0, L_INDEX] = pivoting.l_index(grid, solution)
+            outcome[0, L_INDEX] = pivoting.l_index(grid, reached[0, self._tables.position])

@@ -23,17 +23,16 @@ from orpd_hybrid.flow.lanes import (
     where,
 )
 from orpd_hybrid.flow.pattern import Pattern
+from orpd_hybrid.flow.responses import add_demand_slopes, add_responses
 from orpd_hybrid.flow.tables import Network, Settings, Work
 from orpd_hybrid.util.arrays import Complexes
 
 DIVERGED, CONVERGED, NEEDS_PIVOTING = 0.0, 1.0, 2.0
 MAX_FACTORISATIONS = 15
-REUSE_RATIO, PLAIN = (
-    0.2**2,
-    0.0,
-)  # values of `reuse_ratio` in `solve`: reuse factors while each step cuts the mismatch fivefold, or never
+# Values of `reuse_ratio` in `solve`: reuse factors while each step cuts the mismatch fivefold, or never.
+REUSE_RATIO, PLAIN = 0.2**2, 0.0
 
-_VOLTAGE, _RATIO, _ADMITTANCE = int(Effect.VOLTAGE), int(Effect.RATIO), int(Effect.ADMITTANCE)
+_VOLTAGE, _RATIO, _ADMITTANCE, _INJECTION, _ = map(int, Effect)
 _DIVERGED_NORM = 1e24  # a lane is given up at this squared mismatch
 _POOR_PIVOT = 1e5**2  # a failed lane with a larger squared LU multiplier is tried again with pivoting
 
@@ -46,6 +45,9 @@ def apply_controls(network: Network, settings: Settings, work: Work) -> None:
         put(work.scheduled, node, network.injection[node])
         put(work.voltage, node, network.start[node])
         put(work.vm_is_free, node, 0.0 if network.holds_voltage[node] else 1.0)
+    for index, node in enumerate(network.limited_nodes):  # the start may be a solution that had released them
+        start = network.start[node]
+        put(work.voltage, node, start * (network.limited_vm[index] * (start.real**2 + start.imag**2) ** -0.5))
     for control in range(len(settings.effect)):
         effect, target = settings.effect[control], settings.target[control]
         size = settings.offset[control] + settings.gain[control] * get(work.controls, control)
@@ -58,7 +60,7 @@ def apply_controls(network: Network, settings: Settings, work: Work) -> None:
             put(work.diagonal, node, get(work.diagonal, node) + network.y_ff[target] * (inverse * inverse))
         elif effect == _ADMITTANCE:
             put(work.diagonal, target, get(work.diagonal, target) + size)
-        else:
+        elif effect == _INJECTION:
             put(work.scheduled, target, get(work.scheduled, target) + size)
 
 
@@ -96,7 +98,7 @@ def mismatch(network: Network, work: Work) -> Any:
         )
         put(work.step, node, residual)
         norm += squared_magnitude(residual)
-    return norm
+    return add_responses(network, work) if network.responds else norm
 
 
 @inlined
@@ -124,6 +126,8 @@ def factorise_jacobian(network: Network, pattern: Pattern, work: Work) -> Any:
         v_end = get(work.voltage, network.to_node[branch])
         _add_coupling(blocks, network.ft_slot[branch], times_conjugate(v_start, network.y_ft[branch] * v_end))
         _add_coupling(blocks, network.tf_slot[branch], times_conjugate(v_end, network.y_tf[branch] * v_start))
+    if network.responds:
+        add_demand_slopes(network, work)
     return factorise(pattern, blocks, network.holds_angle, work.vm_is_free)
 
 
@@ -165,3 +169,24 @@ def solve(network: Network, pattern: Pattern, shared_factors: Complexes, work: W
             substitute(pattern, shared_factors, work.step)
         _advance(work, moving)
         previous = norm
+
+
+@kernel
+def release_at_q_limits(network: Network, work: Work, status: Any) -> Any:
+    """Fix each limited source that is past a Q limit at that limit, and free its voltage. Returns the changed lanes.
+
+    As in pandapower, all of them switch at once, and none switches back.
+    """
+    solved, changed = (status > CONVERGED - 0.5) & (status < CONVERGED + 0.5), broadcast(0.0) > 1.0
+    for index, node in enumerate(network.limited_nodes):
+        scheduled, is_free = get(work.scheduled, node), get(work.vm_is_free, node)
+        q, lower, upper = (
+            get(work.power, node).imag - scheduled.imag,
+            network.q_range[index, 0],
+            network.q_range[index, 1],
+        )
+        past = solved & (is_free < 0.5) & ((q < lower) | (q > upper))
+        put(work.scheduled, node, where(past, scheduled + phasor(0.0, where(q < lower, lower, upper)), scheduled))
+        put(work.vm_is_free, node, where(past, 1.0, is_free))
+        changed = changed | past
+    return changed

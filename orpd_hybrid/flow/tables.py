@@ -1,6 +1,6 @@
 """What the kernels read and write: the grid in elimination order, and working storage for eight candidates."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,17 @@ class Network(NamedTuple):
     holds_voltage: Bools
     start: Complexes
     squared_tolerance: float
+    # The fields of `Responses`. They are zero where the grid has none, and are read only if `responds`.
+    responds: bool
+    generation: Floats
+    current_share: Complexes
+    impedance_share: Complexes
+    slack_share: Floats
+    slack_schedule: float
+    source_resistance: Floats
+    limited_nodes: Indices  # the sources that stop holding their voltage at a Q limit
+    limited_vm: Floats
+    q_range: Floats
 
 
 class Settings(NamedTuple):
@@ -129,38 +140,60 @@ class Tables:
         self.criteria = self._criteria(grid, limits.enforced())
         self.loads, self.load_pattern = self._load_network()
 
-    def _network(self, grid: Grid, taps: int) -> Network:
+    def admittances(self, grid: Grid, taps: int) -> dict[str, Any]:
+        """The fields of `Network` that depend on the branches' admittances."""
         branches, order = grid.branches, self._branch_order
-        from_node, to_node = self.position[branches.from_node[order]], self.position[branches.to_node[order]]
         ratio = branches.ratio[order]
         ratio[:taps] = 1
         y_ff, y_tt = branches.y_ff[order] / ratio**2, branches.y_tt[order]
         diagonal = grid.shunt[self.node_order]
-        np.add.at(diagonal, from_node[taps:], y_ff[taps:])
-        np.add.at(diagonal, to_node, y_tt)
-        rounding_floor = 10 * np.finfo(float).eps * float(np.linalg.norm(y_tt))
+        np.add.at(diagonal, self.position[branches.from_node[order[taps:]]], y_ff[taps:])
+        np.add.at(diagonal, self.position[branches.to_node[order]], y_tt)
+        y_ft, y_tf = branches.y_ft[order] / ratio, branches.y_tf[order] / ratio
+        return {"y_ff": y_ff, "y_ft": y_ft, "y_tf": y_tf, "y_tt": y_tt, "diagonal": diagonal}
+
+    def _network(self, grid: Grid, taps: int) -> Network:
+        branches, order, admittances = grid.branches, self._branch_order, self.admittances(grid, taps)
+        from_node, to_node = self.position[branches.from_node[order]], self.position[branches.to_node[order]]
+        rounding_floor = 10 * np.finfo(float).eps * float(np.linalg.norm(admittances["y_tt"]))
         return Network(
             taps=taps,
             from_node=_indices(from_node),
             to_node=_indices(to_node),
-            y_ff=y_ff,
-            y_ft=branches.y_ft[order] / ratio,
-            y_tf=branches.y_tf[order] / ratio,
-            y_tt=y_tt,
             ft_slot=self.pattern.slots(from_node, to_node),
             tf_slot=self.pattern.slots(to_node, from_node),
-            diagonal=diagonal,
             injection=grid.injection[self.node_order],
             holds_angle=grid.is_slack[self.node_order],
             holds_voltage=grid.is_source[self.node_order],
             start=grid.voltage[self.node_order],
             squared_tolerance=float(max(MISMATCH_PU, rounding_floor)) ** 2,
+            **admittances,
+            **self._responses(grid),
         )
+
+    def _responses(self, grid: Grid) -> dict[str, Any]:
+        responses, limited = grid.responses, np.flatnonzero(grid.may_release_voltage)
+
+        def by_node(values: np.ndarray | None, dtype: type = float) -> np.ndarray:
+            return np.zeros(len(grid), dtype) if values is None else values[self.node_order].astype(dtype)
+
+        return {
+            "responds": bool(responses.stated().keys() - {"q_range"}),
+            "generation": by_node(np.nan_to_num(grid.generation)),
+            "current_share": by_node(responses.current_share, complex),
+            "impedance_share": by_node(responses.impedance_share, complex),
+            "slack_share": by_node(responses.slack_share),
+            "slack_schedule": float(responses.slack_schedule),
+            "source_resistance": by_node(responses.source_resistance),
+            "limited_nodes": _indices(self.position[limited]),
+            "limited_vm": abs(grid.voltage[limited]),
+            "q_range": np.empty((0, 2)) if responses.q_range is None else responses.q_range[limited],
+        }
 
     def _settings(self, controls: Controls) -> Settings:
         is_tap = controls.effect == Effect.RATIO
-        target = np.cumsum(is_tap) - 1
-        target[~is_tap] = self.position[controls.target[~is_tap]]
+        target, at_a_node = np.maximum(np.cumsum(is_tap) - 1, 0), ~is_tap & (controls.effect != Effect.TWO_PORT)
+        target[at_a_node] = self.position[controls.target[at_a_node]]
         # Writable copies: numba would compile again for read-only arrays.
         return Settings(
             effect=controls.effect.copy(),
@@ -181,8 +214,8 @@ class Tables:
             is_load=grid.is_load[nodes],
             vm_min=limits.vm_min[nodes],
             vm_max=limits.vm_max[nodes],
-            q_min=limits.q_min[nodes],
-            q_max=limits.q_max[nodes],
+            q_min=np.where(grid.may_release_voltage, -np.inf, limits.q_min)[nodes],  # the power flow holds these itself
+            q_max=np.where(grid.may_release_voltage, np.inf, limits.q_max)[nodes],
             p_min=limits.p_min[nodes],
             p_max=limits.p_max[nodes],
             rated_branches=_indices(np.flatnonzero(np.isfinite(limits.flow_max[branches]).any(axis=1))),

@@ -105,7 +105,7 @@ def conclude(run: Run, method: str, seed: int, relaxed: Reference, began: float)
         problem=problem,
         method=method,
         seed=int(seed),
-        controls=dict(zip(problem.names, x.tolist(), strict=True)),
+        controls=problem.system.controls.named(x),
         reference=refined_reference(run, relaxed, verdict.value(problem.objective) if verdict.feasible else None),
         stages=tuple(run.stages),
         seconds=time.perf_counter() - began,

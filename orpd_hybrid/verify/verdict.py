@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Effect, Kind
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, CONTROL_TOLERANCE, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
 from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.core.objectives.base import Quantities
@@ -114,7 +114,7 @@ def _past_operating_ranges(system: System, x: Floats) -> Iterator[Violation]:
         control = controls[index]
         if control.effect == Effect.VOLTAGE:
             yield Violation("load_voltage", system.grid.labels[control.target], value, limit, "p.u.", excess)
-        elif control.kind == Kind.INJECTION:
+        elif control.kind.effect == Effect.INJECTION:
             yield Violation("control_range", control.name, value, limit, control.unit, excess * abs(control.gain))
 
 

@@ -16,7 +16,7 @@ class DiscreteControls:
     def __init__(self, controls: Controls) -> None:
         self.controls, stepped = controls, controls.stepped
         step_pu = np.array([controls.steps(i).widest_gap * abs(controls.gain[i]) for i in stepped])
-        is_coarse = (controls.effect[stepped] == Effect.RATIO) | (step_pu >= _COARSE_STEP_PU)
+        is_coarse = np.isin(controls.effect[stepped], (Effect.RATIO, Effect.TWO_PORT)) | (step_pu >= _COARSE_STEP_PU)
         if not is_coarse.any():
             is_coarse[:] = True
         self.coarse, self.fine = stepped[is_coarse], stepped[~is_coarse]

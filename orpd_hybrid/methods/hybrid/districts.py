@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from orpd_hybrid.core.controls import Effect
+from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.util.arrays import Ints
@@ -28,7 +28,7 @@ def districts(grid: Grid, steps: DiscreteControls, rng: np.random.Generator) -> 
     ends, nodes = (branches.from_node, branches.to_node), (len(grid),) * 2
     graph = sparse.csr_array((abs(branches.y_ft) + abs(branches.y_tf), ends), nodes)
     graph.data = 2 / graph.data
-    node, taps = controls.target.copy(), controls.with_effect(Effect.RATIO)
+    node, taps = controls.target.copy(), controls.of_kind(Kind.TAP)
     node[taps] = branches.from_node[node[taps]]
     continuous = np.setdiff1d(np.arange(len(controls)), controls.stepped)
     # A fine control too small to matter would only take the place of one that does.

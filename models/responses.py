@@ -1,0 +1,78 @@
+"""Injections that respond to the state of the grid (eqs. 13 to 16)."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from orpd_hybrid.core.grid import Grid
+from orpd_models.network import MIN_VM_PU, indices
+
+# Rounds the corner where a generator reaches its Q limit, in p.u. of voltage. It must stay below the tolerance on
+# voltages. A sharper corner costs Ipopt more iterations.
+_CORNER_PU = 5e-7
+
+
+def add_responses(model: pyo.ConcreteModel, grid: Grid) -> None:
+    """Change model.p_injected and model.q_injected, which must hold the controls already."""
+    _add_voltage_dependence(model, grid)
+    _add_source_losses(model, grid)
+    _add_distributed_slack(model, grid)
+    _add_q_limited_sources(model, grid)
+
+
+def _add_voltage_dependence(model: pyo.ConcreteModel, grid: Grid) -> None:
+    current, impedance = grid.responses.current_share, grid.responses.impedance_share
+    if current is None or impedance is None:
+        return
+    generation = np.nan_to_num(grid.generation).tolist()
+    for node in indices((current != 0) | (impedance != 0)):
+        vm, i, z = model.vm[node], complex(current[node]), complex(impedance[node])
+        model.p_injected[node] += (model.p_injected[node] - generation[node]) * (
+            i.real * (vm - 1) + z.real * (vm**2 - 1)
+        )
+        model.q_injected[node] *= 1 + i.imag * (vm - 1) + z.imag * (vm**2 - 1)
+
+
+def _add_source_losses(model: pyo.ConcreteModel, grid: Grid) -> None:
+    if (resistance := grid.responses.source_resistance) is not None:
+        for node in indices(resistance != 0):
+            q = model.q_source[node]
+            product = q * float(resistance[node]) / model.vm[node] ** 2
+            model.p_injected[node] -= 2 * product * q / (1 + pyo.sqrt(1 - 4 * product**2))
+
+
+def _add_distributed_slack(model: pyo.ConcreteModel, grid: Grid) -> None:
+    if (shares := grid.responses.slack_share) is None:
+        return
+    model.imbalance = pyo.Var([0])
+    for node in indices((shares != 0) & ~grid.is_slack):
+        model.p_injected[node] += float(shares[node]) * model.imbalance[0]
+    (slack,) = indices(grid.is_slack)
+    output = grid.responses.slack_schedule + float(shares[slack]) * model.imbalance[0]
+    model.slack_output = pyo.Constraint(expr=model.p_slack[slack] == output)
+
+
+def _add_q_limited_sources(model: pyo.ConcreteModel, grid: Grid) -> None:
+    """A fixed set point is held while Q is within its range. A controlled one is only given values that it can hold."""
+    if (q_range := grid.responses.q_range) is None:
+        return
+    model.regulation, stiffness = pyo.ConstraintList(), abs(grid.admittance().diagonal())
+    for node in indices(grid.may_release_voltage):
+        vm, q, (lower, upper) = model.vm[node], model.q_source[node], q_range[node].tolist()
+        if not vm.fixed:
+            q.bounds = lower, upper
+            continue
+        vm.unfix()
+        vm.setlb(MIN_VM_PU)
+        # The median of the voltage's error and of Q's distances to its limits is 0. All three are in p.u. of voltage.
+        median, scale = vm - float(abs(grid.voltage[node])), float(stiffness[node])
+        if upper < np.inf:
+            median = _smooth_max(median, (q - upper) / scale)
+        if lower > -np.inf:
+            median = -_smooth_max(-median, (lower - q) / scale)
+        model.regulation.add(median == 0)
+
+
+def _smooth_max(a: Any, b: Any) -> Any:
+    return (a + b + pyo.sqrt((a - b) ** 2 + _CORNER_PU**2)) / 2

@@ -1,0 +1,50 @@
+"""The admittances of a transformer as a smooth function of its tap position, for taps that are more than a ratio."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from orpd_hybrid.util.arrays import Complexes, Floats, Ints
+
+_ACCURACY = 1e-11  # relative; far below what any power flow resolves
+_HARMONICS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)  # tried in turn; each adds terms to the Pyomo model
+
+
+@dataclass(frozen=True, eq=False)
+class TapCurve:
+    """y(position) = the sum over k of coefficients[k] * cos(frequencies[k] * position + phases[k]).
+
+    One form serves every kind of tap, so no engine has to know a format's transformer model.
+    """
+
+    branches: Ints  # one, or the arms of a three-winding transformer
+    lower: float
+    upper: float
+    frequencies: Floats
+    phases: Floats
+    coefficients: Complexes  # by term, branch and entry: y_ff, y_ft, y_tf, y_tt
+
+    @classmethod
+    def fit(
+        cls, branches: Ints, lower: float, upper: float, admittances: Callable[[Floats], Complexes]
+    ) -> "TapCurve | None":
+        """`admittances` gives (positions, branches, 4). Returns None if it is too irregular to be fitted."""
+        middle, half = (lower + upper) / 2, (upper - lower) / 2
+        for count in _HARMONICS:
+            # The period is twice the range, so the series need not join the two ends smoothly.
+            frequencies = np.r_[0 : count + 1, 1 : count + 1] * np.pi / (2 * half)
+            phases = np.r_[np.zeros(count + 1), np.full(count, -np.pi / 2)] - frequencies * middle
+            positions = middle + half * np.cos(np.linspace(0, np.pi, 8 * count))
+            basis, wanted = np.cos(np.outer(positions, frequencies) + phases), admittances(positions)
+            if not np.isfinite(flat := wanted.reshape(len(positions), -1)).all():
+                return None
+            found = np.linalg.lstsq(basis, flat, rcond=1e-14)[0]
+            if abs(basis @ found - flat).max() <= _ACCURACY * abs(flat).max():
+                return cls(branches, lower, upper, frequencies, phases, found.reshape(-1, *wanted.shape[1:]))
+        return None
+
+    def at(self, position: float) -> Complexes:
+        """By branch and entry. Outside the fitted range, which no feasible point reaches, the nearest end counts."""
+        terms = np.cos(self.frequencies * min(max(position, self.lower), self.upper) + self.phases)
+        return np.tensordot(terms, self.coefficients, 1)
