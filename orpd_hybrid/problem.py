@@ -161,7 +161,8 @@ def require_problem(problem: object) -> None:
 def require_controls(problem: Problem) -> None:
     require_problem(problem)
     if not len(problem.system.controls):
+        reasons = "".join(f"\n  {each}" for each in problem.system.notices if each.startswith("Left fixed"))
         raise InputError(
             f"{problem.name}: this grid has no controls, so there is nothing to optimise. Make a voltage, a tap or a "
-            "shunt controllable in the network or its study; `orpd check` judges the grid as it stands."
+            "shunt controllable in the network or its study; `orpd check` judges the grid as it stands." + reasons
         )

@@ -48,7 +48,10 @@ def run_batch(
         load_candidates(x, first, work)
         apply_controls(network, settings, work)
         status = solve(network, pattern, shared_factors, work, reuse_ratio)
-        while any_lane(changed := release_at_q_limits(network, work, status)):
+        for _ in range(len(network.limited_nodes)):
+            changed = release_at_q_limits(network, work, status)
+            if not any_lane(changed):
+                break
             status = where(changed, solve(network, pattern, shared_factors[:0], work, reuse_ratio), status)
         put(work.outcome, STATUS, status)
         score(network, settings, criteria, work)

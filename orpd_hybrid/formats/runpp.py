@@ -116,13 +116,15 @@ def _blank() -> Any:
     return net
 
 
-def l_index(net: Any, load_buses: Ints) -> float:
+def l_index(net: Any, load_buses: Ints, held_buses: Ints) -> float:
     """max |1 - (F V_G)_j / V_j| over these buses, from the admittance matrix and voltages of the last `runpp`."""
     if not len(load_buses):
         return 0.0
     solved = net._ppc["internal"]
-    admittance, voltage = sparse.csr_array(solved["Ybus"]), solved["V"]
+    admittance = sparse.csr_array(solved["Ybus"] + solved.get("Ybus_svc", 0) + solved.get("Ybus_ssc", 0))
+    voltage, position = solved["V"], net._pd2ppc_lookups["bus"]
     free: Bools = np.isin(np.arange(len(voltage)), solved["pq"])
+    free[position[held_buses]] = False  # to pandapower, the bus of an SVC or of a gen at its Q limit is a PQ bus
     no_load = voltage.copy()
     no_load[free] = splu(admittance[free][:, free].tocsc()).solve(-(admittance[free][:, ~free] @ voltage[~free]))
-    return float(abs(1 - no_load / voltage)[net._pd2ppc_lookups["bus"][load_buses]].max())
+    return float(abs(1 - no_load / voltage)[position[load_buses]].max())

@@ -1,10 +1,15 @@
 """Study checks shared by all formats: the `fixed` list, and keys that belong to another format."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from fnmatch import fnmatchcase
+from functools import reduce
 
-from orpd_hybrid.core.controls import Control
-from orpd_hybrid.errors import suggest
+import numpy as np
+
+from orpd_hybrid.core.controls import Control, Controls
+from orpd_hybrid.core.steps import Steps
+from orpd_hybrid.errors import abridge, suggest
 from orpd_hybrid.formats.base import NetworkFormat
 from orpd_hybrid.study.schema import Study
 
@@ -21,6 +26,44 @@ def without_fixed(controls: Iterable[Control], study: Study, findings: list[str]
             findings.append(f"fixed: '{pattern}' names no control of this study. {remedy}")
         fixed_names.update(matches)
     return [control for control in found if control.name not in fixed_names]
+
+
+def tie(controls: Controls, study: Study, findings: list[str], notices: list[str]) -> Controls:
+    """Make each of the study's `tied` groups one control, under the group's first name."""
+    remaining, named = {control.name: control for control in controls}, set()
+    for number, names in enumerate(study.tied):
+        key, count = f"tied[{number}]", len(findings)
+        for name in names:
+            if name in named:
+                findings.append(f"{key}: '{name}' is tied twice. Put all that move together into one group.")
+            elif name not in remaining:
+                findings.append(f"{key}: '{name}' names no control of this study. {suggest(name, controls.names)}")
+            named.add(name)
+        if len(findings) == count and (joined := _joined([remaining[name] for name in names], key, findings)):
+            if moved := [each.name for each in joined.tied if each.initial != joined.initial]:
+                notices.append(
+                    f"Tied to {joined.name}, {abridge(moved)} starts at {joined.initial:g}, not as in the network."
+                )
+            remaining[joined.name] = joined
+            for name in names[1:]:
+                del remaining[name]
+    return Controls(list(remaining.values())) if study.tied else controls
+
+
+def _joined(group: list[Control], key: str, findings: list[str]) -> Control | None:
+    """The first control, with the range and the steps that all have in common."""
+    first, names = group[0], abridge(each.name for each in group)
+    if any(each.kind != first.kind for each in group):
+        findings.append(f"{key}: {names} are not of one kind. Tie taps to taps, shunts to shunts, and so on.")
+        return None
+    lower, upper, steps = max(each.lower for each in group), min(each.upper for each in group), first.steps
+    if any(each.steps != steps for each in group):
+        common = reduce(np.intersect1d, (np.round(np.asarray(each.steps), 10) for each in group))
+        steps, lower, upper = (Steps.listed(common), common[0], common[-1]) if len(common) else (None, np.inf, -np.inf)
+    if lower > upper:
+        findings.append(f"{key}: {names} have no setting in common. Give them the same range and steps.")
+        return None
+    return replace(first, lower=lower, upper=upper, steps=steps, tied=tuple(group[1:]))
 
 
 def unsupported_keys(study: Study, format_: NetworkFormat) -> Iterator[str]:

@@ -21,14 +21,14 @@ def summary(system: System, study: Study, format_: NetworkFormat) -> Iterator[st
     yield f"Controls: {', '.join(found) or 'none'}. Active power stays as it is."
 
     held = grid.is_source & ~grid.is_hidden
-    held[controls.target[controls.of_kind(Kind.VOLTAGE)]] = False
+    held[controls.members.target[controls.members.of_kind(Kind.VOLTAGE)]] = False
     fixed = [f"the voltage at {grid.name_buses(held)}"] if held.any() else []
     fixed += format_.left_fixed(system)
     if study.fixed:
         fixed.append(f"{abridge(study.fixed)}, as the study says")
     if fixed:
         yield f"Left fixed: {'; '.join(fixed)}."
-    vm_pu = abs(grid.voltage)
+    vm_pu, held = abs(grid.voltage), held & ~grid.may_release_voltage
     if (outside := held & (abs(vm_pu - np.clip(vm_pu, limits.vm_min, limits.vm_max)) > VOLTAGE_TOLERANCE_PU)).any():
         yield (
             f"The fixed voltage at {grid.name_buses(outside)} is outside its limits, so no dispatch is feasible. "

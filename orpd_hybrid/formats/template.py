@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from orpd_hybrid.core.controls import Control, Kind
+from orpd_hybrid.core.parallel import parallel_taps, tied_line
 from orpd_hybrid.core.system import System
 from orpd_hybrid.formats.registry import FORMATS
 from orpd_hybrid.formats.template_lines import control_line, table_lines, toml_range
@@ -55,6 +56,8 @@ def _head(problem: Problem, network: str) -> Iterator[str]:
     yield 'objective = "loss"  # or "tvd" or "lindex"'
     yield f"# evaluations = {problem.evaluations}  # a search's budget"
     yield f"# fixed = {json.dumps(problem.names[-1:])}  # controls to leave as they are; * stands for anything"
+    if groups := parallel_taps(problem.system):
+        yield f"# {tied_line(problem.system, groups)}  # parallel transformers move together"
 
 
 def _generators(system: System, format_lines: Iterable[str]) -> Iterator[str]:

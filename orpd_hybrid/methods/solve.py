@@ -8,6 +8,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from orpd_hybrid.core.parallel import parted_taps_notice
 from orpd_hybrid.errors import InputError, require_choice, require_whole
 from orpd_hybrid.methods.hybrid.stages import improve
 from orpd_hybrid.methods.polish import rounding_stage
@@ -98,7 +99,7 @@ def conclude(run: Run, method: str, seed: int, relaxed: Reference, began: float)
     """The run's best point as a Result, with pandapower's verdict."""
     problem, x = run.problem, run.best.controls
     verdict = confirm(problem, x) if run.evaluator == "fast" else judge(problem.system, x, steps=problem.discrete)
-    notices = [*problem.system.notices, *filter(None, [relaxed.note])]
+    notices = [*problem.system.notices, *filter(None, [relaxed.note]), *parted_taps_notice(problem.system, x)]
     if run.deadline.passed:
         notices.append("The time limit cut the run short: this is the best point found until then.")
     return Result(

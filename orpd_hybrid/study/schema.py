@@ -153,8 +153,17 @@ class ShuntGroup(Section):
 
 
 class SgenGroup(Section):
-    sgen: Numbers
+    sgen: Numbers = []
+    storage: Numbers = []
     q_mvar: Range | None = None
+    power_factor: Annotated[float, Field(gt=0, le=1)] | None = None  # the lowest, leading or lagging
+    within_sn_mva: bool = False
+
+    @model_validator(mode="after")
+    def _lists_something(self) -> Self:
+        if not (self.sgen or self.storage):
+            raise ValueError("no inverter is listed. Add 'sgen' or 'storage'")
+        return self
 
 
 class BusCodes(Section):

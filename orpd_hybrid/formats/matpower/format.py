@@ -62,7 +62,7 @@ class Matpower(NetworkFormat):
         return matpower_system(network, study, place)
 
     def left_fixed(self, system: System) -> Iterator[str]:
-        grid, controls = system.grid, system.controls
+        grid, controls = system.grid, system.controls.members
         off_nominal = np.setdiff1d(
             np.flatnonzero(grid.branches.ratio != 1), controls.target[controls.of_kind(Kind.TAP)]
         )

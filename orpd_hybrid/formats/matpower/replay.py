@@ -37,7 +37,7 @@ class MatpowerReplay(RunppReplay):
     def __init__(self, case: mp.MatpowerCase, topology: Topology, controls: Controls) -> None:
         self.case, self.topology, self.controls = case, topology, controls
         self._is_trafo = (self._branch[:, mp.TAP] != 0) | (self._branch[:, mp.SHIFT] != 0)
-        self._is_trafo[controls.target[controls.of_kind(Kind.TAP)]] = True
+        self._is_trafo[controls.members.target[controls.members.of_kind(Kind.TAP)]] = True
         self._is_pv = topology.is_source & ~topology.is_slack
 
     # Not stored, because a problem is pickled for every worker.
@@ -108,9 +108,11 @@ class MatpowerReplay(RunppReplay):
             pp.create_shunts(net, buses, q_mvar=-trafo[:, mp.BR_B] / 2 * self.case.base_mva, vn_kv=_KV)
 
     def set_controls(self, net: Any, x: Floats) -> None:
+        controls, x = self.controls.members, self.controls.spread(x)
+
         def setting(kind: Kind, as_filed: Floats) -> Floats:
-            chosen, values = self.controls.of_kind(kind), as_filed.copy()
-            values[self.controls.target[chosen]] = x[chosen]
+            chosen, values = controls.of_kind(kind), as_filed.copy()
+            values[controls.target[chosen]] = x[chosen]
             return values
 
         vm_pu = setting(Kind.VOLTAGE, self.topology.start_vm_pu(self.case))
@@ -162,7 +164,7 @@ class MatpowerReplay(RunppReplay):
             voltage=voltage,
             readings=readings,
             loss_mw=float(flow_mva.real.sum()),
-            l_index=l_index(net, np.flatnonzero(~self.topology.is_source)),
+            l_index=l_index(net, np.flatnonzero(~topology.is_source), np.flatnonzero(topology.is_source)),
             slack_p_mw=float(p_mw.sum()),
             unenforced=tuple(unenforced(self.case, topology, readings)),
         )
@@ -184,7 +186,8 @@ class MatpowerReplay(RunppReplay):
         )
 
     def _case_at(self, x: Floats) -> mp.MatpowerCase:
-        topology, controls = self.topology, self.controls
+        topology, controls, point = self.topology, self.controls.members, self.run(x)
+        x = self.controls.spread(x)
         bus, gen, branch = self.case.bus.copy(), self.case.gen.copy(), self.case.branch.copy()
         voltages, taps, shunts = map(controls.of_kind, (Kind.VOLTAGE, Kind.TAP, Kind.SHUNT))
         vm_pu = topology.start_vm_pu(self.case)
@@ -193,7 +196,7 @@ class MatpowerReplay(RunppReplay):
         gen[topology.gen_rows[holding], mp.VG] = vm_pu[topology.gen_node[holding]]
         branch[topology.branch_rows[controls.target[taps]], mp.TAP] = x[taps]
         bus[topology.bus_rows[controls.target[shunts]], mp.BS] = x[shunts]
-        if point := self.run(x):
+        if point:
             free = ~topology.is_slack
             bus[topology.bus_rows, mp.VM] = np.where(topology.is_source, vm_pu, abs(point.voltage).round(_DECIMALS))
             bus[topology.bus_rows[free], mp.VA] = np.degrees(np.angle(point.voltage[free])).round(_DECIMALS)

@@ -17,7 +17,7 @@ from orpd_hybrid.formats.matpower.grid import to_grid
 from orpd_hybrid.formats.matpower.notices import assumptions
 from orpd_hybrid.formats.matpower.replay import MatpowerReplay
 from orpd_hybrid.formats.matpower.topology import build_topology
-from orpd_hybrid.formats.selection import without_fixed
+from orpd_hybrid.formats.selection import tie, without_fixed
 from orpd_hybrid.study.schema import ShuntGroup, Study, TapGroup
 from orpd_hybrid.util.arrays import Ints
 
@@ -30,14 +30,15 @@ def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     controls = Controls(
         without_fixed([*builder.voltages(), *builder.taps(), *builder.shunts()], study, builder.findings)
     )
-    limits = builder.limits(controls)
+    limits, tie_notices = builder.limits(controls), list[str]()
+    tied = tie(controls, study, builder.findings, tie_notices)
     refuse_if_any(place, builder.findings)
 
     bus, topology = builder.case.bus.copy(), builder.topology
     bus[topology.bus_rows[controls.target[controls.of_kind(Kind.SHUNT)]], mp.BS] = 0  # the control replaces it
     grid = to_grid(replace(builder.case, bus=bus).standard(), topology)
     notices = assumptions(builder.case, topology, study.branches.angle_limits)
-    return System(grid, controls, limits, MatpowerReplay(builder.case, topology, controls), tuple(notices))
+    return System(grid, tied, limits, MatpowerReplay(builder.case, topology, tied), (*notices, *tie_notices))
 
 
 class _SystemBuilder:

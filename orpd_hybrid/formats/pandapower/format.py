@@ -1,6 +1,7 @@
 """The NetworkFormat for pandapower nets."""
 
 import sys
+import textwrap
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import MappingProxyType
@@ -13,6 +14,7 @@ from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.system import System
 from orpd_hybrid.formats.base import NetworkFormat
 from orpd_hybrid.formats.pandapower.files.net_file import NetFile, copy_net, read_net
+from orpd_hybrid.formats.pandapower.replay import PandapowerReplay
 from orpd_hybrid.formats.pandapower.study.editor import RATED_TABLES
 from orpd_hybrid.formats.pandapower.study.system import pandapower_system
 from orpd_hybrid.formats.template_lines import SHUNT_STEP_LINE, TAP_STEP_LINE, control_list, device_group, example_bus
@@ -75,4 +77,13 @@ def _devices(system: System) -> Iterator[str]:
     supplied = "q_mvar = [0, 10]  # replaces the banks, in Mvar supplied: a capacitor is positive here"
     yield from device_group("shunts", listed("shunt", Kind.SHUNT), example_bus(system), supplied, SHUNT_STEP_LINE)
     yield ""
-    yield from device_group("sgens", listed("sgen", Kind.INJECTION), "sgen = [0]", "q_mvar = [-1, 1]")
+    inverters = listed("sgen", Kind.INJECTION) + listed("storage", Kind.STORAGE)
+    if inverters:
+        yield from (*device_group("sgens", inverters, "", "q_mvar = [-1, 1]"), "")
+    assert isinstance(replay := system.replay, PandapowerReplay)
+    free = {each.element.number for each in system.controls if each.element.table == "sgen"}
+    usable = (replay.topology.nodes(replay.net, "sgen") >= 0) & (replay.net.numbers("sgen", "scaling") != 0)
+    if others := [str(index) for index in replay.net["sgen"].index[usable] if index not in free]:
+        yield "# [[sgens]]  # the inverters that are no controls. To use them, remove the # from this group's lines"
+        yield from (f"# {line}" for line in textwrap.wrap(f"sgen = [{', '.join(others)}]", 116))
+        yield "# power_factor = 0.95  # or within_sn_mva = true, or q_mvar = [-1, 1]"

@@ -17,8 +17,11 @@ from orpd_hybrid.formats.pandapower.appearance import appearance
 from orpd_hybrid.formats.pandapower.files.json import fitting_dtype
 from orpd_hybrid.formats.pandapower.files.net_file import NetFile, parse_net
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
+from orpd_hybrid.formats.pandapower.network.characteristics import TABLE, with_rows_for_positions
 from orpd_hybrid.formats.pandapower.network.grid import LOSS_TABLES, from_tapped_end
+from orpd_hybrid.formats.pandapower.network.machines import MACHINES, q_limits, sgen_q_mvar
 from orpd_hybrid.formats.pandapower.network.net import FOLLOWED_OPTIONS, MODELLED, Change, Net
+from orpd_hybrid.formats.pandapower.network.responses import load_shares
 from orpd_hybrid.formats.pandapower.network.topology import Topology
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
 from orpd_hybrid.formats.pandapower.unenforced import Rating, unenforced
@@ -68,6 +71,12 @@ class PandapowerReplay(RunppReplay):
         self.start = grid.voltage  # for where pandapower's own start fails
         self._ports, self._base_mva = ports, grid.base_mva
         self._load_buses = net["bus"].index.to_numpy()[topology.bus_of_node[np.flatnonzero(grid.is_load)]]
+        self._held_buses = net["bus"].index.to_numpy()[
+            topology.bus_of_node[np.flatnonzero(grid.is_source & ~grid.is_hidden)]
+        ]
+        self._releases_voltages = bool(grid.may_release_voltage.any())
+        self._has_dependent_loads = bool(load_shares(net, topology).any())
+        self._has_curves = any(each.curve for each in controls.members)
         # pandapower holds its tolerance against the mismatch in per unit of sn_mva, which rounding keeps from zero.
         rounding_mva = 20 * np.finfo(float).eps * abs(grid.admittance().diagonal()).max() * grid.base_mva
         self._tolerance = float(max(_MISMATCH_PU * grid.base_mva, rounding_mva) / net.sn_mva)
@@ -79,19 +88,30 @@ class PandapowerReplay(RunppReplay):
             if len(table):
                 absent = [column for column in net.get(name, ()) if column not in table and "tap" not in column]
                 net[name] = table.reindex(columns=[*table.columns, *absent])
+        for table in ("gen", "sgen"):  # the private net gets plain limits in place of curves
+            net[table]["reactive_capability_curve"] = False
         # pandapower shares a bus's Q by the machines' ranges, and huge ones would round that Q away.
-        for column in ("min_q_mvar", "max_q_mvar"):
-            net.gen[column] = net.gen[column].where(net.gen[column].abs() <= _LARGEST_Q_LIMIT_MVAR)
+        for machine in filter(lambda each: each.table in ("gen", "dcline"), MACHINES):
+            for end, limits in zip(("min", "max"), q_limits(self.net, machine.table, machine.q_mvar), strict=True):
+                net[machine.table][f"{end}_{machine.q_mvar}"] = np.where(
+                    abs(limits) <= _LARGEST_Q_LIMIT_MVAR, limits, np.nan
+                )
+        net.sgen["q_mvar"], net.sgen["min_q_mvar"], net.sgen["max_q_mvar"] = sgen_q_mvar(self.net), np.nan, np.nan
         return net
 
     def set_controls(self, net: Any, x: Floats) -> None:
         for table, column, rows, controls in self.cells:
-            values = self.net.numbers(table, column)
+            values = net[table][column].to_numpy(float, copy=True, na_value=np.nan)
             values[rows] = x[controls]
             net[table][column] = values
+        if self._has_curves and len(self.net[TABLE]):
+            net[TABLE] = self._with_settings(x)[TABLE]
 
     def starts(self) -> list[dict[str, Any]]:
         options = {key: self.net.options[key] for key in FOLLOWED_OPTIONS} | {"tolerance_mva": self._tolerance}
+        options["enforce_q_lims"] = self._releases_voltages
+        if self._has_dependent_loads:  # pandapower's Jacobian leaves them out, so it converges slowly
+            options["max_iteration"] = 200
         voltage = np.append(self.start, 1)[self.topology.node_of_bus]  # a dead bus takes the spare entry
         # Lists, because on a net with hidden nodes pandapower compares these with a word.
         own = {"init_vm_pu": abs(voltage).tolist(), "init_va_degree": np.degrees(np.angle(voltage)).tolist()}
@@ -111,16 +131,22 @@ class PandapowerReplay(RunppReplay):
         voltage = np.full(len(topology), np.nan, complex)
         voltage[: len(buses)] = buses["vm_pu"].to_numpy() * np.exp(1j * np.radians(buses["va_degree"].to_numpy()))
 
-        def total(table: str, column: str, counted: Any = True) -> Floats:
-            return topology.total(self.net, table, np.where(counted, net[f"res_{table}"][column].to_numpy(float), 0))
+        def total(table: str, column: str, counted: Any = True, bus: str = "bus") -> Floats:
+            values = np.where(counted, net[f"res_{table}"][column].to_numpy(float), 0)
+            return topology.total(self.net, table, values, bus)
 
+        q_mvar = sum(
+            total(each.table, each.q_mvar, each.holds(self.net), each.bus) * (1 if each.is_generator else -1)
+            for each in MACHINES
+            if len(self.net[each.table])
+        )
         slack_mw = total("ext_grid", "p_mw") + total("gen", "p_mw", self.net.flags("gen", "slack"))
         power_pu, current_pu = self._flows_pu(net)
         ends = from_tapped_end(self._ports, topology.links[["start", "end"]].to_numpy())
         readings = Readings(
             vm=abs(voltage),
             p=(total("ext_grid", "p_mw") + total("gen", "p_mw")) / self._base_mva,
-            q=(total("ext_grid", "q_mvar") + total("gen", "q_mvar")) / self._base_mva,
+            q=np.asarray(q_mvar) / self._base_mva,
             power=power_pu,
             current=current_pu,
             angle=np.angle(voltage[ends[:, 0]] * np.conj(voltage[ends[:, 1]])),
@@ -129,7 +155,7 @@ class PandapowerReplay(RunppReplay):
             voltage=voltage,
             readings=readings,
             loss_mw=float(sum(net[f"res_{table}"]["pl_mw"].sum() for table in LOSS_TABLES)),
-            l_index=l_index(net, self._load_buses),
+            l_index=l_index(net, self._load_buses, self._held_buses),
             slack_p_mw=float(slack_mw.sum()),
             unenforced=unenforced(self._ratings, self.net, net),
         )
@@ -200,6 +226,8 @@ class PandapowerReplay(RunppReplay):
         final = self.net.copy()
         for table, column, rows, controls in self.cells:
             final.put(table, rows, column, x[controls])
+        if self._has_curves:
+            final.tables[TABLE] = with_rows_for_positions(final)
         return final
 
     def _results(self, x: Floats) -> tuple[dict[str, pd.DataFrame], bool]:
@@ -223,8 +251,8 @@ def _differences(theirs: Net, ours: Net, settings: Mapping[tuple[str, str], pd.I
 
 def _changed(table: pd.DataFrame, change: Change) -> pd.DataFrame:
     """A copy of the caller's table with these cells, and its columns' types wherever they can hold them."""
-    _, column, values = change
-    table = table.copy()
+    name, column, values = change
+    table = table.reset_index(drop=True) if name.endswith("_table") else table.copy()  # whose rows count by position
     if len(added := values.index.difference(table.index)):
         blank = {name: [_blank_cell(dtype)] * len(added) for name, dtype in table.dtypes.items()}
         rows = pd.DataFrame(blank, added).astype(table.dtypes.to_dict())

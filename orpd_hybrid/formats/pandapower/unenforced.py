@@ -56,6 +56,7 @@ _READINGS = {
     "through": ("MVA", 0.0, _through_mva),
     "output": ("MVA", 0.0, _output_mva),
     "p": ("MW", POWER_TOLERANCE_MVA, lambda net, table: _result(net, table, "p_mw")),
+    "transfer": ("MW", POWER_TOLERANCE_MVA, lambda net, table: abs(net[table]["p_mw"].to_numpy(float))),
     "q": ("Mvar", CONTROL_TOLERANCE, _q_mvar),
     "q before scaling": ("Mvar", CONTROL_TOLERANCE, lambda net, table: net[table]["q_mvar"].to_numpy(float)),
     "tap_pos": ("position", CONTROL_TOLERANCE, lambda net, table: net[table]["tap_pos"].to_numpy(float)),

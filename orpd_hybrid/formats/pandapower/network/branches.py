@@ -10,7 +10,7 @@ import numpy as np
 
 from orpd_hybrid.formats.pandapower.network.net import Net
 from orpd_hybrid.formats.pandapower.network.taps import SIDES, changers, short_circuit_percent
-from orpd_hybrid.formats.pandapower.network.topology import Topology
+from orpd_hybrid.formats.pandapower.network.topology import INNER_SOURCES, Topology
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 
 
@@ -46,9 +46,15 @@ def _by_table(net: Net) -> Iterator[tuple[str, str, TwoPorts]]:
     for winding in SIDES["trafo3w"]:
         yield "trafo3w", winding, _star_branches(net, winding)
     yield "impedance", "", _impedances(net)
-    yield "xward", "", _series(net.kv("xward") ** 2 / net.complex_numbers("xward", "r_ohm", "x_ohm"))
+    for table in INNER_SOURCES:
+        yield table, "", _series(net.kv(table) ** 2 / net.complex_numbers(table, "r_ohm", "x_ohm"))
     direction = complex(net.options["switch_rx_ratio"], 1)
     yield "switch", "", _series(net.kv("switch") ** 2 / (net.numbers("switch", "z_ohm") * direction / abs(direction)))
+
+
+def transformer_ports(net: Net, table: str) -> list[TwoPorts]:
+    """For every row of a transformer table: its one branch, or the three arms of its star."""
+    return [_transformers(net)] if table == "trafo" else [_star_branches(net, winding) for winding in SIDES[table]]
 
 
 def _matrix(y_ff: Complexes, y_ft: Complexes, y_tf: Complexes, y_tt: Complexes) -> Complexes:

@@ -12,8 +12,10 @@ from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.grid import Branches, Grid
 from orpd_hybrid.errors import abridge, refuse_if_any
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
+from orpd_hybrid.formats.pandapower.network.machines import MACHINES, dcline_output_mw, sgen_q_mvar, svc_supply_mvar
 from orpd_hybrid.formats.pandapower.network.net import MODELLED, Net
-from orpd_hybrid.formats.pandapower.network.topology import MACHINES, Topology
+from orpd_hybrid.formats.pandapower.network.responses import q_demand_factor, responses, slack_weights
+from orpd_hybrid.formats.pandapower.network.topology import INNER_SOURCES, Topology
 from orpd_hybrid.util.arrays import Complexes, Floats
 
 LOSS_TABLES = ("line", "trafo", "trafo3w", "impedance")
@@ -29,9 +31,14 @@ def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
         names = abridge(ids[branch] for branch in np.flatnonzero(bad))
         findings.append(f"{names}: its impedance comes to 0 or to no number. Correct it.")
     vm_pu, va_degree = _set_points(net, topology, findings)
+    if net.options["distributed_slack"] and not slack_weights(net, topology).sum() > 0:
+        findings.append(
+            "distributed_slack: no live machine has a positive slack_weight. Give one, or remove the option."
+        )
     refuse_if_any(place, findings)
 
     injection_mva, shunt_mva = _injection_mva(net, topology), _shunt_mva(net, topology)
+    injection_mva.imag *= q_demand_factor(net, topology, vm_pu)
     base_mva = _base_mva(topology, ports, float(abs(injection_mva).sum() + abs(shunt_mva).sum()))
     ends = from_tapped_end(ports, topology.links[["start", "end"]].to_numpy())
     y = np.where(ports.tap_at_end[:, None, None], ports.y_mva[:, ::-1, ::-1], ports.y_mva) / base_mva
@@ -47,6 +54,7 @@ def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
         generation=_generation_mw(net, topology) / base_mva,
         shunt=shunt_mva / base_mva,
         voltage=start_vm_pu * np.exp(1j * start_rad),
+        responses=responses(net, topology, base_mva),
         branches=Branches(
             ids=ids,
             from_node=ends[:, 0].copy(),
@@ -107,11 +115,20 @@ def _shunt_scale(net: Net) -> Floats:
 def _generation_mw(net: Net, topology: Topology) -> Floats:
     count = topology.total(net, "gen", np.ones(len(net["gen"])))
     p_mw = topology.total(net, "gen", net.numbers("gen", "p_mw") * net.numbers("gen", "scaling"))
-    return np.where((count > 0) & ~topology.is_slack, p_mw, np.nan)
+    converters_mw = _converters_mw(net, topology)
+    return np.where(
+        topology.is_slack, np.nan, np.where((count > 0) | (converters_mw != 0), p_mw + converters_mw, np.nan)
+    )
+
+
+def _converters_mw(net: Net, topology: Topology) -> Floats:
+    ends = zip(("from_bus", "to_bus"), dcline_output_mw(net), strict=True)
+    return np.sum([topology.total(net, "dcline", p_mw, bus) for bus, p_mw in ends], axis=0)
 
 
 def _injection_mva(net: Net, topology: Topology) -> Complexes:
-    powers = {table: net.complex_numbers(table, "p_mw", "q_mvar") for table in ("load", "storage", "sgen")}
+    powers = {table: net.complex_numbers(table, "p_mw", "q_mvar") for table in ("load", "storage")}
+    powers["sgen"] = net.numbers("sgen", "p_mw") + 1j * sgen_q_mvar(net)
     for table in ("asymmetric_load", "asymmetric_sgen"):
         powers[table] = np.sum(
             [net.complex_numbers(table, f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"], axis=0
@@ -126,7 +143,7 @@ def _injection_mva(net: Net, topology: Topology) -> Complexes:
         injection += topology.total(net, table, power * net.numbers(table, "scaling")) * (1 if "gen" in table else -1)
     for table in ("ward", "xward"):
         injection -= topology.total(net, table, net.complex_numbers(table, "ps_mw", "qs_mvar"))
-    return injection
+    return injection + _converters_mw(net, topology)
 
 
 def _shunt_mva(net: Net, topology: Topology) -> Complexes:
@@ -136,17 +153,20 @@ def _shunt_mva(net: Net, topology: Topology) -> Complexes:
     wards = (
         topology.total(net, table, net.complex_numbers(table, "pz_mw", "qz_mvar").conj()) for table in ("ward", "xward")
     )
-    return sum(wards, topology.total(net, "shunt", banks))
+    fixed_svcs = np.where(net.flags("svc", "controllable"), 0, svc_supply_mvar(net, "thyristor_firing_angle_degree"))
+    return sum(wards, topology.total(net, "shunt", banks)) + 1j * topology.total(net, "svc", fixed_svcs)
 
 
 def _set_points(net: Net, topology: Topology, findings: list[str]) -> tuple[Floats, Floats]:
     """The magnitude that each source holds and the angle that each slack holds."""
     vm_pu, va_degree = np.ones(len(topology)), np.zeros(len(topology))
-    branches, rows = topology.branches("xward")
-    vm_pu[topology.links["end"].to_numpy()[branches]] = net.numbers("xward", "vm_pu")[rows]
-    angle_tables = MACHINES[:1] if net.options["calculate_voltage_angles"] else ()
-    for held, column, tables in ((vm_pu, "vm_pu", MACHINES), (va_degree, "va_degree", angle_tables)):
-        wanted = [(table, topology.nodes(net, table), net.numbers(table, column)) for table in tables]
+    for table, column in INNER_SOURCES.items():
+        branches, rows = topology.branches(table)
+        vm_pu[topology.links["end"].to_numpy()[branches]] = net.numbers(table, column)[rows]
+    magnitudes = [(each, each.vm_pu) for each in MACHINES]
+    angles = [(MACHINES[0], "va_degree")] if net.options["calculate_voltage_angles"] else []
+    for held, column, stated in ((vm_pu, "vm_pu", magnitudes), (va_degree, "va_degree", angles)):
+        wanted = [(each.table, topology.held_nodes(net, each), net.numbers(each.table, name)) for each, name in stated]
         for _, nodes, values in wanted:
             held[nodes[nodes >= 0]] = values[nodes >= 0]
         clashes = [

@@ -24,20 +24,26 @@ class Columns(NamedTuple):
 
 
 _VM, _PQ = "min_vm_pu max_vm_pu", "min_p_mw max_p_mw min_q_mvar max_q_mvar"
-_INVERTER = f"{_PQ} sn_mva"
+_MACHINE, _CURVE = f"{_PQ} slack_weight", "id_q_capability_characteristic"
+_INVERTER = f"{_PQ} sn_mva {_CURVE}"
 _TAP = "tap_pos tap_neutral tap_min tap_max tap_step_percent tap_step_degree id_characteristic_table"
 _WARD = "ps_mw qs_mvar pz_mw qz_mvar"
 _PHASES = Columns("bus", "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling")
-ZIP_SHARES = "const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent"
+_ZIP_SHARES = "const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent"
 PAIR_VOLTAGES = "vk_hv_percent vk_mv_percent vk_lv_percent vkr_hv_percent vkr_mv_percent vkr_lv_percent"
 
 MODELLED = {
     "bus": Columns(positive="vn_kv", optional_numbers=_VM),
-    "ext_grid": Columns("bus", "va_degree", "vm_pu", optional_numbers=_PQ, optional_flags="controllable"),
+    "ext_grid": Columns("bus", "va_degree", "vm_pu", optional_numbers=_MACHINE, optional_flags="controllable"),
     "gen": Columns(
-        "bus", "p_mw scaling", "vm_pu", "in_service slack", f"{_VM} {_PQ}", "controllable reactive_capability_curve"
+        "bus",
+        "p_mw scaling",
+        "vm_pu",
+        "in_service slack",
+        f"{_VM} {_MACHINE} {_CURVE}",
+        "controllable reactive_capability_curve",
     ),
-    "load": Columns("bus", f"p_mw q_mvar scaling {ZIP_SHARES}", optional_flags="controllable"),
+    "load": Columns("bus", f"p_mw q_mvar scaling {_ZIP_SHARES}", optional_flags="controllable"),
     "sgen": Columns(
         "bus",
         "p_mw q_mvar scaling",
@@ -55,7 +61,21 @@ MODELLED = {
         optional_flags="step_dependency_table",
     ),
     "ward": Columns("bus", _WARD),
-    "xward": Columns("bus", f"{_WARD} r_ohm x_ohm", "vm_pu"),
+    "xward": Columns("bus", f"{_WARD} r_ohm x_ohm", "vm_pu", optional_numbers="slack_weight"),
+    "dcline": Columns(
+        "from_bus to_bus",
+        "p_mw loss_percent loss_mw",
+        "vm_from_pu vm_to_pu",
+        optional_numbers="max_p_mw min_q_from_mvar max_q_from_mvar min_q_to_mvar max_q_to_mvar",
+    ),
+    "svc": Columns(
+        "bus",
+        "x_l_ohm x_cvar_ohm thyristor_firing_angle_degree",
+        "set_vm_pu",
+        "in_service controllable",
+        "min_angle_degree max_angle_degree",
+    ),
+    "ssc": Columns("bus", "r_ohm x_ohm va_internal_degree", "set_vm_pu vm_internal_pu", "in_service controllable"),
     "line": Columns(
         "from_bus to_bus",
         "r_ohm_per_km x_ohm_per_km c_nf_per_km g_us_per_km",
@@ -87,6 +107,7 @@ MODELLED = {
         optional_numbers=f"id_characteristic step voltage_ratio angle_deg vk_percent vkr_percent {PAIR_VOLTAGES}",
     ),
     "shunt_characteristic_table": Columns(flags="", optional_numbers="id_characteristic step p_mw q_mvar"),
+    "q_capability_curve_table": Columns(flags="", optional_numbers="id_q_capability_curve p_mw q_min_mvar q_max_mvar"),
 }
 
 # The `runpp` options that change the model and that this package honours, with their defaults.
@@ -98,6 +119,7 @@ FOLLOWED_OPTIONS = {
     "calculate_voltage_angles": True,
     "neglect_open_switch_branches": False,
     "voltage_depend_loads": True,
+    "distributed_slack": False,
 }
 
 

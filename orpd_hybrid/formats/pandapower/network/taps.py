@@ -22,6 +22,8 @@ class Changers:
     neutral: Floats
     per_step: Floats  # factor = 1 + per_step * (position - neutral); NaN where there is an obstacle
     obstacle: np.ndarray  # why the position cannot be a control; "" if it can
+    can_be_freed: Bools  # it has an obstacle, but a study can make it a control all the same
+    lacks_only_type: Bools  # pandapower would use it, if only it had a changer type
     ignored: Bools  # the row describes a tap, but pandapower's power flow ignores it
 
 
@@ -41,6 +43,8 @@ def changers(net: Net, table: str, tap: str = "tap") -> Changers:
     }
     described = tabular | (percent != 0) | (degree != 0)
     ignored = described & np.any(list(why_ignored.values()), axis=0)
+    lacks_type, *other_faults = why_ignored.values()
+    lacks_only_type = lacks_type & (kind == "") & (percent != 0) & ~np.any(other_faults, axis=0)
     obstacles = {
         "it has no tap changer": ~described,
         **{f"pandapower ignores its {tap}_pos. {remedy}": rows for remedy, rows in why_ignored.items()},
@@ -64,6 +68,8 @@ def changers(net: Net, table: str, tap: str = "tap") -> Changers:
         neutral=neutral,
         per_step=np.where(obstacle == "", per_step.real, np.nan),
         obstacle=obstacle,
+        can_be_freed=(described & ~ignored & (obstacle != "")) | lacks_only_type,
+        lacks_only_type=lacks_only_type,
         ignored=ignored,
     )
 

@@ -10,11 +10,13 @@ from scipy.sparse.csgraph import connected_components
 
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.errors import refuse_if_any
+from orpd_hybrid.formats.pandapower.network.machines import COMPENSATORS, MACHINES, Machine
 from orpd_hybrid.formats.pandapower.network.net import Net
 from orpd_hybrid.formats.pandapower.network.taps import SIDES
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
-MACHINES = ("ext_grid", "gen")
+# Elements with a source behind an impedance, each with the column of that source's voltage.
+INNER_SOURCES = {"xward": "vm_pu", "ssc": "vm_internal_pu"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +34,17 @@ class Topology:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def nodes(self, net: Net, table: str) -> Ints:
+    def nodes(self, net: Net, table: str, bus: str = "bus") -> Ints:
         """The node of each row of a single-bus element table; -1 if the element is out of service or not energised."""
-        return np.where(net.flags(table), self.node_of_bus[net.bus_rows(table)], -1)
+        return np.where(net.flags(table), self.node_of_bus[net.bus_rows(table, bus)], -1)
 
-    def total(self, net: Net, table: str, values: np.ndarray) -> np.ndarray:
+    def held_nodes(self, net: Net, machine: Machine) -> Ints:
+        """The node whose voltage each row holds, or -1."""
+        return np.where(machine.holds(net), self.nodes(net, machine.table, machine.bus), -1)
+
+    def total(self, net: Net, table: str, values: np.ndarray, bus: str = "bus") -> np.ndarray:
         """The values of a table's live elements, summed by node."""
-        nodes, sums = self.nodes(net, table), np.zeros(len(self), values.dtype)
+        nodes, sums = self.nodes(net, table, bus), np.zeros(len(self), values.dtype)
         np.add.at(sums, nodes[nodes >= 0], values[nodes >= 0])
         return sums
 
@@ -57,7 +63,7 @@ def build_topology(net: Net, place: str) -> Topology:
     findings: list[str] = []
     ids = [ElementId("bus", index) for index in net["bus"].index]
     ids += [ElementId("trafo3w", index, part="star point") for index in net["trafo3w"].index]
-    ids += [ElementId("xward", index, part="inner bus") for index in net["xward"].index]
+    ids += [ElementId(table, index, part="inner bus") for table in INNER_SOURCES for index in net[table].index]
     links = _links(net)
     _open_ends(net, links, ids)
     group = _fused(net, len(ids), findings)
@@ -65,9 +71,13 @@ def build_topology(net: Net, place: str) -> Topology:
     start, end = group[links["start"]], group[links["end"]]
 
     in_service = np.concatenate([net.flags("bus"), np.ones(len(ids) - buses, bool)])
-    held = {table: net.flags(table) & in_service[net.bus_rows(table)] for table in MACHINES}
-    at = {table: group[net.bus_rows(table)] for table in MACHINES}
-    slacks = np.concatenate([at["ext_grid"][held["ext_grid"]], at["gen"][held["gen"] & net.flags("gen", "slack")]])
+
+    def points(machine: Machine, chosen: Bools | bool = True) -> Ints:
+        rows = net.bus_rows(machine.table, machine.bus)
+        return group[rows[machine.holds(net) & in_service[rows] & chosen]]
+
+    held = {machine: points(machine) for machine in MACHINES}
+    slacks = np.concatenate([points(Machine("ext_grid")), points(Machine("gen"), net.flags("gen", "slack"))])
     ends_in_service = in_service[start] & in_service[end]
     energised = _reached(len(ids), start[ends_in_service], end[ends_in_service], slacks)
     live = ends_in_service & energised[start]
@@ -85,8 +95,14 @@ def build_topology(net: Net, place: str) -> Topology:
 
     node = np.where(energised, np.cumsum(energised) - 1, -1)
     links = links[live].assign(start=node[start[live]], end=node[end[live]]).reset_index(drop=True)
-    sources = [*(node[at[table][held[table]]] for table in MACHINES), links["end"][links["table"] == "xward"]]
-    nodes = np.arange(energised.sum())
+    sources = [*(node[held[machine]] for machine in MACHINES), links["end"][links["table"].isin(INNER_SOURCES)]]
+    nodes, slacks = np.arange(energised.sum()), slacks[energised[slacks]]
+    if net.options["distributed_slack"]:  # pandapower keeps the angle of the first slack bus only
+        slacks = np.sort(slacks)[:1]
+        if (energised & ~_reached(len(ids), start[live], end[live], slacks)).any():
+            findings.append("distributed_slack needs one island, in pandapower too. Remove it, or split the net.")
+    findings += _shared_compensators(held, ids)
+    refuse_if_any(place, findings)
     return Topology(
         node_of_bus=node[group[:buses]],
         bus_of_node=np.flatnonzero(energised[:buses]),
@@ -97,11 +113,23 @@ def build_topology(net: Net, place: str) -> Topology:
     )
 
 
+def _shared_compensators(held: dict[Machine, Ints], ids: list[ElementId]) -> list[str]:
+    count = np.bincount(np.concatenate(list(held.values())), minlength=len(ids))
+    return [
+        f"{ids[point]}: an {machine.table} and another element both hold its voltage, which leaves pandapower no way to "
+        "divide their Q. Keep one of them."
+        for machine, points in held.items()
+        if machine.table in COMPENSATORS
+        for point in np.unique(points[count[points] > 1])
+    ]
+
+
 def _links(net: Net) -> pd.DataFrame:
     """Every branch between its points, as if all its switches were closed."""
     buses, stars = len(net["bus"]), len(net["trafo3w"])
     star, inner = buses + np.arange(stars), buses + stars + np.arange(len(net["xward"]))
-    kv = np.concatenate([net.numbers("bus", "vn_kv"), net.kv("trafo3w", "hv_bus"), net.kv("xward")])
+    ssc_inner, ssc_is_fixed = buses + stars + len(inner) + np.arange(len(net["ssc"])), ~net.flags("ssc", "controllable")
+    kv = np.concatenate([net.numbers("bus", "vn_kv"), net.kv("trafo3w", "hv_bus"), *map(net.kv, INNER_SOURCES)])
     rows, bus_in_service = net.bus_rows, net.flags("bus")
     parts = [
         ("line", "", rows("line", "from_bus"), rows("line", "to_bus"), net.flags("line")),
@@ -111,6 +139,7 @@ def _links(net: Net) -> pd.DataFrame:
         ("trafo3w", "lv", star, rows("trafo3w", "lv_bus"), net.flags("trafo3w")),
         ("impedance", "", rows("impedance", "from_bus"), rows("impedance", "to_bus"), net.flags("impedance")),
         ("xward", "", rows("xward"), inner, net.flags("xward") & bus_in_service[rows("xward")]),
+        ("ssc", "", rows("ssc"), ssc_inner, net.flags("ssc") & ssc_is_fixed & bus_in_service[rows("ssc")]),
         ("switch", "", rows("switch"), rows("switch", "element"), _couplers(net) & (_switch_ohm(net) > 0)),
     ]
     columns: dict[str, list[Any]] = {
@@ -161,7 +190,9 @@ def _fused(net: Net, points: int, findings: list[str]) -> Ints:
     if (bad := fusing & (net.kv("switch") != net.kv("switch", "element"))).any():
         findings.append(f"{net.name('switch', bad)}: it fuses buses whose vn_kv differ. Make them equal, or open it.")
     component = _components(points, net.bus_rows("switch")[fusing], net.bus_rows("switch", "element")[fusing])
-    by_rank = np.concatenate([*(net.bus_rows(table)[net.flags(table)] for table in MACHINES), np.arange(points)])
+    by_rank = np.concatenate(
+        [*(net.bus_rows(each.table, each.bus)[each.holds(net)] for each in MACHINES), np.arange(points)]
+    )
     return by_rank[np.unique(component[by_rank], return_index=True)[1]][component]
 
 

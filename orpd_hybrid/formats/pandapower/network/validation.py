@@ -11,7 +11,6 @@ from orpd_hybrid.errors import abridge, refuse_if_any
 from orpd_hybrid.formats.pandapower.network.net import (
     FOLLOWED_OPTIONS,
     MODELLED,
-    ZIP_SHARES,
     Columns,
     Net,
     default_flag,
@@ -24,7 +23,7 @@ _INDEXED_ARRAYS = ("bus", "gen", "ext_grid")
 _IGNORED_TABLES = ("controller", "protection", "output_writer", "measurement", "group", "poly_cost", "pwl_cost")
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 # pandapower skips out-of-service rows only in these tables. In the others, such rows need valid numbers too.
-_SKIPPED_WHEN_OFF = ("line", "impedance", "gen", "ext_grid")
+_SKIPPED_WHEN_OFF = ("line", "impedance", "gen", "ext_grid", "dcline", "svc", "ssc")
 
 _CHOICES = {
     "trafo_model": ("t", "pi"),
@@ -34,9 +33,10 @@ _CHOICES = {
     "neglect_open_switch_branches": (True, False),
     "voltage_depend_loads": (True, False),
     "enforce_q_lims": (True, False),
+    "distributed_slack": (True, False),
     "mode": ("pf",),
     "ac": (True,),
-    **dict.fromkeys(("distributed_slack", "tdpf", "consider_line_temperature", "enforce_p_lims"), (False,)),
+    **dict.fromkeys(("tdpf", "consider_line_temperature", "enforce_p_lims"), (False,)),
 }
 _SOLVER_OPTIONS = (
     *("algorithm", "init", "init_vm_pu", "init_va_degree", "init_results", "max_iteration", "tolerance_mva", "numba"),
@@ -192,7 +192,7 @@ def _bad_switches(net: Net) -> Iterator[str]:
 
 
 def _bad_impedances(net: Net) -> Iterator[str]:
-    series = [("line", "r_ohm_per_km", "x_ohm_per_km"), ("xward", "r_ohm", "x_ohm")]
+    series = [("line", "r_ohm_per_km", "x_ohm_per_km"), ("xward", "r_ohm", "x_ohm"), ("ssc", "r_ohm", "x_ohm")]
     for table, r, x in (*series, ("impedance", "rft_pu", "xft_pu"), ("impedance", "rtf_pu", "xtf_pu")):
         if (bad := net.flags(table) & (net.numbers(table, r) == 0) & (net.numbers(table, x) == 0)).any():
             yield f"{net.name(table, bad)}: {r} and {x} are both 0. Give it an impedance, or use a bus-bus switch."
@@ -203,12 +203,16 @@ def _bad_impedances(net: Net) -> Iterator[str]:
 
 
 def _not_modelled(net: Net) -> Iterator[str]:
-    shares = np.any([net.numbers("load", column, 0) != 0 for column in ZIP_SHARES.split()], axis=0)
-    if net.options["voltage_depend_loads"] and (bad := net.flags("load") & shares).any():
-        yield (
-            f"{net.name('load', bad)}: voltage-dependent loads are not modelled. Set their const_z and const_i "
-            "shares to 0, or call pandapower.set_user_pf_options(net, voltage_depend_loads=False)."
-        )
+    shares = [sum(net.numbers("load", f"const_{kind}_{part}_percent") for kind in "zi") for part in "pq"]
+    if net.options["voltage_depend_loads"] and (bad := np.maximum(*shares) > 100).any():
+        yield f"{net.name('load', bad)}: its const_z and const_i shares add up to more than 100%. Correct them."
+    if (bad := net.flags("svc") & (net.numbers("svc", "x_l_ohm") * net.numbers("svc", "x_cvar_ohm") == 0)).any():
+        yield f"{net.name('svc', bad)}: x_l_ohm or x_cvar_ohm is 0. Correct it."
+    if (
+        net.options["distributed_slack"]
+        and (bad := net.flags("xward") & (net.numbers("xward", "slack_weight", 0) != 0)).any()
+    ):
+        yield f"{net.name('xward', bad)}: an xward's slack_weight is not modelled. Give that weight to a gen."
     listed = [np.isfinite(net.characteristic("shunt", "step", column)) for column in ("p_mw", "q_mvar")]
     if (bad := net.flags("shunt", "step_dependency_table") & ~np.all(listed, axis=0)).any():
         yield f"{net.name('shunt', bad)}: its step is not in shunt_characteristic_table. Add it, or change the step."

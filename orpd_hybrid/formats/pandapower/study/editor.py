@@ -1,21 +1,22 @@
 """What a study changes in a pandapower net: outputs, limits, tap changers, shunts and starting values."""
 
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
 
-from orpd_hybrid.formats.pandapower.network.net import Net
-from orpd_hybrid.formats.pandapower.network.topology import MACHINES, Topology
+from orpd_hybrid.formats.pandapower.network.machines import MACHINES, Machine
+from orpd_hybrid.formats.pandapower.network.net import MODELLED, Net
+from orpd_hybrid.formats.pandapower.network.topology import Topology
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.arrays import Ints
 
 RATED_TABLES = ("line", "trafo", "trafo3w")
-_CONTROL_NAME = re.compile(
-    r"(?:ext_grid|gen)\.\d{1,15}\.vm_pu|trafo(?:3w)?\.\d{1,15}\.tap_pos|shunt\.\d{1,15}\.step|sgen\.\d{1,15}\.q_mvar",
-    re.ASCII,
-)
+# The tables and columns that a control can set.
+_SETTINGS = {*((each.table, each.vm_pu) for each in MACHINES), ("trafo", "tap_pos"), ("trafo3w", "tap_pos")}
+_SETTINGS |= {("shunt", "step"), ("sgen", "q_mvar"), ("storage", "q_mvar")}
 
 
 class Editor:
@@ -26,13 +27,15 @@ class Editor:
         self.findings: list[str] = []
         self.notices: list[str] = []
         self.corrections: list[str] = []
+        self.given_a_type: dict[str, list[int]] = defaultdict(list)  # by table, the rows of taps that had none
 
     def live(self, table: str) -> np.ndarray:
         """Which rows of a table are in service and energised."""
         if table == "bus":
             return self.topology.node_of_bus >= 0
         if table not in (*RATED_TABLES, "impedance"):
-            return self.topology.nodes(self.net, table) >= 0
+            buses = MODELLED[table].buses.split()
+            return np.maximum.reduce([self.topology.nodes(self.net, table, bus) for bus in buses]) >= 0
         links = self.topology.links
         return np.isin(np.arange(len(self.net[table])), links["row"][links["table"] == table])
 
@@ -60,9 +63,9 @@ class Editor:
                 first[node] = bus
                 yield bus, node
 
-    def machines_at(self, node: int) -> dict[str, Ints]:
-        found = {table: np.flatnonzero(self.topology.nodes(self.net, table) == node) for table in MACHINES}
-        return {table: rows for table, rows in found.items() if len(rows)}
+    def machines_at(self, node: int) -> dict[Machine, Ints]:
+        found = {each: np.flatnonzero(self.topology.held_nodes(self.net, each) == node) for each in MACHINES}
+        return {machine: rows for machine, rows in found.items() if len(rows)}
 
     def set_generators(self) -> None:
         generators = self.study.generators
@@ -70,11 +73,11 @@ class Editor:
             if self.topology.is_slack[node]:
                 self.findings.append(f"generators.p_mw: bus {bus} is a slack, whose output is free. Remove it.")
                 continue
-            for table, rows in self.required_machines(bus, node, "generators.p_mw").items():
+            for table, rows in self._generators_at(bus, node, "generators.p_mw").items():
                 self.net.put(table, rows, "p_mw", generators.p_mw[bus] / len(rows))
                 self.net.put(table, rows, "scaling", 1.0)
         for bus, node in self.nodes(generators.q_mvar, "generators.q_mvar"):
-            machines = self.required_machines(bus, node, "generators.q_mvar")
+            machines = self._generators_at(bus, node, "generators.q_mvar")
             for table, rows in machines.items():
                 shares = np.array(generators.q_mvar[bus]) / sum(map(len, machines.values()))
                 self.set_q_limits(table, rows, *shares)
@@ -85,8 +88,8 @@ class Editor:
         if table != "ext_grid" and "reactive_capability_curve" in self.net[table]:
             self.net.put(table, rows, "reactive_capability_curve", False)
 
-    def required_machines(self, bus: int, node: int, key: str) -> dict[str, Ints]:
-        if not (machines := self.machines_at(node)):
+    def _generators_at(self, bus: int, node: int, key: str) -> dict[str, Ints]:
+        if not (machines := {each.table: rows for each, rows in self.machines_at(node).items() if each.is_generator}):
             self.findings.append(f"{key}: bus {bus} has no gen or ext_grid in service. Use the index of such a bus.")
         return machines
 
@@ -103,20 +106,22 @@ class Editor:
         """Change the net's own values, whether or not this study makes them controls."""
         for name, value in self.study.start.items():
             key = f"start.{name}"
-            if not _CONTROL_NAME.fullmatch(name):
+            parts = re.fullmatch(r"(\w+)\.(\d{1,15})\.(\w+)", name, re.ASCII)
+            if not parts or (parts[1], parts[3]) not in _SETTINGS:
                 self.findings.append(
                     f"{key}: this is no control's name. Write, for example, gen.3.vm_pu or shunt.1.step."
                 )
                 continue
             table, index, column = name.split(".")
+            machine = next((each for each in MACHINES if (each.table, each.vm_pu) == (table, column)), None)
             for _, row in self.rows(table, [int(index)], key):
-                if table not in MACHINES:
+                if machine is None or (node := self.topology.held_nodes(self.net, machine)[row]) < 0:
                     self.net.put(table, row, column, value)
                 elif value <= 0:
                     self.findings.append(f"{key}: it is {value:g}; give a positive number.")
                 else:
-                    for holder, rows in self.machines_at(self.topology.nodes(self.net, table)[row]).items():
-                        self.net.put(holder, rows, column, value)
+                    for holder, rows in self.machines_at(node).items():
+                        self.net.put(holder.table, rows, holder.vm_pu, value)
 
     def add_shunt(self, bus: int) -> int:
         """Add a shunt of 1 Mvar per step, at step 0, under the next free index. Returns its row position."""

@@ -6,7 +6,13 @@ from orpd_hybrid.core.limits import MAX_VM_PU
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
 from orpd_hybrid.formats.pandapower.network.grid import from_tapped_end
-from orpd_hybrid.formats.pandapower.network.topology import MACHINES
+from orpd_hybrid.formats.pandapower.network.machines import (
+    GENERATORS,
+    MACHINES,
+    lacks_its_curve,
+    q_limits,
+    svc_supply_mvar,
+)
 from orpd_hybrid.formats.pandapower.study.editor import RATED_TABLES, Editor
 from orpd_hybrid.util.arrays import Bools, Floats
 
@@ -38,52 +44,58 @@ def voltage_limits(editor: Editor) -> tuple[Floats, Floats]:
     if missing.any():
         editor.notices.append(
             f"Assumed: {ASSUMED_VM_PU[0]:.2f} to {ASSUMED_VM_PU[1]:.2f} p.u. where min_vm_pu or max_vm_pu is missing, "
-            f"at {_buses(editor, missing.any(axis=1))}."
+            f"at {name_buses(editor, missing.any(axis=1))}."
         )
     if (bad := limits[:, 0] > MAX_VM_PU).any():
-        editor.findings.append(f"{_buses(editor, bad)}: min_vm_pu looks like percent or kV. Give it in per unit.")
+        editor.findings.append(f"{name_buses(editor, bad)}: min_vm_pu looks like percent or kV. Give it in per unit.")
     elif (bad := limits[:, 0] > limits[:, 1]).any():
         editor.findings.append(
-            f"{_buses(editor, bad)}: min_vm_pu is above max_vm_pu, counting its gens and the buses fused with it. "
+            f"{name_buses(editor, bad)}: min_vm_pu is above max_vm_pu, counting its gens and the buses fused with it. "
             "Correct them, or set vm_pu under [buses]."
         )
     return limits[:, 0].copy(), limits[:, 1].copy()
 
 
-def q_limits_mvar(editor: Editor) -> tuple[Floats, Floats]:
-    """By node: the sum over its machines, which is infinite if one has no limit."""
+def q_limits_mvar(editor: Editor, vm_pu: Floats) -> tuple[Floats, Floats]:
+    """By node: the sum over its machines, which is infinite if one has no limit.
+
+    `vm_pu` is the lowest and the highest voltage that each node may be set to. An SVC's limits hold at both.
+    """
     net, topology = editor.net, editor.topology
     lower, upper, machines = np.zeros((3, len(topology)))
     has_limit = np.zeros(len(topology), bool)
-    for table in MACHINES:
-        live, ends = (
-            editor.live(table),
-            (net.numbers(table, "min_q_mvar", -np.inf), net.numbers(table, "max_q_mvar", np.inf)),
-        )
+    for machine in MACHINES:
+        table, nodes = machine.table, topology.held_nodes(net, machine)
+        live, ends = nodes >= 0, q_limits(net, table, machine.q_mvar)
+        if table == "svc":
+            angles = svc_supply_mvar(net, "min_angle_degree", 90), svc_supply_mvar(net, "max_angle_degree", 180)
+            squared = vm_pu[:, nodes] ** 2
+            ends = (np.minimum(*angles) * squared).max(axis=0), (np.maximum(*angles) * squared).min(axis=0)
         if (bad := live & ~((ends[0] <= ends[1]) & (ends[0] < np.inf) & (ends[1] > -np.inf))).any():
             editor.findings.append(f"{net.name(table, bad)}: min_q_mvar to max_q_mvar is no usable range. Correct it.")
             continue
-        if (bad := live & net.flags(table, "reactive_capability_curve")).any():
+        if (bad := live & lacks_its_curve(net, table)).any():
             editor.findings.append(
-                f"{net.name(table, bad)}: a reactive_capability_curve is not modelled. Set that column to False and "
-                "give min_q_mvar and max_q_mvar, or set q_mvar under [generators]."
+                f"{net.name(table, bad)}: its reactive_capability_curve is not in q_capability_curve_table. Add it, "
+                "set that column to False, or set q_mvar under [generators]."
             )
-        lower, upper = lower + topology.total(net, table, ends[0]), upper + topology.total(net, table, ends[1])
-        has_limit |= topology.total(net, table, np.isfinite(ends).any(axis=0).astype(float)) > 0
-        machines += topology.total(net, table, np.ones(len(live)))
+        for total, values in ((lower, ends[0]), (upper, ends[1]), (machines, np.ones(len(live)))):
+            np.add.at(total, nodes[live], values[live])
+        has_limit[nodes[live & np.isfinite(ends).any(axis=0)]] = True
     if (shared := (machines > 1) & has_limit).any():
         editor.notices.append(
-            f"Assumed: the machines on {_buses(editor, shared)} share their Q, so only its sum is limited. "
+            f"Assumed: the machines on {name_buses(editor, shared)} share their Q, so only its sum is limited. "
             "`runpp` may divide it in a way that puts one past its own limits."
         )
-    if net.options["enforce_q_lims"]:
-        _note_enforced_q(editor)
     return np.where(machines > 0, lower, -np.inf), np.where(machines > 0, upper, np.inf)
 
 
 def slack_machines(editor: Editor) -> dict[str, Bools]:
     """By table, the live rows whose active output is free."""
-    return {"ext_grid": editor.live("ext_grid"), "gen": editor.live("gen") & editor.net.flags("gen", "slack")}
+    net, topology = editor.net, editor.topology
+    at_slack = {table: editor.live(table) & topology.is_slack[topology.nodes(net, table)] for table in GENERATORS}
+    shares = net.options["distributed_slack"] & (net.numbers("gen", "slack_weight", 0) != 0)
+    return at_slack | {"gen": at_slack["gen"] & (net.flags("gen", "slack") | shares)}
 
 
 def p_limits_mw(editor: Editor) -> tuple[Floats, Floats, Floats]:
@@ -107,20 +119,6 @@ def impedance_limits_mva(editor: Editor) -> Floats:
         branches, rows = editor.topology.branches("impedance")
         limit_mva[branches] = editor.net.numbers("impedance", "sn_mva")[rows, None]
     return limit_mva
-
-
-def _note_enforced_q(editor: Editor) -> None:
-    net, q_mvar = editor.net, editor.net.numbers("sgen", "q_mvar")
-    outside = (q_mvar < net.numbers("sgen", "min_q_mvar")) | (q_mvar > net.numbers("sgen", "max_q_mvar"))
-    if (bad := editor.live("sgen") & (outside | net.flags("sgen", "reactive_capability_curve"))).any():
-        editor.findings.append(
-            f"{net.name('sgen', bad)}: with enforce_q_lims in user_pf_options, pandapower clips its q_mvar. "
-            "Put q_mvar within plain limits, or remove that option."
-        )
-    editor.notices.append(
-        "Ignored: enforce_q_lims in user_pf_options. Q limits are judged, not enforced by the power flow, so `runpp` "
-        "with that option agrees only where they hold."
-    )
 
 
 def current_limits_mva(editor: Editor, ports: TwoPorts) -> tuple[Floats, Floats]:
@@ -155,5 +153,5 @@ def _count_elements(editor: Editor, branches: Bools) -> str:
     return ", ".join(f"{count} {table}{'s' * (count > 1)}" for table, count in counts.items())
 
 
-def _buses(editor: Editor, nodes: Bools) -> str:
+def name_buses(editor: Editor, nodes: Bools) -> str:
     return f"bus {abridge(editor.net['bus'].index[editor.topology.bus_of_node[np.flatnonzero(nodes)]])}"

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.core.violation import to_enforce
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
+from orpd_hybrid.formats.pandapower.network.machines import q_limits
 from orpd_hybrid.formats.pandapower.network.taps import SIDES
 from orpd_hybrid.formats.pandapower.study.editor import RATED_TABLES, Editor
 from orpd_hybrid.formats.pandapower.study.limits import slack_machines
 from orpd_hybrid.formats.pandapower.unenforced import RATING_TOLERANCE, Rating
-from orpd_hybrid.util.arrays import Bools
 
 _IN_THE_NET = "No control of this study changes it: correct it in the net."
 _FIXED_P = "Active power is fixed: correct it in the net."
@@ -19,11 +20,11 @@ _SWITCH = "No study limits a switch: lower max_loading_percent of the branch beh
 _RANGE = "Move it into its range in the net, or make it a control within that range."
 
 
-def stated_ratings(editor: Editor, ports: TwoPorts, base_mva: float, controlled_sgens: Bools) -> tuple[Rating, ...]:
+def stated_ratings(editor: Editor, ports: TwoPorts, base_mva: float, controls: Controls) -> tuple[Rating, ...]:
     ratings = (
         *_branches(editor, ports, base_mva),
         *_active_power(editor, base_mva),
-        *_inverters(editor, base_mva, controlled_sgens),
+        *_inverters(editor, base_mva, controls),
         *_positions(editor),
     )
     return tuple(each for each in ratings if (each.rows & (np.isfinite(each.lower) | np.isfinite(each.upper))).any())
@@ -65,14 +66,17 @@ def _active_power(editor: Editor, base_mva: float) -> Iterator[Rating]:
         rows = live & ~(is_slack & (np.asarray(count)[topology.nodes(net, table)] == 1))
         ends = net.numbers(table, "min_p_mw", -np.inf), net.numbers(table, "max_p_mw", np.inf)
         yield Rating("generator_p", table, "p", rows, *ends, 1 / base_mva, np.where(is_slack, _SHARED_P, _FIXED_P))
+    most_mw = net.numbers("dcline", "max_p_mw", np.inf)
+    yield Rating("generator_p", "dcline", "transfer", editor.live("dcline"), -np.inf, most_mw, 1 / base_mva, _FIXED_P)
 
 
-def _inverters(editor: Editor, base_mva: float, controlled_sgens: Bools) -> Iterator[Rating]:
-    """Q and MVA limits of sgens and storage. A controlled sgen's range covers Q, and with `mva_limits` its sn_mva."""
+def _inverters(editor: Editor, base_mva: float, controls: Controls) -> Iterator[Rating]:
+    """Q and MVA limits of sgens and storage. A controlled one's range covers Q, and with `mva_limits` its sn_mva."""
     net = editor.net
-    for table, controlled in (("sgen", controlled_sgens), ("storage", np.zeros(len(net["storage"]), bool))):
+    for table in ("sgen", "storage"):
+        controlled = net[table].index.isin([each.element.number for each in controls if each.element.table == table])
         live, sn_mva = editor.live(table), net.numbers(table, "sn_mva")
-        ends = net.numbers(table, "min_q_mvar", -np.inf), net.numbers(table, "max_q_mvar", np.inf)
+        ends = q_limits(net, table)
         for reading in ("q", "q before scaling"):
             yield Rating("generator_q", table, reading, live & ~controlled, *ends, 1 / base_mva, _IN_THE_NET)
 

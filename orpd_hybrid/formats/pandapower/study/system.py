@@ -1,26 +1,23 @@
 """A study of a pandapower net: its controls and its limits, by the net's own indices and in its own units."""
 
-from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Control, Controls, Effect, Kind
-from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.core.controls import Controls, Effect, Kind
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Limits
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any
 from orpd_hybrid.formats.pandapower.files.net_file import NetFile
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts, two_ports
-from orpd_hybrid.formats.pandapower.network.grid import shunt_step_mva, to_grid, with_start_voltages
-from orpd_hybrid.formats.pandapower.network.taps import SIDES, changers
-from orpd_hybrid.formats.pandapower.network.topology import MACHINES, build_topology
+from orpd_hybrid.formats.pandapower.network.grid import to_grid, with_start_voltages
+from orpd_hybrid.formats.pandapower.network.machines import Machine, sgen_q_mvar
+from orpd_hybrid.formats.pandapower.network.responses import compensated, load_shares
+from orpd_hybrid.formats.pandapower.network.topology import build_topology
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
-from orpd_hybrid.formats.pandapower.replay import Cells, PandapowerReplay
-from orpd_hybrid.formats.pandapower.study.devices import Device, choose_devices
+from orpd_hybrid.formats.pandapower.replay import PandapowerReplay
+from orpd_hybrid.formats.pandapower.study.controls import cells, choose_devices, device_controls, voltage_controls
 from orpd_hybrid.formats.pandapower.study.editor import Editor
 from orpd_hybrid.formats.pandapower.study.limits import (
     current_limits_mva,
@@ -30,17 +27,9 @@ from orpd_hybrid.formats.pandapower.study.limits import (
     voltage_limits,
 )
 from orpd_hybrid.formats.pandapower.study.ratings import stated_ratings
-from orpd_hybrid.formats.selection import without_fixed
+from orpd_hybrid.formats.selection import tie, without_fixed
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.arrays import Floats
-
-# The column that each kind of control sets, and its unit.
-_COLUMNS = {
-    Kind.VOLTAGE: ("vm_pu", "p.u."),
-    Kind.TAP: ("tap_pos", "position"),
-    Kind.SHUNT: ("step", "step"),
-    Kind.INJECTION: ("q_mvar", "Mvar"),
-}
 
 
 def pandapower_system(file: NetFile, study: Study, place: str) -> System:
@@ -57,16 +46,20 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     ports = two_ports(net, topology)
     grid = to_grid(net, topology, ports, place)
     vm_min, vm_max = voltage_limits(editor)
-    found = [*_voltages(editor, vm_min, vm_max), *_device_controls(editor, grid, devices)]
-    controls = Controls(without_fixed(found, study, editor.findings))
-    limits = _limits(editor, grid, ports, controls, vm_min, vm_max)
-    controlled_sgens = net["sgen"].index.isin(
-        [each.element.number for each in controls if each.element.table == "sgen"]
-    )
-    ratings = stated_ratings(editor, ports, grid.base_mva, controlled_sgens)
+    found = [*voltage_controls(editor, vm_min, vm_max), *device_controls(editor, grid, devices)]
+    untied = Controls(without_fixed(found, study, editor.findings))
+    controls = tie(untied, study, editor.findings, editor.notices)
+    voltages, vm_pu = untied.of_kind(Kind.VOLTAGE), np.tile(abs(grid.voltage), (2, 1))
+    vm_pu[:, untied.target[voltages]] = untied.lower[voltages], untied.upper[voltages]
+    q_range = np.column_stack(q_limits_mvar(editor, vm_pu)) / grid.base_mva
+    if net.options["enforce_q_lims"]:
+        grid = _with_enforced_q_limits(editor, grid, untied, q_range)
+    _note_responses(editor, grid)
+    limits = _limits(editor, grid, ports, untied, (vm_min, vm_max), q_range)
+    ratings = stated_ratings(editor, ports, grid.base_mva, untied)
     refuse_if_any(place, editor.findings)
 
-    replay = PandapowerReplay(file, net, topology, ports, grid, controls, list(_cells(editor, controls)), ratings)
+    replay = PandapowerReplay(file, net, topology, ports, grid, controls, list(cells(editor, controls)), ratings)
     # A power flow can have several solutions. The one that matters is the one that the user's `runpp` finds.
     try:
         point = replay.run(controls.initial)
@@ -75,22 +68,23 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     if point is not None:
         grid = with_start_voltages(grid, point.voltage)
         replay.start = grid.voltage
-    grid = _without_controlled_parts(grid, controls)
+    grid = _without_controlled_parts(grid, untied)
     return System(grid, controls, limits, replay, tuple(editor.notices), tuple(editor.corrections))
 
 
-def _limits(editor: Editor, grid: Grid, ports: TwoPorts, controls: Controls, vm_min: Floats, vm_max: Floats) -> Limits:
-    study, base_mva = editor.study, grid.base_mva
+def _limits(
+    editor: Editor, grid: Grid, ports: TwoPorts, controls: Controls, vm_range: tuple[Floats, Floats], q_range: Floats
+) -> Limits:
+    study, base_mva, released = editor.study, grid.base_mva, grid.may_release_voltage
     controlled = np.isin(np.arange(len(grid)), controls.target[controls.of_kind(Kind.VOLTAGE)])
-    q_min_mvar, q_max_mvar = q_limits_mvar(editor)
     p_min_mw, p_max_mw, p_fixed_mw = p_limits_mw(editor)
     limit_mva, rated_mva = current_limits_mva(editor, ports)
     impedance_mva = impedance_limits_mva(editor)
     return Limits(
-        vm_min=np.where(controlled, -np.inf, vm_min),
-        vm_max=np.where(controlled, np.inf, vm_max),
-        q_min=q_min_mvar / base_mva,
-        q_max=q_max_mvar / base_mva,
+        vm_min=np.where(controlled & ~released, -np.inf, vm_range[0]),
+        vm_max=np.where(controlled & ~released, np.inf, vm_range[1]),
+        q_min=np.where(released, -np.inf, q_range[:, 0]),  # the power flow itself holds these
+        q_max=np.where(released, np.inf, q_range[:, 1]),
         q_enforced=study.generators.q_limits,
         p_min=p_min_mw / base_mva,
         p_max=p_max_mw / base_mva,
@@ -117,76 +111,53 @@ def _note_what_is_left_out(editor: Editor, file: NetFile) -> None:
         editor.notices.append(f"Ignored: controller {abridge(file.controllers)}, as in a plain `runpp`.")
 
 
-def _voltages(editor: Editor, vm_min: Floats, vm_max: Floats) -> Iterator[Control]:
-    """One voltage control per node, named after its first machine. By default, all of them must be controllable."""
-    net = editor.net
-    first: dict[int, tuple[str, int]] = {}
-    pinned: set[int] = set()
-    for table in reversed(MACHINES):
-        nodes = editor.topology.nodes(net, table)
-        live = sorted(zip(net[table].index[nodes >= 0], nodes[nodes >= 0].tolist(), strict=True), reverse=True)
-        first |= {node: (table, index) for index, node in live}
-        pinned |= set(nodes[~net.flags(table, "controllable")].tolist())
-    if (buses := editor.study.generators.buses) is not None:
-        listed = list(editor.nodes(buses, "generators.buses"))
-        pinned = set(first) - {node for bus, node in listed if editor.required_machines(bus, node, "generators.buses")}
-    for node in sorted(set(first) - pinned, key=first.__getitem__):
-        table, index = first[node]
-        vm_pu = net[table].at[index, "vm_pu"]
-        yield _control(ElementId(table, int(index)), Kind.VOLTAGE, node, vm_min[node], vm_max[node], vm_pu)
-
-
-def _control(element: ElementId, kind: Kind, target: int, *range_and_effect: Any) -> Control:
-    column, unit = _COLUMNS[kind]
-    return Control(f"{element.table}.{element.number}.{column}", kind, target, unit, *range_and_effect, element=element)
-
-
-def _device_controls(editor: Editor, grid: Grid, devices: list[Device]) -> Iterator[Control]:
+def _with_enforced_q_limits(editor: Editor, grid: Grid, controls: Controls, q_range: Floats) -> Grid:
+    """Under `enforce_q_lims`, a gen at a Q limit stops holding its voltage. That matters only if a set point is fixed."""
     net, topology = editor.net, editor.topology
-    taps = {table: changers(net, table) for table in SIDES}
-    links = topology.links[["table", "winding", "row"]].itertuples(index=False, name=None)
-    branch_of = {link: branch for branch, link in enumerate(links)}
-    nodes = {table: topology.nodes(net, table) for table in ("shunt", "sgen")}
-    at_a_bus = {
-        "shunt": (Kind.SHUNT, shunt_step_mva(net)),
-        "sgen": (Kind.INJECTION, 1j * net.numbers("sgen", "scaling")),
-    }
-    for device in devices:
-        table, row, span = device.table, device.row, (float(device.lower), float(device.upper))
-        element = ElementId(table, int(net[table].index[row]))
-        if table in at_a_bus:
-            kind, gain_mva = at_a_bus[table]
-            initial, gain = net[table][_COLUMNS[kind][0]].iat[row], gain_mva[row] / grid.base_mva
-            yield _control(element, kind, nodes[table][row], *span, initial, device.steps, gain)
-            continue
-        tap = taps[table]
-        branch = branch_of.get((table, tap.side[row] if table == "trafo3w" else "", row))
-        gain, offset = tap.per_step[row], 1 - tap.per_step[row] * tap.neutral[row]
-        if branch is None:
-            editor.notices.append(f"Left fixed: {net.name(table, [row])} (the winding with its tap is not energised).")
-        elif min(offset + gain * end for end in span) <= 0:
-            editor.findings.append(f"{net.name(table, [row])}: its tap range reaches a ratio of 0. Narrow it.")
-        else:
-            initial = tap.position[row] if np.isnan(own := net.numbers(table, "tap_pos")[row]) else own
-            yield _control(element, Kind.TAP, branch, *span, initial, device.steps, gain, offset)
+    controlled = [each.element.number for each in controls if each.kind == Kind.INJECTION]
+    if (bad := net["sgen"].index.isin(controlled) & (sgen_q_mvar(net) != net.numbers("sgen", "q_mvar"))).any():
+        editor.findings.append(
+            f"{net.name('sgen', bad)}: with enforce_q_lims in user_pf_options, pandapower clips its q_mvar. "
+            "Put q_mvar within its limits, or remove that option."
+        )
+    references = topology.total(net, "ext_grid", np.ones(len(net["ext_grid"]))) + topology.total(
+        net, "gen", net.flags("gen", "slack") * 1.0
+    )
+    limited = np.isfinite(q_range).any(axis=1) & (references == 0) & ~compensated(net, topology)
+    fixed = limited & ~np.isin(np.arange(len(grid)), controls.target[controls.of_kind(Kind.VOLTAGE)])
+    if not fixed.any():
+        editor.notices.append(
+            "Ignored: enforce_q_lims in user_pf_options. Q limits are judged, not enforced by the power flow, so "
+            "`runpp` with that option agrees only where they hold."
+        )
+        return grid
+    if (bad := limited & load_shares(net, topology).any(axis=0)).any():
+        editor.findings.append(
+            f"{grid.name_buses(bad)}: with enforce_q_lims, pandapower makes a gen's output there depend on the voltage "
+            "like the bus's loads. Give those loads constant power, or remove that option."
+        )
+    editor.notices.append(
+        f"With enforce_q_lims, the machines at {grid.name_buses(fixed)} hold their set points only within their Q limits."
+    )
+    editor.corrections.append("under enforce_q_lims, a gen with a fixed set point now stops at its Q limit")
+    return replace(
+        grid, responses=replace(grid.responses, q_range=np.where(limited[:, None], q_range, [-np.inf, np.inf]))
+    )
 
 
-def _cells(editor: Editor, controls: Controls) -> Iterator[Cells]:
-    """A voltage control sets every machine at its node; any other control sets the cell that it is named after."""
-    net, setter = editor.net, np.full(len(editor.topology) + 1, -1)  # dead machines index the extra entry
-    voltages = controls.of_kind(Kind.VOLTAGE)
-    setter[controls.target[voltages]] = voltages
-    for table in MACHINES:
-        by_row = setter[editor.topology.nodes(net, table)]
-        if len(rows := np.flatnonzero(by_row >= 0)):
-            yield Cells(table, "vm_pu", rows, by_row[rows])
-    by_column = defaultdict(list)
-    for at, control in enumerate(controls):
-        if control.kind != Kind.VOLTAGE:
-            table = control.element.table
-            by_column[table, _COLUMNS[control.kind][0]].append((net[table].index.get_loc(control.element.number), at))
-    for (table, column), pairs in by_column.items():
-        yield Cells(table, column, *np.array(pairs).T)
+def _note_responses(editor: Editor, grid: Grid) -> None:
+    net, topology = editor.net, editor.topology
+    if (dependent := load_shares(net, topology).any(axis=0)).any():
+        editor.notices.append(
+            f"Assumed, as in `runpp`: at {grid.name_buses(dependent)}, the loads' mean const_z and const_i shares apply "
+            "to the bus's whole net demand. A plain `runpp` may need max_iteration=50 there."
+        )
+    for table in ("dcline", "svc", "ssc"):
+        if (holding := editor.live(table) & Machine(table).holds(net)).any():
+            editor.notices.append(
+                f"{net.name(table, holding)}: its set points are fixed, unless buses under [generators] lists its bus. "
+                "Its own losses do not count as loss."
+            )
 
 
 def _without_controlled_parts(grid: Grid, controls: Controls) -> Grid:

@@ -1,0 +1,47 @@
+"""Transformers that run in parallel. On different taps, reactive power circulates between them."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.system import System
+from orpd_hybrid.errors import abridge
+from orpd_hybrid.util.arrays import Floats
+
+
+def parallel_taps(system: System) -> list[list[int]]:
+    """Groups of tap controls whose transformers join the same buses, and whose steps give the same ratios."""
+    grid, b = system.grid, system.grid.branches
+    groups = defaultdict(list)
+    for index in system.controls.of_kind(Kind.TAP).tolist():
+        control = system.controls[index]
+        tapped, other = int(b.from_node[control.target]), int(b.to_node[control.target])
+        ends = {tapped, other}
+        for star in [node for node in ends if grid.is_hidden[node]]:  # stands for the buses around it
+            ends = (ends | {*b.to_node[b.from_node == star].tolist(), *b.from_node[b.to_node == star].tolist()}) - {
+                star
+            }
+        if len(ends) > 1:
+            side = -1 if grid.is_hidden[tapped] else tapped
+            groups[frozenset(ends), side, np.round(control.gain, 9), round(control.offset, 9)].append(index)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def tied_line(system: System, groups: list[list[int]]) -> str:
+    """The line of a study that ties these groups, and keeps the ties that there are."""
+    controls, grouped = system.controls, {index for group in groups for index in group}
+    groups = [*groups, *([index] for index, each in enumerate(controls) if each.tied and index not in grouped)]
+    names = [[each.name for index in group for each in (controls[index], *controls[index].tied)] for group in groups]
+    return f"tied = {json.dumps(names)}"
+
+
+def parted_taps_notice(system: System, x: Floats) -> Iterator[str]:
+    if parted := [group for group in parallel_taps(system) if np.ptp(x[group]) > 1e-4]:
+        listed = abridge(" and ".join(system.controls.names[index] for index in group) for group in parted)
+        yield (
+            f"Parallel transformers end on different taps, so Q may circulate between them: {listed}. "
+            f"To move them together, put this at the top of the study: {tied_line(system, parted)}"
+        )
