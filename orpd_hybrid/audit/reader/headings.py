@@ -40,7 +40,8 @@ def aligned_headings(above: list[Row], start: int, width: int, padded: bool) -> 
     if all(words) and not is_corner(words[0]) and margin <= start and len(labels) <= width:
         # Copying may have dropped this row's cells that were merged with the row above, including the corner.
         upper = _trimmed(rows[-1][start + 1 :]) if rows else []
-        if upper and all(upper) and len(upper) < width:
+        is_short = len(upper) < width or (len(words) < width and is_corner(rows[-1][start]))
+        if upper and all(upper) and is_short:
             if (found := _full_lower_row(upper, words, width)) is not None:
                 return _stacked(found, [cells[start:] for cells in rows], placed=False)
             if not is_padded or words[0] in words[1:]:
@@ -103,11 +104,13 @@ def _stacked(lowest: list[str], rows: list[list[str]], *, placed: bool) -> list[
 
 def spaced_headings(above: list[Row], width: int) -> list[Heading]:
     """The headings of text split at white space. They are empty unless the words fit the columns unambiguously."""
-    lines = [row.line.strip() for row in above if re.search(r"\w", row.line)][-2:]
+    printed = [row.line for row in above if re.search(r"\w", row.line)][-2:]
+    lines = [line.strip() for line in printed]
     if not lines:
         return [()] * width
     uppers = _splits(lines[0])[::-1] if len(lines) > 1 and not is_remark(lines[0].split()[0]) else []
-    if uppers and not _CORNER.match(lines[0]):  # an unknown word may head the names
+    # An unknown word may head the names, unless the line is indented past them or they have a known heading.
+    if uppers and not any(map(_CORNER.match, lines)) and not printed[0][0].isspace():
         uppers += [words[1:] for words in uppers if words and not stands_alone(words[0])]
     for words in _splits(lines[-1]):
         labels = [word for word in words if not re.fullmatch(r"units?", word, re.I)]

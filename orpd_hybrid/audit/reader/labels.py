@@ -16,7 +16,8 @@ _TAP = r"\btaps?\b|transformer|\b[ou]?ltcs?\b|turns ratio|^ratios?\b"
 _SHUNT = r"capacitor|shunt|compensat|\b(?:svcs?|caps?|banks?|var sources?|reactive (?:power )?sources?)\b"
 _DEVICE = re.compile(
     rf"{_TAP}|{_SHUNT}|reactor|statcom|tcsc|tcps|upfc|sssc|phase shift|wind|solar|batter|\b(?:facts|pv|dg|wt)\b"
-    r"|\b[vu] ?(?:slack|ref|swing)\b|(?:slack|reference|swing)(?: bus)? volt|\bq ?(?:c|sh|svc)\b|^(?:v ?g|t)\b"
+    r"|\b[vu] ?(?:slack|ref|swing)\b|(?:slack|reference|swing)(?: bus)? volt|\bq ?(?:c|sh|svc)\b"
+    r"|^(?:v ?g|t)\b(?! ?[(\[]s)"
 )
 _PLACE = re.compile(r"\b(?:bus|node|line|branch) ?\d|\d ?[-\u2010-\u2015\u2212] ?\d")
 # These have a number that is no bus: an objective, a gas, a count of runs, or where an extreme value was found.

@@ -9,8 +9,8 @@ import numpy as np
 from orpd_hybrid.audit.reader.spelling import Quantity
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.system import System
-from orpd_hybrid.formats.matpower import case as mp
-from orpd_hybrid.formats.matpower.replay import MatpowerReplay
+
+_BUS_AND_SHUNT = [0, 5]  # the columns of a case's bus table that hold the number and Bs
 
 
 class Held(NamedTuple):
@@ -28,14 +28,14 @@ class Held(NamedTuple):
 class Network:
     def __init__(self, system: System) -> None:
         self._grid, self._controls = system.grid, system.controls
-        self._case = system.replay.case if isinstance(system.replay, MatpowerReplay) else None
+        self._case = getattr(system.replay, "case", None)  # only a network of numbered tables has one
         # Whether its controls have the literature's names. Those of a pandapower net are named after its tables.
         self.is_numbered = self._case is not None
 
     @cached_property
     def _shunts_mvar(self) -> dict[int, float]:
         """By bus. They are taken from the case, since the grid counts a shunt that is an injection as a load."""
-        rows = self._case.bus[:, [mp.BUS_I, mp.BS]].tolist() if self._case else []
+        rows = self._case.bus[:, _BUS_AND_SHUNT].tolist() if self._case else []
         return {int(bus): mvar for bus, mvar in rows if mvar}
 
     @cached_property

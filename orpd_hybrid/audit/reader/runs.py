@@ -17,6 +17,7 @@ _FACTOR = re.compile(r"\s*1\.0+e([-+]\d{1,3}) \*\s*")
 _ASSIGNED = re.compile(r"([^=:\[\]{}]{0,200})[=:]")
 _DECIMAL_COMMA = re.compile(r"(?<![\d,.])(\d+),(\d+)(?![\d.]|,\d)")
 _NUMERIC = re.compile(r"\W*(?:\d|nan$|inf$)", re.I)
+_NUMBERS_IN_A_TITLE = 3  # a line with more is data, and is refused rather than passed over
 
 
 @dataclass
@@ -72,14 +73,14 @@ class _Finder:
     def _take(self, line: int, text: str) -> None:
         label = ""
         if found := _ASSIGNED.match(text.lstrip("{")):
-            label, text = found[1].strip(" \t,;)"), text.lstrip("{")[found.end() :]
+            label, text = found[1].lstrip(" \t,;)").rstrip(), text.lstrip("{")[found.end() :]
         cells = [cell.strip() for cell in re.split(r"[\t;,|&]" if re.search(r"[\t;,|&]", text) else r"\s+", text)]
         words = [word for cell in cells for word in re.findall(r"[^\s(){}\\]+", cell) if re.search(r"\w", word)]
         first = next((at for at, word in enumerate(words) if _NUMERIC.match(word)), len(words))
         if first and words[first:] and words[first].isdigit() and words[first - 1].lower() in ("case", "run", "trial"):
             first += 1
-        if first < len(words) and first and not all(map(is_number, words[first:])):
-            first = len(words)  # a title with a number in it
+        if first and not all(map(is_number, words[first:])) and sum(map(is_number, words)) <= _NUMBERS_IN_A_TITLE:
+            first = len(words)
         label = label or " ".join(words[:first])
         if label:
             self._start(label, line, [cell for cell in cells if cell] if first == len(words) else [])

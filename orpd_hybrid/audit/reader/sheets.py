@@ -33,8 +33,7 @@ _MARKDOWN_RULE = re.compile(r"(?::?-+:?)?")
 _BRACED = r"\{((?:[^{}\n]|\{(?:[^{}\n]|\{[^{}\n]{0,80}\}){0,80}\}){0,200})\}"
 _MULTIROW = re.compile(rf"\\multirow(?:\[\w\])?\{{-?[\d.]+\}}(?:\{{[^{{}}\n]{{0,40}}\}}|\*){_BRACED}")
 _MULTICOLUMN = re.compile(rf"\\multicolumn\{{(\d{{1,2}})\}}{_BRACED}{_BRACED}")
-# The bars of |V1| in a Markdown table, where they would be taken for the ends of cells.
-_MAGNITUDE = re.compile(r"\\\|([VU][^|\s]{0,12})\\\||(?:(?<=\| )|(?<=\| \$))\|([VU][^|\s]{0,12})\|(?=[\w{}$]{0,8} )")
+_MAGNITUDE = re.compile(r"\\?\|([VU][_{G]{0,3}\d{0,9}\}?)\\?\|")
 # Papers set their own method's column in bold.
 _EMPHASIS = re.compile(
     r"(?:\\(?:textbf|mathbf|boldsymbol|bm|textit|emph|underline)\{|\{\\(?:bfseries|bf|it)\b)"
@@ -80,8 +79,17 @@ def _without_markup(text: str, names: Names) -> str:
         again = "" if alone or names.read(found[3]) else found[3]
         return " & ".join([found[3], *[again] * (int(found[1]) - 1)])
 
-    text = _EMPHASIS.sub(r"\1\2", _LATEX_RULE.sub("", _MAGNITUDE.sub(r"\1\2", text)))
+    text = _EMPHASIS.sub(r"\1\2", _LATEX_RULE.sub("", _without_magnitude_bars(text)))
     return _MULTICOLUMN.sub(spanned, _MULTIROW.sub(r"\1", text))
+
+
+def _without_magnitude_bars(text: str) -> str:
+    """Strip the bars of |V1| in a Markdown table, where they give a row more cells than the other rows have."""
+    if not _MAGNITUDE.search(text):
+        return text
+    lines = text.split("\n")
+    usual = max((line.count("|") for line in lines if not _MAGNITUDE.search(line)), default=0)
+    return "\n".join(_MAGNITUDE.sub(r"\1", line) if 0 < usual < line.count("|") else line for line in lines)
 
 
 def _split(text: str, delimiter: str, names: Names) -> Iterator[Row]:

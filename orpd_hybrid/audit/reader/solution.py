@@ -77,7 +77,9 @@ def _from_file(
     if data.startswith(b"PK\x03\x04"):
         sheets = workbook_sheets(path, data, names)
         tables = _named_tables(sheets, names, source) or [
-            (sheet.title, table) for sheet in sheets for table in vector_tables(_as_lines(sheet), names, source)
+            (sheet.title if len(sheets) > 1 else "", table)
+            for sheet in sheets
+            for table in vector_tables(_as_lines(sheet), names, source)
         ]
         return _from_tables(problem, names, tables, column, source)
     text, encoding_notice = plain_text(data, source, encoding)

@@ -43,6 +43,10 @@ _NAME = re.compile(
     r"(?P<where>\d+(?(T)(?:(?:-|to|and)\d+)?))(?P<unit>pu|mvar|kvar|kv|mw)?"
 )
 _PLACE_FIRST = re.compile(r"(?:bus|node|line|branch|(gen|generator|transformer))(\d+(?:-\d+)?)([a-z]{3,})")
+_DESCRIBED = re.compile(
+    r"(?:generator)?voltage(vg?\d+)|(?:transformer)?tap(?:ratio|setting)?(t\d+(?:-\d+)?)"
+    r"|(?:shunt|(?:shunt)?capacitor(?:bank)?)(q(?:c|sh)?\d+)"
+)
 # Copying a formula from a web page gives its text once for each form in which the page holds it.
 _REPEATED = re.compile(r"([a-z]+\d+(?:-\d+)?)(?:(?:pu|mvar|mw)?\1)+")
 _MARKUP = re.compile(r"\\[a-z]+|\\[()\[\]]|</?(?:su[bp]|i|b|em|strong)>|[${}*\u200b\ufeff]")
@@ -62,6 +66,10 @@ def read_spelling(label: str) -> Spelling | None:
         key = repeated[1]
     elif turned := _PLACE_FIRST.fullmatch(key):  # "Bus 1 voltage"
         key = f"{turned[1] or ''}{turned[3]}{turned[2]}"
+    elif described := _DESCRIBED.fullmatch(key):  # "Tap ratio T11"
+        key = next(filter(None, described.groups()))
+    elif described := _DESCRIBED.fullmatch(key_of(plain_label(label))):  # "Tap ratio (T11)", whose brackets are no unit
+        key, unit = next(filter(None, described.groups())), ""
     if not (found := _NAME.fullmatch(key)):
         return None
     quantity = next(quantity for quantity in Quantity if found[quantity.value])

@@ -1,13 +1,13 @@
 """Solutions given as bare vectors. The controls' ranges decide the order of the kinds in each."""
 
 import re
-from itertools import permutations
+from itertools import permutations, zip_longest
 from typing import NamedTuple
 
 from orpd_hybrid.audit.reader.groups import is_limit
 from orpd_hybrid.audit.reader.labels import is_summary, may_be_setting, quantity_in_title
 from orpd_hybrid.audit.reader.names import Names
-from orpd_hybrid.audit.reader.printed import read_number
+from orpd_hybrid.audit.reader.printed import is_data_number, read_number, units_in
 from orpd_hybrid.audit.reader.runs import Run, find_runs
 from orpd_hybrid.audit.reader.spelling import Quantity
 from orpd_hybrid.audit.reader.table import Entry, Table, skipped_limits_notice
@@ -31,6 +31,7 @@ class _Vector(NamedTuple):
     line: int
     numbers: list[str]
     order: Order = ()  # if the file states it
+    units: tuple[str, ...] = ()  # of each number, if the file states them
 
 
 def vector_tables(text: str, names: Names, source: str) -> list[Table]:
@@ -45,8 +46,14 @@ def vector_tables(text: str, names: Names, source: str) -> list[Table]:
             vectors += [vector for vector in found if not is_limit(vector.heading)]
         elif run.label and not may_be_setting(run.label) and _is_figure(run):
             skipped.append(f"'{run.label[:40]}' (row {run.line})")
-        elif not (vectors and vectors[0].order and reader.kind_of(run)):
+        elif not (vectors and vectors[0].units and reader.kind_of(run)):
             findings.append(f"row {run.line}: {reader.wrong_length(run)}")
+    vectors = [vector for vector in vectors if not _is_count(vector.numbers)]
+    findings += [
+        f"row {vector.line}: these may be the buses of the other values. Write names such as {names.controls.names[0]}."
+        for vector in vectors
+        if len(vectors) > 1 and not any(map(is_data_number, vector.numbers))
+    ]
     if not vectors and all(len(run.numbers) < 3 for run in runs):
         return []
     if len(vectors) > _MAX_VECTORS:
@@ -56,6 +63,11 @@ def vector_tables(text: str, names: Names, source: str) -> list[Table]:
     if skipped:
         notices += (f"Skipped as not controls: {abridge(skipped)}. To test a figure, use --claim.",)
     return [reader.table(vector, notices) for vector in vectors]
+
+
+def _is_count(numbers: list[str]) -> bool:
+    """Whether the numbers only count the values beside them, from 0 or from 1."""
+    return len(numbers) > 1 and any(numbers == [str(at + first) for at in range(len(numbers))] for first in (0, 1))
 
 
 def _is_figure(run: Run) -> bool:
@@ -77,7 +89,14 @@ class _VectorReader:
         self.outputs = {len(self.controls) + len(each): each for each in (buses, fixed, [])}
 
     def joined(self, runs: list[Run]) -> list[Run]:
-        """Join single numbers named x1, x2 and so on into one run."""
+        """Join into one run the single numbers named x1, x2 and so on, or an unnamed array for each kind."""
+        sizes = sorted(len(run.numbers) for run in runs)
+        if (
+            runs
+            and not any(run.label for run in runs)
+            and sizes == sorted(map(len, self.members.values())) != sizes[:1]
+        ):
+            return [Run("", runs[0].line, [run.numbers for run in runs])]
         found = [
             re.fullmatch(r"x\W?_?(\d{1,9})\W?", run.label, re.I) if len(run.numbers) == 1 else None for run in runs
         ]
@@ -100,7 +119,8 @@ class _VectorReader:
         order = tuple(kind for kind, _ in parts)
         if len(order) < 2 or len(order) != len(self.members) or set(order) != set(self.members):
             return []
-        return [_Vector("", parts[0][1].line, [number for _, run in parts for number in run.numbers], order)]
+        units = tuple(" and ".join(sorted(units_in(run.label))) for _, run in parts for _ in run.numbers)
+        return [_Vector("", parts[0][1].line, [number for _, run in parts for number in run.numbers], order, units)]
 
     def split(self, run: Run) -> list[_Vector]:
         """The vectors in a run: its rows, its columns, or all its lines together."""
@@ -109,12 +129,15 @@ class _VectorReader:
             return [_Vector("", run.line + at, row) for at, row in enumerate(rows)]
         if len(widths) == 1 and len(rows[0]) > 1 and len(rows) in self.outputs:
             columns = [list(column) for column in zip(*rows, strict=True)]
-            if columns[0] in ([str(at + first) for at in range(len(rows))] for first in (0, 1)):
+            if _is_count(columns[0]):
                 columns = columns[1:]
             elif all(map(str.isdigit, columns[0])):
                 return []  # these may be buses, in another order than the study's
             headings = run.above[-len(columns) :] if len(run.above) in (len(columns), len(rows[0])) else []
             return [_Vector("".join(headings[at : at + 1]), run.line, each) for at, each in enumerate(columns)]
+        by_size = {len(members): kind for kind, members in self.members.items()}
+        if len(by_size) == len(self.members) > 2 and sorted(map(len, rows)) == sorted(by_size):  # a line for each kind
+            return [_Vector(run.label[:80], run.line, run.numbers, tuple(by_size[len(row)] for row in rows))]
         return [_Vector(run.label[:80], run.line, run.numbers)] if len(run.numbers) in self.outputs else []
 
     def wrong_length(self, run: Run) -> str:
@@ -128,7 +151,7 @@ class _VectorReader:
     def table(self, vector: _Vector, notices: tuple[str, ...]) -> Table:
         buses = self.outputs[len(vector.numbers)]
         numbers, orders = vector.numbers[len(buses) :], [vector.order] if vector.order else self.orders
-        misfits = {order: "" if vector.order else self._misfit(order, numbers) for order in orders}
+        misfits = {order: "" if vector.units else self._misfit(order, numbers) for order in orders}
         fitting = [order for order in orders if not misfits[order]]
         order, faults = (fitting or orders)[0], []
         remedy = f"Put each value beside its name, such as {abridge(self.controls.names, 2)}."
@@ -145,8 +168,10 @@ class _VectorReader:
                 )
         labels = [*(f"PG{bus}" for bus in buses), *(self.controls.names[index] for index in self._indices(order))]
         entries = [
-            Entry(label, f"row {vector.line}, value {at}", [number])
-            for at, (label, number) in enumerate(zip(labels, vector.numbers, strict=True), 1)
+            Entry(label, f"row {vector.line}, value {at}", [number], unit)
+            for at, (label, number, unit) in enumerate(
+                zip_longest(labels, vector.numbers, vector.units, fillvalue=""), 1
+            )
         ]
         notices += (self._notice(order, numbers, bool(buses), bool(vector.order)),)
         heading = (vector.heading,) if vector.heading else ()

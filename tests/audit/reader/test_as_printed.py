@@ -135,7 +135,7 @@ def test_fixed_settings_must_be_the_studys(read):
 SPELLINGS = {
     "VG13": r"Vg(13);|V13|;|V_{13}|;V at bus 13;Bus 13 voltage;Generator voltage at bus 13 (p.u.);V<sub>G13</sub>"
     r";$\left|V_{\mathrm{G}13}\right|$;V G 13 V_{G13};VG13VG13VG13;" + "\U0001d449\U0001d43a13;V\u2081\u2083",
-    "T11": "Tap 6-9;T6,9;t_{6,9};TS11;Tap ratio 6 to 9;T6\u22129T6\u22129;T\u2086\u208b\u2089;Transformer (6-9);K6-9",
+    "T11": "Tap 6-9;T6,9;t_{6,9};TS11;Tap ratio 6 to 9;T6\u22129T6\u22129;T\u2086\u208b\u2089;Tap ratio (T6-9)",
     "QC10": r"Qsh10;QVAR10;Qsvc10;SVC10;Cap 10;Capacitor at bus 10 (MVAr);\(Q_{\text{C}\,10}\)",
 }
 
@@ -145,6 +145,12 @@ def test_spellings(name):
     names, index = Names(load("ieee30").system), load("ieee30").names.index(name)
     labels = SPELLINGS[name].split(";")
     assert [label for label in labels if not names.is_control(label) or names.read(label).control != index] == []
+
+
+@pytest.mark.parametrize("gap", ["", " "])
+def test_the_bars_of_a_magnitude_part_no_cells(read, gap):
+    cells = [re.sub(r"VG(\d+)", r"|V\1|", line).split(",") for line in LINES]
+    notices_of_the_papers(read([f"{gap}|{gap}".join(["", name, "1.0", value, ""]) for name, value in cells], 2))
 
 
 def test_counting_is_decided_for_a_whole_kind(read):
@@ -189,6 +195,8 @@ def test_sections(read, form):
 VECTORS = {
     "shunts before taps": [str(tuple(map(float, V + Q + T)))],
     "a vector for each kind": [f"Qc = [{' '.join(Q)}];", f"Vg = [{' '.join(V)}];", f"tap = [{' '.join(T)}];"],
+    "an array for each kind": [f"[{' '.join(part)}]" for part in (T, V, Q)],
+    "a kind in per unit": [" ".join(["V:", *V]), " ".join(["T:", *T]), "Qc (p.u.): " + " ".join(f"{q}e-2" for q in Q)],
     "limits and a figure": [f"lb = [{'0 ' * 19}]", f"x = np.array([{', '.join(V + T + Q)}])", "loss = 4.5128"],
     "a common factor": ["x =", "1.0e+02 *", *(f"{float(value) / 100:.6f}" for value in V + T + Q)],
     "numbered": rows("x({}) = {}", range(1, 20), V + T + Q),
@@ -210,6 +218,7 @@ def test_vectors(read, form):
         (V + T + Q + ["4.5128"], "20 numbers"),
         ([f"x = [{' '.join(V + T + Q)}]", "Pg = [75 40 30 25 30]"], "row 2: 5 numbers"),
         (rows("{} {}", [*BUSES, 11, 12, 15, 36, *BANKS], V + T + Q), "38 numbers"),
+        ([" ".join(["Bus", *BUSES, *ENDS, *BANKS]), " ".join(V + T + Q)], "row 1: these may be the buses"),
         ([*V, "1.04x", *T[1:], *Q], "'1.04x' is no number"),
     ],
 )

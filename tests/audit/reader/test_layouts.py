@@ -52,7 +52,8 @@ def test_random_layouts_are_read_exactly_or_refused(tmp_path):
 
 def test_reprinted_layouts_are_read_exactly_or_refused(tmp_path):
     problem, path = load("ieee30"), tmp_path / "table.dat"
-    read = [each for seed in range(SEEDS // 8) for each in outcomes(seed, problem, path, Reprint(seed))]
+    seeds = [808, 1009, 1509, *range(SEEDS // 10)]  # the first three have upper headings that are easily misplaced
+    read = [each for seed in seeds for each in outcomes(seed, problem, path, Reprint(seed))]
     assert sum(read) > 0.6 * len(read)
 
 
