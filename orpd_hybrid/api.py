@@ -8,13 +8,21 @@ from typing import Any
 
 from orpd_hybrid.campaign.cluster import Cluster
 from orpd_hybrid.campaign.comparison import Comparison
-from orpd_hybrid.campaign.plan import choose_all, local_workers, named_problems, require_sizes, why_not_picklable
+from orpd_hybrid.campaign.plan import (
+    choose_all,
+    each_changed,
+    local_workers,
+    named_problems,
+    require_sizes,
+    why_not_picklable,
+)
 from orpd_hybrid.campaign.records import Campaign, Experiment, MethodRecord, ProblemRecord, RunsEntry, ValueEntry
 from orpd_hybrid.campaign.schedule import Schedule
 from orpd_hybrid.campaign.store import JOURNAL, Store, opened
 from orpd_hybrid.campaign.workers import Processes, Workers
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.flow.evaluator import thread_count
+from orpd_hybrid.formats.load import with_all_controls
 from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.solve import require_ipopt_for
 from orpd_hybrid.nlp.binding import require_ipopt
@@ -31,6 +39,7 @@ def compare(
     repair: bool = False,
     polish: bool = False,
     bound: bool = False,
+    all_controls: bool = False,
     out: str | os.PathLike[str] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -48,8 +57,11 @@ def compare(
     `evaluations` is each search's budget, by default the study's. `repair` and `polish` apply to every search.
     `bound` adds a proven lower bound for each problem. With `out`, runs are stored in that folder as they finish,
     the same call resumes, and the report is written there. `jobs` counts local processes, by default up to one per
-    core; `scheduler` is the address of a Dask scheduler to use instead.
+    core; `scheduler` is the address of a Dask scheduler to use instead. With `all_controls`, each problem is taken
+    as if it had been loaded with that key.
     """
+    if all_controls:
+        problems = each_changed(problems, with_all_controls)
     listed, chosen = named_problems(problems), choose_all(methods, repair, polish)
     require_sizes(len(listed) * len(chosen), runs, evaluations, seed, jobs, scheduler)
     if not (out is None or (isinstance(out, str | os.PathLike) and os.fspath(out))):

@@ -34,6 +34,8 @@ class Batch:
 class Problem:
     """Made by `orpd.load`. `names`, `lower`, `upper` and `initial` have one entry per control, in its own unit."""
 
+    _source: object = None  # what `load` made it from; a pickled copy has none
+
     def __init__(self, name: str, system: System, objective: str, discrete: bool, evaluations: int | None) -> None:
         self._name, self._system, self._objective, self._discrete = name, system, objective, discrete
         self.evaluations = evaluations or min(max(2000, 100 * len(system.controls)), 20_000)

@@ -1,7 +1,7 @@
 """Checks a campaign's arguments, and chooses where its runs are executed."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from orpd_hybrid.campaign.schedule import Schedule
@@ -19,6 +19,17 @@ MAX_JOBS = 1024
 _MAX_METHODS = 100
 _MAX_SEED = 2**62
 _SECONDS_PER_PROCESS = 3  # estimated seconds of work that justify starting one more process
+
+
+def each_changed(given: Any, change: Callable[[Problem], Problem]) -> Any:
+    """One problem, a list or a dict of them, each put through `change`. Anything else is left to be refused later."""
+
+    def changed(each: Any) -> Any:
+        return change(each) if isinstance(each, Problem) else each
+
+    if isinstance(given, Mapping):
+        return {name: changed(each) for name, each in given.items()}
+    return list(map(changed, given)) if isinstance(given, Iterable) and not isinstance(given, str) else changed(given)
 
 
 def named_problems(given: Any) -> list[Problem]:

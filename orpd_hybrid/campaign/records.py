@@ -119,6 +119,9 @@ class Experiment(BaseModel):
                 corrected = [each for each in problem.corrections if each not in old.corrections]
                 why = f", because a wrong result was corrected: {', and '.join(corrected)}" if corrected else ""
                 yield f"the network, controls or limits of {old.study} have changed{why}"
+                if len(old.controls) != len(problem.controls):
+                    counts = f"{len(old.controls)} there, {len(problem.controls)} here"
+                    yield f"number of controls of {old.study}, which --all-controls changes too: {counts}"
         for was, method in zip(self.methods, new.methods, strict=True) if labels[0] == labels[1] else ():
             yield from differs(f"code or options of '{was.label}'", was.settings, method.settings)
 

@@ -45,11 +45,17 @@ class Outputs:
                 raise InputError(f"{path}: two outputs name this same file. Give each its own.")
 
     def load(
-        self, study: str, objective: str | None, continuous: bool, progress: "Progress", solution: str | None = None
+        self,
+        study: str,
+        objective: str | None,
+        continuous: bool,
+        progress: "Progress",
+        solution: str | None = None,
+        all_controls: bool = False,
     ) -> "orpd.Problem":
         """The problem, if it can give these outputs."""
         self.check_inputs(study, solution)
-        problem = load(study, objective, continuous, progress)
+        problem = load(study, objective, continuous, progress, all_controls)
         if self.network:
             problem.system.replay.check_destination(self.network)
         if self.bound:

@@ -14,6 +14,7 @@ def bound(
     study: options.Study,
     objective: options.Objective = None,
     continuous: options.Continuous = False,
+    all_controls: options.AllControls = False,
     time_limit: Annotated[
         float | None, Option(metavar="S", help="Tighten and branch for up to S seconds. Default: a fixed effort.")
     ] = None,
@@ -21,7 +22,7 @@ def bound(
 ) -> None:
     """Prove a value that no feasible dispatch can get below."""
     with progress_display() as progress:
-        problem = load(study, objective, continuous, progress)
+        problem = load(study, objective, continuous, progress, all_controls=all_controls)
         found = orpd.bound(problem, time_limit=time_limit, progress=progress)
 
     from orpd_hybrid.report.terminal.bound import describe_bound

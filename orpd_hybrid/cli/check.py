@@ -10,6 +10,7 @@ from orpd_hybrid.cli import options
 from orpd_hybrid.cli.answer import Answer, Outputs
 from orpd_hybrid.cli.loading import announce_loading
 from orpd_hybrid.cli.output import progress_display
+from orpd_hybrid.errors import InputError
 
 SOLUTION_HELP = "A table of control values (CSV, Excel, pasted text), a result JSON, or kien2021 for the ICOA paper's."
 Column = Annotated[str | None, Option(metavar="NAME", help="Which of several solutions, by heading or number.")]
@@ -30,6 +31,7 @@ def check(
         Option(metavar="NAME", help=f"One of {options.OBJECTIVE_NAMES}. Default: the first claim's, else the study's."),
     ] = None,
     continuous: options.Continuous = False,
+    all_controls: options.AllControls = False,
     claim: Annotated[
         list[str] | None,
         Option(metavar="OBJECTIVE=VALUE", help="A value to test, with its printed digits. Repeatable."),
@@ -41,6 +43,8 @@ def check(
     """Audit a solution: its limits, its claimed value, and its gap to Ipopt."""
     outputs = Outputs(json, report=report, bound=bound)
     is_auto = study == "auto"
+    if is_auto and all_controls:
+        raise InputError("--all-controls does not go with auto, which tries the built-in studies as they are. Omit it.")
     outputs.check_inputs(None if is_auto else study, solution)
 
     from orpd_hybrid.audit.claims import read_claims
@@ -55,7 +59,7 @@ def check(
             announce_loading(progress)
             audit = audit_on("auto", objective=objective, discrete=not continuous)
         else:
-            problem = outputs.load(study, objective, continuous, progress, solution)
+            problem = outputs.load(study, objective, continuous, progress, solution, all_controls=all_controls)
             progress("checking", None)
             audit = audit_on(problem)
         answer = Answer(audit, describe_audit(audit))

@@ -33,6 +33,7 @@ def compare(
     evaluations: options.Evaluations = None,
     seed: Annotated[int, Option(metavar="N", help="The first run's seed; the others count up from it.")] = 0,
     continuous: options.Continuous = False,
+    all_controls: options.AllControls = False,
     repair: options.Repair = False,
     polish: options.Polish = False,
     bound: options.Bound = False,
@@ -53,7 +54,7 @@ def compare(
         require_sizes(len(choose_all(written, repair, polish)), runs, evaluations, seed, jobs, scheduler)
         goals: Sequence[str | None] = wanted or (None,)
         comparison = orpd.compare(
-            [load(study, goal, continuous, progress) for study in studies for goal in goals],
+            [load(study, goal, continuous, progress, all_controls=all_controls) for study in studies for goal in goals],
             written,
             runs,
             evaluations=evaluations,

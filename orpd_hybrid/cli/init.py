@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from orpd_hybrid.cli import options
 from orpd_hybrid.cli.loading import load
 from orpd_hybrid.cli.output import progress_display, show, warn
 from orpd_hybrid.errors import InputError
@@ -23,6 +24,7 @@ def init(
         Path | None, Option(metavar="STUDY.toml", help="Default: the network's name, in the current folder.")
     ] = None,
     force: Annotated[bool, Option("--force", help="Replace the study if it exists.")] = False,
+    all_controls: options.AllControls = False,
 ) -> None:
     """Write a commented study with the controls and limits that a network has, ready to edit."""
     network = network.expanduser()
@@ -39,7 +41,7 @@ def init(
     if out.exists() and not force:
         raise InputError(f"{out}: this file exists. Give another name with --out, or replace it with --force.")
     with progress_display() as progress:
-        problem = load(network, None, False, progress)
+        problem = load(network, None, False, progress, all_controls)
 
     from orpd_hybrid.formats.template import template
 
@@ -47,7 +49,7 @@ def init(
     if study is not None:
         network, tables = Path(str(study.network)), study.tables
         tables = tables.model_copy(update={"lines": tables.lines and _as_seen_from(out, Path(tables.lines))})
-    write_atomically(out, template(problem, _as_seen_from(out, network), tables))
+    write_atomically(out, template(problem, _as_seen_from(out, network), tables, all_controls))
     for notice in problem.system.notices:
         warn(f"Note: {notice}")
     show(f"Wrote {out}. Edit it, then run orpd solve on it.")

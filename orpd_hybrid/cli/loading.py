@@ -24,13 +24,18 @@ def input_files(study: str | Path) -> list[Path]:
 
 
 def load(
-    study: str | Path, objective: str | None, continuous: bool, progress: Callable[[str, float | None], None]
+    study: str | Path,
+    objective: str | None,
+    continuous: bool,
+    progress: Callable[[str, float | None], None],
+    all_controls: bool = False,
 ) -> "orpd.Problem":
     if objective is not None:
         require_choice("objective", objective, OBJECTIVES)
     input_files(study)
     announce_loading(progress)
-    return orpd.load(study, objective, discrete=not continuous)
+    # Without the flag, the study's own all_controls holds.
+    return orpd.load(study, objective, discrete=not continuous, all_controls=all_controls or None)
 
 
 def announce_loading(progress: Callable[[str, float | None], None]) -> None:

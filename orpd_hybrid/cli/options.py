@@ -16,6 +16,9 @@ Objective = Annotated[
     str | None, Option(metavar="NAME", help=f"One of {OBJECTIVE_NAMES}. Default: the study's, else loss.")
 ]
 Continuous = Annotated[bool, Option("--continuous", help="Let taps and shunts take any value in their ranges.")]
+AllControls = Annotated[
+    bool, Option("--all-controls", help="Also use the taps, storage and inverters that a net leaves fixed by default.")
+]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Evaluations = Annotated[int | None, Option(metavar="N", help="The search's exact budget. Default: the study's.")]
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Stop after S seconds with the best so far.")]

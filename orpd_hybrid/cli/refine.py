@@ -18,6 +18,7 @@ def refine(
     encoding: Encoding = None,
     objective: options.Objective = None,
     continuous: options.Continuous = False,
+    all_controls: options.AllControls = False,
     seed: options.Seed = 0,
     out: options.Out = None,
     write_network: Network = None,
@@ -27,7 +28,7 @@ def refine(
     """Make a solution feasible, move it to the steps and polish it."""
     outputs = Outputs(json, out, report, write_network)
     with progress_display() as progress:
-        problem = outputs.load(study, objective, continuous, progress, solution)
+        problem = outputs.load(study, objective, continuous, progress, solution, all_controls=all_controls)
         result = orpd.refine(problem, solution, column=column, encoding=encoding, seed=seed, progress=progress)
 
         from orpd_hybrid.report.terminal.audit import describe_refinement

@@ -18,6 +18,7 @@ def solve(
     objective: options.Objective = None,
     method: Annotated[str, Option(metavar="M", help=METHOD_HELP)] = "hybrid",
     continuous: options.Continuous = False,
+    all_controls: options.AllControls = False,
     seed: options.Seed = 0,
     evaluations: options.Evaluations = None,
     evaluator: Annotated[str, Option(metavar="NAME", help="fast, or pandapower for every power flow.")] = "fast",
@@ -39,7 +40,7 @@ def solve(
     """Find the best dispatch, and have pandapower confirm it."""
     outputs = Outputs(json, out, report, write_network, bound)
     with progress_display() as progress:
-        problem = outputs.load(study, objective, continuous, progress)
+        problem = outputs.load(study, objective, continuous, progress, all_controls=all_controls)
         result = orpd.solve(
             problem,
             method,

@@ -3,40 +3,100 @@
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, refuse_if_any, require_choice
-from orpd_hybrid.formats.base import NetworkFormat
+from orpd_hybrid.formats.base import NetworkFormat, refuse_tables
 from orpd_hybrid.formats.registry import FORMATS, format_of
 from orpd_hybrid.formats.selection import unsupported_keys
 from orpd_hybrid.formats.summary import summary
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.study.file import read_study
+from orpd_hybrid.study.keywords import from_keywords, merged
 from orpd_hybrid.study.locate import locate
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.verify.agreement import require_same_network
 
 
-def load(study: str | os.PathLike[str] | Any, objective: str | None = None, discrete: bool = True) -> Problem:
+class Source(NamedTuple):
+    """What a problem was made from, so that it can be made again with other keys."""
+
+    format: NetworkFormat
+    network: Any
+    study: Study
+    place: str
+    notices: list[str]
+
+
+def load(
+    study: str | os.PathLike[str] | Any, objective: str | None = None, discrete: bool = True, **keys: Any
+) -> Problem:
     """Read a built-in study, a study file, a bare network file or a pandapower net. A net is not modified.
 
     `objective` is "loss", "tvd" or "lindex"; by default the study's own. With `discrete=False`, taps and shunts take
     any value in their ranges.
+
+    Any other key of a study file is a keyword: `fixed=["T11"]`, `generators={"p_mw": {2: 60}}`. These override the
+    study as a file that extends it would: tables merge key by key, and lists are replaced. With a network or a net,
+    `extends` names a study whose keys are to apply to it.
     """
     if objective is not None:
         require_choice("objective", objective, OBJECTIVES)
+    given = from_keywords(keys)
     if isinstance(study, str | os.PathLike):
         path = locate(study if isinstance(study, str) else Path(study))
-        name, place, (settings, _, notices) = path.stem, str(path), read_study(path)
-        system = read_system(settings, place)
-        system = replace(system, notices=(*system.notices, *notices))
+        name, place = path.stem, str(path)
+        settings, notices = _settings(path, given)
+        format_ = format_of(Path(str(settings.network)))
+        refuse_if_any(place, list(unsupported_keys(settings, format_)))
+        network = format_.read_for(Path(str(settings.network)), settings)
     else:
-        settings, (format_, name, network) = Study(), _from_memory(study)
-        system = _system(format_, network, settings, place := name)
-    problem = Problem(name, system, objective or settings.objective, bool(discrete), settings.evaluations)
-    require_same_network(system, problem.evaluator, problem.as_it_stands, place)
+        settings, notices = _settings(None, given)
+        format_, name, network = _from_memory(study)
+        refuse_if_any(place := name, list(unsupported_keys(settings, format_)))
+        refuse_tables(Path(place), settings.tables, f"a {format_.name}")
+    source = Source(format_, network, settings, place, notices)
+    return _problem(source, name, objective or settings.objective, bool(discrete), settings.evaluations)
+
+
+def with_all_controls(problem: Problem) -> Problem:
+    """The problem as `load` would have made it with `all_controls=True`."""
+    if not isinstance(source := problem._source, Source):
+        raise InputError(
+            f"{problem.name}: this problem is a copy, so its controls cannot be chosen again. "
+            "Give all_controls=True to orpd.load."
+        )
+    if source.study.all_controls:
+        return problem
+    # The default budget grows with the controls. One that the study or the caller has set stays.
+    default = Problem(problem.name, problem.system, problem.objective, problem.discrete, None).evaluations
+    evaluations = source.study.evaluations if problem.evaluations == default else problem.evaluations
+    source = source._replace(study=merged(source.study, Study(all_controls=True)))
+    return _problem(source, problem.name, problem.objective, problem.discrete, evaluations)
+
+
+def _settings(path: Path | None, given: Study) -> tuple[Study, list[str]]:
+    """The study at `path`, which is None for a net in memory, with the keywords over it. Also its notices."""
+    is_study = path is not None and path.suffix.lower() == ".toml"
+    if given.network is not None and not is_study:
+        raise InputError("load: network: the first argument is the network already. Leave the keyword out.")
+    if given.extends is not None and is_study:
+        raise InputError(f"load: extends: {path} is a study already. Put that key into its file, or leave it out.")
+    settings, _, notices = read_study(path) if path else (Study(), [], [])
+    if given.extends is not None:
+        parent, _, notices = read_study(locate(given.extends))
+        settings = merged(parent, settings)
+    return merged(settings, given), notices
+
+
+def _problem(source: Source, name: str, objective: str, discrete: bool, evaluations: int | None) -> Problem:
+    system = _system(source.format, source.network, source.study, source.place)
+    system = replace(system, notices=(*system.notices, *source.notices))
+    problem = Problem(name, system, objective, discrete, evaluations)
+    require_same_network(system, problem.evaluator, problem.as_it_stands, source.place)
+    problem._source = source
     return problem
 
 

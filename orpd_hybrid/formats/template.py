@@ -17,12 +17,12 @@ from orpd_hybrid.util.text import printable
 _WIDTH = 116
 
 
-def template(problem: Problem, network: str, tables: Tables | None = None) -> str:
+def template(problem: Problem, network: str, tables: Tables | None = None, all_controls: bool = False) -> str:
     """The text of the study. `network` and `tables` are written as they are given."""
     system = problem.system
     format_lines = FORMATS[system.format].template(system)
     sections = [
-        _head(problem, network),
+        [*_head(problem, network), *["all_controls = true"] * all_controls],
         *([table_lines(keys)] if tables and (keys := tables.model_dump(exclude_none=True)) else []),
         _generators(system, format_lines.get("generators", ())),
         _voltage_limits(system),

@@ -36,7 +36,7 @@ def read_study(path: Path) -> StudyFile:
         return StudyFile(Study(network=str(path)), [path], [])
     paths: list[Path] = []
     notices: list[str] = []
-    return StudyFile(_validated(_merged_tables(path, (), paths, notices), path), paths, notices)
+    return StudyFile(validated(_merged_tables(path, (), paths, notices), path), paths, notices)
 
 
 def _merged_tables(path: Path, children: tuple[Path, ...], paths: list[Path], notices: list[str]) -> dict[str, Any]:
@@ -47,7 +47,7 @@ def _merged_tables(path: Path, children: tuple[Path, ...], paths: list[Path], no
         raise InputError(f"{path}: 'extends' is nested more than {MAX_EXTENSIONS} deep. Merge some of the studies.")
     paths.append(path)
     tables = _tables(path, notices)
-    study = _validated(tables, path)
+    study = validated(tables, path)
     if study.network is not None:
         paths.append(path.parent / Path(study.network).expanduser())
         tables["network"] = str(paths[-1])
@@ -63,7 +63,7 @@ def _merged_tables(path: Path, children: tuple[Path, ...], paths: list[Path], no
     except InputError as error:
         raise InputError(f"{path}: extends: {error}") from None
     parent.pop("description", None)
-    return _override(parent, tables)
+    return override(parent, tables)
 
 
 def _tables(path: Path, notices: list[str]) -> dict[str, Any]:
@@ -112,19 +112,19 @@ def _syntax_remedy(text: str, error: str, warning: str) -> str:
     return "Correct the syntax there."
 
 
-def _override(parent: dict[str, Any], child: dict[str, Any]) -> dict[str, Any]:
+def override(parent: dict[str, Any], child: dict[str, Any]) -> dict[str, Any]:
     """Tables merge key by key; anything else, the lists of taps and shunts included, is replaced whole."""
     merged = dict(parent)
     for key, value in child.items():
-        merged[key] = _override(parent[key], value) if isinstance(value, dict) and key in parent else value
+        merged[key] = override(parent[key], value) if isinstance(value, dict) and key in parent else value
     return merged
 
 
-def _validated(tables: dict[str, Any], path: Path) -> Study:
+def validated(tables: dict[str, Any], place: Path | str) -> Study:
     try:
         return Study.model_validate(tables)
     except ValidationError as error:
-        refuse_if_any(str(path), [_finding(detail) for detail in error.errors()])
+        refuse_if_any(str(place), [_finding(detail) for detail in error.errors()])
         raise
 
 
