@@ -13,5 +13,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         page = Path(folder) / "audit.html"
         run_command("check", "ieee118", "kien2021", "--column", "loss_discrete", "--report", page)
-        _voltages, generators = re.findall(r"data:image/svg\+xml;base64,([^\"]+)", page.read_text("utf-8"))
+        (generators,) = re.findall(r'data:image/svg\+xml;base64,([^"]+)" alt="Generator Q', page.read_text("utf-8"))
     DESTINATION.write_bytes(base64.b64decode(generators))

@@ -3,19 +3,24 @@
 import json
 import os
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from orpd_hybrid.core.binding import BindingLimit
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.errors import abridge
+from orpd_hybrid.explain.change import Change
 from orpd_hybrid.nlp.versions import versions
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.files import write_atomically
 from orpd_hybrid.verify.verdict import Verdict
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FORMAT = 1
 ABOUT_ZERO = 1e-6
@@ -69,6 +74,37 @@ class Dispatch:
     def _x(self) -> Floats:
         return np.array([self.controls[name] for name in self.problem.names])
 
+    @property
+    def _change(self) -> Change:
+        start = dict(zip(self.problem.names, self.problem.initial.tolist(), strict=True))
+        before, headings = self.problem.as_it_stands, ("As it stands", "As given")
+        return Change(self.problem, start, self.controls, before, self._verdict, headings=headings)
+
+    @property
+    def controls_frame(self) -> "pd.DataFrame":
+        """Each control with its name, its range, and its setting before and after."""
+        from orpd_hybrid.explain.frames import controls_frame
+
+        return controls_frame(self._change)
+
+    @property
+    def buses_frame(self) -> "pd.DataFrame":
+        """Each energised bus with its name, its voltage limits, and pandapower's voltage before and after."""
+        from orpd_hybrid.explain.frames import buses_frame
+
+        return buses_frame(self._change)
+
+    @property
+    def violations_frame(self) -> "pd.DataFrame":
+        from orpd_hybrid.explain.frames import violations_frame
+
+        return violations_frame(self._change)
+
+    def _repr_html_(self) -> str:
+        from orpd_hybrid.explain.notebook import notebook_html
+
+        return notebook_html(self._change, self.to_dict())
+
     def apply(self, net: Any) -> None:
         """Put these settings and their power flow into the pandapower net that was loaded."""
         self._warn_unless_feasible("the net")
@@ -117,14 +153,21 @@ class Result(Dispatch):
     seed: int
     stages: tuple[Stage, ...]
     seconds: float
+    binding_limits: tuple[BindingLimit, ...] | None = None  # None unless this is a feasible optimum of Ipopt's
+
+    @property
+    def _change(self) -> Change:
+        return replace(super()._change, binding=self.binding_limits or (), headings=("Before", "After"))
 
     @property
     def evaluations(self) -> int:
         return sum(stage.evaluations for stage in self.stages)
 
     def to_dict(self) -> dict[str, Any]:
+        binding = self.binding_limits
         return {
             **super().to_dict(),
+            **({} if binding is None else {"binding_limits": [each.to_dict() for each in binding]}),
             "method": self.method,
             "seed": self.seed,
             "stages": [asdict(stage) for stage in self.stages],

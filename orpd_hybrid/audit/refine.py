@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from orpd_hybrid.audit.reader.solution import read_solution
 from orpd_hybrid.errors import require_whole
+from orpd_hybrid.explain.change import Change
 from orpd_hybrid.methods.hybrid.stages import improve
 from orpd_hybrid.methods.polish import least_violating, polish, rounding_stage
 from orpd_hybrid.methods.reference import Reference, reference
@@ -19,8 +20,6 @@ from orpd_hybrid.result import Result
 from orpd_hybrid.search.coyote import ICOA
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.verify.verdict import Verdict, judge
-
-_MOVED_PU = 1e-6  # a smaller change is not reported as a move: Ipopt stops this far inside a bound
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -34,9 +33,12 @@ class Refinement(Result):
     @property
     def moved(self) -> dict[str, float]:
         """The change of each control that changed."""
-        changes = {name: value - self.start[name] for name, value in self.controls.items()}
-        controls = self.problem.system.controls
-        return {each.name: changes[each.name] for each in controls if abs(changes[each.name] * each.gain) > _MOVED_PU}
+        change = self._change
+        return {each.name: change.move(each) for each in change.moved}
+
+    @property
+    def _change(self) -> Change:
+        return replace(super()._change, start=self.start, before=self._before, origin="the solution as given")
 
     def to_dict(self) -> dict[str, Any]:
         before = {
@@ -89,7 +91,7 @@ def refine(
 
     # The run ranks points by the fast evaluator, but "never worse" must hold for pandapower's figures.
     if before.feasible and not (result.feasible and _is_no_worse(result.value, before.value(problem.objective))):
-        result = replace(result, controls=start, _verdict=before)
+        result = replace(result, controls=start, binding_limits=None, _verdict=before)
     result = replace(result, notices=(*solution.notices, *result.notices))
     inherited = {field.name: getattr(result, field.name) for field in fields(result) if field.init}
     return Refinement(**inherited, source=solution.source, start=start, _before=before)

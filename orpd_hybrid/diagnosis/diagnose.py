@@ -17,6 +17,7 @@ from orpd_hybrid.methods.polish import least_violating
 from orpd_hybrid.methods.reference import Reference, reference
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.methods.session import Session
+from orpd_hybrid.methods.sparing import spare_voltages
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.result import Result
 from orpd_hybrid.util.deadline import Deadline
@@ -96,7 +97,7 @@ def _diagnose(result: Result, run: Run) -> Diagnosis:
     relaxed = reference(problem, run.deadline)
     cut_short = run.deadline.passed and not relaxed.optimum.converged
     has_steps = problem.discrete and bool(len(system.controls.stepped))
-    found = np.clip(list(result.controls.values()), problem.lower, problem.upper)
+    found = np.clip(result._x, problem.lower, problem.upper)
     run.offer(np.array([found, relaxed.optimum.controls]))
     if has_steps and not run.best.feasible:
         if not run.deadline.passed:
@@ -104,6 +105,7 @@ def _diagnose(result: Result, run: Run) -> Diagnosis:
         if relaxed.value is not None and not run.best.feasible and not run.deadline.passed:
             dive(run, relaxed.optimum.controls)
         cut_short |= run.deadline.passed and relaxed.value is not None  # time ran out during the search over the steps
+    spared = spare_voltages(run, found) if relaxed.value is None else np.zeros(len(system.grid), bool)
     best_found, continuous = judge(system, run.best.controls), judge(system, relaxed.optimum.controls)
 
     cause = "time_limit" if cut_short and not best_found.feasible else _cause(problem, relaxed, best_found, continuous)
@@ -117,7 +119,12 @@ def _diagnose(result: Result, run: Run) -> Diagnosis:
     if cause != "limits":
         return diagnosis
     violated_if_continuous = {(each.kind, each.element) for each in _enforced(continuous)}
-    if has_steps and (extra := sum((each.kind, each.element) not in violated_if_continuous for each in broken)):
+    if spared.any():
+        notes.append(
+            f"The voltage at {system.grid.name_buses(spared)} is kept within its limits, as it was at the start. "
+            "Going past them would ease other broken limits, but not mend them all."
+        )
+    elif has_steps and (extra := sum((each.kind, each.element) not in violated_if_continuous for each in broken)):
         notes.append(f"Of the broken limits, {extra} would hold if taps and shunts could lie between their steps.")
     named = violated_if_continuous | {(each.kind, each.element) for each in broken}
     obstacles = [

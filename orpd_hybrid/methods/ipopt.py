@@ -10,7 +10,7 @@ from pyomo.common.gc_manager import PauseGC
 from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.nlp.program import Program, Solution
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.arrays import Bools, Floats, Ints
 from orpd_hybrid.util.deadline import NEVER, Deadline
 from orpd_models.ac import build_model
 from orpd_models.values import set_start, to_controls, to_settings
@@ -62,14 +62,21 @@ class IpoptModel:
         *,
         warm: Optimum | None = None,
         flat: bool = False,
+        hard_voltages: Bools | None = None,
         options: dict[str, Any] | None = None,
         deadline: Deadline = NEVER,
     ) -> Optimum:
-        """Optimise with the `fixed` controls held at their values in x. Start from `warm`, else from x."""
+        """Optimise with the `fixed` controls held at their values in x. Start from `warm`, else from x.
+
+        In the model of least violation, the nodes in `hard_voltages` may not exceed their voltage limits.
+        """
         controls = self.problem.system.controls
         x = np.clip(x, controls.lower, controls.upper)
         lower, upper = self.program.lower.copy(), self.program.upper.copy()
         lower[self.control_columns[fixed]] = upper[self.control_columns[fixed]] = to_settings(self.problem, x)[fixed]
+        if hard_voltages is not None:
+            excess = [each for (kind, at), each in self.pyomo.excess.items() if kind == "vm" and hard_voltages[at]]
+            upper[self.program.columns(excess)] = 0.0
         settings = {"obj_scaling_factor": self._scale, **({"max_iter": _WARM_ITERATIONS} if warm else {})}
         start = warm.solution if warm else self._start_at(x, flat)
         solution = self.program.solve(start, (lower, upper), {**settings, **(options or {})}, deadline)

@@ -6,6 +6,7 @@ from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.ipopt import NOTHING_FIXED, Optimum
 from orpd_hybrid.methods.reference import Reference
 from orpd_hybrid.methods.run import Run
+from orpd_hybrid.methods.sparing import spare_voltages
 from orpd_hybrid.util.arrays import Floats
 
 
@@ -16,6 +17,7 @@ def polish(run: Run, x: Floats, warm: Optimum | None = None) -> Optimum:
     optimum = run.ipopt(x, fixed, warm=warm)
     # This is safe even if Ipopt failed, because `offer` scores the point by a power flow.
     run.offer(optimum.controls)
+    run.note_optimum(optimum)
     return optimum
 
 
@@ -24,6 +26,10 @@ def rounding_stage(run: Run, relaxed: Reference) -> Optimum:
     problem, x = run.problem, relaxed.optimum.controls
     if not problem.discrete or not len(problem.system.controls.stepped):
         run.offer(np.array([x, run.start]))
+        if relaxed.value is None:
+            spare_voltages(run)
+        else:
+            run.note_optimum(relaxed.optimum)
         return relaxed.optimum
     with run.stage("rounding"):
         run.offer(np.array([x, run.start]))
@@ -34,6 +40,8 @@ def rounding_stage(run: Run, relaxed: Reference) -> Optimum:
                 optimum = polish(run, x)
         if not run.best.feasible and not run.deadline.passed:
             least_violating(run, x)
+        if relaxed.value is None:
+            spare_voltages(run)
     return optimum
 
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from orpd_hybrid.core.controls import Effect
+from orpd_hybrid.core.limits import VOLTAGE_TOLERANCE_PU
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.nlp.binding import HOW_TO_GET_IPOPT, has_ipopt
 from orpd_hybrid.problem import Problem, confirm
-from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.arrays import Bools, Floats
 from orpd_hybrid.util.deadline import NEVER, Deadline
 
 WITHOUT_IPOPT = f"There is no reference and no gap, because Ipopt is not available. {HOW_TO_GET_IPOPT}"
@@ -100,6 +101,9 @@ def _through_least_violation(run: Run) -> Reference:
     nearest = run.ipopt(run.problem.initial, least_violation=True)
     if not nearest.converged:
         nearest = run.ipopt(_middle(run.problem), least_violation=True, flat=True)
+    if (stuck := _fixed_outside_limits(run.problem)).any():
+        buses = run.problem.system.grid.name_buses(stuck)
+        return Reference(nearest, None, f"No dispatch is feasible: the voltage at {buses} is fixed outside its limits.")
     if nearest.objective < 1e-4:
         optimum = run.ipopt(nearest.controls, options=_WARM_START)
         if (value := _verified_value(run.problem, optimum)) is not None:
@@ -107,6 +111,14 @@ def _through_least_violation(run: Run) -> Reference:
         cause = "its optimum breaks a limit there" if optimum.converged else optimum.solution.message.rstrip(".")
         return Reference(nearest, None, f"Ipopt found no optimum that pandapower confirms: {cause}.")
     return Reference(nearest, None, "Ipopt found no point that holds every limit.")
+
+
+def _fixed_outside_limits(problem: Problem) -> Bools:
+    """The nodes whose voltage no control can bring within its limits. Ipopt's model has it as a constant."""
+    grid, limits, controls = problem.system.grid, problem.system.limits, problem.system.controls
+    excess_pu = np.maximum(limits.vm_min - abs(grid.voltage), abs(grid.voltage) - limits.vm_max)
+    excess_pu[controls.target[controls.with_effect(Effect.VOLTAGE)]] = 0
+    return grid.is_source & (excess_pu > VOLTAGE_TOLERANCE_PU)
 
 
 def _starts(problem: Problem, several: bool) -> Iterator[tuple[Floats, dict[str, Any]]]:

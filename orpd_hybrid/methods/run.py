@@ -61,6 +61,7 @@ class Run:
         start = np.clip(controls.initial, controls.lower, controls.upper)
         self.start = snap(controls, start) if problem.discrete else start
         self.best = Candidate(self.start, np.inf, np.inf)
+        self.best_optimum: Optimum | None = None  # Ipopt's solution at the best point, if that is one
         self.stages: list[Stage] = []
         self.tally = Tally()
 
@@ -70,6 +71,11 @@ class Run:
         if (candidate := Candidate.best_of(batch)).beats(self.best):
             self.best = candidate
         return batch
+
+    def note_optimum(self, optimum: Optimum) -> None:
+        """Keep an optimum at fixed steps for its multipliers, if it is the best point."""
+        if optimum.converged and np.array_equal(optimum.controls, self.best.controls):
+            self.best_optimum = optimum
 
     def ipopt(self, x: Floats, fixed: Ints = NOTHING_FIXED, least_violation: bool = False, **how: Any) -> Optimum:
         """Call `IpoptModel.solve` under the run's deadline, and count the solve."""

@@ -6,9 +6,12 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
+from orpd_hybrid.core.binding import BindingLimit
 from orpd_hybrid.errors import InputError, require_choice, require_whole
+from orpd_hybrid.methods.binding import binding_limits
 from orpd_hybrid.methods.hybrid.stages import improve
 from orpd_hybrid.methods.polish import rounding_stage
 from orpd_hybrid.methods.population.search import polish_stage, search_stage
@@ -21,7 +24,7 @@ from orpd_hybrid.result import Result
 from orpd_hybrid.search.base import require_count
 from orpd_hybrid.study.schema import MAX_EVALUATIONS
 from orpd_hybrid.util.deadline import Deadline
-from orpd_hybrid.verify.verdict import judge
+from orpd_hybrid.verify.verdict import Verdict, judge
 
 _SHARE_BEFORE_THE_VERDICT = 0.95  # of a time limit; the rest is kept for pandapower's verification
 
@@ -110,5 +113,14 @@ def conclude(run: Run, method: str, seed: int, relaxed: Reference, began: float)
         stages=tuple(run.stages),
         seconds=time.perf_counter() - began,
         notices=tuple(notices),
+        binding_limits=_binding_limits(run, verdict),
         _verdict=verdict,
     )
+
+
+def _binding_limits(run: Run, verdict: Verdict) -> tuple[BindingLimit, ...] | None:
+    """None unless the run ended at a feasible optimum of Ipopt's: another point's multipliers say nothing of it."""
+    optimum, value = run.best_optimum, verdict.value(run.problem.objective)
+    if not (optimum and verdict.feasible and np.array_equal(optimum.controls, run.best.controls)) or value is None:
+        return None
+    return binding_limits(run.problem, run.session.model, optimum, value)

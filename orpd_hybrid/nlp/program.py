@@ -65,7 +65,8 @@ class Program:
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) != 1 or not objectives[0].is_minimizing():
             raise InputError(f"Model {model.name}: it needs exactly one active objective, to be minimised.")
-        rows = [row.to_bounded_expression(True) for row in model.component_data_objects(pyo.Constraint, active=True)]
+        self._constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+        rows = [row.to_bounded_expression(True) for row in self._constraints]
         terms = Terms([objectives[0].expr, *(body for _, body, _ in rows)])
         for variable in model.component_data_objects(pyo.Var):
             if not variable.fixed:
@@ -79,6 +80,10 @@ class Program:
 
     def columns(self, variables: Iterable[Any]) -> Ints:
         return np.array([self._column(variable) for variable in variables], dtype=np.int64)
+
+    def rows(self, constraints: Iterable[Any]) -> Ints:
+        row_of = {id(constraint): row for row, constraint in enumerate(self._constraints)}
+        return np.array([row_of[id(constraint)] for constraint in constraints], dtype=np.int64)
 
     def current_values(self) -> Floats:
         return np.array([variable.value or 0.0 for variable in self._variables], dtype=float)

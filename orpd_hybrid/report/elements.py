@@ -1,26 +1,11 @@
-"""Tables and figures, before they take the form of HTML, LaTeX or terminal text."""
+"""Figures and numbers, before they take the form of HTML, LaTeX or terminal text."""
 
 import base64
 import math
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any
 
 from orpd_hybrid.util.text import figure
-
-Mark = Literal["best", "bad"]
-
-
-@dataclass(frozen=True)
-class Table:
-    """Every cell is plain text. `align` has one letter per column: l or r."""
-
-    name: str
-    caption: str
-    header: list[str]
-    rows: list[list[str]]
-    align: str
-    note: str = ""
-    marks: dict[tuple[int, int], Mark] = field(default_factory=dict)  # by row and column
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from orpd_hybrid.report.comparison.tables import (
     summary_table,
     with_unit,
 )
-from orpd_hybrid.report.elements import Table, listed, percent
+from orpd_hybrid.report.elements import listed, percent
 from orpd_hybrid.result import gap_percent
+from orpd_hybrid.util.tables import Table
 from orpd_hybrid.util.text import full_stop, table
 
 

@@ -1,6 +1,6 @@
 """Tables as LaTeX."""
 
-from orpd_hybrid.report.elements import Table
+from orpd_hybrid.util.tables import Table
 
 _MAX_ROWS_PER_PAGE = 40
 _ESCAPES = str.maketrans(

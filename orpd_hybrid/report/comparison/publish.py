@@ -15,10 +15,11 @@ from orpd_hybrid.methods.spec import WITH_IPOPT
 from orpd_hybrid.report.comparison import tables
 from orpd_hybrid.report.comparison.findings import findings, overall_finding
 from orpd_hybrid.report.comparison.latex import to_latex
-from orpd_hybrid.report.elements import Picture, Table
+from orpd_hybrid.report.elements import Picture
 from orpd_hybrid.report.html import plots
 from orpd_hybrid.report.html.render import render
 from orpd_hybrid.util.files import write_atomically
+from orpd_hybrid.util.tables import Table
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ from orpd_hybrid.campaign.comparison import Comparison
 from orpd_hybrid.campaign.records import Campaign, ProblemRecord
 from orpd_hybrid.campaign.statistics import ALPHA
 from orpd_hybrid.core.objectives import OBJECTIVES
-from orpd_hybrid.report.elements import Mark, Table, percent, shown
+from orpd_hybrid.report.elements import percent, shown
 from orpd_hybrid.report.terminal.bound import gap_text
+from orpd_hybrid.util.tables import Mark, Table
 from orpd_hybrid.util.text import full_stop
 
 _STAR_LEVELS = (ALPHA, 0.01, 0.001)

@@ -3,78 +3,61 @@
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
 
-from orpd_hybrid.core.objectives import OBJECTIVES
-from orpd_hybrid.core.violation import kind_in_words, unenforced_note
+from orpd_hybrid.explain import tables
+from orpd_hybrid.explain.tables import Document
+from orpd_hybrid.explain.words import gain_line, headline, moved_line, with_unit
 from orpd_hybrid.nlp.versions import versions
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.report.elements import Mark, Picture, Table, shown
+from orpd_hybrid.report.elements import Picture, shown
 from orpd_hybrid.report.html import plots
+from orpd_hybrid.report.html.grid_picture import grid_picture
 from orpd_hybrid.report.html.render import render
 from orpd_hybrid.report.terminal.audit import other_studies_lines
 from orpd_hybrid.report.terminal.bound import gap_text
-from orpd_hybrid.report.terminal.result import reference_line, with_unit
+from orpd_hybrid.report.terminal.result import reference_line
+from orpd_hybrid.result import Dispatch
 from orpd_hybrid.util.files import write_atomically
+from orpd_hybrid.util.tables import Table
 from orpd_hybrid.util.text import full_stop
 from orpd_hybrid.verify.profile import Envelope, Profile
 from orpd_hybrid.verify.verdict import Verdict
 
-Document = dict[str, Any]
+_MAX_BINDING = 20
 
 
-class Judged(Protocol):
-    @property
-    def problem(self) -> Problem: ...
-
-    @property
-    def _verdict(self) -> Verdict: ...
-
-    def to_dict(self) -> Document: ...
-
-
-def write_page(path: Path, subject: Judged, document: Document | None = None) -> None:
+def write_page(path: Path, subject: Dispatch, document: Document | None = None) -> None:
     """`document` replaces `subject.to_dict()`, for a caller that has added keys such as `bound` to it."""
-    problem, verdict, document = subject.problem, subject._verdict, document or subject.to_dict()
+    problem, change, document = subject.problem, subject._change, document or subject.to_dict()
     kind = "discrete" if problem.discrete else "continuous"
     how = f"by {document['method']}, seed {document['seed']}" if "method" in document else "audit"
-    headline, tone = _headline(problem, verdict, document)
-    tables = [_claims(document), _metrics(problem, verdict), _violations(verdict), _stages(document)]
+    verdict, tone = headline(change, document)
     source = getattr(subject, "source", None)
     page = render(
         "result.html",
         title=f"{problem.name}, {problem.objective}",
-        subtitle=f"{how[0].upper()}{how[1:]}, {kind} controls. Every figure is from pandapower's power flow.",
-        headline=headline,
+        subtitle=f"{how[0].upper()}{how[1:]}, {kind} controls. Every figure is from pandapower's power flow"
+        + (", but for the savings of binding limits, which are Ipopt's." if change.binding else "."),
+        headline=verdict,
         tone=tone,
+        gain=gain_line(change),
         findings=[*([f"Solution: {source}"] if source else []), *_findings(problem, document)],
         notices=document.get("notices", []),
-        tables=[table for table in tables if table.rows],
-        pictures=list(_pictures(problem, verdict)),
-        controls=_controls(problem, document),
+        claims=tables.claims_table(document),
+        grid=grid_picture(change),
+        moved_line=moved_line(change),
+        moved=list(tables.moved_tables(change)),
+        tables=[
+            tables.metrics_table(change),
+            tables.binding_table(change, _MAX_BINDING),
+            tables.broken_table(change),
+            tables.stages_table(change, document),
+        ],
+        pictures=list(_pictures(problem, change.after)),
+        controls=list(tables.controls_tables(change)),
         versions=Table("versions", "Versions.", ["Part", "Version"], [list(row) for row in versions().items()], "ll"),
     )
     write_atomically(path, page)
-
-
-def _headline(problem: Problem, verdict: Verdict, document: Document) -> tuple[str, str]:
-    if not verdict.converged:
-        return "Not feasible: the power flow does not converge.", "bad"
-    value = f"{OBJECTIVES[problem.objective].title} {with_unit(problem, document['value'])}".rstrip(".")
-    broken = sum(violation.enforced for violation in verdict.violations)
-    if verdict.feasible:
-        words, tone = f"Feasible. {value}.", "good"
-    elif document.get("verdict") == "within_rounding":
-        words, tone = f"Feasible only within the rounding of its printed digits. {value}.", "warn"
-    else:
-        words, tone = f"Not feasible: {broken} {'limit is' if broken == 1 else 'limits are'} broken. {value}.", "bad"
-    if tone != "bad" and (note := unenforced_note(verdict.violations)):
-        words, tone = f"{words} {note}", "warn"
-    if not all(claim["reproduced"] for claim in document.get("claims", [])):
-        return f"{words} A claim is not reproduced.", "bad"
-    if not all(claim["decisive"] for claim in document.get("claims", [])):
-        return f"{words} A claim cannot be told: the controls have too few digits.", "bad" if tone == "bad" else "warn"
-    return words, tone
 
 
 def _findings(problem: Problem, document: Document) -> Iterator[str]:
@@ -102,83 +85,6 @@ def _findings(problem: Problem, document: Document) -> Iterator[str]:
         yield from [diagnosis["summary"], *diagnosis["notes"]]
     if unenforced := Envelope.of(problem.system).unenforced:
         yield f"This study does not enforce {unenforced}."
-
-
-def _claims(document: Document) -> Table:
-    claims = document.get("claims", [])
-    rows = [[claim["objective"], str(claim["claimed"]), shown(claim["value"], 7), _outcome(claim)] for claim in claims]
-    marks: dict[tuple[int, int], Mark] = {
-        (row, 3): "bad" for row, claim in enumerate(claims) if not claim["reproduced"]
-    }
-    return Table("claims", "Claims.", ["Objective", "Claimed", "Found", "Reproduced"], rows, "lrrl", marks=marks)
-
-
-def _outcome(claim: Document) -> str:
-    return "NO" if not claim["reproduced"] else "yes" if claim["decisive"] else "cannot be told"
-
-
-def _metrics(problem: Problem, verdict: Verdict) -> Table:
-    sides = problem.as_it_stands, verdict
-    rows = [
-        [objective.title, *(shown(side.metrics[objective.metric], 7) for side in sides), objective.unit]
-        for objective in OBJECTIVES.values()
-    ]
-    broken = (str(sum(found.enforced for found in side.violations)) if side.converged else "-" for side in sides)
-    rows.append(["Slack output", *(shown(side.point and side.point.slack_p_mw, 7) for side in sides), "MW"])
-    rows.append(["Limits broken", *broken, ""])
-    return Table("metrics", "The power flow.", ["Figure", "As it stands", "This dispatch", "Unit"], rows, "lrrl")
-
-
-def _violations(verdict: Verdict) -> Table:
-    rows = [
-        [
-            kind_in_words(found.kind),
-            found.element,
-            shown(found.value, 7),
-            shown(found.limit, 7),
-            found.unit,
-            "yes" if found.enforced else "no",
-        ]
-        for found in verdict.violations
-    ]
-    marks: dict[tuple[int, int], Mark] = {
-        (row, 2): "bad" for row, found in enumerate(verdict.violations) if found.enforced
-    }
-    header = ["Kind", "Element", "Value", "Limit", "Unit", "Enforced"]
-    return Table("violations", "Broken limits.", header, rows, "llrrll", marks=marks)
-
-
-def _stages(document: Document) -> Table:
-    rows = [
-        [
-            stage["name"],
-            shown(stage["value"], 7),
-            "yes" if stage["feasible"] else "no",
-            f"{stage['seconds']:.2f}",
-            str(stage["evaluations"]),
-            str(stage["ipopt_solves"]),
-            stage["note"],
-        ]
-        for stage in document.get("stages", [])
-    ]
-    header = ["Stage", "Best so far", "Feasible", "Seconds", "Evaluations", "Ipopt solves", "Note"]
-    return Table("stages", "Stages.", header, rows, "lrlrrrl")
-
-
-def _controls(problem: Problem, document: Document) -> Table:
-    rows = [
-        [
-            each.name,
-            shown(each.initial),
-            repr(document["controls"][each.name]),
-            shown(each.lower),
-            shown(each.upper),
-            each.unit,
-        ]
-        for each in problem.system.controls
-    ]
-    header = ["Control", "As it stands", "This dispatch", "Lowest", "Highest", "Unit"]
-    return Table("controls", "The controls, at full precision.", header, rows, "lrrrrl")
 
 
 def _pictures(problem: Problem, verdict: Verdict) -> Iterator[Picture]:

@@ -85,7 +85,7 @@ class Plot:
 
 
 def picture(name: str, caption: str, draw: Callable[[Plot], None], with_pdf: bool = True) -> Picture:
-    with _styled():
+    with styled():
         figure = Figure(figsize=(7, 3.3), layout="constrained")
         plot = Plot(figure.add_subplot())
         draw(plot)
@@ -105,7 +105,7 @@ def picture(name: str, caption: str, draw: Callable[[Plot], None], with_pdf: boo
 
 
 @contextmanager
-def _styled() -> Iterator[None]:
+def styled() -> Iterator[None]:
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about glyphs missing from the font; a browser has them
         yield

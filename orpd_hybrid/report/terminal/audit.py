@@ -8,32 +8,27 @@ from orpd_hybrid.audit.claims import Claim
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.core.violation import unenforced_note
+from orpd_hybrid.explain import tables
+from orpd_hybrid.explain.words import counted, gain_line, with_unit
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.report.terminal.result import (
-    confirmation,
-    controls_table,
-    metrics_table,
-    reference_line,
-    stages_table,
-    violations_table,
-    with_unit,
-)
-from orpd_hybrid.util.text import figure, full_stop, table
+from orpd_hybrid.report.terminal.result import MAX_VIOLATIONS, confirmation, in_full, reference_line
+from orpd_hybrid.util.text import figure, full_stop
 
 if TYPE_CHECKING:  # importing it loads Ipopt, which a check of the network as it stands does not need
     from orpd_hybrid.audit.refine import Refinement
 
 
 def describe_audit(audit: Audit) -> str:
-    problem = audit.problem
+    problem, change, document = audit.problem, audit._change, audit.to_dict()
     subject = "as it stands, operating limits only" if audit.source is None else f"{audit.source}, {_kind(problem)}"
     sections = [
         f"{problem.name}: {subject}",
-        violations_table(audit.violations),
-        metrics_table({"As it stands" if audit.source is None else "As given": audit._verdict}),
-        _claims_table(audit),
+        gain_line(change),
+        tables.broken_table(change, MAX_VIOLATIONS).as_text(),
+        tables.metrics_table(change).as_text(),
+        tables.claims_table(document).as_text(),
         "\n".join(findings(audit)),
-        "\n".join(other_studies_lines(audit.to_dict())),
+        "\n".join(other_studies_lines(document)),
     ]
     return "\n\n".join(filter(None, sections))
 
@@ -47,7 +42,7 @@ def findings(audit: Audit) -> Iterator[str]:
     off_step = sum(violation.kind == "control_step" for violation in audit.violations)
     if off_step and audit.verdict == "infeasible":
         yield (
-            f"{_count(off_step, 'control is', 'controls are')} off the steps. If the solution treats taps and "
+            f"{counted(off_step, 'control is', 'controls are')} off the steps. If the solution treats taps and "
             "shunts as continuous, check it with --continuous."
         )
     yield _verdict_line(audit)
@@ -102,24 +97,6 @@ def _kind(problem: Problem) -> str:
     return "discrete controls" if problem.discrete else "continuous controls"
 
 
-def _count(number: int, one: str, several: str) -> str:
-    return f"{number} {one if number == 1 else several}"
-
-
-def _claims_table(audit: Audit) -> str:
-    rows = [
-        [
-            OBJECTIVES[claim.objective].title,
-            f"{claim.printed} +/- {claim.half_digit:g}",
-            figure(claim.value),
-            figure(claim.nearest),
-            OBJECTIVES[claim.objective].unit,
-        ]
-        for claim in audit.claims
-    ]
-    return table(["Claim", "Claimed", "As given", "Nearest within rounding", "Unit"], rows, "lrrrl") if rows else ""
-
-
 def _allowance_line(audit: Audit) -> str:
     if not any(audit.allowance.values()):
         return "Rounding allowance: none. The values are taken as exact."
@@ -154,7 +131,7 @@ def _verdict_line(audit: Audit) -> str:
     if audit.value is None:
         return "INFEASIBLE: pandapower's power flow does not converge at these settings."
     value = with_unit(audit.problem, audit.value)
-    broken = _count(sum(violation.enforced for violation in audit.violations), "limit is", "limits are")
+    broken = counted(sum(violation.enforced for violation in audit.violations), "limit is", "limits are")
     if audit.verdict == "feasible":
         return f"Feasible: {full_stop(value)} {confirmation(audit.violations)}"
     if audit.verdict == "within_rounding":
@@ -169,26 +146,8 @@ def _verdict_line(audit: Audit) -> str:
 
 def describe_refinement(result: "Refinement") -> str:
     problem = result.problem
-    sections = [
-        f"{problem.name}: {result.source}, refined for least {problem.objective}, {_kind(problem)}",
-        controls_table(problem, list(result.start.values()), list(result.controls.values())),
-        stages_table(problem, result.stages),
-        metrics_table({"Before": result._before, "After": result._verdict}),
-        violations_table(result.violations),
-        "\n".join([_moved_line(result), reference_line(problem, result.reference, result.gap_percent)])
-        + f"\n{_outcome_line(result)}",
-    ]
-    return "\n\n".join(filter(None, sections))
-
-
-def _moved_line(result: "Refinement") -> str:
-    moved, parts = result.moved, []
-    for kind in Kind:
-        of_kind = [control.name for control in result.problem.system.controls if control.kind == kind]
-        if changed := [name for name in of_kind if name in moved]:
-            most = max(changed, key=lambda name: abs(moved[name]))
-            parts.append(f"{len(changed)} of {len(of_kind)} {kind.settings} (most: {most} by {moved[most]:+.4g})")
-    return f"Moved: {', '.join(parts) or 'nothing'}."
+    title = f"{problem.name}: {result.source}, refined for least {problem.objective}, {_kind(problem)}"
+    return in_full(result, title, _outcome_line(result))
 
 
 def _outcome_line(result: "Refinement") -> str:
@@ -201,5 +160,5 @@ def _outcome_line(result: "Refinement") -> str:
     if not before.converged:
         was = "a point with no power flow"
     elif not before.feasible:
-        was += f" with {_count(sum(found.enforced for found in before.violations), 'limit', 'limits')} broken"
+        was += f" with {counted(sum(found.enforced for found in before.violations), 'limit', 'limits')} broken"
     return f"Feasible: {value}, from {full_stop(was)} {confirmation(result.violations)}"

@@ -6,10 +6,12 @@ from pathlib import Path
 
 from orpd_hybrid.core.violation import kind_in_words
 from orpd_hybrid.diagnosis.diagnose import Diagnosis
-from orpd_hybrid.report.terminal.result import violations_table
+from orpd_hybrid.explain.names import Names
+from orpd_hybrid.explain.tables import Column, from_columns, rest_note, violations_table
+from orpd_hybrid.report.terminal.result import MAX_VIOLATIONS
 from orpd_hybrid.result import Result
 from orpd_hybrid.study.locate import built_in_studies
-from orpd_hybrid.util.text import figure, table
+from orpd_hybrid.util.tables import fixed, trimmed
 
 _WIDTH = 110
 _MAX_OBSTACLES = 10
@@ -21,29 +23,27 @@ def describe_diagnosis(diagnosis: Diagnosis, study: str | None = None, shown: Re
     if diagnosis.cause == "none":
         return ""
     sections = [textwrap.fill(text, _WIDTH) for text in (f"Why: {diagnosis.summary}", *diagnosis.notes)]
+    names = Names(shown.problem.system) if shown else None
     if diagnosis.violations and (shown is None or shown.controls != diagnosis.controls):
-        sections.append(f"At the least violating point:\n{violations_table(diagnosis.violations)}")
-    return "\n\n".join(filter(None, [*sections, _obstacles(diagnosis), _remedy(diagnosis, study)]))
+        broken = violations_table(diagnosis.violations, names, MAX_VIOLATIONS)
+        sections.append(f"At the least violating point:\n{broken.as_text()}")
+    return "\n\n".join(filter(None, [*sections, _obstacles(diagnosis, names), _remedy(diagnosis, study)]))
 
 
-def _obstacles(diagnosis: Diagnosis) -> str:
-    rows = [
-        [
-            kind_in_words(each.kind),
-            each.element,
-            figure(each.limit),
-            each.unit,
-            figure(each.relief, 3),
-        ]
-        for each in diagnosis.obstacles[:_MAX_OBSTACLES]
-    ]
-    if not rows:
+def _obstacles(diagnosis: Diagnosis, names: Names | None) -> str:
+    if not (shown := diagnosis.obstacles[:_MAX_OBSTACLES]):
         return ""
-    rest = len(diagnosis.obstacles) - len(rows)
+    columns: list[Column] = [
+        ("Limit reached", "l", [kind_in_words(each.kind) for each in shown]),
+        ("Element", "l", [each.element for each in shown]),
+        ("Name", "l", [names.short(each.element) if names else "" for each in shown]),
+        ("Limit", "r", trimmed(each.limit for each in shown)),
+        ("Unit", "l", [each.unit for each in shown]),
+        ("Relief", "r", fixed((each.relief for each in shown), 3)),
+    ]
     return (
         "These hold, but stand in the way. Relief is the fall of the summed excess for each widening, both in p.u.\n"
-        + table(["Limit reached", "Element", "Limit", "Unit", "Relief"], rows, "llrlr")
-        + (f"\n... and {rest} more: --json has them all." if rest else "")
+        + from_columns("obstacles", "", columns, rest_note(len(diagnosis.obstacles), len(shown))).as_text()
     )
 
 

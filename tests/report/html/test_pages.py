@@ -7,9 +7,9 @@ import pytest
 
 import orpd_hybrid as orpd
 from orpd_hybrid.report.comparison.latex import to_latex
-from orpd_hybrid.report.elements import Table
 from orpd_hybrid.report.html.page import write_page
 from orpd_hybrid.report.html.plots import band
+from orpd_hybrid.util.tables import Table
 from tests.support import load
 
 STUDY, LABELS = "../<b>net</b>", ["<img src=x onerror=a()>", "=1+1", r"_$\frac{$ & 50% 狼"]

@@ -1,0 +1,43 @@
+"""The network's own names for the elements that labels stand for."""
+
+from orpd_hybrid.core.controls import Control, Kind
+from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.core.system import System
+from orpd_hybrid.util.text import printable
+
+_MAX_CHARACTERS = 48
+
+
+class Names:
+    def __init__(self, system: System) -> None:
+        self._grid, self.appearance = system.grid, system.replay.appearance()
+        own = {element: name.strip() for element, name in self.appearance.names.items()}
+        self._own = {element: name for element, name in own.items() if name and name != str(element.number)}
+        self._by_label = {str(element): name for element, name in self._own.items()}
+        for branch, element in enumerate(self._grid.branches.ids if self._own else ()):
+            self._by_label[str(element)] = self._of_element(element) or self._of_ends(branch)
+        for control in system.controls:
+            at = self._grid.branches.labels if control.kind == Kind.TAP else self._grid.labels
+            self._by_label[control.name] = self._of_element(control.element) or self.of(at[control.target])
+
+    def of(self, label: str) -> str:
+        """The name of a bus, a branch, a device or a control; empty if it has none. Its buses' names may stand in."""
+        return self._by_label.get(label, "")
+
+    def short(self, label: str) -> str:
+        """The name on one line, so that it can neither break a table nor pose as a verdict."""
+        name, half = printable(" ".join(self.of(label).split())), _MAX_CHARACTERS // 2
+        return name if len(name) <= _MAX_CHARACTERS else f"{name[: half - 1]}...{name[2 - half :]}"
+
+    def label(self, control: Control) -> str:
+        """A tap has its two buses beside it, as in "T11 (6-9)"."""
+        where = self._grid.branches.ids[control.target].where if control.kind == Kind.TAP else ""
+        return f"{control.name} ({where})" if where else control.name
+
+    def _of_element(self, element: ElementId) -> str:
+        return "" if element.part else self._own.get(ElementId(element.table, element.number), "")
+
+    def _of_ends(self, branch: int) -> str:
+        branches = self._grid.branches
+        ends = [self._of_element(self._grid.ids[nodes[branch]]) for nodes in (branches.from_node, branches.to_node)]
+        return " to ".join(ends) if all(ends) else ""

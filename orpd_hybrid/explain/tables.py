@@ -1,0 +1,167 @@
+"""The tables of one dispatch. `most` cuts a long one short, with a note that says so."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from orpd_hybrid.core.binding import BindingLimit
+from orpd_hybrid.core.controls import Control
+from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.violation import Violation, kind_in_words
+from orpd_hybrid.explain.change import Change, count_broken
+from orpd_hybrid.explain.names import Names
+from orpd_hybrid.util.tables import Mark, Table, decimals_for, fixed, trimmed
+
+Document = Mapping[str, Any]  # the JSON of a result or an audit
+Column = tuple[str, str, Sequence[str]]  # its heading, l or r, and its cells
+
+_MAX_MOVES_IN_FULL = 80
+_LARGEST_MOVES = 8  # of each kind, where more controls moved than are listed in full
+_SLOPE = "A saving is a slope, for a small easing. Other limits soon take over, so a whole step may save far less."
+_SHARED = "A shared limit holds the same thing back as others do: eased alone, it may save nothing."
+
+
+def from_columns(name: str, caption: str, columns: Sequence[Column], note: str = "", bad: Sequence[int] = ()) -> Table:
+    """Columns that are empty throughout are left out. The first cell of each `bad` row is marked."""
+    kept = [column for column in columns if any(column[2])]
+    rows = [list(row) for row in zip(*(cells for _, _, cells in kept), strict=True)]
+    marks: dict[tuple[int, int], Mark] = {(row, 0): "bad" for row in bad}
+    return Table(name, caption, [each[0] for each in kept], rows, "".join(each[1] for each in kept), note, marks)
+
+
+def rest_note(count: int, shown: int) -> str:
+    return f"... and {count - shown} more: the JSON has them all." if count > shown else ""
+
+
+def moved_tables(change: Change) -> Iterator[Table]:
+    """The controls that moved; on a large grid, those that moved most."""
+    for controls in _by_kind(change.moved):
+        note = ""
+        if len(change.moved) > _MAX_MOVES_IN_FULL and (rest := len(controls) - _LARGEST_MOVES) > 0:
+            controls = sorted(controls, key=lambda each: -abs(change.move(each)))[:_LARGEST_MOVES]
+            note = f"... and {rest} more that moved no further: the JSON has them all."
+        yield _controls(change, controls, " that moved", note)
+
+
+def controls_tables(change: Change) -> Iterator[Table]:
+    return (_controls(change, controls) for controls in _by_kind(list(change.problem.system.controls)))
+
+
+def _by_kind(controls: Sequence[Control]) -> list[list[Control]]:
+    """Each kind has a table of its own, so that a step need not carry the decimals of a voltage."""
+    groups: dict[object, list[Control]] = {}
+    for control in controls:
+        groups.setdefault((control.kind, control.unit), []).append(control)
+    return list(groups.values())
+
+
+def _controls(change: Change, controls: Sequence[Control], which: str = "", note: str = "") -> Table:
+    kind, sides = controls[0].kind, zip(change.headings, (change.start, change.controls), strict=True)
+    settings = [(heading, "r", trimmed(values[each.name] for each in controls)) for heading, values in sides]
+    columns: list[Column] = [
+        (kind.noun.capitalize(), "l", [change.names.label(each) for each in controls]),
+        ("Name", "l", [change.names.short(each.name) for each in controls]),
+        *(settings[:1] if change.is_one_point else settings),
+        ("Lowest", "r", trimmed(each.lower for each in controls)),
+        ("Highest", "r", trimmed(each.upper for each in controls)),
+        ("Unit", "l", [each.unit for each in controls]),
+    ]
+    return from_columns("controls", f"{kind.settings.capitalize()}{which}.", columns, note)
+
+
+def stages_table(change: Change, document: Document) -> Table:
+    stages, unit = document.get("stages", []), change.problem.objective_function.unit
+    values = fixed((stage["value"] for stage in stages), decimals_for(document["value"], 7))
+    notes = ["; ".join(filter(None, ["" if stage["feasible"] else "not feasible", stage["note"]])) for stage in stages]
+    columns: list[Column] = [
+        ("Stage", "l", [stage["name"] for stage in stages]),
+        ("Best so far", "r", [value if value == "-" else f"{value} {unit}".rstrip() for value in values]),
+        ("Seconds", "r", fixed((stage["seconds"] for stage in stages), 2)),
+        ("Evaluations", "r", [str(stage["evaluations"]) for stage in stages]),
+        ("Ipopt solves", "r", [str(stage["ipopt_solves"]) for stage in stages]),
+        ("", "l", notes),
+    ]
+    return from_columns("stages", "Stages.", columns)
+
+
+def metrics_table(change: Change) -> Table:
+    """With the decimals that the objective has in the verdict."""
+    objectives, decimals = OBJECTIVES.values(), decimals_for(change.after.value(change.problem.objective), 7)
+    columns: list[Column] = [("By pandapower", "l", [*(each.title for each in objectives), "Slack output"])]
+    for heading, verdict in zip(
+        change.headings, [change.before, change.after][: 2 - change.is_one_point], strict=False
+    ):
+        figures = [*(verdict.metrics[each.metric] for each in objectives), verdict.point and verdict.point.slack_p_mw]
+        broken = str(count_broken(verdict)) if verdict.converged else "diverged"
+        columns.append((heading, "r", [*fixed(figures, min(max(decimals, 4), 8)), broken]))
+    columns[0] = (*columns[0][:2], [*columns[0][2], "Limits broken"])
+    columns.append(("Unit", "l", [*(each.unit for each in objectives), "MW", ""]))
+    return from_columns("metrics", "The power flow.", columns)
+
+
+def violations_table(
+    violations: Sequence[Violation], names: Names | None, most: int | None = None, fresh: Sequence[Violation] = ()
+) -> Table:
+    """With enough decimals to show the smallest excess. The `fresh` ones held before."""
+    shown, is_fresh = violations[:most], set(fresh).__contains__
+    excess = [abs(each.value - each.limit) for each in shown]
+    decimals = max((decimals_for(each, 3) for each in excess), default=0)
+    notes = [["not enforced"] * (not each.enforced) + ["held before"] * is_fresh(each) for each in shown]
+    columns: list[Column] = [
+        ("Broken limit", "l", [kind_in_words(each.kind) for each in shown]),
+        ("Element", "l", [each.element for each in shown]),
+        ("Name", "l", [names.short(each.element) if names else "" for each in shown]),
+        ("Value", "r", fixed((each.value for each in shown), decimals)),
+        ("Limit", "r", trimmed((each.limit for each in shown), decimals)),
+        ("Excess", "r", fixed(excess, decimals)),
+        ("Unit", "l", [each.unit for each in shown]),
+        ("", "l", [", ".join(note) for note in notes]),
+    ]
+    bad = [row for row, each in enumerate(shown) if each.enforced]
+    return from_columns("violations", "Broken limits.", columns, rest_note(len(violations), len(shown)), bad)
+
+
+def broken_table(change: Change, most: int | None = None) -> Table:
+    return violations_table(change.after.violations, change.names, most, change.newly_broken)
+
+
+def binding_table(change: Change, most: int | None = None) -> Table:
+    shown, controls, names = change.binding[:most], change.problem.system.controls, change.names
+    unit = change.problem.objective_function.unit
+
+    def described(limit: BindingLimit) -> tuple[str, str]:
+        side = "highest" if limit.side == "upper" else "lowest"
+        if limit.kind == "control_range":
+            return f"{side} {controls[limit.position].kind.noun}", names.label(controls[limit.position])
+        return f"{side} {kind_in_words(limit.kind)}", limit.element
+
+    decimals = max((decimals_for(each.saving, 2) for each in shown), default=0)
+    savings = fixed((each.saving for each in shown), decimals)
+    columns: list[Column] = [
+        ("Binding limit", "l", [described(each)[0] for each in shown]),
+        ("Element", "l", [described(each)[1] for each in shown]),
+        ("Name", "l", [names.short(each.element) for each in shown]),
+        ("Limit", "r", trimmed(each.limit for each in shown)),
+        ("Easing it saves", "r", [f"{saving} {unit}".rstrip() for saving in savings]),
+        ("Per", "l", [f"{each.per:g} {each.unit}" for each in shown]),
+        ("", "l", ["shared" * each.shared for each in shown]),
+    ]
+    notes = [rest_note(len(change.binding), len(shown)), _SLOPE, _SHARED * any(each.shared for each in shown)]
+    held = ", with taps and shunts held" if change.problem.discrete and len(controls.stepped) else ""
+    return from_columns("binding", f"Limits that bind{held}.", columns, "\n".join(filter(None, notes)))
+
+
+def claims_table(document: Document) -> Table:
+    claims = document.get("claims", [])
+    decimals = max((decimals_for(each["value"], 7) for each in claims), default=0)
+    # A claim keeps the digits that it was printed with.
+    stated = [f"{each['claimed']:.{max(decimals_for(each['half_digit'], 1) - 1, 0)}f}" for each in claims]
+    outcomes = ["NO" if not each["reproduced"] else "yes" if each["decisive"] else "cannot be told" for each in claims]
+    columns: list[Column] = [
+        ("Claim", "l", [OBJECTIVES[each["objective"]].title for each in claims]),
+        ("Claimed", "r", [f"{text} +/- {each['half_digit']:g}" for text, each in zip(stated, claims, strict=True)]),
+        ("As given", "r", fixed((each["value"] for each in claims), decimals)),
+        ("Nearest within rounding", "r", fixed((each["nearest"] for each in claims), decimals)),
+        ("Unit", "l", [OBJECTIVES[each["objective"]].unit for each in claims]),
+        ("Reproduced", "l", outcomes),
+    ]
+    return from_columns("claims", "Claims.", columns, bad=[row for row, each in enumerate(outcomes) if each == "NO"])

@@ -1,0 +1,92 @@
+"""What a dispatch gained, what it moved, and whether it is feasible, as sentences."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.violation import unenforced_note
+from orpd_hybrid.explain.change import Change, count_broken
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.util.tables import decimals_for
+from orpd_hybrid.util.text import figure, full_stop
+
+_SAME = 1e-6  # a smaller relative difference is within the power flow's tolerance
+
+
+def with_unit(problem: Problem, value: float | None) -> str:
+    return f"{figure(value)} {problem.objective_function.unit}".rstrip()
+
+
+def counted(number: int, one: str, several: str) -> str:
+    return f"{number} {one if number == 1 else several}"
+
+
+def gain_line(change: Change) -> str:
+    """Such as "19.4% less loss, 3 limits mended". Only a feasible dispatch gains anything."""
+    problem, before, after = change.problem, change.before, change.after
+    old, new = before.value(problem.objective), after.value(problem.objective)
+    if change.is_one_point or new is None:
+        return ""
+    if not after.feasible:
+        broken = f"No gain is claimed: this dispatch breaks {counted(count_broken(after), 'limit', 'limits')}"
+        if old is None:
+            return f"{broken}."
+        fresh = sum(each.enforced for each in change.newly_broken)
+        harm = f" It breaks {fresh} that held there." if fresh else ""
+        return f"{broken}, and {change.origin} breaks {count_broken(before) or 'none'}.{harm}"
+    if old is None:
+        return f"The power flow now converges, which that of {change.origin} does not."
+
+    words, mended = _difference(problem, old, new), counted(count_broken(before), "limit", "limits")
+    if not before.feasible:
+        words += f", to mend {mended}" if new - old > _SAME * abs(old) else f", {mended} mended"
+    line = full_stop(f"{words}: {with_unit(problem, new)}, against {with_unit(problem, old)} for {change.origin}")
+    if unenforced := len(change.newly_broken):
+        line += f" But it breaks {counted(unenforced, 'limit', 'limits')} that held there, which the study ignores."
+    return line
+
+
+def _difference(problem: Problem, old: float, new: float) -> str:
+    title = problem.objective_function.title
+    noun, direction = title.lower() if title[1].islower() else title, "less" if new < old else "more"
+    if abs(new - old) <= _SAME * abs(old):
+        return f"The same {noun}"
+    if min(old, new) <= 0:  # a percentage of that would mean nothing
+        return f"{with_unit(problem, abs(new - old))} {direction} {noun}"
+    percent = 100 * abs(new - old) / old
+    percent = min(percent, 99.9) if new < old else percent  # rounding must not make it all of it
+    return f"{percent:.{max(decimals_for(percent, 2), 1)}f}% {direction} {noun}"
+
+
+def moved_line(change: Change) -> str:
+    parts = []
+    for kind in Kind:
+        if moved := [control for control in change.moved if control.kind == kind]:
+            most = max(moved, key=lambda control: abs(change.move(control)))
+            count = f"{len(moved)} of {len(change.problem.system.controls.of_kind(kind))} {kind.settings}"
+            parts.append(f"{count} (most: {most.name} by {change.move(most):+.4g})")
+    return "" if change.is_one_point else f"Moved: {', '.join(parts) or 'nothing'}."
+
+
+def headline(change: Change, document: Mapping[str, Any]) -> tuple[str, str]:
+    """The verdict on a result or an audit with this JSON, and its tone: good, warn or bad."""
+    problem, verdict = change.problem, change.after
+    if not verdict.converged:
+        return "Not feasible: the power flow does not converge.", "bad"
+    value = f"{problem.objective_function.title} {with_unit(problem, document['value'])}".rstrip(".")
+    if verdict.feasible:
+        words, tone = f"Feasible. {value}.", "good"
+    elif document.get("verdict") == "within_rounding":
+        words, tone = f"Feasible only within the rounding of its printed digits. {value}.", "warn"
+    else:
+        words, tone = (
+            f"Not feasible: {counted(count_broken(verdict), 'limit is', 'limits are')} broken. {value}.",
+            "bad",
+        )
+    if tone != "bad" and (note := unenforced_note(verdict.violations)):
+        words, tone = f"{words} {note}", "warn"
+    if not all(claim["reproduced"] for claim in document.get("claims", [])):
+        return f"{words} A claim is not reproduced.", "bad"
+    if not all(claim["decisive"] for claim in document.get("claims", [])):
+        return f"{words} A claim cannot be told: the controls have too few digits.", "bad" if tone == "bad" else "warn"
+    return words, tone

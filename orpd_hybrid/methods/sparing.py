@@ -1,0 +1,56 @@
+"""Keeps the least violating point from breaking sound voltages, only to ease a limit that stays broken anyway.
+
+A higher voltage lowers every current a little. So the least summed excess tends to add overvoltages to an overload
+that no setting mends, which leaves the grid worse off than it was.
+"""
+
+import numpy as np
+
+from orpd_hybrid.core.limits import VOLTAGE_TOLERANCE_PU
+from orpd_hybrid.flow.snapping import snap
+from orpd_hybrid.methods.ipopt import NOTHING_FIXED
+from orpd_hybrid.methods.run import Candidate, Run
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.util.arrays import Bools, Floats
+from orpd_hybrid.verify.verdict import judge
+
+
+def spare_voltages(run: Run, *others: Floats) -> Bools:
+    """If the run's best point makes that trade, replace it by the least violating one that does not.
+
+    `others` are further candidates. Returns the nodes whose voltages were spared.
+    """
+    problem, controls = run.problem, run.problem.system.controls
+    if run.best.feasible:
+        return np.zeros(len(problem.system.grid), bool)
+    sound, at_best = _within_limits(problem, run.start), _within_limits(problem, run.best.controls)
+    given_up = sound & ~at_best
+    if not given_up.any() or not _breaks_more_than_voltages(problem, run.best.controls):
+        return np.zeros_like(sound)
+
+    candidates = [run.start, *others]
+    if not run.deadline.passed:
+        x = run.ipopt(run.start, least_violation=True, hard_voltages=sound).controls
+        fixed = controls.stepped if problem.discrete else NOTHING_FIXED
+        candidates.append(x)
+        # The nearest steps may overshoot, so try settings on the way back to the start too.
+        settings = snap(controls, np.linspace(x, run.start, 4))
+        for setting in settings[np.unique(settings[:, fixed], axis=0, return_index=True)[1]] if len(fixed) else ():
+            if not run.deadline.passed:
+                candidates.append(run.ipopt(setting, fixed, least_violation=True, hard_voltages=sound).controls)
+    as_set = snap(controls, np.array(candidates)) if problem.discrete else candidates
+    harmless = [x for x in as_set if _within_limits(problem, x)[sound].all()]
+    run.best = Candidate.best_of(problem.evaluate(harmless, run.evaluator))
+    return given_up
+
+
+def _within_limits(problem: Problem, x: Floats) -> Bools:
+    """By node. None is, where the power flow diverges."""
+    limits, voltage = problem.system.limits, problem.voltage_at(x)
+    if voltage is None:
+        return np.zeros(len(problem.system.grid), bool)
+    return np.maximum(limits.vm_min - abs(voltage), abs(voltage) - limits.vm_max) <= VOLTAGE_TOLERANCE_PU
+
+
+def _breaks_more_than_voltages(problem: Problem, x: Floats) -> bool:
+    return any(each.enforced and each.kind != "load_voltage" for each in judge(problem.system, x).violations)

@@ -1,0 +1,127 @@
+"""The grid as a picture: its voltages before and after, the controls that moved, and the limits that matter."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from orpd_hybrid.core.binding import BindingLimit
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.violation import Violation
+from orpd_hybrid.explain.change import Change
+from orpd_hybrid.report.elements import Picture
+from orpd_hybrid.report.html.layout import place_nodes
+from orpd_hybrid.report.html.plots import styled
+from orpd_hybrid.util.arrays import Complexes
+from orpd_hybrid.verify.verdict import Verdict
+
+_BROKEN, _IGNORED, _BINDING, _BRANCH, _INK = "#D7191C", "#F08C00", "#D81BC0", "#B4BAC2", "#1C2430"
+_SHAPES = {Kind.VOLTAGE: "s", Kind.TAP: "D", Kind.SHUNT: "^"}  # any other kind has the last shape
+_OTHER_SHAPE = "v"
+_MAX_VECTOR_NODES = 400  # a larger grid is drawn as pixels, whose size does not grow with it
+_MAX_NUMBERED_NODES = 60
+_MAX_MARKS = 40  # for the moved controls of a kind: more would hide the voltages
+_MAX_BINDING = 10
+_MAX_LABELS = 5
+
+
+def grid_picture(change: Change) -> Picture | None:
+    """None if no power flow converged."""
+    grid = change.problem.system.grid
+    sides = list(zip(change.headings, [change.before, change.after][: 2 - change.is_one_point], strict=False))
+    solved = [verdict.point.readings.vm[~grid.is_hidden] for _, verdict in sides if verdict.point]
+    if not solved:
+        return None
+    points, from_geodata = place_nodes(grid, change.names.appearance)
+    scale = Normalize(np.nanmin(solved) - 1e-3, np.nanmax(solved) + 1e-3)
+    aspect = np.clip(np.ptp(points.imag) / max(np.ptp(points.real), 1e-12), 0.45, 1.2)
+    with styled():
+        figure = Figure(figsize=(12 if len(sides) == 2 else 8, 5.4 * aspect + 1.1), layout="constrained")
+        panels = [_Panel(axes, change, points) for axes in figure.subplots(1, len(sides), squeeze=False)[0]]
+        for panel, (heading, verdict) in zip(panels, sides, strict=True):
+            dots = panel.voltages(heading, verdict, scale)
+            panel.limits([each for each in verdict.violations if each.enforced], _BROKEN, "limit broken")
+            panel.limits([each for each in verdict.violations if not each.enforced], _IGNORED, "broken, not enforced")
+        panels[-1].controls()
+        cut = f" ({_MAX_BINDING} dearest)" * (len(change.binding) > _MAX_BINDING)
+        panels[-1].limits(change.binding[:_MAX_BINDING], _BINDING, f"limit binds{cut}")
+        figure.colorbar(dots, ax=figure.axes, label="Voltage (p.u.)", shrink=0.7, pad=0.01, aspect=30)
+        if legend := {label: mark for panel in panels for label, mark in panel.legend.items()}:
+            size = panels[0].size
+            figure.legend(legend.values(), legend, loc="outside lower center", ncols=4, markerscale=max(1, 5 / size))
+        svg = io.BytesIO()
+        figure.savefig(svg, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    where = "at its own coordinates" if from_geodata else "in a computed layout, which is not geographic"
+    return Picture("grid", f"The grid {where}. Each dot is a bus, coloured by its voltage.", svg.getvalue(), b"")
+
+
+class _Panel:
+    def __init__(self, axes: Axes, change: Change, points: Complexes) -> None:
+        self.axes, self.change, self.points, self.grid = axes, change, points, change.problem.system.grid
+        self.size = float(np.clip(90 / np.sqrt(len(points)), 1.5, 13))  # of a bus, in points
+        self.legend: dict[str, Any] = {}
+        self._labelled: list[complex] = []
+        self._ends = points[np.column_stack([self.grid.branches.from_node, self.grid.branches.to_node])]
+        self._controls = {control.name: control for control in change.problem.system.controls}
+        self._nodes = {label: node for node, label in enumerate(self.grid.labels)}
+        self._branches = {label: branch for branch, label in enumerate(self.grid.branches.labels)}
+        axes.set_axis_off()
+        axes.set_aspect("equal", "datalim")
+        axes.set_rasterization_zorder(4 if len(points) > _MAX_VECTOR_NODES else None)
+
+    def voltages(self, heading: str, verdict: Verdict, scale: Normalize) -> Any:
+        self.axes.set_title(heading if verdict.point else f"{heading}: the power flow does not converge")
+        self._lines(self._ends, _BRANCH, min(1.0, self.size / 5), 1)
+        vm = verdict.point.readings.vm if verdict.point else np.full(len(self.grid), np.nan)
+        buses = np.flatnonzero(~self.grid.is_hidden)
+        buses = buses[np.argsort(abs(vm[buses] - 1), kind="stable")]  # the extreme voltages go on top
+        for node in buses if len(buses) <= _MAX_NUMBERED_NODES and verdict.point else ():
+            at, ink = self.points[node], _INK if scale(vm[node]) > 0.55 else "white"
+            if len(number := str(self.grid.ids[node].number)) < 4:
+                self.axes.text(at.real, at.imag, number, size=6.5, color=ink, ha="center", va="center_baseline")
+        at = self.points[buses]
+        return self.axes.scatter(at.real, at.imag, self.size**2, vm[buses], norm=scale, linewidths=0, zorder=2)
+
+    def controls(self) -> None:
+        for kind in Kind:
+            moved = [each for each in self.change.moved if each.kind == kind]
+            largest = sorted(moved, key=lambda each: -abs(self.change.move(each)))[:_MAX_MARKS]
+            label = f"{kind.noun} moved" + f" ({_MAX_MARKS} furthest)" * (len(moved) > _MAX_MARKS)
+            shape, size = _SHAPES.get(kind, _OTHER_SHAPE), {Kind.TAP: 0.5, Kind.VOLTAGE: 1.1}.get(kind, 1.7) * self.size
+            self._marks([self._place(each.name) for each in largest], label, shape, size + 2, _INK, 0.7)
+
+    def limits(self, limits: Sequence[Violation | BindingLimit], colour: str, label: str) -> None:
+        """A ring for each, and a coloured line too for a branch. The first few are labelled."""
+        placed = [(each.element, at) for each in limits if np.isfinite(at := self._place(each.element))]
+        self._lines(self._ends[[self._branches[name] for name, _ in placed if name in self._branches]], colour, 2, 1.5)
+        width = 1.4 if len(placed) <= _MAX_MARKS else 0.6
+        self._marks([at for _, at in placed], label, "o", 1.3 * self.size + 3.5 * width, colour, width)
+        span = max(np.ptp(self.points.real), np.ptp(self.points.imag))
+        for name, at in placed[:_MAX_LABELS] if len(self.grid) > _MAX_NUMBERED_NODES else ():
+            gaps = np.array(self._labelled, complex) - at
+            if not ((abs(gaps.real) < span / 5) & (abs(gaps.imag) < span / 25)).any():
+                self._labelled.append(at)
+                box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
+                look: dict[str, Any] = {"size": 8, "color": colour, "ha": "center", "bbox": box, "zorder": 5}
+                self.axes.annotate(name, (at.real, at.imag), (0, self.size + 4), textcoords="offset points", **look)
+
+    def _place(self, label: str) -> complex:
+        """Of a bus, a branch or a control; NaN for any other element."""
+        if control := self._controls.get(label):
+            return self._ends[control.target].mean() if control.kind == Kind.TAP else self.points[control.target]
+        if label in self._branches:
+            return self._ends[self._branches[label]].mean()
+        return self.points[self._nodes[label]] if label in self._nodes else complex(np.nan)
+
+    def _lines(self, ends: Complexes, colour: str, width: float, layer: float) -> None:
+        path = np.column_stack([ends, np.full(len(ends), complex(np.nan, np.nan))]).ravel()  # one path, with gaps
+        self.axes.plot(path.real, path.imag, color=colour, linewidth=width, zorder=layer)
+
+    def _marks(self, places: list[complex], label: str, shape: str, size: float, colour: str, width: float) -> None:
+        if places:
+            look: dict[str, Any] = {"markersize": size, "markeredgewidth": width, "fillstyle": "none", "zorder": 3}
+            (self.legend[label],) = self.axes.plot(np.real(places), np.imag(places), shape, color=colour, **look)

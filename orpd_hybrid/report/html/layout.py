@@ -1,0 +1,83 @@
+"""Where each node is drawn: at its geodata, or where distances on the page best match those through the grid.
+
+Points are complex numbers, x + iy.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.linalg import splu
+
+from orpd_hybrid.core.appearance import Appearance
+from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.util.arrays import Complexes, Floats, Ints
+
+_MAX_PAIRS = 100_000  # of a node and a pivot; on a small grid, every node is a pivot
+_MIN_PIVOTS = 20
+_ROUNDS = 100
+_MAX_DEGREES_ACROSS = 20  # coordinates that span more are not taken for longitude and latitude
+
+
+def place_nodes(grid: Grid, appearance: Appearance) -> tuple[Complexes, bool]:
+    """The points, and whether they come from geodata. That takes a place for at least half of the buses."""
+    ends = grid.branches.from_node, grid.branches.to_node
+    links = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(len(grid), len(grid)))
+    links = ((links + links.T) > 0).astype(float)
+    places, points = appearance.read_places(), np.full(len(grid), np.nan, complex)
+    own = {grid.ids[node].number: node for node in np.flatnonzero(~grid.is_hidden)}
+    for bus, node in (*appearance.fused.items(), *own.items()):
+        if bus in places:
+            points[node] = complex(*places[bus])
+    known = points[np.isfinite(points)]
+    if 2 * len(known) < len(own) or len(np.unique(known)) < 2:
+        return _computed(links), False
+    latitude, span = abs(known.imag.mean()), max(np.ptp(known.real), np.ptp(known.imag))
+    if span < _MAX_DEGREES_ACROSS and span < latitude < 80:  # a degree of longitude shrinks towards the poles
+        points = points.real * np.cos(np.radians(latitude)) + 1j * points.imag
+    return _filled(points - np.nanmean(points), links), True
+
+
+def _filled(points: Complexes, links: sparse.csr_array) -> Complexes:
+    """Put each node that has no place at the mean of its neighbours."""
+    if (missing := ~np.isfinite(points)).any():
+        # The small term keeps an island with no place at all solvable.
+        laplacian = sparse.csr_array(sparse.diags_array(links.sum(axis=1) + 1e-9) - links)[missing]
+        pull = -laplacian[:, ~missing] @ points[~missing]
+        points[missing] = splu(laplacian[:, missing].astype(complex).tocsc()).solve(pull)
+    return points
+
+
+def _computed(links: sparse.csr_array) -> Complexes:
+    """Multidimensional scaling from a few pivots, then stress majorisation against pivots and near neighbours."""
+    count = links.shape[0]
+    pivots, hops = _pivots(links, min(count, max(_MIN_PIVOTS, _MAX_PAIRS // count)))
+    centred = hops**2 - (hops**2).mean(axis=0)
+    axes, sizes, _ = np.linalg.svd((centred - centred.mean(axis=1, keepdims=True)), full_matrices=False)
+    points = axes[:, :2] * np.sqrt(sizes[:2]) @ np.array([1, 1j])[: len(sizes)]
+    points *= hops.mean() / max(abs(points[:, None] - points[pivots]).mean(), 1e-12)
+    points += 0.1 * np.exp(2.4j * np.arange(count))  # parts the nodes that all pivots see alike
+
+    near = sparse.coo_array(links + links @ links)
+    near_hops = 2 - links[near.row, near.col]
+    node = np.append(np.repeat(np.arange(count), len(pivots)), near.row)
+    other, distance = np.append(np.tile(pivots, count), near.col), np.append(hops, near_hops)
+    # A far pivot stands for all the nodes around it.
+    stands_for = np.append(np.minimum(count / len(pivots), hops), np.ones(near.nnz))
+    weight = np.where(node == other, 0, stands_for / np.maximum(distance, 1) ** 2)
+    total = np.maximum(np.bincount(node, weight, count), 1e-12)
+    for _ in range(_ROUNDS):
+        away = points[node] - points[other]
+        pull = weight * away * (distance / np.maximum(abs(away), 1e-9) - 1)
+        points += 0.8 * (np.bincount(node, pull.real, count) + 1j * np.bincount(node, pull.imag, count)) / total
+    return points - points.mean()
+
+
+def _pivots(links: sparse.csr_array, count: int) -> tuple[Ints, Floats]:
+    """Nodes that are far from each other, and the branches between each node and each of them."""
+    pivots, columns, nearest = [], [], np.full(links.shape[0], np.inf)
+    for _ in range(count):
+        pivots.append(int(nearest.argmax()))
+        columns.append(dijkstra(links, indices=pivots[-1], unweighted=True))
+        nearest = np.minimum(nearest, columns[-1])
+    hops = np.column_stack(columns)
+    return np.array(pivots), np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 2)
