@@ -80,7 +80,8 @@ def _devices(system: System) -> Iterator[str]:
     inverters = listed("sgen", Kind.INJECTION) + listed("storage", Kind.STORAGE)
     if inverters:
         yield from (*device_group("sgens", inverters, "", "q_mvar = [-1, 1]"), "")
-    assert isinstance(replay := system.replay, PandapowerReplay)
+    replay = system.replay
+    assert isinstance(replay, PandapowerReplay)
     free = {each.element.number for each in system.controls if each.element.table == "sgen"}
     usable = (replay.topology.nodes(replay.net, "sgen") >= 0) & (replay.net.numbers("sgen", "scaling") != 0)
     if others := [str(index) for index in replay.net["sgen"].index[usable] if index not in free]:

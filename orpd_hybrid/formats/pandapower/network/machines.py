@@ -38,7 +38,7 @@ MACHINES = (
 def q_limits(net: Net, table: str, column: str = "q_mvar") -> tuple[Floats, Floats]:
     """In Mvar, and infinite where there is none. A capability curve gives them at the row's p_mw, as in `runpp`."""
     lower, upper = net.numbers(table, f"min_{column}", -np.inf), net.numbers(table, f"max_{column}", np.inf)
-    for row in np.flatnonzero(net.flags(table, "reactive_capability_curve")):
+    for row in np.flatnonzero(net.flags(table, "reactive_capability_curve")).tolist():
         if len(points := capability_curve(net, table, row)):
             p_mw = net.numbers(table, "p_mw")[row]
             lower[row], upper[row] = (np.interp(p_mw, points[:, 0], points[:, end]) for end in (1, 2))

@@ -116,8 +116,8 @@ def build_topology(net: Net, place: str) -> Topology:
 def _shared_compensators(held: dict[Machine, Ints], ids: list[ElementId]) -> list[str]:
     count = np.bincount(np.concatenate(list(held.values())), minlength=len(ids))
     return [
-        f"{ids[point]}: an {machine.table} and another element both hold its voltage, which leaves pandapower no way to "
-        "divide their Q. Keep one of them."
+        f"{ids[point]}: an {machine.table} and another element both hold its voltage, which leaves pandapower no way "
+        "to divide their Q. Keep one of them."
         for machine, points in held.items()
         if machine.table in COMPENSATORS
         for point in np.unique(points[count[points] > 1])

@@ -203,8 +203,8 @@ def _bad_impedances(net: Net) -> Iterator[str]:
 
 
 def _not_modelled(net: Net) -> Iterator[str]:
-    shares = [sum(net.numbers("load", f"const_{kind}_{part}_percent") for kind in "zi") for part in "pq"]
-    if net.options["voltage_depend_loads"] and (bad := np.maximum(*shares) > 100).any():
+    shares = np.array([[net.numbers("load", f"const_{kind}_{part}_percent") for part in "pq"] for kind in "zi"])
+    if net.options["voltage_depend_loads"] and (bad := shares.sum(axis=0).max(axis=0) > 100).any():
         yield f"{net.name('load', bad)}: its const_z and const_i shares add up to more than 100%. Correct them."
     if (bad := net.flags("svc") & (net.numbers("svc", "x_l_ohm") * net.numbers("svc", "x_cvar_ohm") == 0)).any():
         yield f"{net.name('svc', bad)}: x_l_ohm or x_cvar_ohm is 0. Correct it."

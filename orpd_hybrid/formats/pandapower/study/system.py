@@ -112,7 +112,7 @@ def _note_what_is_left_out(editor: Editor, file: NetFile) -> None:
 
 
 def _with_enforced_q_limits(editor: Editor, grid: Grid, controls: Controls, q_range: Floats) -> Grid:
-    """Under `enforce_q_lims`, a gen at a Q limit stops holding its voltage. That matters only if a set point is fixed."""
+    """Under `enforce_q_lims`, a gen at a Q limit lets its voltage go. That matters only for fixed set points."""
     net, topology = editor.net, editor.topology
     controlled = [each.element.number for each in controls if each.kind == Kind.INJECTION]
     if (bad := net["sgen"].index.isin(controlled) & (sgen_q_mvar(net) != net.numbers("sgen", "q_mvar"))).any():
@@ -137,7 +137,7 @@ def _with_enforced_q_limits(editor: Editor, grid: Grid, controls: Controls, q_ra
             "like the bus's loads. Give those loads constant power, or remove that option."
         )
     editor.notices.append(
-        f"With enforce_q_lims, the machines at {grid.name_buses(fixed)} hold their set points only within their Q limits."
+        f"With enforce_q_lims, the machines at {grid.name_buses(fixed)} hold their voltage only within their Q limits."
     )
     editor.corrections.append("under enforce_q_lims, a gen with a fixed set point now stops at its Q limit")
     return replace(
@@ -147,10 +147,10 @@ def _with_enforced_q_limits(editor: Editor, grid: Grid, controls: Controls, q_ra
 
 def _note_responses(editor: Editor, grid: Grid) -> None:
     net, topology = editor.net, editor.topology
-    if (dependent := load_shares(net, topology).any(axis=0)).any():
+    if (dependent := np.asarray(load_shares(net, topology).any(axis=0))).any():
         editor.notices.append(
-            f"Assumed, as in `runpp`: at {grid.name_buses(dependent)}, the loads' mean const_z and const_i shares apply "
-            "to the bus's whole net demand. A plain `runpp` may need max_iteration=50 there."
+            f"Assumed, as in `runpp`: at {grid.name_buses(dependent)}, the loads' mean const_z and const_i shares "
+            "apply to the bus's whole net demand. A plain `runpp` may need max_iteration=50 there."
         )
     for table in ("dcline", "svc", "ssc"):
         if (holding := editor.live(table) & Machine(table).holds(net)).any():
