@@ -34,6 +34,10 @@ class Replay(Protocol):
     def appearance(self) -> Appearance:
         """The network's own names and geodata."""
 
+    def notices_on(self, x: Floats, point: OperatingPoint) -> list[str]:
+        """What to know before putting these settings into the network, such as what in it would undo them."""
+        return []
+
     @abstractmethod
     def check_destination(self, path: Path) -> None:
         """Refuse a path that `write` would refuse, so that a solve can fail before it starts."""

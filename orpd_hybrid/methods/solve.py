@@ -103,6 +103,8 @@ def conclude(run: Run, method: str, seed: int, relaxed: Reference, began: float)
     problem, x = run.problem, run.best.controls
     verdict = confirm(problem, x) if run.evaluator == "fast" else judge(problem.system, x, steps=problem.discrete)
     notices = [*problem.system.notices, *filter(None, [relaxed.note]), *parted_taps_notice(problem.system, x)]
+    if verdict.point:
+        notices += problem.system.replay.notices_on(x, verdict.point)
     if run.deadline.passed:
         notices.append("The time limit cut the run short: this is the best point found until then.")
     return Result(

@@ -19,11 +19,13 @@ from orpd_hybrid.formats.pandapower.files.net_file import NetFile, parse_net
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
 from orpd_hybrid.formats.pandapower.network.characteristics import TABLE, with_rows_for_positions
 from orpd_hybrid.formats.pandapower.network.grid import LOSS_TABLES, from_tapped_end
-from orpd_hybrid.formats.pandapower.network.machines import MACHINES, q_limits, sgen_q_mvar
+from orpd_hybrid.formats.pandapower.network.legacy import characteristic_table
+from orpd_hybrid.formats.pandapower.network.machines import COMPENSATORS, MACHINES, q_limits, sgen_q_mvar
 from orpd_hybrid.formats.pandapower.network.net import FOLLOWED_OPTIONS, MODELLED, Change, Net
 from orpd_hybrid.formats.pandapower.network.responses import load_shares
 from orpd_hybrid.formats.pandapower.network.topology import Topology
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
+from orpd_hybrid.formats.pandapower.undoing import State, undoing_notices
 from orpd_hybrid.formats.pandapower.unenforced import Rating, unenforced
 from orpd_hybrid.formats.runpp import RunppReplay, empty_net, l_index
 from orpd_hybrid.util.arrays import Floats, Ints
@@ -32,6 +34,7 @@ from orpd_hybrid.util.files import require_writable, write_atomically
 _MISMATCH_PU = 1e-9
 _SAME_NUMBER = 1e-9  # relative; saving a net rounds its numbers
 _LARGEST_Q_LIMIT_MVAR = 1e9  # pandapower's own stand-in for no limit
+_LARGE_SHIFT_RAD = np.radians(20)
 # The sides under which pandapower reports a branch's two ends. It reports nothing at a star point.
 _SIDES = {
     ("line", ""): ("from", "to"),
@@ -76,6 +79,9 @@ class PandapowerReplay(RunppReplay):
         ]
         self._releases_voltages = bool(grid.may_release_voltage.any())
         self._has_dependent_loads = bool(load_shares(net, topology).any())
+        # With an SVC or an SSC, pandapower starts flat. Across a phase shift, that can end at an absurd solution.
+        shifted = bool((abs(ports.shift_rad) > _LARGE_SHIFT_RAD).any())
+        self.misleads_a_flat_start = shifted and any(net.flags(table).any() for table in COMPENSATORS)
         self._has_curves = any(each.curve for each in controls.members)
         # pandapower holds its tolerance against the mismatch in per unit of sn_mva, which rounding keeps from zero.
         rounding_mva = 20 * np.finfo(float).eps * abs(grid.admittance().diagonal()).max() * grid.base_mva
@@ -83,7 +89,7 @@ class PandapowerReplay(RunppReplay):
 
     def build(self) -> Any:
         net = empty_net()
-        net.update(sn_mva=self.net.sn_mva, f_hz=self.net.f_hz)
+        net.update(sn_mva=self.net.sn_mva, f_hz=self.net.f_hz, characteristic=characteristic_table(self.net))
         for name, table in self.net.tables.items():
             if len(table):
                 absent = [column for column in net.get(name, ()) if column not in table and "tap" not in column]
@@ -115,7 +121,8 @@ class PandapowerReplay(RunppReplay):
         voltage = np.append(self.start, 1)[self.topology.node_of_bus]  # a dead bus takes the spare entry
         # Lists, because on a net with hidden nodes pandapower compares these with a word.
         own = {"init_vm_pu": abs(voltage).tolist(), "init_va_degree": np.degrees(np.angle(voltage)).tolist()}
-        return [options | start for start in ({"init": "auto"}, own, {"init": "flat"})]
+        usual = (own, {"init": "auto"}) if self.misleads_a_flat_start else ({"init": "auto"}, own)
+        return [options | start for start in (*usual, {"init": "flat"})]
 
     def _converges(self, net: Any, starts: list[dict[str, Any]]) -> bool:
         try:
@@ -178,6 +185,13 @@ class PandapowerReplay(RunppReplay):
     def appearance(self) -> Appearance:
         return appearance(self.file, self.topology)
 
+    def notices_on(self, x: Floats, point: OperatingPoint) -> list[str]:
+        if not self.file.controllers:
+            return []
+        vm_pu = np.append(abs(point.voltage), np.nan)[self.topology.node_of_bus]  # a dead bus takes the spare entry
+        cells = [(table, at, column) for table, column, rows, _ in self.cells for at in self.net[table].index[rows]]
+        return list(undoing_notices(self.file.controllers, State(self._with_settings(x), vm_pu, cells)))
+
     def check_destination(self, path: Path) -> None:
         if path.suffix.lower() != self.file.suffix:
             raise InputError(
@@ -239,7 +253,7 @@ class PandapowerReplay(RunppReplay):
 
 def _differences(theirs: Net, ours: Net, settings: Mapping[tuple[str, str], pd.Index]) -> Iterator[str]:
     """Where two nets differ, other than in these settings."""
-    yield from (key for key in ("sn_mva", "f_hz", "options") if getattr(theirs, key) != getattr(ours, key))
+    yield from (key for key in ("sn_mva", "f_hz", "options", "splines") if getattr(theirs, key) != getattr(ours, key))
     if unlike := [table for table in MODELLED if len(theirs[table].index.symmetric_difference(ours[table].index))]:
         yield from (f"the rows of {table}" for table in unlike)
         return

@@ -128,10 +128,10 @@ def test_the_callers_net_is_left_alone_and_not_shared():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (FEATURES["ignored tap"], "trafo 4 (pandapower ignores its tap_pos. Set tap_changer_type to 'Ratio')"),
+        (FEATURES["ignored tap"], "trafo 4 (pandapower ignores its tap_pos. Set tap_changer_type to 'Ratio'; "),
         (FEATURES["trafo3w, ignored star tap"], "trafo3w 6 (pandapower ignores its tap_pos. Set tap_step_degree to 0)"),
         (put("trafo", tap_max=np.nan), "trafo 4 (it has no tap range. Set tap_min and tap_max)"),
-        (FEATURES["phase-shifting hv tap"], "trafo 4 (its tap shifts the phase)"),
+        (FEATURES["phase-shifting hv tap"], "trafo 4 (its tap shifts the phase; --all-controls frees it)"),
         (FEATURES["fixed gen"], "Left fixed: the voltage at bus 7, 12"),
         (FEATURES["dead parts"], "Left out: bus 62, 63"),
         (FEATURES["switch with impedance"], "0.90 to 1.10 p.u. where min_vm_pu or max_vm_pu is missing, at bus 50."),
@@ -161,7 +161,7 @@ def _stranded(net):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (put("load", const_i_q_percent=10.0), "load 9, 2: voltage-dependent loads"),
+        (put("load", const_i_q_percent=60.0, const_z_q_percent=50.0), "load 9, 2: its const_z and const_i shares"),
         (put("load", p_mw=[1, np.nan]), "load 2: p_mw is nan"),
         (put("load", p_mw=["1,5", 2]), "load 9: p_mw is '1,5'. Make it a number"),
         (put("load", bus=[21, 99]), "load 2: bus is not in the bus table"),
@@ -174,10 +174,9 @@ def _stranded(net):
         (put("trafo", tap_max=1e300), "trafo 4 would have more than 1,000,000 settings"),
         (put("trafo", tap_changer_type="Ideal", tap_step_degree=1.0), "trafo 4: an 'Ideal' tap changer"),
         (put("trafo", tap_dependency_table=True), "trafo 4: trafo_characteristic_table has no full row"),
-        (put("trafo", tap_dependent_impedance=True), "trafo 4: tap_phase_shifter and tap_dependent_impedance"),
         (_shared_table, "trafo 4, 5: they share an id_characteristic_table"),
         (_stranded, "trafo3w 6: in service on a bus that is not"),
-        (put("gen", reactive_capability_curve=True), "gen 5: a reactive_capability_curve is not modelled"),
+        (put("gen", reactive_capability_curve=True), "gen 5: its reactive_capability_curve is not in"),
         (put("gen", min_q_mvar=50.0), "gen 5: min_q_mvar to max_q_mvar is no usable range"),
         (put("gen", min_vm_pu=1.09), "bus 12: min_vm_pu is above max_vm_pu"),
         (put("ext_grid", in_service=False), "nothing in service is a slack"),
@@ -201,11 +200,10 @@ def test_a_fault_is_refused_by_table_and_index(change, words):
 
 def test_all_that_is_not_modelled_is_refused_at_once():
     net = base()
-    pp.create_svc(net, 3, 1, -10, 1.0, 90, index=3)
-    pp.create_dcline(net, 7, 12, 5, 1, 0.1, 1.02, 1.03, index=8)
-    pp.set_user_pf_options(net, distributed_slack=True, tolerance_mva=1e-3)
-    net.load.loc[9, "const_z_p_percent"] = 50
-    with pytest.raises(orpd.InputError, match=r"(?s)4 problems.*distributed_slack.*svc 3.*dcline 8.*load 9"):
+    pp.create_tcsc(net, 7, 12, 1, -10, 5, 140, index=3)
+    pp.set_user_pf_options(net, tdpf=True, tolerance_mva=1e-3)
+    net.load.loc[9, "const_z_p_percent"] = 150
+    with pytest.raises(orpd.InputError, match=r"(?s)3 problems.*tdpf.*tcsc 3.*load 9"):
         orpd.load(net)
 
 

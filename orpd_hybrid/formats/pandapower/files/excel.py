@@ -16,6 +16,7 @@ MAX_UNPACKED_BYTES = 1_000_000_000
 MAX_CELLS = 30_000_000
 _REMEDY = "Save the net with pandapower.to_json, or with pandapower.to_excel after `pip install xlsxwriter`."
 _NOT_ELEMENTS = ("_std_types", "_profiles", "_geodata", "dtypes")
+_OLD_HEADING = "parameter"  # early versions of pandapower 2 list the parameters down this column
 _TEXT_FLAGS = {"true": True, "false": False}
 
 
@@ -25,7 +26,9 @@ def read_excel(content: bytes, place: str) -> dict[str, Any]:
         sheets = dict(_sheets(content, place))
     if "bus" not in sheets or not len(sheets.get("parameters", ())):
         raise InputError(f"{place}: a pandapower workbook has the sheets 'bus' and 'parameters'. {_REMEDY}")
-    entries: dict[str, Any] = {**sheets, **sheets["parameters"].iloc[0].dropna().to_dict()}
+    parameters = sheets["parameters"]
+    by_name = parameters[_OLD_HEADING] if _OLD_HEADING in parameters else parameters.iloc[0]
+    entries: dict[str, Any] = {**sheets, **by_name.dropna().to_dict()}
     if len(sheets.get("user_pf_options", ())):
         entries["user_pf_options"] = sheets["user_pf_options"].astype(object).iloc[0].to_dict()
     return entries
@@ -73,10 +76,20 @@ def patch_excel(
             del book[name]
         for column in result if len(result) else ():
             _set_cells(book[name] if name in book else book.create_sheet(name), str(column), result[column])
-    _set_cells(book["parameters"], "converged", pd.Series([converged]))
+    _set_converged(book["parameters"], converged)
     stream = io.BytesIO()
     book.save(stream)
     return stream.getvalue()
+
+
+def _set_converged(sheet: Any, converged: bool) -> None:
+    heading = next((cell for row in sheet.iter_rows() for cell in row[1:] if cell.value == _OLD_HEADING), None)
+    if heading is None:
+        _set_cells(sheet, "converged", pd.Series([converged]))
+        return
+    for name, *_ in sheet.iter_rows(min_row=heading.row + 1):
+        if name.value == "converged":
+            sheet.cell(name.row, heading.column, converged)
 
 
 def _set_cells(sheet: Any, column: str, values: pd.Series) -> None:

@@ -37,16 +37,24 @@ def patch_json(text: str, changes: Iterable[Change], results: Mapping[str, pd.Da
 
 
 def _document(text: str, place: str) -> Any:
+    """In today's layout, which pandapower has read since 2.1."""
     try:
         document = json.loads(text)
+        if _is_net(document) and isinstance(document.get("_object"), str):  # 2.0 saved the entries as one text
+            document["_object"] = json.loads(document["_object"])
+        elif isinstance(document, dict) and _is_table(document.get("bus")):  # the entries alone, from before that
+            document = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": document}
     except RecursionError:
         raise InputError(f"{place}: brackets are nested far too deep. {_REMEDY}") from None
     except ValueError as error:
         raise InputError(f"{place}: not valid JSON: {error}. {_REMEDY}") from None
-    is_net = isinstance(document, dict) and document.get("_class") == "pandapowerNet"
-    if not is_net or not isinstance(document.get("_object"), dict):
+    if not _is_net(document) or not isinstance(document.get("_object"), dict):
         raise InputError(f"{place}: this is not a net of pandapower 2 or later. {_REMEDY}")
     return document
+
+
+def _is_net(document: Any) -> bool:
+    return isinstance(document, dict) and document.get("_class") == "pandapowerNet"
 
 
 def _is_table(entry: Any) -> bool:
@@ -88,8 +96,6 @@ def _entry(table: pd.DataFrame) -> dict[str, Any]:
         "_object": table.to_json(orient="split", double_precision=15),
         "orient": "split",
         "dtype": table.dtypes.astype(str).to_dict(),
-        "is_multiindex": False,
-        "is_multicolumn": False,
     }
 
 

@@ -10,10 +10,11 @@ from typing import Any
 import pandas as pd
 
 from orpd_hybrid.errors import InputError
+from orpd_hybrid.formats.pandapower.files.controllers import Controller, read_controllers
 from orpd_hybrid.formats.pandapower.files.excel import patch_excel, read_excel
 from orpd_hybrid.formats.pandapower.files.json import patch_json, read_json
 from orpd_hybrid.formats.pandapower.network.net import MODELLED, Change, Net
-from orpd_hybrid.formats.pandapower.network.validation import in_service, validated_net
+from orpd_hybrid.formats.pandapower.network.validation import validated_net
 from orpd_hybrid.formats.runpp import empty_net
 from orpd_hybrid.util.files import read_bytes, read_text
 
@@ -24,7 +25,7 @@ _NET_SETTINGS = ("sn_mva", "f_hz", "user_pf_options")
 @dataclass(frozen=True, eq=False)
 class NetFile:
     net: Net
-    controllers: tuple[Any, ...]  # the indices of those in service
+    controllers: tuple[Controller, ...]  # those in service
     suffix: str
     packed: bytes | None  # the compressed file; None for a net in memory that pandapower cannot save
 
@@ -46,7 +47,7 @@ def read_net(path: Path) -> NetFile:
 def parse_net(content: bytes, suffix: str, place: str) -> NetFile:
     entries = read_excel(content, place) if suffix == ".xlsx" else read_json(content.decode(), place)
     net = validated_net({**entries, **_in_current_format(entries, place)}, place)
-    return NetFile(net, tuple(in_service(entries.get("controller"))), suffix, zlib.compress(content, 1))
+    return NetFile(net, read_controllers(entries.get("controller")), suffix, zlib.compress(content, 1))
 
 
 def copy_net(source: Any, place: str) -> NetFile:
@@ -60,7 +61,7 @@ def copy_net(source: Any, place: str) -> NetFile:
             packed = zlib.compress(pp.to_json(source).encode(), 1)
     except Exception:  # user objects in the net can raise anything here, and only writing back needs the JSON
         packed = None
-    return NetFile(net, tuple(in_service(source.get("controller"))), ".json", packed)
+    return NetFile(net, read_controllers(source.get("controller")), ".json", packed)
 
 
 def _in_current_format(entries: dict[str, Any], place: str) -> dict[str, Any]:

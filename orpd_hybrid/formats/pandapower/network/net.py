@@ -1,13 +1,14 @@
 """A private copy of the tables of a pandapower net that enter its power flow."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from orpd_hybrid.errors import abridge
+from orpd_hybrid.formats.pandapower.network.splines import Spline
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
 
@@ -87,7 +88,7 @@ MODELLED = {
         "vk_percent vkr_percent pfe_kw i0_percent shift_degree",
         "sn_mva vn_hv_kv vn_lv_kv parallel df",
         optional_numbers=f"{_TAP} tap2_pos tap2_neutral tap2_step_percent tap2_step_degree max_loading_percent "
-        "leakage_resistance_ratio_hv leakage_reactance_ratio_hv",
+        "leakage_resistance_ratio_hv leakage_reactance_ratio_hv vk_percent_characteristic vkr_percent_characteristic",
         optional_flags="tap_dependency_table tap_dependent_impedance",
         words="tap_side tap_changer_type tap2_side tap2_changer_type",
     ),
@@ -96,7 +97,7 @@ MODELLED = {
         f"{PAIR_VOLTAGES} pfe_kw i0_percent shift_mv_degree shift_lv_degree",
         "sn_hv_mva sn_mv_mva sn_lv_mva vn_hv_kv vn_mv_kv vn_lv_kv",
         "in_service tap_at_star_point",
-        f"{_TAP} max_loading_percent",
+        f"{_TAP} max_loading_percent {PAIR_VOLTAGES.replace('percent', 'percent_characteristic')}",
         "tap_dependency_table tap_dependent_impedance",
         "tap_side tap_changer_type loss_side",
     ),
@@ -137,12 +138,14 @@ class Net:
     f_hz: float
     options: dict[str, Any]
     tables: dict[str, pd.DataFrame]
+    splines: dict[float, Spline] = field(default_factory=dict)  # pandapower 2's characteristics, by index
 
     def __getitem__(self, table: str) -> pd.DataFrame:
         return self.tables[table]
 
     def copy(self) -> "Net":
-        return replace(self, tables={name: table.copy() for name, table in self.tables.items()})
+        tables = {name: table.copy() for name, table in self.tables.items()}
+        return replace(self, tables=tables, splines=dict(self.splines))
 
     def numbers(self, table: str, column: str, default: float = np.nan) -> Floats:
         """A column as floats, with `default` where a value or the whole column is missing."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from orpd_hybrid.formats.pandapower.network.legacy import follows_splines, from_splines
 from orpd_hybrid.formats.pandapower.network.net import PAIR_VOLTAGES, Net
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 
@@ -49,6 +50,7 @@ def changers(net: Net, table: str, tap: str = "tap") -> Changers:
         "it has no tap changer": ~described,
         **{f"pandapower ignores its {tap}_pos. {remedy}": rows for remedy, rows in why_ignored.items()},
         "its tap follows a characteristic table": tabular,
+        "its tap changes its impedance": follows_splines(net, table),
         "its tap shifts the phase": ideal | (degree % 180 != 0),
         "its tap is at the star point": at_star,
     }
@@ -76,7 +78,7 @@ def changers(net: Net, table: str, tap: str = "tap") -> Changers:
 
 def short_circuit_percent(net: Net, table: str, column: str) -> Floats:
     """One of the vk or vkr columns, from the characteristic table where the row follows one."""
-    tabular, own = net.flags(table, "tap_dependency_table"), net.numbers(table, column)
+    tabular, own = net.flags(table, "tap_dependency_table"), from_splines(net, table, column)
     return np.where(tabular, net.characteristic(table, "tap_pos", column), own) if tabular.any() else own
 
 
@@ -98,12 +100,6 @@ def tap_findings(net: Net) -> Iterator[str]:
             yield f"{net.name(table, bad)}: {tap}_pos and its step give no positive ratio. Correct them."
     for table in SIDES:
         yield from _characteristic_findings(net, table)
-        legacy = "tap_phase_shifter" in net[table] and "tap_changer_type" not in net[table]
-        if (bad := net.flags(table) & (net.flags(table, "tap_dependent_impedance") | legacy)).any():
-            yield (
-                f"{net.name(table, bad)}: tap_phase_shifter and tap_dependent_impedance, from before pandapower 3, are "
-                "not modelled. Run pandapower.convert_format, and put any characteristic in a table."
-            )
 
 
 def _characteristic_findings(net: Net, table: str) -> Iterator[str]:

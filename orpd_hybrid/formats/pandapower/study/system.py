@@ -12,6 +12,7 @@ from orpd_hybrid.errors import InputError, abridge, refuse_if_any
 from orpd_hybrid.formats.pandapower.files.net_file import NetFile
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts, two_ports
 from orpd_hybrid.formats.pandapower.network.grid import to_grid, with_start_voltages
+from orpd_hybrid.formats.pandapower.network.legacy import legacy_notices
 from orpd_hybrid.formats.pandapower.network.machines import Machine, sgen_q_mvar
 from orpd_hybrid.formats.pandapower.network.responses import compensated, load_shares
 from orpd_hybrid.formats.pandapower.network.topology import build_topology
@@ -40,8 +41,11 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     editor.set_ratings()
     devices = choose_devices(editor)
     editor.set_start()
+    if net.options["enforce_q_lims"]:
+        editor.state_curves_as_limits()
     if study.start:  # a new position may be missing from a characteristic table, or give no positive ratio
-        validated_net({**net.tables, "sn_mva": net.sn_mva, "f_hz": net.f_hz, "user_pf_options": net.options}, place)
+        rest = {"sn_mva": net.sn_mva, "f_hz": net.f_hz, "user_pf_options": net.options, "characteristic": net.splines}
+        validated_net({**net.tables, **rest}, place)
 
     ports = two_ports(net, topology)
     grid = to_grid(net, topology, ports, place)
@@ -60,6 +64,11 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     refuse_if_any(place, editor.findings)
 
     replay = PandapowerReplay(file, net, topology, ports, grid, controls, list(cells(editor, controls)), ratings)
+    if replay.misleads_a_flat_start:
+        editor.notices.append(
+            "With an SVC or an SSC, a plain `runpp` starts from flat angles, and across this net's phase shifts it may "
+            "then fail or find another solution. After `apply`, give it init='results'."
+        )
     # A power flow can have several solutions. The one that matters is the one that the user's `runpp` finds.
     try:
         point = replay.run(controls.initial)
@@ -108,7 +117,9 @@ def _note_what_is_left_out(editor: Editor, file: NetFile) -> None:
         lost = f" {load_mw:.6g} MW of load there is not supplied." if load_mw else ""
         editor.notices.append(f"Left out: {net.name('bus', dead)}, with no path to a slack.{lost}")
     if file.controllers:
-        editor.notices.append(f"Ignored: controller {abridge(file.controllers)}, as in a plain `runpp`.")
+        indices = abridge(each.index for each in file.controllers)
+        editor.notices.append(f"Ignored: controller {indices}, as in a plain `runpp`.")
+    editor.notices.extend(legacy_notices(editor.net))
 
 
 def _with_enforced_q_limits(editor: Editor, grid: Grid, controls: Controls, q_range: Floats) -> Grid:
@@ -127,8 +138,8 @@ def _with_enforced_q_limits(editor: Editor, grid: Grid, controls: Controls, q_ra
     fixed = limited & ~np.isin(np.arange(len(grid)), controls.target[controls.of_kind(Kind.VOLTAGE)])
     if not fixed.any():
         editor.notices.append(
-            "Ignored: enforce_q_lims in user_pf_options. Q limits are judged, not enforced by the power flow, so "
-            "`runpp` with that option agrees only where they hold."
+            "Ignored: enforce_q_lims in user_pf_options, except for sgens. Q limits are judged, not enforced by the "
+            "power flow, so `runpp` with that option agrees only where they hold."
         )
         return grid
     if (bad := limited & load_shares(net, topology).any(axis=0)).any():

@@ -8,6 +8,7 @@ import pandas as pd
 from orpd_hybrid.core.controls import DEFAULT_RATIO
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.formats.pandapower.network.characteristics import TABLE, listed_steps
+from orpd_hybrid.formats.pandapower.network.legacy import smooth_splines
 from orpd_hybrid.formats.pandapower.network.taps import SIDES, Changers, changers
 from orpd_hybrid.formats.pandapower.study.devices import (
     ALL_CONTROLS,
@@ -96,6 +97,7 @@ def _own_changer(
         net.put(table, row, "tap_pos", own.neutral[row])  # which is what pandapower made of it until now
         editor.given_a_type[table].append(row)
     for _, device in stepped_device(editor, key, table, row, counts):
+        editor.notices.extend(smooth_splines(net, table, row, counts))
         if not net.flags(table, "tap_dependency_table")[row] or _has_own_characteristic(
             editor, key, table, row, counts
         ):

@@ -1,0 +1,73 @@
+"""What a net's controllers write, and what they aim at, as plain data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from orpd_hybrid.formats.pandapower.network.objects import Stored, stored_object
+from orpd_hybrid.formats.pandapower.network.validation import in_service
+
+_OLD_TABLE_NAMES = {"2W": "trafo", "3W": "trafo3w"}
+_DEFAULT_TOLERANCE_PU = 1e-3
+
+
+@dataclass(frozen=True)
+class Controller:
+    """An attribute that a controller lacks, or that cannot be read, is empty."""
+
+    index: Any
+    kind: str  # the name of its class
+    table: str
+    column: str
+    elements: tuple[float, ...]
+    side: str  # where a tap controller measures
+    bus: tuple[float, ...]  # where a shunt controller measures
+    # The voltages that it aims at: one for all its elements, or one for each.
+    vm_lower_pu: tuple[float, ...]
+    vm_upper_pu: tuple[float, ...]
+    vm_set_pu: tuple[float, ...]
+    tolerance: float
+    stops_at_ends: bool
+    step_ends: tuple[float, ...]  # a shunt controller keeps its own
+    resets: bool  # it starts each run from step 0
+    has_profile: bool
+
+
+def read_controllers(table: Any) -> tuple[Controller, ...]:
+    """Those in service."""
+    if not isinstance(table, pd.DataFrame):
+        return ()
+    table = table.loc[:, ~table.columns.duplicated()]
+    live = set(in_service(table))
+    cells = table.reindex(columns=["object", "controller"])  # the second is pandapower 2.1's name
+    return tuple(
+        _controller(index, new if (new := stored_object(cell)).kind else stored_object(old))
+        for index, cell, old in cells.itertuples()
+        if index in live
+    )
+
+
+def _controller(index: Any, stored: Stored) -> Controller:
+    def word(*names: str) -> str:
+        return value if isinstance(value := stored.get(*names), str) else ""
+
+    table = word("output_element", "element", "trafotable", "trafotype")
+    is_shunt, (tolerance, *_) = "shunt_index" in stored.attributes, stored.numbers("tol") or (0.0,)
+    return Controller(
+        index=index,
+        kind=stored.kind,
+        table="shunt" if is_shunt else _OLD_TABLE_NAMES.get(table, table),
+        column="step" if is_shunt else word("output_variable", "variable"),
+        elements=stored.numbers("output_element_index", "element_index", "tid", "transformer_index", "shunt_index"),
+        side=word("side"),
+        bus=stored.numbers("controlled_bus"),
+        vm_lower_pu=stored.numbers("vm_lower_pu", "u_lower"),
+        vm_upper_pu=stored.numbers("vm_upper_pu", "u_upper"),
+        vm_set_pu=stored.numbers("vm_set_pu", "u_set"),
+        tolerance=tolerance if 0 < tolerance < 1 else _DEFAULT_TOLERANCE_PU,
+        stops_at_ends=stored.numbers("check_tap_bounds", "check_step_bounds") != (0,),
+        step_ends=stored.numbers("step_min") + stored.numbers("step_max"),
+        resets=stored.numbers("reset_at_init") == (1,),
+        has_profile=stored.attributes.get("data_source") is not None,
+    )

@@ -1,0 +1,105 @@
+"""The transformer columns of pandapower 2, as far as today's `runpp` still follows them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orpd_hybrid.formats.pandapower.network.net import PAIR_VOLTAGES, Net
+from orpd_hybrid.formats.pandapower.network.splines import read_splines
+from orpd_hybrid.util.arrays import Bools, Floats
+
+_VOLTAGES = {"trafo": ["vk_percent", "vkr_percent"], "trafo3w": PAIR_VOLTAGES.split()}
+_FLAG = "tap_dependent_impedance"
+_MAX_SMOOTHED_STEPS = 500
+
+
+def adopt_old_columns(net: Net, characteristics: Any) -> None:
+    """Give the net the changer types that its old flags stand for, and the splines that its transformers follow."""
+    wanted: set[float] = set()
+    for table, columns in _VOLTAGES.items():
+        for tap in ("tap", "tap2"):
+            if f"{tap}_phase_shifter" in net[table] and f"{tap}_changer_type" not in net[table]:
+                ideal = net[table][f"{tap}_phase_shifter"].isin([True])
+                net[table][f"{tap}_changer_type"] = np.where(ideal, "Ideal", "Ratio").astype(object)
+        for column in columns:
+            wanted.update(_spline_indices(net, table, column).tolist())
+    net.splines.update(read_splines(characteristics, wanted))
+
+
+def follows_splines(net: Net, table: str) -> Bools:
+    """pandapower reads the old flag only in a table that lacks the new one."""
+    return net.flags(table, _FLAG) & ("tap_dependency_table" not in net[table])
+
+
+def _spline_indices(net: Net, table: str, column: str) -> Floats:
+    return np.where(follows_splines(net, table), net.numbers(table, f"{column}_characteristic"), np.nan)
+
+
+def from_splines(net: Net, table: str, column: str) -> Floats:
+    """One of the vk or vkr columns, with its spline's value where a row follows one."""
+    values = net.numbers(table, column)
+    if net.splines:
+        indices, positions = _spline_indices(net, table, column), net.numbers(table, "tap_pos")
+        for index in net.splines.keys() & set(indices.tolist()):
+            values[indices == index] = net.splines[index](positions[indices == index])
+    return values
+
+
+def smooth_splines(net: Net, table: str, row: int, counts: range) -> Iterator[str]:
+    """Make a row's splines smooth over these steps. Yields a notice if that changes them between the steps."""
+    position, change = net.numbers(table, "tap_pos")[row], 0.0
+    for index in net.splines.keys() & {_spline_indices(net, table, column)[row] for column in _VOLTAGES[table]}:
+        spline = net.splines[index]
+        ends = [*counts[:1], *counts[-1:], *spline.smooth_over, int(np.floor(position)), int(np.ceil(position))]
+        if 1 < max(ends) + 1 - min(ends) <= _MAX_SMOOTHED_STEPS:
+            net.splines[index] = replace(spline, smooth_over=range(min(ends), max(ends) + 1))
+            between = np.arange(min(ends), max(ends), 0.25)
+            exact = replace(spline, smooth_over=range(0))(between)
+            change = max(change, abs(net.splines[index](between) - exact).max())
+    if change > 1e-9:
+        yield (
+            f"Assumed: the characteristic of {net.name(table, [row])} is smooth. At whole tap positions it is exact; "
+            f"between them, vk or vkr differs from pandapower's by up to {change:.2g} percentage points."
+        )
+
+
+def legacy_findings(net: Net) -> Iterator[str]:
+    for table, columns in _VOLTAGES.items():
+        if not (following := follows_splines(net, table)).any():
+            continue
+        indices = np.array([_spline_indices(net, table, column) for column in columns])
+        vk, vkr = (
+            np.array([from_splines(net, table, column) for column in columns if column.startswith(prefix)])
+            for prefix in ("vk_", "vkr_")
+        )
+        faults = {
+            f"it has no {columns[0]}_characteristic or the like": np.isnan(indices).all(axis=0),
+            "the table 'characteristic' has no usable Characteristic or SplineCharacteristic under its index": (
+                ~np.isnan(indices) & ~np.isin(indices, list(net.splines))
+            ).any(axis=0),
+            "at its tap_pos, its characteristic gives no vk, or one below vkr": ~(
+                np.isfinite(vk) & (abs(vk) >= abs(vkr)) & (vk != 0)
+            ).all(axis=0),
+        }
+        for fault, rows in faults.items():
+            if (bad := following & rows).any():
+                yield f"{net.name(table, bad)}: {_FLAG} is True, but {fault}. Correct that, or set the flag to False."
+            following &= ~rows
+
+
+def legacy_notices(net: Net) -> Iterator[str]:
+    for table in _VOLTAGES:
+        overruled = net.flags(table, _FLAG) & ~follows_splines(net, table) & ~net.flags(table, "tap_dependency_table")
+        if (rows := overruled & net.flags(table)).any():
+            yield (
+                f"Ignored: {_FLAG} of {net.name(table, rows)}, as in `runpp`, because the table has the newer column "
+                "tap_dependency_table."
+            )
+
+
+def characteristic_table(net: Net) -> pd.DataFrame:
+    """The splines as `runpp` looks them up."""
+    return pd.DataFrame({"object": list(net.splines.values())}, [int(index) for index in net.splines])

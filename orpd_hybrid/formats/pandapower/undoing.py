@@ -1,0 +1,156 @@
+"""Which of a net's controllers would undo a dispatch, and the set points with which they keep it."""
+
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from orpd_hybrid.errors import abridge
+from orpd_hybrid.formats.pandapower.files.controllers import Controller
+from orpd_hybrid.formats.pandapower.network.net import Net
+from orpd_hybrid.formats.pandapower.network.taps import SIDES
+from orpd_hybrid.util.arrays import Bools, Floats, Ints
+from orpd_hybrid.util.text import printable
+
+_MARGIN_PU = 1e-3
+_USUAL_STEP_PERCENT = 1.0  # for a tap that states none
+_IN_A_RUN = "In `runpp(run_control=True)`"
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A net with a dispatch in it."""
+
+    net: Net
+    vm_pu: Floats  # by row of the bus table; NaN where a bus is dead
+    control_cells: Collection[tuple[str, int, str]]  # table, index and column
+
+
+def undoing_notices(controllers: Iterable[Controller], state: State) -> Iterator[str]:
+    unknown = []
+    for each in controllers:
+        if each.kind in ("DiscreteTapControl", "ContinuousTapControl") and _is_whole_tap_controller(each, state.net):
+            yield from _tap_notice(each, state)
+        elif each.kind == "DiscreteShuntController" and _is_whole_shunt_controller(each, state.net):
+            yield from _shunt_notice(each, state)
+        elif each.kind == "ConstControl":  # it writes only in a time series, and without a profile only what is there
+            if each.has_profile and (cells := _controls_written(each, state)):
+                yield (
+                    f"In a time series, {_name(each)} overwrites {abridge(cells)} from its profile. To keep this "
+                    "result, take it out of service, or list what it sets under `fixed` and solve again."
+                )
+        elif cells := _controls_written(each, state):
+            yield (
+                f"{_IN_A_RUN}, {_name(each)} sets {abridge(cells)} by its own rule, and may undo this result. "
+                "To keep the result, take it out of service."
+            )
+        else:
+            unknown.append(each)
+    if unknown:
+        yield (
+            f"Not checked: whether {abridge(map(_name, unknown))} would change this result in "
+            "`runpp(run_control=True)`. Out of service, a controller cannot."
+        )
+
+
+def _name(controller: Controller) -> str:
+    return printable(f"controller {controller.index}" + f" ({controller.kind})" * bool(controller.kind))
+
+
+def _controls_written(controller: Controller, state: State) -> list[str]:
+    """A controller that names no column may write any of its elements' controls."""
+    elements = set(controller.elements)
+    return [
+        f"{table}.{index}.{column}"
+        for table, index, column in state.control_cells
+        if table == controller.table and index in elements and controller.column in ("", column)
+    ]
+
+
+def _rows(controller: Controller, net: Net) -> Ints:
+    return net[controller.table].index.get_indexer(np.array(controller.elements))
+
+
+def _is_whole_tap_controller(controller: Controller, net: Net) -> bool:
+    if controller.side not in SIDES.get(controller.table, ()) or not controller.elements:
+        return False
+    is_discrete = controller.kind == "DiscreteTapControl"
+    aims = (controller.vm_lower_pu, controller.vm_upper_pu) if is_discrete else (controller.vm_set_pu,)
+    return all(len(each) in (1, len(controller.elements)) for each in aims) and min(_rows(controller, net)) >= 0
+
+
+def _is_whole_shunt_controller(controller: Controller, net: Net) -> bool:
+    single = len(controller.elements) == len(controller.bus) == len(controller.vm_set_pu) == 1
+    found = single and controller.table == "shunt" and _rows(controller, net)[0] >= 0
+    return bool(found and controller.bus[0] in net["bus"].index)
+
+
+def _tap_notice(controller: Controller, state: State) -> Iterator[str]:
+    """Follows `is_converged` of pandapower's two tap controllers."""
+    net, table, rows = state.net, controller.table, _rows(controller, state.net)
+    buses = net.bus_rows(table, f"{controller.side}_bus")[rows]
+    vm_pu, live = state.vm_pu[buses], net.flags(table)[rows]
+    if not (live & ~np.isin(buses, net.bus_rows("ext_grid")[net.flags("ext_grid")])).any():
+        return
+    if controller.kind == "DiscreteTapControl":
+        too_low, too_high = vm_pu <= controller.vm_lower_pu, vm_pu >= controller.vm_upper_pu
+        # A little over one step wide, as pandapower makes a band itself: a narrower one may hunt when the load changes.
+        step_percent = abs(net.numbers(table, "tap_step_percent", 0)[rows])
+        half = np.where(step_percent > 0, step_percent, _USUAL_STEP_PERCENT) / 200 + _MARGIN_PU
+        remedy = f"vm_lower_pu = {_written(vm_pu - half, 4)} and vm_upper_pu = {_written(vm_pu + half, 4)}"
+    else:
+        error = 1 - np.array(controller.vm_set_pu) / vm_pu
+        too_low, too_high = error <= -controller.tolerance, error >= controller.tolerance
+        remedy = f"vm_set_pu = {_written(vm_pu, _decimals(controller))}"
+    can_raise, can_lower = _room(controller, net, rows)
+    if (moved := live & (too_low & can_raise | too_high & can_lower)).any():
+        yield (
+            f"{_IN_A_RUN}, {_name(controller)} would move the tap of {net.name(table, rows[moved])} and undo this "
+            f"result. It keeps the result with {remedy}."
+        )
+
+
+def _room(controller: Controller, net: Net, rows: Ints) -> tuple[Bools, Bools]:
+    """Whether each tap can go further in the direction in which its controller raises the voltage, and lowers it."""
+    position, lowest, highest, percent, degree = (
+        net.numbers(controller.table, f"tap_{name}")[rows]
+        for name in ("pos", "min", "max", "step_percent", "step_degree")
+    )
+    reversals = [
+        net.words(controller.table, "tap_side")[rows] != "hv",
+        np.full(len(rows), controller.side == "hv"),
+        percent < 0,
+        np.cos(np.radians(degree)) < 0,
+    ]
+    up_raises = np.logical_xor.reduce(reversals)
+    can_go_up, can_go_down = ((position != end) | (not controller.stops_at_ends) for end in (highest, lowest))
+    return np.where(up_raises, can_go_up, can_go_down), np.where(up_raises, can_go_down, can_go_up)
+
+
+def _shunt_notice(controller: Controller, state: State) -> Iterator[str]:
+    net, (row,) = state.net, _rows(controller, state.net)
+    vm_pu = state.vm_pu[net["bus"].index.get_indexer(np.array(controller.bus))]
+    if not net.flags("shunt")[row] or np.isnan(vm_pu[0]):
+        return
+    error = vm_pu[0] - controller.vm_set_pu[0]
+    goes_up = (error > 0) == (net.numbers("shunt", "q_mvar")[row] >= 0)
+    end = controller.step_ends[-1:] if goes_up else controller.step_ends[:1]
+    is_stopped = controller.stops_at_ends and end == (net.numbers("shunt", "step")[row],)
+    if controller.resets or not (abs(error) < controller.tolerance or is_stopped):
+        remedy = f"vm_set_pu = {_written(vm_pu, _decimals(controller))}"
+        yield (
+            f"{_IN_A_RUN}, {_name(controller)} {'may' if controller.resets else 'would'} move the step of "
+            f"{net.name('shunt', [row])} and undo this result. It keeps the result with {remedy}"
+            f"{' and reset_at_init = False' * controller.resets}."
+        )
+
+
+def _decimals(controller: Controller) -> int:
+    """Enough that rounding takes a tenth of the controller's tolerance at most."""
+    return max(4, 1 + int(np.ceil(-np.log10(controller.tolerance))))
+
+
+def _written(vm_pu: Floats, decimals: int) -> str:
+    """As Python takes it: one number, or a list with one for each element. A dead bus gets 1, which has no effect."""
+    numbers = [f"{each:.{decimals}f}" for each in np.nan_to_num(vm_pu, nan=1.0)]
+    return numbers[0] if len(set(numbers)) == 1 else f"[{', '.join(numbers)}]"
