@@ -5,14 +5,14 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from tests.verify.test_random_networks import trial_on_a_case, trial_on_a_net
+from tests.verify.test_random_networks import trial_on_a_case, trial_on_a_net, trial_on_a_net_with_more_elements
 
 
 def main(count: int = 1500, first: int = 0) -> int:
     tally: Counter[str] = Counter()
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(first, first + count):
-            for trial in (trial_on_a_net, trial_on_a_case):
+            for trial in (trial_on_a_net, trial_on_a_net_with_more_elements, trial_on_a_case):
                 try:
                     found, dispatches = trial(seed, Path(folder))
                 except Exception as error:

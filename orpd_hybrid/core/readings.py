@@ -16,9 +16,12 @@ def readings(grid: Grid, voltage: Complexes) -> Readings:
     )
     ends = np.column_stack([b.from_node, b.to_node])
     output = np.conj(grid.shunt) * abs(voltage) ** 2 - grid.injection
+    current, impedance, vm = grid.responses.current_share, grid.responses.impedance_share, abs(voltage)
+    if current is not None and impedance is not None:
+        output.imag -= grid.injection.imag * (current.imag * (vm - 1) + impedance.imag * (vm**2 - 1))
     np.add.at(output, ends.ravel(), power.ravel())
     return Readings(
-        vm=abs(voltage),
+        vm=vm,
         p=output.real,
         q=output.imag,
         power=abs(power),

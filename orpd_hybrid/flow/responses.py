@@ -17,17 +17,25 @@ def _demand_times(network: Network, work: Work, node: int, by_current: Any, by_i
     return phasor(injection.real * factor.real, injection.imag * factor.imag)
 
 
+@inlined
+def extra_demand(network: Network, work: Work, node: int) -> Any:
+    """What the demand's voltage dependence adds to the node's injection."""
+    squared = squared_magnitude(get(work.voltage, node))
+    return _demand_times(network, work, node, square_root(squared) - 1.0, squared - 1.0)
+
+
 @kernel
 def add_responses(network: Network, work: Work) -> Any:
     """Add the responses to the mismatch in work.step, and return its new squared norm."""
     imbalance = broadcast(-network.slack_schedule)
     for node in range(len(work.voltage)):
         squared, output = squared_magnitude(get(work.voltage, node)), get(work.power, node) - get(work.scheduled, node)
-        extra = _demand_times(network, work, node, square_root(squared) - 1.0, squared - 1.0)
+        extra = extra_demand(network, work, node)
         if network.source_resistance[node] != 0:
             # The smaller root of loss = r (loss^2 + q^2) / vm^2.
-            product = output.imag * network.source_resistance[node] / squared
-            extra = extra - 2.0 * product * output.imag / (1.0 + square_root(1.0 - 4.0 * product * product))
+            q = output.imag - extra.imag
+            product = q * network.source_resistance[node] / squared
+            extra = extra - 2.0 * product * q / (1.0 + square_root(1.0 - 4.0 * product * product))
         put(work.step, node, extra - output)
         imbalance += output.real - extra.real
     norm = broadcast(0.0)

@@ -19,6 +19,7 @@ from orpd_hybrid.flow.lanes import (
     where,
 )
 from orpd_hybrid.flow.newton import inverse_ratio
+from orpd_hybrid.flow.responses import extra_demand
 from orpd_hybrid.flow.tables import Criteria, Network, Settings, Work
 from orpd_hybrid.util.arrays import Floats
 
@@ -71,7 +72,10 @@ def score(network: Network, settings: Settings, criteria: Criteria, work: Work) 
         excess += over
         past_tolerance = maximum(past_tolerance, over - criteria.vm_tolerance)
         if network.holds_voltage[node]:
-            over = _excess(power.imag - get(work.scheduled, node).imag, criteria.q_min[node], criteria.q_max[node])
+            q = power.imag - get(work.scheduled, node).imag
+            if network.responds:
+                q = q - extra_demand(network, work, node).imag
+            over = _excess(q, criteria.q_min[node], criteria.q_max[node])
             excess += over
             past_tolerance = maximum(past_tolerance, over - criteria.power_tolerance)
         if network.holds_angle[node]:

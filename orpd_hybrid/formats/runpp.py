@@ -121,7 +121,7 @@ def l_index(net: Any, load_buses: Ints, held_buses: Ints) -> float:
     if not len(load_buses):
         return 0.0
     solved = net._ppc["internal"]
-    admittance = sparse.csr_array(solved["Ybus"] + solved.get("Ybus_svc", 0) + solved.get("Ybus_ssc", 0))
+    admittance = sparse.csr_array(solved["Ybus"])  # with the SVCs and SSCs in it
     voltage, position = solved["V"], net._pd2ppc_lookups["bus"]
     free: Bools = np.isin(np.arange(len(voltage)), solved["pq"])
     free[position[held_buses]] = False  # to pandapower, the bus of an SVC or of a gen at its Q limit is a PQ bus

@@ -11,6 +11,8 @@ import numpy as np
 import pandapower as pp
 from pypower.api import ppoption, runpf
 
+_ENDS = ("min", "max")
+
 
 class Excess(NamedTuple):
     kinds: tuple[str, ...]  # of the violations that may stand for it
@@ -28,10 +30,38 @@ def _column(table, name, default=np.nan):
     return table[name].astype(float).fillna(default) if name in table else table.index.to_series() * 0.0 + default
 
 
-def audit_net(net, keys):
+def plain_flow(net):
+    """A solved copy, under the net's own options."""
     solved = copy.deepcopy(net)
-    solved.gen = solved.gen.drop(columns=["min_q_mvar", "max_q_mvar"], errors="ignore")  # huge ones garble res_gen
-    pp.runpp(solved, numba=False, tolerance_mva=1e-10, max_iteration=30)
+    for table in (solved.gen, solved.dcline):  # huge limits garble the machines' Q
+        for column in table.filter(regex="^m.._q_"):
+            table[column] = table[column].where(abs(table[column]) < 1e5)
+    shifted = (len(net.svc) or len(net.ssc)) and net.trafo.shift_degree.any()  # where the product's notice asks for it
+    with warnings.catch_warnings(action="ignore"):
+        start = {"init": "results"} if shifted else {}
+        pp.runpp(solved, numba=False, lightsim2grid=False, tolerance_mva=1e-10, max_iteration=200, **start)
+    return solved
+
+
+def q_limits(net, table):
+    rows = net[table]
+    lower, upper = _column(rows, "min_q_mvar", -np.inf), _column(rows, "max_q_mvar", np.inf)
+    for index in rows.index[_column(rows, "reactive_capability_curve", 0) == 1]:
+        points = net.q_capability_curve_table
+        points = points[points.id_q_capability_curve == rows.id_q_capability_characteristic[index]]
+        lower[index], upper[index] = (np.interp(rows.p_mw[index], points.p_mw, points[f"q_{e}_mvar"]) for e in _ENDS)
+    return lower, upper
+
+
+def _names(net, bus):
+    """Of the bus and of those fused with it."""
+    couplers = net.switch[(net.switch.et == "b") & ((net.switch.bus == bus) | (net.switch.element == bus))]
+    return tuple(f"bus {each} " for each in {bus, *couplers.bus, *couplers.element})
+
+
+def audit_net(net, keys, solved=None):
+    solved = plain_flow(net) if solved is None else solved
+    yield from _sources_q(net, solved, keys)
     yield from _voltages(net, solved)
     yield from _machines(net, solved, keys)
     yield from _inverters(net, solved, keys)
@@ -49,18 +79,33 @@ def _voltages(net, solved):
         gens, own = net.gen[net.gen.bus == bus], net.bus.loc[[bus]]
         lower = max([*_column(own, "min_vm_pu", 0), *_column(gens, "min_vm_pu", 0)]) or 0.9
         upper = min([*_column(own, "max_vm_pu", 2), *_column(gens, "max_vm_pu", 2)])
-        yield Excess(("load_voltage",), (f"bus {bus} ",), _past(vm_pu, lower, 1.1 if upper == 2 else upper), 1e-6, True)
+        yield Excess(("load_voltage",), _names(net, bus), _past(vm_pu, lower, 1.1 if upper == 2 else upper), 1e-6, True)
+
+
+def _sources_q(net, solved, keys):
+    enforced, machines = keys.get("generators.q_limits", True), []
+    for table in ("ext_grid", "gen"):
+        machines += zip(net[table].bus, solved[f"res_{table}"].q_mvar, *q_limits(net, table), strict=True)
+    for index, row in net.dcline[net.dcline.in_service].iterrows():
+        for end in ("from", "to"):
+            limits = np.fmax(row[f"min_q_{end}_mvar"], -np.inf), np.fmin(row[f"max_q_{end}_mvar"], np.inf)
+            machines.append((row[f"{end}_bus"], -solved.res_dcline[f"q_{end}_mvar"][index], *limits))
+        yield Excess(("generator_p",), (f"dcline {index} ",), _past(abs(row.p_mw), 0, row.max_p_mw), 1e-3, False)
+    for index, row in net.svc[net.svc.in_service & net.svc.controllable].iterrows():
+        angles = np.radians([row.min_angle_degree, row.max_angle_degree])
+        siemens = -(2 * (np.pi - angles) + np.sin(2 * angles)) / (np.pi * row.x_l_ohm) - 1 / row.x_cvar_ohm
+        kv = net.bus.vn_kv[row.bus] * solved.res_bus.vm_pu[row.bus]
+        machines.append((row.bus, -solved.res_svc.q_mvar[index], *siemens * kv**2))
+    for bus in {each[0] for each in machines}:
+        totals = np.sum([each[1:] for each in machines if each[0] == bus], axis=0)
+        yield Excess(("generator_q",), _names(net, bus), _past(*totals), 1e-3, enforced)
 
 
 def _machines(net, solved, keys):
-    for bus in {*net.gen.bus, *net.ext_grid.bus}:
-        here = {table: net[table][net[table].bus == bus] for table in ("ext_grid", "gen")}
-        q_mvar = sum(solved[f"res_{table}"].q_mvar[rows.index].sum() for table, rows in here.items())
-        lower = sum(_column(rows, "min_q_mvar", -np.inf).sum() for rows in here.values())
-        upper = sum(_column(rows, "max_q_mvar", np.inf).sum() for rows in here.values())
-        enforced = keys.get("generators.q_limits", True)
-        yield Excess(("generator_q",), (f"bus {bus} ",), _past(q_mvar, lower, upper), 1e-3, enforced)
-    only_slack = not net.gen.slack.any()
+    free = net.gen.slack.copy()
+    if net.user_pf_options.get("distributed_slack"):
+        free |= (net.gen.slack_weight != 0) & (net.gen.bus == net.ext_grid.bus.iloc[0])
+    only_slack = not free.any()
     for table in ("ext_grid", "gen", "sgen", "storage"):
         rows = net[table]
         amounts = _past(solved[f"res_{table}"].p_mw, _column(rows, "min_p_mw"), _column(rows, "max_p_mw"))
@@ -69,7 +114,7 @@ def _machines(net, solved, keys):
             element = f"bus {rows.bus[index]} " if is_slack else f"{table} {index} "
             yield Excess(("generator_p",), (element,), amount, 1e-3, is_slack and "generators.slack_p_limits" in keys)
     if not only_slack:
-        slacks = {"ext_grid": net.ext_grid, "gen": net.gen[net.gen.slack]}
+        slacks = {"ext_grid": net.ext_grid, "gen": net.gen[free]}
         p_mw = sum(solved[f"res_{table}"].p_mw[rows.index].sum() for table, rows in slacks.items())
         lower = sum(_column(rows, "min_p_mw", -np.inf).sum() for rows in slacks.values())
         upper = sum(_column(rows, "max_p_mw", np.inf).sum() for rows in slacks.values())
@@ -80,8 +125,9 @@ def _machines(net, solved, keys):
 def _inverters(net, solved, keys):
     for table in ("sgen", "storage"):
         rows, result = net[table], solved[f"res_{table}"]
-        ends = _column(rows, "min_q_mvar"), _column(rows, "max_q_mvar")
-        past_q = np.fmax(_past(rows.q_mvar, *ends), _past(result.q_mvar, *ends))
+        ends = q_limits(net, table)
+        clipped = table == "sgen" and net.user_pf_options.get("enforce_q_lims")
+        past_q = np.fmax(_past(rows.q_mvar.clip(*ends) if clipped else rows.q_mvar, *ends), _past(result.q_mvar, *ends))
         past_mva = np.hypot(result.p_mw, result.q_mvar) / _column(rows, "sn_mva") - 1
         for index in rows.index:
             elements = f"{table} {index} ", f"{table}.{index}.q_mvar"

@@ -14,16 +14,16 @@ def _empty():
     return pp.create_empty_network(add_stdtypes=False)
 
 
-def _pick(rng, *options):
+def pick(rng, *options):
     return options[rng.integers(len(options))]
 
 
 def _limit(rng, real, sign=1):
     """The real limit about half of the time, else one of the ways in which people say that there is none."""
-    return real if rng.random() < 0.55 else sign * _pick(rng, NAN, NAN, INF, 9999, 1e9, 1e15, 1e20, 1e30)
+    return real if rng.random() < 0.55 else sign * pick(rng, NAN, NAN, INF, 9999, 1e9, 1e15, 1e20, 1e30)
 
 
-def _q_limits(rng, size):
+def q_limits(rng, size):
     lower, upper = -size * rng.uniform(0.1, 1.5), size * rng.uniform(0.1, 1.5)
     return {"min_q_mvar": _limit(rng, lower, -1), "max_q_mvar": _limit(rng, upper)}
 
@@ -36,17 +36,17 @@ def _p_limits(rng, size):
 
 
 def _vm_limits(rng):
-    return {"min_vm_pu": _pick(rng, NAN, 0.0, 0.9, 0.95, 0.98), "max_vm_pu": _pick(rng, NAN, 2.0, 1.1, 1.05, 1.03)}
+    return {"min_vm_pu": pick(rng, NAN, 0.0, 0.9, 0.95, 0.98), "max_vm_pu": pick(rng, NAN, 2.0, 1.1, 1.05, 1.03)}
 
 
 def _loading(rng):
-    return {"max_loading_percent": _pick(rng, NAN, NAN, 0, INF, 80, 100, 150, 1e9)}
+    return {"max_loading_percent": pick(rng, NAN, NAN, 0, INF, 80, 100, 150, 1e9)}
 
 
 def _tap(rng):
     return {
-        "tap_side": _pick(rng, "hv", "lv"),
-        "tap_changer_type": _pick(rng, "Ratio", "Ratio", None),
+        "tap_side": pick(rng, "hv", "lv"),
+        "tap_changer_type": pick(rng, "Ratio", "Ratio", None),
         "tap_neutral": 0,
         "tap_min": -3,
         "tap_max": 3,
@@ -63,8 +63,8 @@ def _branches(rng, net, high, low):
                 sn_mva = rng.uniform(3, 30)
                 pp.create_impedance(net, start, end, 0.0003 * sn_mva, 0.0015 * sn_mva, sn_mva)
                 continue
-            rating = {"df": _pick(rng, 1, 1, 0.8), "parallel": _pick(rng, 1, 1, 2), **_loading(rng)}
-            max_i_ka = _pick(rng, *rng.uniform(0.04, most_ka, 5), 99999)
+            rating = {"df": pick(rng, 1, 1, 0.8), "parallel": pick(rng, 1, 1, 2), **_loading(rng)}
+            max_i_ka = pick(rng, *rng.uniform(0.04, most_ka, 5), 99999)
             length_km = rng.uniform(1, 25 if buses is high else 4)
             line = pp.create_line_from_parameters(net, start, end, length_km, 0.12, 0.35, 15, max_i_ka, **rating)
             if rng.random() < 0.15:
@@ -82,26 +82,26 @@ def _branches(rng, net, high, low):
 
 def _machines(rng, net, high, low):
     vm_pu = {bus: rng.uniform(0.97, 1.06) for bus in [*high, *low]}
-    limits = _q_limits(rng, 60) | _p_limits(rng, 15)
+    limits = q_limits(rng, 60) | _p_limits(rng, 15)
     pp.create_ext_grid(net, high[0], np.clip(vm_pu[high[0]], 0.99, 1.04), controllable=rng.random() < 0.7, **limits)
     vm_pu[high[0]] = net.ext_grid.vm_pu.iloc[0]
     for bus in rng.choice([*high, low[-1]], rng.integers(0, 3)):
-        limits = _q_limits(rng, 40) | _p_limits(rng, 6) | (_vm_limits(rng) if rng.random() < 0.4 else {})
+        limits = q_limits(rng, 40) | _p_limits(rng, 6) | (_vm_limits(rng) if rng.random() < 0.4 else {})
         flags = {"controllable": rng.random() < 0.85, "slack": bus == high[0] and rng.random() < 0.5}
-        pp.create_gen(net, bus, rng.uniform(0, 8), vm_pu[bus], scaling=_pick(rng, 1, 1, 0.5, 1.5), **flags, **limits)
+        pp.create_gen(net, bus, rng.uniform(0, 8), vm_pu[bus], scaling=pick(rng, 1, 1, 0.5, 1.5), **flags, **limits)
     for bus in rng.choice(low, rng.integers(0, 3)):
-        limits = _q_limits(rng, 2) if rng.random() < 0.4 else {"min_q_mvar": rng.uniform(-3, 0.4), "max_q_mvar": 1.5}
-        more = {"sn_mva": _pick(rng, NAN, 2.1, 3, 5), "scaling": _pick(rng, 1, 1, 0, 0.3, 2, -1), **_p_limits(rng, 2)}
+        limits = q_limits(rng, 2) if rng.random() < 0.4 else {"min_q_mvar": rng.uniform(-3, 0.4), "max_q_mvar": 1.5}
+        more = {"sn_mva": pick(rng, NAN, 2.1, 3, 5), "scaling": pick(rng, 1, 1, 0, 0.3, 2, -1), **_p_limits(rng, 2)}
         more["controllable"] = rng.random() < 0.7 and not max(map(abs, limits.values())) > 1e3
         pp.create_sgen(net, bus, rng.uniform(0, 2), rng.uniform(-1.5, 1.5), **more, **limits)
     if rng.random() < 0.25:
-        limits = _q_limits(rng, 1) | _p_limits(rng, 1)
+        limits = q_limits(rng, 1) | _p_limits(rng, 1)
         pp.create_storage(net, low[-1], rng.uniform(-1, 1), 5, rng.uniform(-1, 1), rng.uniform(0.5, 2), **limits)
 
 
 def random_net(rng):
     net = copy.deepcopy(_empty())
-    net.sn_mva = _pick(rng, 1.0, 100.0)
+    net.sn_mva = pick(rng, 1.0, 100.0)
     indices = rng.permutation(20).tolist()
     high, low = (
         [pp.create_bus(net, kv, index=indices.pop(), **_vm_limits(rng)) for _ in range(rng.integers(2, 4))]
@@ -110,7 +110,7 @@ def random_net(rng):
     _branches(rng, net, high, low)
     _machines(rng, net, high, low)
     for bus in [*high[1:], *low]:
-        pp.create_load(net, bus, rng.uniform(0, 7), rng.uniform(-1, 3), scaling=_pick(rng, 1, 1, 0.6, 1.3))
+        pp.create_load(net, bus, rng.uniform(0, 7), rng.uniform(-1, 3), scaling=pick(rng, 1, 1, 0.6, 1.3))
     pp.create_shunt(net, rng.choice(low), -0.5, step=int(rng.integers(0, 6)), max_step=4)
     return net
 
@@ -123,9 +123,9 @@ def random_case(rng):
     bus[rng.integers(count), 5] = 8
     gen = []
     for at in [0, *rng.integers(0, count, rng.integers(0, 4))]:
-        bus[at, 1] = 3 if at == 0 else _pick(rng, 2, 2, 2, 1)
+        bus[at, 1] = 3 if at == 0 else pick(rng, 2, 2, 2, 1)
         limits = np.nan_to_num(
-            [*_q_limits(rng, 90).values(), *_p_limits(rng, 40).values()], nan=0, posinf=INF, neginf=-INF
+            [*q_limits(rng, 90).values(), *_p_limits(rng, 40).values()], nan=0, posinf=INF, neginf=-INF
         )
         curve = [0, 100, -60, 60, -5, 5] if rng.random() < 0.2 else [0] * 6
         q_min, q_max, p_min, p_max = *limits[:2], *sorted(limits[2:])
@@ -135,9 +135,9 @@ def random_case(rng):
         )
     branch = []
     for start, end in [(rng.integers(at), at) for at in range(1, count)] + [rng.permutation(count)[:2]]:
-        rate_a, ratio = _pick(rng, 0, 0, 9900, *rng.uniform(30, 150, 2)), _pick(rng, 0, 0, 0.97, 1.02)
-        angles = _pick(rng, (0, 0), (-360, 360), (-360, 360), (0, 360), (-360, 0), (-2, 3), (-30, 30), (0, 4))
-        impedance, shift = rng.uniform((0.005, 0.03, 0), (0.03, 0.12, 0.04)), _pick(rng, 0, 0, 0, 2)
+        rate_a, ratio = pick(rng, 0, 0, 9900, *rng.uniform(30, 150, 2)), pick(rng, 0, 0, 0.97, 1.02)
+        angles = pick(rng, (0, 0), (-360, 360), (-360, 360), (0, 360), (-360, 0), (-2, 3), (-30, 30), (0, 4))
+        impedance, shift = rng.uniform((0.005, 0.03, 0), (0.03, 0.12, 0.04)), pick(rng, 0, 0, 0, 2)
         branch.append([numbers[start], numbers[end], *impedance, rate_a, 0, 0, ratio, shift, 1, *angles])
     return {"bus": bus, "gen": np.array(gen), "branch": np.array(branch)}
 

@@ -3,6 +3,7 @@
 import copy
 import json
 import warnings
+from functools import reduce
 
 import numpy as np
 import pandapower as pp
@@ -10,7 +11,9 @@ import pytest
 
 import orpd_hybrid as orpd
 from tests.formats.matpower.tiny_case import as_text, plain_tables
-from tests.verify.outside_audit import audit_case, audit_net
+from tests.formats.pandapower.nets import loss_mw
+from tests.verify.outside_audit import audit_case, audit_net, plain_flow, q_limits
+from tests.verify.random_elements import add_elements
 from tests.verify.random_networks import random_case, random_keys, random_net
 
 NET_KEYS = {
@@ -18,6 +21,7 @@ NET_KEYS = {
     "generators.mva_limits": True,
     "branches.max_loading_percent.default": 100,
 }
+REFUSALS = ("is past its sn_mva, and no control", "Give those loads constant power", "pandapower clips its q_mvar")
 
 
 def mismatches(dispatch, excesses):
@@ -72,6 +76,42 @@ def trial_on_a_net(seed, folder):
     return found, [as_it_stands, result]
 
 
+def trial_on_a_net_with_more_elements(seed, folder):
+    rng = np.random.default_rng(seed)
+    net, keys, objective = random_net(rng), random_keys(rng, NET_KEYS), str(rng.choice(["loss", "tvd", "lindex"]))
+    keys |= add_elements(rng, net)
+    nested = {}
+    for key, value in keys.items():
+        *tables, last = key.split(".")
+        reduce(lambda table, name: table.setdefault(name, {}), tables, nested)[last] = value
+    try:
+        problem = orpd.load(net, objective, **nested)
+    except orpd.InputError as error:
+        if not any(words in str(error) for words in REFUSALS):
+            raise
+        return [], []
+    found, dispatches = [], []
+    for dispatch in (orpd.check(problem), solve(problem, rng)):
+        if dispatch.metrics["loss_mw"] is None:
+            continue
+        applied = copy.deepcopy(net)
+        if isinstance(dispatch, orpd.Result):
+            with warnings.catch_warnings(action="ignore"):
+                dispatch.apply(applied)
+        else:  # `runpp` heeds a curve only with its objects, and never in res_sgen
+            for table in ("gen", "sgen"):
+                applied[table]["min_q_mvar"], applied[table]["max_q_mvar"] = q_limits(net, table)
+        if not dispatch.feasible and "Ignored: enforce_q_lims" in " ".join(problem.system.notices):
+            applied.user_pf_options["enforce_q_lims"] = False
+            applied.sgen["q_mvar"] = applied.sgen.q_mvar.clip(*q_limits(applied, "sgen"))
+        solved = plain_flow(applied)
+        found += mismatches(dispatch, audit_net(applied, keys, solved))
+        if abs(dispatch.metrics["loss_mw"] - loss_mw(solved)) > 1e-5:
+            found.append(f"the loss is {loss_mw(solved)} MW, not {dispatch.metrics['loss_mw']}")
+        dispatches.append(dispatch)
+    return found, dispatches
+
+
 def trial_on_a_case(seed, folder):
     rng = np.random.default_rng(seed)
     text, keys = as_text(random_case(rng)), random_keys(rng, {"branches.angle_limits": True})
@@ -96,6 +136,12 @@ def test_the_violations_are_the_excesses(trial, first, tmp_path):
     # The trials are worth something only if they meet both answers, and limits of both sorts.
     assert {each.feasible for each in dispatches} == {True, False}
     assert {violation.enforced for each in dispatches for violation in each.violations} == {True, False}
+
+
+def test_the_violations_are_the_excesses_with_more_elements(tmp_path):
+    trials = [trial_on_a_net_with_more_elements(seed, tmp_path) for seed in range(30, 36)]
+    assert [found for found, _ in trials] == [[]] * len(trials)
+    assert {each.feasible for _, dispatches in trials for each in dispatches} == {True, False}
 
 
 def test_a_case_on_which_the_two_power_flows_reach_different_solutions(tmp_path):

@@ -14,7 +14,7 @@ from orpd_hybrid.errors import abridge, refuse_if_any
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
 from orpd_hybrid.formats.pandapower.network.machines import MACHINES, dcline_output_mw, sgen_q_mvar, svc_supply_mvar
 from orpd_hybrid.formats.pandapower.network.net import MODELLED, Net
-from orpd_hybrid.formats.pandapower.network.responses import q_demand_factor, responses, slack_weights
+from orpd_hybrid.formats.pandapower.network.responses import responses, slack_weights
 from orpd_hybrid.formats.pandapower.network.topology import INNER_SOURCES, Topology
 from orpd_hybrid.util.arrays import Complexes, Floats
 
@@ -38,7 +38,6 @@ def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
     refuse_if_any(place, findings)
 
     injection_mva, shunt_mva = _injection_mva(net, topology), _shunt_mva(net, topology)
-    injection_mva.imag *= q_demand_factor(net, topology, vm_pu)
     base_mva = _base_mva(topology, ports, float(abs(injection_mva).sum() + abs(shunt_mva).sum()))
     ends = from_tapped_end(ports, topology.links[["start", "end"]].to_numpy())
     y = np.where(ports.tap_at_end[:, None, None], ports.y_mva[:, ::-1, ::-1], ports.y_mva) / base_mva

@@ -11,8 +11,8 @@ from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 
 def responses(net: Net, topology: Topology, base_mva: float) -> Responses:
     shares = load_shares(net, topology)
-    # pandapower reports a source's output as if the demand on its bus were constant, and so must the other engines.
-    shares = np.where(topology.is_source, shares.real, shares)
+    # pandapower reports a machine's output as if the demand on its bus were constant, and so must the other engines.
+    shares = np.where(topology.is_source & ~compensated(net, topology), shares.real, shares)
     shares[:, topology.is_slack & (not net.options["distributed_slack"])] = 0
     current, impedance = shares if shares.any() else (None, None)
     holding = net.flags("ssc", "controllable")
@@ -42,12 +42,6 @@ def load_shares(net: Net, topology: Topology) -> Complexes:
         ):  # of fused buses, the last in this order counts
             shares[:, nodes[by_bus[bus][0]]] = stated[:, by_bus[bus]].mean(axis=1)
     return shares
-
-
-def q_demand_factor(net: Net, topology: Topology, vm_pu: Floats) -> Floats:
-    """By node: the factor on Q demand where an SVC or an SSC holds the voltage, and 1 elsewhere."""
-    current, impedance = load_shares(net, topology).imag
-    return np.where(compensated(net, topology), 1 + current * (vm_pu - 1) + impedance * (vm_pu**2 - 1), 1)
 
 
 def compensated(net: Net, topology: Topology) -> Bools:

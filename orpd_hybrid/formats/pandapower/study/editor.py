@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 import pandas as pd
 
-from orpd_hybrid.formats.pandapower.network.machines import MACHINES, Machine
+from orpd_hybrid.formats.pandapower.network.machines import MACHINES, Machine, q_limits
 from orpd_hybrid.formats.pandapower.network.net import MODELLED, Net
 from orpd_hybrid.formats.pandapower.network.topology import Topology
 from orpd_hybrid.study.schema import Study
@@ -87,6 +87,20 @@ class Editor:
         self.net.put(table, rows, "max_q_mvar", np.nan if upper == np.inf else upper)
         if table != "ext_grid" and "reactive_capability_curve" in self.net[table]:
             self.net.put(table, rows, "reactive_capability_curve", False)
+
+    def state_curves_as_limits(self) -> None:
+        """`runpp` enforces a capability curve only if the net also has its objects, and else these two columns."""
+        for table in ("gen", "sgen"):
+            changed = np.zeros(len(self.net[table]), bool)
+            for column, limits in zip(("min_q_mvar", "max_q_mvar"), q_limits(self.net, table), strict=True):
+                if (differs := np.isfinite(limits) & (limits != self.net.numbers(table, column))).any():
+                    self.net.put(table, differs, column, limits[differs])
+                    changed |= differs
+            if changed.any():
+                self.notices.append(
+                    f"The study sets min_q_mvar and max_q_mvar of {self.net.name(table, changed)} from its capability "
+                    "curve, so that `runpp` enforces those limits."
+                )
 
     def _generators_at(self, bus: int, node: int, key: str) -> dict[str, Ints]:
         if not (machines := {each.table: rows for each, rows in self.machines_at(node).items() if each.is_generator}):
