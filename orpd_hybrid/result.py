@@ -76,9 +76,7 @@ class Dispatch:
 
     @property
     def _change(self) -> Change:
-        start = dict(zip(self.problem.names, self.problem.initial.tolist(), strict=True))
-        before, headings = self.problem.as_it_stands, ("As it stands", "As given")
-        return Change(self.problem, start, self.controls, before, self._verdict, headings=headings)
+        return Change.from_the_network(self.problem, self.controls, self._verdict)
 
     @property
     def controls_frame(self) -> "pd.DataFrame":
@@ -157,7 +155,7 @@ class Result(Dispatch):
 
     @property
     def _change(self) -> Change:
-        return replace(super()._change, binding=self.binding_limits or (), headings=("Before", "After"))
+        return replace(super()._change, binding=self.binding_limits, headings=("Before", "After"))
 
     @property
     def evaluations(self) -> int:

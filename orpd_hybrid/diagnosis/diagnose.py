@@ -113,7 +113,7 @@ def _diagnose(result: Result, run: Run) -> Diagnosis:
     if not best_found.converged:
         return Diagnosis(cause, notes=tuple(notes))
     broken = _enforced(best_found)
-    controls = dict(zip(problem.names, run.best.controls.tolist(), strict=True))
+    controls = system.controls.named(run.best.controls)
     lines = "" if cause == "time_limit" else relaxing_lines(system, broken)
     diagnosis = Diagnosis(cause, broken, (), lines, controls, tuple(notes))
     if cause != "limits":
@@ -141,9 +141,9 @@ def _cause(problem: Problem, relaxed: Reference, best_found: Verdict, continuous
     if not best_found.converged:
         return "undecided" if continuous.converged else "power_flow"
     # A fixed generator voltage is a constant in Ipopt's model, so Ipopt neither counts nor removes its violation.
-    is_source = problem.system.grid.is_source
+    is_fixed = problem.system.grid.is_source & ~problem.system.grid.may_release_voltage
     fixed_voltage_violated = any(
-        each.kind == "load_voltage" and is_source[each.position] for each in best_found.violations
+        each.kind == "load_voltage" and is_fixed[each.position] for each in best_found.violations
     )
     return (
         "limits" if fixed_voltage_violated or FEASIBLE_EXCESS_PU < relaxed.optimum.objective < np.inf else "undecided"

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from orpd_hybrid.core.binding import BindingLimit
-from orpd_hybrid.core.controls import Control
+from orpd_hybrid.core.controls import Control, Controls
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.explain.names import Names
 from orpd_hybrid.problem import Problem
@@ -21,9 +23,17 @@ class Change:
     controls: Mapping[str, float]
     before: Verdict
     after: Verdict
-    binding: tuple[BindingLimit, ...] = ()
+    binding: tuple[BindingLimit, ...] | None = None  # None where they are not known
     origin: str = "the network as it stands"  # what `start` is, in words
     headings: tuple[str, str] = ("Before", "After")
+
+    @classmethod
+    def from_the_network(cls, problem: Problem, controls: Mapping[str, float], after: Verdict) -> "Change":
+        groups, before = problem.system.controls, problem.as_it_stands
+        start = dict(zip(groups.members.names, groups.members.initial.tolist(), strict=True))
+        # The power flow before has each tied group at one value, which the network itself may not have.
+        origin = cls.origin if start == groups.named(groups.initial) else "the network with tied controls set alike"
+        return cls(problem, start, controls, before, after, None, origin, ("As it stands", "As given"))
 
     @cached_property
     def names(self) -> Names:
@@ -34,12 +44,34 @@ class Change:
         """Whether the network is only judged as it stands."""
         return self.before is self.after
 
+    @property
+    def holds_steps(self) -> bool:
+        return self.problem.discrete and len(self.problem.system.controls.stepped) > 0
+
+    @property
+    def members(self) -> Controls:
+        """Every control that people see: each one of a tied group counts."""
+        return self.problem.system.controls.members
+
+    @cached_property
+    def settings(self) -> tuple[dict[str, float], dict[str, float]]:
+        """Of all `members`, before and after. A tied control that is not given has its group's value."""
+
+        def filled(given: Mapping[str, float]) -> dict[str, float]:
+            return {
+                **self.problem.system.controls.named(np.array([given[name] for name in self.problem.names])),
+                **given,
+            }
+
+        return filled(self.start), filled(self.controls)
+
     def move(self, control: Control) -> float:
-        return self.controls[control.name] - self.start[control.name]
+        before, after = self.settings
+        return after[control.name] - before[control.name]
 
     @cached_property
     def moved(self) -> list[Control]:
-        return [each for each in self.problem.system.controls if abs(self.move(each) * each.gain) > MOVED_PU]
+        return [each for each in self.members if abs(self.move(each) * each.gain) > MOVED_PU]
 
     @cached_property
     def newly_broken(self) -> list[Violation]:

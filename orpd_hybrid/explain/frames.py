@@ -10,21 +10,24 @@ from orpd_hybrid.verify.verdict import Verdict
 
 def controls_frame(change: Change) -> pd.DataFrame:
     moved = {control.name for control in change.moved}
+    before, after = change.settings
+    groups = change.problem.system.controls
+    tied_to = {other.name: each.name for each in groups for other in each.tied}
     rows = {
         each.name: (
-            *(change.names.of(each.name), each.kind.noun, change.start[each.name], change.controls[each.name]),
-            *(each.name in moved, each.lower, each.upper, each.unit),
+            *(change.names.of(each.name), each.kind.noun, before[each.name], after[each.name]),
+            *(each.name in moved, each.lower, each.upper, each.unit, tied_to.get(each.name, "")),
         )
-        for each in change.problem.system.controls
+        for each in change.members
     }
-    columns = ["name", "kind", "before", "after", "moved", "lower", "upper", "unit"]
+    columns = ["name", "kind", "before", "after", "moved", "lower", "upper", "unit", "tied_to"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="control"), columns)
 
 
 def buses_frame(change: Change) -> pd.DataFrame:
     """A row for each energised bus. Buses that closed switches fuse have the same voltage and the same limits."""
     system = change.problem.system
-    grid, controls = system.grid, system.controls
+    grid, controls = system.grid, change.members
     node_of = {grid.ids[node].number: node for node in np.flatnonzero(~grid.is_hidden).tolist()}
     node_of |= change.names.appearance.fused
     buses = sorted(node_of)

@@ -3,6 +3,7 @@
 from orpd_hybrid.core.controls import Control, Kind
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.system import System
+from orpd_hybrid.errors import abridge
 from orpd_hybrid.util.text import printable
 
 _MAX_CHARACTERS = 48
@@ -16,13 +17,14 @@ class Names:
         self._by_label = {str(element): name for element, name in self._own.items()}
         for branch, element in enumerate(self._grid.branches.ids if self._own else ()):
             self._by_label[str(element)] = self._of_element(element) or self._of_ends(branch)
-        for control in system.controls:
+        for control in system.controls.members:
             at = self._grid.branches.labels if control.kind == Kind.TAP else self._grid.labels
             self._by_label[control.name] = self._of_element(control.element) or self.of(at[control.target])
 
     def of(self, label: str) -> str:
         """The name of a bus, a branch, a device or a control; empty if it has none. Its buses' names may stand in."""
-        return self._by_label.get(label, "")
+        # A device's label may have its bus after it, as in "sgen 3 (bus 7)".
+        return self._by_label.get(label) or self._by_label.get(label.partition(" (bus ")[0], "")
 
     def short(self, label: str) -> str:
         """The name on one line, so that it can neither break a table nor pose as a verdict."""
@@ -30,9 +32,10 @@ class Names:
         return name if len(name) <= _MAX_CHARACTERS else f"{name[: half - 1]}...{name[2 - half :]}"
 
     def label(self, control: Control) -> str:
-        """A tap has its two buses beside it, as in "T11 (6-9)"."""
+        """A tap has its two buses beside it, as in "T11 (6-9)". A tied group has each of its controls."""
         where = self._grid.branches.ids[control.target].where if control.kind == Kind.TAP else ""
-        return f"{control.name} ({where})" if where else control.name
+        own = f"{control.name} ({where})" if where else control.name
+        return abridge([own, *map(self.label, control.tied)], 3) if control.tied else own
 
     def _of_element(self, element: ElementId) -> str:
         return "" if element.part else self._own.get(ElementId(element.table, element.number), "")

@@ -30,6 +30,7 @@ def notebook_html(change: Change, document: tables.Document) -> str:
         _paragraph(words.gain_line(change)),
         f"<details><summary>{escape(words.moved_line(change))}</summary>{moved}</details>" if moved else "",
         *(_table(table) for table in shown if table.rows),
+        _paragraph(words.nothing_binds_line(change)),
         *(_paragraph(f"Note: {notice}") for notice in document["notices"]),
     ]
     return f'<div class="{_NO_TEX}">{"".join(parts)}</div>'

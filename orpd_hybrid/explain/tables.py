@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from orpd_hybrid.core.binding import BindingLimit
-from orpd_hybrid.core.controls import Control
+from orpd_hybrid.core.controls import Control, Effect
 from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.core.violation import Violation, kind_in_words
 from orpd_hybrid.explain.change import Change, count_broken
@@ -16,7 +16,7 @@ Column = tuple[str, str, Sequence[str]]  # its heading, l or r, and its cells
 
 _MAX_MOVES_IN_FULL = 80
 _LARGEST_MOVES = 8  # of each kind, where more controls moved than are listed in full
-_SLOPE = "A saving is a slope, for a small easing. Other limits soon take over, so a whole step may save far less."
+_SLOPE = "A saving is the slope for a small easing{}. A large one may save far less."
 _SHARED = "A shared limit holds the same thing back as others do: eased alone, it may save nothing."
 
 
@@ -43,7 +43,7 @@ def moved_tables(change: Change) -> Iterator[Table]:
 
 
 def controls_tables(change: Change) -> Iterator[Table]:
-    return (_controls(change, controls) for controls in _by_kind(list(change.problem.system.controls)))
+    return (_controls(change, controls) for controls in _by_kind(list(change.members)))
 
 
 def _by_kind(controls: Sequence[Control]) -> list[list[Control]]:
@@ -55,7 +55,7 @@ def _by_kind(controls: Sequence[Control]) -> list[list[Control]]:
 
 
 def _controls(change: Change, controls: Sequence[Control], which: str = "", note: str = "") -> Table:
-    kind, sides = controls[0].kind, zip(change.headings, (change.start, change.controls), strict=True)
+    kind, sides = controls[0].kind, zip(change.headings, change.settings, strict=True)
     settings = [(heading, "r", trimmed(values[each.name] for each in controls)) for heading, values in sides]
     columns: list[Column] = [
         (kind.noun.capitalize(), "l", [change.names.label(each) for each in controls]),
@@ -126,13 +126,16 @@ def broken_table(change: Change, most: int | None = None) -> Table:
 
 
 def binding_table(change: Change, most: int | None = None) -> Table:
-    shown, controls, names = change.binding[:most], change.problem.system.controls, change.names
+    binding = change.binding or ()
+    shown, controls, names = binding[:most], change.problem.system.controls, change.names
     unit = change.problem.objective_function.unit
 
     def described(limit: BindingLimit) -> tuple[str, str]:
         side = "highest" if limit.side == "upper" else "lowest"
         if limit.kind == "control_range":
-            return f"{side} {controls[limit.position].kind.noun}", names.label(controls[limit.position])
+            control = controls[limit.position]
+            output = " Q" * (control.kind.effect == Effect.INJECTION)
+            return f"{side} {control.kind.noun}{output}", names.label(control)
         return f"{side} {kind_in_words(limit.kind)}", limit.element
 
     decimals = max((decimals_for(each.saving, 2) for each in shown), default=0)
@@ -146,9 +149,9 @@ def binding_table(change: Change, most: int | None = None) -> Table:
         ("Per", "l", [f"{each.per:g} {each.unit}" for each in shown]),
         ("", "l", ["shared" * each.shared for each in shown]),
     ]
-    notes = [rest_note(len(change.binding), len(shown)), _SLOPE, _SHARED * any(each.shared for each in shown)]
-    held = ", with taps and shunts held" if change.problem.discrete and len(controls.stepped) else ""
-    return from_columns("binding", f"Limits that bind{held}.", columns, "\n".join(filter(None, notes)))
+    slope = _SLOPE.format(", with taps and shunts held" * change.holds_steps)
+    notes = [rest_note(len(binding), len(shown)), slope, _SHARED * any(each.shared for each in shown)]
+    return from_columns("binding", "Limits that bind.", columns, "\n".join(filter(None, notes)))
 
 
 def claims_table(document: Document) -> Table:

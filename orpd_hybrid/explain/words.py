@@ -63,9 +63,16 @@ def moved_line(change: Change) -> str:
     for kind in Kind:
         if moved := [control for control in change.moved if control.kind == kind]:
             most = max(moved, key=lambda control: abs(change.move(control)))
-            count = f"{len(moved)} of {len(change.problem.system.controls.of_kind(kind))} {kind.settings}"
+            count = f"{len(moved)} of {len(change.members.of_kind(kind))} {kind.settings}"
             parts.append(f"{count} (most: {most.name} by {change.move(most):+.4g})")
     return "" if change.is_one_point else f"Moved: {', '.join(parts) or 'nothing'}."
+
+
+def nothing_binds_line(change: Change) -> str:
+    """Stands in for an empty table of binding limits, where the steps hide what holds the dispatch back."""
+    if change.binding != () or not change.holds_steps:
+        return ""
+    return "No limit binds with taps and shunts held on their steps. Continuous controls show what holds those back."
 
 
 def headline(change: Change, document: Mapping[str, Any]) -> tuple[str, str]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ def binding_limits(problem: Problem, model: IpoptModel, optimum: Optimum, value:
     scale = 0.5 / max(value, 1e-9) if isinstance(problem.objective_function, LIndex) else 1.0
 
     found = []
-    for limit, moves in (*_on_variables(problem, model, optimum, pressing), *_on_rows(problem, model, optimum)):
+    for limit, moves in chain(*(each(problem, model, optimum, pressing) for each in (_on_variables, _on_rows))):
         entries, sizes = list(moves), np.array(list(moves.values()))
         saving = scale * float(pressing[entries] @ sizes)
         if saving > _LEAST_SAVING * max(abs(value), 1e-3):
@@ -103,7 +104,7 @@ def _on_variables(problem: Problem, model: IpoptModel, optimum: Optimum, pressin
                 yield _Easing(limit, {column: sign * limit.per / scale})
 
 
-def _on_rows(problem: Problem, model: IpoptModel, optimum: Optimum) -> Iterator[_Easing]:
+def _on_rows(problem: Problem, model: IpoptModel, optimum: Optimum, pressing: Floats) -> Iterator[_Easing]:
     """The branches' ratings and angle limits."""
     grid, limits, pyomo, program = problem.system.grid, problem.system.limits.enforced(), model.pyomo, model.program
     branches, first_row = grid.branches, len(optimum.solution.x)
@@ -111,6 +112,8 @@ def _on_rows(problem: Problem, model: IpoptModel, optimum: Optimum) -> Iterator[
 
     rated: dict[tuple[int, str], _Easing] = {}  # both ends of a branch have one rating
     for (quantity, branch, end), row in zip(pyomo.rating, program.rows(pyomo.rating.values()).tolist(), strict=True):
+        if not pressing[first_row + row]:
+            continue
         ratings = (limits.current_max if quantity == "current" else limits.power_max)[branch]
         full = np.inf if limits.rated_current is None or quantity == "power" else limits.rated_current[branch].min()
         size, unit = (ratings.min() * grid.base_mva, "MVA") if np.isinf(full) else (100 * ratings.min() / full, "%")
@@ -130,5 +133,6 @@ def _on_rows(problem: Problem, model: IpoptModel, optimum: Optimum) -> Iterator[
         if np.isfinite(bound[branch]) and not all(pyomo.va[node].fixed for node in ends[branch])
     ]
     for (branch, sign, bound), row in zip(angles, program.rows(pyomo.angle_limits.values()).tolist(), strict=True):
-        limit = _limit("angle_difference", branches.labels[branch], sign, math.degrees(bound), "degrees", branch)
-        yield _Easing(limit, {first_row + row: sign * math.radians(limit.per)})
+        if pressing[first_row + row]:
+            limit = _limit("angle_difference", branches.labels[branch], sign, math.degrees(bound), "degrees", branch)
+            yield _Easing(limit, {first_row + row: sign * math.radians(limit.per)})

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from orpd_hybrid.core.binding import BindingLimit
 from orpd_hybrid.core.controls import Kind
@@ -41,20 +42,21 @@ def grid_picture(change: Change) -> Picture | None:
     aspect = np.clip(np.ptp(points.imag) / max(np.ptp(points.real), 1e-12), 0.45, 1.2)
     with styled():
         figure = Figure(figsize=(12 if len(sides) == 2 else 8, 5.4 * aspect + 1.1), layout="constrained")
-        panels = [_Panel(axes, change, points) for axes in figure.subplots(1, len(sides), squeeze=False)[0]]
+        all_axes = figure.subplots(1, len(sides), squeeze=False, gridspec_kw={"wspace": 0.05})[0]
+        panels = [_Panel(axes, change, points) for axes in all_axes]
         for panel, (heading, verdict) in zip(panels, sides, strict=True):
             dots = panel.voltages(heading, verdict, scale)
             panel.limits([each for each in verdict.violations if each.enforced], _BROKEN, "limit broken")
             panel.limits([each for each in verdict.violations if not each.enforced], _IGNORED, "broken, not enforced")
         panels[-1].controls()
-        cut = f" ({_MAX_BINDING} dearest)" * (len(change.binding) > _MAX_BINDING)
-        panels[-1].limits(change.binding[:_MAX_BINDING], _BINDING, f"limit binds{cut}")
+        binding = change.binding or ()
+        cut = f" (the {_MAX_BINDING} that cost most)" * (len(binding) > _MAX_BINDING)
+        panels[-1].limits(binding[:_MAX_BINDING], _BINDING, f"limit binds{cut}")
         figure.colorbar(dots, ax=figure.axes, label="Voltage (p.u.)", shrink=0.7, pad=0.01, aspect=30)
         if legend := {label: mark for panel in panels for label, mark in panel.legend.items()}:
-            size = panels[0].size
-            figure.legend(legend.values(), legend, loc="outside lower center", ncols=4, markerscale=max(1, 5 / size))
+            figure.legend(legend.values(), legend, loc="outside lower center", ncols=4)
         svg = io.BytesIO()
-        figure.savefig(svg, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        figure.savefig(svg, format="svg", dpi=170, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     where = "at its own coordinates" if from_geodata else "in a computed layout, which is not geographic"
     return Picture("grid", f"The grid {where}. Each dot is a bus, coloured by its voltage.", svg.getvalue(), b"")
 
@@ -66,12 +68,13 @@ class _Panel:
         self.legend: dict[str, Any] = {}
         self._labelled: list[complex] = []
         self._ends = points[np.column_stack([self.grid.branches.from_node, self.grid.branches.to_node])]
-        self._controls = {control.name: control for control in change.problem.system.controls}
+        self._controls = {control.name: control for control in change.members}
         self._nodes = {label: node for node, label in enumerate(self.grid.labels)}
         self._branches = {label: branch for branch, label in enumerate(self.grid.branches.labels)}
         axes.set_axis_off()
         axes.set_aspect("equal", "datalim")
-        axes.set_rasterization_zorder(4 if len(points) > _MAX_VECTOR_NODES else None)
+        self._smooth = len(points) <= _MAX_VECTOR_NODES  # pixels with soft edges take several times the bytes
+        axes.set_rasterization_zorder(None if self._smooth else 2.5)
 
     def voltages(self, heading: str, verdict: Verdict, scale: Normalize) -> Any:
         self.axes.set_title(heading if verdict.point else f"{heading}: the power flow does not converge")
@@ -84,7 +87,8 @@ class _Panel:
             if len(number := str(self.grid.ids[node].number)) < 4:
                 self.axes.text(at.real, at.imag, number, size=6.5, color=ink, ha="center", va="center_baseline")
         at = self.points[buses]
-        return self.axes.scatter(at.real, at.imag, self.size**2, vm[buses], norm=scale, linewidths=0, zorder=2)
+        look: dict[str, Any] = {"norm": scale, "linewidths": 0, "zorder": 2, "antialiased": self._smooth}
+        return self.axes.scatter(at.real, at.imag, self.size**2, vm[buses], **look)
 
     def controls(self) -> None:
         for kind in Kind:
@@ -119,9 +123,12 @@ class _Panel:
 
     def _lines(self, ends: Complexes, colour: str, width: float, layer: float) -> None:
         path = np.column_stack([ends, np.full(len(ends), complex(np.nan, np.nan))]).ravel()  # one path, with gaps
-        self.axes.plot(path.real, path.imag, color=colour, linewidth=width, zorder=layer)
+        self.axes.plot(path.real, path.imag, color=colour, linewidth=width, zorder=layer, antialiased=self._smooth)
 
     def _marks(self, places: list[complex], label: str, shape: str, size: float, colour: str, width: float) -> None:
         if places:
             look: dict[str, Any] = {"markersize": size, "markeredgewidth": width, "fillstyle": "none", "zorder": 3}
-            (self.legend[label],) = self.axes.plot(np.real(places), np.imag(places), shape, color=colour, **look)
+            if len(places) > _MAX_MARKS:  # a crowd joins the pixels, so that the size stays bounded
+                look |= {"zorder": 2.4, "antialiased": self._smooth}
+            self.axes.plot(np.real(places), np.imag(places), shape, color=colour, **look)
+            self.legend[label] = Line2D([], [], color=colour, marker=shape, markersize=8, fillstyle="none", ls="none")

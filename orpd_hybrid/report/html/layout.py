@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from orpd_hybrid.core.appearance import Appearance
 from orpd_hybrid.core.grid import Grid
-from orpd_hybrid.util.arrays import Complexes, Floats, Ints
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
 _MAX_PAIRS = 100_000  # of a node and a pivot; on a small grid, every node is a pivot
 _MIN_PIVOTS = 20
@@ -34,7 +34,7 @@ def place_nodes(grid: Grid, appearance: Appearance) -> tuple[Complexes, bool]:
     latitude, span = abs(known.imag.mean()), max(np.ptp(known.real), np.ptp(known.imag))
     if span < _MAX_DEGREES_ACROSS and span < latitude < 80:  # a degree of longitude shrinks towards the poles
         points = points.real * np.cos(np.radians(latitude)) + 1j * points.imag
-    return _filled(points - np.nanmean(points), links), True
+    return _parted(_filled(points - np.nanmean(points), links), ~grid.is_hidden), True
 
 
 def _filled(points: Complexes, links: sparse.csr_array) -> Complexes:
@@ -44,6 +44,18 @@ def _filled(points: Complexes, links: sparse.csr_array) -> Complexes:
         laplacian = sparse.csr_array(sparse.diags_array(links.sum(axis=1) + 1e-9) - links)[missing]
         pull = -laplacian[:, ~missing] @ points[~missing]
         points[missing] = splu(laplacian[:, missing].astype(complex).tocsc()).solve(pull)
+    return points
+
+
+def _parted(points: Complexes, shown: Bools) -> Complexes:
+    """Set buses that share a place, as those of a substation do, on a small circle, so that none hides another."""
+    nodes, dot = (
+        np.flatnonzero(shown),
+        max(np.ptp(points.real), np.ptp(points.imag)) * min(0.04, 0.2 / len(points) ** 0.5),
+    )
+    _, place, counts = np.unique(np.round(points[nodes] / dot * 10), return_inverse=True, return_counts=True)
+    for shared in np.flatnonzero(counts > 1):
+        points[nodes[place == shared]] += 0.7 * dot * np.exp(2j * np.pi * np.arange(counts[shared]) / counts[shared])
     return points
 
 

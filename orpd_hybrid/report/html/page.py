@@ -6,7 +6,7 @@ from pathlib import Path
 
 from orpd_hybrid.explain import tables
 from orpd_hybrid.explain.tables import Document
-from orpd_hybrid.explain.words import gain_line, headline, moved_line, with_unit
+from orpd_hybrid.explain.words import gain_line, headline, moved_line, nothing_binds_line, with_unit
 from orpd_hybrid.nlp.versions import versions
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.elements import Picture, shown
@@ -33,6 +33,7 @@ def write_page(path: Path, subject: Dispatch, document: Document | None = None) 
     how = f"by {document['method']}, seed {document['seed']}" if "method" in document else "audit"
     verdict, tone = headline(change, document)
     source = getattr(subject, "source", None)
+    findings = [source and f"Solution: {source}", *_findings(problem, document), nothing_binds_line(change)]
     page = render(
         "result.html",
         title=f"{problem.name}, {problem.objective}",
@@ -41,7 +42,7 @@ def write_page(path: Path, subject: Dispatch, document: Document | None = None) 
         headline=verdict,
         tone=tone,
         gain=gain_line(change),
-        findings=[*([f"Solution: {source}"] if source else []), *_findings(problem, document)],
+        findings=list(filter(None, findings)),
         notices=document.get("notices", []),
         claims=tables.claims_table(document),
         grid=grid_picture(change),

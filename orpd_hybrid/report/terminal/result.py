@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from orpd_hybrid.core.violation import Violation, unenforced_note
 from orpd_hybrid.explain import tables
-from orpd_hybrid.explain.words import gain_line, moved_line, with_unit
+from orpd_hybrid.explain.words import gain_line, moved_line, nothing_binds_line, with_unit
 from orpd_hybrid.nlp.binding import has_ipopt
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.result import Result
@@ -35,6 +35,7 @@ def in_full(result: Result, title: str, verdict: str) -> str:
         title,
         "\n".join(filter(None, [gain_line(change), moved_line(change)])),
         *(table.as_text() for table in shown),
+        nothing_binds_line(change),
         f"{reference_line(result.problem, result.reference, result.gap_percent)}\n{verdict}",
     ]
     return "\n\n".join(filter(None, sections))

@@ -1,4 +1,5 @@
 import csv
+import re
 import shutil
 from xml.etree import ElementTree
 
@@ -65,8 +66,9 @@ def test_the_page_of_a_solve(cli, tmp_path):
     result = cli("solve", "ieee30", "--method", "ipopt", "--continuous", "--bound", "--report", page, "--json").json
     assert 0.98 * result["value"] < result["bound"] < result["value"]
     assert result["proven_gap_percent"] == pytest.approx(100 * (1 - result["bound"] / result["value"]))
-    for words in ("Feasible. Loss 4.5128", "Proven gap", repr(result["controls"]["VG2"])):
+    for words in ("Feasible. Loss 4.5128", "Proven gap", f">{result['controls']['VG2']:.5f}<"):
         assert words in page.read_text("utf-8")
+    assert not re.search(r">-?\d+\.\d{9}", page.read_text("utf-8"))
 
 
 def test_the_page_of_an_audit_says_no_first(tmp_path):

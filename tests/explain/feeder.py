@@ -1,0 +1,33 @@
+"""A small pandapower net with names, geodata, two transformers in parallel and a bus behind a closed switch."""
+
+import pickle
+from functools import cache
+
+import pandapower as pp
+
+NAMES = {"hv": "Nord 110", "mv": "Nord 20", "end": "Mühle", "trafo": "T-A", "line": "Cable 7", "sgen": "Solar"}
+CABLE = "NA2XS2Y 1x240 RM/25 12/20 kV"
+TAPS = ["trafo.0.tap_pos", "trafo.1.tap_pos"]
+
+
+def feeder(**names):
+    return pickle.loads(_pickled(**NAMES | names))
+
+
+@cache
+def _pickled(**names):
+    """Building a net takes many times as long as copying one."""
+    net = pp.create_empty_network(name=names.get("net", "feeder"))
+    band = {"min_vm_pu": 0.95, "max_vm_pu": 1.05}
+    hv = pp.create_bus(net, 110, names["hv"], 10, (0, 0), min_vm_pu=0.9, max_vm_pu=1.1)
+    mv = pp.create_bus(net, 20, names["mv"], 4, (0, 0), **band)
+    end = pp.create_bus(net, 20, names["end"], 7, (400, 300), **band)
+    pp.create_switch(net, end, pp.create_bus(net, 20, "Yard", 8, (400, 300), **band), "b")
+    pp.create_ext_grid(net, hv, vm_pu=1.0)
+    for name in (names["trafo"], None):
+        pp.create_transformer(net, hv, mv, "40 MVA 110/20 kV", name=name, max_loading_percent=100)
+    pp.create_line(net, mv, end, 4, CABLE, names["line"], max_loading_percent=100)
+    pp.create_load(net, mv, 40, 15)
+    pp.create_load(net, end, 10, 3)
+    pp.create_sgen(net, end, 1, name=names["sgen"], controllable=True, min_q_mvar=-1, max_q_mvar=1)
+    return pickle.dumps(net)
