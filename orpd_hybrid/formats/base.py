@@ -56,6 +56,10 @@ class NetworkFormat(Protocol):
         """Phrases for the "Assumed" notice, for defaults that the System's own notices do not cover."""
         return ()
 
+    def converter_nodes(self, system: System) -> Iterable[int]:
+        """The nodes held by something other than a generator, whose output and limits a study cannot set."""
+        return ()
+
     @abstractmethod
     def template(self, system: System) -> dict[str, Iterable[str]]:
         """The format's own lines for `orpd init`, by section: "generators", "branches" and "devices"."""

@@ -74,6 +74,7 @@ def _generators(system: System, format_lines: Iterable[str]) -> Iterator[str]:
     yield "q_limits = true  # false: reported, not enforced"
     yield "slack_p_limits = false  # true: the slack's active output keeps within its limits"
     yield from format_lines
+    machines = sorted(set(machines) - set(FORMATS[system.format].converter_nodes(system)))
     for node in [node for node in machines if not grid.is_slack[node]][:1]:
         yield f"# p_mw = {{ {_bus(system, node)} = 10 }}  # other outputs, by bus"
     yield ""

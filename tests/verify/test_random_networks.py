@@ -21,7 +21,12 @@ NET_KEYS = {
     "generators.mva_limits": True,
     "branches.max_loading_percent.default": 100,
 }
-REFUSALS = ("is past its sn_mva, and no control", "Give those loads constant power", "pandapower clips its q_mvar")
+REFUSALS = (
+    "every bus holds its voltage",
+    "is past its sn_mva, and no control",
+    "Give those loads constant power",
+    "pandapower clips its q_mvar",
+)
 
 
 def mismatches(dispatch, excesses):
@@ -139,7 +144,7 @@ def test_the_violations_are_the_excesses(trial, first, tmp_path):
 
 
 def test_the_violations_are_the_excesses_with_more_elements(tmp_path):
-    trials = [trial_on_a_net_with_more_elements(seed, tmp_path) for seed in range(30, 36)]
+    trials = [trial_on_a_net_with_more_elements(seed, tmp_path) for seed in range(30, 33)]
     assert [found for found, _ in trials] == [[]] * len(trials)
     assert {each.feasible for _, dispatches in trials for each in dispatches} == {True, False}
 

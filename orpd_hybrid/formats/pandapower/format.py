@@ -14,6 +14,7 @@ from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.system import System
 from orpd_hybrid.formats.base import NetworkFormat
 from orpd_hybrid.formats.pandapower.files.net_file import NetFile, copy_net, read_net
+from orpd_hybrid.formats.pandapower.network.machines import MACHINES
 from orpd_hybrid.formats.pandapower.replay import PandapowerReplay
 from orpd_hybrid.formats.pandapower.study.editor import RATED_TABLES
 from orpd_hybrid.formats.pandapower.study.system import pandapower_system
@@ -44,6 +45,12 @@ class Pandapower(NetworkFormat):
 
     def system(self, network: NetFile, study: Study, place: str) -> System:
         return pandapower_system(network, study, place)
+
+    def converter_nodes(self, system: System) -> Iterable[int]:
+        replay = system.replay
+        assert isinstance(replay, PandapowerReplay)
+        nodes = np.concatenate([replay.topology.held_nodes(replay.net, m) for m in MACHINES if not m.is_generator])
+        return nodes[nodes >= 0].tolist()
 
     def template(self, system: System) -> dict[str, Iterable[str]]:
         generators = ["mva_limits = false  # true: each sgen keeps within its sn_mva"]

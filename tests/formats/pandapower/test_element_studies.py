@@ -1,12 +1,14 @@
 """What a study does with tap tables, inverters, ties and compensators, and what it refuses."""
 
 import copy
+import tomllib
 
 import numpy as np
 import pandapower as pp
 import pytest
 
 import orpd_hybrid as orpd
+from orpd_hybrid.formats.template import template
 from tests.formats.pandapower.elements import net_with
 from tests.formats.pandapower.nets import FEATURES, loss_mw, options, put
 from tests.formats.pandapower.test_elements import assert_confirmed, loaded
@@ -62,6 +64,12 @@ def test_repair_refine_and_compare_keep_to_a_tie():
     assert net.trafo.tap_pos.nunique() == 1
     comparison = orpd.compare(problem, ["icoa"], runs=2, evaluations=100, repair=True, jobs=1)
     assert comparison.runs["value"].between(refined.value - 1e-3, loss_mw(plain_flow(loaded("tied tables")[0]))).all()
+
+
+@pytest.mark.parametrize(("element", "buses"), [("ssc", {"7", "12"}), ("dclines", set())])
+def test_init_offers_q_limits_only_where_a_study_can_set_them(element, buses):
+    table = template(loaded(element)[1], "net.json").split("[generators.q_mvar]")[1].split("\n\n")[0]
+    assert set(tomllib.loads(table.replace("\n# ", "\n"))) == buses
 
 
 def _missing_step(net):

@@ -128,7 +128,7 @@ def test_apply_leaves_what_runpp_would(net, tmp_path, study):
         (lambda net: net.load.__setitem__("scaling", 1.1), "scaling of load 9, 2"),
         (lambda net: pp.create_load(net, 3, 1), "the rows of load"),
         (lambda net: pp.set_user_pf_options(net, trafo_model="pi"), "options"),
-        (lambda net: pp.create_svc(net, 3, 1, -10, 1.0, 90), "svc 0"),
+        (lambda net: pp.create_svc(net, 3, 1, -10, 1.0, 90), "the rows of svc"),
     ],
 )
 def test_apply_refuses_another_net_and_changes_nothing(change, words):

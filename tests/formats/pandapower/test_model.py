@@ -170,7 +170,7 @@ def _stranded(net):
         (put("line", length_km=[1, 0, 1]), "line 1: length_km is 0"),
         (put("trafo", vkr_percent=20.0), "trafo 4: vk_percent is 0, or below"),
         (put("trafo", tap_min=-200.0), "trafo 4: its tap range reaches a ratio of 0"),
-        (put("trafo", tap_min=7.0), "no step of trafo 4 lies in its range"),
+        (put("trafo", tap_min=7.0), "tap_min to tap_max: the range of trafo 4 is reversed"),
         (put("trafo", tap_max=1e300), "trafo 4 would have more than 1,000,000 settings"),
         (put("trafo", tap_changer_type="Ideal", tap_step_degree=1.0), "trafo 4: an 'Ideal' tap changer"),
         (put("trafo", tap_dependency_table=True), "trafo 4: trafo_characteristic_table has no full row"),
