@@ -13,6 +13,7 @@ PARTS = (
     "scale",
     "audit_cost",
     "variants",
+    "nets",
     "bounds",
     "campaign",
 )
