@@ -54,11 +54,13 @@ def _controller(index: Any, stored: Stored) -> Controller:
 
     table = word("output_element", "element", "trafotable", "trafotype")
     is_shunt, (tolerance, *_) = "shunt_index" in stored.attributes, stored.numbers("tol") or (0.0,)
+    # A PQController, and so a DERController, names p_mw as its variable, and writes q_mvar as well.
+    column = "q_mvar" if "q_mvar" in stored.attributes else word("output_variable", "variable")
     return Controller(
         index=index,
         kind=stored.kind,
         table="shunt" if is_shunt else _OLD_TABLE_NAMES.get(table, table),
-        column="step" if is_shunt else word("output_variable", "variable"),
+        column="step" if is_shunt else column,
         elements=stored.numbers("output_element_index", "element_index", "tid", "transformer_index", "shunt_index"),
         side=word("side"),
         bus=stored.numbers("controlled_bus"),

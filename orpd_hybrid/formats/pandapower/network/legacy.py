@@ -16,17 +16,10 @@ _FLAG = "tap_dependent_impedance"
 _MAX_SMOOTHED_STEPS = 500
 
 
-def adopt_old_columns(net: Net, characteristics: Any) -> None:
-    """Give the net the changer types that its old flags stand for, and the splines that its transformers follow."""
-    wanted: set[float] = set()
-    for table, columns in _VOLTAGES.items():
-        for tap in ("tap", "tap2"):
-            if f"{tap}_phase_shifter" in net[table] and f"{tap}_changer_type" not in net[table]:
-                ideal = net[table][f"{tap}_phase_shifter"].isin([True])
-                net[table][f"{tap}_changer_type"] = np.where(ideal, "Ideal", "Ratio").astype(object)
-        for column in columns:
-            wanted.update(_spline_indices(net, table, column).tolist())
-    net.splines.update(read_splines(characteristics, wanted))
+def adopt_splines(net: Net, characteristics: Any) -> None:
+    """Give the net the splines that its transformers follow."""
+    indices = (_spline_indices(net, table, column) for table, columns in _VOLTAGES.items() for column in columns)
+    net.splines.update(read_splines(characteristics, {index for each in indices for index in each.tolist()}))
 
 
 def follows_splines(net: Net, table: str) -> Bools:
@@ -68,6 +61,12 @@ def smooth_splines(net: Net, table: str, row: int, counts: range) -> Iterator[st
 
 def legacy_findings(net: Net) -> Iterator[str]:
     for table, columns in _VOLTAGES.items():
+        for tap in ("tap", "tap2"):
+            if f"{tap}_phase_shifter" in net[table] and f"{tap}_changer_type" not in net[table]:
+                yield (
+                    f"{table}: it has pandapower 2's {tap}_phase_shifter and no {tap}_changer_type, on which `runpp` "
+                    "fails too. Run pandapower.convert_format on the net, or add that column."
+                )
         if not (following := follows_splines(net, table)).any():
             continue
         indices = np.array([_spline_indices(net, table, column) for column in columns])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from orpd_hybrid.errors import abridge, refuse_if_any
-from orpd_hybrid.formats.pandapower.network.legacy import adopt_old_columns, legacy_findings
+from orpd_hybrid.formats.pandapower.network.legacy import adopt_splines, legacy_findings
 from orpd_hybrid.formats.pandapower.network.net import (
     FOLLOWED_OPTIONS,
     MODELLED,
@@ -57,7 +57,7 @@ def validated_net(source: Mapping[str, Any], place: str) -> Net:
     net = Net(bases[0], bases[1], _options(source.get("user_pf_options"), findings), tables)
     findings += _other_tables(source)
     if well_formed:
-        adopt_old_columns(net, source.get("characteristic"))
+        adopt_splines(net, source.get("characteristic"))
         findings += [*_bad_values(net), *_bad_switches(net), *_bad_impedances(net), *_not_modelled(net)]
         findings += [*tap_findings(net), *legacy_findings(net)]
     refuse_if_any(place, findings)
