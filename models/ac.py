@@ -6,7 +6,7 @@ import pyomo.core as pyo
 from orpd_hybrid.core.system import ProblemData, System
 from orpd_models.limits import add_angle_limits, add_bus_limits, add_ratings
 from orpd_models.network import add_branch_flows, add_controls, add_power_balance, add_sources, add_voltages
-from orpd_models.objectives import OBJECTIVE_TERMS, summed_excess
+from orpd_models.objectives import objective_term, summed_excess
 from orpd_models.responses import add_responses
 from orpd_models.values import set_start
 
@@ -18,8 +18,10 @@ def build_model(problem: ProblemData, *, least_violation: bool = False) -> pyo.C
     """
     system, model = problem.system, pyo.ConcreteModel(name=problem.name)
     add_state(model, system, soft=least_violation)
-    objective = summed_excess if least_violation else OBJECTIVE_TERMS[type(problem.objective_function)]
-    model.objective = pyo.Objective(expr=objective(model, system.grid))
+    expression = (
+        summed_excess(model) if least_violation else objective_term(model, system.grid, problem.objective_function)
+    )
+    model.objective = pyo.Objective(expr=expression)
     set_start(model, problem, np.clip(system.controls.initial, system.controls.lower, system.controls.upper))
     return model
 
@@ -36,3 +38,4 @@ def add_state(block: pyo.Block, system: System, soft: bool) -> None:
     add_power_balance(block, grid)
     add_ratings(block, grid, limits, soft)
     add_angle_limits(block, grid, limits, soft)
+    block.ceiling = pyo.Var(pyo.Any, dense=False)  # the objectives' epigraph variables, by kind and element

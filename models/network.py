@@ -60,7 +60,7 @@ def add_controls(model: pyo.ConcreteModel, grid: Grid, tied: Controls) -> None:
         if control.effect in (Effect.ADMITTANCE, Effect.INJECTION):
             real, imaginary = (g, b) if control.effect == Effect.ADMITTANCE else (p, q)
             real[target] += direction.real * variable if direction.real else 0
-            imaginary[target] += direction.imag * variable
+            imaginary[target] += direction.imag * variable if direction.imag else 0
         # A tied variable follows its leader. It gets wider bounds, since a bound that is stated twice is degenerate.
         spare = 0 if index < len(tied) else _SPARE_RANGE * (control.upper - control.lower + 1)
         ends = control.lower - spare, control.upper + spare
@@ -68,6 +68,7 @@ def add_controls(model: pyo.ConcreteModel, grid: Grid, tied: Controls) -> None:
         settings.append(variable)
         values.append((variable - control.offset) / scale if control.curve or controls is not tied else None)
     model.setting, model.member = pyo.Reference(settings[: len(tied)]), pyo.Reference(settings)
+    model.scale = setting_scale(controls)
     model.tied = pyo.Constraint(range(len(tied), len(controls)), rule=lambda _, k: values[k] == values[tied.leader[k]])
     add_tap_curves(model, [(each.curve, value) for each, value in zip(controls, values, strict=True) if each.curve])
     # Plain lists: most entries are numbers, which Pyomo folds away.

@@ -7,10 +7,14 @@ import pyomo.core as pyo
 
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.objectives.fuel import Cost, Emission
 from orpd_hybrid.core.objectives.l_index import LIndex
 from orpd_hybrid.core.objectives.loss import Loss
 from orpd_hybrid.core.objectives.voltage_deviation import VoltageDeviation
+from orpd_models.fuel import cost, emission
 from orpd_models.network import admittances, branch_ends, indices
+
+_LEAST_SQUARED_L_INDEX = 1e-12  # keeps the root's slope finite
 
 
 def loss(model: pyo.ConcreteModel, grid: Grid) -> Any:
@@ -20,29 +24,33 @@ def loss(model: pyo.ConcreteModel, grid: Grid) -> Any:
 
 
 def voltage_deviation(model: pyo.ConcreteModel, grid: Grid) -> Any:
-    """The voltage deviation (eq. 9) in epigraph form: the sum of the variables ceiling[node] >= |Vm - 1|."""
+    """The voltage deviation (eq. 9) in epigraph form: the sum of variables that are at least |Vm - 1|."""
     loads = indices(grid.is_load)
-    model.ceiling = pyo.Var(loads)
-    model.above = pyo.Constraint(loads, rule=lambda m, node: m.ceiling[node] >= m.vm[node] - 1)
-    model.below = pyo.Constraint(loads, rule=lambda m, node: m.ceiling[node] >= 1 - m.vm[node])
-    return sum(model.ceiling.values())
+    model.above = pyo.Constraint(loads, rule=lambda m, node: m.ceiling["tvd", node] >= m.vm[node] - 1)
+    model.below = pyo.Constraint(loads, rule=lambda m, node: m.ceiling["tvd", node] >= 1 - m.vm[node])
+    return sum(model.ceiling["tvd", node] for node in loads)
 
 
 def squared_l_index(model: pyo.ConcreteModel, grid: Grid) -> Any:
     """The squared L-index (eq. 11) in epigraph form: one variable, ceiling >= |V_j - E_j|^2 / Vm_j^2 for all j."""
     _add_no_load_voltages(model, grid)
-    model.ceiling = pyo.Var([0])
 
     def under_ceiling(m: Any, node: int) -> Any:
         real, imaginary = _rectangular(m, node)
         drop_squared = (real - m.e_real[node]) ** 2 + (imaginary - m.e_imag[node]) ** 2
-        return drop_squared / m.vm[node] ** 2 <= m.ceiling[0]
+        return drop_squared / m.vm[node] ** 2 <= m.ceiling["lindex", 0]
 
     model.l_index = pyo.Constraint(indices(grid.is_load), rule=under_ceiling)
-    return model.ceiling[0]
+    return model.ceiling["lindex", 0]
 
 
-def summed_excess(model: pyo.ConcreteModel, grid: Grid) -> Any:
+def l_index(model: pyo.ConcreteModel, grid: Grid) -> Any:
+    squared = squared_l_index(model, grid)
+    squared.setlb(_LEAST_SQUARED_L_INDEX)
+    return pyo.sqrt(squared)
+
+
+def summed_excess(model: pyo.ConcreteModel) -> Any:
     """The total violation of the soft limits, in per unit (eq. 12)."""
     return sum(model.excess.values())
 
@@ -50,8 +58,18 @@ def summed_excess(model: pyo.ConcreteModel, grid: Grid) -> Any:
 OBJECTIVE_TERMS: dict[type[Objective], Callable[[pyo.ConcreteModel, Grid], Any]] = {
     Loss: loss,
     VoltageDeviation: voltage_deviation,
-    LIndex: squared_l_index,
+    LIndex: l_index,
+    Cost: cost,
+    Emission: emission,
 }
+
+
+def objective_term(model: pyo.ConcreteModel, grid: Grid, objective: Objective) -> Any:
+    """The objective's expression. The L-index on its own is squared, which has the same optimum and is smoother."""
+    if isinstance(objective, LIndex):
+        return squared_l_index(model, grid)
+    terms = [(weight, OBJECTIVE_TERMS[type(part)](model, grid)) for weight, part in objective.terms]
+    return sum(term if weight == 1 else weight * term for weight, term in terms)
 
 
 def _rectangular(model: Any, node: int) -> tuple[Any, Any]:

@@ -8,6 +8,7 @@ import pyomo.core as pyo
 from orpd_hybrid.core.grid import no_load_voltage
 from orpd_hybrid.core.system import ProblemData
 from orpd_hybrid.util.arrays import Floats
+from orpd_models.fuel import scale_of_costs
 from orpd_models.network import setting_scale
 
 
@@ -48,14 +49,20 @@ def set_start(model: pyo.ConcreteModel, problem: ProblemData, x: Floats, flat: b
     if (shares := grid.responses.slack_share) is not None:
         _assign(model.imbalance, np.array([generated.real[shares != 0].sum() - grid.responses.slack_schedule]))
     _assign(model.vm_inner, abs(voltage[grid.branches.from_node]) / grid.branches.ratio)
+    ceilings = {"tvd": abs(abs(voltage) - 1)}
     if hasattr(model, "e_real"):
         no_load = no_load_voltage(grid, voltage)
         no_load = voltage if no_load is None else no_load
         _assign(model.e_real, no_load.real)
         _assign(model.e_imag, no_load.imag)
-        _assign(model.ceiling, abs(1 - no_load / voltage)[grid.is_load].max(keepdims=True) ** 2)
-    elif hasattr(model, "ceiling"):
-        _assign(model.ceiling, abs(abs(voltage) - 1))
+        ceilings["lindex"] = abs(1 - no_load / voltage)[grid.is_load].max(keepdims=True) ** 2
+    if costs := grid.units.costs:
+        output_mw = grid.units.output_mw(controls.spread(x), generated.real[grid.is_slack] * grid.base_mva)
+        output_mw = np.clip(output_mw, *grid.units.range_mw.T)
+        ceilings |= {"lines": costs.smooth_part(output_mw) / scale_of_costs(grid)}
+        ceilings |= {"valve": costs.ripple(output_mw) / scale_of_costs(grid)}
+    for (kind, at), variable in model.ceiling.items():
+        variable.set_value(float(ceilings[kind][at]), skip_validation=True)
 
 
 def _assign(variables: Any, values: Floats) -> None:

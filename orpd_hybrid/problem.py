@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, require_choice
@@ -37,10 +37,12 @@ class Problem:
     _source: object = None  # what `load` made it from; a pickled copy has none
 
     def __init__(self, name: str, system: System, objective: str, discrete: bool, evaluations: int | None) -> None:
-        self._name, self._system, self._objective, self._discrete = name, system, objective, discrete
+        self._name, self._system, self._objective, self._discrete = name, system, objective_named(objective), discrete
         self.evaluations = evaluations or min(max(2000, 100 * len(system.controls)), 20_000)
         if self.objective_function.needs_load_buses and not system.grid.is_load.any():
             raise InputError(f"{name}: every bus holds its voltage, so '{objective}' is not defined. Use 'loss'.")
+        if obstacle := self.objective_function.obstacle(system.grid):
+            raise InputError(f"{name}: '{objective}' is not defined: {obstacle}.")
 
     # These are read-only, because solvers cache what they derive from them.
     @property
@@ -53,11 +55,11 @@ class Problem:
 
     @property
     def objective(self) -> str:
-        return self._objective
+        return self._objective.name
 
     @property
     def objective_function(self) -> Objective:
-        return OBJECTIVES[self._objective]
+        return self._objective
 
     @property
     def discrete(self) -> bool:

@@ -118,7 +118,7 @@ def with_reference(audit: Audit) -> Audit:
 
 
 def _named(problem: Problem, x: Floats) -> dict[str, float]:
-    return dict(zip(problem.names, x.tolist(), strict=True))
+    return problem.system.controls.named(x)
 
 
 def holds_all_but_steps(verdict: Verdict) -> bool:

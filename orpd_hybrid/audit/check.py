@@ -8,8 +8,8 @@ from orpd_hybrid.audit.audit import Audit, audit_network, audit_solution, with_r
 from orpd_hybrid.audit.claims import Claims, read_claims
 from orpd_hybrid.audit.reader.solution import read_solution
 from orpd_hybrid.audit.variants import Given, best_variant, readers_hint, with_other_studies
-from orpd_hybrid.core.objectives import OBJECTIVES
-from orpd_hybrid.errors import InputError, require_choice
+from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.errors import InputError
 from orpd_hybrid.problem import Problem, require_problem
 
 
@@ -36,7 +36,7 @@ def check(
     claimed, given = read_claims(claims), Given(controls, column, encoding)
     if isinstance(problem, str) and problem == "auto":
         objective = objective or (claimed[0][0] if claimed else "loss")
-        require_choice("objective", objective, OBJECTIVES)
+        objective_named(objective)
         with threadpool_limits(1):
             return best_variant(given, claimed, objective, discrete is None or bool(discrete))
     require_problem(problem)

@@ -8,7 +8,7 @@ from decimal import Decimal
 from orpd_hybrid.audit.reader.printed import Printed, plain_unit, read_number
 from orpd_hybrid.audit.reader.solution import as_text
 from orpd_hybrid.audit.rounding import Box, coarse_kinds, furthest_point
-from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import OBJECTIVES, objective_named
 from orpd_hybrid.errors import InputError, refuse_if_any, suggest
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Floats
@@ -53,14 +53,14 @@ def read_claims(claims: Claims | None) -> Claimed:
         objective, printed = objective.lower(), read_number(number)
         if not equals:
             findings.append(f"'{claim}' names no objective and value. Write it like loss=4.5128.")
-        elif objective not in OBJECTIVES:
+        elif objective.isidentifier() and objective not in OBJECTIVES:
             findings.append(f"'{claim}' has an unknown objective. {suggest(objective, OBJECTIVES)}")
         elif printed is None:
             findings.append(f"in '{claim}', '{number}' is no number. Write it like loss=4.5128.")
-        elif printed.unit not in ("", plain_unit(OBJECTIVES[objective].unit) or "pu"):
-            findings.append(f"'{claim}' is in another unit. Convert it to {OBJECTIVES[objective].unit or 'p.u.'}")
+        elif printed.unit not in ("", plain_unit(objective_named(objective).unit) or "pu"):
+            findings.append(f"'{claim}' is in another unit. Convert it to {objective_named(objective).unit or 'p.u.'}")
         else:
-            found.append((objective, printed))
+            found.append((objective_named(objective).name, printed))
     refuse_if_any("--claim", findings)
     return found
 
@@ -82,7 +82,7 @@ def judge_claim(problem: Problem, objective: str, printed: Printed, verdict: Ver
     reproduced = nearest is not None and abs(nearest - claimed) <= allowed
     hint = (
         ""
-        if reproduced or value is None or OBJECTIVES[objective].unit != "MW"
+        if reproduced or value is None or objective_named(objective).unit != "MW"
         else _unit_hint(problem, objective, printed, value)
     )
     return Claim(objective, claimed, f"{printed.number:f}", half_digit, value, nearest, reproduced, span, hint)
@@ -92,7 +92,7 @@ def may_reproduce(problem: Problem, objective: str, printed: Printed, x: Floats,
     """A quick test with the evaluator alone. It passes every claim that `judge_claim` would find reproduced."""
 
     def value_at(point: Floats) -> float:
-        return float(problem.evaluator.score(point[None], OBJECTIVES[objective])[0][0])
+        return float(problem.evaluator.score(point[None], objective_named(objective))[0][0])
 
     claimed, reached = float(printed.number), [value_at(x)]
     allowed = _allowed_error(printed) + _EVALUATOR_MARGIN * max(abs(claimed), 1.0)

@@ -69,7 +69,7 @@ def refine(
     require_controls(problem)
     require_whole("seed", seed, 0)
     solution = read_solution(problem, controls, column, encoding)
-    given, start = solution.values, dict(zip(problem.names, solution.values.tolist(), strict=True))
+    given, start = solution.values, problem.system.controls.named(solution.values)
     before = judge(problem.system, given, steps=problem.discrete)
     x, run = np.clip(given, problem.lower, problem.upper), Run(problem, progress=progress)
     has_steps = problem.discrete and len(problem.system.controls.stepped) > 0

@@ -13,7 +13,7 @@ from orpd_hybrid.audit.excess import limit_excess
 from orpd_hybrid.audit.reader.values import Solution
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE
-from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.core.objectives.voltage_deviation import VoltageDeviation
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.problem import Problem, confirm
@@ -108,7 +108,7 @@ def furthest_point(problem: Problem, box: Box, objective: str, target: float) ->
     """Search the box for a value as far towards `target` as possible, or past it."""
 
     def values(x: Floats) -> Floats:
-        scores, flows = problem.evaluator.score(x, OBJECTIVES[objective])
+        scores, flows = problem.evaluator.score(x, objective_named(objective))
         return np.where(flows.converged, scores, np.nan)[:, None]
 
     if target < values(box.centre[None])[0, 0]:
@@ -162,7 +162,7 @@ def _lowest(problem: Problem, values: Measure, box: Box, objective: str, target:
     for _ in range(_ROUNDS):
         if least <= target:
             break
-        if linear_program := _LINEAR_PROGRAMS.get(type(OBJECTIVES[objective])):
+        if linear_program := _LINEAR_PROGRAMS.get(type(objective_named(objective))):
             x = linear_program(problem, x, box)
         elif (slope := _slopes(problem, values, x, width)) is not None:
             # Cutting planes, since the L-index has a kink wherever its worst bus changes.

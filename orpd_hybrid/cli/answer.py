@@ -4,7 +4,7 @@ import warnings
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -51,11 +51,11 @@ class Outputs:
         continuous: bool,
         progress: "Progress",
         solution: str | None = None,
-        all_controls: bool = False,
+        **keys: Any,
     ) -> "orpd.Problem":
         """The problem, if it can give these outputs."""
         self.check_inputs(study, solution)
-        problem = load(study, objective, continuous, progress, all_controls)
+        problem = load(study, objective, continuous, progress, **keys)
         if self.network:
             problem.system.replay.check_destination(self.network)
         if self.bound:

@@ -15,14 +15,17 @@ def bound(
     objective: options.Objective = None,
     continuous: options.Continuous = False,
     all_controls: options.AllControls = False,
+    dispatch: options.Dispatch = None,
+    fixed: options.Fixed = None,
     time_limit: Annotated[
         float | None, Option(metavar="S", help="Tighten and branch for up to S seconds. Default: a fixed effort.")
     ] = None,
     json: options.Json = False,
 ) -> None:
     """Prove a value that no feasible dispatch can get below."""
+    keys = options.study_keys(all_controls, dispatch, fixed)
     with progress_display() as progress:
-        problem = load(study, objective, continuous, progress, all_controls=all_controls)
+        problem = load(study, objective, continuous, progress, **keys)
         found = orpd.bound(problem, time_limit=time_limit, progress=progress)
 
     from orpd_hybrid.report.terminal.bound import describe_bound

@@ -32,6 +32,8 @@ def check(
     ] = None,
     continuous: options.Continuous = False,
     all_controls: options.AllControls = False,
+    dispatch: options.Dispatch = None,
+    fixed: options.Fixed = None,
     claim: Annotated[
         list[str] | None,
         Option(metavar="OBJECTIVE=VALUE", help="A value to test, with its printed digits. Repeatable."),
@@ -41,10 +43,12 @@ def check(
     json: options.Json = False,
 ) -> None:
     """Audit a solution: its limits, its claimed value, and its gap to Ipopt."""
+    keys = options.study_keys(all_controls, dispatch, fixed)
     outputs = Outputs(json, report=report, bound=bound)
     is_auto = study == "auto"
-    if is_auto and all_controls:
-        raise InputError("--all-controls does not go with auto, which tries the built-in studies as they are. Omit it.")
+    if is_auto and keys:
+        flag = f"--{next(iter(keys)).replace('_', '-')}"
+        raise InputError(f"{flag} does not go with auto, which tries the built-in studies as they are. Omit it.")
     outputs.check_inputs(None if is_auto else study, solution)
 
     from orpd_hybrid.audit.claims import read_claims
@@ -59,7 +63,7 @@ def check(
             announce_loading(progress)
             audit = audit_on("auto", objective=objective, discrete=not continuous)
         else:
-            problem = outputs.load(study, objective, continuous, progress, solution, all_controls=all_controls)
+            problem = outputs.load(study, objective, continuous, progress, solution, **keys)
             progress("checking", None)
             audit = audit_on(problem)
         answer = Answer(audit, describe_audit(audit))

@@ -10,8 +10,7 @@ import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
 from orpd_hybrid.cli.loading import input_files, load
 from orpd_hybrid.cli.output import progress_display, show, warn
-from orpd_hybrid.core.objectives import OBJECTIVES
-from orpd_hybrid.errors import require_choice
+from orpd_hybrid.core.objectives import objective_named
 
 if TYPE_CHECKING:
     from orpd_hybrid.campaign.comparison import Comparison
@@ -34,6 +33,8 @@ def compare(
     seed: Annotated[int, Option(metavar="N", help="The first run's seed; the others count up from it.")] = 0,
     continuous: options.Continuous = False,
     all_controls: options.AllControls = False,
+    dispatch: options.Dispatch = None,
+    fixed: options.Fixed = None,
     repair: options.Repair = False,
     polish: options.Polish = False,
     bound: options.Bound = False,
@@ -42,11 +43,12 @@ def compare(
     json: options.Json = False,
 ) -> None:
     """Compare methods over many seeded runs, and write a report."""
+    keys = options.study_keys(all_controls, dispatch, fixed)
     with progress_display() as progress:
         # A typing error is refused before any network is read.
-        written, wanted = _split(methods), _split(objectives)
+        written, wanted = options.split(methods), options.split(objectives)
         for objective in wanted or ():
-            require_choice("objective", objective, OBJECTIVES)
+            objective_named(objective)
         for study in studies:
             input_files(study)
         from orpd_hybrid.campaign.plan import choose_all, require_sizes
@@ -54,7 +56,7 @@ def compare(
         require_sizes(len(choose_all(written, repair, polish)), runs, evaluations, seed, jobs, scheduler)
         goals: Sequence[str | None] = wanted or (None,)
         comparison = orpd.compare(
-            [load(study, goal, continuous, progress, all_controls=all_controls) for study in studies for goal in goals],
+            [load(study, goal, continuous, progress, **keys) for study in studies for goal in goals],
             written,
             runs,
             evaluations=evaluations,
@@ -81,7 +83,3 @@ def show_comparison(comparison: "Comparison", folder: Path, json: bool) -> None:
         show(to_json(comparison.to_dict()))
     else:
         show(f"{describe_comparison(comparison)}\n\nReport: {folder / 'report.html'}")
-
-
-def _split(lists: list[str] | None) -> list[str] | None:
-    return None if lists is None else [word.strip() for words in lists for word in words.split(",")]

@@ -41,7 +41,7 @@ def init(
     if out.exists() and not force:
         raise InputError(f"{out}: this file exists. Give another name with --out, or replace it with --force.")
     with progress_display() as progress:
-        problem = load(network, None, False, progress, all_controls)
+        problem = load(network, None, False, progress, all_controls=all_controls)
 
     from orpd_hybrid.formats.template import template
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli.output import warn
-from orpd_hybrid.core.objectives import OBJECTIVES
-from orpd_hybrid.errors import require_choice
+from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.study.locate import locate
 from orpd_hybrid.util.files import require_file
 
@@ -28,14 +28,13 @@ def load(
     objective: str | None,
     continuous: bool,
     progress: Callable[[str, float | None], None],
-    all_controls: bool = False,
+    **keys: Any,
 ) -> "orpd.Problem":
     if objective is not None:
-        require_choice("objective", objective, OBJECTIVES)
+        objective_named(objective)
     input_files(study)
     announce_loading(progress)
-    # Without the flag, the study's own all_controls holds.
-    return orpd.load(study, objective, discrete=not continuous, all_controls=all_controls or None)
+    return orpd.load(study, objective, discrete=not continuous, **keys)
 
 
 def announce_loading(progress: Callable[[str, float | None], None]) -> None:

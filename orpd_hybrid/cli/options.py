@@ -1,13 +1,13 @@
 """Arguments that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from orpd_hybrid.core.objectives import OBJECTIVES
 
-OBJECTIVE_NAMES = ", ".join(OBJECTIVES)
+OBJECTIVE_NAMES = f'{", ".join(OBJECTIVES)}, or a sum such as "cost + 40*loss"'
 
 Study = Annotated[
     str, Argument(metavar="STUDY", help="A built-in study (see `orpd cases`), a study file or a network.")
@@ -19,6 +19,18 @@ Continuous = Annotated[bool, Option("--continuous", help="Let taps and shunts ta
 AllControls = Annotated[
     bool, Option("--all-controls", help="Also use the taps, storage and inverters that a net leaves fixed by default.")
 ]
+Dispatch = Annotated[
+    bool | None,
+    Option(
+        "--dispatch/--no-dispatch",
+        help="Make active power a control. Default: for cost and emission.",
+        show_default=False,
+    ),
+]
+Fixed = Annotated[
+    list[str] | None,
+    Option(metavar="NAMES", help='Controls to leave as they are, such as "T*,QC*". Adds to the study\'s.'),
+]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Evaluations = Annotated[int | None, Option(metavar="N", help="The search's exact budget. Default: the study's.")]
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Stop after S seconds with the best so far.")]
@@ -28,3 +40,14 @@ Repair = Annotated[bool, Option("--repair", help="In a search, a generator at it
 Polish = Annotated[bool, Option("--polish", help="End each search with Ipopt.")]
 Bound = Annotated[bool, Option("--bound", help="Also prove a lower bound.")]
 Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a page with tables and figures.")]
+
+
+def split(lists: list[str] | None) -> list[str] | None:
+    """The words of an option that may be repeated, and may have commas."""
+    return None if lists is None else [word.strip() for words in lists for word in words.split(",")]
+
+
+def study_keys(all_controls: bool, dispatch: bool | None, fixed: list[str] | None) -> dict[str, Any]:
+    """The flags that change a study, as keywords of `orpd.load`. A flag that is not given leaves the study's key."""
+    keys = {"all_controls": all_controls or None, "dispatch": dispatch, "fixed": split(fixed)}
+    return {key: value for key, value in keys.items() if value is not None}

@@ -19,6 +19,8 @@ def refine(
     objective: options.Objective = None,
     continuous: options.Continuous = False,
     all_controls: options.AllControls = False,
+    dispatch: options.Dispatch = None,
+    fixed: options.Fixed = None,
     seed: options.Seed = 0,
     out: options.Out = None,
     write_network: Network = None,
@@ -26,9 +28,10 @@ def refine(
     json: options.Json = False,
 ) -> None:
     """Make a solution feasible, move it to the steps and polish it."""
+    keys = options.study_keys(all_controls, dispatch, fixed)
     outputs = Outputs(json, out, report, write_network)
     with progress_display() as progress:
-        problem = outputs.load(study, objective, continuous, progress, solution, all_controls=all_controls)
+        problem = outputs.load(study, objective, continuous, progress, solution, **keys)
         result = orpd.refine(problem, solution, column=column, encoding=encoding, seed=seed, progress=progress)
 
         from orpd_hybrid.report.terminal.audit import describe_refinement

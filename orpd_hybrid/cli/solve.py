@@ -19,6 +19,8 @@ def solve(
     method: Annotated[str, Option(metavar="M", help=METHOD_HELP)] = "hybrid",
     continuous: options.Continuous = False,
     all_controls: options.AllControls = False,
+    dispatch: options.Dispatch = None,
+    fixed: options.Fixed = None,
     seed: options.Seed = 0,
     evaluations: options.Evaluations = None,
     evaluator: Annotated[str, Option(metavar="NAME", help="fast, or pandapower for every power flow.")] = "fast",
@@ -38,9 +40,10 @@ def solve(
     json: options.Json = False,
 ) -> None:
     """Find the best dispatch, and have pandapower confirm it."""
+    keys = options.study_keys(all_controls, dispatch, fixed)
     outputs = Outputs(json, out, report, write_network, bound)
     with progress_display() as progress:
-        problem = outputs.load(study, objective, continuous, progress, all_controls=all_controls)
+        problem = outputs.load(study, objective, continuous, progress, **keys)
         result = orpd.solve(
             problem,
             method,

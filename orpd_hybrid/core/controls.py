@@ -38,6 +38,7 @@ class Kind(Enum):
     SHUNT = Effect.ADMITTANCE, "shunt", "shunts", 4e-3
     INJECTION = Effect.INJECTION, "static generator", "injections", 4e-3
     STORAGE = Effect.INJECTION, "storage unit", "storage outputs", 4e-3
+    OUTPUT = Effect.INJECTION, "active output", "active outputs", 4e-3
 
     def __init__(self, effect: Effect, noun: str, settings: str, coarse_rounding_pu: float) -> None:
         self.effect, self.noun = effect, noun

@@ -43,6 +43,13 @@ def _additions(system: System) -> Iterator[Any]:
         yield from (name, values)
     if system.grid.responses.slack_schedule:
         yield from ("slack schedule", system.grid.responses.slack_schedule)
+    if (units := system.grid.units).priced:
+        yield from ("units", units.offset_mw, units.control, units.slack, units.slack_share)
+        if units.costs:
+            yield from ("costs", units.costs.polynomial, units.costs.valve_point)
+            yield from (part for unit_and_lines in units.costs.lines.items() for part in unit_and_lines)
+        if units.emissions:
+            yield from ("emissions", 1e6 * units.emissions.coefficients)  # scaled, or rounding would hide small ones
     for each in system.controls:
         for other in each.tied:
             yield from ("tied", each.name, other.name, other.target, other.gain, other.offset)

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.responses import Responses
+from orpd_hybrid.core.units import Units
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
@@ -59,6 +60,7 @@ class Grid:
     voltage: Complexes  # the set points at sources; elsewhere, the starting point of a power flow
     branches: Branches
     responses: Responses = field(default_factory=Responses)
+    units: Units = field(default_factory=Units)
 
     def __len__(self) -> int:
         return len(self.ids)

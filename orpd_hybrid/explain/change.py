@@ -6,6 +6,8 @@ from functools import cached_property
 
 from orpd_hybrid.core.binding import BindingLimit
 from orpd_hybrid.core.controls import Control
+from orpd_hybrid.core.objectives import objectives_on
+from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.explain.names import Names
 from orpd_hybrid.problem import Problem
@@ -28,6 +30,14 @@ class Change:
     @cached_property
     def names(self) -> Names:
         return Names(self.problem.system)
+
+    @property
+    def objectives(self) -> list[Objective]:
+        """The figures to show. A network's costs are left out where they play no part."""
+        grid = self.problem.system.grid
+        return [
+            each for each in objectives_on(grid) if grid.units.dispatched or grid.units.priced or not each.needs_outputs
+        ]
 
     @property
     def is_one_point(self) -> bool:

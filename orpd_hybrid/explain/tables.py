@@ -5,7 +5,7 @@ from typing import Any
 
 from orpd_hybrid.core.binding import BindingLimit
 from orpd_hybrid.core.controls import Control
-from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.core.violation import Violation, kind_in_words
 from orpd_hybrid.explain.change import Change, count_broken
 from orpd_hybrid.explain.names import Names
@@ -85,7 +85,7 @@ def stages_table(change: Change, document: Document) -> Table:
 
 def metrics_table(change: Change) -> Table:
     """With the decimals that the objective has in the verdict."""
-    objectives, decimals = OBJECTIVES.values(), decimals_for(change.after.value(change.problem.objective), 7)
+    objectives, decimals = change.objectives, decimals_for(change.after.value(change.problem.objective), 7)
     columns: list[Column] = [("By pandapower", "l", [*(each.title for each in objectives), "Slack output"])]
     for heading, verdict in zip(
         change.headings, [change.before, change.after][: 2 - change.is_one_point], strict=False
@@ -158,11 +158,11 @@ def claims_table(document: Document) -> Table:
     stated = [f"{each['claimed']:.{max(decimals_for(each['half_digit'], 1) - 1, 0)}f}" for each in claims]
     outcomes = ["NO" if not each["reproduced"] else "yes" if each["decisive"] else "cannot be told" for each in claims]
     columns: list[Column] = [
-        ("Claim", "l", [OBJECTIVES[each["objective"]].title for each in claims]),
+        ("Claim", "l", [objective_named(each["objective"]).title for each in claims]),
         ("Claimed", "r", [f"{text} +/- {each['half_digit']:g}" for text, each in zip(stated, claims, strict=True)]),
         ("As given", "r", fixed((each["value"] for each in claims), decimals)),
         ("Nearest within rounding", "r", fixed((each["nearest"] for each in claims), decimals)),
-        ("Unit", "l", [OBJECTIVES[each["objective"]].unit for each in claims]),
+        ("Unit", "l", [objective_named(each["objective"]).unit for each in claims]),
         ("Reproduced", "l", outcomes),
     ]
     return from_columns("claims", "Claims.", columns, bad=[row for row, each in enumerate(outcomes) if each == "NO"])

@@ -16,7 +16,7 @@ from orpd_hybrid.flow.batch import factorise_solution, run_batch
 from orpd_hybrid.flow.lanes import LANES, real_lanes
 from orpd_hybrid.flow.newton import CONVERGED, DIVERGED, NEEDS_PIVOTING, PLAIN, REUSE_RATIO
 from orpd_hybrid.flow.repair import repair_batch
-from orpd_hybrid.flow.scores import L_INDEX, LOSS_MW, STATUS, TVD_PU, VIOLATION
+from orpd_hybrid.flow.scores import L_INDEX, LOSS_MW, SLACK_MW, STATUS, TVD_PU, VIOLATION
 from orpd_hybrid.flow.tables import Network, Tables, Work
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
@@ -74,11 +74,11 @@ class Evaluator:
         other._network = self._network._replace(start=voltage[self._tables.node_order])
         return other
 
-    def run(self, x: Floats, *, l_index: bool = False, voltages: bool = False) -> Flows:
+    def run(self, x: Floats, *, l_index: bool = False, voltages: bool = False, outputs: bool = False) -> Flows:
         """Evaluate each row of x exactly as given."""
         x = np.require(self._tied.spread(x), float, ("C", "W"))
-        nodes = len(self._grid)
-        outcomes, voltage = np.empty((len(x), VIOLATION + 1)), np.empty((len(x) if voltages else 0, nodes), complex)
+        nodes, figures = len(self._grid), SLACK_MW + len(self._tables.criteria.slack_nodes)
+        outcomes, voltage = np.empty((len(x), figures)), np.empty((len(x) if voltages else 0, nodes), complex)
 
         def run_rows(rows: slice) -> None:
             self._run_kernel(self._network, x[rows], REUSE_RATIO, l_index, outcomes[rows], voltage[rows])
@@ -105,11 +105,16 @@ class Evaluator:
             l_index=outcomes[:, L_INDEX],
             violation=outcomes[:, VIOLATION],
             voltage=voltage[:, self._tables.position] if voltages else voltage,
+            output_mw=self._grid.units.output_mw(x, np.nan_to_num(outcomes[:, SLACK_MW:], posinf=0))
+            if outputs
+            else None,
         )
 
     def score(self, x: Floats, objective: Objective) -> tuple[Floats, Flows]:
         """The objective for each row of x, which is infinite where the power flow diverged, and the power flows."""
-        flows = self.run(x, l_index=objective.needs_l_index, voltages=objective.needs_voltages)
+        flows = self.run(
+            x, l_index=objective.needs_l_index, voltages=objective.needs_voltages, outputs=objective.needs_outputs
+        )
         return np.where(flows.converged, objective.value(flows, self._grid), np.inf), flows
 
     def repair(self, x: Floats) -> Floats:

@@ -22,7 +22,7 @@ from orpd_hybrid.flow.newton import inverse_ratio
 from orpd_hybrid.flow.tables import Criteria, Network, Settings, Work
 from orpd_hybrid.util.arrays import Floats
 
-STATUS, LOSS_MW, TVD_PU, L_INDEX, VIOLATION = range(5)  # rows of an outcome
+STATUS, LOSS_MW, TVD_PU, L_INDEX, VIOLATION, SLACK_MW = range(6)  # rows of an outcome; each slack node adds one
 
 _ADMITTANCE = int(Effect.ADMITTANCE)
 
@@ -78,6 +78,10 @@ def score(network: Network, settings: Settings, criteria: Criteria, work: Work) 
             over = _excess(power.real - get(work.scheduled, node).real, criteria.p_min[node], criteria.p_max[node])
             excess += over
             past_tolerance = maximum(past_tolerance, over - criteria.power_tolerance)
+
+    for slack, node in enumerate(criteria.slack_nodes):
+        output = get(work.power, node).real - get(work.scheduled, node).real
+        put(work.outcome, SLACK_MW + slack, output * criteria.base_mva)
 
     for branch in criteria.uncounted_branches:
         s_start, s_end = _end_powers(network, work, branch)

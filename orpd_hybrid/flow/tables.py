@@ -65,6 +65,7 @@ class Criteria(NamedTuple):
     shunt_conductance: Floats  # the power that it takes counts as load, not as loss
     uncounted_branches: Indices  # whose loss does not count
     is_load: Bools
+    slack_nodes: Indices  # in the grid's order
     vm_min: Floats
     vm_max: Floats
     q_min: Floats
@@ -123,7 +124,7 @@ class Work(NamedTuple):
             power=complex_lanes(nodes),
             step=complex_lanes(nodes),
             factors=complex_lanes(2 * pattern.size),
-            outcome=real_lanes(5),
+            outcome=real_lanes(5 + int(network.holds_angle.sum())),
         )
 
 
@@ -212,6 +213,7 @@ class Tables:
             shunt_conductance=grid.shunt.real[nodes],
             uncounted_branches=_indices(np.flatnonzero(~grid.branches.counts_as_loss[branches])),
             is_load=grid.is_load[nodes],
+            slack_nodes=_indices(self.position[grid.is_slack]),
             vm_min=limits.vm_min[nodes],
             vm_max=limits.vm_max[nodes],
             q_min=np.where(grid.may_release_voltage, -np.inf, limits.q_min)[nodes],  # the power flow holds these itself

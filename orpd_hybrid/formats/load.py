@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.core.system import System
-from orpd_hybrid.errors import InputError, refuse_if_any, require_choice
+from orpd_hybrid.errors import InputError, refuse_if_any
 from orpd_hybrid.formats.base import NetworkFormat, refuse_tables
 from orpd_hybrid.formats.registry import FORMATS, format_of
 from orpd_hybrid.formats.selection import unsupported_keys
@@ -31,20 +31,28 @@ class Source(NamedTuple):
 
 
 def load(
-    study: str | os.PathLike[str] | Any, objective: str | None = None, discrete: bool = True, **keys: Any
+    study: str | os.PathLike[str] | Any,
+    objective: str | None = None,
+    discrete: bool = True,
+    *,
+    dispatch: bool | None = None,
+    **keys: Any,
 ) -> Problem:
     """Read a built-in study, a study file, a bare network file or a pandapower net. A net is not modified.
 
-    `objective` is "loss", "tvd" or "lindex"; by default the study's own. With `discrete=False`, taps and shunts take
-    any value in their ranges.
+    `objective` is "loss", "tvd", "lindex", "cost", "emission" or a sum such as "cost + 40*loss"; by default the
+    study's own. With `discrete=False`, taps and shunts take any value in their ranges. `dispatch` says whether active
+    power is a control.
 
     Any other key of a study file is a keyword: `fixed=["T11"]`, `generators={"p_mw": {2: 60}}`. These override the
-    study as a file that extends it would: tables merge key by key, and lists are replaced. With a network or a net,
-    `extends` names a study whose keys are to apply to it.
+    study as a file that extends it would: tables merge key by key, and lists are replaced. Only `fixed` adds to
+    the study's own. With a network or a net, `extends` names a study whose keys are to apply to it.
     """
     if objective is not None:
-        require_choice("objective", objective, OBJECTIVES)
+        keys["objective"] = objective_named(objective).name
     given = from_keywords(keys)
+    if dispatch is not None:
+        given = merged(given, from_keywords({"generators": {"dispatch": dispatch}}))
     if isinstance(study, str | os.PathLike):
         path = locate(study if isinstance(study, str) else Path(study))
         name, place = path.stem, str(path)
@@ -58,7 +66,7 @@ def load(
         refuse_if_any(place := name, list(unsupported_keys(settings, format_)))
         refuse_tables(Path(place), settings.tables, f"a {format_.name}")
     source = Source(format_, network, settings, place, notices)
-    return _problem(source, name, objective or settings.objective, bool(discrete), settings.evaluations)
+    return _problem(source, name, settings.objective, bool(discrete), settings.evaluations)
 
 
 def with_all_controls(problem: Problem) -> Problem:
@@ -73,7 +81,7 @@ def with_all_controls(problem: Problem) -> Problem:
     # The default budget grows with the controls. One that the study or the caller has set stays.
     default = Problem(problem.name, problem.system, problem.objective, problem.discrete, None).evaluations
     evaluations = source.study.evaluations if problem.evaluations == default else problem.evaluations
-    source = source._replace(study=merged(source.study, Study(all_controls=True)))
+    source = source._replace(study=source.study.model_copy(update={"all_controls": True}))
     return _problem(source, problem.name, problem.objective, problem.discrete, evaluations)
 
 
@@ -88,7 +96,11 @@ def _settings(path: Path | None, given: Study) -> tuple[Study, list[str]]:
     if given.extends is not None:
         parent, _, notices = read_study(locate(given.extends))
         settings = merged(parent, settings)
-    return merged(settings, given), notices
+    if given.fixed:
+        given = merged(given, Study(fixed=list(dict.fromkeys([*settings.fixed, *given.fixed]))))
+    combined = merged(settings, given)
+    combined._optional_fixed = tuple(each for each in given.fixed if "*" in each and each not in settings.fixed)
+    return combined, notices
 
 
 def _problem(source: Source, name: str, objective: str, discrete: bool, evaluations: int | None) -> Problem:

@@ -30,7 +30,7 @@ class RunppReplay(Replay):
 
     def run(self, x: Floats) -> OperatingPoint | None:
         with _ONE_AT_A_TIME, np.errstate(all="ignore"):
-            return self.read(self._net) if self._solve(x) else None
+            return self.read(self._net, x) if self._solve(x) else None
 
     def solved(self, x: Floats) -> Any:
         """A copy of the net with its results at these control values; None if the power flow does not converge."""
@@ -86,7 +86,7 @@ class RunppReplay(Replay):
         """Arguments of `runpp`, to be tried in turn. None depends on an earlier run."""
 
     @abstractmethod
-    def read(self, net: Any) -> OperatingPoint: ...
+    def read(self, net: Any, x: Floats) -> OperatingPoint: ...
 
 
 def empty_net() -> Any:

@@ -14,14 +14,16 @@ from orpd_hybrid.formats.base import NetworkFormat
 from orpd_hybrid.study.schema import Study
 
 
-def without_fixed(controls: Iterable[Control], study: Study, findings: list[str]) -> list[Control]:
+def without_fixed(controls: Iterable[Control], study: Study, findings: list[str], notices: list[str]) -> list[Control]:
     """The controls that the study's `fixed` does not name. A name that matches none is added to the findings."""
     found = list(controls)
     names = {control.name: None for control in found}
     fixed_names: set[str] = set()
     for pattern in study.fixed:
         matches = [pattern] if pattern in names else [name for name in names if fnmatchcase(name, pattern)]
-        if not matches:
+        if not matches and pattern in study._optional_fixed:
+            notices.append(f"fixed: '{pattern}' matches no control of this study.")
+        elif not matches:
             remedy = suggest(pattern, names) if names else "Remove it."
             findings.append(f"fixed: '{pattern}' names no control of this study. {remedy}")
         fixed_names.update(matches)
@@ -69,7 +71,7 @@ def _joined(group: list[Control], key: str, findings: list[str]) -> Control | No
 def unsupported_keys(study: Study, format_: NetworkFormat) -> Iterator[str]:
     """A finding for each key that does not apply to this kind of network."""
     given = {key: key for key in study.model_fields_set if getattr(study, key)}
-    for name in ("generators", "branches"):
+    for name in ("generators", "loads", "branches"):
         given |= {f"{name}.{key}": f"{name}.{key}" for key in getattr(study, name).model_fields_set}
     for name in ("taps", "shunts"):
         for index, group in enumerate(getattr(study, name) or ()):

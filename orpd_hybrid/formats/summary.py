@@ -18,7 +18,8 @@ def summary(system: System, study: Study, format_: NetworkFormat) -> Iterator[st
     grid, controls, limits = system.grid, system.controls, system.limits
     counts = {kind: len(controls.of_kind(kind)) for kind in Kind}
     found = [f"{count} {kind.noun}{'s' * (count > 1)}" for kind, count in counts.items() if count]
-    yield f"Controls: {', '.join(found) or 'none'}. Active power stays as it is."
+    active = "The slack's output is a result." if study.dispatches else "Active power stays as it is."
+    yield f"Controls: {', '.join(found) or 'none'}. {active}"
 
     held = grid.is_source & ~grid.is_hidden
     held[controls.members.target[controls.members.of_kind(Kind.VOLTAGE)]] = False

@@ -49,7 +49,7 @@ class IpoptModel:
             self.program = Program(self.pyomo)
         self._model_in_use = threading.Lock()
         self.control_columns = self.program.columns(self.pyomo.setting.values())
-        self.ceiling_columns = self.program.columns(getattr(self.pyomo, "ceiling", {}).values())
+        self.ceiling_columns = self.program.columns(self.pyomo.ceiling.values())
         start = float(self.program.values(self.program.current_values())[0])
         self._scale = (
             _EXCESS_SCALE if least_violation else problem.objective_function.ipopt_scale(problem.system.grid, start)

@@ -80,11 +80,14 @@ def _relax(run: Run) -> Reference:
 
 def _from_several_starts(run: Run) -> Reference:
     problem = run.problem
-    several = problem.objective_function.has_local_optima and len(problem.system.grid) <= _MAX_NODES_FOR_EXTRA_STARTS
+    grid = problem.system.grid
+    # A generator that reaches its Q limit puts a kink into any objective, with an optimum on either side.
+    several = problem.objective_function.has_local_optima(grid) or bool(grid.may_release_voltage.any())
+    several &= len(grid) <= _MAX_NODES_FOR_EXTRA_STARTS
     best: Reference | None = None
     for attempt, (x, how) in enumerate(_starts(problem, several)):
         optimum = run.ipopt(x, **how)
-        if optimum.objective < (best.optimum.objective * (1 - 1e-7) if best else np.inf):
+        if optimum.objective < (best.optimum.objective - 1e-7 * abs(best.optimum.objective) if best else np.inf):
             value = _verified_value(problem, optimum)
             best = best if value is None else Reference(optimum, value)
         if run.deadline.passed or (best and not several) or (not best and attempt == 1):

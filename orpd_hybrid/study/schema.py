@@ -1,14 +1,16 @@
 """The keys of a study file."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
 
 from orpd_hybrid.core.limits import MAX_VM_PU
-from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import OBJECTIVES, objective_named
 from orpd_hybrid.errors import suggest
 
 MAX_EVALUATIONS = 10**12
+MAX_COEFFICIENTS = 12
 BUS_COLUMNS = (
     *("bus", "type", "vm", "va", "pd", "qd", "pg", "qg", "qmin", "qmax"),
     *("qsh", "bs", "gs", "bs_pu", "gs_pu", "vmin", "vmax", "pmin", "pmax", "-"),
@@ -55,9 +57,25 @@ def _flatten_keys(table: Any) -> Any:
 
 
 def _known_objective(name: str) -> str:
-    if name not in OBJECTIVES:
+    if name.isidentifier() and name not in OBJECTIVES:
         raise ValueError(f"there is no objective '{name[:60]}'. {suggest(name, OBJECTIVES)}")
-    return name
+    return objective_named(name).name
+
+
+def _unit_keys(table: dict[str, Any]) -> dict[str, Any]:
+    for key in table:
+        if not re.fullmatch(r"(0|[1-9]\d{0,14})(_[1-9]\d{0,5})?", key, re.ASCII):
+            raise ValueError(f"the key '{key[:60]}' is no bus. Write 2, or 2_1 for the first of several units at bus 2")
+    return table
+
+
+def _numbers(count: int, names: str) -> AfterValidator:
+    def check(numbers: list[float]) -> list[float]:
+        if len(numbers) != count:
+            raise ValueError(f"this needs {count} numbers, not {len(numbers)}. Write [{names}]")
+        return numbers
+
+    return AfterValidator(check)
 
 
 ObjectiveName = Annotated[str, AfterValidator(_known_objective)]
@@ -69,6 +87,10 @@ OpenRange = Annotated[list[float], AfterValidator(_ordered)]
 Numbers = Annotated[list[int], Field(min_length=1)]
 ByNumber = Annotated[dict[int, Finite], BeforeValidator(_integer_keys)]
 Ratings = Annotated[dict[int, Annotated[float, Field(ge=0)]], BeforeValidator(_integer_keys)]
+ByUnit = AfterValidator(_unit_keys)
+Polynomial = Annotated[list[Finite], Field(min_length=1, max_length=MAX_COEFFICIENTS)]
+ValvePoint = Annotated[list[Finite], _numbers(2, "d, e")]
+EmissionCurve = Annotated[list[Finite], _numbers(5, "alpha, beta, gamma, omega, mu")]
 
 
 class Section(BaseModel):
@@ -87,14 +109,21 @@ class Generators(Section):
     buses: list[int] | None = None  # the buses with voltage controls; None means the network's default set
     vm_pu: PerUnitRange | None = None
     q_limits: bool = True
-    slack_p_limits: bool = False
+    slack_p_limits: bool | None = None  # None means: where active power is dispatched
     mva_limits: bool = False
     p_mw: ByNumber = {}
     q_mvar: Annotated[dict[int, OpenRange], BeforeValidator(_integer_keys)] = {}
+    dispatch: bool | None = None  # None means: if the objective has cost or emission in it
+    p_range_mw: Annotated[dict[str, Range], ByUnit] = {}
+    cost: Annotated[dict[str, Polynomial], ByUnit] = {}  # per hour, of MW, highest power first
+    valve_point: Annotated[dict[str, ValvePoint], ByUnit] = {}
+    emission: Annotated[dict[str, EmissionCurve], ByUnit] = {}  # of P in p.u.
 
 
 class Loads(Section):
     vm_pu: PerUnitRange | None = None
+    p_mw: ByNumber = {}
+    q_mvar: ByNumber = {}
 
 
 class Buses(Section):
@@ -110,7 +139,7 @@ class Loading(Section):
 
 class BranchLimits(Section):
     ratings: bool = True
-    angle_limits: bool = False
+    angle_limits: bool | None = None  # None means: where active power is dispatched
     impedance_ratings: bool = False
     rating_mva: Ratings = {}
     r_pu: ByNumber = {}
@@ -225,3 +254,18 @@ class Study(Section):
     shunts: list[ShuntGroup] | None = None
     sgens: list[SgenGroup] | None = None
     start: Annotated[dict[str, Finite], BeforeValidator(_flatten_keys)] = {}
+    _optional_fixed: tuple[str, ...] = PrivateAttr(())  # the wildcards in `fixed` that need not match a control
+
+    @property
+    def dispatches(self) -> bool:
+        """Whether active power is a control."""
+        stated = self.generators.dispatch
+        return objective_named(self.objective).needs_outputs if stated is None else stated
+
+    @property
+    def limits_slack(self) -> bool:
+        return self.dispatches if self.generators.slack_p_limits is None else self.generators.slack_p_limits
+
+    @property
+    def limits_angles(self) -> bool:
+        return self.dispatches if self.branches.angle_limits is None else self.branches.angle_limits

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import objectives_on
 from orpd_hybrid.core.readings import readings
 from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.core.system import System
@@ -48,19 +48,20 @@ def require_same_network(system: System, evaluator: Evaluator, as_it_stands: Ver
 
 
 def _disagreement(system: System, evaluator: Evaluator, x: Floats, verdict: Verdict, convergence: bool) -> str | None:
-    flows = evaluator.run(x[None], l_index=True, voltages=True)
+    wanted = {"l_index": True, "voltages": True, "outputs": True}
+    flows = evaluator.run(x[None], **wanted)
     if verdict.point is None:
         feasible = convergence and flows.violation[0] == 0  # otherwise both reject the point
         return "the power flow converges only in the evaluator" if feasible else None
     if not flows.converged[0]:  # which may be the fault of its start, and not of its equations
-        flows = evaluator.with_start_voltages(verdict.point.voltage).run(x[None], l_index=True, voltages=True)
+        flows = evaluator.with_start_voltages(verdict.point.voltage).run(x[None], **wanted)
     if not flows.converged[0]:
         return "the power flow converges only in pandapower" if convergence else None
     grid = system.grid
     difference = np.where(grid.is_hidden, 0, abs(flows.voltage[0] - verdict.point.voltage))
     if not difference.max() <= _VOLTAGE_PU:
         return f"the voltage at {grid.labels[difference.argmax()]} differs by {difference.max():.3g} per unit"
-    for objective in OBJECTIVES.values():
+    for objective in objectives_on(grid):
         metric, theirs = objective.metric, verdict.metrics[objective.metric]
         ours, floor = objective.value(flows, grid)[0], objective.typical_size(grid)
         if theirs is None or not abs(ours - theirs) <= _RELATIVE * max(abs(theirs), floor):

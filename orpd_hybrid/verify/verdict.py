@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Effect
+from orpd_hybrid.core.controls import Effect, Kind
 from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, CONTROL_TOLERANCE, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
-from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import objective_named, objectives_on
 from orpd_hybrid.core.objectives.base import Quantities
 from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.core.system import System
@@ -36,7 +36,7 @@ class Verdict:
         return sum(violation.excess_pu for violation in self.violations if violation.enforced) if self.point else np.inf
 
     def value(self, objective: str) -> float | None:
-        return self.metrics[OBJECTIVES[objective].metric]
+        return objective_named(objective).among(self.metrics)
 
 
 def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False) -> Verdict:
@@ -47,14 +47,16 @@ def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False
     point = system.replay.run(x)
     violations = [*(off_range(system, x) if ranges else _past_operating_ranges(system, x))]
     violations += _off_step(system, x) if steps else ()
-    metrics: dict[str, float | None] = dict.fromkeys(objective.metric for objective in OBJECTIVES.values())
+    grid, objectives = system.grid, objectives_on(system.grid)
+    metrics: dict[str, float | None] = dict.fromkeys(objective.metric for objective in objectives)
     if point is not None:
         violations += operating_violations(system, point)
         known = {(each.kind, each.element) for each in violations}
         violations += [each for each in point.unenforced if (each.kind, each.element) not in known]
-        tvd_pu = float(abs(point.readings.vm[system.grid.is_load] - 1).sum())
-        flow = Quantities(point.loss_mw, tvd_pu, point.l_index, point.voltage)
-        metrics.update({each.metric: float(each.value(flow, system.grid)) for each in OBJECTIVES.values()})
+        tvd_pu = float(abs(point.readings.vm[grid.is_load] - 1).sum())
+        output_mw = grid.units.output_mw(system.controls.spread(x), point.readings.p[grid.is_slack] * grid.base_mva)
+        flow = Quantities(point.loss_mw, tvd_pu, point.l_index, point.voltage, output_mw)
+        metrics.update({each.metric: float(each.value(flow, grid)) for each in objectives})
     violations.sort(key=lambda violation: (not violation.enforced, -violation.excess_pu))
     return Verdict(point, metrics, tuple(violations))
 
@@ -107,13 +109,16 @@ def off_range(system: System, x: Floats, share: float = 1.0) -> Iterator[Violati
 
 
 def _past_operating_ranges(system: System, x: Floats) -> Iterator[Violation]:
-    """Check only the control ranges that are operating limits too: generator voltages and static generators' Q."""
+    """Check only the control ranges that are operating limits too: the generators' voltages and outputs."""
     controls = system.controls
     tolerance = np.where(controls.effect == Effect.VOLTAGE, VOLTAGE_TOLERANCE_PU, CONTROL_TOLERANCE)
+    tolerance[controls.of_kind(Kind.OUTPUT)] = POWER_TOLERANCE_MVA
     for index, value, limit, excess in outside(x, controls.lower, controls.upper, tolerance):
         control = controls[index]
         if control.effect == Effect.VOLTAGE:
             yield Violation("load_voltage", system.grid.labels[control.target], value, limit, "p.u.", excess)
+        elif control.kind == Kind.OUTPUT:
+            yield Violation("generator_p", str(control.element), value, limit, "MW", excess * abs(control.gain))
         elif control.kind.effect == Effect.INJECTION:
             yield Violation("control_range", control.name, value, limit, control.unit, excess * abs(control.gain))
 

@@ -1,6 +1,7 @@
 """The interface that every objective implements."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ class Quantities:
     tvd_pu: Any
     l_index: Any  # NaN unless it was asked for
     voltage: Any  # complex, in p.u., with the nodes on the last axis; empty unless it was asked for
+    output_mw: Any  # with the grid's units on the last axis; None unless it was asked for
 
 
 class Objective(ABC):
@@ -27,12 +29,29 @@ class Objective(ABC):
     unit = ""
     lowest = 0.0  # no dispatch has a value below this
     needs_load_buses = True
-    needs_l_index = False  # these two quantities cost the evaluator extra time
+    needs_l_index = False  # these three quantities cost the evaluator extra time
     needs_voltages = False
-    has_local_optima = True  # if so, Ipopt is started from several points
+    needs_outputs = False
+
+    @property
+    def terms(self) -> tuple[tuple[float, "Objective"], ...]:
+        """The weights and the parts of a sum. Any other objective is its own only part."""
+        return ((1.0, self),)
 
     @abstractmethod
     def value(self, flow: Quantities, grid: "Grid") -> Any: ...
+
+    def among(self, metrics: Mapping[str, float | None]) -> float | None:
+        """Its value, from a result's metrics."""
+        return metrics.get(self.metric)
+
+    def obstacle(self, grid: "Grid") -> str:
+        """Why it has no value on this grid, with the remedy; empty if it has one."""
+        return ""
+
+    def has_local_optima(self, grid: "Grid") -> bool:
+        """If so, Ipopt is started from several points."""
+        return True
 
     def typical_size(self, grid: "Grid") -> float:
         """The evaluator and pandapower have to agree to a millionth of this, or of the value if that is larger."""

@@ -13,10 +13,12 @@ class Loss(Objective):
     name, metric, title, unit = "loss", "loss_mw", "Loss", "MW"
     lowest = -math.inf  # a branch may have negative resistance
     needs_load_buses = False
-    has_local_optima = False  # every start has led to the same optimum, on all the benchmarks
 
     def value(self, flow: Quantities, grid: "Grid") -> Any:
         return flow.loss_mw
+
+    def has_local_optima(self, grid: "Grid") -> bool:
+        return False  # every start has led to the same optimum, on all the benchmarks
 
     def typical_size(self, grid: "Grid") -> float:
         return grid.base_mva

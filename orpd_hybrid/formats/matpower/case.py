@@ -52,7 +52,6 @@ class Imported:
     shunt_steps: Mapping[int, Steps] = field(default_factory=dict)  # by bus number
     # By bus row, susceptance in Mvar that no shunt control replaces, such as a transformer's magnetising branch.
     fixed_mvar: Floats | None = None
-    gencost: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +63,9 @@ class MatpowerCase:
     bus: Floats
     gen: Floats
     branch: Floats
+    gencost: Floats | None = None
+    dcline: Floats | None = None
+    terminals: int = 0  # how many rows at the end of `gen` stand for the ends of DC lines
     suffix: str = ".m"
     packed_file: bytes = field(default=b"", repr=False)  # compressed; kept so that it can be written back
     unread_fields: tuple[str, ...] = ()  # tables that are not used, for a notice
@@ -84,6 +86,11 @@ class MatpowerCase:
             bus[:, QD], bus[:, BS] = bus[:, QD] - bus[:, BS], 0
         bus[:, BS] += self.fixed_mvar
         return replace(self, bus=bus, shunts_inject=False, imported=replace(self.imported, fixed_mvar=None))
+
+    @property
+    def generators(self) -> int:
+        """How many rows of `gen` are the file's own."""
+        return len(self.gen) - self.terminals
 
     @property
     def fixed_mvar(self) -> Floats:
@@ -144,3 +151,10 @@ class MatpowerCase:
                 yield f"{abridge(self.records[name][row] for row in np.flatnonzero(bad).tolist())}: {cause}."
             elif bad.any():
                 yield f"mpc.{name} row {abridge(np.flatnonzero(bad) + 1)}: {cause}."
+
+
+def with_pv_buses(case: MatpowerCase, gen: Floats) -> Floats:
+    """The bus table, with type 2 in place of type 1 wherever one of these generators is in service."""
+    bus = case.bus.copy()
+    bus[(bus[:, BUS_TYPE] == PQ) & np.isin(bus[:, BUS_I], gen[gen[:, GEN_STATUS] > 0, GEN_BUS]), BUS_TYPE] = PV
+    return bus

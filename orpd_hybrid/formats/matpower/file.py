@@ -8,8 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
-from orpd_hybrid.errors import InputError, abridge
+from orpd_hybrid.errors import InputError
 from orpd_hybrid.formats.matpower.case import TABLES, MatpowerCase
+from orpd_hybrid.formats.matpower.dc_lines import STATUS
 from orpd_hybrid.formats.matpower.matlab.arithmetic import Value
 from orpd_hybrid.formats.matpower.matlab.mat_file import MatFile
 from orpd_hybrid.formats.matpower.matlab.script import Script
@@ -28,8 +29,7 @@ _NOT_MODELLED = {
     "switch": "switches",
 }
 # Fields that need no "not used" notice.
-_KNOWN_FIELDS = ("baseMVA", *TABLES, "version", "gencost", "areas", "dcline", "dclinecost", "f", "et", "success")
-_DCLINE_STATUS = 2
+_KNOWN_FIELDS = ("baseMVA", *TABLES, "version", "gencost", "areas", "dcline", "f", "et", "success")
 
 
 class Fields(Protocol):
@@ -58,7 +58,13 @@ def case_of(source: Fields, place: str) -> MatpowerCase:
         for name, value in source.fields.items()
         if name not in _KNOWN_FIELDS and isinstance(value, np.ndarray) and value.any()
     ]
-    return MatpowerCase(place, base_mva.item(), bus, gen, branch, unread_fields=tuple(unread))
+    gencost, dcline = (_optional_table(source, name) for name in ("gencost", "dcline"))
+    return MatpowerCase(place, base_mva.item(), bus, gen, branch, gencost, dcline, unread_fields=tuple(unread))
+
+
+def _optional_table(source: Fields, name: str) -> Floats | None:
+    value = source.fields.get(name)
+    return value if isinstance(value, np.ndarray) and value.size else None
 
 
 def parse(data: bytes, suffix: str, place: str) -> Script | MatFile:
@@ -84,12 +90,5 @@ def _refuse_other_equipment(source: Fields) -> None:
                 f"mpc.{name} describes {_NOT_MODELLED[name]}, which cannot be modelled. "
                 "Remove the table, and put what it injects into the bus table's Pd and Qd",
             )
-        if name == "dcline":
-            if not isinstance(value, np.ndarray) or value.shape[1] <= _DCLINE_STATUS:
-                raise source.error(name, "mpc.dcline is not a table of DC lines. Correct it, or remove it")
-            if len(rows := np.flatnonzero(value[:, _DCLINE_STATUS])):
-                raise source.error(
-                    name,
-                    f"mpc.dcline row {abridge(rows + 1)}: DC lines cannot be modelled. Set their status (column 3) "
-                    "to 0, and put their transfers into Pd and Qd of the buses at their ends",
-                )
+        if name == "dcline" and (not isinstance(value, np.ndarray) or value.shape[1] <= STATUS):
+            raise source.error(name, "mpc.dcline is not a table of DC lines. Correct it, or remove it")

@@ -94,7 +94,7 @@ def _imported(system: System) -> Imported:
 
 
 def _ratings(system: System) -> Iterator[str]:
-    yield "angle_limits = false  # true: angle differences keep within angmin and angmax"
+    yield "# angle_limits = true  # angle differences keep within angmin and angmax. Default: only with dispatch"
     yield ""
     yield "[branches.rating_mva]  # by row of the branch table, as in 8 = 250; 0 means none"
     for branch, limit in zip(system.grid.branches.ids, system.limits.power_max.min(axis=1), strict=True):

@@ -4,15 +4,18 @@ import numpy as np
 
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.grid import Branches, Grid
+from orpd_hybrid.core.units import Units
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.topology import Topology
+from orpd_hybrid.util.arrays import Bools
 
 
-def to_grid(case: mp.MatpowerCase, topology: Topology) -> Grid:
+def to_grid(case: mp.MatpowerCase, topology: Topology, controlled: Bools, units: Units) -> Grid:
+    """`controlled` marks the generators whose outputs are controls, and so are left out of the injections."""
     bus, gen = case.bus[topology.bus_rows], case.gen[topology.gen_rows]
     generates = np.isin(np.arange(len(bus)), topology.gen_node) & ~topology.is_slack
     generation_mw = np.where(generates, topology.sum_by_node(gen[:, mp.PG]), np.nan)
-    p_mw = np.nan_to_num(generation_mw) - bus[:, mp.PD]
+    p_mw = np.where(generates, topology.sum_by_node(gen[:, mp.PG] * ~controlled), 0) - bus[:, mp.PD]
     q_mvar = np.where(topology.is_source, 0, topology.sum_by_node(gen[:, mp.QG])) - bus[:, mp.QD]
     return Grid(
         base_mva=case.base_mva,
@@ -25,6 +28,7 @@ def to_grid(case: mp.MatpowerCase, topology: Topology) -> Grid:
         shunt=(bus[:, mp.GS] + 1j * bus[:, mp.BS]) / case.base_mva,
         voltage=topology.start_vm_pu(case) * np.exp(1j * np.radians(bus[:, mp.VA])),
         branches=_branches(case, topology),
+        units=units,
     )
 
 

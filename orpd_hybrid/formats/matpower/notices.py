@@ -6,16 +6,31 @@ import numpy as np
 
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.dc_lines import live_rows
 from orpd_hybrid.formats.matpower.topology import Topology
+from orpd_hybrid.study.schema import Study
 
 
-def assumptions(case: mp.MatpowerCase, topology: Topology, angles_enforced: bool) -> Iterator[str]:
+def assumptions(case: mp.MatpowerCase, topology: Topology, study: Study) -> Iterator[str]:
     yield from case.imported.notices
     yield from topology.notices
     if case.shunts_inject:
         yield "Shunts are fixed injections: they supply their Mvar whatever the voltage."
     yield from _generator_notices(case, topology)
-    yield from _unused_data_notices(case, topology, angles_enforced)
+    yield from _unused_data_notices(case, topology, study.limits_angles)
+    if case.terminals:
+        yield (
+            f"The DC lines in mpc.dcline row {abridge(live_rows(case) + 1)} keep their flows, and their voltages "
+            "unless buses under [generators] lists their ends. Their own losses do not count as loss. MATPOWER "
+            "itself uses them only after toggle_dcline."
+        )
+    gen = case.gen[topology.gen_rows[topology.gen_rows < case.generators]]
+    p_min_mw, p_max_mw = mp.p_limits_mw(gen)
+    if study.dispatches and (loads := (p_min_mw < 0) & (p_max_mw == 0) & gen[:, [mp.QMIN, mp.QMAX]].any(axis=1)).any():
+        yield (
+            f"The dispatchable loads at bus {abridge(gen[loads, mp.GEN_BUS].astype(int))} may take any Q within their "
+            "limits. MATPOWER's OPF would hold their power factor."
+        )
 
 
 def _generator_notices(case: mp.MatpowerCase, topology: Topology) -> Iterator[str]:

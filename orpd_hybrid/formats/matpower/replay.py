@@ -19,10 +19,12 @@ from orpd_hybrid.errors import InputError
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower import writer as matpower_writer
 from orpd_hybrid.formats.matpower.appearance import appearance
+from orpd_hybrid.formats.matpower.dc_lines import without_terminals
 from orpd_hybrid.formats.matpower.topology import Topology
 from orpd_hybrid.formats.matpower.unenforced import unenforced
+from orpd_hybrid.formats.matpower.units import controlled_gens, output_rows
 from orpd_hybrid.formats.runpp import RunppReplay, empty_net, l_index
-from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.arrays import Bools, Floats
 
 _KV = 100.0
 _HZ = 50.0
@@ -34,8 +36,9 @@ _DECIMALS = 10  # of a written voltage, which is only a start
 class MatpowerReplay(RunppReplay):
     """Buses and their shunts are indexed by node; lines and transformers keep the order of the branches."""
 
-    def __init__(self, case: mp.MatpowerCase, topology: Topology, controls: Controls) -> None:
-        self.case, self.topology, self.controls = case, topology, controls
+    def __init__(self, case: mp.MatpowerCase, topology: Topology, controls: Controls, dispatched: bool) -> None:
+        self.case, self.topology, self.controls, self._dispatched = case, topology, controls, dispatched
+        self._controlled = controlled_gens(topology, controls)
         self._is_trafo = (self._branch[:, mp.TAP] != 0) | (self._branch[:, mp.SHIFT] != 0)
         self._is_trafo[controls.members.target[controls.members.of_kind(Kind.TAP)]] = True
         self._is_pv = topology.is_source & ~topology.is_slack
@@ -48,6 +51,12 @@ class MatpowerReplay(RunppReplay):
     @property
     def _branch(self) -> Floats:
         return self.case.branch[self.topology.branch_rows]
+
+    @property
+    def _is_sgen(self) -> Bools:
+        """Generators at PQ buses, and controlled ones at a slack, whose own output is then what they leave."""
+        node = self.topology.gen_node
+        return ~self.topology.is_source[node] | (self._controlled & self.topology.is_slack[node])
 
     def build(self) -> Any:
         import pandapower as pp
@@ -62,8 +71,9 @@ class MatpowerReplay(RunppReplay):
             pp.create_ext_grid(net, node, va_degree=bus[node, mp.VA])
         if self._is_pv.any():
             pp.create_gens(net, nodes[self._is_pv], topology.sum_by_node(gen[:, mp.PG])[self._is_pv])
-        if (fixed := ~topology.is_source[topology.gen_node]).any():
-            pp.create_sgens(net, topology.gen_node[fixed], gen[fixed, mp.PG], gen[fixed, mp.QG])
+        if (static := self._is_sgen).any():
+            q_mvar = np.where(self._controlled, 0, gen[:, mp.QG])
+            pp.create_sgens(net, topology.gen_node[static], gen[static, mp.PG], q_mvar[static])
         if not self._is_trafo.all():
             self._add_lines(net)
         if self._is_trafo.any():
@@ -117,6 +127,8 @@ class MatpowerReplay(RunppReplay):
 
         vm_pu = setting(Kind.VOLTAGE, self.topology.start_vm_pu(self.case))
         net.ext_grid["vm_pu"], net.gen["vm_pu"] = vm_pu[self.topology.is_slack], vm_pu[self._is_pv]
+        if self._controlled.any():
+            self._set_outputs(net, self._gen_at(x)[self.topology.gen_rows, mp.PG])
         ratio = setting(Kind.TAP, np.where(self._branch[:, mp.TAP] == 0, 1.0, self._branch[:, mp.TAP]))
         winding_kv = _KV * ratio[self._is_trafo]
         net.trafo["vn_hv_kv"] = winding_kv
@@ -128,6 +140,15 @@ class MatpowerReplay(RunppReplay):
         supplied_mvar += self.case.fixed_mvar[self.topology.bus_rows]
         net.shunt["q_mvar"] = np.concatenate([-supplied_mvar, charging_mvar])
 
+    def _gen_at(self, x: Floats) -> Floats:
+        """The generator table with the outputs in these values of `Controls.members`."""
+        gen, controls = self.case.gen.copy(), self.controls.members
+        gen[output_rows(controls), mp.PG] = x[controls.of_kind(Kind.OUTPUT)]
+        return gen
+
+    def _set_outputs(self, net: Any, p_mw: Floats) -> None:
+        net.gen["p_mw"], net.sgen["p_mw"] = self.topology.sum_by_node(p_mw)[self._is_pv], p_mw[self._is_sgen]
+
     def starts(self) -> list[dict[str, Any]]:
         as_filed = {"init_vm_pu": self.topology.start_vm_pu(self.case), "init_va_degree": self._bus[:, mp.VA]}
         starts: list[dict[str, Any]] = [as_filed, {"init": "dc"}]
@@ -137,7 +158,7 @@ class MatpowerReplay(RunppReplay):
             starts += [{**start, "tolerance_mva": min(4 * noise_pu, _LOOSEST_TOLERANCE_PU)} for start in starts]
         return [{"trafo_model": "pi", "check_connectivity": False, **start} for start in starts]
 
-    def read(self, net: Any) -> OperatingPoint:
+    def read(self, net: Any, x: Floats) -> OperatingPoint:
         def power(table: Any, side: str) -> Any:
             return table[f"p_{side}_mw"].to_numpy() + 1j * table[f"q_{side}_mvar"].to_numpy()
 
@@ -166,7 +187,9 @@ class MatpowerReplay(RunppReplay):
             loss_mw=float(flow_mva.real.sum()),
             l_index=l_index(net, np.flatnonzero(~topology.is_source), np.flatnonzero(topology.is_source)),
             slack_p_mw=float(p_mw.sum()),
-            unenforced=tuple(unenforced(self.case, topology, readings)),
+            unenforced=tuple(
+                unenforced(self.case, self._gen_at(self.controls.spread(x)), topology, readings, self._controlled)
+            ),
         )
 
     def appearance(self) -> Appearance:
@@ -188,7 +211,7 @@ class MatpowerReplay(RunppReplay):
     def _case_at(self, x: Floats) -> mp.MatpowerCase:
         topology, controls, point = self.topology, self.controls.members, self.run(x)
         x = self.controls.spread(x)
-        bus, gen, branch = self.case.bus.copy(), self.case.gen.copy(), self.case.branch.copy()
+        bus, gen, branch = self.case.bus.copy(), self._gen_at(x), self.case.branch.copy()
         voltages, taps, shunts = map(controls.of_kind, (Kind.VOLTAGE, Kind.TAP, Kind.SHUNT))
         vm_pu = topology.start_vm_pu(self.case)
         vm_pu[controls.target[voltages]] = x[voltages]
@@ -200,7 +223,12 @@ class MatpowerReplay(RunppReplay):
             free = ~topology.is_slack
             bus[topology.bus_rows, mp.VM] = np.where(topology.is_source, vm_pu, abs(point.voltage).round(_DECIMALS))
             bus[topology.bus_rows[free], mp.VA] = np.degrees(np.angle(point.voltage[free])).round(_DECIMALS)
+        if point and self._dispatched:
+            balances, node = topology.balancing_gens(), topology.gen_node
+            others_mw = topology.sum_by_node(gen[topology.gen_rows, mp.PG] * ~(balances | self._controlled))
+            output_mw = point.readings.p * self.case.base_mva - others_mw
+            gen[topology.gen_rows[balances], mp.PG] = output_mw[node[balances]].round(_DECIMALS)
         # Other programs find no slack for an island, nor leave a dead one out, unless the bus types say so.
         bus[topology.bus_rows[topology.is_slack], mp.BUS_TYPE] = mp.REF
         bus[np.setdiff1d(np.arange(len(bus)), topology.bus_rows), mp.BUS_TYPE] = mp.ISOLATED
-        return replace(self.case, bus=bus, gen=gen, branch=branch).standard()
+        return without_terminals(replace(self.case, bus=bus, gen=gen, branch=branch)).standard()

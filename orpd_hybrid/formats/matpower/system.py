@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,11 +13,14 @@ from orpd_hybrid.core.limits import MAX_VM_PU, Limits
 from orpd_hybrid.core.steps import MAX_STEPS, Steps
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge, refuse_if_any
+from orpd_hybrid.formats.dispatch import Dispatcher
 from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.dc_lines import with_terminals
 from orpd_hybrid.formats.matpower.grid import to_grid
 from orpd_hybrid.formats.matpower.notices import assumptions
 from orpd_hybrid.formats.matpower.replay import MatpowerReplay
 from orpd_hybrid.formats.matpower.topology import build_topology
+from orpd_hybrid.formats.matpower.units import controlled_gens, read_units, store_units
 from orpd_hybrid.formats.selection import tie, without_fixed
 from orpd_hybrid.study.schema import ShuntGroup, Study, TapGroup
 from orpd_hybrid.util.arrays import Ints
@@ -27,24 +31,29 @@ _BRANCH_COLUMNS = {"rating_mva": mp.RATE_A, "r_pu": mp.BR_R, "x_pu": mp.BR_X, "b
 def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     builder = _SystemBuilder(case, study)
     builder.apply_overrides()
-    controls = Controls(
-        without_fixed([*builder.voltages(), *builder.taps(), *builder.shunts()], study, builder.findings)
-    )
-    limits, tie_notices = builder.limits(controls), list[str]()
-    tied = tie(controls, study, builder.findings, tie_notices)
-    refuse_if_any(place, builder.findings)
+    case, topology, findings, notices = builder.case, builder.topology, builder.findings, list[str]()
+    dispatcher = Dispatcher(read_units(case, topology), study, findings, notices)
+    store_units(case, dispatcher.units)
+    found = [*dispatcher.controls(case.base_mva), *builder.voltages(), *builder.taps(), *builder.shunts()]
+    controls = Controls(without_fixed(found, study, findings, notices))
+    limits, tied = builder.limits(controls), tie(controls, study, findings, notices)
+    units = dispatcher.table(tied, topology.is_slack, limits.p_fixed * case.base_mva, case.base_mva)
+    refuse_if_any(place, findings)
 
-    bus, topology = builder.case.bus.copy(), builder.topology
+    bus = case.bus.copy()
     bus[topology.bus_rows[controls.target[controls.of_kind(Kind.SHUNT)]], mp.BS] = 0  # the control replaces it
-    grid = to_grid(replace(builder.case, bus=bus).standard(), topology)
-    notices = assumptions(builder.case, topology, study.branches.angle_limits)
-    return System(grid, tied, limits, MatpowerReplay(builder.case, topology, tied), (*notices, *tie_notices))
+    grid = to_grid(replace(case, bus=bus).standard(), topology, controlled_gens(topology, controls), units)
+    notices = [*assumptions(case, topology, study), *notices]
+    return System(grid, tied, limits, MatpowerReplay(case, topology, tied, study.dispatches), tuple(notices))
 
 
 class _SystemBuilder:
     """Applies a study to a copy of the case. Errors collect in `findings`, so that all are reported together."""
 
     def __init__(self, case: mp.MatpowerCase, study: Study) -> None:
+        case = with_terminals(case)
+        if study.dispatches:
+            case = replace(case, bus=mp.with_pv_buses(case, case.gen))
         injects = case.shunts_inject if study.shunt_model is None else study.shunt_model == "injection"
         tables = {name: getattr(case, name).copy() for name in mp.TABLES}
         self.case = replace(case, shunts_inject=injects, **tables)
@@ -65,13 +74,17 @@ class _SystemBuilder:
         for bus, vm_pu in self.study.buses.vm_pu.items():
             if self._has_bus(bus, "buses.vm_pu"):
                 self.case.bus[self.topology.bus_rows[self.node_of_bus[bus]], [mp.VMIN, mp.VMAX]] = vm_pu
+        for key, column in (("p_mw", mp.PD), ("q_mvar", mp.QD)):
+            for bus, demand in getattr(self.study.loads, key).items():
+                if self._has_bus(bus, f"loads.{key}"):
+                    self.case.bus[self.topology.bus_rows[self.node_of_bus[bus]], column] = demand
         for bus, p_mw in self.study.generators.p_mw.items():
-            if len(rows := self._generators_at(bus, "generators.p_mw")):
+            if len(rows := self._generators_at(bus, "generators.p_mw", self.case.generators)):
                 gen[rows, mp.PG] = p_mw / len(rows)
                 if self.topology.is_slack[self.node_of_bus[bus]]:
                     self.findings.append(f"generators.p_mw: bus {bus} is the slack, whose output is free. Remove it.")
         for bus, (q_min_mvar, q_max_mvar) in self.study.generators.q_mvar.items():
-            if len(rows := self._generators_at(bus, "generators.q_mvar")):
+            if len(rows := self._generators_at(bus, "generators.q_mvar", self.case.generators)):
                 gen[rows, mp.QMIN], gen[rows, mp.QMAX] = q_min_mvar / len(rows), q_max_mvar / len(rows)
                 if not self.topology.is_source[self.node_of_bus[bus]]:
                     self.findings.append(f"generators.q_mvar: bus {bus} is a PQ bus, whose Q is fixed. Remove it.")
@@ -89,11 +102,19 @@ class _SystemBuilder:
             if not branch[row - 1, [mp.BR_R, mp.BR_X]].any():
                 self.findings.append(f"branches: r_pu and x_pu of branch {row} are both 0. Give it a small reactance.")
 
+    @cached_property
+    def _free_outputs(self) -> dict[str, int]:
+        """The row of each generator that is no slack, by the name of its control."""
+        return {each.name: each.id.number - 1 for each in read_units(self.case, self.topology) if not each.balances}
+
     def _set_start(self, name: str, value: float) -> None:
         """Change the network's own value, whether or not this study makes it a control."""
         named, key = re.fullmatch(r"(VG|T|QC)([0-9]{1,15})", name), f"start.{name}"
+        if name.startswith("PG") and (rows := self._free_outputs.get(name)) is not None:
+            self.case.gen[rows, mp.PG] = value
+            return
         if named is None:
-            self.findings.append(f"{key}: this is no control's name. Write VG<bus>, T<branch row> or QC<bus>.")
+            self.findings.append(f"{key}: this is no control's name. Write VG<bus>, T<branch row>, QC<bus> or PG<bus>.")
             return
         prefix, number = named[1], int(named[2])
         if prefix != "QC" and value <= 0:
@@ -121,7 +142,8 @@ class _SystemBuilder:
 
     def _controlled_sources(self) -> list[int]:
         if self.study.generators.buses is None:
-            return np.flatnonzero(self.topology.is_source).tolist()
+            terminals = self.topology.gen_node[self.topology.gen_rows >= self.case.generators]
+            return np.setdiff1d(np.flatnonzero(self.topology.is_source), terminals).tolist()
         nodes, key = [], "generators.buses"
         seen: set[str] = set()
         for bus in self.study.generators.buses:
@@ -193,7 +215,8 @@ class _SystemBuilder:
         rating_mva = self.case.branch[topology.branch_rows, mp.RATE_A]
         controlled = np.isin(np.arange(len(source)), controls.target[controls.of_kind(Kind.VOLTAGE)])
         slack, balances = topology.is_slack, topology.balancing_gens()
-        p_min_mw, p_max_mw = np.where(balances, mp.p_limits_mw(gen), gen[:, mp.PG])
+        fixed_mw = np.where(balances | controlled_gens(topology, controls), 0, gen[:, mp.PG])
+        p_min_mw, p_max_mw = np.where(balances, mp.p_limits_mw(gen), fixed_mw)
         angle_min, angle_max = mp.angle_limits_rad(self.case.branch[topology.branch_rows])
         limits = Limits(
             vm_min=np.where(controlled, -np.inf, vm_min),
@@ -203,15 +226,15 @@ class _SystemBuilder:
             q_enforced=self.study.generators.q_limits,
             p_min=np.where(slack, topology.sum_by_node(p_min_mw) / base_mva, -np.inf),
             p_max=np.where(slack, topology.sum_by_node(p_max_mw) / base_mva, np.inf),
-            p_fixed=topology.sum_by_node(np.where(balances, 0, gen[:, mp.PG])) / base_mva,
-            p_enforced=self.study.generators.slack_p_limits,
+            p_fixed=topology.sum_by_node(fixed_mw) / base_mva,
+            p_enforced=self.study.limits_slack,
             power_max=np.outer(np.where(rating_mva == 0, np.inf, rating_mva / base_mva), np.ones(2)),
             current_max=np.full((len(rating_mva), 2), np.inf),
             rated_current=None,
             flow_enforced=self.study.branches.ratings,
             angle_min=angle_min,
             angle_max=angle_max,
-            angle_enforced=self.study.branches.angle_limits,
+            angle_enforced=self.study.limits_angles,
         )
         if (in_percent := vm_min > MAX_VM_PU).any():
             self.findings.append(
@@ -219,9 +242,11 @@ class _SystemBuilder:
                 "looks like percent or kV. Give Vmin and Vmax in per unit, or set vm_pu in a study."
             )
         for bus in self.bus[limits.p_enforced & (limits.p_min > limits.p_max), mp.BUS_I]:
-            self.findings.append(f"bus {bus:.0f}: Pmin is above Pmax. Correct them, or remove slack_p_limits.")
+            self.findings.append(f"bus {bus:.0f}: Pmin is above Pmax. Correct them, or set slack_p_limits = false.")
         for row in topology.branch_rows[limits.angle_enforced & (angle_min > angle_max)]:
-            self.findings.append(f"branch {row + 1}: angmin is above angmax. Correct them, or remove angle_limits.")
+            self.findings.append(
+                f"branch {row + 1}: angmin is above angmax. Correct them, or set angle_limits = false."
+            )
         for bus in self.bus[(limits.vm_min > limits.vm_max) | (limits.vm_max <= 0), mp.BUS_I]:
             self.findings.append(f"bus {bus:.0f}: Vmin to Vmax is no usable range. Set vm_pu under [loads].")
         usable = (limits.q_min <= limits.q_max) & (limits.q_min < np.inf) & (limits.q_max > -np.inf)
@@ -260,8 +285,9 @@ class _SystemBuilder:
             self.findings.append(f"{key}: branch {row} {cause}. Use a live row of the branch table, 1 to {count}.")
         return row in self.branch_of_row
 
-    def _generators_at(self, bus: int, key: str) -> Ints:
+    def _generators_at(self, bus: int, key: str, before_row: float = np.inf) -> Ints:
         rows = self.topology.gen_rows[self.topology.gen_node == self.node_of_bus.get(bus, -1)]
+        rows = rows[rows < before_row]
         if self._has_bus(bus, key) and not len(rows):
             self.findings.append(f"{key}: bus {bus} has no generator in service. Use the number of a generator's bus.")
         return rows

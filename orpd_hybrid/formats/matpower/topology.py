@@ -59,11 +59,12 @@ def build_topology(case: mp.MatpowerCase) -> Topology:
 
     links = sparse.coo_array((np.ones(live_branch.sum()), (from_at[live_branch], to_at[live_branch])), (len(kind),) * 2)
     island = connected_components(links, directed=False)[1]
-    is_slack = is_source & (kind == mp.REF)
+    can_balance = is_source & np.isin(np.arange(len(kind)), gen_at[: case.generators][live_gen[: case.generators]])
+    is_slack = can_balance & (kind == mp.REF)
     notices = []
     if (shared := is_slack & (np.bincount(island, is_slack)[island] > 1)).any():
         notices.append(f"Bus {abridge(numbers[shared])}: several slacks share an island, and each holds its own angle.")
-    candidates = np.flatnonzero(is_source & ~np.isin(island, island[is_slack]))
+    candidates = np.flatnonzero(can_balance & ~np.isin(island, island[is_slack]))
     if len(candidates):
         promoted = candidates[np.unique(island[candidates], return_index=True)[1]]
         is_slack[promoted] = True
@@ -71,6 +72,12 @@ def build_topology(case: mp.MatpowerCase) -> Topology:
     energised = np.isin(island, island[is_slack])
     if (dead := in_use & ~energised).any():
         notices.append(f"Bus {abridge(numbers[dead])} has no path to a generator that holds a voltage: left out.")
+
+    if len(cut_off := gen_at[case.generators :][~energised[gen_at[case.generators :]]]):
+        raise InputError(
+            f"{case.place}: a DC line ends at bus {abridge(numbers[cut_off])}, on an island with no generator to "
+            "balance it. Put one in service there, or set the line's status to 0."
+        )
 
     node = np.cumsum(energised) - 1
     gen_rows = np.flatnonzero(live_gen & energised[gen_at])

@@ -7,26 +7,36 @@ import numpy as np
 from orpd_hybrid.core.limits import POWER_TOLERANCE_MVA, Readings
 from orpd_hybrid.core.violation import Violation, outside, to_enforce
 from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.dc_lines import PF, PMAX, PMIN, live_rows
 from orpd_hybrid.formats.matpower.topology import Topology
-from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.arrays import Bools, Floats
 
 _FIXED_P = "Active power is fixed: set another output with p_mw under [generators] in a study."
+_FIXED_FLOW = "A DC line's flow is fixed: correct its Pf."
 _FIXED_Q = "Its bus has type 1, so its Q is fixed: correct Qg, or give the bus type 2."
 
 
-def unenforced(case: mp.MatpowerCase, topology: Topology, found: Readings) -> Iterator[Violation]:
-    gen, base_mva = case.gen[topology.gen_rows], case.base_mva
+def unenforced(
+    case: mp.MatpowerCase, gen: Floats, topology: Topology, found: Readings, controlled: Bools
+) -> Iterator[Violation]:
+    """`gen` has the dispatch's outputs. Those that are `controlled` are judged by their controls' ranges."""
+    gen, base_mva = gen[topology.gen_rows], case.base_mva
     holds_voltage, balances = topology.is_source[topology.gen_node], topology.balancing_gens()
     p_min_mw, p_max_mw = mp.p_limits_mw(gen)
     for kind, unit, values, lower, upper, chosen, remedy in (
-        ("generator_p", "MW", gen[:, mp.PG], p_min_mw, p_max_mw, ~balances, _FIXED_P),
+        ("generator_p", "MW", gen[:, mp.PG], p_min_mw, p_max_mw, ~balances & ~controlled, _FIXED_P),
         ("generator_q", "Mvar", gen[:, mp.QG], gen[:, mp.QMIN], gen[:, mp.QMAX], ~holds_voltage, _FIXED_Q),
     ):
         for at, value, limit, excess in outside(values, lower, upper, np.where(chosen, POWER_TOLERANCE_MVA, np.inf)):
             element = f"gen {topology.gen_rows[at] + 1} (bus {gen[at, mp.GEN_BUS]:.0f})"
             yield Violation(kind, element, value, limit, unit, excess / base_mva, remedy)
+    for row in live_rows(case).tolist():
+        assert case.dcline is not None
+        sent_mw, lower_mw, upper_mw = case.dcline[row, [[PF], [PMIN], [PMAX]]]
+        for _, value, limit, excess in outside(sent_mw, lower_mw, upper_mw, POWER_TOLERANCE_MVA):
+            yield Violation("generator_p", f"dcline {row + 1}", value, limit, "MW", excess / base_mva, _FIXED_FLOW)
     if gen.shape[1] > mp.QC2MAX and (gen[:, mp.PC1] != gen[:, mp.PC2]).any():
-        surplus_mw = found.p * base_mva - topology.sum_by_node(gen[:, mp.PG])
+        surplus_mw = found.p * base_mva - topology.sum_by_node(gen[:, mp.PG] * ~controlled)
         p_mw = gen[:, mp.PG] + np.where(balances, surplus_mw[topology.gen_node], 0)
         yield from _capability_curve_violations(case, topology, p_mw, found.q * base_mva)
 

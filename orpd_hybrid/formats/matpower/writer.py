@@ -43,7 +43,7 @@ def write_case(case: MatpowerCase, path: Path) -> None:
     if case.imported.kind:
         _write_new(case, path)
         return
-    data, tables = zlib.decompress(case.packed_file), {name: getattr(case, name) for name in TABLES}
+    data, tables = zlib.decompress(case.packed_file), _tables(case, "dcline")
     source = parse(data, case.suffix, case.place)
     drafts = [source.with_tables(tables)] if isinstance(source, MatFile) else _edited(source, data, tables, case.place)
     for draft in drafts:
@@ -56,11 +56,13 @@ def write_case(case: MatpowerCase, path: Path) -> None:
     )
 
 
+def _tables(case: MatpowerCase, *optional: str) -> dict[str, Floats]:
+    return {name: table for name in (*TABLES, *optional) if (table := getattr(case, name)) is not None}
+
+
 def _write_new(case: MatpowerCase, path: Path) -> None:
     """An imported network has no MATPOWER file to edit."""
-    tables = {name: getattr(case, name) for name in TABLES}
-    if case.imported.gencost is not None:
-        tables["gencost"] = case.imported.gencost
+    tables = _tables(case, "gencost", "dcline")
     name = path.stem if re.fullmatch(r"[A-Za-z]\w*", path.stem, re.ASCII) and path.stem not in KEYWORDS else "imported"
     lines = [f"function mpc = {name}", f"% Converted by orpd from {case.imported.kind}."]
     lines += ["mpc.version = '2';", f"mpc.baseMVA = {_number(case.base_mva)};"]

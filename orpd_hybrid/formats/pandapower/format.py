@@ -28,6 +28,7 @@ class Pandapower(NetworkFormat):
             "branches.rating_mva": "Use max_loading_percent, by table and index",
             "branches.angle_limits": "Remove it: a net states no limits on angle differences",
             **{f"branches.{key}": "Change the net's own tables" for key in ("r_pu", "x_pu", "b_pu")},
+            **{f"loads.{key}": "Change the net's own tables" for key in ("p_mw", "q_mvar")},
             "shunt_model": "Remove it: in a net, a fixed injection is an sgen",
             "taps.branches": "Use trafo or trafo3w, by index",
         }

@@ -126,7 +126,7 @@ class PandapowerReplay(RunppReplay):
                 "Mend the net until pandapower.runpp runs; pandapower.diagnostic may help."
             ) from None
 
-    def read(self, net: Any) -> OperatingPoint:
+    def read(self, net: Any, x: Floats) -> OperatingPoint:
         topology, buses = self.topology, net.res_bus.iloc[self.topology.bus_of_node]
         voltage = np.full(len(topology), np.nan, complex)
         voltage[: len(buses)] = buses["vm_pu"].to_numpy() * np.exp(1j * np.radians(buses["va_degree"].to_numpy()))

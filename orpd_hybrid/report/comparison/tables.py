@@ -5,7 +5,7 @@ import pandas as pd
 from orpd_hybrid.campaign.comparison import Comparison
 from orpd_hybrid.campaign.records import Campaign, ProblemRecord
 from orpd_hybrid.campaign.statistics import ALPHA
-from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.report.elements import percent, shown
 from orpd_hybrid.report.terminal.bound import gap_text
 from orpd_hybrid.util.tables import Mark, Table
@@ -19,11 +19,11 @@ def rows_of(frame: pd.DataFrame, problem: ProblemRecord) -> pd.DataFrame:
 
 
 def with_unit(problem: ProblemRecord, value: float | None, digits: int = 6) -> str:
-    return f"{shown(value, digits)} {OBJECTIVES[problem.objective].unit}".rstrip()
+    return f"{shown(value, digits)} {objective_named(problem.objective).unit}".rstrip()
 
 
 def quantity(problem: ProblemRecord) -> str:
-    objective = OBJECTIVES[problem.objective]
+    objective = objective_named(problem.objective)
     return f"{objective.title} ({objective.unit})" if objective.unit else objective.title
 
 
@@ -123,8 +123,8 @@ def controls_table(campaign: Campaign, index: int) -> Table | None:
         ["Seed", "", "", "", *(str(run.seed) for run in runs)],
         ["Feasible", "", "", "", *("yes" if run.feasible else "NO" for run in runs)],
         [
-            OBJECTIVES[problem.objective].title,
-            OBJECTIVES[problem.objective].unit,
+            objective_named(problem.objective).title,
+            objective_named(problem.objective).unit,
             "",
             "",
             *(shown(run.value) for run in runs),

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from orpd_hybrid.audit.audit import Audit, holds_all_but_steps
 from orpd_hybrid.audit.claims import Claim
 from orpd_hybrid.core.controls import Kind
-from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.explain import tables
 from orpd_hybrid.explain.words import counted, gain_line, with_unit
@@ -61,7 +61,7 @@ def other_studies_lines(document: Mapping[str, Any]) -> Iterator[str]:
         yield f"{subject} on none {among}."
         return
     yield f"{subject} on {len(others)} {among}:"
-    unit = OBJECTIVES[document["objective"]].unit
+    unit = objective_named(document["objective"]).unit
     for each in others:
         verdict = "INFEASIBLE" if each["verdict"] == "infeasible" else each["verdict"].replace("_", " ")
         outcome = f"{verdict}, {figure(each['value'])} {unit}".rstrip() + ", too few digits to tell" * (

@@ -41,9 +41,7 @@ def read_pypower(path: Path) -> MatpowerCase:
         raise InputError(f"{place}, line {error.lineno}: not valid Python 3 ({error.msg}). Correct it.") from None
     except (RecursionError, MemoryError):
         raise InputError(f"{place}: an expression is nested far too deep. Write plain tables.") from None
-    case, costs = case_of(module, place), module.fields.get("gencost")
-    gencost = costs if isinstance(costs, np.ndarray) and costs.size else None
-    return replace(case, imported=Imported(_KIND, (f"Read as {_KIND}. Nothing in it was run.",), gencost=gencost))
+    return replace(case_of(module, place), imported=Imported(_KIND, (f"Read as {_KIND}. Nothing in it was run.",)))
 
 
 class _Module:

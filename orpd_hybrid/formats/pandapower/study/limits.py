@@ -105,7 +105,7 @@ def p_limits_mw(editor: Editor) -> tuple[Floats, Floats, Floats]:
     lower = upper = fixed = topology.total(net, "gen", np.where(slacks["gen"], 0.0, output_mw))
     for table, rows in slacks.items():
         ends = net.numbers(table, "min_p_mw", -np.inf), net.numbers(table, "max_p_mw", np.inf)
-        if editor.study.generators.slack_p_limits and (bad := rows & (ends[0] > ends[1])).any():
+        if editor.study.limits_slack and (bad := rows & (ends[0] > ends[1])).any():
             editor.findings.append(f"{net.name(table, bad)}: min_p_mw is above max_p_mw. Correct them.")
         lower = lower + topology.total(net, table, np.where(rows, ends[0], 0.0))
         upper = upper + topology.total(net, table, np.where(rows, ends[1], 0.0))

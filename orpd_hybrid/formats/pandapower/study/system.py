@@ -47,7 +47,7 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     grid = to_grid(net, topology, ports, place)
     vm_min, vm_max = voltage_limits(editor)
     found = [*voltage_controls(editor, vm_min, vm_max), *device_controls(editor, grid, devices)]
-    untied = Controls(without_fixed(found, study, editor.findings))
+    untied = Controls(without_fixed(found, study, editor.findings, editor.notices))
     controls = tie(untied, study, editor.findings, editor.notices)
     voltages, vm_pu = untied.of_kind(Kind.VOLTAGE), np.tile(abs(grid.voltage), (2, 1))
     vm_pu[:, untied.target[voltages]] = untied.lower[voltages], untied.upper[voltages]
@@ -89,7 +89,7 @@ def _limits(
         p_min=p_min_mw / base_mva,
         p_max=p_max_mw / base_mva,
         p_fixed=p_fixed_mw / base_mva,
-        p_enforced=study.generators.slack_p_limits,
+        p_enforced=study.limits_slack,
         power_max=impedance_mva / base_mva,
         current_max=np.minimum(limit_mva, impedance_mva) / base_mva,
         rated_current=rated_mva / base_mva,

@@ -1,0 +1,64 @@
+"""The objectives that depend on the units' active outputs."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.objectives.fuel import Cost
+from orpd_models.network import indices
+
+
+def outputs_mw(model: pyo.ConcreteModel, grid: Grid) -> list[Any]:
+    """Each unit's output (eq. 17): a number, its control, or its share of a slack's P."""
+    units, slacks = grid.units, indices(grid.is_slack)
+    outputs: list[Any] = units.offset_mw.tolist()
+    for unit in indices(units.control >= 0):
+        outputs[unit] += model.member[int(units.control[unit])] / float(model.scale[units.control[unit]])
+    for unit in indices(units.slack >= 0):
+        outputs[unit] += float(units.slack_share[unit] * grid.base_mva) * model.p_slack[slacks[units.slack[unit]]]
+    return outputs
+
+
+def cost(model: pyo.ConcreteModel, grid: Grid) -> Any:
+    """The cost per hour (eq. 18). Piecewise linear costs and valve points are in epigraph form, which has no kinks."""
+    costs, outputs, scale = grid.units.costs, outputs_mw(model, grid), scale_of_costs(grid)
+    assert costs is not None
+    model.cost_curves = pyo.ConstraintList()
+
+    def largest(kind: str, unit: int, pieces: list[Any]) -> Any:
+        if all(isinstance(piece, float) for piece in pieces):
+            return max(pieces)
+        for piece in pieces:
+            model.cost_curves.add(piece / scale <= model.ceiling[kind, unit])
+        return scale * model.ceiling[kind, unit]
+
+    terms = [_polynomial(row, p_mw) for row, p_mw in zip(costs.polynomial.tolist(), outputs, strict=True)]
+    for unit, lines in costs.lines.items():
+        terms.append(largest("lines", unit, [slope * outputs[unit] + at_zero for slope, at_zero in lines.tolist()]))
+    for unit in costs.with_valve_points.tolist():
+        d, e, p_min_mw = costs.valve_point[unit].tolist()
+        ripple = d * pyo.sin(e * (p_min_mw - outputs[unit]))
+        terms.append(largest("valve", unit, [ripple, -ripple]))
+    return sum(terms)
+
+
+def emission(model: pyo.ConcreteModel, grid: Grid) -> Any:
+    """The emission in tonnes per hour (eq. 19)."""
+    assert grid.units.emissions is not None
+    curves = zip(grid.units.emissions.coefficients.tolist(), outputs_mw(model, grid), strict=True)
+    return sum(
+        _polynomial([gamma, beta, alpha], p_mw) + (omega * pyo.exp(mu * p_mw) if omega else 0)
+        for (alpha, beta, gamma, omega, mu), p_mw in curves
+    )
+
+
+def scale_of_costs(grid: Grid) -> float:
+    """About the cost of one p.u. of output. Costs are divided by it, to be of the size of the other variables."""
+    return 100.0 / Cost().ipopt_scale(grid, np.nan)
+
+
+def _polynomial(coefficients: list[float], p_mw: Any) -> Any:
+    powers = [1.0, p_mw, *(p_mw**power for power in range(2, len(coefficients)))]
+    return sum(factor * power for factor, power in zip(reversed(coefficients), powers, strict=False) if factor)

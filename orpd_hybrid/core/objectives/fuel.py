@@ -1,0 +1,72 @@
+"""The objectives that sum a curve of each unit's active output: cost and emission."""
+
+import math
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Any
+
+from orpd_hybrid.core.objectives.base import Objective, Quantities
+
+if TYPE_CHECKING:
+    from orpd_hybrid.core.grid import Grid
+    from orpd_hybrid.core.units import Costs, Emissions
+
+
+class OfOutputs(Objective):
+    lowest = -math.inf
+    needs_load_buses = False
+    needs_outputs = True
+    no_data: str  # what to say where the study lacks the curves
+
+    @abstractmethod
+    def curves(self, grid: "Grid") -> "Costs | Emissions | None": ...
+
+    def value(self, flow: Quantities, grid: "Grid") -> Any:
+        curves = self.curves(grid)
+        assert curves is not None
+        return curves(flow.output_mw).sum(axis=-1)
+
+    def obstacle(self, grid: "Grid") -> str:
+        return self.no_data if self.curves(grid) is None else ""
+
+    def has_local_optima(self, grid: "Grid") -> bool:
+        return False
+
+    def _per_unit(self, grid: "Grid") -> tuple[float, float]:
+        """The mean and the largest change of the objective for one p.u. of a unit's output."""
+        curves = self.curves(grid)
+        slopes = grid.units.slopes(curves) * grid.base_mva if curves else None
+        if slopes is None or not slopes.any():
+            return 1.0, 1.0
+        return float(slopes[slopes > 0].mean()), float(slopes.max())
+
+    def typical_size(self, grid: "Grid") -> float:
+        return self._per_unit(grid)[1]
+
+    def ipopt_scale(self, grid: "Grid", start: float) -> float:
+        return 100.0 / self._per_unit(grid)[0]
+
+    def penalty(self, grid: "Grid", start: float) -> float:
+        # One p.u. past a limit can replace about that much of the dearest output.
+        return max(2 * self._per_unit(grid)[1], start)
+
+
+class Cost(OfOutputs):
+    name, metric, title, unit = "cost", "cost_per_h", "Cost", "$/h"
+    no_data = (
+        "the network has no costs. Add them to it, or give cost under [generators] in a study; "
+        "the built-in studies with -cost in their names have them"
+    )
+
+    def curves(self, grid: "Grid") -> "Costs | None":
+        return grid.units.costs
+
+    def has_local_optima(self, grid: "Grid") -> bool:
+        return grid.units.costs is not None and bool(len(grid.units.costs.with_valve_points))
+
+
+class Emission(OfOutputs):
+    name, metric, title, unit = "emission", "emission_t_per_h", "Emission", "t/h"
+    no_data = "the study has no emission curves. Give emission under [generators]"
+
+    def curves(self, grid: "Grid") -> "Emissions | None":
+        return grid.units.emissions

@@ -1,0 +1,83 @@
+"""The generating units: where each one's active output comes from, what it costs and what it emits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.util.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Costs:
+    """Per hour, of the output in MW. A unit's cost is the sum of its three parts, which are zero where it has none."""
+
+    polynomial: Floats  # by unit and power, highest first
+    lines: Mapping[int, Floats]  # by unit: the rows (slope, intercept) of a convex piecewise linear cost
+    valve_point: Floats  # by unit: d, e and Pmin of |d sin(e (Pmin - P))|
+
+    @cached_property
+    def with_valve_points(self) -> Ints:
+        return np.flatnonzero(self.valve_point[:, :2].all(axis=1))
+
+    def smooth_part(self, p_mw: Floats) -> Floats:
+        """Each unit's cost without its valve points. The units are on the last axis."""
+        cost = np.zeros(p_mw.shape)
+        for coefficients in self.polynomial.T:
+            cost = cost * p_mw + coefficients
+        for unit, lines in self.lines.items():
+            cost[..., unit] += (p_mw[..., unit, None] * lines[:, 0] + lines[:, 1]).max(axis=-1)
+        return cost
+
+    def ripple(self, p_mw: Floats) -> Floats:
+        """Each unit's valve-point term."""
+        d, e, p_min_mw = self.valve_point.T
+        return abs(d * np.sin(e * (p_min_mw - p_mw)))
+
+    def __call__(self, p_mw: Floats) -> Floats:
+        return self.smooth_part(p_mw) + (self.ripple(p_mw) if len(self.with_valve_points) else 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Emissions:
+    """In tonnes per hour, of the output in MW: alpha + beta P + gamma P^2 + omega exp(mu P)."""
+
+    coefficients: Floats  # by unit: alpha, beta, gamma, omega and mu
+
+    def __call__(self, p_mw: Floats) -> Floats:
+        alpha, beta, gamma, omega, mu = self.coefficients.T
+        return alpha + (beta + gamma * p_mw) * p_mw + omega * np.exp(mu * p_mw)
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """A unit's output in MW is offset_mw, plus its control's value if it has one, plus its share of a slack's P."""
+
+    ids: tuple[ElementId, ...] = ()
+    range_mw: Floats = field(default_factory=lambda: np.empty((0, 2)))  # infinite where there is no limit
+    offset_mw: Floats = field(default_factory=lambda: np.empty(0))
+    control: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # its index in `Controls.members`, or -1
+    slack: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # its node's index among the slacks, or -1
+    slack_share: Floats = field(default_factory=lambda: np.empty(0))
+    costs: Costs | None = None
+    emissions: Emissions | None = None
+    dispatched: bool = False  # whether the study frees active power
+    priced: bool = False  # whether costs or emissions are part of the problem, and not only reported
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def output_mw(self, x: Floats, slack_mw: Floats) -> Floats:
+        """`x` has the values of `Controls.members` on its last axis, and `slack_mw` the P at each slack node."""
+        output = np.tile(self.offset_mw, (*x.shape[:-1], 1))
+        controlled, balancing = self.control >= 0, self.slack >= 0
+        output[..., controlled] += x[..., self.control[controlled]]
+        output[..., balancing] += slack_mw[..., self.slack[balancing]] * self.slack_share[balancing]
+        return output
+
+    def slopes(self, curve: Costs | Emissions) -> Floats:
+        """How much a curve changes per MW at the two ends of each unit's range: by end and unit, without its sign."""
+        ends = np.where(np.isfinite(self.range_mw), self.range_mw, self.offset_mw[:, None]).T
+        return abs(curve(ends + 0.5) - curve(ends - 0.5))

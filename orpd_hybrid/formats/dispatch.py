@@ -1,0 +1,171 @@
+"""Active power in a study, for every format: the units' ranges, costs and emissions, and their controls."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.core.controls import Control, Controls, Kind
+from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.objectives.fuel import Cost
+from orpd_hybrid.core.units import Costs, Emissions, Units
+from orpd_hybrid.errors import abridge
+from orpd_hybrid.study.schema import Study
+from orpd_hybrid.util.arrays import Bools, Floats
+
+_CONVEX_WITHIN = 1e-6  # of the largest cost: printed points of a straight line are seldom exactly on it
+_MAX_EXPONENT = 200  # exp() overflows at 709
+
+
+@dataclass(eq=False)
+class Unit:
+    """A unit in service, as its format describes it. The study's keys are then written into it."""
+
+    id: ElementId
+    name: str  # of its control
+    bus: int
+    node: int
+    p_mw: float
+    range_mw: tuple[float, float]
+    balances: bool  # whether its output is a result of the power flow
+    controllable: bool = True
+    supply: float = 1.0  # the MW that it puts into its node for each MW of p_mw
+    polynomial: Sequence[float] | None = None  # highest power first; None if it has no cost at all
+    points: Floats | None = None  # rows of (MW, cost) of a piecewise linear cost
+    valve_point: Sequence[float] = field(default=(0.0, 0.0))
+    emission: Sequence[float] | None = None
+    unmodelled: str = ""  # why its cost cannot be modelled
+
+
+class Dispatcher:
+    """Applies a study to a network's units. Errors and notices are added to the format's own lists."""
+
+    def __init__(self, units: Sequence[Unit], study: Study, findings: list[str], notices: list[str]) -> None:
+        self.units, self._study, self._findings, self._notices = units, study, findings, notices
+        self._at_bus: dict[int, list[Unit]] = {}
+        for unit in units:
+            self._at_bus.setdefault(unit.bus, []).append(unit)
+        generators = study.generators
+        for unit, ends in self._listed("p_range_mw", generators.p_range_mw):
+            unit.range_mw = tuple(ends)
+        for unit, coefficients in self._listed("cost", generators.cost):
+            unit.polynomial, unit.points, unit.unmodelled = coefficients, None, ""
+        for unit, coefficients in self._listed("valve_point", generators.valve_point):
+            unit.valve_point = coefficients
+        for unit, coefficients in self._listed("emission", generators.emission):
+            unit.emission = coefficients
+        for unit in units if study.dispatches else ():
+            if unit.controllable and not unit.balances and unit.range_mw[0] == unit.range_mw[1]:
+                unit.p_mw, unit.controllable = unit.range_mw[0], False
+
+    def _listed(self, key: str, by_unit: Mapping[str, Any]) -> Iterator[tuple[Unit, Any]]:
+        """A key is a bus, or `<bus>_<k>` for the k-th of several units there."""
+        seen = set()
+        for where, value in by_unit.items():
+            bus, _, count = where.partition("_")
+            here, place = self._at_bus.get(int(bus), []), f"generators.{key}: bus {bus}"
+            if not here:
+                self._findings.append(f"{place} has no generator in service. Use the number of a generator's bus.")
+            elif int(count or 1) > len(here) or (len(here) > 1 and not count):
+                keys = f"{bus}_1 to {bus}_{len(here)}" if len(here) > 1 else bus
+                self._findings.append(f"{place} has {len(here)} in service, so '{where}' names none. Write {keys}.")
+            elif (unit := here[int(count or 1) - 1]) in seen:
+                self._findings.append(f"{place}: '{where}' names a unit twice. Keep one.")
+            else:
+                seen.add(unit)
+                yield unit, value
+
+    def controls(self, base_mva: float) -> Iterator[Control]:
+        for unit in self.units if self._study.dispatches else ():
+            if unit.controllable and not unit.balances:
+                lower, upper = unit.range_mw
+                if not -np.inf < lower <= upper < np.inf:
+                    self._findings.append(
+                        f"{unit.id}: {lower:g} to {upper:g} MW is no usable range for its output. Correct the network, "
+                        "or set p_range_mw under [generators]."
+                    )
+                gain = unit.supply / base_mva
+                yield Control(
+                    unit.name, Kind.OUTPUT, unit.node, "MW", lower, upper, unit.p_mw, gain=gain, element=unit.id
+                )
+
+    def table(self, controls: Controls, is_slack: Bools, other_mw: Floats, emission_base_mva: float) -> Units:
+        """`other_mw` is, by node, the part of a slack's P that comes from no balancing unit."""
+        units, members = self.units, controls.members
+        index = {members[at].element: at for at in members.of_kind(Kind.OUTPUT).tolist()}
+        control = np.array([index.get(unit.id, -1) for unit in units], np.int64)
+        node, balances = np.array([unit.node for unit in units], int), np.array([unit.balances for unit in units], bool)
+        share = balances / np.maximum(np.bincount(node, balances, len(is_slack))[node], 1)
+        fixed_mw = np.where(control >= 0, 0, [unit.p_mw for unit in units])
+        return Units(
+            ids=tuple(unit.id for unit in units),
+            range_mw=np.array([unit.range_mw for unit in units], float).reshape(-1, 2),
+            offset_mw=np.where(balances, -share * other_mw[node], fixed_mw),
+            control=control,
+            slack=np.where(balances, np.cumsum(is_slack)[node] - 1, -1),
+            slack_share=share,
+            costs=self._costs(),
+            emissions=self._emissions(emission_base_mva),
+            dispatched=self._study.dispatches,
+            priced=objective_named(self._study.objective).needs_outputs,
+        )
+
+    def _costs(self) -> Costs | None:
+        """None if there are none, or if they cannot be modelled. That is an error only where they are asked for."""
+        units, generators = self.units, self._study.generators
+        asked = any(isinstance(part, Cost) for _, part in objective_named(self._study.objective).terms)
+        asked |= bool(generators.cost or generators.valve_point)
+        free = [unit for unit in units if unit.polynomial is None and unit.points is None and not unit.unmodelled]
+        if len(free) == len(units) and not generators.valve_point:
+            return None
+        lines = {at: _lines(unit) for at, unit in enumerate(units) if unit.points is not None}
+        valve_point = np.array([(*unit.valve_point, unit.range_mw[0]) for unit in units], float)
+        valve_point[~valve_point[:, :2].all(axis=1)] = 0
+        for at in np.flatnonzero(~np.isfinite(valve_point[:, 2])).tolist():
+            units[at].unmodelled = "its valve points count from its lowest output, and it has none"
+        causes: dict[str, list[ElementId]] = {}
+        for unit in filter(lambda each: each.unmodelled, units):
+            causes.setdefault(unit.unmodelled, []).append(unit.id)
+        for cause, ids in causes.items():
+            if asked:
+                self._findings.append(f"{abridge(ids)}: {cause}. Correct that, or give cost under [generators].")
+            elif self._study.dispatches:
+                self._notices.append(f"No cost is reported, because of {abridge(ids)}: {cause}.")
+        if causes:
+            return None
+        if free and (asked or self._study.dispatches):
+            self._notices.append(f"Assumed: the output of {abridge(unit.id for unit in free)} is free: it has no cost.")
+        polynomial = np.zeros((len(units), max(len(unit.polynomial or ()) for unit in units)))
+        for row, unit in zip(polynomial, units, strict=True):
+            row[len(row) - len(unit.polynomial or ()) :] = unit.polynomial or ()
+        return Costs(polynomial, lines, valve_point)
+
+    def _emissions(self, base_mva: float) -> Emissions | None:
+        if not self._study.generators.emission:
+            return None
+        if clean := [unit.id for unit in self.units if unit.emission is None]:
+            self._notices.append(f"Assumed: no emission from {abridge(clean)}, for want of a curve.")
+        per_unit = np.array([unit.emission or [0.0] * 5 for unit in self.units], float)
+        coefficients = per_unit / base_mva ** np.array([0, 1, 2, 0, 1])
+        for unit, mu in zip(self.units, coefficients[:, 4], strict=True):
+            if max(mu * p_mw for p_mw in (unit.p_mw, *unit.range_mw) if np.isfinite(p_mw)) > _MAX_EXPONENT:
+                self._findings.append(
+                    f"generators.emission: exp(mu P) of {unit.id} overflows. Give mu for P in p.u. on {base_mva:g} MVA."
+                )
+        return Emissions(coefficients)
+
+
+def _lines(unit: Unit) -> Floats:
+    """The slope and intercept of each segment. The first and the last go on past the points, as in MATPOWER."""
+    assert unit.points is not None
+    p_mw, cost = unit.points.T
+    if len(p_mw) < 2 or not (np.diff(p_mw) > 0).all():
+        unit.unmodelled = "its piecewise linear cost needs two points or more, in the order of rising MW"
+        return np.zeros((1, 2))
+    slopes = np.diff(cost) / np.diff(p_mw)
+    intercepts = cost[:-1] - slopes * p_mw[:-1]
+    if ((np.outer(p_mw, slopes) + intercepts).max(axis=1) - cost).max() > _CONVEX_WITHIN * abs(cost).max():
+        unit.unmodelled = "its piecewise linear cost is not convex, which is not modelled"
+    return np.column_stack([slopes, intercepts])

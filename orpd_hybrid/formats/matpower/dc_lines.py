@@ -1,0 +1,57 @@
+"""A case's DC lines, each as two generators that hold their buses' voltages, as in MATPOWER's `toggle_dcline`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from orpd_hybrid.errors import abridge, refuse_if_any
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.util.arrays import Ints
+
+F_BUS, T_BUS, STATUS, PF, PT, QF, QT, VF, VT, PMIN, PMAX, QMINF, QMAXF, QMINT, QMAXT, LOSS0, LOSS1 = range(17)
+
+
+def live_rows(case: mp.MatpowerCase) -> Ints:
+    return np.empty(0, np.int64) if case.dcline is None else np.flatnonzero(~(case.dcline[:, STATUS] <= 0))
+
+
+def with_terminals(case: mp.MatpowerCase) -> mp.MatpowerCase:
+    """The case with a generator added for each from end, and then one for each to end."""
+    if case.dcline is None or not len(rows := live_rows(case)):
+        return case
+    refuse_if_any(case.place, _findings(case, rows))
+    line = case.dcline[rows]
+    arriving_mw = line[:, PF] - line[:, LOSS0] - line[:, LOSS1] * line[:, PF]
+    ends = np.zeros((2 * len(rows), case.gen.shape[1]))
+    ends[:, mp.PG], ends[:, mp.GEN_STATUS], ends[:, mp.MBASE] = np.append(-line[:, PF], arriving_mw), 1, case.base_mva
+    columns = {mp.GEN_BUS: [F_BUS, T_BUS], mp.VG: [VF, VT], mp.QMIN: [QMINF, QMINT], mp.QMAX: [QMAXF, QMAXT]}
+    for column, pair in columns.items():
+        ends[:, column] = line[:, pair].T.ravel()
+    ends[:, mp.PMAX : mp.PMIN + 1] = ends[:, [mp.PG]]
+    gen = np.vstack([case.gen, ends])
+    return replace(case, bus=mp.with_pv_buses(case, ends), gen=gen, terminals=len(ends))
+
+
+def without_terminals(case: mp.MatpowerCase) -> mp.MatpowerCase:
+    """The reverse: the added generators' voltages and Q limits go back into the table of DC lines."""
+    if case.dcline is None or not case.terminals:
+        return case
+    dcline, rows, ends = case.dcline.copy(), live_rows(case), case.gen[case.generators :]
+    for column, pair in {mp.VG: [VF, VT], mp.QMIN: [QMINF, QMINT], mp.QMAX: [QMAXF, QMAXT]}.items():
+        dcline[rows[:, None], pair] = ends[:, column].reshape(2, -1).T
+    return replace(case, gen=case.gen[: case.generators], dcline=dcline, terminals=0)
+
+
+def _findings(case: mp.MatpowerCase, rows: Ints) -> list[str]:
+    assert case.dcline is not None
+    if case.dcline.shape[1] <= LOSS1:
+        return [f"mpc.dcline has {case.dcline.shape[1]} columns; MATPOWER's DC lines need at least {LOSS1 + 1}."]
+    line, live = case.dcline[rows], case.bus[case.bus[:, mp.BUS_TYPE] != mp.ISOLATED, mp.BUS_I]
+    checks = {
+        "a value is NaN or infinite; give a number": ~np.isfinite(line[:, [STATUS, PF, VF, VT, LOSS0, LOSS1]]),
+        "a Q limit is NaN; give a number, Inf or -Inf": np.isnan(line[:, QMINF : QMAXT + 1]),
+        "a bus is not in mpc.bus, or is isolated; correct it": ~np.isin(line[:, [F_BUS, T_BUS]], live),
+        "a voltage set point is not positive; correct it": line[:, [VF, VT]] <= 0,
+    }
+    bad_rows = {cause: rows[np.any(bad, axis=1)] for cause, bad in checks.items()}
+    return [f"mpc.dcline row {abridge(bad + 1)}: {cause}." for cause, bad in bad_rows.items() if len(bad)]
