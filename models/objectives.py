@@ -6,6 +6,7 @@ from typing import Any
 import pyomo.core as pyo
 
 from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.objectives.aimed import OFFSET, TIE_BREAK, Aimed
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.objectives.fuel import Cost, Emission
 from orpd_hybrid.core.objectives.l_index import LIndex
@@ -69,7 +70,15 @@ def objective_term(model: pyo.ConcreteModel, grid: Grid, objective: Objective) -
     if isinstance(objective, LIndex):
         return squared_l_index(model, grid)
     terms = [(weight, OBJECTIVE_TERMS[type(part)](model, grid)) for weight, part in objective.terms]
-    return sum(term if weight == 1 else weight * term for weight, term in terms)
+    weighted = [term if weight == 1 else weight * term for weight, term in terms]
+    return _largest_above_aim(model, weighted, objective) if isinstance(objective, Aimed) else sum(weighted)
+
+
+def _largest_above_aim(model: pyo.ConcreteModel, parts: list[Any], objective: Aimed) -> Any:
+    """Eq. 20. The aim is the upper bound of the rows in model.aim, so that another needs no new model."""
+    largest = model.ceiling["aim", 0]
+    model.aim = pyo.Constraint(range(len(parts)), rule=lambda _, k: (None, parts[k] - largest, objective.levels[k]))
+    return OFFSET + largest + TIE_BREAK * (sum(parts) - sum(objective.levels))
 
 
 def _rectangular(model: Any, node: int) -> tuple[Any, Any]:

@@ -49,7 +49,7 @@ def set_start(model: pyo.ConcreteModel, problem: ProblemData, x: Floats, flat: b
     if (shares := grid.responses.slack_share) is not None:
         _assign(model.imbalance, np.array([generated.real[shares != 0].sum() - grid.responses.slack_schedule]))
     _assign(model.vm_inner, abs(voltage[grid.branches.from_node]) / grid.branches.ratio)
-    ceilings = {"tvd": abs(abs(voltage) - 1)}
+    ceilings = {"tvd": abs(abs(voltage) - 1), "aim": np.zeros(1)}
     if hasattr(model, "e_real"):
         no_load = no_load_voltage(grid, voltage)
         no_load = voltage if no_load is None else no_load

@@ -36,13 +36,15 @@ class Problem:
 
     _source: object = None  # what `load` made it from; a pickled copy has none
 
-    def __init__(self, name: str, system: System, objective: str, discrete: bool, evaluations: int | None) -> None:
+    def __init__(
+        self, name: str, system: System, objective: str | Objective, discrete: bool, evaluations: int | None
+    ) -> None:
         self._name, self._system, self._objective, self._discrete = name, system, objective_named(objective), discrete
         self.evaluations = evaluations or min(max(2000, 100 * len(system.controls)), 20_000)
         if self.objective_function.needs_load_buses and not system.grid.is_load.any():
-            raise InputError(f"{name}: every bus holds its voltage, so '{objective}' is not defined. Use 'loss'.")
+            raise InputError(f"{name}: every bus holds its voltage, so '{self.objective}' is not defined. Use 'loss'.")
         if obstacle := self.objective_function.obstacle(system.grid):
-            raise InputError(f"{name}: '{objective}' is not defined: {obstacle}.")
+            raise InputError(f"{name}: '{self.objective}' is not defined: {obstacle}.")
 
     # These are read-only, because solvers cache what they derive from them.
     @property
@@ -101,7 +103,7 @@ class Problem:
         for index, candidate in enumerate(candidates):
             verdict = judge(self.system, candidate)
             if verdict.converged:
-                objective[index], violation[index] = verdict.value(self.objective), verdict.excess_pu
+                objective[index], violation[index] = verdict.value(self._objective), verdict.excess_pu
         return Batch(candidates, objective, violation, violation == 0, np.isfinite(objective))
 
     def _candidates(self, x: ArrayLike) -> Floats:
@@ -138,6 +140,17 @@ class Problem:
         """The evaluator's node voltages at exactly these controls; None if its power flow diverges."""
         flows = self.evaluator.run(x[None], voltages=True)
         return flows.voltage[0] if flows.converged[0] else None
+
+    def _with_objective(self, objective: str | Objective) -> "Problem":
+        """The same system and controls under another objective. The two share their evaluator."""
+        other = Problem(self.name, self.system, objective, self.discrete, self.evaluations)
+        other.evaluator, other.as_it_stands = self.evaluator, self.as_it_stands
+        return other
+
+    def _start_flows_at(self, x: Floats, voltage: Complexes) -> None:
+        """From now on, start both power flows from these voltages, which a solver has found for x."""
+        self.evaluator = self.evaluator.started_at(x, voltage)
+        self.system.replay.start_first_at(voltage)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, (self.name, self.system, self.objective, self.discrete, self.evaluations)

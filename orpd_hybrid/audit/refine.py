@@ -10,14 +10,13 @@ from threadpoolctl import threadpool_limits
 from orpd_hybrid.audit.reader.solution import read_solution
 from orpd_hybrid.errors import require_whole
 from orpd_hybrid.explain.change import Change
-from orpd_hybrid.methods.hybrid.stages import improve
-from orpd_hybrid.methods.polish import least_violating, polish, rounding_stage
+from orpd_hybrid.methods.polish import least_violating, polish
 from orpd_hybrid.methods.reference import Reference, reference
 from orpd_hybrid.methods.run import Progress, Run
-from orpd_hybrid.methods.solve import conclude
+from orpd_hybrid.methods.solve import conclude, from_relaxation
+from orpd_hybrid.methods.spec import parse_method
 from orpd_hybrid.problem import Problem, confirm, require_controls
 from orpd_hybrid.result import Result
-from orpd_hybrid.search.coyote import ICOA
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.verify.verdict import Verdict, judge
 
@@ -70,6 +69,8 @@ def refine(
     require_whole("seed", seed, 0)
     solution = read_solution(problem, controls, column, encoding)
     given, start = solution.values, problem.system.controls.named(solution.values)
+    if problem.system.grid.units.dispatched:
+        reference(problem)  # which gives the power flows a start, where the network's own voltages are none
     before = judge(problem.system, given, steps=problem.discrete)
     x, run = np.clip(given, problem.lower, problem.upper), Run(problem, progress=progress)
     has_steps = problem.discrete and len(problem.system.controls.stepped) > 0
@@ -84,9 +85,7 @@ def refine(
                 if not polish(run, x).converged:
                     least_violating(run, x)
         relaxed = _relaxation_stage(run, x)
-        rounded = rounding_stage(run, relaxed)
-        if has_steps and relaxed.value is not None:
-            improve(run, relaxed.optimum, rounded, ICOA(), problem.evaluations, seed)
+        relaxed = from_relaxation(run, relaxed, parse_method("hybrid"), problem.evaluations, seed)
         result = conclude(run, "refine", seed, relaxed, began)
 
     # The run ranks points by the fast evaluator, but "never worse" must hold for pandapower's figures.

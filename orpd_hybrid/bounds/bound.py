@@ -9,7 +9,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from orpd_hybrid.bounds.objectives import OBJECTIVE_FORMS
+from orpd_hybrid.bounds.forms import has_form, needs_cap
 from orpd_hybrid.bounds.relaxation import Relaxation, require_covered, uncovered_physics, work
 from orpd_hybrid.bounds.search import Search
 from orpd_hybrid.bounds.solver import minimise
@@ -139,13 +139,13 @@ class _Prover:
         """The bound: inf if no feasible point exists, and -inf if nothing is proven."""
         problem, best, objective = self._problem, self._best, self._problem.objective_function
         self._progress("bound: relaxation", None)
-        if type(objective) not in OBJECTIVE_FORMS:
+        if not has_form(objective):
             self.notices.append(f"There is no bound: '{objective.name}' has no relaxation.")
             return -math.inf
         if physics := uncovered_physics(problem.system):
             self.notices.append(f"There is no bound: the relaxation does not cover {abridge(physics)}.")
             return -math.inf
-        if OBJECTIVE_FORMS[type(objective)].needs_cap and best is None:
+        if needs_cap(objective) and best is None:
             if self._prove(Relaxation(problem.system, Loss(), problem.discrete)) == math.inf:
                 return math.inf
             self.notices.append(
@@ -157,6 +157,7 @@ class _Prover:
 
     def _prove(self, relaxation: Relaxation) -> float:
         deadline, objective, ranges = self._deadline, relaxation.objective, relaxation.ranges
+        self.notices += objective.notices
         if ranges.is_empty:
             return math.inf
         if (unlimited := relaxation.prove_ceilings(deadline)) and not deadline.passed:

@@ -12,16 +12,13 @@ from orpd_hybrid.bounds.equations import Equations, node_powers, setting_variabl
 from orpd_hybrid.bounds.lifting import Lifting
 from orpd_hybrid.bounds.ranges import Ranges
 from orpd_hybrid.core.controls import Effect
-from orpd_hybrid.core.objectives.base import Objective
-from orpd_hybrid.core.objectives.l_index import LIndex
-from orpd_hybrid.core.objectives.loss import Loss
-from orpd_hybrid.core.objectives.voltage_deviation import VoltageDeviation
 
 
 class ObjectiveForm:
     form: Form
     unit = 1.0  # the objective's value where the form equals 1
     needs_cap = False  # whether the form holds only for points whose objective is at most a given cap
+    notices: tuple[str, ...] = ()
 
     def __init__(self, lifting: Lifting, equations: Equations, cap: float) -> None:
         raise NotImplementedError
@@ -149,11 +146,3 @@ class LIndexForm(ObjectiveForm):
             plain = lifting.gram(*[(node, drop[node])] * 2)
             for sign, end in zip((scale, -scale), ranges.setting[index], strict=True):
                 rows.semidefinite([[sign * (scaled[i][j] - end * plain[i][j]) for j in (0, 1)] for i in (0, 1)])
-
-
-# An objective that is missing here gets no bound.
-OBJECTIVE_FORMS: dict[type[Objective], type[ObjectiveForm]] = {
-    Loss: LossForm,
-    VoltageDeviation: VoltageDeviationForm,
-    LIndex: LIndexForm,
-}

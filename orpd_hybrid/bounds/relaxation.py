@@ -9,8 +9,8 @@ from orpd_hybrid.bounds.cliques import Clique, chordal_cliques
 from orpd_hybrid.bounds.conic import Constraints, Program, total
 from orpd_hybrid.bounds.cuts import add_cuts, add_ranges
 from orpd_hybrid.bounds.equations import Equations
+from orpd_hybrid.bounds.forms import form_of
 from orpd_hybrid.bounds.lifting import Lifting
-from orpd_hybrid.bounds.objectives import OBJECTIVE_FORMS
 from orpd_hybrid.bounds.ranges import Ranges
 from orpd_hybrid.bounds.solver import minimise
 from orpd_hybrid.core.controls import Effect
@@ -62,7 +62,7 @@ class Relaxation:
     def __init__(self, system: System, objective: Objective, discrete: bool, cap: float = 1.0) -> None:
         self.lifting = lifting = Lifting(system)
         self.equations = Equations(lifting)
-        self.objective = OBJECTIVE_FORMS[type(objective)](lifting, self.equations, cap)
+        self.objective = form_of(objective, lifting, self.equations, cap)
         self.ranges = Ranges.of_study(lifting, discrete)
         self.objective.limit_phasors(self.ranges)
         self.use(self.cliques(semidefinite=False))

@@ -1,6 +1,7 @@
 """What `solve`, `refine` and `check` give back: one JSON document or its text, and the files that were asked for."""
 
 import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from orpd_hybrid.methods.run import Progress
     from orpd_hybrid.result import Dispatch, Result
 
+Writer = Callable[[Path], None]
 Network = Annotated[
     Path | None, Option(metavar="FILE", help="Also write the optimised grid, in its own format or as MATPOWER.")
 ]
@@ -75,6 +77,22 @@ class Outputs:
                 raise InputError(f"{path}: this command reads this file, and would overwrite it. Give another name.")
 
 
+def deliver(notices: Iterable[str], files: Iterable[tuple[Path | None, Writer]], text: str) -> None:
+    """One output that fails, on a full disk say, costs none of the others."""
+    for notice in notices:
+        warn(f"Note: {notice}")
+    failures = []
+    for path, write in files:
+        try:
+            if path:
+                write(path)
+        except InputError as error:
+            failures.append(str(error))
+    show(text)
+    if failures:
+        raise InputError("\n".join(failures))
+
+
 class Answer:
     def __init__(self, subject: "Dispatch", text: str) -> None:
         self.subject, self.document, self.sections = subject, subject.to_dict(), [text]
@@ -100,25 +118,15 @@ class Answer:
         self.sections.append(describe_proof(proof))
 
     def deliver(self, outputs: Outputs) -> None:
-        """One output that fails, on a full disk say, costs none of the others."""
         from orpd_hybrid.result import to_json
 
-        for notice in self.document["notices"]:
-            warn(f"Note: {notice}")
-        document, failures = to_json(self.document), []
-        for path, write in (
+        document = to_json(self.document)
+        files: list[tuple[Path | None, Writer]] = [
             (outputs.out, partial(write_atomically, content=document)),
             (outputs.network, self._write_network),
             (outputs.report, self._write_page),
-        ):
-            try:
-                if path:
-                    write(path)
-            except InputError as error:
-                failures.append(str(error))
-        show(document if outputs.json else "\n\n".join(filter(None, self.sections)))
-        if failures:
-            raise InputError("\n".join(failures))
+        ]
+        deliver(self.document["notices"], files, document if outputs.json else "\n\n".join(filter(None, self.sections)))
 
     def _write_network(self, path: Path) -> None:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the note below says the same

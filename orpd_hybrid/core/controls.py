@@ -132,9 +132,10 @@ class Controls:
     def step_table(self) -> StepTable:
         return StepTable.of([self.steps(index) for index in self.stepped])
 
-    def continuation_to(self, x: Floats) -> Floats:
-        """Evenly spaced settings from the initial ones to exactly x. A problem with more controls gets more steps."""
-        return np.linspace(self.initial, x, max(4, len(self) // _CONTROLS_PER_CONTINUATION_STEP) + 1)[1:]
+    def continuation_to(self, x: Floats, start: Floats | None = None) -> Floats:
+        """Evenly spaced settings from `start`, by default the initial ones, to exactly x. More controls get more."""
+        start = self.initial if start is None else start
+        return np.linspace(start, x, max(4, len(self) // _CONTROLS_PER_CONTINUATION_STEP) + 1)[1:]
 
     def with_curves(self, branches: Branches, x: Floats) -> Branches:
         """The branches with the admittances that the taps' curves give at these settings."""

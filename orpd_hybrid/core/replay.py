@@ -31,8 +31,16 @@ class Replay(Protocol):
         """pandapower's power flow at exactly these control values; None if it does not converge."""
 
     @abstractmethod
+    def start_first_at(self, voltage: Complexes) -> None:
+        """Try these node voltages before the usual starts. It is still pandapower's iteration that has to converge."""
+
+    @abstractmethod
     def appearance(self) -> Appearance:
         """The network's own names and geodata."""
+
+    def notices_on(self, x: Floats, point: OperatingPoint) -> list[str]:
+        """What to know before putting these settings into the network, such as what in it would undo them."""
+        return []
 
     @abstractmethod
     def check_destination(self, path: Path) -> None:

@@ -56,6 +56,7 @@ class Units:
     """A unit's output in MW is offset_mw, plus its control's value if it has one, plus its share of a slack's P."""
 
     ids: tuple[ElementId, ...] = ()
+    bus: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # by the network's own numbers
     range_mw: Floats = field(default_factory=lambda: np.empty((0, 2)))  # infinite where there is no limit
     offset_mw: Floats = field(default_factory=lambda: np.empty(0))
     control: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # its index in `Controls.members`, or -1

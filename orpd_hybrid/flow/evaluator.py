@@ -47,7 +47,7 @@ class Evaluator:
         self._tables, self._curved = Tables(grid, self._controls, limits), self._controls.with_effect(Effect.TWO_PORT)
         self._network, self._shared_factors = self._tables.network, _NO_FACTORS
         self._spare_work: list[Work] = []
-        self._starts_at_a_solution = False
+        self._solved_at: Floats | None = None  # the controls whose solution is the start, if it is one
         self._start_from(controls.initial)
 
     def _start_from(self, x: Floats) -> None:
@@ -57,7 +57,7 @@ class Evaluator:
         self._grid = replace(self._grid, voltage=flows.voltage[0])
         self._network = self._network._replace(start=flows.voltage[0, self._tables.node_order])
         self.run(x[None])
-        self._starts_at_a_solution = True
+        self._solved_at = self._tied.spread(x)
         if len(self._network.limited_nodes):  # every candidate starts with all voltages held, unlike this solution
             return
         work = self._spare_work[-1]
@@ -70,8 +70,15 @@ class Evaluator:
         """Return a copy whose power flows start from these voltages. Nodes given as NaN keep their usual start."""
         other, voltage = copy.copy(self), np.where(np.isnan(voltage), self._grid.voltage, voltage)
         other._grid, other._shared_factors = replace(self._grid, voltage=voltage), _NO_FACTORS
-        other._starts_at_a_solution = False
+        other._solved_at = None
         other._network = self._network._replace(start=voltage[self._tables.node_order])
+        return other
+
+    def started_at(self, x: Floats, voltage: Complexes | None) -> "Evaluator":
+        """Return a copy whose power flows start from the solution at x, which is sought from these voltages."""
+        other = self.with_start_voltages(self._grid.voltage if voltage is None else voltage)
+        other._spare_work = []
+        other._start_from(x)
         return other
 
     def run(self, x: Floats, *, l_index: bool = False, voltages: bool = False, outputs: bool = False) -> Flows:
@@ -184,10 +191,10 @@ class Evaluator:
 
     def _retry_by_continuation(self, x: Floats, l_index: bool, outcome: Floats, voltage: Complexes) -> None:
         """Move the controls to x in steps: on a large or stressed grid, Newton converges only from a nearby point."""
-        if not self._starts_at_a_solution:
+        if self._solved_at is None:
             return
         reached = self._network.start[None].copy()
-        for setting in self._controls.continuation_to(x):
+        for setting in self._controls.continuation_to(x, self._solved_at):
             network = self._network._replace(start=reached[0].copy())
             self._run_kernel(network, setting[None], PLAIN, l_index, outcome, reached)
             if outcome[0, STATUS] != CONVERGED:

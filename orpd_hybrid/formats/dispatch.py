@@ -101,6 +101,7 @@ class Dispatcher:
         fixed_mw = np.where(control >= 0, 0, [unit.p_mw for unit in units])
         return Units(
             ids=tuple(unit.id for unit in units),
+            bus=np.array([unit.bus for unit in units], np.int64),
             range_mw=np.array([unit.range_mw for unit in units], float).reshape(-1, 2),
             offset_mw=np.where(balances, -share * other_mw[node], fixed_mw),
             control=control,

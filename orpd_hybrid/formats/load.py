@@ -1,11 +1,13 @@
 """`orpd.load`: from a name, a path or a pandapower net to a Problem."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, refuse_if_any
 from orpd_hybrid.formats.base import NetworkFormat, refuse_tables
@@ -83,6 +85,17 @@ def with_all_controls(problem: Problem) -> Problem:
     evaluations = source.study.evaluations if problem.evaluations == default else problem.evaluations
     source = source._replace(study=source.study.model_copy(update={"all_controls": True}))
     return _problem(source, problem.name, problem.objective, problem.discrete, evaluations)
+
+
+def for_objectives(problem: Problem, parts: Sequence[Objective]) -> Problem:
+    """The problem as `load` would have made it for the sum of these objectives, which may free active power."""
+    objective, source = " + ".join(part.name for part in parts), problem._source
+    if not isinstance(source, Source) or problem.objective == objective:
+        return problem._with_objective(objective)
+    study = source.study.model_copy(update={"objective": objective})
+    if not objective_named(objective).needs_outputs:
+        return problem._with_objective(objective)
+    return _problem(source._replace(study=study), problem.name, objective, problem.discrete, problem.evaluations)
 
 
 def _settings(path: Path | None, given: Study) -> tuple[Study, list[str]]:

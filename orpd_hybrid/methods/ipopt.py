@@ -1,5 +1,6 @@
 """Ipopt on a problem's Pyomo model, in terms of the problem's controls."""
 
+import copy
 import threading
 from dataclasses import dataclass
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
+from orpd_hybrid.core.objectives.aimed import Aimed
 from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.nlp.program import Program, Solution
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.util.arrays import Bools, Floats, Ints
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 from orpd_hybrid.util.deadline import NEVER, Deadline
 from orpd_models.ac import build_model
 from orpd_models.values import set_start, to_controls, to_settings
@@ -83,6 +85,22 @@ class IpoptModel:
         found = to_controls(self.problem, solution.x[self.control_columns])
         found[fixed] = x[fixed]
         return Optimum(np.where(np.isfinite(found), found, x), solution)
+
+    def voltage(self, optimum: Optimum) -> Complexes:
+        """The model's own node voltages."""
+        with self._model_in_use:
+            self.program.store(optimum.solution)
+            vm, va = ([each.value for each in variables.values()] for variables in (self.pyomo.vm, self.pyomo.va))
+        return np.array(vm) * np.exp(1j * np.array(va))
+
+    def aimed_anew(self, problem: Problem) -> "IpoptModel":
+        """This model for a problem that differs only in the aim of its `Aimed` objective. Nothing is compiled."""
+        objective, other = problem.objective_function, copy.copy(self)
+        assert isinstance(objective, Aimed)
+        other.problem, other.program = problem, copy.copy(self.program)
+        other.program.row_upper = self.program.row_upper.copy()
+        other.program.row_upper[self.program.rows(self.pyomo.aim.values())] = objective.levels
+        return other
 
     def _start_at(self, x: Floats, flat: bool) -> Floats:
         with self._model_in_use:

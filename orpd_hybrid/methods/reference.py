@@ -63,7 +63,7 @@ def refined_reference(run: Run, known: Reference, value: float | None) -> float 
         return known.value
     if not beats_reference(value, known.value):
         return known.value
-    found = _verified_value(run.problem, run.ipopt(run.best.controls, options=_WARM_START))
+    found = verified_value(run, run.ipopt(run.best.controls, options=_WARM_START))
     return min((each for each in (found, known.value) if each is not None), default=None)
 
 
@@ -88,7 +88,7 @@ def _from_several_starts(run: Run) -> Reference:
     for attempt, (x, how) in enumerate(_starts(problem, several)):
         optimum = run.ipopt(x, **how)
         if optimum.objective < (best.optimum.objective - 1e-7 * abs(best.optimum.objective) if best else np.inf):
-            value = _verified_value(problem, optimum)
+            value = verified_value(run, optimum)
             best = best if value is None else Reference(optimum, value)
         if run.deadline.passed or (best and not several) or (not best and attempt == 1):
             break
@@ -109,7 +109,7 @@ def _through_least_violation(run: Run) -> Reference:
         return Reference(nearest, None, f"No dispatch is feasible: the voltage at {buses} is fixed outside its limits.")
     if nearest.objective < 1e-4:
         optimum = run.ipopt(nearest.controls, options=_WARM_START)
-        if (value := _verified_value(run.problem, optimum)) is not None:
+        if (value := verified_value(run, optimum)) is not None:
             return Reference(optimum, value)
         cause = "its optimum breaks a limit there" if optimum.converged else optimum.solution.message.rstrip(".")
         return Reference(nearest, None, f"Ipopt found no optimum that pandapower confirms: {cause}.")
@@ -141,8 +141,18 @@ def _middle(problem: Problem) -> Floats:
     return np.where(is_voltage, (problem.lower + problem.upper) / 2, problem.initial)
 
 
-def _verified_value(problem: Problem, optimum: Optimum) -> float | None:
+def verified_value(run: Run, optimum: Optimum) -> float | None:
+    """pandapower's value at an optimum of the relaxation; None unless it finds that point feasible."""
+    problem, value = run.problem, _confirmed(run.problem, optimum)
+    if value is None and optimum.converged and problem.system.grid.units.dispatched:
+        # The network's own dispatch may be far from this one, or have no power flow, and so be no use as a start.
+        problem._start_flows_at(optimum.controls, run.session.model.voltage(optimum))
+        return _confirmed(problem, optimum)
+    return value
+
+
+def _confirmed(problem: Problem, optimum: Optimum) -> float | None:
     if not optimum.converged or problem.evaluator.run(optimum.controls[None]).violation[0] > 0:
         return None
     verdict = confirm(problem, optimum.controls, steps=False, convergence=False)
-    return verdict.value(problem.objective) if verdict.feasible else None
+    return verdict.value(problem.objective_function) if verdict.feasible else None

@@ -8,7 +8,7 @@ import numpy as np
 from orpd_hybrid.core.controls import Effect, Kind
 from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, CONTROL_TOLERANCE, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
 from orpd_hybrid.core.objectives import objective_named, objectives_on
-from orpd_hybrid.core.objectives.base import Quantities
+from orpd_hybrid.core.objectives.base import Objective, Quantities
 from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import Violation, outside, to_enforce
@@ -35,7 +35,7 @@ class Verdict:
         """The summed excess over the enforced limits."""
         return sum(violation.excess_pu for violation in self.violations if violation.enforced) if self.point else np.inf
 
-    def value(self, objective: str) -> float | None:
+    def value(self, objective: str | Objective) -> float | None:
         return objective_named(objective).among(self.metrics)
 
 

@@ -94,6 +94,25 @@ class Network:
         }
         return bool(results.get(quantity))
 
+    @cached_property
+    def _units_at(self) -> dict[str, list[int]]:
+        found = defaultdict(list)
+        for at, bus in enumerate(self._grid.units.bus.tolist() if self.is_numbered else ()):
+            found[str(bus)].append(at)
+        return found
+
+    def has_several_free_units(self, where: str) -> bool:
+        units = self._units_at.get(where, [])
+        return len(units) > 1 and bool((self._grid.units.control[units] >= 0).any())
+
+    def unit_at(self, bus: int, count: int) -> Held | bool | None:
+        """A unit that is no control, by its count at its bus: its fixed output, or True if it is the slack."""
+        units, here = self._grid.units, self._units_at.get(str(bus), [])
+        if not 1 <= count <= len(here):
+            return None
+        at = here[count - 1]
+        return bool(units.slack[at] >= 0) or Held(Quantity.ACTIVE_OUTPUT, bus, float(units.offset_mw[at]))
+
     def held(self, quantity: Quantity, where: str) -> list[Held]:
         """The study's fixed value there: none if there is no such place, and several for parallel branches."""
         grid, node = self._grid, self._nodes.get(where)

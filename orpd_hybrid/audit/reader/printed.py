@@ -13,10 +13,11 @@ _PLAIN = str.maketrans(
     }
 )
 _UNIT = r"p\.?\s?u\.?|per[\s-]unit|[mk]var|kv|mw"
+_RATE = r"(?:t|tons?)?/hr?"  # of a cost, whose dollar sign is dropped, or of an emission
 _NUMBER = re.compile(
     r"(?P<sign>[-+]?)\s?(?P<digits>[0-9]{1,30}(?:[.,][0-9]{0,60})?|[.,][0-9]{1,60})"
     r"(?:(?:e|\s?[x\u00d7]\s?10\^?(?=-))(?P<exponent>[-+]?[0-9]{1,3}))?"
-    rf"\s*(?P<unit>{_UNIT})?"
+    rf"\s*(?P<unit>{_UNIT}|{_RATE})?"
 )
 _UNIT_IN_TEXT = re.compile(rf"(?<![a-z])(?:{_UNIT})(?![a-z])")
 _LARGEST = Decimal("1e100")
@@ -57,7 +58,9 @@ def is_unit(text: str) -> bool:
 def plain_unit(text: str) -> str:
     """The unit in its canonical spelling. A placeholder such as "-" gives the empty string."""
     unit = re.sub(r"^in\s|[^\w%]|_", "", text.lower().strip())
-    return {"perunit": "pu", "mvars": "mvar"}.get(unit, unit)
+    return {"perunit": "pu", "mvars": "mvar", "hr": "h", "thr": "th", "tonh": "th", "tonsh": "th", "tonhr": "th"}.get(
+        unit, unit
+    )
 
 
 def without_units(text: str) -> str:

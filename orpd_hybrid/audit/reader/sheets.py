@@ -3,7 +3,7 @@
 import csv
 import re
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -67,6 +67,19 @@ def text_sheet(path: Path, text: str, names: Names) -> Sheet:
     if delimiter == "\t" and len(widths) > 1 and all(sum(map(bool, row.cells)) <= 2 for row in rows):
         rows = [Row(row.number, list(filter(None, row.cells))) for row in rows]  # these tabs are only indentation
     return Sheet("", rows, delimiter)
+
+
+def delimited_rows(path: Path, text: str, names: Names, merit: Callable[[list[str]], int]) -> list[Row]:
+    """Split the text into cells, with the delimiter under which some row has the most merit."""
+
+    def best_row(delimiter: str) -> int:
+        return max((merit(row.cells) for row in _split(text[:_SAMPLE_CHARACTERS], delimiter, names)), default=0)
+
+    text = _without_markup(text, names)
+    delimiter = max((each for each in _DELIMITERS if each in text or each == SPACES), key=best_row)
+    if delimiter == SPACES:
+        _check_cell_count(path, len(text.split()))
+    return _non_blank(path, _split(text, delimiter, names))
 
 
 def _without_markup(text: str, names: Names) -> str:

@@ -19,6 +19,7 @@ _KINDS = {
     Quantity.GENERATOR_VOLTAGE: Kind.VOLTAGE,
     Quantity.VOLTAGE: Kind.VOLTAGE,
     Quantity.TAP: Kind.TAP,
+    Quantity.ACTIVE_OUTPUT: Kind.OUTPUT,
     Quantity.SHUNT: Kind.SHUNT,
     Quantity.REACTIVE: Kind.SHUNT,
 }
@@ -80,12 +81,12 @@ class _VectorReader:
         self.controls, self.network = names.controls, names.network
         self.members = {kind: each.tolist() for kind in Kind if len(each := self.controls.of_kind(kind))}
         # Taps first is left out: taps and voltages have such similar ranges that most vectors would fit both ways.
-        self.orders = [
-            order for order in permutations(self.members) if Kind.VOLTAGE not in order or order[0] == Kind.VOLTAGE
-        ]
+        self.orders = [order for order in permutations(self.members) if _is_usual(order)]
         # Optimal power flow papers put the active outputs first, with or without the slack's.
         buses = self.network.generators if self.network.is_numbered else []
         fixed = [bus for bus in buses if not self.network.is_result(Quantity.ACTIVE_OUTPUT, str(bus))]
+        if Kind.OUTPUT in self.members:  # then only the slack's, where it is the first, can stand before the controls
+            buses, fixed = [bus for bus in buses[:1] if bus not in fixed], []
         self.outputs = {len(self.controls) + len(each): each for each in (buses, fixed, [])}
 
     def joined(self, runs: list[Run]) -> list[Run]:
@@ -161,7 +162,7 @@ class _VectorReader:
         elif len(fitting) > 1:
             faults.append(f"the vector is ambiguous: it fits as {', and as '.join(map(_words, fitting))}. {remedy}")
         for kind in self.members if self.network.is_numbered else ():
-            if (listed := self.network.controlled(kind)) != sorted(listed) and kind != Kind.VOLTAGE:
+            if (listed := self.network.controlled(kind)) != sorted(listed) and kind in (Kind.TAP, Kind.SHUNT):
                 faults.append(
                     f"the vector is ambiguous: its {kind.settings} may be in the study's order ({abridge(listed)}) "
                     "or in ascending order. List them in ascending order in the study, or name each value."
@@ -178,7 +179,7 @@ class _VectorReader:
         return Table([heading], entries, faults=tuple(f"row {vector.line}: {each}" for each in faults), notices=notices)
 
     def _notice(self, order: Order, numbers: list[str], has_outputs: bool, is_stated: bool) -> str:
-        parts = ["active outputs"] * has_outputs
+        parts = ["the slack's output" if Kind.OUTPUT in order else "active outputs"] * has_outputs
         parts += [f"{kind.settings} ({abridge(self.controls.names[i] for i in self.members[kind])})" for kind in order]
         notice = f"The values have no names, and are read in this order: {', '.join(parts)}."
         if not is_stated and order[:2] == (Kind.VOLTAGE, Kind.TAP):
@@ -200,6 +201,11 @@ class _VectorReader:
             if printed and not control.lower - slack <= float(printed.number) <= control.upper + slack:
                 return f"{control.name} would be {text}, outside {control.lower:g} to {control.upper:g}"
         return ""
+
+
+def _is_usual(order: Order) -> bool:
+    others = [kind for kind in order if kind != Kind.OUTPUT]
+    return Kind.VOLTAGE not in order or others[0] == Kind.VOLTAGE
 
 
 def _words(order: Order) -> str:

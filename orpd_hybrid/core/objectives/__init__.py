@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -33,10 +34,26 @@ def objectives_on(grid: "Grid") -> list[Objective]:
 
 def objective_named(text: object) -> Objective:
     """The objective that users write as "loss", or as a sum such as "cost + 40*loss"."""
+    if isinstance(text, Objective):
+        return text
     if not isinstance(text, str) or not text.strip() or text.isidentifier():
         require_choice("objective", text, OBJECTIVES)
         return OBJECTIVES[str(text)]
     return _sum(text)
+
+
+def front_objectives(names: Iterable[str]) -> list[Objective]:
+    """The objectives of a Pareto front, from a list of names or from names with commas between them."""
+    if isinstance(names, str):
+        names = [word.strip() for word in names.split(",")]
+    listed = list(names) if isinstance(names, Iterable) else [names]
+    for name in listed:
+        require_choice("objective", name, OBJECTIVES)
+    if not 2 <= len(set(listed)) == len(listed) <= 3:
+        raise InputError(
+            f"A front needs two or three different objectives, not {listed}. Write, for example, loss,tvd."
+        )
+    return [OBJECTIVES[name] for name in listed]
 
 
 @lru_cache(maxsize=256)

@@ -24,7 +24,7 @@ from orpd_hybrid.formats.matpower.topology import Topology
 from orpd_hybrid.formats.matpower.unenforced import unenforced
 from orpd_hybrid.formats.matpower.units import controlled_gens, output_rows
 from orpd_hybrid.formats.runpp import RunppReplay, empty_net, l_index
-from orpd_hybrid.util.arrays import Bools, Floats
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 
 _KV = 100.0
 _HZ = 50.0
@@ -149,9 +149,11 @@ class MatpowerReplay(RunppReplay):
     def _set_outputs(self, net: Any, p_mw: Floats) -> None:
         net.gen["p_mw"], net.sgen["p_mw"] = self.topology.sum_by_node(p_mw)[self._is_pv], p_mw[self._is_sgen]
 
-    def starts(self) -> list[dict[str, Any]]:
+    def starts(self, voltage: Complexes | None = None) -> list[dict[str, Any]]:
         as_filed = {"init_vm_pu": self.topology.start_vm_pu(self.case), "init_va_degree": self._bus[:, mp.VA]}
         starts: list[dict[str, Any]] = [as_filed, {"init": "dc"}]
+        if voltage is not None:
+            starts = [{"init_vm_pu": abs(voltage), "init_va_degree": np.degrees(np.angle(voltage))}]
         # Rounding in the flow through a branch of almost no impedance can keep the mismatch above the usual tolerance.
         impedance = np.hypot(self._branch[:, mp.BR_R], self._branch[:, mp.BR_X]).min(initial=1.0)
         if (noise_pu := 2 * np.finfo(float).eps / impedance) > _NOTABLE_NOISE_PU:

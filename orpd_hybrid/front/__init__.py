@@ -1,0 +1,1 @@
+"""Pareto fronts: tracing one, and judging someone else's."""

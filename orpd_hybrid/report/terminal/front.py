@@ -1,0 +1,74 @@
+"""A Pareto front in words and tables, for the terminal and the report."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.explain.tables import Column, from_columns, rest_note
+from orpd_hybrid.explain.words import counted
+from orpd_hybrid.front.front import Front
+from orpd_hybrid.util.tables import Table, decimals_for, fixed
+from orpd_hybrid.util.text import figure
+
+_MAX_ROWS = 100
+
+
+def describe_front(front: Front) -> str:
+    tables = [points_table(front, _MAX_ROWS), against_table(front, _MAX_ROWS)]
+    return "\n\n".join(filter(None, [title(front), *(each.as_text() for each in tables), "\n".join(findings(front))]))
+
+
+def title(front: Front) -> str:
+    kind, names = "discrete" if front.problem.discrete else "continuous", " against ".join(front.objectives)
+    return f"{front.problem.name}: {names} by {front.method}, {kind} controls, seed {front.seed}"
+
+
+def heading(name: str) -> str:
+    objective = objective_named(name)
+    return f"{objective.title}, {objective.unit}" if objective.unit else objective.title
+
+
+def findings(front: Front) -> Iterator[str]:
+    if front.compromise is None:
+        yield "NO FRONT: no feasible dispatch was found."
+    else:
+        values = front.points[front.compromise].values.items()
+        listed = ", ".join(f"{name} {figure(value)} {objective_named(name).unit}".rstrip() for name, value in values)
+        yield f"{counted(len(front.points), 'point', 'points')}, each feasible by pandapower's power flow."
+        yield f"The compromise is point {front.compromise}: {listed}. The hypervolume is {front.hypervolume:.4f}."
+    if front.against:
+        counts = Counter(each.status.replace("_", " ") for each in front.against)
+        yield f"The other front: {', '.join(f'{count} {status}' for status, count in counts.most_common())}."
+        if not front.against[0].verified:
+            yield "It has no controls, so its points are not verified. One beyond the front may well be infeasible."
+
+
+def _values(front: Front, rows: Sequence[dict[str, float]]) -> Iterator[Column]:
+    for name in front.objectives:
+        values = [row[name] for row in rows]
+        yield heading(name), "r", fixed(values, decimals_for(max(map(abs, values), default=0), 7))
+
+
+def points_table(front: Front, most: int | None = None) -> Table:
+    shown = front.points[:most]
+    columns: list[Column] = [
+        ("Point", "r", [str(at) for at in range(len(shown))]),
+        *_values(front, [point.values for point in shown]),
+        ("", "l", ["compromise" * (at == front.compromise) for at in range(len(shown))]),
+    ]
+    return from_columns("front", "The front.", columns, rest_note(len(front.points), len(shown)))
+
+
+def against_table(front: Front, most: int | None = None) -> Table:
+    shown = (front.against or ())[:most]
+    columns: list[Column] = [
+        ("Row", "r", [str(each.row) for each in shown]),
+        *_values(front, [each.values for each in shown]),
+        ("Status", "l", [each.status.replace("_", " ") for each in shown]),
+        ("Behind by", "r", fixed((each.distance for each in shown), 4)),
+        ("", "l", [each.reason for each in shown]),
+    ]
+    bad = [at for at, each in enumerate(shown) if each.distance is None]
+    note = "Distances are on the scale on which the front runs from 0 to 1 in each objective."
+    note = f"{rest_note(len(front.against or ()), len(shown))} {note}".strip()
+    return from_columns("against", "The other front.", columns, note, bad)
