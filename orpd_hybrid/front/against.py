@@ -6,15 +6,13 @@ import numpy as np
 
 from orpd_hybrid.audit.audit import audit_solution
 from orpd_hybrid.core.violation import kind_in_words
-from orpd_hybrid.front.aiming import Aimer, Point, values_of
+from orpd_hybrid.front.aiming import ON_FRONT, Aimer, Point, values_of
 from orpd_hybrid.front.front import Judged
 from orpd_hybrid.front.geometry import ideal_and_spans
 from orpd_hybrid.front.reader import Given
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.deadline import Deadline
-
-ON_FRONT = 1e-3  # a point this near the front, on the front's own scale, is on it
 
 
 def judge_row(

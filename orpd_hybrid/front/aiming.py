@@ -20,6 +20,7 @@ from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.deadline import Deadline
 from orpd_hybrid.verify.verdict import Verdict
 
+ON_FRONT = 1e-3  # a point this near a front, on the front's own scale, is on it
 # The hybrid's ICOA gets this share of a single solve's budget at each point, since the neighbours give a good start.
 _HYBRID_BUDGET_SHARE = 0.1
 _STARTS = 2  # the nearest known optima that Ipopt starts from; the deviation and the L-index have local optima
@@ -81,7 +82,7 @@ class Aimer:
             if not optimum.converged:
                 return None
             budget = int(_HYBRID_BUDGET_SHARE * problem.evaluations)
-            from_relaxation(run, Reference(optimum, optimum.objective), method, budget, self._seed)
+            from_relaxation(run, Reference(optimum, optimum.objective), method, budget, self._seed, ON_FRONT)
         if not run.best.feasible:
             return None
         return Point.of(problem, self._parts, run.best.controls, confirm(problem, run.best.controls))

@@ -54,7 +54,7 @@ def read_front(problem: Problem, parts: Sequence[Objective], given: Any) -> tupl
     has_controls = any(names.is_control(header.cells[at]) for at in others)
     if others and not has_controls:
         notices.append(f"{source}: not read, as no control of the study: {abridge(header.cells[at] for at in others)}.")
-    found = []
+    found: list[Given] = []
     for row in rows:
         cells, place = row.cells + [""] * len(header.cells), f"row {row.number}"
         if any(row.cells[len(header.cells) :]):

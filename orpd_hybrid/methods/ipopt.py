@@ -19,6 +19,7 @@ from orpd_models.values import set_start, to_controls, to_settings
 
 FEASIBLE_EXCESS_PU = 1e-6  # a summed violation below this counts as feasible in Ipopt's model
 _EXCESS_SCALE = 100.0  # makes the summed excess, in p.u., about as large as a loss in MW
+_AT_SET_POINT_PU = 1e-9
 NOTHING_FIXED = np.empty(0, np.int64)
 _WARM_ITERATIONS = 80  # a warm start that needs more is taken to be at an infeasible setting, and is stopped
 
@@ -65,12 +66,14 @@ class IpoptModel:
         warm: Optimum | None = None,
         flat: bool = False,
         hard_voltages: Bools | None = None,
+        same_side: bool = False,
         options: dict[str, Any] | None = None,
         deadline: Deadline = NEVER,
     ) -> Optimum:
         """Optimise with the `fixed` controls held at their values in x. Start from `warm`, else from x.
 
-        In the model of least violation, the nodes in `hard_voltages` may not exceed their voltage limits.
+        In the model of least violation, the nodes in `hard_voltages` may not exceed their voltage limits. With
+        `same_side`, each generator that may release its voltage stays as it is at the start: at a Q limit, or not.
         """
         controls = self.problem.system.controls
         x = np.clip(x, controls.lower, controls.upper)
@@ -81,10 +84,29 @@ class IpoptModel:
             upper[self.program.columns(excess)] = 0.0
         settings = {"obj_scaling_factor": self._scale, **({"max_iter": _WARM_ITERATIONS} if warm else {})}
         start = warm.solution if warm else self._start_at(x, flat)
+        if same_side:
+            self._keep_sides(x, lower, upper)
         solution = self.program.solve(start, (lower, upper), {**settings, **(options or {})}, deadline)
         found = to_controls(self.problem, solution.x[self.control_columns])
         found[fixed] = x[fixed]
         return Optimum(np.where(np.isfinite(found), found, x), solution)
+
+    def _keep_sides(self, x: Floats, lower: Floats, upper: Floats) -> None:
+        """Narrow these bounds. Ipopt keeps to bounds at every step, whereas it may step across a kink in a row."""
+        grid, voltage = self.problem.system.grid, self.problem.voltage_at(x)
+        if voltage is None or (q_range := grid.responses.q_range) is None:
+            return
+        for node in np.flatnonzero(grid.may_release_voltage).tolist():
+            vm, q = self.program.columns([self.pyomo.vm[node], self.pyomo.q_source[node]])
+            if vm in self.control_columns:
+                continue
+            set_point = abs(grid.voltage[node])
+            if abs(abs(voltage[node]) - set_point) < _AT_SET_POINT_PU:
+                lower[q], upper[q] = q_range[node]
+            elif abs(voltage[node]) < set_point:
+                upper[vm] = np.clip(set_point, lower[vm], upper[vm])
+            else:
+                lower[vm] = np.clip(set_point, lower[vm], upper[vm])
 
     def voltage(self, optimum: Optimum) -> Complexes:
         """The model's own node voltages."""

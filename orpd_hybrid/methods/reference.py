@@ -81,16 +81,16 @@ def _relax(run: Run) -> Reference:
 def _from_several_starts(run: Run) -> Reference:
     problem = run.problem
     grid = problem.system.grid
-    # A generator that reaches its Q limit puts a kink into any objective, with an optimum on either side.
-    several = problem.objective_function.has_local_optima(grid) or bool(grid.may_release_voltage.any())
+    has_kinks = bool(grid.may_release_voltage.any())
+    several = problem.objective_function.has_local_optima(grid) or has_kinks
     several &= len(grid) <= _MAX_NODES_FOR_EXTRA_STARTS
     best: Reference | None = None
-    for attempt, (x, how) in enumerate(_starts(problem, several)):
+    for attempt, (x, how) in enumerate(_starts(problem, several, has_kinks), -has_kinks):
         optimum = run.ipopt(x, **how)
         if optimum.objective < (best.optimum.objective - 1e-7 * abs(best.optimum.objective) if best else np.inf):
             value = verified_value(run, optimum)
             best = best if value is None else Reference(optimum, value)
-        if run.deadline.passed or (best and not several) or (not best and attempt == 1):
+        if run.deadline.passed or (best and not several and attempt >= 0) or (not best and attempt == 1):
             break
     if best:
         return best
@@ -124,7 +124,10 @@ def _fixed_outside_limits(problem: Problem) -> Bools:
     return grid.is_source & (excess_pu > VOLTAGE_TOLERANCE_PU)
 
 
-def _starts(problem: Problem, several: bool) -> Iterator[tuple[Floats, dict[str, Any]]]:
+def _starts(problem: Problem, several: bool, has_kinks: bool) -> Iterator[tuple[Floats, dict[str, Any]]]:
+    # A generator that reaches its Q limit puts a kink into any objective, with an optimum on either side.
+    if has_kinks:
+        yield problem.initial, {"same_side": True}
     yield problem.initial, {}
     yield _middle(problem), {"flat": True, "options": {"mu_strategy": "adaptive"}}
     rng, span = np.random.default_rng(0), problem.upper - problem.lower
@@ -132,7 +135,10 @@ def _starts(problem: Problem, several: bool) -> Iterator[tuple[Floats, dict[str,
     for attempt in range(_EXTRA_STARTS if several else 0):
         # With Ipopt's default initial barrier parameter, every start is drawn to the same optimum.
         options = {"mu_strategy": "adaptive"} if attempt % 2 else {"mu_init": 1e-3}
-        yield problem.lower + span / 2 + reach * rng.uniform(-1, 1, len(span)), {"options": options}
+        yield (
+            problem.lower + span / 2 + reach * rng.uniform(-1, 1, len(span)),
+            {"options": options, "same_side": has_kinks},
+        )
 
 
 def _middle(problem: Problem) -> Floats:

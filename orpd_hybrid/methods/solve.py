@@ -1,5 +1,6 @@
 """`orpd.solve`: runs a method, and has pandapower judge what it found."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -97,15 +98,22 @@ def ipopt_stages(run: Run, method: Method, budget: int, seed: int) -> Reference:
     return from_relaxation(run, relaxation_stage(run), method, budget, seed)
 
 
-def from_relaxation(run: Run, relaxed: Reference, method: Method, budget: int, seed: int) -> Reference:
-    """The stages after the relaxation. Returns the best continuous optimum that they know."""
+def from_relaxation(
+    run: Run, relaxed: Reference, method: Method, budget: int, seed: int, near_enough: float = -math.inf
+) -> Reference:
+    """The stages after the relaxation. Returns the best continuous optimum that they know.
+
+    If rounding ends no more than `near_enough` above that optimum, no better steps are sought.
+    """
     problem = run.problem
     if method.algorithm:
         relaxed = valve_point_stage(run, relaxed, method.algorithm, budget, seed)
     rounded = rounding_stage(run, relaxed)
     has_steps = problem.discrete and len(problem.system.controls.stepped)
     if method.algorithm and has_steps and relaxed.value is not None and not run.deadline.passed:
-        improve(run, relaxed.optimum, rounded, method.algorithm, budget, seed)
+        is_near = run.best.feasible and run.best.objective <= relaxed.value + near_enough
+        if not is_near:
+            improve(run, relaxed.optimum, rounded, method.algorithm, budget, seed)
     return relaxed
 
 

@@ -8,7 +8,7 @@ from orpd_hybrid.explain.tables import Column, from_columns, rest_note
 from orpd_hybrid.explain.words import counted
 from orpd_hybrid.front.front import Front
 from orpd_hybrid.util.tables import Table, decimals_for, fixed
-from orpd_hybrid.util.text import figure
+from orpd_hybrid.util.text import figure, full_stop
 
 _MAX_ROWS = 100
 
@@ -35,7 +35,7 @@ def findings(front: Front) -> Iterator[str]:
         values = front.points[front.compromise].values.items()
         listed = ", ".join(f"{name} {figure(value)} {objective_named(name).unit}".rstrip() for name, value in values)
         yield f"{counted(len(front.points), 'point', 'points')}, each feasible by pandapower's power flow."
-        yield f"The compromise is point {front.compromise}: {listed}. The hypervolume is {front.hypervolume:.4f}."
+        yield f"The compromise is point {front.compromise}: {full_stop(listed)} The hypervolume is {front.hypervolume:.4f}."
     if front.against:
         counts = Counter(each.status.replace("_", " ") for each in front.against)
         yield f"The other front: {', '.join(f'{count} {status}' for status, count in counts.most_common())}."
