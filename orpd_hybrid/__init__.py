@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from orpd_hybrid.diagnosis.diagnose import diagnose
     from orpd_hybrid.errors import InputError, VerificationError
     from orpd_hybrid.formats.load import load
+    from orpd_hybrid.front.pareto import pareto
     from orpd_hybrid.methods.solve import solve
     from orpd_hybrid.nlp.standalone import solve_model
     from orpd_hybrid.problem import Batch, Problem
@@ -30,6 +31,7 @@ __all__ = [
     "compare",
     "diagnose",
     "load",
+    "pareto",
     "refine",
     "solve",
     "solve_model",
@@ -47,6 +49,7 @@ _HOMES = {
     "refine": "audit.refine",
     "diagnose": "diagnosis.diagnose",
     "load": "formats.load",
+    "pareto": "front.pareto",
     "solve": "methods.solve",
     "solve_model": "nlp.standalone",
 }

@@ -8,8 +8,8 @@ from orpd_hybrid.audit.audit import Audit, audit_network, audit_solution, with_r
 from orpd_hybrid.audit.claims import Claims, read_claims
 from orpd_hybrid.audit.reader.solution import read_solution
 from orpd_hybrid.audit.variants import Given, best_variant, readers_hint, with_other_studies
-from orpd_hybrid.core.objectives import OBJECTIVES
-from orpd_hybrid.errors import InputError, require_choice
+from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.errors import InputError
 from orpd_hybrid.problem import Problem, require_problem
 
 
@@ -31,17 +31,19 @@ def check(
     `encoding` is that of a text file, such as "cp1251"; by default it is found or guessed.
 
     With "auto" for a problem, the audit is on the built-in study that fits best. `objective` (by default the first
-    claim's, else "loss") and `discrete` (by default true) then take the place of `load`'s arguments.
+    claim's, else each study's own) and `discrete` (by default true) then take the place of `load`'s arguments.
     """
     claimed, given = read_claims(claims), Given(controls, column, encoding)
     if isinstance(problem, str) and problem == "auto":
-        objective = objective or (claimed[0][0] if claimed else "loss")
-        require_choice("objective", objective, OBJECTIVES)
+        objective = objective_named(objective).name if objective else claimed[0][0] if claimed else None
         with threadpool_limits(1):
             return best_variant(given, claimed, objective, discrete is None or bool(discrete))
     require_problem(problem)
     if objective is not None or discrete is not None:
         raise InputError('check: objective and discrete go with "auto" only. For a problem, give them to orpd.load.')
+    for name, _ in claimed:
+        if obstacle := objective_named(name).obstacle(problem.system.grid):
+            raise InputError(f"--claim: '{name}' is not defined on {problem.name}: {obstacle}.")
     if controls is None:
         if column is not None:
             raise InputError(f"There is no solution to take the column '{column}' from. Give one, or leave that out.")
@@ -51,5 +53,14 @@ def check(
     except InputError as error:
         raise InputError(f"{error}\n{readers_hint(problem, given)}".rstrip()) from None
     with threadpool_limits(1):
+        if problem.system.grid.units.dispatched:
+            _find_a_start(problem)
         audit = with_reference(audit_solution(problem, solution, claimed))
         return audit if audit.passed else with_other_studies(audit, given, solution, claimed)
+
+
+def _find_a_start(problem: Problem) -> None:
+    """Where a power flow does not converge from the network's own voltages, the reference supplies better ones."""
+    from orpd_hybrid.methods.reference import reference
+
+    reference(problem)

@@ -20,6 +20,9 @@ def differences(first: Problem, second: Problem) -> Iterator[str]:
     yield from _branch_data(old.grid.branches, new.grid.branches)
     yield from _outputs(old.grid, new.grid)
     yield from _limits(old, new)
+    had, has = (bool(each.grid.units.costs and len(each.grid.units.costs.with_valve_points)) for each in (old, new))
+    if had != has:
+        yield "valve points in the costs" if has else "no valve points"
     for kind in Kind:
         yield from _controls(kind, _of_kind(old, kind), _of_kind(new, kind), second.discrete)
 

@@ -18,6 +18,7 @@ from orpd_hybrid.audit.reader.solution import read_solution
 from orpd_hybrid.audit.reader.values import Solution
 from orpd_hybrid.audit.rounding import feasible_point, rounding_box
 from orpd_hybrid.core.fingerprint import system_fingerprint
+from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.errors import InputError, abridge
 from orpd_hybrid.formats.load import read_system
 from orpd_hybrid.problem import Problem
@@ -48,19 +49,20 @@ class Trial(NamedTuple):
 def with_other_studies(audit: Audit, given: Given, solution: Solution, claimed: Claimed) -> Audit:
     """Adds the other variants that the solution fits. Only a built-in study has variants."""
     problem = audit.problem
-    variants = _other_variants(problem)
+    variants = _other_variants(problem, claimed)
     trials = list(_read(variants, given) if given.is_file else _by_name(variants, problem, solution))
     return _with_others(audit, _ranked(_fitting(trials, claimed)), trials)
 
 
-def best_variant(given: Given, claimed: Claimed, objective: str, discrete: bool) -> Audit:
-    """The audit on the built-in study that the solution fits best, with the others that it fits."""
+def best_variant(given: Given, claimed: Claimed, objective: str | None, discrete: bool) -> Audit:
+    """The audit on the built-in study that the solution fits best. Without an objective, each has its own."""
     if not (given.is_file or isinstance(given.controls, Result) or hasattr(given.controls, "items")):
         raise InputError("auto finds the grid from the controls' names. Give a solution: a file, mapping or Result.")
-    trials = list(_read((_built_in(name, objective, discrete) for name in built_in_studies()), given))
+    variants = _with_data(built_in_studies(), objective, discrete, claimed)
+    trials = list(_read(variants.values(), given))
     grids = list(dict.fromkeys(grid_of(trial.problem.name) for trial in trials))
     if not grids:
-        raise _unreadable(given, objective, discrete)
+        raise _unreadable(given, variants.values())
     if len(grids) > 1:
         raise InputError(f"{given.controls}: it can be read for {abridge(grids)}. Name one of them in place of auto.")
     fitting = _fitting(trials, claimed)
@@ -74,24 +76,36 @@ def best_variant(given: Given, claimed: Claimed, objective: str, discrete: bool)
 
 def readers_hint(problem: Problem, given: Given) -> str:
     """For a file that cannot be read for this built-in study: the variants that it can be read for."""
-    names = [trial.problem.name for trial in _read(_other_variants(problem), given)] if given.is_file else []
+    names = [trial.problem.name for trial in _read(_other_variants(problem, []), given)] if given.is_file else []
     return f"It can be read for {abridge(names)}. Give auto as the study to find the best of those." if names else ""
 
 
 @cache
-def _built_in(name: str, objective: str, discrete: bool) -> Problem:
-    """Like `load`, but without its two power flows in pandapower. The tests load every built-in study in full."""
+def _built_in(name: str, objective: str | None, discrete: bool) -> Problem | None:
+    """Like `load`, but without its two power flows in pandapower. None if it lacks the objective's data."""
     study = read_study(built_in_studies()[name]).study
-    return Problem(name, read_system(study, name), objective, discrete, study.evaluations)
+    wanted = objective_named(objective or study.objective)
+    if wanted.needs_outputs and not study.generators.cost:  # which spares reading its network
+        return None
+    system = read_system(study.model_copy(update={"objective": wanted.name}), name)
+    return None if wanted.obstacle(system.grid) else Problem(name, system, wanted, discrete, study.evaluations)
 
 
-def _other_variants(problem: Problem) -> list[Problem]:
+def _with_data(names: Iterable[str], objective: str | None, discrete: bool, claimed: Claimed) -> dict[str, Problem]:
+    """Those of the built-in studies on which the objective and every claim have a value."""
+    found = {name: each for name in names if (each := _built_in(name, objective, discrete))}
+    objectives = [objective_named(name) for name, _ in claimed]
+    return {name: each for name, each in found.items() if not any(one.obstacle(each.system.grid) for one in objectives)}
+
+
+def _other_variants(problem: Problem, claimed: Claimed) -> list[Problem]:
     if problem.name not in built_in_studies():
         return []
     names = [name for name in built_in_studies() if grid_of(name) == grid_of(problem.name)]
-    variants = {name: _built_in(name, problem.objective, problem.discrete) for name in names}
+    variants = _with_data(names, problem.objective, problem.discrete, claimed)
     # A user's own file may have the name of a built-in study.
-    is_built_in = system_fingerprint(variants.pop(problem.name).system) == system_fingerprint(problem.system)
+    own = variants.pop(problem.name, None)
+    is_built_in = own and system_fingerprint(own.system) == system_fingerprint(problem.system)
     return list(variants.values()) if is_built_in else []
 
 
@@ -111,14 +125,16 @@ def _by_name(variants: Iterable[Problem], problem: Problem, solution: Solution) 
             )
 
 
-def _unreadable(given: Given, objective: str, discrete: bool) -> InputError:
+def _unreadable(given: Given, variants: Iterable[Problem]) -> InputError:
     """The refusal of the base study that found the fewest faults, whose grid is most likely the solution's."""
-    refusals = {}
-    for grid in dict.fromkeys(map(grid_of, built_in_studies())):
+    refusals, first = {}, dict[tuple[str, bool], Problem]()
+    for each in variants:
+        first.setdefault((grid_of(each.name), each.system.grid.units.dispatched), each)
+    for each in first.values():
         try:
-            read_solution(_built_in(grid, objective, discrete), *given)
+            read_solution(each, *given)
         except InputError as error:
-            refusals[grid] = str(error)
+            refusals[each.name] = str(error)
     if len(set(refusals.values())) == 1:
         return InputError(refusals.popitem()[1])
     grid = min(refusals, key=lambda grid: (refusals[grid].count("\n"), len(refusals[grid])))
@@ -176,8 +192,9 @@ def _with_others(audit: Audit, others: list[Audit], trials: list[Trial]) -> Audi
 
 def _choice(best: Audit, fits: bool, tried: int) -> str:
     problem = best.problem
-    base = _built_in(grid_of(problem.name), problem.objective, problem.discrete)
-    differing = f" It differs from {base.name}: {'; '.join(differences(base, problem))}." * (base is not problem)
+    family = f"{grid_of(problem.name)}-cost" if problem.system.grid.units.dispatched else grid_of(problem.name)
+    base = _built_in(family, problem.objective, problem.discrete) or problem
+    differing = f" It differs from {base.name}: {'; '.join(differences(base, problem))}." * (base.name != problem.name)
     if fits:
         return f"Of {tried} built-in studies with these controls, {problem.name} fits best.{differing}"
     return f"None of {tried} built-in studies with these controls fits. The nearest is {problem.name}.{differing}"

@@ -64,10 +64,10 @@ class Equations:
 
         self.ends = end_powers(lifting, product)
         powers = node_powers(lifting, product, self.above)
-        self._output = [power - fixed for power, fixed in zip(powers, grid.injection.tolist(), strict=True)]
+        self.output = [power - fixed for power, fixed in zip(powers, grid.injection.tolist(), strict=True)]
         for index in controls.with_effect(Effect.INJECTION).tolist():
             control = controls[index]
-            self._output[control.target] -= control.gain * self.above[index] + control.offset
+            self.output[control.target] -= control.gain * self.above[index] + control.offset
 
     def squared(self, phasor: int) -> Form:
         return ONE if phasor == UNIT else self._lifting.product(phasor, phasor)
@@ -77,7 +77,7 @@ class Equations:
         grid, limits, per_unit = self._lifting.system.grid, self._limits, 1 / self._lifting.power_unit
         mismatch, tolerance, prices = _MISMATCH_PU * per_unit, POWER_TOLERANCE_MVA / grid.base_mva, []
         for node in nodes:
-            output = self._output[node] * per_unit
+            output = self.output[node] * per_unit
             p_price = Form() if grid.is_slack[node] else rows.zero(output.real, mismatch)
             if grid.is_source[node]:
                 lower, upper = (limits.q_min[node] - tolerance) * per_unit, (limits.q_max[node] + tolerance) * per_unit
@@ -104,7 +104,7 @@ class Equations:
         tolerance = POWER_TOLERANCE_MVA / grid.base_mva + _MISMATCH_PU
         for node in np.flatnonzero(np.isfinite(limits.p_min) | np.isfinite(limits.p_max)).tolist():
             lower, upper = (limits.p_min[node] - tolerance) * per_unit, (limits.p_max[node] + tolerance) * per_unit
-            rows.between(lower, self._output[node].real * per_unit, upper)
+            rows.between(lower, self.output[node].real * per_unit, upper)
 
     def add_angle_limits(self, rows: Constraints) -> None:
         """A range of up to 180 degrees is two half-planes for V_from conj(V_to). Wider ones are not convex: skipped."""

@@ -16,6 +16,7 @@ from orpd_hybrid.cli.check import check
 from orpd_hybrid.cli.compare import compare
 from orpd_hybrid.cli.init import init
 from orpd_hybrid.cli.output import warn
+from orpd_hybrid.cli.pareto import pareto
 from orpd_hybrid.cli.refine import refine
 from orpd_hybrid.cli.report import report
 from orpd_hybrid.cli.solve import solve
@@ -25,7 +26,7 @@ BAD_INPUT, DISAGREEMENT, INTERRUPTED = 2, 3, 130
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 1_000_000  # Python's default is 700; a higher count lets more garbage wait in memory
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (solve, check, refine, compare, report, bound, init, cases):
+for command in (solve, check, refine, pareto, compare, report, bound, init, cases):
     app.command()(command)
 
 

@@ -31,6 +31,10 @@ class Replay(Protocol):
         """pandapower's power flow at exactly these control values; None if it does not converge."""
 
     @abstractmethod
+    def start_first_at(self, voltage: Complexes) -> None:
+        """Try these node voltages before the usual starts. It is still pandapower's iteration that has to converge."""
+
+    @abstractmethod
     def appearance(self) -> Appearance:
         """The network's own names and geodata."""
 

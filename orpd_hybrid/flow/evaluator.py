@@ -16,7 +16,7 @@ from orpd_hybrid.flow.batch import factorise_solution, run_batch
 from orpd_hybrid.flow.lanes import LANES, real_lanes
 from orpd_hybrid.flow.newton import CONVERGED, DIVERGED, NEEDS_PIVOTING, PLAIN, REUSE_RATIO
 from orpd_hybrid.flow.repair import repair_batch
-from orpd_hybrid.flow.scores import L_INDEX, LOSS_MW, STATUS, TVD_PU, VIOLATION
+from orpd_hybrid.flow.scores import L_INDEX, LOSS_MW, SLACK_MW, STATUS, TVD_PU, VIOLATION
 from orpd_hybrid.flow.tables import Network, Tables, Work
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
@@ -47,7 +47,7 @@ class Evaluator:
         self._tables, self._curved = Tables(grid, self._controls, limits), self._controls.with_effect(Effect.TWO_PORT)
         self._network, self._shared_factors = self._tables.network, _NO_FACTORS
         self._spare_work: list[Work] = []
-        self._starts_at_a_solution = False
+        self._solved_at: Floats | None = None  # the controls whose solution is the start, if it is one
         self._start_from(controls.initial)
 
     def _start_from(self, x: Floats) -> None:
@@ -57,7 +57,7 @@ class Evaluator:
         self._grid = replace(self._grid, voltage=flows.voltage[0])
         self._network = self._network._replace(start=flows.voltage[0, self._tables.node_order])
         self.run(x[None])
-        self._starts_at_a_solution = True
+        self._solved_at = self._tied.spread(x)
         if len(self._network.limited_nodes):  # every candidate starts with all voltages held, unlike this solution
             return
         work = self._spare_work[-1]
@@ -70,15 +70,22 @@ class Evaluator:
         """Return a copy whose power flows start from these voltages. Nodes given as NaN keep their usual start."""
         other, voltage = copy.copy(self), np.where(np.isnan(voltage), self._grid.voltage, voltage)
         other._grid, other._shared_factors = replace(self._grid, voltage=voltage), _NO_FACTORS
-        other._starts_at_a_solution = False
+        other._solved_at = None
         other._network = self._network._replace(start=voltage[self._tables.node_order])
         return other
 
-    def run(self, x: Floats, *, l_index: bool = False, voltages: bool = False) -> Flows:
+    def started_at(self, x: Floats, voltage: Complexes | None) -> "Evaluator":
+        """Return a copy whose power flows start from the solution at x, which is sought from these voltages."""
+        other = self.with_start_voltages(self._grid.voltage if voltage is None else voltage)
+        other._spare_work = []
+        other._start_from(x)
+        return other
+
+    def run(self, x: Floats, *, l_index: bool = False, voltages: bool = False, outputs: bool = False) -> Flows:
         """Evaluate each row of x exactly as given."""
         x = np.require(self._tied.spread(x), float, ("C", "W"))
-        nodes = len(self._grid)
-        outcomes, voltage = np.empty((len(x), VIOLATION + 1)), np.empty((len(x) if voltages else 0, nodes), complex)
+        nodes, figures = len(self._grid), SLACK_MW + len(self._tables.criteria.slack_nodes)
+        outcomes, voltage = np.empty((len(x), figures)), np.empty((len(x) if voltages else 0, nodes), complex)
 
         def run_rows(rows: slice) -> None:
             self._run_kernel(self._network, x[rows], REUSE_RATIO, l_index, outcomes[rows], voltage[rows])
@@ -105,11 +112,16 @@ class Evaluator:
             l_index=outcomes[:, L_INDEX],
             violation=outcomes[:, VIOLATION],
             voltage=voltage[:, self._tables.position] if voltages else voltage,
+            output_mw=self._grid.units.output_mw(x, np.nan_to_num(outcomes[:, SLACK_MW:], posinf=0))
+            if outputs
+            else None,
         )
 
     def score(self, x: Floats, objective: Objective) -> tuple[Floats, Flows]:
         """The objective for each row of x, which is infinite where the power flow diverged, and the power flows."""
-        flows = self.run(x, l_index=objective.needs_l_index, voltages=objective.needs_voltages)
+        flows = self.run(
+            x, l_index=objective.needs_l_index, voltages=objective.needs_voltages, outputs=objective.needs_outputs
+        )
         return np.where(flows.converged, objective.value(flows, self._grid), np.inf), flows
 
     def repair(self, x: Floats) -> Floats:
@@ -179,10 +191,10 @@ class Evaluator:
 
     def _retry_by_continuation(self, x: Floats, l_index: bool, outcome: Floats, voltage: Complexes) -> None:
         """Move the controls to x in steps: on a large or stressed grid, Newton converges only from a nearby point."""
-        if not self._starts_at_a_solution:
+        if self._solved_at is None:
             return
         reached = self._network.start[None].copy()
-        for setting in self._controls.continuation_to(x):
+        for setting in self._controls.continuation_to(x, self._solved_at):
             network = self._network._replace(start=reached[0].copy())
             self._run_kernel(network, setting[None], PLAIN, l_index, outcome, reached)
             if outcome[0, STATUS] != CONVERGED:

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.core.replay import OperatingPoint, Replay
-from orpd_hybrid.util.arrays import Bools, Floats, Ints
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
 # pandapower compares "tolerance_mva" with the per-unit mismatch. Its numba code takes seconds to compile in every
 # process and saves milliseconds, so it is off.
@@ -27,10 +27,14 @@ class RunppReplay(Replay):
 
     controls: Controls
     _net: Any = None
+    _first_start: Complexes | None = None
+
+    def start_first_at(self, voltage: Complexes) -> None:
+        self._first_start = voltage
 
     def run(self, x: Floats) -> OperatingPoint | None:
         with _ONE_AT_A_TIME, np.errstate(all="ignore"):
-            return self.read(self._net) if self._solve(x) else None
+            return self.read(self._net, x) if self._solve(x) else None
 
     def solved(self, x: Floats) -> Any:
         """A copy of the net with its results at these control values; None if the power flow does not converge."""
@@ -43,7 +47,8 @@ class RunppReplay(Replay):
             if self._net is None:
                 self._net = self.build()
             self.set_controls(self._net, x)
-            return self._converges(self._net, self.starts()) or self._converges_by_continuation(self._net, x)
+            starts = self.starts() if self._first_start is None else [*self.starts(self._first_start), *self.starts()]
+            return self._converges(self._net, starts) or self._converges_by_continuation(self._net, x)
 
     def _converges_by_continuation(self, net: Any, x: Floats) -> bool:
         """On a stressed grid Newton finds a solution only from one nearby, so walk there from the starting point."""
@@ -82,11 +87,11 @@ class RunppReplay(Replay):
     def set_controls(self, net: Any, x: Floats) -> None: ...
 
     @abstractmethod
-    def starts(self) -> list[dict[str, Any]]:
-        """Arguments of `runpp`, to be tried in turn. None depends on an earlier run."""
+    def starts(self, voltage: Complexes | None = None) -> list[dict[str, Any]]:
+        """Arguments of `runpp`, to be tried in turn: the usual ones, or those that start from these node voltages."""
 
     @abstractmethod
-    def read(self, net: Any) -> OperatingPoint: ...
+    def read(self, net: Any, x: Floats) -> OperatingPoint: ...
 
 
 def empty_net() -> Any:

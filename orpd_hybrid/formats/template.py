@@ -72,7 +72,8 @@ def _generators(system: System, format_lines: Iterable[str]) -> Iterator[str]:
     yield "]"
     yield "# vm_pu = [0.95, 1.05]  # one range for them all"
     yield "q_limits = true  # false: reported, not enforced"
-    yield "slack_p_limits = false  # true: the slack's active output keeps within its limits"
+    yield "# dispatch = true  # active power is a control too. Default: only for cost and emission"
+    yield "# slack_p_limits = true  # the slack's active output keeps within its limits. Default: only with dispatch"
     yield from format_lines
     machines = sorted(set(machines) - set(FORMATS[system.format].converter_nodes(system)))
     for node in [node for node in machines if not grid.is_slack[node]][:1]:

@@ -63,7 +63,7 @@ def refined_reference(run: Run, known: Reference, value: float | None) -> float 
         return known.value
     if not beats_reference(value, known.value):
         return known.value
-    found = _verified_value(run.problem, run.ipopt(run.best.controls, options=_WARM_START))
+    found = verified_value(run, run.ipopt(run.best.controls, options=_WARM_START))
     return min((each for each in (found, known.value) if each is not None), default=None)
 
 
@@ -80,14 +80,17 @@ def _relax(run: Run) -> Reference:
 
 def _from_several_starts(run: Run) -> Reference:
     problem = run.problem
-    several = problem.objective_function.has_local_optima and len(problem.system.grid) <= _MAX_NODES_FOR_EXTRA_STARTS
+    grid = problem.system.grid
+    has_kinks = bool(grid.may_release_voltage.any())
+    several = problem.objective_function.has_local_optima(grid) or has_kinks
+    several &= len(grid) <= _MAX_NODES_FOR_EXTRA_STARTS
     best: Reference | None = None
-    for attempt, (x, how) in enumerate(_starts(problem, several)):
+    for attempt, (x, how) in enumerate(_starts(problem, several, has_kinks), -has_kinks):
         optimum = run.ipopt(x, **how)
-        if optimum.objective < (best.optimum.objective * (1 - 1e-7) if best else np.inf):
-            value = _verified_value(problem, optimum)
+        if optimum.objective < (best.optimum.objective - 1e-7 * abs(best.optimum.objective) if best else np.inf):
+            value = verified_value(run, optimum)
             best = best if value is None else Reference(optimum, value)
-        if run.deadline.passed or (best and not several) or (not best and attempt == 1):
+        if run.deadline.passed or (best and not several and attempt >= 0) or (not best and attempt == 1):
             break
     if best:
         return best
@@ -106,7 +109,7 @@ def _through_least_violation(run: Run) -> Reference:
         return Reference(nearest, None, f"No dispatch is feasible: the voltage at {buses} is fixed outside its limits.")
     if nearest.objective < 1e-4:
         optimum = run.ipopt(nearest.controls, options=_WARM_START)
-        if (value := _verified_value(run.problem, optimum)) is not None:
+        if (value := verified_value(run, optimum)) is not None:
             return Reference(optimum, value)
         cause = "its optimum breaks a limit there" if optimum.converged else optimum.solution.message.rstrip(".")
         return Reference(nearest, None, f"Ipopt found no optimum that pandapower confirms: {cause}.")
@@ -121,7 +124,10 @@ def _fixed_outside_limits(problem: Problem) -> Bools:
     return grid.is_source & (excess_pu > VOLTAGE_TOLERANCE_PU)
 
 
-def _starts(problem: Problem, several: bool) -> Iterator[tuple[Floats, dict[str, Any]]]:
+def _starts(problem: Problem, several: bool, has_kinks: bool) -> Iterator[tuple[Floats, dict[str, Any]]]:
+    # A generator that reaches its Q limit puts a kink into any objective, with an optimum on either side.
+    if has_kinks:
+        yield problem.initial, {"same_side": True}
     yield problem.initial, {}
     yield _middle(problem), {"flat": True, "options": {"mu_strategy": "adaptive"}}
     rng, span = np.random.default_rng(0), problem.upper - problem.lower
@@ -129,7 +135,10 @@ def _starts(problem: Problem, several: bool) -> Iterator[tuple[Floats, dict[str,
     for attempt in range(_EXTRA_STARTS if several else 0):
         # With Ipopt's default initial barrier parameter, every start is drawn to the same optimum.
         options = {"mu_strategy": "adaptive"} if attempt % 2 else {"mu_init": 1e-3}
-        yield problem.lower + span / 2 + reach * rng.uniform(-1, 1, len(span)), {"options": options}
+        yield (
+            problem.lower + span / 2 + reach * rng.uniform(-1, 1, len(span)),
+            {"options": options, "same_side": has_kinks},
+        )
 
 
 def _middle(problem: Problem) -> Floats:
@@ -138,8 +147,18 @@ def _middle(problem: Problem) -> Floats:
     return np.where(is_voltage, (problem.lower + problem.upper) / 2, problem.initial)
 
 
-def _verified_value(problem: Problem, optimum: Optimum) -> float | None:
+def verified_value(run: Run, optimum: Optimum) -> float | None:
+    """pandapower's value at an optimum of the relaxation; None unless it finds that point feasible."""
+    problem, value = run.problem, _confirmed(run.problem, optimum)
+    if value is None and optimum.converged and problem.system.grid.units.dispatched:
+        # The network's own dispatch may be far from this one, or have no power flow, and so be no use as a start.
+        problem._start_flows_at(optimum.controls, run.session.model.voltage(optimum))
+        return _confirmed(problem, optimum)
+    return value
+
+
+def _confirmed(problem: Problem, optimum: Optimum) -> float | None:
     if not optimum.converged or problem.evaluator.run(optimum.controls[None]).violation[0] > 0:
         return None
     verdict = confirm(problem, optimum.controls, steps=False, convergence=False)
-    return verdict.value(problem.objective) if verdict.feasible else None
+    return verdict.value(problem.objective_function) if verdict.feasible else None

@@ -29,6 +29,10 @@ class Session:
     def model(self) -> IpoptModel:
         return IpoptModel(self._problem)
 
+    def take_model_of(self, other: "Session") -> None:
+        """Use the compiled model of a problem that differs only in its aim on a Pareto front."""
+        self.model = other.model.aimed_anew(self._problem)
+
     @cached_property
     def least_violation_model(self) -> IpoptModel:
         return IpoptModel(self._problem, least_violation=True)

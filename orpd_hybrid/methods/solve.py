@@ -1,5 +1,6 @@
 """`orpd.solve`: runs a method, and has pandapower judge what it found."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,6 +15,7 @@ from orpd_hybrid.core.parallel import parted_taps_notice
 from orpd_hybrid.errors import InputError, require_choice, require_whole
 from orpd_hybrid.methods.binding import binding_limits
 from orpd_hybrid.methods.hybrid.stages import improve
+from orpd_hybrid.methods.hybrid.valve_points import valve_point_stage
 from orpd_hybrid.methods.polish import rounding_stage
 from orpd_hybrid.methods.population.search import polish_stage, search_stage
 from orpd_hybrid.methods.reference import Reference, reference, refined_reference, relaxation_stage
@@ -60,8 +62,7 @@ def solve(
     require_whole("seed", seed, 0)
     budget = problem.evaluations if evaluations is None else evaluations
     require_count("evaluations", budget, 1, MAX_EVALUATIONS)
-    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
-        raise InputError(f"The time limit is {time_limit!r}; give a positive number.")
+    require_time_limit(time_limit)
     require_ipopt_for(chosen)
 
     run = Run(problem, evaluator, Deadline.after(time_limit).share(_SHARE_BEFORE_THE_VERDICT), progress)
@@ -81,6 +82,11 @@ def solve(
     return result
 
 
+def require_time_limit(time_limit: object) -> None:
+    if time_limit is not None and not (isinstance(time_limit, Real) and float(time_limit) > 0):
+        raise InputError(f"The time limit is {time_limit!r}; give a positive number.")
+
+
 def require_ipopt_for(method: Method) -> None:
     """Fail early if the method needs Ipopt and it is missing. A search without polish runs, but gets no reference."""
     if not method.is_search or method.polish:
@@ -89,12 +95,25 @@ def require_ipopt_for(method: Method) -> None:
 
 def ipopt_stages(run: Run, method: Method, budget: int, seed: int) -> Reference:
     """Solve the relaxation and round it, which is the method `ipopt`. For `hybrid`, then search the steps too."""
+    return from_relaxation(run, relaxation_stage(run), method, budget, seed)
+
+
+def from_relaxation(
+    run: Run, relaxed: Reference, method: Method, budget: int, seed: int, near_enough: float = -math.inf
+) -> Reference:
+    """The stages after the relaxation. Returns the best continuous optimum that they know.
+
+    If rounding ends no more than `near_enough` above that optimum, no better steps are sought.
+    """
     problem = run.problem
-    relaxed = relaxation_stage(run)
+    if method.algorithm:
+        relaxed = valve_point_stage(run, relaxed, method.algorithm, budget, seed)
     rounded = rounding_stage(run, relaxed)
     has_steps = problem.discrete and len(problem.system.controls.stepped)
     if method.algorithm and has_steps and relaxed.value is not None and not run.deadline.passed:
-        improve(run, relaxed.optimum, rounded, method.algorithm, budget, seed)
+        is_near = run.best.feasible and run.best.objective <= relaxed.value + near_enough
+        if not is_near:
+            improve(run, relaxed.optimum, rounded, method.algorithm, budget, seed)
     return relaxed
 
 

@@ -10,7 +10,8 @@ from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge
 
-_PANDAPOWER = re.compile(r"(gen|extgrid|sgen|shunt|trafo|trafo3w)\d+(vmpu|tappos|step|qmvar|pmw)")
+_PANDAPOWER = re.compile(r"(gen|extgrid|sgen|storage|shunt|trafo|trafo3w)\d+(vmpu|tappos|step|qmvar|pmw)")
+_UNIT_OF_SEVERAL = re.compile(r"pg(\d{1,15})-(\d{1,6})")
 _AS_CONTROL = {Quantity.VOLTAGE: Quantity.GENERATOR_VOLTAGE, Quantity.REACTIVE: Quantity.SHUNT}
 
 
@@ -32,7 +33,7 @@ class Names:
         self._by_key: dict[str, list[int]] = defaultdict(list)
         self._reversed: set[tuple[str, int]] = set()
         self._read: dict[str, Name | None] = {}
-        for index, control in enumerate(system.controls):
+        for index, control in zip(system.controls.leader.tolist(), system.controls.members, strict=True):
             self._by_key[key_of(control.name)].append(index)
             if control.kind == Kind.TAP and self.network.is_numbered:
                 start, end = self.network.ends(control.target)
@@ -69,11 +70,20 @@ class Names:
 
     def _interpret(self, label: str) -> Name | None:
         key, unit, _ = split_label(label)
+        if unit_of_several := _UNIT_OF_SEVERAL.fullmatch(key):
+            return self._unit_of_several(key, *unit_of_several.groups())._replace(unit=unit)
         if not _PANDAPOWER.fullmatch(key) and (spelling := read_spelling(label)):
             return self.spelt(spelling)
         if key in self._by_key or _PANDAPOWER.fullmatch(key):
             return self._choose(key, "")._replace(unit=unit)
         return None
+
+    def _unit_of_several(self, key: str, bus: str, count: str) -> Name:
+        if key in self._by_key:
+            return self._choose(key, "")
+        if (found := self.network.unit_at(int(bus), int(count))) is None:
+            return Name(fault=f"bus {bus} has no unit {count} in service. Correct or remove it.")
+        return Name(held=found) if isinstance(found, Held) else Name(is_result=True)
 
     def _no_control(self, spelling: Spelling) -> Name:
         network, quantity, where = self.network, spelling.quantity, spelling.in_brackets or spelling.where
@@ -83,6 +93,10 @@ class Names:
             return Name(
                 fault=f"this is ambiguous: it may be the output of the generator at bus {where}, or a shunt. "
                 f"Write QG{where} for the output, or QC and its bus for a shunt."
+            )
+        if quantity == Quantity.ACTIVE_OUTPUT and network.has_several_free_units(where):
+            return Name(
+                fault=f"bus {where} has several units. Give each its own value: PG{where}_1, PG{where}_2 and so on."
             )
         held = network.held(_AS_CONTROL.get(quantity, quantity), where)
         held = [each for each in held if each.name == f"T{spelling.where}"] or held
@@ -98,7 +112,7 @@ class Names:
 
     def _choose(self, key: str, key_in_brackets: str) -> Name:
         """In `T19 (4-18)` both parts must agree. In `T1 (6-9)`, where there is no T1, the 1 only counts the taps."""
-        matches = self._by_key.get(key, [])
+        matches = list(dict.fromkeys(self._by_key.get(key, [])))  # tied parallel transformers are one control
         if key_in_brackets:
             others = self._by_key.get(key_in_brackets, [])
             if len(matches) == 1 and matches[0] not in others:

@@ -22,7 +22,12 @@ from orpd_hybrid.errors import abridge, refuse_if_any
 from orpd_hybrid.util.arrays import Floats
 
 _THOUSANDS = re.compile(r"\W?[1-9]\d{0,2},\d{3}")
-_QUANTITIES = {Kind.VOLTAGE: Quantity.GENERATOR_VOLTAGE, Kind.TAP: Quantity.TAP, Kind.SHUNT: Quantity.SHUNT}
+_QUANTITIES = {
+    Kind.OUTPUT: Quantity.ACTIVE_OUTPUT,
+    Kind.VOLTAGE: Quantity.GENERATOR_VOLTAGE,
+    Kind.TAP: Quantity.TAP,
+    Kind.SHUNT: Quantity.SHUNT,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +51,7 @@ def read_values(system: System, names: Names, table: Table, column: int, source:
             f"no value for {abridge(missing, 40)}. Give every control, or use a study that has only the solution's."
         )
     reader.note_skipped()
+    reader.settle_output_units()
     reader.settle_units(units_in(" ".join(table.headings[column])), table.units)
 
     values, half_digit = np.full((2, len(system.controls)), np.inf)
@@ -89,13 +95,17 @@ class _Reader:
             if read_number(cell) is None and not entry.fault:
                 self.findings.append(f"{here}: {_no_number(cell)}")
         else:
-            if name.control in self.places:
+            earlier = self.printed.get(name.control)
+            if name.control in self.places and not self.controls[name.control].tied:
                 first = f"{self.controls.names[name.control]} is repeated from {self.places[name.control]}"
                 self.findings.append(f"{here}: {first}. Keep one.")
             self.places.setdefault(name.control, entry.place)
             self.notices += filter(None, [name.notice])
             if fault := entry.fault or self._take_value(name.control, cell, {name.unit, entry.unit}):
                 self.findings.append(f"{here}: {fault}")
+            elif earlier and self.controls[name.control].tied and earlier != self.printed[name.control]:
+                first = f"{self.places[name.control]} gives {earlier.number} for a control that is tied to it"
+                self.findings.append(f"{here}: {first}. Give them one value, or take them out of tied.")
 
     def _take_held(self, held: Held, entry: Entry, cell: str, units: set[str]) -> str:
         """Store a value for a setting that the study holds fixed. Return an error message, or ""."""
@@ -138,9 +148,31 @@ class _Reader:
         scales = {"": Decimal(1), own: Decimal(1)}
         if own == "mvar":
             scales.update(pu=Decimal(str(float(self.base_mva))).normalize(), kvar=Decimal("0.001"))
+        elif own == "mw":
+            scales.update(unit_scales(Quantity.ACTIVE_OUTPUT, self.base_mva))
         elif own == "ratio":
             scales.update(pu=Decimal(1))
         return scales
+
+    def settle_output_units(self) -> None:
+        """Unmarked active outputs are in per unit, with a notice, if only then they are all near their ranges."""
+        bare = [
+            at for at in self.controls.of_kind(Kind.OUTPUT).tolist() if at in self.printed and not self.printed[at].unit
+        ]
+        values = np.array([float(self.printed[at].number) for at in bare])
+        lower, upper = self.controls.lower[bare], self.controls.upper[bare]
+
+        def fits(p_mw: Floats) -> bool:
+            return bool((abs(p_mw - np.clip(p_mw, lower, upper)) <= 0.1 * (upper - lower)).all())
+
+        if not values.any() or not fits(values * self.base_mva) or self.base_mva < 10:
+            return
+        listed = abridge(self.controls.names[at] for at in bare)
+        if fits(values):
+            self.notices.append(f"Read as MW: {listed}. If they are in per unit, write (p.u.) after each name.")
+        else:
+            self.printed.update({at: Printed(self.printed[at].number, "pu") for at in bare})
+            self.notices.append(f"Read as per unit on {self.base_mva:g} MVA, since they are so small: {listed}.")
 
     def settle_units(self, in_heading: set[str], in_sheet: set[str]) -> None:
         """Infer the unit of unmarked shunts, with a notice. Tables often mark only the first shunt, or a heading."""

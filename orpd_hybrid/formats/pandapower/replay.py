@@ -28,7 +28,7 @@ from orpd_hybrid.formats.pandapower.network.validation import validated_net
 from orpd_hybrid.formats.pandapower.undoing import State, undoing_notices
 from orpd_hybrid.formats.pandapower.unenforced import Rating, unenforced
 from orpd_hybrid.formats.runpp import RunppReplay, empty_net, l_index
-from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.arrays import Complexes, Floats, Ints
 from orpd_hybrid.util.files import require_writable, write_atomically
 
 _MISMATCH_PU = 1e-9
@@ -113,16 +113,17 @@ class PandapowerReplay(RunppReplay):
         if self._has_curves and len(self.net[TABLE]):
             net[TABLE] = self._with_settings(x)[TABLE]
 
-    def starts(self) -> list[dict[str, Any]]:
+    def starts(self, voltage: Complexes | None = None) -> list[dict[str, Any]]:
         options = {key: self.net.options[key] for key in FOLLOWED_OPTIONS} | {"tolerance_mva": self._tolerance}
         options["enforce_q_lims"] = self._releases_voltages
         if self._has_dependent_loads:  # pandapower's Jacobian leaves them out, so it converges slowly
             options["max_iteration"] = 200
-        voltage = np.append(self.start, 1)[self.topology.node_of_bus]  # a dead bus takes the spare entry
+        # A dead bus takes the spare entry.
+        by_bus = np.append(self.start if voltage is None else voltage, 1)[self.topology.node_of_bus]
         # Lists, because on a net with hidden nodes pandapower compares these with a word.
-        own = {"init_vm_pu": abs(voltage).tolist(), "init_va_degree": np.degrees(np.angle(voltage)).tolist()}
+        own = {"init_vm_pu": abs(by_bus).tolist(), "init_va_degree": np.degrees(np.angle(by_bus)).tolist()}
         usual = (own, {"init": "auto"}) if self.misleads_a_flat_start else ({"init": "auto"}, own)
-        return [options | start for start in (*usual, {"init": "flat"})]
+        return [options | start for start in ((*usual, {"init": "flat"}) if voltage is None else [own])]
 
     def _converges(self, net: Any, starts: list[dict[str, Any]]) -> bool:
         try:
@@ -133,7 +134,7 @@ class PandapowerReplay(RunppReplay):
                 "Mend the net until pandapower.runpp runs; pandapower.diagnostic may help."
             ) from None
 
-    def read(self, net: Any) -> OperatingPoint:
+    def read(self, net: Any, x: Floats) -> OperatingPoint:
         topology, buses = self.topology, net.res_bus.iloc[self.topology.bus_of_node]
         voltage = np.full(len(topology), np.nan, complex)
         voltage[: len(buses)] = buses["vm_pu"].to_numpy() * np.exp(1j * np.radians(buses["va_degree"].to_numpy()))

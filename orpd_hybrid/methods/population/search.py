@@ -16,7 +16,8 @@ from orpd_hybrid.util.arrays import Floats
 
 def default_penalty(problem: Problem) -> float:
     """The penalty per p.u. of limit violation."""
-    return problem.objective_function.penalty(problem.system.grid, problem.as_it_stands.value(problem.objective) or 0)
+    objective = problem.objective_function
+    return objective.penalty(problem.system.grid, problem.as_it_stands.value(objective) or 0)
 
 
 def to_controls(problem: Problem, positions: Floats) -> Floats:

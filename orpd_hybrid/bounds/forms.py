@@ -1,0 +1,59 @@
+"""Which form stands for which objective in the relaxation."""
+
+from collections.abc import Iterable
+
+from orpd_hybrid.bounds.conic import Constraints, total
+from orpd_hybrid.bounds.equations import Equations
+from orpd_hybrid.bounds.fuel import CostForm, EmissionForm
+from orpd_hybrid.bounds.lifting import Lifting
+from orpd_hybrid.bounds.objectives import LIndexForm, LossForm, ObjectiveForm, VoltageDeviationForm
+from orpd_hybrid.bounds.ranges import Ranges
+from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.objectives.fuel import Cost, Emission
+from orpd_hybrid.core.objectives.l_index import LIndex
+from orpd_hybrid.core.objectives.loss import Loss
+from orpd_hybrid.core.objectives.voltage_deviation import VoltageDeviation
+from orpd_hybrid.core.objectives.weighted import WeightedSum
+
+# An objective that is missing here gets no bound.
+OBJECTIVE_FORMS: dict[type[Objective], type[ObjectiveForm]] = {
+    Loss: LossForm,
+    VoltageDeviation: VoltageDeviationForm,
+    LIndex: LIndexForm,
+    Cost: CostForm,
+    Emission: EmissionForm,
+}
+
+
+def has_form(objective: Objective) -> bool:
+    """A sum has one if each part's form is proportional to that part, which the L-index's square is not."""
+    if type(objective) is not WeightedSum:
+        return type(objective) in OBJECTIVE_FORMS
+    return all(has_form(part) and not needs_cap(part) for _, part in objective.terms)
+
+
+def needs_cap(objective: Objective) -> bool:
+    return OBJECTIVE_FORMS.get(type(objective), ObjectiveForm).needs_cap
+
+
+def form_of(objective: Objective, lifting: Lifting, equations: Equations, cap: float) -> ObjectiveForm:
+    if type(objective) is not WeightedSum:
+        return OBJECTIVE_FORMS[type(objective)](lifting, equations, cap)
+    return SumForm([(weight, form_of(part, lifting, equations, cap)) for weight, part in objective.terms])
+
+
+class SumForm(ObjectiveForm):
+    def __init__(self, terms: list[tuple[float, ObjectiveForm]]) -> None:
+        self._parts = [part for _, part in terms]
+        self.unit = max(weight * part.unit for weight, part in terms)
+        self.form = total(part.form * (weight * part.unit / self.unit) for weight, part in terms)
+        self.notices = tuple(notice for part in self._parts for notice in part.notices)
+
+    def add_equations(self, rows: Constraints, phasors: Iterable[int]) -> None:
+        phasors = list(phasors)
+        for part in self._parts:
+            part.add_equations(rows, phasors)
+
+    def add_ranges(self, rows: Constraints, ranges: Ranges) -> None:
+        for part in self._parts:
+            part.add_ranges(rows, ranges)

@@ -1,0 +1,124 @@
+"""Cost and emission as linear forms, with the constraints that keep them from falling below their true values."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from orpd_hybrid.bounds.conic import ONE, Constraints, Form, total
+from orpd_hybrid.bounds.equations import Equations
+from orpd_hybrid.bounds.lifting import Lifting
+from orpd_hybrid.bounds.objectives import ObjectiveForm
+from orpd_hybrid.core.limits import POWER_TOLERANCE_MVA
+from orpd_hybrid.core.objectives.fuel import Cost, Emission, OfOutputs
+from orpd_hybrid.errors import InputError
+from orpd_hybrid.util.arrays import Floats
+
+_TANGENTS = 200  # under a curve that is no parabola; its error falls with their square
+_ROUNDING = 1e-12  # relative; each line is lowered by this, to cover the rounding of its coefficients
+
+Curve = Callable[[Floats], Floats]
+
+
+class _OutputsForm(ObjectiveForm):
+    def __init__(self, lifting: Lifting, equations: Equations, objective: OfOutputs) -> None:
+        grid = lifting.system.grid
+        self._lifting, self._units = lifting, grid.units
+        self.unit = lifting.power_unit * 100 / objective.ipopt_scale(grid, np.nan)
+        self._output_mw = [ONE * offset for offset in grid.units.offset_mw.tolist()]
+        slacks = np.flatnonzero(grid.is_slack).tolist()
+        for unit in range(len(grid.units)):
+            if (control := int(grid.units.control[unit])) >= 0:
+                self._output_mw[unit] += equations.above[control]
+            if (slack := int(grid.units.slack[unit])) >= 0:
+                self._output_mw[unit] += equations.output[slacks[slack]].real * (
+                    grid.units.slack_share[unit] * grid.base_mva
+                )
+        self._squares: list[tuple[Form, Form]] = []  # a form, and a variable that is at least its square
+        self._floors: list[Form] = []  # none of these is negative
+
+    def _range_mw(self, unit: int) -> tuple[float, float]:
+        """The unit's output lies in this range at every feasible point."""
+        units, limits = self._units, self._lifting.system.limits.enforced()
+        grid, lower, upper = self._lifting.system.grid, *[units.offset_mw[unit]] * 2
+        if units.control[unit] >= 0:
+            lower, upper = units.range_mw[unit]
+        elif units.slack[unit] >= 0:
+            node, scale = np.flatnonzero(grid.is_slack)[units.slack[unit]], units.slack_share[unit] * grid.base_mva
+            lower, upper = lower + scale * limits.p_min[node], upper + scale * limits.p_max[node]
+        if not np.isfinite([lower, upper]).all():
+            raise InputError(
+                f"The bound needs limits on the output of {units.ids[unit]}. Give it p_range_mw under [generators], "
+                "with slack_p_limits = true."
+            )
+        return float(lower - 2 * POWER_TOLERANCE_MVA), float(upper + 2 * POWER_TOLERANCE_MVA)
+
+    def _polynomial(self, unit: int, coefficients: Floats) -> Form:
+        """Exact for a line and a convex parabola. Anything else is replaced by lines under it."""
+        coefficients, p_mw = np.trim_zeros(coefficients, "f"), self._output_mw[unit]
+        squared, slope, constant = np.append(np.zeros(3), coefficients)[-3:].tolist()
+        if len(coefficients) <= 2:
+            return p_mw * slope + constant
+        lower, upper = self._range_mw(unit)
+        if len(coefficients) == 3 and squared > 0:
+            size = max(abs(lower), abs(upper))
+            self._squares.append((p_mw * (1 / size), square := self._lifting.variable(1.0)))
+            return square * (squared * size**2) + p_mw * slope + constant
+        # Where it curves downwards, adding bend * (P - lower)(P - upper), which is not positive, makes it convex.
+        curvature = np.polyder(coefficients, 2)
+        extremes = np.clip([lower, upper, *np.roots(np.polyder(curvature)).real], lower, upper)
+        bend = max(0.0, -np.polyval(curvature, extremes).min() / 2) * (1 + 1e-9)
+        convex = np.polyadd(coefficients, bend * np.poly([lower, upper]))
+        return self._tangents(unit, np.poly1d(convex), np.poly1d(convex).deriv())
+
+    def _tangents(self, unit: int, curve: Curve, slope: Curve) -> Form:
+        p_mw = np.linspace(*self._range_mw(unit), _TANGENTS)
+        return self._largest(unit, np.column_stack([slope(p_mw), curve(p_mw) - slope(p_mw) * p_mw]))
+
+    def _largest(self, unit: int, lines: Floats) -> Form:
+        """A form that is at least each of these lines, given as rows of slope and intercept."""
+        size = float((abs(lines) @ [max(map(abs, self._range_mw(unit))), 1]).max()) or 1.0
+        top = self._lifting.variable(1.0 + 2 * _ROUNDING)
+        self._floors += [
+            top - (self._output_mw[unit] * slope + at_zero) * (1 / size) for slope, at_zero in lines.tolist()
+        ]
+        return (top - _ROUNDING) * size
+
+    def add_equations(self, rows: Constraints, phasors: Iterable[int]) -> None:
+        if len(list(phasors)) < self._lifting.phasors:  # a part of the grid on its own has no limits on the outputs
+            return
+        for form, square in self._squares:
+            rows.square_within(form, square, ONE)
+        for form in self._floors:
+            rows.nonnegative(form)
+
+
+class CostForm(_OutputsForm):
+    """Valve points are left out. They only add to the cost, so what is left is still a bound."""
+
+    def __init__(self, lifting: Lifting, equations: Equations, cap: float) -> None:
+        super().__init__(lifting, equations, Cost())
+        costs = self._units.costs
+        assert costs is not None
+        parts = [self._polynomial(unit, row) for unit, row in enumerate(costs.polynomial)]
+        parts += [self._largest(unit, lines) for unit, lines in costs.lines.items()]
+        self.form = total(parts) * (1 / self.unit)
+        if len(costs.with_valve_points):
+            self.notices = ("The bound is that of the smooth part of the cost. It leaves out the valve points.",)
+
+
+class EmissionForm(_OutputsForm):
+    def __init__(self, lifting: Lifting, equations: Equations, cap: float) -> None:
+        super().__init__(lifting, equations, Emission())
+        assert self._units.emissions is not None
+        parts = []
+        for unit, (alpha, beta, gamma, omega, mu) in enumerate(self._units.emissions.coefficients.tolist()):
+            parts.append(self._polynomial(unit, np.array([gamma, beta, alpha])))
+            if omega:
+                parts.append(self._exponential(unit, omega, mu))
+        self.form = total(parts) * (1 / self.unit)
+
+    def _exponential(self, unit: int, omega: float, mu: float) -> Form:
+        if omega > 0:
+            return self._tangents(unit, lambda p: omega * np.exp(mu * p), lambda p: mu * omega * np.exp(mu * p))
+        ends = np.array(self._range_mw(unit))  # it is concave, so its chord is under it
+        return self._largest(unit, np.polyfit(ends, omega * np.exp(mu * ends), 1)[None])

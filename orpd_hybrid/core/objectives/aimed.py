@@ -1,0 +1,44 @@
+"""The objective whose optimum is one point of a Pareto front (Pascoletti and Serafini's scalarisation)."""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from orpd_hybrid.core.objectives.base import Objective, Quantities
+from orpd_hybrid.core.objectives.weighted import WeightedSum
+
+if TYPE_CHECKING:
+    from orpd_hybrid.core.grid import Grid
+
+# The weight of the parts' plain sum. It prefers the better of two points that the largest difference cannot tell apart.
+TIE_BREAK = 1e-4
+# Added to keep the value away from 0, since the solvers' tolerances are relative to it.
+OFFSET = 3.0
+
+
+class Aimed(WeightedSum):
+    """The largest of (part - aim) / span. Unlike a weighted sum, it reaches the non-convex parts of a front too."""
+
+    def __init__(self, parts: Sequence[Objective], aim: Sequence[float], spans: Sequence[float]) -> None:
+        super().__init__([(1 / span, part) for part, span in zip(parts, spans, strict=True)])
+        self.aim, self.name = tuple(aim), f"a trade-off of {', '.join(part.name for part in parts)}"
+        # The sum is measured from the aim too, which keeps it small beside the largest difference.
+        self.levels = tuple(weight * target for (weight, _), target in zip(self.terms, aim, strict=True))
+
+    def _of(self, values: Sequence[Any]) -> Any:
+        above = [
+            weight * value - level for (weight, _), value, level in zip(self.terms, values, self.levels, strict=True)
+        ]
+        return OFFSET + reduce(np.maximum, above) + TIE_BREAK * sum(above)
+
+    def value(self, flow: Quantities, grid: "Grid") -> Any:
+        return self._of([part.value(flow, grid) for _, part in self.terms])
+
+    def among(self, metrics: Mapping[str, float | None]) -> float | None:
+        values = [part.among(metrics) for _, part in self.terms]
+        return None if None in values else float(self._of(values))
+
+    def ipopt_scale(self, grid: "Grid", start: float) -> float:
+        return 100.0

@@ -1,0 +1,123 @@
+"""Someone else's front, from a file or a table in memory: a column for each objective, and perhaps each control."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from orpd_hybrid.audit.reader.names import Names
+from orpd_hybrid.audit.reader.printed import Printed, plain_unit, read_number
+from orpd_hybrid.audit.reader.sheets import MAX_BYTES, delimited_rows, workbook_sheets
+from orpd_hybrid.audit.reader.solution import as_text
+from orpd_hybrid.audit.reader.spelling import split_label
+from orpd_hybrid.audit.reader.table import Entry, Row, Table
+from orpd_hybrid.audit.reader.values import Solution, read_values
+from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.errors import InputError, abridge, refuse_if_any
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.util.files import plain_text, read_bytes
+
+MAX_ROWS = 2000  # each may cost a solve
+_ALSO_CALLED = {
+    "loss": r"(?:total|active|real|power|p)*loss(?:es)?|pl",
+    "tvd": r"t?vd|(?:total)?(?:voltage)?deviation",
+    "lindex": r"l(?:max|index)",
+    "cost": r"(?:total|fuel|generation)*costs?",
+    "emission": r"(?:total)?emissions?",
+}
+
+
+class Given(NamedTuple):
+    values: list[Printed]  # by objective
+    solution: Solution | None
+
+
+def read_front(problem: Problem, parts: Sequence[Objective], given: Any) -> tuple[list[Given], list[str]]:
+    """The rows and the notices. `given` is a path, a DataFrame, or a sequence of mappings from headings to numbers."""
+    names, source = Names(problem.system), str(given) if isinstance(given, str | os.PathLike) else "against"
+    sheets, notices = _sheets(given, names, parts)
+    tables = [rows[at:] for rows in sheets for at, row in enumerate(rows) if _matches(row.cells, parts) == len(parts)]
+    if len(tables) != 1:
+        cause = "several rows have" if tables else "no row has"
+        raise InputError(
+            f"{source}: {cause} a heading for each of {abridge(part.name for part in parts)}. Give one table, with a "
+            "column for each objective, headed by its name, and optionally one for each control."
+        )
+    header, *rows = tables[0]
+    if not 0 < len(rows) <= MAX_ROWS:
+        raise InputError(f"{source}: it has {len(rows)} points. Give from 1 to {MAX_ROWS:,}.")
+    findings: list[str] = []
+    columns = [_column(header.cells, part, findings) for part in parts]
+    others = [at for at, heading in enumerate(header.cells) if at not in columns and heading]
+    has_controls = any(names.is_control(header.cells[at]) for at in others)
+    if others and not has_controls:
+        notices.append(f"{source}: not read, as no control of the study: {abridge(header.cells[at] for at in others)}.")
+    found: list[Given] = []
+    for row in rows:
+        cells, place = row.cells + [""] * len(header.cells), f"row {row.number}"
+        if any(row.cells[len(header.cells) :]):
+            findings.append(f"{place}: it has more cells than there are headings. Check for decimal commas.")
+        values = [_number(cells[at], part, place, findings) for at, part in zip(columns, parts, strict=True)]
+        solution = None
+        if has_controls and not findings:
+            entries = [Entry(header.cells[at], place, [cells[at]]) for at in others]
+            solution = read_values(problem.system, names, Table([()], entries), 0, source)
+            notices += solution.notices if not found else ()
+        found.append(Given(values, solution))
+    refuse_if_any(source, findings)
+    return found, notices
+
+
+def _sheets(given: Any, names: Names, parts: Sequence[Objective]) -> tuple[list[list[Row]], list[str]]:
+    if isinstance(given, str | os.PathLike):
+        data = read_bytes(path := Path(given).expanduser(), MAX_BYTES)
+        if data.startswith(b"PK\x03\x04"):
+            return [sheet.rows for sheet in workbook_sheets(path, data, names)], []
+        text, notice = plain_text(data, str(path))
+        rows = delimited_rows(path, text, names, lambda cells: _matches(cells, parts))
+        return [rows], [notice] if notice else []
+    records = given.to_dict("records") if hasattr(given, "columns") else given
+    if not isinstance(records, Sequence) or not all(isinstance(record, Mapping) for record in records):
+        raise InputError("against: give a path, a DataFrame, or a list of mappings such as {'loss': 4.6, 'tvd': 1.0}.")
+    headings = list(dict.fromkeys(key for record in records for key in record))
+    rows = [Row(at, [as_text(record.get(key)) for key in headings]) for at, record in enumerate(records, 1)]
+    return [[Row(0, list(map(str, headings))), *rows]], []
+
+
+def _is_heading(cell: str, part: Objective) -> bool:
+    key = split_label(cell[:80])[0]
+    spellings = (
+        f"(?:{_ALSO_CALLED.get(part.name, part.name)}){plain_unit(part.unit)}|{_ALSO_CALLED.get(part.name, part.name)}"
+    )
+    return key == part.metric.replace("_", "") or bool(re.fullmatch(spellings, key))
+
+
+def _matches(cells: list[str], parts: Sequence[Objective]) -> int:
+    return sum(any(_is_heading(cell, part) for cell in cells if not cell[:1].isdigit()) for part in parts)
+
+
+def _is_its_unit(unit: str, part: Objective) -> bool:
+    return re.sub("^(usd|eur|ton(ne)?s?|t)?(per)?(hr|hour|h)$", "h", unit) in (
+        "",
+        plain_unit(part.unit).lstrip("t") or "pu",
+    )
+
+
+def _column(headings: list[str], part: Objective, findings: list[str]) -> int:
+    first, *others = (at for at, heading in enumerate(headings) if _is_heading(heading, part))
+    if others:
+        findings.append(f"'{headings[first]}' and '{headings[others[0]]}' both head {part.name}. Keep one.")
+    if not _is_its_unit(split_label(headings[first])[1], part):
+        findings.append(f"'{headings[first]}' is in another unit. Convert it to {part.unit or 'p.u.'}")
+    return first
+
+
+def _number(cell: str, part: Objective, place: str, findings: list[str]) -> Printed:
+    printed = read_number(cell)
+    if printed is None or not _is_its_unit(printed.unit, part):
+        findings.append(f"{place}: {part.name} is '{cell[:40]}'. Give a number, in {part.unit or 'p.u.'}")
+    elif re.fullmatch(r"\d{1,3},\d{3}", cell) and part.name == "cost":
+        findings.append(f"{place}: the comma in '{cell}' may mark decimals or thousands. Write it with a point.")
+    return printed or Printed(Decimal(0), "")
