@@ -21,7 +21,7 @@ def readings(grid: Grid, voltage: Complexes) -> Readings:
         output.imag -= grid.injection.imag * (current.imag * (vm - 1) + impedance.imag * (vm**2 - 1))
     np.add.at(output, ends.ravel(), power.ravel())
     return Readings(
-        vm=vm,
+        vm=abs(voltage),
         p=output.real,
         q=output.imag,
         power=abs(power),

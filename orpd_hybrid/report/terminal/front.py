@@ -35,7 +35,8 @@ def findings(front: Front) -> Iterator[str]:
         values = front.points[front.compromise].values.items()
         listed = ", ".join(f"{name} {figure(value)} {objective_named(name).unit}".rstrip() for name, value in values)
         yield f"{counted(len(front.points), 'point', 'points')}, each feasible by pandapower's power flow."
-        yield f"The compromise is point {front.compromise}: {full_stop(listed)} The hypervolume is {front.hypervolume:.4f}."
+        yield f"The compromise is point {front.compromise}: {full_stop(listed)}"
+        yield f"The hypervolume is {front.hypervolume:.4f}."
     if front.against:
         counts = Counter(each.status.replace("_", " ") for each in front.against)
         yield f"The other front: {', '.join(f'{count} {status}' for status, count in counts.most_common())}."
