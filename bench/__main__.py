@@ -14,6 +14,9 @@ PARTS = (
     "audit_cost",
     "variants",
     "nets",
+    "costs",
+    "fronts",
+    "pglib",
     "bounds",
     "campaign",
 )

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.diagnosis.study_lines import relaxing_lines
 from orpd_hybrid.errors import InputError
@@ -200,13 +201,28 @@ def _nearer_bound(value: float, lower: float, upper: float) -> float:
     return float(lower if value - lower < upper - value else upper)
 
 
+def _shortfall(problem: Problem) -> Iterator[str]:
+    """Say so if the units together cannot supply the load."""
+    grid, controls, limits = problem.system.grid, problem.system.controls.members, problem.system.limits.enforced()
+    outputs = controls.of_kind(Kind.OUTPUT)
+    ends = controls.gain.real[outputs] * np.array([controls.lower, controls.upper])[:, outputs]
+    most_mw = (ends.max(axis=0).sum() + limits.p_max[grid.is_slack].sum() + grid.injection.real.sum()) * grid.base_mva
+    if most_mw < 0:
+        yield (
+            f"With every unit at its highest output, the load is {-most_mw:.6g} MW larger, before losses. "
+            "Check the loads, or widen p_range_mw under [generators]."
+        )
+
+
 def _power_flow_notes(problem: Problem, cause: Cause) -> Iterator[str]:
     grid = problem.system.grid
     if not len(problem.system.controls):
         yield "The study has no controls, so the network can only be judged as it stands."
     if not problem.as_it_stands.converged:
         yield "The network's own power flow does not converge. The optimisation was tried all the same."
-    if cause == "power_flow":
+    if grid.units.dispatched:
+        yield from _shortfall(problem)
+    elif cause == "power_flow":
         balance_mw = float(grid.injection.real[~grid.is_slack].sum() * grid.base_mva)
         yield (
             f"Before losses, the slack must {'take in' if balance_mw > 0 else 'send out'} {abs(balance_mw):.6g} MW, "

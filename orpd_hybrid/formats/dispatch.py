@@ -40,16 +40,27 @@ class Unit:
 
 
 class Dispatcher:
-    """Applies a study to a network's units. Errors and notices are added to the format's own lists."""
+    """Applies a study to a network's units. Errors and notices are added to the format's own lists.
 
-    def __init__(self, units: Sequence[Unit], study: Study, findings: list[str], notices: list[str]) -> None:
+    `elsewhere` has the costs that cannot be modelled whatever the study gives the units, each with the cause.
+    """
+
+    def __init__(
+        self,
+        units: Sequence[Unit],
+        study: Study,
+        findings: list[str],
+        notices: list[str],
+        elsewhere: Mapping[ElementId, str] | None = None,
+    ) -> None:
+        self._elsewhere = elsewhere or {}
         self.units, self._study, self._findings, self._notices = units, study, findings, notices
         self._at_bus: dict[int, list[Unit]] = {}
         for unit in units:
             self._at_bus.setdefault(unit.bus, []).append(unit)
         generators = study.generators
         for unit, ends in self._listed("p_range_mw", generators.p_range_mw):
-            unit.range_mw = tuple(ends)
+            unit.range_mw, unit.controllable = tuple(ends), True
         for unit, coefficients in self._listed("cost", generators.cost):
             unit.polynomial, unit.points, unit.unmodelled = coefficients, None, ""
         for unit, coefficients in self._listed("valve_point", generators.valve_point):
@@ -119,7 +130,7 @@ class Dispatcher:
         asked = any(isinstance(part, Cost) for _, part in objective_named(self._study.objective).terms)
         asked |= bool(generators.cost or generators.valve_point)
         free = [unit for unit in units if unit.polynomial is None and unit.points is None and not unit.unmodelled]
-        if len(free) == len(units) and not generators.valve_point:
+        if len(free) == len(units) and not generators.valve_point and not self._elsewhere:
             return None
         lines = {at: _lines(unit) for at, unit in enumerate(units) if unit.points is not None}
         valve_point = np.array([(*unit.valve_point, unit.range_mw[0]) for unit in units], float)
@@ -127,11 +138,14 @@ class Dispatcher:
         for at in np.flatnonzero(~np.isfinite(valve_point[:, 2])).tolist():
             units[at].unmodelled = "its valve points count from its lowest output, and it has none"
         causes: dict[str, list[ElementId]] = {}
-        for unit in filter(lambda each: each.unmodelled, units):
-            causes.setdefault(unit.unmodelled, []).append(unit.id)
+        for element, cause in (
+            {unit.id: unit.unmodelled for unit in units if unit.unmodelled} | dict(self._elsewhere)
+        ).items():
+            causes.setdefault(cause, []).append(element)
         for cause, ids in causes.items():
             if asked:
-                self._findings.append(f"{abridge(ids)}: {cause}. Correct that, or give cost under [generators].")
+                other = "" if ids[0] in self._elsewhere else ", or give cost under [generators]"
+                self._findings.append(f"{abridge(ids)}: {cause}. Change that in the network{other}.")
             elif self._study.dispatches:
                 self._notices.append(f"No cost is reported, because of {abridge(ids)}: {cause}.")
         if causes:

@@ -53,7 +53,7 @@ def _head(problem: Problem, network: str) -> Iterator[str]:
         yield from _comment(notice)
     yield ""
     yield "network = " + json.dumps(network, ensure_ascii=False).replace("\x7f", "\\u007f")
-    yield 'objective = "loss"  # or "tvd" or "lindex"'
+    yield 'objective = "loss"  # or "tvd", "lindex", "cost", or a sum such as "cost + 40*loss"'
     yield f"# evaluations = {problem.evaluations}  # a search's budget"
     yield f"# fixed = {json.dumps(problem.names[-1:])}  # controls to leave as they are; * stands for anything"
     if groups := parallel_taps(problem.system):

@@ -14,7 +14,7 @@ from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.system import System
 from orpd_hybrid.formats.base import NetworkFormat
 from orpd_hybrid.formats.pandapower.files.net_file import NetFile, copy_net, read_net
-from orpd_hybrid.formats.pandapower.network.machines import MACHINES
+from orpd_hybrid.formats.pandapower.network.machines import MACHINES, controlled_rows
 from orpd_hybrid.formats.pandapower.replay import PandapowerReplay
 from orpd_hybrid.formats.pandapower.study.editor import RATED_TABLES
 from orpd_hybrid.formats.pandapower.study.system import pandapower_system
@@ -90,9 +90,9 @@ def _devices(system: System) -> Iterator[str]:
         yield from (*device_group("sgens", inverters, "", "q_mvar = [-1, 1]"), "")
     replay = system.replay
     assert isinstance(replay, PandapowerReplay)
-    free = {each.element.number for each in system.controls if each.element.table == "sgen"}
     usable = (replay.topology.nodes(replay.net, "sgen") >= 0) & (replay.net.numbers("sgen", "scaling") != 0)
-    if others := [str(index) for index in replay.net["sgen"].index[usable] if index not in free]:
+    usable &= ~controlled_rows(replay.net, "sgen", system.controls, Kind.INJECTION)
+    if others := [str(index) for index in replay.net["sgen"].index[usable]]:
         yield "# [[sgens]]  # the inverters that are no controls. To use them, remove the # from this group's lines"
         yield from (f"# {line}" for line in textwrap.wrap(f"sgen = [{', '.join(others)}]", 116))
         yield "# power_factor = 0.95  # or within_sn_mva = true, or q_mvar = [-1, 1]"

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from orpd_hybrid.core.appearance import Appearance
-from orpd_hybrid.core.controls import Controls
+from orpd_hybrid.core.controls import Controls, Kind
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Readings
 from orpd_hybrid.core.replay import OperatingPoint
@@ -20,7 +20,13 @@ from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
 from orpd_hybrid.formats.pandapower.network.characteristics import TABLE, with_rows_for_positions
 from orpd_hybrid.formats.pandapower.network.grid import LOSS_TABLES, from_tapped_end
 from orpd_hybrid.formats.pandapower.network.legacy import characteristic_table
-from orpd_hybrid.formats.pandapower.network.machines import COMPENSATORS, MACHINES, q_limits, sgen_q_mvar
+from orpd_hybrid.formats.pandapower.network.machines import (
+    COMPENSATORS,
+    MACHINES,
+    controlled_rows,
+    q_limits,
+    sgen_q_mvar,
+)
 from orpd_hybrid.formats.pandapower.network.net import FOLLOWED_OPTIONS, MODELLED, Change, Net
 from orpd_hybrid.formats.pandapower.network.responses import load_shares
 from orpd_hybrid.formats.pandapower.network.topology import Topology
@@ -82,6 +88,7 @@ class PandapowerReplay(RunppReplay):
         # With an SVC or an SSC, pandapower starts flat. Across a phase shift, that can end at an absurd solution.
         shifted = bool((abs(ports.shift_rad) > _LARGE_SHIFT_RAD).any())
         self.misleads_a_flat_start = shifted and any(net.flags(table).any() for table in COMPENSATORS)
+        self._dispatched_gens = controlled_rows(net, "gen", controls, Kind.OUTPUT)  # injections, to the engines
         self._has_curves = any(each.curve for each in controls.members)
         # pandapower holds its tolerance against the mismatch in per unit of sn_mva, which rounding keeps from zero.
         rounding_mva = 20 * np.finfo(float).eps * abs(grid.admittance().diagonal()).max() * grid.base_mva
@@ -153,7 +160,7 @@ class PandapowerReplay(RunppReplay):
         ends = from_tapped_end(self._ports, topology.links[["start", "end"]].to_numpy())
         readings = Readings(
             vm=abs(voltage),
-            p=(total("ext_grid", "p_mw") + total("gen", "p_mw")) / self._base_mva,
+            p=(total("ext_grid", "p_mw") + total("gen", "p_mw", ~self._dispatched_gens)) / self._base_mva,
             q=np.asarray(q_mvar) / self._base_mva,
             power=power_pu,
             current=current_pu,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.formats.pandapower.files.controllers import Controller, read_controllers
+from orpd_hybrid.formats.pandapower.files.costs import CostRow, read_costs
 from orpd_hybrid.formats.pandapower.files.excel import patch_excel, read_excel
 from orpd_hybrid.formats.pandapower.files.json import patch_json, read_json
 from orpd_hybrid.formats.pandapower.network.net import MODELLED, Change, Net
@@ -26,6 +27,7 @@ _NET_SETTINGS = ("sn_mva", "f_hz", "user_pf_options")
 class NetFile:
     net: Net
     controllers: tuple[Controller, ...]  # those in service
+    costs: tuple[CostRow, ...]
     suffix: str
     packed: bytes | None  # the compressed file; None for a net in memory that pandapower cannot save
 
@@ -47,7 +49,9 @@ def read_net(path: Path) -> NetFile:
 def parse_net(content: bytes, suffix: str, place: str) -> NetFile:
     entries = read_excel(content, place) if suffix == ".xlsx" else read_json(content.decode(), place)
     net = validated_net({**entries, **_in_current_format(entries, place)}, place)
-    return NetFile(net, read_controllers(entries.get("controller")), suffix, zlib.compress(content, 1))
+    return NetFile(
+        net, read_controllers(entries.get("controller")), read_costs(entries), suffix, zlib.compress(content, 1)
+    )
 
 
 def copy_net(source: Any, place: str) -> NetFile:
@@ -61,7 +65,7 @@ def copy_net(source: Any, place: str) -> NetFile:
             packed = zlib.compress(pp.to_json(source).encode(), 1)
     except Exception:  # user objects in the net can raise anything here, and only writing back needs the JSON
         packed = None
-    return NetFile(net, read_controllers(source.get("controller")), ".json", packed)
+    return NetFile(net, read_controllers(source.get("controller")), read_costs(source), ".json", packed)
 
 
 def _in_current_format(entries: dict[str, Any], place: str) -> dict[str, Any]:

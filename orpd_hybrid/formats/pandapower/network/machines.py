@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from orpd_hybrid.core.controls import Controls, Kind
 from orpd_hybrid.formats.pandapower.network.net import Net
 from orpd_hybrid.util.arrays import Bools, Floats
 
@@ -33,6 +34,12 @@ MACHINES = (
     *(Machine("dcline", f"{end}_bus", f"vm_{end}_pu", f"q_{end}_mvar") for end in ("from", "to")),
     *(Machine(table, vm_pu="set_vm_pu") for table in COMPENSATORS),
 )
+
+
+def controlled_rows(net: Net, table: str, controls: Controls, *kinds: Kind) -> Bools:
+    """The rows that have a control of one of these kinds."""
+    chosen = [each.element.number for each in controls.members if each.kind in kinds and each.element.table == table]
+    return net[table].index.isin(chosen)
 
 
 def q_limits(net: Net, table: str, column: str = "q_mvar") -> tuple[Floats, Floats]:

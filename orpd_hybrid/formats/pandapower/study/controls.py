@@ -29,6 +29,7 @@ _COLUMNS = {
     Kind.SHUNT: ("step", "step"),
     Kind.INJECTION: ("q_mvar", "Mvar"),
     Kind.STORAGE: ("q_mvar", "Mvar"),
+    Kind.OUTPUT: ("p_mw", "MW"),
 }
 _CURVE_MARGIN = 0.01  # in steps. Finite differences look a little past the ends of a tap's range
 

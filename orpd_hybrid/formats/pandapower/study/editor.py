@@ -17,6 +17,7 @@ RATED_TABLES = ("line", "trafo", "trafo3w")
 # The tables and columns that a control can set.
 _SETTINGS = {*((each.table, each.vm_pu) for each in MACHINES), ("trafo", "tap_pos"), ("trafo3w", "tap_pos")}
 _SETTINGS |= {("shunt", "step"), ("sgen", "q_mvar"), ("storage", "q_mvar")}
+_SETTINGS |= {(table, "p_mw") for table in ("gen", "sgen", "storage")}
 
 
 class Editor:
@@ -116,9 +117,11 @@ class Editor:
             for index, row in self.rows(table, percent := getattr(loading, table), "branches.max_loading_percent"):
                 self.net.put(table, row, "max_loading_percent", percent[index] if 0 < percent[index] < np.inf else 0)
 
-    def set_start(self) -> None:
-        """Change the net's own values, whether or not this study makes them controls."""
+    def set_start(self, outputs: bool) -> None:
+        """Change the net's own values, whether or not this study makes them controls: active outputs, or the rest."""
         for name, value in self.study.start.items():
+            if name.endswith(".p_mw") != outputs:
+                continue
             key = f"start.{name}"
             parts = re.fullmatch(r"(\w+)\.(\d{1,15})\.(\w+)", name, re.ASCII)
             if not parts or (parts[1], parts[3]) not in _SETTINGS:

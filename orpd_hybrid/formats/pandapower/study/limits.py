@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from orpd_hybrid.core.controls import Controls, Kind
 from orpd_hybrid.core.limits import MAX_VM_PU
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
@@ -9,6 +10,7 @@ from orpd_hybrid.formats.pandapower.network.grid import from_tapped_end
 from orpd_hybrid.formats.pandapower.network.machines import (
     GENERATORS,
     MACHINES,
+    controlled_rows,
     lacks_its_curve,
     q_limits,
     svc_supply_mvar,
@@ -98,11 +100,12 @@ def slack_machines(editor: Editor) -> dict[str, Bools]:
     return at_slack | {"gen": at_slack["gen"] & (net.flags("gen", "slack") | shares)}
 
 
-def p_limits_mw(editor: Editor) -> tuple[Floats, Floats, Floats]:
+def p_limits_mw(editor: Editor, controls: Controls) -> tuple[Floats, Floats, Floats]:
     """By node: the lower and upper limits on a slack bus's total P, and the fixed output of its non-slack gens."""
     net, topology, slacks = editor.net, editor.topology, slack_machines(editor)
     output_mw = net.numbers("gen", "p_mw") * net.numbers("gen", "scaling")
-    lower = upper = fixed = topology.total(net, "gen", np.where(slacks["gen"], 0.0, output_mw))
+    is_free = slacks["gen"] | controlled_rows(net, "gen", controls, Kind.OUTPUT)
+    lower = upper = fixed = topology.total(net, "gen", np.where(is_free, 0.0, output_mw))
     for table, rows in slacks.items():
         ends = net.numbers(table, "min_p_mw", -np.inf), net.numbers(table, "max_p_mw", np.inf)
         if editor.study.limits_slack and (bad := rows & (ends[0] > ends[1])).any():

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Controls
+from orpd_hybrid.core.controls import Controls, Kind
 from orpd_hybrid.core.violation import to_enforce
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
-from orpd_hybrid.formats.pandapower.network.machines import q_limits
+from orpd_hybrid.formats.pandapower.network.machines import controlled_rows, q_limits
 from orpd_hybrid.formats.pandapower.network.taps import SIDES
 from orpd_hybrid.formats.pandapower.study.editor import RATED_TABLES, Editor
 from orpd_hybrid.formats.pandapower.study.limits import slack_machines
 from orpd_hybrid.formats.pandapower.unenforced import RATING_TOLERANCE, Rating
 
 _IN_THE_NET = "No control of this study changes it: correct it in the net."
-_FIXED_P = "Active power is fixed: correct it in the net."
+_FIXED_P = "Its active power is fixed: correct it in the net."
 _SHARED_P = "Its bus has several slacks, and a study can limit only their summed output."
 _SWITCH = "No study limits a switch: lower max_loading_percent of the branch behind it."
 _RANGE = "Move it into its range in the net, or make it a control within that range."
@@ -23,7 +23,7 @@ _RANGE = "Move it into its range in the net, or make it a control within that ra
 def stated_ratings(editor: Editor, ports: TwoPorts, base_mva: float, controls: Controls) -> tuple[Rating, ...]:
     ratings = (
         *_branches(editor, ports, base_mva),
-        *_active_power(editor, base_mva),
+        *_active_power(editor, base_mva, controls),
         *_inverters(editor, base_mva, controls),
         *_positions(editor),
     )
@@ -56,12 +56,12 @@ def _branches(editor: Editor, ports: TwoPorts, base_mva: float) -> Iterator[Rati
     )
 
 
-def _active_power(editor: Editor, base_mva: float) -> Iterator[Rating]:
-    """P limits by element. A bus's only slack is skipped, because the System's Limits already cover it."""
+def _active_power(editor: Editor, base_mva: float, controls: Controls) -> Iterator[Rating]:
+    """P limits by element. The System already covers the controlled outputs, and a bus's only slack."""
     net, topology, slacks = editor.net, editor.topology, slack_machines(editor)
     count = sum(topology.total(net, table, rows.astype(float)) for table, rows in slacks.items())
     for table in ("ext_grid", "gen", "sgen", "storage"):
-        live = editor.live(table)
+        live = editor.live(table) & ~controlled_rows(net, table, controls, Kind.OUTPUT)
         is_slack = slacks.get(table, np.zeros(len(live), bool))
         rows = live & ~(is_slack & (np.asarray(count)[topology.nodes(net, table)] == 1))
         ends = net.numbers(table, "min_p_mw", -np.inf), net.numbers(table, "max_p_mw", np.inf)
@@ -74,7 +74,7 @@ def _inverters(editor: Editor, base_mva: float, controls: Controls) -> Iterator[
     """Q and MVA limits of sgens and storage. A controlled one's range covers Q, and with `mva_limits` its sn_mva."""
     net = editor.net
     for table in ("sgen", "storage"):
-        controlled = net[table].index.isin([each.element.number for each in controls if each.element.table == table])
+        controlled = controlled_rows(net, table, controls, Kind.INJECTION, Kind.STORAGE)
         live, sn_mva = editor.live(table), net.numbers(table, "sn_mva")
         ends = q_limits(net, table)
         for reading in ("q", "q before scaling"):

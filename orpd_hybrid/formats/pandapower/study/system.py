@@ -13,7 +13,7 @@ from orpd_hybrid.formats.pandapower.files.net_file import NetFile
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts, two_ports
 from orpd_hybrid.formats.pandapower.network.grid import to_grid, with_start_voltages
 from orpd_hybrid.formats.pandapower.network.legacy import legacy_notices
-from orpd_hybrid.formats.pandapower.network.machines import Machine, sgen_q_mvar
+from orpd_hybrid.formats.pandapower.network.machines import Machine, controlled_rows, sgen_q_mvar
 from orpd_hybrid.formats.pandapower.network.responses import compensated, load_shares
 from orpd_hybrid.formats.pandapower.network.topology import build_topology
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
@@ -28,6 +28,7 @@ from orpd_hybrid.formats.pandapower.study.limits import (
     voltage_limits,
 )
 from orpd_hybrid.formats.pandapower.study.ratings import stated_ratings
+from orpd_hybrid.formats.pandapower.study.units import dispatch
 from orpd_hybrid.formats.selection import tie, without_fixed
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.arrays import Floats
@@ -39,8 +40,9 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     _note_what_is_left_out(editor, file)
     editor.set_generators()
     editor.set_ratings()
+    dispatcher = dispatch(editor, file.costs)  # before the devices, since an inverter's Q range may depend on its P
     devices = choose_devices(editor)
-    editor.set_start()
+    editor.set_start(outputs=False)
     if net.options["enforce_q_lims"]:
         editor.state_curves_as_limits()
     if study.start:  # a new position may be missing from a characteristic table, or give no positive ratio
@@ -50,7 +52,8 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     ports = two_ports(net, topology)
     grid = to_grid(net, topology, ports, place)
     vm_min, vm_max = voltage_limits(editor)
-    found = [*voltage_controls(editor, vm_min, vm_max), *device_controls(editor, grid, devices)]
+    outputs = dispatcher.controls(grid.base_mva)
+    found = [*outputs, *voltage_controls(editor, vm_min, vm_max), *device_controls(editor, grid, devices)]
     untied = Controls(without_fixed(found, study, editor.findings, editor.notices))
     controls = tie(untied, study, editor.findings, editor.notices)
     voltages, vm_pu = untied.of_kind(Kind.VOLTAGE), np.tile(abs(grid.voltage), (2, 1))
@@ -61,6 +64,7 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
     _note_responses(editor, grid)
     limits = _limits(editor, grid, ports, untied, (vm_min, vm_max), q_range)
     ratings = stated_ratings(editor, ports, grid.base_mva, untied)
+    grid = replace(grid, units=dispatcher.table(controls, grid.is_slack, limits.p_fixed * grid.base_mva, net.sn_mva))
     refuse_if_any(place, editor.findings)
 
     replay = PandapowerReplay(file, net, topology, ports, grid, controls, list(cells(editor, controls)), ratings)
@@ -86,7 +90,7 @@ def _limits(
 ) -> Limits:
     study, base_mva, released = editor.study, grid.base_mva, grid.may_release_voltage
     controlled = np.isin(np.arange(len(grid)), controls.target[controls.of_kind(Kind.VOLTAGE)])
-    p_min_mw, p_max_mw, p_fixed_mw = p_limits_mw(editor)
+    p_min_mw, p_max_mw, p_fixed_mw = p_limits_mw(editor, controls)
     limit_mva, rated_mva = current_limits_mva(editor, ports)
     impedance_mva = impedance_limits_mva(editor)
     return Limits(
@@ -125,8 +129,8 @@ def _note_what_is_left_out(editor: Editor, file: NetFile) -> None:
 def _with_enforced_q_limits(editor: Editor, grid: Grid, controls: Controls, q_range: Floats) -> Grid:
     """Under `enforce_q_lims`, a gen at a Q limit lets its voltage go. That matters only for fixed set points."""
     net, topology = editor.net, editor.topology
-    controlled = [each.element.number for each in controls if each.kind == Kind.INJECTION]
-    if (bad := net["sgen"].index.isin(controlled) & (sgen_q_mvar(net) != net.numbers("sgen", "q_mvar"))).any():
+    controlled = controlled_rows(net, "sgen", controls, Kind.INJECTION)
+    if (bad := controlled & (sgen_q_mvar(net) != net.numbers("sgen", "q_mvar"))).any():
         editor.findings.append(
             f"{net.name('sgen', bad)}: with enforce_q_lims in user_pf_options, pandapower clips its q_mvar. "
             "Put q_mvar within its limits, or remove that option."
@@ -174,7 +178,9 @@ def _note_responses(editor: Editor, grid: Grid) -> None:
 def _without_controlled_parts(grid: Grid, controls: Controls) -> Grid:
     """Subtract the controlled shunts and injections from the grid's fixed ones, since the controls add them back."""
     shunt, injection = grid.shunt.copy(), grid.injection.copy()
+    # The fixed injections never held the gens at a slack.
+    held = np.array([each.element.table != "gen" or not grid.is_slack[each.target] for each in controls], bool)
     for effect, fixed in ((Effect.ADMITTANCE, shunt), (Effect.INJECTION, injection)):
-        chosen = controls.with_effect(effect)
+        chosen = held & (controls.effect == effect)
         np.subtract.at(fixed, controls.target[chosen], (controls.gain * controls.initial)[chosen])
     return replace(grid, shunt=shunt, injection=injection)

@@ -1,0 +1,140 @@
+"""The machines and inverters of a pandapower net as units: their outputs, ranges and costs."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.formats.dispatch import Dispatcher, Unit
+from orpd_hybrid.formats.pandapower.files.costs import CostRow
+from orpd_hybrid.formats.pandapower.network.machines import GENERATORS
+from orpd_hybrid.formats.pandapower.network.net import MODELLED, Net
+from orpd_hybrid.formats.pandapower.network.responses import load_shares
+from orpd_hybrid.formats.pandapower.study.devices import note_fixed
+from orpd_hybrid.formats.pandapower.study.editor import Editor
+from orpd_hybrid.formats.pandapower.study.inverters import INVERTERS
+from orpd_hybrid.formats.pandapower.study.limits import slack_machines
+from orpd_hybrid.util.arrays import Floats
+
+_TABLES = (*GENERATORS, *INVERTERS)
+
+
+def dispatch(editor: Editor, costs: Sequence[CostRow]) -> Dispatcher:
+    """Apply the study to the units, and write their outputs and ranges into the net."""
+    net, study, priced = editor.net, editor.study, {row.element for row in costs}
+    units = [unit for table in _TABLES for unit in _units(editor, table, priced)]
+    elsewhere = _price(editor, units, costs)
+    dispatcher = Dispatcher(units, study, editor.findings, editor.notices, elsewhere)
+    if net.options["distributed_slack"] and (study.dispatches or study.generators.emission):
+        editor.findings.append(
+            "distributed_slack: with it, neither dispatch nor emission is modelled. Remove it from user_pf_options."
+        )
+    by_table = {table: [unit for unit in units if unit.id.table == table] for table in _TABLES}
+    for table, own in by_table.items():
+        if study.dispatches:
+            _leave_fixed(editor, table, own)
+        _store(editor, table, own)
+    editor.set_start(outputs=True)
+    for table, own in by_table.items():
+        for unit, p_mw in zip(own, _output_mw(net, table)[_rows(net, table, own)].tolist(), strict=True):
+            unit.p_mw = p_mw
+    return dispatcher
+
+
+def _output_mw(net: Net, table: str) -> Floats:
+    return net.numbers(table, "p_mw", 0) * net.numbers(table, "scaling", 1)
+
+
+def _rows(net: Net, table: str, units: Sequence[Unit]) -> np.ndarray:
+    return net[table].index.get_indexer([unit.id.number for unit in units])
+
+
+def _ranges_mw(net: Net, table: str) -> Floats:
+    return np.column_stack([net.numbers(table, "min_p_mw", -np.inf), net.numbers(table, "max_p_mw", np.inf)])
+
+
+def _units(editor: Editor, table: str, priced: set[ElementId]) -> Iterator[Unit]:
+    """Every live machine, and the inverters that are controllable or have a cost."""
+    net, nodes = editor.net, editor.topology.nodes(editor.net, table)
+    balances = slack_machines(editor).get(table, np.zeros(len(nodes), bool))
+    columns = (
+        net.numbers(table, "bus"),
+        _output_mw(net, table),
+        _ranges_mw(net, table),
+        net.flags(table, "controllable"),
+    )
+    supply = -1.0 if table == "storage" else 1.0  # its p_mw counts as consumed
+    for row in np.flatnonzero(nodes >= 0).tolist():
+        element = ElementId(table, int(net[table].index[row]))
+        bus, p_mw, ends, controllable = (column[row].tolist() for column in columns)
+        if table in GENERATORS or controllable or element in priced:
+            name, node = f"{table}.{element.number}.p_mw", int(nodes[row])
+            yield Unit(element, name, int(bus), node, p_mw, tuple(ends), bool(balances[row]), controllable, supply)
+
+
+def _price(editor: Editor, units: Sequence[Unit], costs: Sequence[CostRow]) -> dict[ElementId, str]:
+    """Give the units their costs. Returns the costs that belong to no unit, each with why it is not modelled."""
+    net, by_id, elsewhere = editor.net, {unit.id: unit for unit in units}, {}
+    for row in costs:
+        (table, index), unit = (row.element.table, row.element.number), by_id.get(row.element)
+        if unit is not None and row.is_zero:
+            unit.polynomial = unit.polynomial or (None if unit.points is not None else [0.0])
+        elif unit is not None:
+            twice = any(unit.polynomial or ()) or unit.points is not None
+            unit.polynomial, unit.points = row.polynomial, row.points
+            unit.unmodelled = unit.unmodelled or row.unmodelled or "it has two costs" * twice
+        elif not row.is_zero and (table not in (*_TABLES, "load", "dcline") or index not in net[table].index):
+            elsewhere[row.element] = row.unmodelled or "it has a cost, but is no element of the net that can have one"
+        elif not row.is_zero and table in MODELLED and editor.live(table)[net[table].index.get_loc(index)]:
+            elsewhere[row.element] = f"the cost of a {table} is not modelled"
+    slacks = Counter(unit.node for unit in units if unit.balances)
+    for unit in units if costs or editor.study.generators.cost else ():
+        if net.options["distributed_slack"] and unit.balances:
+            elsewhere[unit.id] = "costs under distributed_slack are not modelled"
+        elif unit.balances and slacks[unit.node] > 1:
+            elsewhere[unit.id] = "the costs of several slacks on one bus are not modelled"
+    return elsewhere
+
+
+def _leave_fixed(editor: Editor, table: str, units: Sequence[Unit]) -> None:
+    """Hold the outputs that have no range, or on which something else depends that the model takes as constant."""
+    net, study = editor.net, editor.study
+    follows = net.flags(table, "reactive_capability_curve")
+    if table in INVERTERS:
+        follows |= study.generators.mva_limits & (net.numbers(table, "sn_mva") > 0)
+        for group in study.sgens or ():
+            listed = net[table].index.isin(getattr(group, table))
+            follows[listed & bool(group.q_mvar) & (not study.generators.mva_limits)] = False
+            follows |= listed & (group.power_factor is not None or group.within_sn_mva)
+    dependent = abs(load_shares(net, editor.topology).real).max(axis=0) > 0
+    reasons = np.full(len(net[table]), "", object)
+    for unit, row in zip(units, _rows(net, table, units), strict=True):
+        if not unit.controllable or unit.balances:
+            continue
+        if not np.isfinite(unit.range_mw).all():
+            reasons[row] = "its P only: it needs min_p_mw and max_p_mw, or p_range_mw in a study"
+        elif follows[row]:
+            reasons[row] = "its P only: its Q limits depend on that. A study's q_mvar gives it fixed ones"
+        elif table == "gen" and dependent[unit.node]:
+            reasons[row] = "its P only: its bus has voltage-dependent loads"
+        unit.controllable = not reasons[row]
+    note_fixed(editor, table, reasons)
+
+
+def _store(editor: Editor, table: str, units: Sequence[Unit]) -> None:
+    net, rows = editor.net, _rows(editor.net, table, units)
+    wanted = np.array([unit.range_mw for unit in units], float).reshape(-1, 2)
+    for column, new, old in zip(("min_p_mw", "max_p_mw"), wanted.T, _ranges_mw(net, table)[rows].T, strict=True):
+        if (changed := new != old).any():
+            net.put(table, rows[changed], column, new[changed])
+    # Limits and costs apply to the actual output, so a dispatched p_mw has to be that.
+    p_mw, scaling = np.array([unit.p_mw for unit in units]), net.numbers(table, "scaling", 1)[rows]
+    free = np.array([editor.study.dispatches and unit.controllable and not unit.balances for unit in units], bool)
+    if (changed := (p_mw != _output_mw(net, table)[rows]) | (free & (scaling != 1))).any():
+        net.put(table, rows[changed], "p_mw", p_mw[changed])
+    if (scaled := changed & (scaling != 1)).any():
+        if table in INVERTERS:
+            net.put(table, rows[scaled], "q_mvar", (net.numbers(table, "q_mvar")[rows] * scaling)[scaled])
+        net.put(table, rows[scaled], "scaling", 1.0)
+        editor.notices.append(f"The study multiplies the scaling of {net.name(table, rows[scaled])} into its output.")
