@@ -59,6 +59,7 @@ class PypowerFlow:
     q_excess_mvar: np.ndarray
     flow_mva: np.ndarray
     rating_mva: np.ndarray
+    p_mw: dict  # by bus
 
     def value(self, objective):
         return {"loss": self.loss_mw, "tvd": self.tvd_pu, "lindex": self.l_index}[objective]
@@ -73,6 +74,9 @@ def pypower_flow(problem, controls):
     for name, value in controls.items():
         if name.startswith("VG"):
             gen[gen[:, 0] == int(name[2:]), 5] = value
+        elif name.startswith("PG"):
+            at, _, count = name[2:].partition("_")
+            gen[np.flatnonzero((gen[:, 0] == int(at)) & (gen[:, 7] > 0))[int(count or 1) - 1], 1] = value
         elif name.startswith("QC"):
             bus[bus[:, 0] == int(name[2:]), 5] = value
         else:
@@ -85,6 +89,7 @@ def pypower_flow(problem, controls):
         solved, converged = runpf(tables, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10, PF_MAX_IT=20))
         if not converged:
             return None
+        p_mw = {int(at): solved["gen"][solved["gen"][:, 0] == at, 1].sum() for at in gen[:, 0]}
         solved = ext2int({key: solved[key] for key in tables})
         bus, gen, branch = solved["bus"], solved["gen"], solved["branch"]
         admittance = makeYbus(case.base_mva, bus, branch)[0].toarray()
@@ -101,6 +106,7 @@ def pypower_flow(problem, controls):
         q_excess_mvar=np.maximum(0, np.maximum(q - q_max, q_min - q)),
         flow_mva=np.maximum(np.hypot(branch[:, 13], branch[:, 14]), np.hypot(branch[:, 15], branch[:, 16])),
         rating_mva=np.where(branch[:, 5] > 0, branch[:, 5], np.inf),
+        p_mw=p_mw,
     )
 
 

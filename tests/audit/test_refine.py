@@ -28,10 +28,11 @@ def test_a_feasible_solution_never_comes_back_worse():
 
 
 def test_nor_when_the_solvers_go_astray(monkeypatch):
-    def astray(run, *_):
+    def astray(run, relaxed, *_):
         run.best = Candidate(run.start, 0.0, 0.0)
+        return relaxed
 
-    monkeypatch.setattr(module, "improve", astray)
+    monkeypatch.setattr(module, "from_relaxation", astray)
     given = dict(published("kien2021-ieee30").set_index("control")["loss_discrete"])
     result = orpd.refine(load("ieee30"), given)
     assert (result.feasible, result.controls, result.moved) == (True, given, {})

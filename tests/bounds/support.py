@@ -18,6 +18,7 @@ from orpd_hybrid.core.grid import Branches, Grid
 from orpd_hybrid.core.limits import Limits
 from orpd_hybrid.core.steps import Steps
 from orpd_hybrid.core.system import System
+from orpd_hybrid.core.units import Costs, Emissions, Units
 from orpd_hybrid.flow.snapping import snap
 
 
@@ -98,6 +99,35 @@ def random_system(seed, count=40):
         *(*tightest(across, rng.random(len(b)) < 0.3, angle), True),
     )
     return replace(system, limits=limits), points
+
+
+def with_units(system, points, seed):
+    """Random curves, convex or not, on the first slack's output and on the last control. Also each point's values."""
+    rng, grid, last = np.random.default_rng(seed), system.grid, len(system.controls) - 1
+    polynomial = rng.normal(size=(2, 4)) * [1e-3 * (seed % 2), 0.1, 5, 20]
+    lines, ripple = np.array([[-2.0, 0], [1, 3], [6, -10]]), np.array([[0, 0, 0], [0.3, 0.9, -5]])
+    emission = rng.normal(size=(2, 5)) * [1, 0.1, 0.01, 0.1, 0.02]
+    units = Units(
+        *(
+            (ElementId("gen", 1), ElementId("gen", 2)),
+            np.arange(2),
+            np.array([[-np.inf, np.inf], [-5, 8]]),
+            np.zeros(2),
+        ),
+        *(np.array([-1, last]), np.array([0, -1]), np.array([1.0, 0])),
+        *(Costs(polynomial, {1: lines}, ripple), Emissions(emission)),
+    )
+    values = []
+    for point in points:
+        p_mw = [point.output[0].real * grid.base_mva, point.x[last]]
+        cost = (
+            sum(map(np.polyval, polynomial, p_mw)) + max(lines @ [p_mw[1], 1]) + abs(0.3 * np.sin(0.9 * (p_mw[1] + 5)))
+        )
+        emitted = sum(
+            a + b * p + c * p**2 + d * np.exp(e * p) for (a, b, c, d, e), p in zip(emission, p_mw, strict=True)
+        )
+        values.append(point.values | {"cost": cost, "emission": emitted})
+    return replace(system, grid=replace(grid, units=units)), values
 
 
 def _random_grid(rng):

@@ -12,11 +12,12 @@ from orpd_hybrid.bounds.cliques import chordal_cliques
 from orpd_hybrid.bounds.relaxation import Relaxation
 from orpd_hybrid.bounds.search import Search
 from orpd_hybrid.bounds.tightening import Quantity, RangeKind, Tightener
-from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import OBJECTIVES, objective_named
 from orpd_hybrid.util.deadline import NEVER
-from tests.bounds.support import distance_outside, lifted, random_system
+from tests.bounds.support import distance_outside, lifted, random_system, with_units
 
 sample = cache(random_system)
+OF_VOLTAGES = ["loss", "tvd", "lindex"]
 
 
 def relaxed(seed, objective, semidefinite=True):
@@ -45,11 +46,23 @@ def assert_holds(relaxation, ranges, points, objective):
         assert relaxation.objective.value(level) == pytest.approx(point.values[objective], abs=1e-9)
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("objective", OF_VOLTAGES)
 @pytest.mark.parametrize("seed", range(8))
 def test_every_feasible_point_maps_into_the_relaxation(seed, objective):
     relaxation, points = relaxed(seed, objective, semidefinite=seed % 4 > 0)
     assert_holds(relaxation, relaxation.ranges, points, objective)
+
+
+@pytest.mark.parametrize("objective", ["cost", "emission", "cost + 30*loss + 5*tvd"])
+@pytest.mark.parametrize("seed", range(8))
+def test_no_bound_on_random_curves_exceeds_a_feasible_value(seed, objective):
+    system, points = sample(seed)
+    (system, by_point), objective = with_units(system, points, seed), objective_named(objective)
+    values = [sum(weight * each[part.name] for weight, part in objective.terms) for each in by_point]
+    relaxation = Relaxation(system, objective, True, cap=1.0)
+    assert relaxation.prove_ceilings(NEVER) == []
+    relaxation.use(relaxation.cliques(True))
+    assert min(values) - 3 * np.ptp(values) < relaxation.objective.value(root(relaxation).bound) <= min(values)
 
 
 def test_a_point_past_a_limit_does_not():
@@ -87,7 +100,7 @@ def test_no_bound_exceeds_a_feasible_value_even_if_told_of_a_worse_one(seed, obj
     assert -1e-6 < found <= min(values)
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("objective", OF_VOLTAGES)
 def test_a_solver_stopped_early_gives_a_weaker_bound(monkeypatch, objective):
     relaxation, points = relaxed(2, objective)
     solved, early = root(relaxation), []

@@ -143,7 +143,9 @@ def test_init_states_the_bare_networks_problem(name, net, cli, tmp_path, monkeyp
     # Every commented setting is valid once its # is gone.
     out.write_text(re.sub(r"^# (?=[\w.]+ = )", "", out.read_text("utf-8"), flags=re.M), "utf-8")
     edited = out.read_bytes()
-    assert len(orpd.load(out).system.controls.members) == len(bare.names) - 1  # tied ones included
+    names = orpd.load(out).system.controls.members.names  # tied ones included
+    assert {each for each in names if not each.startswith("PG")} == set(bare.names[:-1])
+    assert ("PG2" in names) == name.endswith(".m")  # the net states no range of P
     refused = cli("init", name, "--out", out)
     assert (refused.status, out.read_bytes()) == (2, edited)
     assert "--force" in refused.err

@@ -155,7 +155,7 @@ def test_a_case_that_converts_its_units(name, loss_mw):
         ("%{\nmpc.baseMVA = 1;", "never closed"),
         ("Inf = 1;", "'Inf'"),
         ("mpc.bus = 'none';", "not a full table"),
-        ("mpc.dcline = [1 2 0 0; 1 2 1 10];", "mpc.dcline row 2: DC lines"),
+        ("mpc.dcline = [1 2 0 0; 1 2 1 10];", "mpc.dcline has 4 columns"),
         ("mpc.busdc = [1 1 0];", "DC grid"),
         ("mpc.x = " + "(" * 5000, "nested more than"),
         ("mpc.x = " + "[" * 5000, "nested more than"),

@@ -7,6 +7,7 @@ import orpd_hybrid as orpd
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.notices import assumptions
 from orpd_hybrid.methods.ipopt import IpoptModel
+from orpd_hybrid.study.schema import Study
 from orpd_hybrid.verify.verdict import judge
 from tests.formats.matpower.tiny_case import as_text, plain_tables, pypower_loss_mw, tables
 from tests.support import matpower_file, random_controls
@@ -96,7 +97,7 @@ def test_evaluator_model_pandapower_pypower_and_the_written_file_agree(trap, tmp
     (tmp_path / "trap.m").write_text(as_text(case), "utf-8")
     (tmp_path / "trap.toml").write_text("network = 'trap.m'\ngenerators.q_limits = false\nloads.vm_pu = [0.5, 1.5]")
     problem = orpd.load(tmp_path / "trap.toml", discrete=False)
-    notices = " ".join(assumptions(problem.system.replay.case, problem.system.replay.topology, False))
+    notices = " ".join(assumptions(problem.system.replay.case, problem.system.replay.topology, Study()))
     assert notices in " ".join(problem.system.notices)
     assert notice in notices if notice else not notices
 

@@ -35,6 +35,11 @@ def parallel(net):
     pp.create_transformer(net, 0, 1, TRAFO, max_loading_percent=100)
 
 
+def limited_gen(net):
+    pp.create_gen(net, 2, 1, min_q_mvar=-1, max_q_mvar=1, controllable=False)
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+
+
 def scaled_sgen(net):
     pp.create_buses(net, 2, 20, min_vm_pu=0.9, max_vm_pu=1.1)
     pp.create_ext_grid(net, 0)
@@ -93,6 +98,7 @@ def changed(start, change):
 
 OPTIMA = {
     "tied taps": (feeder, parallel, {"tied": [[TAP, "trafo.1.tap_pos"]]}, 0.2052830, {TAP: -3, "trafo.1.tap_pos": -3}),
+    "gen at its Q limit": (feeder, limited_gen, {}, 0.2002024, {TAP: -3}),
     "scaled sgen": (empty, scaled_sgen, {}, 0.0493825, {"sgen.0.q_mvar": 0.5}),
     "default rating": (empty, unrated_cable, {"branches": {"max_loading_percent": {"default": 100}}}, 0.3369317, {}),
     "tap with no type": (feeder, put("trafo", tap_changer_type=None), ALL, 0.2249511, {TAP: -5}),
@@ -126,6 +132,16 @@ def test_parallel_transformers_that_part_get_the_line_that_ties_them():
     result = orpd.solve(orpd.load(changed(feeder, parallel)), evaluations=100)
     assert sorted(result.controls.values()) == [-4, -3]
     assert 'tied = [["trafo.0.tap_pos", "trafo.1.tap_pos"]]' in " ".join(result.notices)
+
+
+def test_a_table_may_give_a_tied_group_by_one_name_or_by_all_but_not_apart():
+    other = "trafo.1.tap_pos"
+    problem = orpd.load(changed(feeder, parallel), tied=[[TAP, other]])
+    for given in ({TAP: -3}, {other: -3}, {TAP: -3, other: -3}):
+        assert orpd.check(problem, given).value == pytest.approx(0.2052830, rel=1e-6)
+    with pytest.raises(orpd.InputError, match="tied"):
+        orpd.check(problem, {TAP: -3, other: -4})
+    assert orpd.refine(problem, {TAP: 0, other: 0}).controls == {TAP: -3, other: -3}
 
 
 def test_an_overload_that_the_solve_makes_is_named():

@@ -226,7 +226,7 @@ def test_every_start_works_on_a_net_with_hidden_nodes(feature):
         lambda: replay._converges_by_continuation(net, x),
     ):
         assert converges()
-        assert replay.read(net).loss_mw == pytest.approx(expected, abs=1e-6)
+        assert replay.read(net, x).loss_mw == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_net_with_hidden_nodes_that_diverges_is_a_finding():

@@ -35,8 +35,10 @@ def stepped_device(editor: Editor, key: str, table: str, row: int, counts: range
 
 
 def counts_in(lower: float, upper: float, step: float = 1.0, origin: float = 0.0) -> range:
-    """The whole numbers k with origin + k * step in the range. Too many give a range that `stepped_device` refuses."""
+    """The whole numbers k with origin + k * step in the range. `stepped_device` refuses too many, or reversed ends."""
     too_many = max(abs(lower - origin), abs(upper - origin)) / step > 1e15
+    if lower > upper:
+        return range(1, 0)
     return range(2**60) if too_many else count_steps(lower, upper, step, origin)
 
 

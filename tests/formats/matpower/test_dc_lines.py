@@ -1,0 +1,62 @@
+"""DC lines in a MATPOWER case, against PYPOWER on a case that has generators in their place."""
+
+import numpy as np
+import pytest
+
+import orpd_hybrid as orpd
+from orpd_hybrid.formats.matpower.file import read_case
+from tests.formats.matpower.tiny_case import as_text, pypower_loss_mw, tables
+from tests.support import matpower_file
+
+# 20 MW from bus 3 to bus 5, less 1 MW and 5%.
+LINE = [3, 5, 1, 20, 0, 0, 0, 1.0, 0.99, 0, 50, -40, 40, -40, 40, 1, 0.05]
+
+
+def written(folder, **cells):
+    line = [cells.get(f"c{column}", value) for column, value in enumerate(LINE)]
+    (folder / "dc.m").write_text(f"{as_text()}mpc.dcline = [\n{' '.join(map(str, line))};\n];\n", "utf-8")
+    return folder / "dc.m"
+
+
+def with_generators(case, vm_from=1.0, vm_to=0.99):
+    case["bus"][[2, 4], 1] = 2
+    ends = [[3, -20, 0, 40, -40, vm_from, 100, 1, 0, 0], [5, 18, 0, 40, -40, vm_to, 100, 1, 0, 0]]
+    return case | {"gen": np.vstack([case["gen"][:, :10], ends])}
+
+
+def test_a_dc_line_is_two_machines_with_fixed_set_points(tmp_path):
+    problem = orpd.load(written(tmp_path))
+    assert [name for name in problem.names if name.startswith("VG")] == ["VG1", "VG2"]
+    assert orpd.check(problem).value == pytest.approx(pypower_loss_mw(with_generators(tables())), abs=1e-6)
+
+
+def test_listed_set_points_are_optimised_and_written_into_the_dc_line(tmp_path):
+    result = orpd.solve(orpd.load(written(tmp_path), generators={"buses": [1, 2, 3, 5]}), "ipopt")
+    result.write_network(tmp_path / "out.m")
+    case = read_case(tmp_path / "out.m")
+    assert (result.feasible, len(case.gen)) == (True, 2)
+    assert case.dcline[0, 7:9].tolist() == [result.controls["VG3"], result.controls["VG5"]]
+    plain = with_generators({name: getattr(case, name).copy() for name in tables()}, *case.dcline[0, 7:9])
+    assert pypower_loss_mw(plain) == pytest.approx(result.value, abs=1e-6)
+
+
+def test_its_q_limits_are_enforced_and_its_flow_limits_are_reported(tmp_path):
+    broken = orpd.check(orpd.load(written(tmp_path, c10=15, c13=-0.1, c14=0.1))).violations
+    assert {(each.kind, each.element, each.enforced) for each in broken} >= {
+        ("generator_q", "bus 5", True),
+        ("generator_p", "dcline 1", False),
+    }
+
+
+@pytest.mark.parametrize(
+    ("cells", "words"), [({"c1": 9}, "a bus is not in mpc.bus"), ({"c3": "NaN"}, "NaN"), ({"c7": 0}, "not positive")]
+)
+def test_a_faulty_row_is_refused(tmp_path, cells, words):
+    with pytest.raises(orpd.InputError, match=f"mpc.dcline row 1: .*{words}"):
+        orpd.load(written(tmp_path, **cells))
+
+
+def test_a_real_case_with_a_dc_line_is_dispatched():
+    path = matpower_file("case_RTS_GMLC")
+    buses = sorted({int(row[0]) for row in read_case(path).gen if row[7] > 0})  # both ends of the line are among them
+    assert orpd.solve(orpd.load(path, "cost", fixed=["T*", "QC*"], generators={"buses": buses})).feasible
