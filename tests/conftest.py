@@ -1,8 +1,15 @@
+import gc
 from functools import partial
 
 import pytest
 
 from tests.support import run_cli
+
+
+def pytest_collection_finish():
+    # The imported libraries hold a million objects, which every full garbage collection would walk again.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

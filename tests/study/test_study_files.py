@@ -60,7 +60,7 @@ def test_a_bare_network_gets_the_default_controls():
     ("text", "words"),
     [
         ("objectve = 'loss'", "unknown key 'objectve'. Did you mean 'objective'"),
-        ("objective = 'cost'", "objective: there is no objective 'cost'.*loss, tvd, lindex"),
+        ("objective = 'price'", "objective: there is no objective 'price'.*loss, tvd, lindex"),
         ("evaluations = 0", "evaluations: .*greater than or equal to 1"),
         ("[loads]\nvm = [0.9, 1.1]", "loads: unknown key 'vm'"),
         ("[loads]\nvm_pu = [1.1, 0.9]", r"loads.vm_pu: .*reversed"),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 import orpd_hybrid as orpd
 from orpd_hybrid.formats.matpower.file import read_case
@@ -54,6 +55,18 @@ def test_its_q_limits_are_enforced_and_its_flow_limits_are_reported(tmp_path):
 def test_a_faulty_row_is_refused(tmp_path, cells, words):
     with pytest.raises(orpd.InputError, match=f"mpc.dcline row 1: .*{words}"):
         orpd.load(written(tmp_path, **cells))
+
+
+def test_other_kinds_of_file_keep_their_dc_lines(tmp_path):
+    loss_mw = orpd.check(orpd.load(written(tmp_path))).value
+    case = {"version": "2", "baseMVA": 100.0, **tables(), "dcline": np.array([LINE], float)}
+    savemat(tmp_path / "dc.mat", {"mpc": case})
+    lines = "".join(f"    ppc[{key!r}] = {value!r}\n" for key, value in case.items())
+    (tmp_path / "dc.py").write_text(f"from numpy import array\ndef dc():\n    ppc = {{}}\n{lines}    return ppc\n")
+    assert [orpd.check(orpd.load(tmp_path / name)).value for name in ("dc.mat", "dc.py")] == [loss_mw] * 2
+    savemat(tmp_path / "dc.mat", {"mpc": case | {"dcline": case["dcline"][:, :4]}})
+    with pytest.raises(orpd.InputError, match="dcline has 4 columns"):
+        orpd.load(tmp_path / "dc.mat")
 
 
 def test_a_real_case_with_a_dc_line_is_dispatched():

@@ -155,7 +155,6 @@ def test_a_case_that_converts_its_units(name, loss_mw):
         ("%{\nmpc.baseMVA = 1;", "never closed"),
         ("Inf = 1;", "'Inf'"),
         ("mpc.bus = 'none';", "not a full table"),
-        ("mpc.dcline = [1 2 0 0; 1 2 1 10];", "mpc.dcline has 4 columns"),
         ("mpc.busdc = [1 1 0];", "DC grid"),
         ("mpc.x = " + "(" * 5000, "nested more than"),
         ("mpc.x = " + "[" * 5000, "nested more than"),
@@ -215,9 +214,8 @@ def test_a_mat_file(variables, compressed, read):
         (as_mat({"a": MPC, "b": MPC}), r"several cases \(a, b\)"),
         (as_mat({"x": 1}), "baseMVA is missing"),
         (as_mat({"mpc": {**MPC, "bus": MPC["bus"] + 1j}}), "mpc.bus is not a full table of real numbers"),
-        (as_mat({"mpc": {**MPC, "dcline": [[1, 2, 1, 10]]}}), "DC lines"),
     ],
-    ids=range(7),
+    ids=range(6),
 )
 def test_a_mat_file_is_refused_with_its_cause(content, cause, read):
     with pytest.raises(orpd.InputError, match=cause):

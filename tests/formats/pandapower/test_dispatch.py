@@ -52,7 +52,10 @@ def test_gens_sgens_and_storage_are_dispatched_applied_checked_and_bounded():
     assert result.controls["storage.0.p_mw"] == pytest.approx(3)
     assert orpd.check(problem, result.controls).value == result.value
     assert not orpd.check(problem, result.controls | {"sgen.4.p_mw": 12.1}).feasible
-    assert 0.999 * result.value < orpd.bound(problem).bound <= result.value
+    with pytest.raises(orpd.InputError, match="needs limits on the output of ext_grid 0"):
+        orpd.bound(problem)
+    put("ext_grid", min_p_mw=0.0, max_p_mw=50.0)(net)
+    assert 0.999 * result.value < orpd.bound(orpd.load(net, "cost")).bound <= result.value
 
 
 def test_the_slacks_limit_counts_its_own_output_only():

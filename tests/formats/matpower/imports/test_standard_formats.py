@@ -136,7 +136,6 @@ def test_cdf_cards_that_have_left_their_columns_or_whose_numbers_touch(tmp_path)
         (PYPOWER, "    ])", "    ], dtype=int)", "is not supported here"),
         (PYPOWER, "100.0", "9**9**9**9", "no real number"),
         (PYPOWER, "[3, 1, 42,", "[3, 1,", "row 3 of this table has 12 columns"),
-        (PYPOWER, "    return", "    ppc['dcline'] = array([[1, 2, 1]])\n    return", "DC lines"),
     ],
     ids=lambda value: ascii(value[:20]),
 )
