@@ -128,8 +128,13 @@ def _starts(problem: Problem, several: bool, has_kinks: bool) -> Iterator[tuple[
     # A generator that reaches its Q limit puts a kink into any objective, with an optimum on either side.
     if has_kinks:
         yield problem.initial, {"same_side": True}
-    yield problem.initial, {}
-    yield _middle(problem), {"flat": True, "options": {"mu_strategy": "adaptive"}}
+    if problem.system.grid.units.dispatched:
+        # The outputs in a file for optimal power flow seldom match its load, so their power flow is a poor start.
+        yield _middle(problem), {"flat": True, "options": {"mu_strategy": "adaptive", "min_refinement_steps": 0}}
+        yield problem.initial, {}
+    else:
+        yield problem.initial, {}
+        yield _middle(problem), {"flat": True, "options": {"mu_strategy": "adaptive"}}
     rng, span = np.random.default_rng(0), problem.upper - problem.lower
     reach = span * np.where(problem.system.controls.effect == Effect.VOLTAGE, 0.1, 0.45)
     for attempt in range(_EXTRA_STARTS if several else 0):

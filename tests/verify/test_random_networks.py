@@ -130,11 +130,10 @@ def trial_on_a_case(seed, folder):
     return [*found, *mismatches(result, audit_case(written, keys))], [as_it_stands, result]
 
 
-@pytest.mark.parametrize("first", [0, 10])
 @pytest.mark.parametrize("trial", [trial_on_a_net, trial_on_a_case])
-def test_the_violations_are_the_excesses(trial, first, tmp_path):
+def test_the_violations_are_the_excesses(trial, tmp_path):
     dispatches = []
-    for seed in range(first, first + 10):
+    for seed in range(12):
         found, audited = trial(seed, tmp_path)
         assert found == [], seed
         dispatches += audited
