@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from orpd_hybrid.core.binding import BindingLimit
-from orpd_hybrid.core.controls import Control, Effect
+from orpd_hybrid.core.controls import Control, Kind
 from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.core.violation import Violation, kind_in_words
 from orpd_hybrid.explain.change import Change, count_broken
@@ -134,7 +134,7 @@ def binding_table(change: Change, most: int | None = None) -> Table:
         side = "highest" if limit.side == "upper" else "lowest"
         if limit.kind == "control_range":
             control = controls[limit.position]
-            output = " Q" * (control.kind.effect == Effect.INJECTION)
+            output = " Q" * (control.kind in (Kind.INJECTION, Kind.STORAGE))
             return f"{side} {control.kind.noun}{output}", names.label(control)
         return f"{side} {kind_in_words(limit.kind)}", limit.element
 
