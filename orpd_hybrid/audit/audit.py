@@ -7,13 +7,18 @@ from typing import Any
 import numpy as np
 
 from orpd_hybrid.audit.claims import Claim, Claimed, judge_claim
+from orpd_hybrid.audit.reader.held import unit_scales
+from orpd_hybrid.audit.reader.spelling import Quantity
 from orpd_hybrid.audit.reader.values import Solution
 from orpd_hybrid.audit.rounding import Box, coarse_kinds, feasible_point, rounding_box
+from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.result import Dispatch
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.verify.agreement import require_agreement
 from orpd_hybrid.verify.verdict import Verdict, judge
+
+_LOSS_SHARE = 0.02  # of the loss: more than the rounding of voltages, taps and shunts moves the slack
 
 
 @dataclass(frozen=True)
@@ -97,7 +102,7 @@ def audit_solution(problem: Problem, solution: Solution, claimed: Claimed) -> Au
         require_agreement(problem.system, problem.evaluator, x, verdict, problem.name, convergence=True)
     witness = feasible_point(problem, box) if verdict.converged and not verdict.feasible else None
     judged = tuple(judge_claim(problem, *claim, verdict, box) for claim in claimed)
-    hints = (claim.hint for claim in judged if claim.hint)
+    hints = [*(claim.hint for claim in judged if claim.hint), *_other_slack_output(problem, solution, verdict)]
     return Audit(
         problem=problem,
         source=solution.source,
@@ -142,6 +147,22 @@ def _reference(problem: Problem, x: Floats, verdict: Verdict) -> tuple[float | N
     run.best = Candidate(x, value, 0.0)
     found = refined_reference(run, known, value)
     return found, known.note if found is None else ""
+
+
+def _other_slack_output(problem: Problem, solution: Solution, verdict: Verdict) -> Iterator[str]:
+    """A table that understates the slack's output understates its cost and loss too."""
+    grid = problem.system.grid
+    if not verdict.point or len(solution.slack_outputs) != 1 or grid.is_slack.sum() != 1:
+        return
+    (printed,), found_mw = solution.slack_outputs, verdict.point.slack_p_mw
+    scales = unit_scales(Quantity.ACTIVE_OUTPUT, grid.base_mva)
+    units = [printed.unit] if printed.unit and printed.unit in scales else ["mw", "pu"]
+    scale = min((float(scales[unit]) for unit in units), key=lambda each: abs(float(printed.number) * each - found_mw))
+    rounding_mw = (
+        solution.half_digit[problem.system.controls.of_kind(Kind.OUTPUT)].sum() + float(printed.half_digit) * scale
+    )
+    if abs((given_mw := float(printed.number) * scale) - found_mw) > rounding_mw + _LOSS_SHARE * verdict.point.loss_mw:
+        yield f"The table gives the slack {given_mw:.7g} MW, but the power flow needs {found_mw:.7g} MW from it."
 
 
 def _too_few_digits(problem: Problem, box: Box) -> Iterator[str]:

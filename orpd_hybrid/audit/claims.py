@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 
-from orpd_hybrid.audit.reader.printed import Printed, plain_unit, read_number
+from orpd_hybrid.audit.reader.printed import Printed, may_be_thousands, plain_unit, read_number
 from orpd_hybrid.audit.reader.solution import as_text
 from orpd_hybrid.audit.rounding import Box, coarse_kinds, furthest_point
 from orpd_hybrid.core.objectives import OBJECTIVES, objective_named
@@ -57,6 +57,10 @@ def read_claims(claims: Claims | None) -> Claimed:
             findings.append(f"'{claim}' has an unknown objective. {suggest(objective, OBJECTIVES)}")
         elif printed is None:
             findings.append(f"in '{claim}', '{number}' is no number. Write it like loss=4.5128.")
+        elif may_be_thousands(number) and objective_named(objective).needs_outputs:
+            findings.append(
+                f"the comma in '{claim}' may mark decimals or thousands. Write it with a point, or with none."
+            )
         elif printed.unit not in ("", plain_unit(objective_named(objective).unit) or "pu"):
             findings.append(f"'{claim}' is in another unit. Convert it to {objective_named(objective).unit or 'p.u.'}")
         else:

@@ -67,9 +67,18 @@ class Dispatcher:
             unit.valve_point = coefficients
         for unit, coefficients in self._listed("emission", generators.emission):
             unit.emission = coefficients
-        for unit in units if study.dispatches else ():
-            if unit.controllable and not unit.balances and unit.range_mw[0] == unit.range_mw[1]:
-                unit.p_mw, unit.controllable = unit.range_mw[0], False
+        free = [unit for unit in units if study.dispatches and unit.controllable and not unit.balances]
+        pinned = [unit for unit in free if unit.range_mw[0] == unit.range_mw[1]]
+        if moved := [
+            f"{each.id} from {each.p_mw:g} to {each.range_mw[0]:g} MW"
+            for each in pinned
+            if each.p_mw != each.range_mw[0]
+        ]:
+            notices.append(
+                f"Moved to the only output in its range, even in the network as it stands: {abridge(moved)}."
+            )
+        for unit in pinned:
+            unit.p_mw, unit.controllable = unit.range_mw[0], False
 
     def _listed(self, key: str, by_unit: Mapping[str, Any]) -> Iterator[tuple[Unit, Any]]:
         """A key is a bus, or `<bus>_<k>` for the k-th of several units there."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.limits import VOLTAGE_TOLERANCE_PU
@@ -10,6 +11,7 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.formats.base import NetworkFormat
 from orpd_hybrid.study.schema import Study
+from orpd_hybrid.util.arrays import Bools
 
 _MAX_PLAUSIBLE_VM_PU = 10  # a higher upper limit gets a notice, since it may be in percent
 
@@ -36,9 +38,22 @@ def summary(system: System, study: Study, format_: NetworkFormat) -> Iterator[st
             "Make it a control with buses under [generators], or widen vm_pu under [buses]."
         )
 
+    if study.dispatches and (linked := _slacks_with_others(system)).any():
+        yield (
+            f"The slacks at {grid.name_buses(linked)} each hold their angle, so power cannot be shifted freely between "
+            "them, and the optimum may cost far more. To free it, make all but one in each island generators."
+        )
+
     ranges = [study.generators.vm_pu, study.loads.vm_pu, *study.buses.vm_pu.values()]
     if huge := [ends for ends in ranges if ends and ends[1] > _MAX_PLAUSIBLE_VM_PU]:
         yield f"The voltage range {huge[0]} has no real upper limit. If that is in percent, give it in per unit."
 
     if assumed := "; ".join(format_.assumed(system, study)):
         yield f"Assumed: {assumed}."
+
+
+def _slacks_with_others(system: System) -> Bools:
+    """The slacks whose island has another."""
+    grid = system.grid
+    _, island = connected_components(abs(grid.admittance()), directed=False)
+    return grid.is_slack & (np.bincount(island, grid.is_slack)[island] > 1)

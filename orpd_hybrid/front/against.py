@@ -40,6 +40,8 @@ def judge_row(
         return Judged(row, "beyond_front", stated, verified, reason="no feasible point was found")
     known = values_of(front)
     best, spans = ideal_and_spans(known)
+    if len(front) == 1:  # it has no extent to scale by, so distances are relative to its values
+        spans = np.maximum(abs(best), spans)
     # A point that the front's own points beat needs no solve.
     if _behind(values, known, spans) <= ON_FRONT and not deadline.passed and (found := aimer.solve(values, deadline)):
         known = np.vstack([known, values_of([found])])
@@ -60,6 +62,6 @@ def _behind(values: Floats, known: Floats, spans: Floats) -> float:
 
 
 def _wasted(values: Floats, known: Floats, spans: Floats) -> float:
-    """The most by which a known point is better in one objective, while it is no worse in the others."""
+    """The most by which a known point is better in one objective, while it is about as good in the others."""
     gains = (values - known) / spans
-    return float(gains[gains.min(axis=1) >= -1e-9].max(initial=-np.inf))
+    return float(gains[gains.min(axis=1) >= -ON_FRONT].max(initial=-np.inf))

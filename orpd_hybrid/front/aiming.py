@@ -1,5 +1,6 @@
 """Solves for the point of a front that lies nearest to an aim. All the aims share one compiled model."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -61,28 +62,34 @@ class Aimer:
         seed: int,
     ) -> None:
         self._problem, self._parts, self._spans, self._method, self._seed = problem, parts, spans, method, seed
+        self.cut_short = False  # whether a time limit has ended any solve
         self._compiled: Problem | None = None  # keeps the shared model alive
         self._starts: list[tuple[Floats, Floats | Optimum]] = [
             (values, np.array([point.controls[name] for name in problem.names]))
             for values, point in zip(values_of(known), known, strict=True)
         ]
 
-    def solve(self, aim: Floats, deadline: Deadline) -> Point | None:
-        """None if no feasible point is found."""
+    def solve(self, aim: Floats, deadline: Deadline, share: float = 1.0) -> Point | None:
+        """None if no feasible point is found. Searching may take this share of the time that is left."""
         problem = self._problem._with_objective(Aimed(self._parts, aim.tolist(), self._spans.tolist()))
         run, method = Run(problem, deadline=deadline), self._method
         if method.is_search:
+            run.deadline = deadline.share(share)
             search_stage(run, method, problem.evaluations, self._seed)
             if method.polish and not deadline.passed:
                 self._share_model(problem)
                 polish_stage(run)
         else:
             self._share_model(problem)
-            optimum = self._relax(run, aim)
+            began, optimum = time.monotonic(), self._relax(run, aim)
+            # Without the time for rounding, which takes about as long, the relaxation would be wasted.
+            seconds = max(share * deadline.seconds_left, 2 * (time.monotonic() - began))
+            run.deadline = Deadline.after(min(seconds, deadline.seconds_left))
             if not optimum.converged:
                 return None
             budget = int(_HYBRID_BUDGET_SHARE * problem.evaluations)
             from_relaxation(run, Reference(optimum, optimum.objective), method, budget, self._seed, ON_FRONT)
+        self.cut_short |= run.deadline.passed
         if not run.best.feasible:
             return None
         return Point.of(problem, self._parts, run.best.controls, confirm(problem, run.best.controls))

@@ -17,16 +17,17 @@ from orpd_hybrid.front.aiming import Aimer, Point, values_of
 from orpd_hybrid.front.front import Front
 from orpd_hybrid.front.geometry import ideal_and_spans, not_dominated
 from orpd_hybrid.front.reader import read_front
-from orpd_hybrid.front.spreading import first_aims, widest_gap
+from orpd_hybrid.front.spreading import coarse_to_fine, first_aims, widest_gap
 from orpd_hybrid.methods.run import Progress
-from orpd_hybrid.methods.solve import require_time_limit, solve
+from orpd_hybrid.methods.solve import CUT_SHORT, require_time_limit, solve
 from orpd_hybrid.methods.spec import parse_method
 from orpd_hybrid.problem import Problem, require_controls, require_problem
+from orpd_hybrid.result import Result
 from orpd_hybrid.search.base import require_count
 from orpd_hybrid.util.deadline import Deadline
 
 MAX_POINTS = 1000
-_CORNER_SHARE = 0.4  # of a time limit, for the objectives' own optima
+_CORNER_SHARE = 0.6  # of a time limit, for the objectives' own optima
 _STILL_OPTIMAL = 1e-7  # relative; a corner may lose this much of its own objective to gain in the others
 _SPARE_AIMS = 0.5  # per point wanted: aims that may find nothing new, as in a gap of the front, before the search ends
 
@@ -58,19 +59,26 @@ def pareto(
 
     deadline = Deadline.after(time_limit)
     tracing = deadline.share(points / (points + len(rows)))
-    corners = list(_corners(problem, parts, method, seed, tracing.share(_CORNER_SHARE), report, notices))
+    optima = list(_optima(problem, parts, method, seed, tracing.share(_CORNER_SHARE), report))
+    corners = [point for each in optima if (point := Point.of(problem, parts, each._x, each._verdict))]
+    for each in filter(lambda each: not each.feasible, optima):
+        why = "Allow more time." if CUT_SHORT in each.notices else "`orpd solve` says why."
+        notices.append(f"No feasible dispatch was found for {each.problem.objective} alone. {why}")
     with threadpool_limits(1):
         found, aimer = corners, None
         if corners:
             aimer = Aimer(problem, parts, corners, ideal_and_spans(values_of(corners))[1], chosen, seed)
             found = _trace(aimer, corners, points, tracing, report) if len(corners) == len(parts) else _kept(corners)
-        cut_short, judged = tracing.passed, []
+        cut_short = tracing.passed or any(CUT_SHORT in each.notices for each in optima) or (aimer and aimer.cut_short)
+        judged = []
         for row, given in enumerate(rows, 1):
             report("judging the other front", row / len(rows))
             judged.append(judge_row(problem, names, found, aimer, row, given, deadline))
     if cut_short or deadline.passed:
         notices.append("The time limit cut the run short: the front may be incomplete, and its points may be improved.")
-    elif 0 < len(found) < points:
+    elif len(found) == 1 and len(corners) == len(parts):
+        notices.append("One dispatch is the best in every objective, so there is no trade-off.")
+    elif 1 < len(found) < points:
         notices.append(f"Only {len(found)} distinct points were found that no other dominates.")
     if broken := [at for at, point in enumerate(found) if point.violations]:
         notices.append(f"Point {abridge(broken)} is feasible. {unenforced_note(found[broken[0]].violations)}")
@@ -87,42 +95,39 @@ def pareto(
     )
 
 
-def _corners(
+def _optima(
     problem: Problem,
     parts: Sequence[Objective],
     method: Any,
     seed: int,
     deadline: Deadline,
     report: Progress,
-    notices: list[str],
-) -> Iterator[Point]:
+) -> Iterator[Result]:
     """Each objective's own optimum."""
     for done, part in enumerate(parts):
         report(f"least {part.name}", None)
         limit = deadline.share(1 / (len(parts) - done)).as_time_limit()
-        result = solve(problem._with_objective(part), method, seed, time_limit=limit)
-        if point := Point.of(problem, parts, result._x, result._verdict):
-            yield point
-        else:
-            notices.append(f"No feasible dispatch was found for {part.name} alone. `orpd solve` says why.")
+        yield solve(problem._with_objective(part), method, seed, time_limit=limit)
 
 
 def _trace(aimer: Aimer, corners: list[Point], wanted: int, deadline: Deadline, report: Progress) -> list[Point]:
     # An optimum may be flat, as the L-index's often is, and then leaves room to improve the other objectives.
     for own, values in enumerate(values_of(corners)):
-        if not deadline.passed and (better := aimer.solve(values, deadline.share(1 / wanted))):
+        if not deadline.passed and (better := aimer.solve(values, deadline, 1 / wanted)):
             new = values_of([better])[0]
             if (new <= values + _STILL_OPTIMAL * abs(values)).all():
                 corners[own] = better
     found, (best, spans) = _kept(corners), ideal_and_spans(values_of(corners))
     planned = first_aims((values_of(corners) - best) / spans, wanted) if len(found) > 1 else iter(())
+    if deadline.as_time_limit():  # so that a front that is cut short still spans its whole range
+        planned = coarse_to_fine(list(planned), (values_of(corners) - best) / spans)
     fruitless = np.empty((0, len(spans)))
     while len(found) < wanted and len(fruitless) <= _SPARE_AIMS * wanted and not deadline.passed:
         report("tracing the front", len(found) / wanted)
         aim = next(planned, None)
         if aim is None and (aim := widest_gap((values_of(found) - best) / spans, fruitless)) is None:
             break
-        point, count = aimer.solve(best + aim * spans, deadline.share(2 / (wanted - len(found) + 1))), len(found)
+        point, count = aimer.solve(best + aim * spans, deadline, 2 / (wanted - len(found) + 1)), len(found)
         found = _kept([*found, point]) if point else found
         if len(found) <= count:
             fruitless = np.vstack([fruitless, aim])

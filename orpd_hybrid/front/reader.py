@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from orpd_hybrid.audit.reader.names import Names
-from orpd_hybrid.audit.reader.printed import Printed, plain_unit, read_number
+from orpd_hybrid.audit.reader.printed import Printed, may_be_thousands, plain_unit, read_number
 from orpd_hybrid.audit.reader.sheets import MAX_BYTES, delimited_rows, workbook_sheets
 from orpd_hybrid.audit.reader.solution import as_text
 from orpd_hybrid.audit.reader.spelling import split_label
@@ -118,6 +118,6 @@ def _number(cell: str, part: Objective, place: str, findings: list[str]) -> Prin
     printed = read_number(cell)
     if printed is None or not _is_its_unit(printed.unit, part):
         findings.append(f"{place}: {part.name} is '{cell[:40]}'. Give a number, in {part.unit or 'p.u.'}")
-    elif re.fullmatch(r"\d{1,3},\d{3}", cell) and part.name == "cost":
+    elif may_be_thousands(cell) and part.name == "cost":
         findings.append(f"{place}: the comma in '{cell}' may mark decimals or thousands. Write it with a point.")
     return printed or Printed(Decimal(0), "")

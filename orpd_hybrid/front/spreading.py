@@ -26,6 +26,15 @@ def first_aims(corners: Floats, count: int) -> Iterator[Floats]:
             yield weights @ corners + _OUT_OF_PLAY * (weights == 0)
 
 
+def coarse_to_fine(aims: list[Floats], corners: Floats) -> Iterator[Floats]:
+    """The same aims, each as far as can be from the corners and from those before it."""
+    waiting = np.array(aims).reshape(-1, len(corners))
+    room = np.linalg.norm(waiting[:, None] - corners, axis=2).min(axis=1)
+    for _ in aims:
+        yield (aim := waiting[room.argmax()])
+        room = np.minimum(room, np.linalg.norm(waiting - aim, axis=1))
+
+
 def widest_gap(points: Floats, tried: Floats) -> Floats | None:
     """The middle between two neighbours that is farthest from every point and every aim that found nothing new."""
     if points.shape[1] == 2:

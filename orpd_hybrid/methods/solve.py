@@ -29,6 +29,7 @@ from orpd_hybrid.study.schema import MAX_EVALUATIONS
 from orpd_hybrid.util.deadline import Deadline
 from orpd_hybrid.verify.verdict import Verdict, judge
 
+CUT_SHORT = "The time limit cut the run short: this is the best point found until then."
 _SHARE_BEFORE_THE_VERDICT = 0.95  # of a time limit; the rest is kept for pandapower's verification
 
 
@@ -125,7 +126,7 @@ def conclude(run: Run, method: str, seed: int, relaxed: Reference, began: float)
     if verdict.point:
         notices += problem.system.replay.notices_on(x, verdict.point)
     if run.deadline.passed:
-        notices.append("The time limit cut the run short: this is the best point found until then.")
+        notices.append(CUT_SHORT)
     return Result(
         problem=problem,
         method=method,

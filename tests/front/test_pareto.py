@@ -12,6 +12,7 @@ from orpd_hybrid.core.objectives import front_objectives
 from orpd_hybrid.front import geometry
 from orpd_hybrid.front.aiming import values_of
 from orpd_hybrid.front.reader import read_front
+from orpd_hybrid.front.spreading import coarse_to_fine, first_aims
 from tests.support import load, pypower_excess, pypower_flow
 
 BOTH = ["loss", "tvd"]
@@ -77,6 +78,25 @@ def test_each_status_of_another_front():
     rows = [{"loss": KNOWN_LOSS_MW[0.5] + off, "tvd": 0.5} for off in (0, 0.01, -0.01)]
     judged = orpd.pareto(traced().problem, BOTH, 4, against=pd.DataFrame(rows)).against
     assert [each.status for each in judged] == ["on_front", "dominated", "beyond_front"]
+
+
+def test_a_row_that_matches_one_optimum_and_wastes_the_other_is_dominated():
+    rows = [{"cost": 1000, "emission": 0.2048}, {"cost": 800.411, "emission": 0.9}, {"cost": 944.3, "emission": 0.2048}]
+    front = orpd.pareto(load("ieee30-cost", discrete=False), ["cost", "emission"], 2, against=rows)
+    assert [each.status for each in front.against] == ["dominated", "dominated", "on_front"]
+
+
+def test_objectives_that_agree_give_one_point_and_a_usable_scale():
+    problem = orpd.load("ieee30-cost", discrete=False, dispatch=False)
+    front = orpd.pareto(problem, ["cost", "loss"], against=[{"cost": 899.26, "loss": 4.84}, {"cost": 910, "loss": 5}])
+    assert [each.status for each in front.against] == ["on_front", "dominated"]
+    assert "there is no trade-off" in " ".join(front.notices)
+
+
+def test_under_a_time_limit_the_aims_go_from_coarse_to_fine_and_a_cut_is_said():
+    aims = coarse_to_fine(list(first_aims(np.eye(2), 9)), np.eye(2))
+    assert [8 * aim[0] for aim in aims] == [4, 2, 6, 1, 3, 5, 7]
+    assert "time limit cut the run short" in " ".join(orpd.pareto(traced().problem, BOTH, time_limit=1e-3).notices)
 
 
 def test_the_command_writes_a_front_that_it_reads_back(cli, tmp_path):

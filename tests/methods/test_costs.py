@@ -44,12 +44,12 @@ def test_with_steps(study, known):
     assert_confirmed(result)
 
 
-def test_icoa_leaves_the_dips_in_which_ipopt_stops():
-    deep = {bus: [6 * d, 4 * e] for bus, d, e in zip((1, 2, 5, 8, 11, 13), D.tolist(), E.tolist(), strict=True)}
+def test_the_hybrid_finds_a_lone_good_choice_among_deep_dips():
+    rng = np.random.default_rng(1)
+    deep = {bus: [rng.uniform(30, 80), 3 * rng.uniform(0.035, 0.085)] for bus in (1, 2, 5, 8, 11, 13)}
     problem = orpd.load("ieee30-valve", discrete=False, generators={"valve_point": deep})
-    values = [orpd.solve(problem, seed=seed).value for seed in range(2)]
-    assert max(values) < orpd.solve(problem, "ipopt").value - 1
-    assert values[0] == pytest.approx(values[1], rel=1e-5)
+    assert orpd.solve(problem, "ipopt").value > 820
+    assert orpd.solve(problem).value < 809.25  # the next best choice gives 815.11
 
 
 def test_the_evaluator_prices_random_dispatches_as_pypower_does():
@@ -73,6 +73,19 @@ def test_a_published_vector_needs_the_wide_limits_and_is_refined():
     assert audit.to_dict()["other_studies"][0]["study"] == "ieee30-cost-wide"
     assert_confirmed(refined := orpd.refine(strict, path))
     assert refined.value == pytest.approx(800.411101, rel=1e-6)
+
+
+@pytest.mark.parametrize(("printed", "noticed"), [("177.05", False), ("1.7705", False), ("170.00", True)])
+def test_a_slack_output_that_the_power_flow_does_not_give(printed, noticed, tmp_path):
+    (tmp_path / "t.csv").write_text(f"{(PUBLISHED / 'biswas2018-ieee30-cost-b.csv').read_text()}PG1,{printed}\n")
+    audit = orpd.check(load("ieee30-cost-wide", discrete=False), tmp_path / "t.csv")
+    assert ("gives the slack 170 MW, but the power flow needs 177.048" in " ".join(audit.notices)) == noticed
+    assert ("gives the slack" in " ".join(audit.notices)) == noticed
+
+
+def test_a_comma_in_a_claimed_cost_is_not_guessed():
+    with pytest.raises(orpd.InputError, match="decimals or thousands"):
+        orpd.check(load("ieee30-cost"), claims={"cost": "41,666"})
 
 
 def test_auto_finds_the_cost_study(cli):

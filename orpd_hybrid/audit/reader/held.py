@@ -75,9 +75,12 @@ def _look_per_unit(rows: list[Stated], base_mva: float) -> bool:
 def _other_dispatch(differing: list[tuple[Stated, Decimal]]) -> str:
     listed = abridge((f"{row.here} is {_text(mw)} MW, not {row.held.value:.7g}" for row, mw in differing), 12)
     outputs = ", ".join(f"{bus} = {_text(mw)}" for bus, mw in {row.held.number: mw for row, mw in differing}.items())
+    lines = f"[generators]\np_mw = {{ {outputs} }}"
+    if any(row.held.unit for row, _ in differing):  # p_mw cannot tell the units of one bus apart
+        lines = "\n".join(["[start]", *(f"{row.held.name} = {_text(mw)}" for row, mw in differing)])
     return (
-        f"the active outputs differ from the study's: {listed}. They are no controls here. To match the table, use a "
-        f"study that extends this one with these lines:\n[generators]\np_mw = {{ {outputs} }}"
+        f"the active outputs differ from the study's: {listed}. They are no controls here. If they were optimised, add "
+        f"--dispatch. If not, use a study that extends this one with these lines:\n{lines}"
     )
 
 

@@ -19,10 +19,11 @@ class Held(NamedTuple):
     quantity: Quantity
     number: int  # a bus, or a tap's branch row
     value: float  # in MW, Mvar, p.u. of voltage, or a ratio
+    unit: int = 0  # of several generators on its bus, counted from 1
 
     @property
     def name(self) -> str:
-        return f"{self.quantity.value}{self.number}"
+        return f"{self.quantity.value}{self.number}" + f"_{self.unit}" * bool(self.unit)
 
 
 class Network:
@@ -111,7 +112,9 @@ class Network:
         if not 1 <= count <= len(here):
             return None
         at = here[count - 1]
-        return bool(units.slack[at] >= 0) or Held(Quantity.ACTIVE_OUTPUT, bus, float(units.offset_mw[at]))
+        return bool(units.slack[at] >= 0) or Held(
+            Quantity.ACTIVE_OUTPUT, bus, float(units.offset_mw[at]), count * (len(here) > 1)
+        )
 
     def held(self, quantity: Quantity, where: str) -> list[Held]:
         """The study's fixed value there: none if there is no such place, and several for parallel branches."""

@@ -42,6 +42,11 @@ def read_number(text: str) -> Printed | None:
     return Printed(number, plain_unit(found["unit"] or "")) if abs(number) < _LARGEST else None
 
 
+def may_be_thousands(text: str) -> bool:
+    """Whether its comma may mark thousands, as well as decimals."""
+    return re.match(r"\W?[1-9]\d{0,2},\d{3}(?![\deE])", text) is not None
+
+
 def is_number(text: str) -> bool:
     return read_number(text) is not None
 

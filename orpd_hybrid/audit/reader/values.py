@@ -12,7 +12,7 @@ from orpd_hybrid.audit.reader.kinds import TableNames
 from orpd_hybrid.audit.reader.labels import is_remark, is_summary, may_be_setting
 from orpd_hybrid.audit.reader.names import Name, Names
 from orpd_hybrid.audit.reader.network import Held
-from orpd_hybrid.audit.reader.printed import Printed, plain_unit, read_number, units_in
+from orpd_hybrid.audit.reader.printed import Printed, may_be_thousands, plain_unit, read_number, units_in
 from orpd_hybrid.audit.reader.ragged import is_value
 from orpd_hybrid.audit.reader.spelling import Quantity
 from orpd_hybrid.audit.reader.table import Entry, Table
@@ -21,7 +21,6 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge, refuse_if_any
 from orpd_hybrid.util.arrays import Floats
 
-_THOUSANDS = re.compile(r"\W?[1-9]\d{0,2},\d{3}")
 _QUANTITIES = {
     Kind.OUTPUT: Quantity.ACTIVE_OUTPUT,
     Kind.VOLTAGE: Quantity.GENERATOR_VOLTAGE,
@@ -36,6 +35,7 @@ class Solution:
     values: Floats  # in the order and the units of the problem's controls
     half_digit: Floats  # rounding error, by the most precise value of each kind of control; zero at full precision
     notices: tuple[str, ...] = ()
+    slack_outputs: tuple[Printed, ...] = ()  # as the table prints them; they are results, and not replayed
 
 
 def read_values(system: System, names: Names, table: Table, column: int, source: str) -> Solution:
@@ -48,7 +48,8 @@ def read_values(system: System, names: Names, table: Table, column: int, source:
         reader.take(entry, name, entry.cells[column], is_complete=not missing)
     if missing:
         reader.findings.append(
-            f"no value for {abridge(missing, 40)}. Give every control, or use a study that has only the solution's."
+            f"no value for {abridge(missing, 40)}. Give every control, or use a study that has only the solution's, "
+            "such as by --fixed."
         )
     reader.note_skipped()
     reader.settle_output_units()
@@ -63,7 +64,8 @@ def read_values(system: System, names: Names, table: Table, column: int, source:
     by_quantity = {quantity: finest[kind] for kind, quantity in _QUANTITIES.items()}
     differences, agreements = compare(reader.stated, reader.base_mva, reader.shunt_unit, by_quantity)
     refuse_if_any(source, [*table.faults, *together.findings, *reader.findings, *differences])
-    return Solution(source, values, half_digit, (*table.notices, *together.notices, *agreements, *reader.notices))
+    notices = (*table.notices, *together.notices, *agreements, *reader.notices)
+    return Solution(source, values, half_digit, notices, tuple(reader.slack_outputs))
 
 
 class _Reader:
@@ -76,6 +78,7 @@ class _Reader:
         self.notices: list[str] = []
         self.skipped: list[str] = []
         self.results: list[str] = []
+        self.slack_outputs: list[Printed] = []
         self.stated: list[Stated] = []
         self.shunt_unit = ""  # of the unmarked shunts, if it is not Mvar
 
@@ -87,6 +90,8 @@ class _Reader:
             self.skipped.append(listed)
         elif name and name.is_result:
             self.results.append(listed)
+            if name.spelling and name.spelling.quantity == Quantity.ACTIVE_OUTPUT and (printed := read_number(cell)):
+                self.slack_outputs.append(printed._replace(unit=printed.unit or name.unit or entry.unit))
         elif name and name.held:
             if fault := entry.fault or self._take_held(name.held, entry, cell, {name.unit, entry.unit}):
                 self.findings.append(f"{here}: {fault}")
@@ -134,7 +139,7 @@ class _Reader:
         """Store the control's value. Return an error message, or "" if there is no error."""
         if (printed := read_number(cell)) is None:
             return _no_number(cell)
-        if self.has_decimal_points and _THOUSANDS.fullmatch(cell):
+        if self.has_decimal_points and may_be_thousands(cell):
             return f"the comma in '{cell}' may mark decimals or thousands. Write it like the others, with a point."
         unit = " and ".join(sorted({*units, printed.unit} - {""}))
         if unit not in self.scales(index):

@@ -21,8 +21,8 @@ def assumptions(case: mp.MatpowerCase, topology: Topology, study: Study) -> Iter
     if case.terminals:
         yield (
             f"The DC lines in mpc.dcline row {abridge(live_rows(case) + 1)} keep their flows, and their voltages "
-            "unless buses under [generators] lists their ends. Their own losses do not count as loss. MATPOWER "
-            "itself uses them only after toggle_dcline."
+            "where those are no controls: buses under [generators] lists the ones that are. Their own losses do not "
+            "count as loss. MATPOWER itself uses them only after toggle_dcline."
         )
     gen = case.gen[topology.gen_rows[topology.gen_rows < case.generators]]
     p_min_mw, p_max_mw = mp.p_limits_mw(gen)

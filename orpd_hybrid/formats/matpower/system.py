@@ -142,7 +142,9 @@ class _SystemBuilder:
 
     def _controlled_sources(self) -> list[int]:
         if self.study.generators.buses is None:
-            terminals = self.topology.gen_node[self.topology.gen_rows >= self.case.generators]
+            nodes_of, is_terminal = self.topology.gen_node, self.topology.gen_rows >= self.case.generators
+            # In an optimal power flow, a generator keeps its voltage control even beside a DC line's end.
+            terminals = np.setdiff1d(nodes_of[is_terminal], nodes_of[~is_terminal & self.study.dispatches])
             return np.setdiff1d(np.flatnonzero(self.topology.is_source), terminals).tolist()
         nodes, key = [], "generators.buses"
         seen: set[str] = set()

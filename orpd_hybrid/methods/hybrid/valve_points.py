@@ -23,9 +23,11 @@ from orpd_hybrid.util.arrays import Floats
 # These limits on effort trade run time for the chance of a better optimum.
 _SEARCHES = 3  # independent runs of ICOA, which share the budget
 _FINALISTS = 6  # choices of dips that go to Ipopt after each search, and after each round of moves
+_DRAWS = 5000  # random choices of dips, beside each search
 _MAX_ROUNDS = 30  # of moves
 _MAX_PAIRS = 20_000  # of moves, in one round
 _PULL = 0.3  # an output this near a dip, as a share of the way to the next, is put into it
+_FULL_PULL = 0.5 - 1e-9
 _STAY_NEAR = {"mu_init": 1e-4, "bound_push": 1e-5, "bound_frac": 1e-5}  # or Ipopt's barrier pulls it out of the dips
 
 
@@ -83,6 +85,9 @@ class _DipSearch:
             found.append(self._score(self._pulled(self._lower + search.ask() * (self._upper - self._lower))))
             search.tell(found[-1][0])
         if found:
+            # ICOA settles early among few units, and may miss a lone good choice. There, blind draws cover them all.
+            drawn = rng.uniform(self._lower, self._upper, (min(budget, _DRAWS), len(self._outputs)))
+            found.append(self._score(np.unique(self._pulled(drawn, _FULL_PULL), axis=0)))
             self._polish(*map(np.concatenate, zip(*found, strict=True)))
 
     def by_moves(self) -> bool:
@@ -99,12 +104,12 @@ class _DipSearch:
             )
         return self.best is not before
 
-    def _pulled(self, p_mw: Floats) -> Floats:
+    def _pulled(self, p_mw: Floats, pull: float = _PULL) -> Floats:
         """Outputs near a dip or an end of their range are put there, which is where most are at an optimum."""
         below = self._origin_mw + self._step_mw * np.floor((p_mw - self._origin_mw) / self._step_mw)
         below, above = np.maximum(below, self._lower), np.minimum(below + self._step_mw, self._upper)
         share = (p_mw - below) / np.maximum(above - below, 1e-9)
-        return below + (above - below) * np.clip((share - _PULL) / (1 - 2 * _PULL), 0, 1)
+        return below + (above - below) * np.clip((share - pull) / (1 - 2 * pull), 0, 1)
 
     def _score(self, p_mw: Floats) -> tuple[Floats, Floats, Floats]:
         """For each row: its fitness, its outputs, and the number of the nearest dip of each unit, the slack's too."""

@@ -101,6 +101,29 @@ def test_too_little_capacity_is_diagnosed(tmp_path):
     assert "the load is 5.5 MW larger" in " ".join(diagnosis.notes)
 
 
+def test_a_table_of_other_outputs_gets_lines_that_tell_units_apart(tmp_path):
+    case = tables()
+    case["gen"] = np.vstack([case["gen"], SECOND_UNIT])
+    path = written(tmp_path, case, [*QUADRATIC, QUADRATIC[1]])
+    given = (result := solved(path)).controls
+    with pytest.raises(orpd.InputError, match="add --dispatch") as caught:
+        orpd.check(orpd.load(path, fixed=["T*", "QC*"]), given)
+    lines = str(caught.value).partition("these lines:")[2]
+    (tmp_path / "a.toml").write_text(f"network = 'a.m'\nfixed = ['T*', 'QC*']\n{lines}")
+    assert orpd.check(orpd.load(tmp_path / "a.toml"), given).value == pytest.approx(result.metrics["loss_mw"])
+
+
+def test_a_unit_that_is_moved_and_a_second_slack_get_notices(tmp_path):
+    path = written(tmp_path, case := tables(), QUADRATIC)
+    moved = orpd.load(path, "cost", generators={"p_range_mw": {2: [55, 55]}})
+    assert "gen 2 (bus 2) from 40 to 55 MW" in " ".join(moved.system.notices)
+    assert "hold their angle" not in " ".join(moved.system.notices)
+    case["bus"][1, 1] = 3
+    assert "bus 1, 2 each hold their angle" in " ".join(
+        orpd.load(written(tmp_path, case, QUADRATIC), "cost").system.notices
+    )
+
+
 def test_a_wildcard_that_matches_nothing_is_a_notice_and_a_name_is_an_error():
     assert "'PG*' matches no control" in " ".join(orpd.load("ieee30", fixed=["PG*"]).system.notices)
     with pytest.raises(orpd.InputError, match="'PG2' names no control"):

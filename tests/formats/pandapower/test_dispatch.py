@@ -93,6 +93,7 @@ def gen_with_zip_loads(net):
     [
         (curved_gen, {}, "gen.0.p_mw", "its Q limits depend on that"),
         (inverters, {"sgens": [{"sgen": [4], "power_factor": 0.9}]}, "sgen.4.p_mw", "its Q limits depend on that"),
+        (lambda net: pp.create_gen(net, 2, 3, scaling=0, min_p_mw=0, max_p_mw=4), {}, "gen.0.p_mw", "scaling is 0"),
         (gen_with_zip_loads, {}, "gen.0.p_mw", "voltage-dependent loads"),
         (lambda net: pp.create_gen(net, 2, 3), {}, "gen.0.p_mw", "it needs min_p_mw and max_p_mw"),
     ],

@@ -108,12 +108,14 @@ def _leave_fixed(editor: Editor, table: str, units: Sequence[Unit]) -> None:
             follows[listed & bool(group.q_mvar) & (not study.generators.mva_limits)] = False
             follows |= listed & (group.power_factor is not None or group.within_sn_mva)
     dependent = abs(load_shares(net, editor.topology).real).max(axis=0) > 0
-    reasons = np.full(len(net[table]), "", object)
+    reasons, scaling = np.full(len(net[table]), "", object), net.numbers(table, "scaling")
     for unit, row in zip(units, _rows(net, table, units), strict=True):
         if not unit.controllable or unit.balances:
             continue
         if not np.isfinite(unit.range_mw).all():
             reasons[row] = "its P only: it needs min_p_mw and max_p_mw, or p_range_mw in a study"
+        elif scaling[row] == 0:
+            reasons[row] = "its P only: its scaling is 0"
         elif follows[row]:
             reasons[row] = "its P only: its Q limits depend on that. A study's q_mvar gives it fixed ones"
         elif table == "gen" and dependent[unit.node]:
