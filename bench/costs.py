@@ -37,9 +37,7 @@ def figures() -> Iterator[Figure]:
                 f"{study}, {objective}{', steps' * discrete}",
                 DISCRETE_PERCENT if discrete else CONTINUOUS_PERCENT,
             )
-            figure = compared(name, value(orpd.load(study, objective, discrete), seed=0), known, percent)
-            # Steps cost a sum with the deviation or the L-index more than this; the target is for cost alone.
-            yield figure._replace(target="", met=None) if discrete and objective != "cost" else figure
+            yield compared(name, value(orpd.load(study, objective, discrete), seed=0), known, percent)
     for name, study, keys, known in changed_studies():
         yield compared(
             f"{study}, {name}", value(orpd.load(study, discrete=False, **keys), 0), known, CONTINUOUS_PERCENT

@@ -19,6 +19,9 @@ for folder = {'lib', 'mips/lib', 'mp-opt-model/lib', 'mptest/lib'}
 end
 options = mpoption('verbose', 0, 'out.all', 0, 'pf.tol', 1e-8, 'pf.nr.max_it', 25, 'exp.use_legacy_core', 1);
 mpc = loadcase(getenv('CASE'));
+if isfield(mpc, 'dcline')
+    mpc = toggle_dcline(mpc, 'on');
+end
 solved = runpf(mpc, options);
 if ~solved.success && min(abs(mpc.branch(:, 3) + 1j * mpc.branch(:, 4))) < 1e-8
     solved = runpf(mpc, mpoption(options, 'pf.tol', 1e-6));  % rounding keeps the mismatch above 1e-8

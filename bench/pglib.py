@@ -79,9 +79,8 @@ def outcome(case: Case) -> str:
         found, details = "error", str(error)
     else:
         if result.feasible and result.value is not None:
-            # The published value is rounded, from a solver's tolerance of its own.
             off = (result.value - float(case.cost)) / 10 ** (int(case.cost.partition("e")[2]) - 4)
-            found, details = "equal" if abs(off) <= 0.51 else "below" if off < 0 else "above", f"{result.value:.8g}"
+            found, details = "equal" if abs(off) <= 0.5 else "below" if off < 0 else "above", f"{result.value:.8g}"
         else:
             found, details = "not feasible", " ".join(result.notices[len(result.problem.system.notices) :])
     print(f"{case.name}: {found} ({case.cost}), {time.perf_counter() - began:.0f} s: {details}", flush=True)
