@@ -6,6 +6,8 @@ import numpy as np
 import pyomo.core as pyo
 
 from orpd_hybrid.core.grid import no_load_voltage
+from orpd_hybrid.core.limits import Limits, Readings
+from orpd_hybrid.core.readings import readings
 from orpd_hybrid.core.system import ProblemData
 from orpd_hybrid.util.arrays import Floats
 from orpd_models.fuel import scale_of_costs
@@ -49,6 +51,8 @@ def set_start(model: pyo.ConcreteModel, problem: ProblemData, x: Floats, flat: b
     if (shares := grid.responses.slack_share) is not None:
         _assign(model.imbalance, np.array([generated.real[shares != 0].sum() - grid.responses.slack_schedule]))
     _assign(model.vm_inner, abs(voltage[grid.branches.from_node]) / grid.branches.ratio)
+    if len(model.excess):
+        _start_excesses(model, problem.system.limits.enforced(), readings(grid, voltage))
     ceilings = {"tvd": abs(abs(voltage) - 1), "aim": np.zeros(1)}
     if hasattr(model, "e_real"):
         no_load = no_load_voltage(grid, voltage)
@@ -63,6 +67,15 @@ def set_start(model: pyo.ConcreteModel, problem: ProblemData, x: Floats, flat: b
         ceilings |= {"valve": costs.ripple(output_mw) / scale_of_costs(grid)}
     for (kind, at), variable in model.ceiling.items():
         variable.set_value(float(ceilings[kind][at]), skip_validation=True)
+
+
+def _start_excesses(model: pyo.ConcreteModel, limits: Limits, found: Readings) -> None:
+    """Start each soft limit as satisfied. From 0, Ipopt can take minutes to reach a large excess."""
+    ends = zip(found, *limits.ends(), strict=True)
+    past = Readings(*(np.maximum(lower - value, value - upper).clip(0) for value, lower, upper in ends))
+    by_kind = past._asdict() | {"flow": np.maximum(past.power, past.current).max(axis=1)}
+    for (kind, at), variable in model.excess.items():
+        variable.set_value(float(by_kind[kind][at]))
 
 
 def _assign(variables: Any, values: Floats) -> None:
