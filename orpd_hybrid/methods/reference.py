@@ -19,8 +19,8 @@ from orpd_hybrid.util.deadline import NEVER, Deadline
 WITHOUT_IPOPT = f"There is no reference and no gap, because Ipopt is not available. {HOW_TO_GET_IPOPT}"
 _MAX_NODES_FOR_EXTRA_STARTS = 400  # on larger grids, the extra starts are skipped to save time
 _WARM_START = {"mu_init": 1e-4, "bound_push": 1e-5}  # keeps Ipopt near a start that is already good
-# Without a cap on the barrier parameter, Ipopt can wander far off on large grids. The last option only saves time.
-_FAR_START = {"mu_strategy": "adaptive", "mu_max": 100.0, "min_refinement_steps": 0}
+# Without the two caps, Ipopt can wander far off on large grids, in very slow iterations. The last option saves time.
+_FAR_START = {"mu_strategy": "adaptive", "mu_max": 100.0, "max_hessian_perturbation": 1e5, "min_refinement_steps": 0}
 _EXTRA_STARTS = 6  # for an objective with several local optima; each costs one solve
 
 
