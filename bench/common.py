@@ -65,7 +65,9 @@ def runpp_seconds(problem: orpd.Problem) -> float:
     import pandapower as pp
 
     net, start = pandapower_net(problem), problem.system.replay.starts()[0]
-    return median_seconds(lambda: pp.runpp(net, numba=True, lightsim2grid=False, tolerance_mva=1e-8, **start))
+    return median_seconds(
+        lambda: pp.runpp(net, **start | {"numba": True, "lightsim2grid": False, "tolerance_mva": 1e-8})
+    )
 
 
 class Command(NamedTuple):

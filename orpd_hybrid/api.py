@@ -6,7 +6,6 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from orpd_hybrid.campaign.cluster import Cluster
 from orpd_hybrid.campaign.comparison import Comparison
 from orpd_hybrid.campaign.plan import (
     choose_all,
@@ -19,7 +18,6 @@ from orpd_hybrid.campaign.plan import (
 from orpd_hybrid.campaign.records import Campaign, Experiment, MethodRecord, ProblemRecord, RunsEntry, ValueEntry
 from orpd_hybrid.campaign.schedule import Schedule
 from orpd_hybrid.campaign.store import JOURNAL, Store, opened
-from orpd_hybrid.campaign.workers import Processes, Workers
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.flow.evaluator import thread_count
 from orpd_hybrid.formats.load import with_all_controls
@@ -27,6 +25,8 @@ from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.solve import require_ipopt_for
 from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.problem import Problem
+from orpd_hybrid.workers.cluster import Cluster
+from orpd_hybrid.workers.local import Processes, Workers
 
 
 def compare(

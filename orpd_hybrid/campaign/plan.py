@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from orpd_hybrid.campaign.schedule import Schedule
-from orpd_hybrid.campaign.workers import Processes, Workers
 from orpd_hybrid.errors import InputError, require_whole
 from orpd_hybrid.methods.spec import Method, parse_method
 from orpd_hybrid.problem import Problem, require_controls
@@ -13,6 +12,7 @@ from orpd_hybrid.search.base import require_count
 from orpd_hybrid.search.registry import algorithms
 from orpd_hybrid.study.schema import MAX_EVALUATIONS
 from orpd_hybrid.util.text import printable
+from orpd_hybrid.workers.local import Processes, Workers
 
 MAX_RUNS = 200_000  # in all
 MAX_JOBS = 1024

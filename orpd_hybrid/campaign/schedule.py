@@ -8,11 +8,11 @@ from functools import partial
 from orpd_hybrid.campaign.payload import Payload
 from orpd_hybrid.campaign.records import Campaign, RunsEntry, ValueEntry
 from orpd_hybrid.campaign.tasks import RunsTask, ValueTask, find_bound, find_reference, lower_reference
-from orpd_hybrid.campaign.workers import Workers
 from orpd_hybrid.methods.reference import beats_reference
 from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.spec import Method
 from orpd_hybrid.problem import Problem
+from orpd_hybrid.workers.local import Workers
 
 MAX_RUNS_IN_LOCKSTEP = 25  # runs that share batches of power flows: more saves overhead, but gives fewer tasks
 _SECONDS_PER_TASK = 10  # longer tasks have less overhead, but an interruption loses more work

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import orpd_hybrid as orpd
-from orpd_hybrid.campaign import cluster
+from orpd_hybrid.workers import cluster
 from tests.campaign.made_up import stored_rows
 from tests.support import load
 

@@ -7,7 +7,7 @@ from functools import partial
 import pytest
 
 import orpd_hybrid as orpd
-from orpd_hybrid.campaign import workers
+from orpd_hybrid.workers import local as workers
 from tests.support import load
 
 

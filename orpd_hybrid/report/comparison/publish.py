@@ -9,7 +9,6 @@ from pathlib import Path
 from orpd_hybrid.campaign.comparison import Comparison, caveats
 from orpd_hybrid.campaign.records import Campaign, ProblemRecord
 from orpd_hybrid.campaign.sheets import frame_to_csv
-from orpd_hybrid.campaign.workers import Workers
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.methods.spec import WITH_IPOPT
 from orpd_hybrid.report.comparison import tables
@@ -20,6 +19,7 @@ from orpd_hybrid.report.html import plots
 from orpd_hybrid.report.html.render import render
 from orpd_hybrid.util.files import write_atomically
 from orpd_hybrid.util.tables import Table
+from orpd_hybrid.workers.local import Workers
 
 
 @dataclass(frozen=True)

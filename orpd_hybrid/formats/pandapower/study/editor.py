@@ -11,7 +11,7 @@ from orpd_hybrid.formats.pandapower.network.machines import MACHINES, Machine, q
 from orpd_hybrid.formats.pandapower.network.net import MODELLED, Net
 from orpd_hybrid.formats.pandapower.network.topology import Topology
 from orpd_hybrid.study.schema import Study
-from orpd_hybrid.util.arrays import Ints
+from orpd_hybrid.util.arrays import Floats, Ints
 
 RATED_TABLES = ("line", "trafo", "trafo3w")
 # The tables and columns that a control can set.
@@ -83,9 +83,9 @@ class Editor:
                 shares = np.array(generators.q_mvar[bus]) / sum(map(len, machines.values()))
                 self.set_q_limits(table, rows, *shares)
 
-    def set_q_limits(self, table: str, rows: Ints | int, lower: float, upper: float) -> None:
-        self.net.put(table, rows, "min_q_mvar", np.nan if lower == -np.inf else lower)
-        self.net.put(table, rows, "max_q_mvar", np.nan if upper == np.inf else upper)
+    def set_q_limits(self, table: str, rows: Ints, lower: Floats | float, upper: Floats | float) -> None:
+        self.net.put(table, rows, "min_q_mvar", np.where(lower == -np.inf, np.nan, lower))
+        self.net.put(table, rows, "max_q_mvar", np.where(upper == np.inf, np.nan, upper))
         if table != "ext_grid" and "reactive_capability_curve" in self.net[table]:
             self.net.put(table, rows, "reactive_capability_curve", False)
 

@@ -14,7 +14,7 @@ from orpd_hybrid.formats.pandapower.study.devices import (
 )
 from orpd_hybrid.formats.pandapower.study.editor import Editor
 from orpd_hybrid.study.schema import SgenGroup
-from orpd_hybrid.util.arrays import Bools, Floats
+from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
 INVERTERS = ("sgen", "storage")
 
@@ -25,10 +25,12 @@ def choose_inverters(editor: Editor) -> Iterator[tuple[str, Device]]:
     for table in INVERTERS:
         listed = []
         for number, group in enumerate(groups or ()):
-            for _, row in editor.rows(table, getattr(group, table), f"sgens[{number}].{table}"):
-                listed.append((f"sgens[{number}]", row))
-                _set_range(editor, f"sgens[{number}]", table, row, group)
+            if rows := [row for _, row in editor.rows(table, getattr(group, table), f"sgens[{number}].{table}")]:
+                listed += [(f"sgens[{number}]", row) for row in rows]
+                _set_ranges(editor, f"sgens[{number}]", table, np.array(rows), group)
         (lower, upper), reasons = _ranges(editor, table), _obstacles(editor, table)
+        if editor.study.generators.mva_limits:
+            lower, upper = np.clip(np.outer([-1, 1], _spare_mvar(editor, table)), lower, upper)
         optional = _is_optional(editor, table)
         wanted = (optional & editor.study.all_controls) | (
             ~optional & net.flags(table, "controllable") & (groups is None)
@@ -39,7 +41,7 @@ def choose_inverters(editor: Editor) -> Iterator[tuple[str, Device]]:
             if reasons[row]:
                 editor.findings.append(f"{key}: {net.name(table, [row])} cannot be a control: {reasons[row]}.")
             else:
-                yield key, Device(table, row, *_within_sn_mva(editor, table, row, lower[row], upper[row]))
+                yield key, Device(table, row, float(lower[row]), float(upper[row]))
         _note_scaling(editor, table, [row for _, row in listed])
 
 
@@ -59,23 +61,23 @@ def _is_optional(editor: Editor, table: str) -> Bools:
     return editor.net.flags(table, "reactive_capability_curve" if table == "sgen" else "controllable")
 
 
-def _set_range(editor: Editor, key: str, table: str, row: int, group: SgenGroup) -> None:
+def _set_ranges(editor: Editor, key: str, table: str, rows: Ints, group: SgenGroup) -> None:
     """The group's own range, else the net's, narrowed by the group's power factor and by sn_mva."""
     if group.q_mvar:
-        editor.set_q_limits(table, row, *group.q_mvar)
+        editor.set_q_limits(table, rows, *group.q_mvar)
     if group.power_factor is None and not group.within_sn_mva:
         return
-    net, most_mvar = editor.net, np.inf
+    net, most_mvar = editor.net, np.full(len(rows), np.inf)
     if group.power_factor is not None:
-        most_mvar = abs(net.numbers(table, "p_mw")[row]) * np.tan(np.arccos(group.power_factor))
+        most_mvar = abs(net.numbers(table, "p_mw")[rows]) * np.tan(np.arccos(group.power_factor))
     if group.within_sn_mva:
-        if not net.numbers(table, "sn_mva")[row] > 0:
+        for row in rows[~(net.numbers(table, "sn_mva")[rows] > 0)]:
             editor.findings.append(f"{key}: {net.name(table, [row])} has no sn_mva. Set it, or remove within_sn_mva.")
-        most_mvar = min(most_mvar, _spare_mvar(editor, table, row))
+        most_mvar = np.minimum(most_mvar, _spare_mvar(editor, table)[rows])
     # The limits hold after scaling too, so they are stated for whichever of the two values is larger.
-    most_mvar *= max(1, abs(net.numbers(table, "scaling")[row]))
-    lower, upper = (end[row] for end in q_limits(net, table))
-    editor.set_q_limits(table, row, max(lower, -most_mvar), min(upper, most_mvar))
+    most_mvar *= np.maximum(1, abs(net.numbers(table, "scaling")[rows]))
+    lower, upper = (end[rows] for end in q_limits(net, table))
+    editor.set_q_limits(table, rows, np.maximum(lower, -most_mvar), np.minimum(upper, most_mvar))
 
 
 def _ranges(editor: Editor, table: str) -> tuple[Floats, Floats]:
@@ -85,15 +87,11 @@ def _ranges(editor: Editor, table: str) -> tuple[Floats, Floats]:
     return np.maximum(ends[0], scaled.min(axis=0)), np.minimum(ends[1], scaled.max(axis=0))
 
 
-def _spare_mvar(editor: Editor, table: str, row: int) -> float:
-    """The q_mvar, before scaling, that takes the inverter to its sn_mva."""
-    sn_mva, p_mw, scaling = (editor.net.numbers(table, column)[row] for column in ("sn_mva", "p_mw", "scaling"))
-    return np.sqrt(max((sn_mva / scaling) ** 2 - p_mw**2, 0)) if sn_mva > 0 and scaling else np.inf
-
-
-def _within_sn_mva(editor: Editor, table: str, row: int, lower: float, upper: float) -> tuple[float, float]:
-    most_mvar = _spare_mvar(editor, table, row) if editor.study.generators.mva_limits else np.inf
-    return float(np.clip(-most_mvar, lower, upper)), float(np.clip(most_mvar, lower, upper))
+def _spare_mvar(editor: Editor, table: str) -> Floats:
+    """The q_mvar, before scaling, that takes each inverter to its sn_mva."""
+    sn_mva, p_mw, scaling = (editor.net.numbers(table, column) for column in ("sn_mva", "p_mw", "scaling"))
+    is_rated = (sn_mva > 0) & (scaling != 0)
+    return np.where(is_rated, np.sqrt(np.fmax((sn_mva / np.where(is_rated, scaling, 1)) ** 2 - p_mw**2, 0)), np.inf)
 
 
 def _note_scaling(editor: Editor, table: str, rows: list[int]) -> None:

@@ -1,4 +1,4 @@
-"""Where tasks run: in this process, or in local processes."""
+"""Runs tasks in this process, or in local processes."""
 
 import multiprocessing
 import os
@@ -9,6 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from importlib import import_module
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -59,17 +60,17 @@ class Pool(Workers):
         pass
 
     def results(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
-        waiting, gap_estimates = deque(tasks), deque[Task]()
+        waiting, suspects = deque(tasks), deque[Task]()
         running: dict[Future[Any], Task] = {}
         retrying_alone = False
-        while waiting or running or gap_estimates:
+        while waiting or running or suspects:
             # A dying worker fails other tasks too, so each is retried alone to find the one that caused it.
             if not running:
-                retrying_alone = bool(gap_estimates)
+                retrying_alone = bool(suspects)
             if retrying_alone and not running:
-                task = gap_estimates.popleft()
+                task = suspects.popleft()
                 running[self._submit(task)] = task
-            while waiting and not (gap_estimates or retrying_alone) and len(running) < 3 * self.count:
+            while waiting and not (suspects or retrying_alone) and len(running) < 3 * self.count:
                 task = waiting.popleft()
                 running[self._submit(task)] = task
             finished, _ = wait(running, timeout=1, return_when=FIRST_COMPLETED)
@@ -84,7 +85,7 @@ class Pool(Workers):
                 if result is not None or retrying_alone:
                     yield task, result
                 else:
-                    gap_estimates.append(task)
+                    suspects.append(task)
 
 
 class Processes(Pool):
@@ -127,4 +128,4 @@ def _init_worker(parent: int) -> None:
         # Libraries create locks on import. With loky's start method these are named semaphores, which are reported
         # as leaked when a worker is killed.
         multiprocessing.set_start_method("fork", force=True)
-    import orpd_hybrid.campaign.tasks  # noqa: F401  preloaded while the first worker finds the reference
+    import_module("orpd_hybrid.methods.solve")  # so that a worker that has no task yet is ready for one

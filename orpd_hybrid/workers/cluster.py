@@ -11,8 +11,8 @@ from typing import Any
 
 import cloudpickle
 
-from orpd_hybrid.campaign.workers import Pool, Task, on_one_thread
 from orpd_hybrid.errors import InputError
+from orpd_hybrid.workers.local import Pool, Task, on_one_thread
 
 _CONNECT_SECONDS = 10
 
