@@ -21,8 +21,8 @@ from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.file import read_case
 from orpd_hybrid.methods.hybrid.stages import improve
 from orpd_hybrid.methods.polish import polish, rounding_stage
-from orpd_hybrid.methods.reference import Reference, reference
-from orpd_hybrid.methods.run import Run
+from orpd_hybrid.methods.reference import reference
+from orpd_hybrid.methods.run import Reference, Run
 from orpd_hybrid.problem import confirm
 from orpd_hybrid.search.coyote import ICOA
 from orpd_hybrid.util.deadline import Deadline

@@ -4,7 +4,7 @@ from importlib import import_module
 
 import pyomo.core as pyo
 
-from orpd_hybrid.core.system import ProblemData
+from orpd_hybrid.core.states import ProblemData
 from orpd_models import ac
 from orpd_models.values import read_controls
 

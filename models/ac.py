@@ -1,28 +1,39 @@
 """The AC model in polar voltages and per unit. docs/model.md numbers the equations."""
 
+from collections.abc import Container
+
 import numpy as np
 import pyomo.core as pyo
 
-from orpd_hybrid.core.system import ProblemData, System
+from orpd_hybrid.core.states import Case, ProblemData
+from orpd_hybrid.core.system import System
 from orpd_models.limits import add_angle_limits, add_bus_limits, add_ratings
+from orpd_models.links import add_links, add_move_limits
 from orpd_models.network import add_branch_flows, add_controls, add_power_balance, add_sources, add_voltages
-from orpd_models.objectives import objective_term, summed_excess
+from orpd_models.objectives import mean_objective, summed_excess
 from orpd_models.responses import add_responses
 from orpd_models.values import set_start
 
 
-def build_model(problem: ProblemData, *, least_violation: bool = False) -> pyo.ConcreteModel:
+def build_model(problem: ProblemData, *, least_violation: bool | Container[Case] = False) -> pyo.ConcreteModel:
     """The continuous relaxation of the problem, started at the network's own settings.
 
-    With `least_violation`, each operating limit may be exceeded, and the objective is the summed excess.
+    With `least_violation`, each operating limit may be exceeded, in every case or in those given, and the objective
+    is the summed excess. A problem of one case is its own block. Any other has model.case[k] for each.
     """
-    system, model = problem.system, pyo.ConcreteModel(name=problem.name)
-    add_state(model, system, soft=least_violation)
-    expression = (
-        summed_excess(model) if least_violation else objective_term(model, system.grid, problem.objective_function)
-    )
+    states, model = problem.states, pyo.ConcreteModel(name=problem.name)
+    if not states.is_one_case:
+        model.case = pyo.Block(range(len(states.cases)))
+    model.blocks = {case: model if states.is_one_case else model.case[k] for k, case in enumerate(states.cases)}
+    for case, block in model.blocks.items():
+        is_soft = least_violation if isinstance(least_violation, bool) else case in least_violation
+        add_state(block, states.system(case), is_soft)
+    if not states.is_one_case:
+        add_links(model, states)
+        add_move_limits(model, states)
+    expression = summed_excess(model) if least_violation else mean_objective(model, states, problem.objective_function)
     model.objective = pyo.Objective(expr=expression)
-    set_start(model, problem, np.clip(system.controls.initial, system.controls.lower, system.controls.upper))
+    set_start(model, problem, np.clip(states.controls.initial, states.controls.lower, states.controls.upper))
     return model
 
 

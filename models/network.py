@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from orpd_hybrid.core.controls import Controls, Effect
+from orpd_hybrid.core.controls import Control, Controls, Effect
 from orpd_hybrid.core.curves import TapCurve
 from orpd_hybrid.core.grid import Branches, Grid
 from orpd_hybrid.util.arrays import Bools, Floats
@@ -61,18 +61,24 @@ def add_controls(model: pyo.ConcreteModel, grid: Grid, tied: Controls) -> None:
             real, imaginary = (g, b) if control.effect == Effect.ADMITTANCE else (p, q)
             real[target] += direction.real * variable if direction.real else 0
             imaginary[target] += direction.imag * variable if direction.imag else 0
-        # A tied variable follows its leader. It gets wider bounds, since a bound that is stated twice is degenerate.
-        spare = 0 if index < len(tied) else _SPARE_RANGE * (control.upper - control.lower + 1)
-        ends = control.lower - spare, control.upper + spare
-        variable.bounds = sorted(float(control.offset + scale * end) for end in ends)
+        variable.bounds = control_bounds(control, scale) if index < len(tied) else follower_bounds(control, scale)
         settings.append(variable)
         values.append((variable - control.offset) / scale if control.curve or controls is not tied else None)
     model.setting, model.member = pyo.Reference(settings[: len(tied)]), pyo.Reference(settings)
-    model.scale = setting_scale(controls)
+    model.controls, model.scale = tied, setting_scale(controls)
     model.tied = pyo.Constraint(range(len(tied), len(controls)), rule=lambda _, k: values[k] == values[tied.leader[k]])
     add_tap_curves(model, [(each.curve, value) for each, value in zip(controls, values, strict=True) if each.curve])
     # Plain lists: most entries are numbers, which Pyomo folds away.
     model.g_shunt, model.b_shunt, model.p_injected, model.q_injected = g, b, p, q
+
+
+def control_bounds(control: Control, scale: float, spare: float = 0.0) -> list[float]:
+    return sorted(float(control.offset + scale * end) for end in (control.lower - spare, control.upper + spare))
+
+
+def follower_bounds(control: Control, scale: float) -> list[float]:
+    """For a variable that equals another. They are wider, since a bound that is stated twice is degenerate."""
+    return control_bounds(control, scale, _SPARE_RANGE * (control.upper - control.lower + 1))
 
 
 def add_tap_curves(model: pyo.ConcreteModel, curves: list[tuple[TapCurve, Any]]) -> None:
@@ -150,16 +156,16 @@ def branch_ends(grid: Grid) -> list[list[tuple[int, int]]]:
 
 
 def add_power_balance(model: pyo.ConcreteModel, grid: Grid) -> None:
-    """Add each node's P and Q balance (eq. 4): the injection equals the flow into its shunt and its branches."""
+    """Add each node's P and Q balance (eq. 4): the flow into its shunt and its branches, less the injection, is 0."""
     meeting = branch_ends(grid)
 
     def active(m: Any, node: int) -> Any:
         injected = m.p_injected[node] + (m.p_slack[node] if grid.is_slack[node] else 0)
-        return injected == m.g_shunt[node] * m.vm[node] ** 2 + sum(m.p_flow[end] for end in meeting[node])
+        return m.g_shunt[node] * m.vm[node] ** 2 + sum(m.p_flow[end] for end in meeting[node]) - injected == 0
 
     def reactive(m: Any, node: int) -> Any:
         injected = m.q_injected[node] + (m.q_source[node] if grid.is_source[node] else 0)
-        return injected == -m.b_shunt[node] * m.vm[node] ** 2 + sum(m.q_flow[end] for end in meeting[node])
+        return -m.b_shunt[node] * m.vm[node] ** 2 + sum(m.q_flow[end] for end in meeting[node]) - injected == 0
 
     model.p_balance = pyo.Constraint(model.nodes, rule=active)
     model.q_balance = pyo.Constraint(model.nodes, rule=reactive)

@@ -12,6 +12,7 @@ from orpd_hybrid.core.objectives.fuel import Cost, Emission
 from orpd_hybrid.core.objectives.l_index import LIndex
 from orpd_hybrid.core.objectives.loss import Loss
 from orpd_hybrid.core.objectives.voltage_deviation import VoltageDeviation
+from orpd_hybrid.core.states import Case, States
 from orpd_models.fuel import cost, emission
 from orpd_models.network import admittances, branch_ends, indices
 
@@ -53,7 +54,7 @@ def l_index(model: pyo.ConcreteModel, grid: Grid) -> Any:
 
 def summed_excess(model: pyo.ConcreteModel) -> Any:
     """The total violation of the soft limits, in per unit (eq. 12)."""
-    return sum(model.excess.values())
+    return sum(excess for block in model.blocks.values() for excess in block.excess.values())
 
 
 OBJECTIVE_TERMS: dict[type[Objective], Callable[[pyo.ConcreteModel, Grid], Any]] = {
@@ -65,13 +66,28 @@ OBJECTIVE_TERMS: dict[type[Objective], Callable[[pyo.ConcreteModel, Grid], Any]]
 }
 
 
-def objective_term(model: pyo.ConcreteModel, grid: Grid, objective: Objective) -> Any:
-    """The objective's expression. The L-index on its own is squared, which has the same optimum and is smoother."""
-    if isinstance(objective, LIndex):
-        return squared_l_index(model, grid)
-    terms = [(weight, OBJECTIVE_TERMS[type(part)](model, grid)) for weight, part in objective.terms]
-    weighted = [term if weight == 1 else weight * term for weight, term in terms]
+def mean_objective(model: pyo.ConcreteModel, states: States, objective: Objective) -> Any:
+    """The objective's expression, from the weighted mean of each of its parts over the intact states (eq. 21).
+
+    The L-index of one state on its own is squared, which has the same optimum and is smoother.
+    """
+    weights = enumerate(states.weights.tolist())
+    counted = [(weight, model.blocks[Case(at)], states.system(Case(at)).grid) for at, weight in weights if weight]
+    if is_squared(states, objective):
+        return squared_l_index(*counted[0][1:])
+    weighted = [
+        sum(_times(weight * share, OBJECTIVE_TERMS[type(part)](block, grid)) for share, block, grid in counted)
+        for weight, part in objective.terms
+    ]
     return _largest_above_aim(model, weighted, objective) if isinstance(objective, Aimed) else sum(weighted)
+
+
+def is_squared(states: States, objective: Objective) -> bool:
+    return isinstance(objective, LIndex) and len(states) == 1
+
+
+def _times(weight: float, term: Any) -> Any:
+    return term if weight == 1 else weight * term
 
 
 def _largest_above_aim(model: pyo.ConcreteModel, parts: list[Any], objective: Aimed) -> Any:

@@ -8,33 +8,45 @@ import pyomo.core as pyo
 from orpd_hybrid.core.grid import no_load_voltage
 from orpd_hybrid.core.limits import Limits, Readings
 from orpd_hybrid.core.readings import readings
-from orpd_hybrid.core.system import ProblemData
-from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.core.states import ProblemData
+from orpd_hybrid.core.system import System
+from orpd_hybrid.util.arrays import Complexes, Floats
 from orpd_models.fuel import scale_of_costs
 from orpd_models.network import setting_scale
 
 
 def to_settings(problem: ProblemData, x: Floats) -> Floats:
     """Controls in their own units, as values of model.setting."""
-    return problem.system.controls.offset + setting_scale(problem.system.controls) * x
+    return problem.states.controls.offset + setting_scale(problem.states.controls) * x
 
 
 def to_controls(problem: ProblemData, settings: Floats) -> Floats:
     """Values of model.setting as controls in their own units, exactly within their ranges."""
-    controls = problem.system.controls
+    controls = problem.states.controls
     return np.clip((settings - controls.offset) / setting_scale(controls), controls.lower, controls.upper)
 
 
 def read_controls(model: pyo.ConcreteModel, problem: ProblemData) -> dict[str, float]:
     """The controls at the model's current values, by name."""
     x = to_controls(problem, np.array([variable.value for variable in model.setting.values()]))
-    return problem.system.controls.named(x)
+    return problem.states.named(x)
 
 
 def set_start(model: pyo.ConcreteModel, problem: ProblemData, x: Floats, flat: bool = False) -> None:
     """Start from the power flow at these controls; where it diverges, or with `flat`, from the network's own angles."""
-    grid = problem.system.controls.applied_to(problem.system.grid, x)
-    solved = problem.voltage_at(x)
+    states, intact = problem.states, None
+    for case, block in model.blocks.items():
+        solved = problem.voltage_at(x, case)
+        intact = intact if case.outage else solved
+        _start_block(block, states.system(case), x[states.columns_of(case)], intact if solved is None else solved, flat)
+    if not states.is_one_case:
+        _assign(model.ceiling, {("aim", 0): 0.0})
+        changes = {limit.control: abs(np.diff(x[limit.columns])) / limit.step_size for limit in states.move_limits}
+        _assign(model.move, {(at, state): changes[at][state - 1] for at, state in model.move})
+
+
+def _start_block(model: pyo.Block, system: System, x: Floats, solved: Complexes | None, flat: bool) -> None:
+    grid, controls = system.controls.applied_to(system.grid, x), system.controls
     voltage = grid.voltage if solved is None else solved
     if flat:
         voltage = np.where(grid.is_source, grid.voltage, grid.voltage / abs(grid.voltage))
@@ -43,7 +55,6 @@ def set_start(model: pyo.ConcreteModel, problem: ProblemData, x: Floats, flat: b
     _assign(model.va, np.angle(voltage))
     _assign(model.p_slack, generated.real)
     _assign(model.q_source, generated.imag)
-    controls = problem.system.controls
     _assign(model.member, controls.members.offset + setting_scale(controls.members) * controls.spread(x))
     entries = np.column_stack([grid.branches.y_ff, grid.branches.y_ft, grid.branches.y_tf, grid.branches.y_tt])
     _assign(model.y_real, entries.real)
@@ -52,7 +63,7 @@ def set_start(model: pyo.ConcreteModel, problem: ProblemData, x: Floats, flat: b
         _assign(model.imbalance, np.array([generated.real[shares != 0].sum() - grid.responses.slack_schedule]))
     _assign(model.vm_inner, abs(voltage[grid.branches.from_node]) / grid.branches.ratio)
     if len(model.excess):
-        _start_excesses(model, problem.system.limits.enforced(), readings(grid, voltage))
+        _start_excesses(model, system.limits.enforced(), readings(grid, voltage))
     ceilings = {"tvd": abs(abs(voltage) - 1), "aim": np.zeros(1)}
     if hasattr(model, "e_real"):
         no_load = no_load_voltage(grid, voltage)
@@ -78,7 +89,7 @@ def _start_excesses(model: pyo.ConcreteModel, limits: Limits, found: Readings) -
         variable.set_value(float(by_kind[kind][at]))
 
 
-def _assign(variables: Any, values: Floats) -> None:
+def _assign(variables: Any, values: Any) -> None:
     for index, variable in variables.items():
         if not variable.fixed:
             variable.set_value(float(values[index]), skip_validation=True)

@@ -1,5 +1,6 @@
 """The optimisation problem: a system, an objective, and whether the controls keep to their steps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,14 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.schedule import excess_moves
+from orpd_hybrid.core.states import FIRST_STATE, Case, States
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, require_choice
+from orpd_hybrid.flow.cases import CaseEvaluators
 from orpd_hybrid.flow.evaluator import Evaluator
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 from orpd_hybrid.verify.agreement import require_agreement
+from orpd_hybrid.verify.cases import judge_cases
 from orpd_hybrid.verify.verdict import Verdict, judge
 
 EVALUATORS = ("fast", "pandapower")
@@ -35,15 +41,18 @@ class Problem:
     """Made by `orpd.load`. `names`, `lower`, `upper` and `initial` have one entry per control, in its own unit."""
 
     _source: object = None  # what `load` made it from; a pickled copy has none
+    _same_as: "Problem | None" = None  # one that differs only in its objective
 
     def __init__(
-        self, name: str, system: System, objective: str | Objective, discrete: bool, evaluations: int | None
+        self, name: str, system: System | States, objective: str | Objective, discrete: bool, evaluations: int | None
     ) -> None:
-        self._name, self._system, self._objective, self._discrete = name, system, objective_named(objective), discrete
-        self.evaluations = evaluations or min(max(2000, 100 * len(system.controls)), 20_000)
-        if self.objective_function.needs_load_buses and not system.grid.is_load.any():
+        self._states = states = system if isinstance(system, States) else States(system)
+        self._name, self._objective, self._discrete = name, objective_named(objective), discrete
+        searched = len(states.base.controls) if self.has_separate_states else states.size
+        self.evaluations = evaluations or min(max(2000, 100 * searched), 20_000)
+        if self.objective_function.needs_load_buses and not states.base.grid.is_load.any():
             raise InputError(f"{name}: every bus holds its voltage, so '{self.objective}' is not defined. Use 'loss'.")
-        if obstacle := self.objective_function.obstacle(system.grid):
+        if obstacle := self.objective_function.obstacle(states.base.grid):
             raise InputError(f"{name}: '{self.objective}' is not defined: {obstacle}.")
 
     # These are read-only, because solvers cache what they derive from them.
@@ -52,8 +61,23 @@ class Problem:
         return self._name
 
     @property
+    def states(self) -> States:
+        return self._states
+
+    @property
     def system(self) -> System:
-        return self._system
+        """That of the only state, intact. With several states, the network that they are all made from."""
+        return self.states.system(Case(0)) if len(self.states) == 1 else self.states.base
+
+    @property
+    def controls(self) -> Controls:
+        """One for each entry of x."""
+        return self.states.controls
+
+    @property
+    def has_separate_states(self) -> bool:
+        """Whether there are several states, and each is a problem of its own."""
+        return len(self.states) > 1 and not len(self.states.linked) and self._objective.is_additive
 
     @property
     def objective(self) -> str:
@@ -69,20 +93,20 @@ class Problem:
 
     @property
     def names(self) -> list[str]:
-        return list(self.system.controls.names)
+        return list(self.states.names)
 
     @property
     def lower(self) -> Floats:
-        return self.system.controls.lower.copy()
+        return self.controls.lower.copy()
 
     @property
     def upper(self) -> Floats:
-        return self.system.controls.upper.copy()
+        return self.controls.upper.copy()
 
     @property
     def initial(self) -> Floats:
         """The network's own settings, which may be outside the ranges or between steps."""
-        return self.system.controls.initial.copy()
+        return self.controls.initial.copy()
 
     def evaluate(self, x: ArrayLike, evaluator: str = "fast") -> Batch:
         """Run a power flow for each row of x, which is (candidates, controls).
@@ -92,22 +116,29 @@ class Problem:
         """
         require_choice("evaluator", evaluator, EVALUATORS)
         candidates = self._candidates(x)
-        candidates = snap(self.system.controls, candidates) if self.discrete else candidates.copy()
+        candidates = snap(self.controls, candidates) if self.discrete else candidates.copy()
         if evaluator == "pandapower":
             return self._replayed(candidates)
-        objective, flows = self.evaluator.score(candidates, self.objective_function)
-        return Batch(candidates, objective, flows.violation, flows.violation == 0, flows.converged)
+        objective, violation = self._score(candidates)
+        return Batch(candidates, objective, violation, violation == 0, np.isfinite(violation))
+
+    def _score(self, x: Floats, objective: Objective | None = None) -> tuple[Floats, Floats]:
+        """The evaluator's objective and violation for each row of x, exactly as given."""
+        values, violation = self.evaluators.score(x, objective or self._objective)
+        if limits := self.states.move_limits:
+            violation = violation + excess_moves(limits, x, self.discrete)
+        return values, violation
 
     def _replayed(self, candidates: Floats) -> Batch:
         objective, violation = np.full((2, len(candidates)), np.inf)
         for index, candidate in enumerate(candidates):
-            verdict = judge(self.system, candidate)
+            verdict = verdict_on(self, candidate, steps=False)
             if verdict.converged:
                 objective[index], violation[index] = verdict.value(self._objective), verdict.excess_pu
         return Batch(candidates, objective, violation, violation == 0, np.isfinite(objective))
 
     def _candidates(self, x: ArrayLike) -> Floats:
-        count = len(self.system.controls)
+        count = self.states.size
         try:
             if np.iscomplexobj(x):
                 raise TypeError("it is complex")
@@ -128,46 +159,82 @@ class Problem:
         return candidates
 
     @cached_property
+    def evaluators(self) -> CaseEvaluators:
+        return CaseEvaluators(self.states)
+
+    @property
     def evaluator(self) -> Evaluator:
-        return Evaluator(self.system.grid, self.system.controls, self.system.limits)
+        """That of the first state, intact."""
+        return self.evaluators.of(Case(0))
 
     @cached_property
     def as_it_stands(self) -> Verdict:
-        """The verdict on the network's own settings. It checks the operating limits only."""
-        return judge(self.system, self.system.controls.initial, ranges=False)
+        """The verdict on the network's own settings, in each state but without outages."""
+        if self._same_as:
+            return self._same_as.as_it_stands
+        return own_settings_verdict(self.states.with_outages(()) if self.states.outage_cases else self.states)
 
-    def voltage_at(self, x: Floats) -> Complexes | None:
+    def voltage_at(self, x: Floats, case: Case = FIRST_STATE) -> Complexes | None:
         """The evaluator's node voltages at exactly these controls; None if its power flow diverges."""
-        flows = self.evaluator.run(x[None], voltages=True)
-        return flows.voltage[0] if flows.converged[0] else None
+        return self.evaluators.voltage_at(x, case)
 
     def _with_objective(self, objective: str | Objective) -> "Problem":
-        """The same system and controls under another objective. The two share their evaluator."""
-        other = Problem(self.name, self.system, objective, self.discrete, self.evaluations)
-        other.evaluator, other.as_it_stands = self.evaluator, self.as_it_stands
+        """The same states and controls under another objective. The two share their evaluators."""
+        other = Problem(self.name, self.states, objective, self.discrete, self.evaluations)
+        other.evaluators, other._same_as = self.evaluators, self
         return other
 
-    def _start_flows_at(self, x: Floats, voltage: Complexes) -> None:
-        """From now on, start both power flows from these voltages, which a solver has found for x."""
-        self.evaluator = self.evaluator.started_at(x, voltage)
-        self.system.replay.start_first_at(voltage)
+    def _with_states(self, states: States) -> "Problem":
+        return Problem(self.name, states, self._objective, self.discrete, self.evaluations)
+
+    def _start_flows_at(self, x: Floats, voltages: Sequence[Complexes]) -> None:
+        """From now on, start both power flows from these voltages, which a solver has found for each state at x."""
+        for state, voltage in enumerate(voltages):
+            self.evaluators.start_at(state, x, voltage)
+            self.states.system(Case(state)).replay.start_first_at(voltage)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Problem, (self.name, self.system, self.objective, self.discrete, self.evaluations)
+        return Problem, (self.name, self.states, self._objective, self.discrete, self.evaluations)
 
     def __repr__(self) -> str:
-        kind = "discrete" if self.discrete else "continuous"
-        return f"<Problem {self.name}: {self.objective}, {len(self.system.controls)} controls, {kind}>"
+        kind, states = "discrete" if self.discrete else "continuous", self.states
+        cases = f", {len(states)} states" * (len(states) > 1) + f", {len(states.outage_cases)} outages" * bool(
+            states.outage_cases
+        )
+        return f"<Problem {self.name}: {self.objective}, {states.size} controls{cases}, {kind}>"
 
 
-def confirm(problem: Problem, x: Floats, steps: bool = True, convergence: bool = True) -> Verdict:
-    """pandapower's verdict on x, after checking that the evaluator finds the same.
+def own_settings_verdict(states: States) -> Verdict:
+    """It checks the operating limits only."""
+    unused = np.zeros(states.size)  # each system has its own initial values
+    return judge_cases(states, unused, lambda _, system, x: judge(system, system.controls.initial, ranges=False))
 
-    Without `convergence`, it is no error if only one of them converges.
+
+def verdict_on(problem: Problem, x: Floats, steps: bool = True) -> Verdict:
+    """pandapower's verdict on every state and outage at x. With `steps`, a discrete problem's x must be on them."""
+    on_steps = steps and problem.discrete
+    return judge_cases(problem.states, x, lambda _, system, own: judge(system, own, steps=on_steps), on_steps)
+
+
+def confirm(
+    problem: Problem, x: Floats, steps: bool = True, convergence: bool = True, only_feasible: bool = False
+) -> Verdict:
+    """`verdict_on`, after checking that the evaluator finds the same.
+
+    Without `convergence`, it is no error if only one of them converges. With `only_feasible`, they need agree only
+    where pandapower finds the limits held.
     """
-    verdict = judge(problem.system, x, steps=steps and problem.discrete)
-    require_agreement(problem.system, problem.evaluator, x, verdict, problem.name, convergence)
-    return verdict
+    states, on_steps = problem.states, steps and problem.discrete
+
+    def confirmed(case: Case, system: System, own: Floats) -> Verdict:
+        verdict = judge(system, own, steps=on_steps)
+        place = f"{problem.name}, state {states.name_of(case)}" if states.stated else problem.name
+        # An outage with no solution in pandapower is not feasible, whatever the evaluator finds.
+        if verdict.feasible or not (only_feasible or (case.outage and not verdict.converged)):
+            require_agreement(system, problem.evaluators.of(case), own, verdict, place, convergence)
+        return verdict
+
+    return judge_cases(states, x, confirmed, on_steps)
 
 
 def require_problem(problem: object) -> None:
@@ -177,7 +244,7 @@ def require_problem(problem: object) -> None:
 
 def require_controls(problem: Problem) -> None:
     require_problem(problem)
-    if not len(problem.system.controls):
+    if not problem.states.size:
         reasons = "".join(f"\n  {each}" for each in problem.system.notices if each.startswith("Left fixed"))
         raise InputError(
             f"{problem.name}: this grid has no controls, so there is nothing to optimise. Make a voltage, a tap or a "

@@ -10,12 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from orpd_hybrid.core.binding import BindingLimit
+from orpd_hybrid.core.outage import OutageKey
+from orpd_hybrid.core.replay import Replay
+from orpd_hybrid.core.security import Security
+from orpd_hybrid.core.states import Case
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.explain.change import Change
 from orpd_hybrid.nlp.versions import versions
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.csv_text import to_csv
 from orpd_hybrid.util.files import write_atomically
 from orpd_hybrid.verify.verdict import Verdict
 
@@ -48,6 +53,7 @@ class Dispatch:
     reference: float | None  # Ipopt's continuous optimum: a local one, not a proven bound
     notices: tuple[str, ...]
     _verdict: Verdict
+    _security: Security | None = None
 
     @property
     def value(self) -> float | None:
@@ -72,11 +78,11 @@ class Dispatch:
 
     @property
     def _x(self) -> Floats:
-        return np.array([self.controls[name] for name in self.problem.names])
+        return np.array([self.controls[name] for name in self.problem.states.names])
 
     @property
     def _change(self) -> Change:
-        return Change.from_the_network(self.problem, self.controls, self._verdict)
+        return replace(Change.from_the_network(self.problem, self.controls, self._verdict), security=self._security)
 
     @property
     def controls_frame(self) -> "pd.DataFrame":
@@ -98,20 +104,50 @@ class Dispatch:
 
         return violations_frame(self._change)
 
+    @property
+    def states_frame(self) -> "pd.DataFrame":
+        """Each state and each outage of it, with its weight, its figures and whether it is feasible."""
+        from orpd_hybrid.explain.frames import states_frame
+
+        return states_frame(self._change)
+
+    @property
+    def schedule_frame(self) -> "pd.DataFrame":
+        """A row for each state and a column for each control. With corrective controls, also a row for each outage."""
+        from orpd_hybrid.explain.frames import schedule_frame
+
+        return schedule_frame(self._change)
+
+    def write_schedule(self, path: str | os.PathLike[str]) -> None:
+        """Write `schedule_frame` as CSV at full precision, in a form that `check` reads."""
+        from orpd_hybrid.explain.frames import schedule_rows
+
+        write_atomically(Path(path), to_csv(schedule_rows(self._change)))
+
     def _repr_html_(self) -> str:
         from orpd_hybrid.explain.notebook import notebook_html
 
         return notebook_html(self._change, self.to_dict())
 
-    def apply(self, net: Any) -> None:
-        """Put these settings and their power flow into the pandapower net that was loaded."""
-        self._warn_unless_feasible("the net")
-        self.problem.system.replay.apply(net, self._x)
+    def apply(self, net: Any, state: object = None) -> None:
+        """Put these settings and their power flow into the pandapower net that was loaded.
 
-    def write_network(self, path: str | os.PathLike[str]) -> None:
-        """Write the network with these settings, in the format that it came in."""
+        Where there are several states, `state` names one. Its loads and outputs go into the net too.
+        """
+        replay, x = self._in_state(state)
+        self._warn_unless_feasible("the net")
+        replay.apply(net, x)
+
+    def write_network(self, path: str | os.PathLike[str], state: object = None) -> None:
+        """Write the network with these settings, in the format that it came in. `state` is as for `apply`."""
+        replay, x = self._in_state(state)
         self._warn_unless_feasible(os.fspath(path))
-        self.problem.system.replay.write(Path(path), self._x)
+        replay.write(Path(path), x)
+
+    def _in_state(self, state: object) -> tuple[Replay, Floats]:
+        states = self.problem.states
+        at = states.index_of(state)
+        return states.system(Case(at)).replay, self._x[states.columns[at]]
 
     def _warn_unless_feasible(self, destination: str) -> None:
         """Call this before changing anything, because the caller may have turned warnings into errors."""
@@ -121,7 +157,6 @@ class Dispatch:
             warnings.warn(f"The dispatch that goes into {destination} is not feasible: {cause}.", stacklevel=3)
 
     def to_dict(self) -> dict[str, Any]:
-        point = self._verdict.point
         return {
             "format": FORMAT,
             "study": self.problem.name,
@@ -132,11 +167,30 @@ class Dispatch:
             "reference": self.reference,
             "gap_percent": self.gap_percent,
             "metrics": self.metrics,
-            "slack_p_mw": point.slack_p_mw if point else None,
+            "slack_p_mw": self._verdict.slack_p_mw,
             "controls": dict(self.controls),
             "violations": [violation.to_dict() for violation in self.violations],
             "notices": list(self.notices),
+            **(self._about_states() if self.problem.states.stated else {}),
         }
+
+    def _about_states(self) -> dict[str, Any]:
+        states, x, objective = self.problem.states, self._x, self.problem.objective_function
+        cases = [
+            {
+                "name": each.state,
+                "weight": each.weight,
+                "outages": list(each.outages),
+                "value": objective.among(each.metrics),
+                "feasible": each.feasible,
+                "metrics": dict(each.metrics),
+                "controls": states.base.controls.named(x[states.columns_of(case)]),
+                "violations": [violation.to_dict() for violation in each.violations],
+            }
+            for case, each in zip(states.cases, self._verdict.cases, strict=True)
+        ]
+        violations = [each.to_dict() | {"state": each.state, "outages": list(each.outages)} for each in self.violations]
+        return {"violations": violations, "states": cases, "skipped_outages": list(states.skipped)}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `to_dict()` as JSON."""
@@ -158,6 +212,11 @@ class Result(Dispatch):
         return replace(super()._change, binding=self.binding_limits, headings=("Before", "After"))
 
     @property
+    def insecure_outages(self) -> list[OutageKey]:
+        """The outages that Ipopt could not secure, and that this dispatch therefore does not survive."""
+        return list(dict.fromkeys(each.case.outage for each in (self._security or Security()).insecure))
+
+    @property
     def evaluations(self) -> int:
         return sum(stage.evaluations for stage in self.stages)
 
@@ -166,6 +225,7 @@ class Result(Dispatch):
         return {
             **super().to_dict(),
             **({} if binding is None else {"binding_limits": [each.to_dict() for each in binding]}),
+            **(self._about_security() if self.problem.states.stated else {}),
             "method": self.method,
             "seed": self.seed,
             "stages": [asdict(stage) for stage in self.stages],
@@ -173,6 +233,17 @@ class Result(Dispatch):
             "seconds": self.seconds,
             "versions": dict(versions()),
         }
+
+    def _about_security(self) -> dict[str, Any]:
+        security = self._security or Security()
+        without, found = security.value_without, {"insecure_outages": self.insecure_outages}
+        details = {
+            "binding_outages": list(dict.fromkeys(each.outage for each in security.binding)),
+            "value_without_outages": without,
+            "cost": None if without is None or self.value is None else self.value - without,
+            "insecure": [each.to_dict() for each in security.insecure],
+        }
+        return found | ({"security": details} if self.problem.states.outage_cases else {})
 
     def __repr__(self) -> str:
         verdict = "feasible" if self.feasible else "NOT feasible"

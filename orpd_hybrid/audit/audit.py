@@ -12,11 +12,12 @@ from orpd_hybrid.audit.reader.spelling import Quantity
 from orpd_hybrid.audit.reader.values import Solution
 from orpd_hybrid.audit.rounding import Box, coarse_kinds, feasible_point, rounding_box
 from orpd_hybrid.core.controls import Kind
-from orpd_hybrid.problem import Problem
+from orpd_hybrid.explain.change import Change
+from orpd_hybrid.problem import Problem, confirm, own_settings_verdict
 from orpd_hybrid.result import Dispatch
 from orpd_hybrid.util.arrays import Floats
-from orpd_hybrid.verify.agreement import require_agreement
-from orpd_hybrid.verify.verdict import Verdict, judge
+from orpd_hybrid.verify.cases import state_notices
+from orpd_hybrid.verify.verdict import Verdict
 
 _LOSS_SHARE = 0.02  # of the loss: more than the rounding of voltages, taps and shunts moves the slack
 
@@ -46,6 +47,11 @@ class Audit(Dispatch):
     other_studies: tuple[OtherStudy, ...] = ()  # best first
     studies_tried: tuple[str, ...] = ()  # the other variants that the solution was tried on
     _witnessed: tuple[Floats, Verdict] | None = None  # the witness, and pandapower's verdict on it
+
+    @property
+    def _change(self) -> Change:
+        change = super()._change
+        return replace(change, before=change.after) if self.source is None else change
 
     @property
     def converged(self) -> bool:
@@ -79,7 +85,8 @@ class Audit(Dispatch):
 
 def audit_network(problem: Problem, claimed: Claimed) -> Audit:
     """The network as it stands, on operating limits only."""
-    verdict, x = problem.as_it_stands, problem.initial
+    verdict = own_settings_verdict(problem.states) if problem.states.outage_cases else problem.as_it_stands
+    x = problem.states.from_rows(problem.system.controls.initial)
     judged = tuple(judge_claim(problem, *claim, verdict, None) for claim in claimed)
     return Audit(
         problem=problem,
@@ -89,7 +96,7 @@ def audit_network(problem: Problem, claimed: Claimed) -> Audit:
         witness=None,
         claims=judged,
         reference=None,
-        notices=(*problem.system.notices, *(claim.hint for claim in judged if claim.hint)),
+        notices=(*_notices_of(problem, verdict), *(claim.hint for claim in judged if claim.hint)),
         _verdict=verdict,
     )
 
@@ -97,9 +104,7 @@ def audit_network(problem: Problem, claimed: Claimed) -> Audit:
 def audit_solution(problem: Problem, solution: Solution, claimed: Claimed) -> Audit:
     """All but the reference, which costs the most. `with_reference` adds it."""
     x, box = solution.values, rounding_box(problem, solution)
-    verdict = judge(problem.system, x, steps=problem.discrete)
-    if verdict.feasible:  # the evaluator must agree; far outside the limits, the two may differ
-        require_agreement(problem.system, problem.evaluator, x, verdict, problem.name, convergence=True)
+    verdict = confirm(problem, x, only_feasible=True)  # far outside the limits, the two power flows may differ
     witness = feasible_point(problem, box) if verdict.converged and not verdict.feasible else None
     judged = tuple(judge_claim(problem, *claim, verdict, box) for claim in claimed)
     hints = [*(claim.hint for claim in judged if claim.hint), *_other_slack_output(problem, solution, verdict)]
@@ -111,7 +116,7 @@ def audit_solution(problem: Problem, solution: Solution, claimed: Claimed) -> Au
         witness=_named(problem, witness[0]) if witness else None,
         claims=judged,
         reference=None,
-        notices=(*problem.system.notices, *solution.notices, *_too_few_digits(problem, box), *hints),
+        notices=(*_notices_of(problem, verdict), *solution.notices, *_too_few_digits(problem, box), *hints),
         _verdict=verdict,
         _witnessed=witness,
     )
@@ -122,8 +127,12 @@ def with_reference(audit: Audit) -> Audit:
     return replace(audit, reference=reference, notices=(*audit.notices, *filter(None, [note])))
 
 
+def _notices_of(problem: Problem, verdict: Verdict) -> tuple[str, ...]:
+    return *problem.system.notices, *(state_notices(verdict) if len(problem.states) > 1 else ())
+
+
 def _named(problem: Problem, x: Floats) -> dict[str, float]:
-    return problem.system.controls.named(x)
+    return problem.states.named(x)
 
 
 def holds_all_but_steps(verdict: Verdict) -> bool:

@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 
 from orpd_hybrid.audit.audit import Audit, audit_network, audit_solution, with_reference
 from orpd_hybrid.audit.claims import Claims, read_claims
-from orpd_hybrid.audit.reader.solution import read_solution
+from orpd_hybrid.audit.reader.states import read_dispatch
 from orpd_hybrid.audit.variants import Given, best_variant, readers_hint, with_other_studies
 from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.errors import InputError
@@ -27,6 +27,7 @@ def check(
 
     `controls` is a mapping from names to values, a sequence in the order of `problem.names`, a Result, a path or
     "kien2021". Without it the network is judged as it stands, on operating limits only, and Ipopt is not called.
+    Where there are states, it has a row or a column for each, or names such as VG1@peak, or is one dispatch for all.
     `column` picks one of a file's solutions. `claims` is like {"loss": "4.5128"}; text keeps trailing zeros.
     `encoding` is that of a text file, such as "cp1251"; by default it is found or guessed.
 
@@ -49,7 +50,7 @@ def check(
             raise InputError(f"There is no solution to take the column '{column}' from. Give one, or leave that out.")
         return audit_network(problem, claimed)
     try:
-        solution = read_solution(problem, *given)
+        solution = read_dispatch(problem, *given)
     except InputError as error:
         raise InputError(f"{error}\n{readers_hint(problem, given)}".rstrip()) from None
     with threadpool_limits(1):

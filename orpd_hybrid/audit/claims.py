@@ -10,9 +10,9 @@ from orpd_hybrid.audit.reader.solution import as_text
 from orpd_hybrid.audit.rounding import Box, coarse_kinds, furthest_point
 from orpd_hybrid.core.objectives import OBJECTIVES, objective_named
 from orpd_hybrid.errors import InputError, refuse_if_any, suggest
-from orpd_hybrid.problem import Problem
+from orpd_hybrid.problem import Problem, verdict_on
 from orpd_hybrid.util.arrays import Floats
-from orpd_hybrid.verify.verdict import Verdict, judge
+from orpd_hybrid.verify.verdict import Verdict
 
 Claims = Mapping[str, float | str] | Iterable[str]
 Claimed = list[tuple[str, Printed]]  # each claim's objective and value
@@ -77,8 +77,11 @@ def judge_claim(problem: Problem, objective: str, printed: Printed, verdict: Ver
     if value is not None and box is not None and box.allowance.any():
         is_coarse = bool(coarse_kinds(problem, box))
         targets = [-math.inf, math.inf] if is_coarse else [claimed] if abs(value - claimed) > allowed else []
+        intact = problem._with_states(problem.states.with_outages(()))
         points = (furthest_point(problem, box, objective, target) for target in targets)
-        ends = [judge(problem.system, point).value(objective) for point in points]
+        ends = [
+            verdict_on(intact, intact.states.carried_from(problem.states, point)).value(objective) for point in points
+        ]
         reached = [value, *(end for end in ends if end is not None)]
         low, high = min(reached), max(reached)  # by continuity, every value in between occurs in the box
         nearest = min(max(claimed, low), high)

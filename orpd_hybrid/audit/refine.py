@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from orpd_hybrid.audit.reader.solution import read_solution
+from orpd_hybrid.audit.reader.states import read_dispatch
 from orpd_hybrid.errors import require_whole
-from orpd_hybrid.explain.change import Change
+from orpd_hybrid.explain.change import MOVED_PU, Change
+from orpd_hybrid.methods.pipeline import optimise
 from orpd_hybrid.methods.polish import least_violating, polish
-from orpd_hybrid.methods.reference import Reference, reference
-from orpd_hybrid.methods.run import Progress, Run
-from orpd_hybrid.methods.solve import conclude, from_relaxation
+from orpd_hybrid.methods.reference import reference
+from orpd_hybrid.methods.run import Progress, Reference, Run
+from orpd_hybrid.methods.solve import conclude
 from orpd_hybrid.methods.spec import parse_method
-from orpd_hybrid.problem import Problem, confirm, require_controls
+from orpd_hybrid.problem import Problem, confirm, require_controls, verdict_on
 from orpd_hybrid.result import Result
-from orpd_hybrid.util.arrays import Floats
-from orpd_hybrid.verify.verdict import Verdict, judge
+from orpd_hybrid.verify.verdict import Verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,8 +32,9 @@ class Refinement(Result):
     @property
     def moved(self) -> dict[str, float]:
         """The change of each control that changed."""
-        change = self._change
-        return {each.name: change.move(each) for each in change.moved}
+        gain = {each.name: abs(each.gain) for each in self.problem.system.controls.members}
+        moves = {name: value - self.start[name] for name, value in self.controls.items()}
+        return {name: move for name, move in moves.items() if abs(move) * gain[name.partition("@")[0]] > MOVED_PU}
 
     @property
     def _change(self) -> Change:
@@ -67,30 +68,20 @@ def refine(
     began = time.perf_counter()
     require_controls(problem)
     require_whole("seed", seed, 0)
-    solution = read_solution(problem, controls, column, encoding)
-    given, start = solution.values, problem.system.controls.named(solution.values)
-    if problem.system.grid.units.dispatched:
+    solution = read_dispatch(problem, controls, column, encoding)
+    given, start = solution.values, problem.states.named(solution.values)
+    if problem.system.grid.units.dispatched and not problem.has_separate_states:
         reference(problem)  # which gives the power flows a start, where the network's own voltages are none
-    before = judge(problem.system, given, steps=problem.discrete)
-    x, run = np.clip(given, problem.lower, problem.upper), Run(problem, progress=progress)
-    has_steps = problem.discrete and len(problem.system.controls.stepped) > 0
-
+    before = verdict_on(problem, given)
+    run = Run(problem, progress=progress)
+    run.given = given
     with threadpool_limits(1):
-        with run.stage("start") as tally:
-            tally.note = "on the ranges and steps" if has_steps else "on the ranges"
-            run.offer(x)
-        if has_steps:
-            with run.stage("polish") as tally:
-                tally.note = "taps and shunts held"
-                if not polish(run, x).converged:
-                    least_violating(run, x)
-        relaxed = _relaxation_stage(run, x)
-        relaxed = from_relaxation(run, relaxed, parse_method("hybrid"), problem.evaluations, seed)
+        relaxed = optimise(run, parse_method("hybrid"), problem.evaluations, seed, _from_the_solution)
         result = conclude(run, "refine", seed, relaxed, began)
 
     # The run ranks points by the fast evaluator, but "never worse" must hold for pandapower's figures.
     if before.feasible and not (result.feasible and _is_no_worse(result.value, before.value(problem.objective))):
-        result = replace(result, controls=start, binding_limits=None, _verdict=before)
+        result = replace(result, controls=start, binding_limits=None, _verdict=before, _security=None)
     result = replace(result, notices=(*solution.notices, *result.notices))
     inherited = {field.name: getattr(result, field.name) for field in fields(result) if field.init}
     return Refinement(**inherited, source=solution.source, start=start, _before=before)
@@ -100,12 +91,22 @@ def _is_no_worse(value: float | None, other: float | None) -> bool:
     return value is not None and other is not None and value <= other
 
 
-def _relaxation_stage(run: Run, x: Floats) -> Reference:
-    """The continuous optimum that Ipopt reaches from x, or the usual reference where that is better."""
+def _from_the_solution(run: Run) -> Reference:
+    """Polish it. Returns the continuous optimum that Ipopt reaches from it, or the usual one where that is better."""
     problem = run.problem
+    assert run.given is not None
+    x, has_steps = np.clip(run.given, problem.lower, problem.upper), problem.discrete and len(problem.controls.stepped)
+    with run.stage("start") as tally:
+        tally.note = "on the ranges and steps" if has_steps else "on the ranges"
+        run.offer(x)
+    if has_steps:
+        with run.stage("polish") as tally:
+            tally.note = "taps and shunts held"
+            if not polish(run, x).converged:
+                least_violating(run, x)
     with run.stage("relaxation") as tally:
         found, local = reference(problem), run.ipopt(x)
-        if local.converged and problem.evaluator.run(local.controls[None]).violation[0] == 0:
+        if local.converged and problem._score(local.controls[None])[1][0] == 0:
             verdict = confirm(problem, local.controls, steps=False)
             value = verdict.value(problem.objective)
             if verdict.feasible and (found.value is None or _is_no_worse(value, found.value)):

@@ -5,6 +5,7 @@ nearly linear. Linear programs propose points in it; only pandapower's verdict o
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import takewhile
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +26,7 @@ _DIFFERENCE_PU = 1e-5  # finite-difference step: trades truncation error against
 _BATCH = 128  # perturbed points per evaluator call: trades call overhead against memory
 # These cap time and memory on large grids. Lower values may miss a point that exists.
 _MAX_SLOPES = 4_000_000  # entries of one dense Jacobian
+_MAX_LINKED_CONTROLS = 1000  # over all the states
 _ROUNDS = 8  # linearisations per search
 _MAX_GRADIENTS = 200  # in one L-BFGS-B descent
 _MAX_DESCENT_FLOWS = 20_000  # power flows for those gradients
@@ -44,7 +46,7 @@ class Box:
 
 
 def rounding_box(problem: Problem, solution: Solution) -> Box:
-    controls, x = problem.system.controls, solution.values
+    controls, x = problem.controls, solution.values
     allowance = np.where(solution.half_digit > CONTROL_TOLERANCE / 100, solution.half_digit, 0.0)
     stepped = controls.stepped if problem.discrete else controls.stepped[:0]
     nearest = snap(controls, x) if problem.discrete else x
@@ -64,7 +66,7 @@ def rounding_box(problem: Problem, solution: Solution) -> Box:
 
 def coarse_kinds(problem: Problem, box: Box) -> list[Kind]:
     """The kinds of control that were printed with so few digits that rounding could hide a violation."""
-    controls = problem.system.controls
+    controls = problem.controls
     allowance_pu = box.allowance * abs(controls.gain)
     return [kind for kind in Kind if (allowance_pu[controls.of_kind(kind)] > kind.coarse_rounding_pu).any()]
 
@@ -73,22 +75,47 @@ def feasible_point(problem: Problem, box: Box) -> tuple[Floats, Verdict] | None:
     """A point of the box that pandapower finds feasible, if one can be found."""
     if not box.admissible or not box.allowance.any():
         return None
-    controls, low, high = problem.system.controls, box.low.copy(), box.high.copy()
-    x = _inside_limits(problem, box.centre, low, high)
-    if x is not None and problem.discrete and (high > low)[controls.stepped].any():
-        x = snap(controls, x)
-        low[controls.stepped] = high[controls.stepped] = x[controls.stepped]
-        x = _inside_limits(problem, x, low, high)
+    if parts := _by_state(problem, box):
+        found = list(takewhile(lambda each: each is not None, (_held_point(*part) for part in parts)))
+        x = problem.states.joined(found) if len(found) == len(parts) else None  # type: ignore[arg-type]
+    else:
+        x = _held_point(problem, box)
     if x is None:
         return None
     verdict = confirm(problem, x)
     return (x, verdict) if verdict.feasible else None
 
 
+def _by_state(problem: Problem, box: Box) -> list[tuple[Problem, Box]]:
+    """Each state with its own box, if they are separate or too many to search at once. What links them then stays."""
+    states = problem.states
+    if len(states) == 1 or (len(states.linked) and states.size <= _MAX_LINKED_CONTROLS):
+        return []
+    is_linked = np.isin(np.arange(states.size), states.columns[:, states.linked])
+    ends = (np.where(is_linked, box.centre, end) for end in (box.low, box.high))
+    boxes = zip(*map(states.split, (box.allowance, *ends, box.centre)), strict=True)
+    return [(problem._with_states(states.only([at])), Box(*each, box.admissible)) for at, each in enumerate(boxes)]  # type: ignore[call-arg]
+
+
+def _holds(problem: Problem, x: Floats) -> bool:
+    return bool(problem._score(x[None])[1][0] == 0)
+
+
+def _held_point(problem: Problem, box: Box) -> Floats | None:
+    """A point of the box at which the evaluator finds every limit held."""
+    controls, low, high = problem.controls, box.low.copy(), box.high.copy()
+    x = _inside_limits(problem, box.centre, low, high)
+    if x is not None and problem.discrete and (high > low)[controls.stepped].any():
+        x = snap(controls, x)
+        low[controls.stepped] = high[controls.stepped] = x[controls.stepped]
+        x = _inside_limits(problem, x, low, high)
+    return x
+
+
 def _inside_limits(problem: Problem, x: Floats, low: Floats, high: Floats) -> Floats | None:
     """Find a feasible point: maximise the smallest margin to the linearised limits, in a shrinking trust region."""
     for done in range(_ROUNDS):
-        if problem.evaluator.run(x[None]).violation[0] == 0:
+        if _holds(problem, x):
             return x
         excess = limit_excess(problem, x[None])[0]
         rows = np.argsort(-excess)[: _MAX_SLOPES // len(x)]
@@ -101,16 +128,20 @@ def _inside_limits(problem: Problem, x: Floats, low: Floats, high: Floats) -> Fl
             return None
         scaled = slopes[near] / reach[near, None]
         x = _minimax(scaled, excess[near] / reach[near], x, low, high, radius=0.5**done)
-    return x if problem.evaluator.run(x[None]).violation[0] == 0 else None
+    return x if _holds(problem, x) else None
 
 
 def furthest_point(problem: Problem, box: Box, objective: str, target: float) -> Floats:
     """Search the box for a value as far towards `target` as possible, or past it."""
 
     def values(x: Floats) -> Floats:
-        scores, flows = problem.evaluator.score(x, objective_named(objective))
-        return np.where(flows.converged, scores, np.nan)[:, None]
+        scores = intact._score(x[:, : intact.states.size], objective_named(objective))[0]
+        return np.where(np.isfinite(scores), scores, np.nan)[:, None]
 
+    intact = problem._with_states(problem.states.with_outages(())) if problem.states.outage_cases else problem
+    if parts := _by_state(problem, box):
+        end = np.copysign(np.inf, target - values(box.centre[None])[0, 0])
+        return problem.states.joined([furthest_point(*part, objective, end) for part in parts])
     if target < values(box.centre[None])[0, 0]:
         return _descend(problem, values, _lowest(problem, values, box, objective, target), box, target)
     return _highest(problem, values, box, target)
@@ -162,7 +193,8 @@ def _lowest(problem: Problem, values: Measure, box: Box, objective: str, target:
     for _ in range(_ROUNDS):
         if least <= target:
             break
-        if linear_program := _LINEAR_PROGRAMS.get(type(objective_named(objective))):
+        linear_program = _LINEAR_PROGRAMS.get(type(objective_named(objective)))
+        if linear_program and len(problem.states) == 1:
             x = linear_program(problem, x, box)
         elif (slope := _slopes(problem, values, x, width)) is not None:
             # Cutting planes, since the L-index has a kink wherever its worst bus changes.
@@ -182,7 +214,7 @@ def _least_deviation(problem: Problem, x: Floats, box: Box) -> Floats:
     """One linear program for the least voltage deviation, with each load bus's voltage linearised at x."""
 
     def deviations(moved: Floats) -> Floats:
-        flows = problem.evaluator.run(moved, voltages=True)
+        flows = problem.evaluator.run(moved[:, problem.states.columns[0]], voltages=True)
         return np.where(flows.converged[:, None], abs(flows.voltage[:, problem.system.grid.is_load]) - 1, np.nan)
 
     now = deviations(x[None])[0]
@@ -241,7 +273,7 @@ def _slopes(problem: Problem, measure: Measure, x: Floats, width: Floats) -> Flo
     slopes = np.zeros((len(now), len(x)))
     for first in range(0, len(free), _BATCH):
         chosen = free[first : first + _BATCH]
-        difference = _DIFFERENCE_PU / np.maximum(abs(problem.system.controls.gain[chosen]), _DIFFERENCE_PU)
+        difference = _DIFFERENCE_PU / np.maximum(abs(problem.controls.gain[chosen]), _DIFFERENCE_PU)
         moved = np.tile(x, (len(chosen), 1))
         moved[np.arange(len(chosen)), chosen] += difference
         slopes[:, chosen] = (measure(moved) - now).T * (width[chosen] / difference)

@@ -99,7 +99,7 @@ def _with_data(names: Iterable[str], objective: str | None, discrete: bool, clai
 
 
 def _other_variants(problem: Problem, claimed: Claimed) -> list[Problem]:
-    if problem.name not in built_in_studies():
+    if problem.name not in built_in_studies() or problem.states.stated:
         return []
     names = [name for name in built_in_studies() if grid_of(name) == grid_of(problem.name)]
     variants = _with_data(names, problem.objective, problem.discrete, claimed)

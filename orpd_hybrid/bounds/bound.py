@@ -5,19 +5,21 @@ import time
 from dataclasses import dataclass
 from decimal import ROUND_FLOOR, Context
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from orpd_hybrid.bounds.forms import has_form, needs_cap
 from orpd_hybrid.bounds.relaxation import Relaxation, require_covered, uncovered_physics, work
 from orpd_hybrid.bounds.search import Search
 from orpd_hybrid.bounds.solver import minimise
-from orpd_hybrid.core.fingerprint import system_fingerprint
+from orpd_hybrid.core.fingerprint import states_fingerprint
 from orpd_hybrid.core.objectives.loss import Loss
 from orpd_hybrid.errors import InputError, VerificationError, abridge
-from orpd_hybrid.methods.run import Progress
+from orpd_hybrid.methods.run import Progress, Run
 from orpd_hybrid.methods.solve import solve
+from orpd_hybrid.methods.states.separate import for_each_state
 from orpd_hybrid.problem import Problem, require_problem
 from orpd_hybrid.result import ABOUT_ZERO, FORMAT, Result, proven_gap_percent
 from orpd_hybrid.util.deadline import Deadline
@@ -97,27 +99,61 @@ def bound(
     if best is None:
         best = solve(problem, time_limit=time_limit and time_limit / 2, progress=progress)
     value = best.value if best.feasible else None
-    prover = _Prover(problem, value, deadline, progress or (lambda step, share: None))
     with threadpool_limits(1):
-        proven = prover.run()
+        if problem.states.is_one_case:
+            proven, kind, solves, found = _Prover(
+                problem, value, deadline, progress or (lambda step, share: None)
+            ).result()
+        else:
+            proven, kind, solves, found = _of_the_states(problem, deadline, progress)
     infeasible, lowest = proven == math.inf, _rounded_down(proven, problem.objective_function.lowest)
     if value is not None and (infeasible or (lowest is not None and lowest > value + ABOUT_ZERO**2)):
         raise VerificationError(
             f"{problem.name}: pandapower finds a feasible {problem.objective} of {value}, and the relaxation excludes "
             "it. No bound is given. Please report this with the network."
         )
-    notices = [*problem.system.notices, *prover.notices]
+    notices = [*problem.system.notices, *found]
     if value is not None and lowest is not None and value - lowest > max(value * _WEAK_PERCENT / 100, ABOUT_ZERO):
         notices.append("This bound is weak: it is true, but the gap says little about how good the best dispatch is.")
     seconds = time.perf_counter() - began
-    return Bound(problem, lowest, value, infeasible, prover.kind, prover.solves, seconds, tuple(notices))
+    return Bound(problem, lowest, value, infeasible, kind, solves, seconds, tuple(notices))
+
+
+class _Proven(NamedTuple):
+    value: float  # inf if no feasible point exists, and -inf if nothing is proven
+    relaxation: str
+    solves: int
+    notices: list[str]
+
+
+def _of_the_states(problem: Problem, deadline: Deadline, progress: Progress | None) -> _Proven:
+    """The weighted mean of each state's own bound. Sharing, schedules and outages can only raise the optimum."""
+    states = problem.states.with_outages(()).unlinked()
+    run = Run(problem._with_states(states), deadline=deadline, progress=progress)
+    run.tally.name = "bound"
+    each = for_each_state(run, _of_one_state, seconds_each=_DEFAULT_WORK)
+    values = np.array([one.value for one in each])
+    counted = states.weights > 0
+    value = math.inf if (values == math.inf).any() else float(states.weights[counted] @ values[counted])
+    notices = list(dict.fromkeys(notice for one in each for notice in one.notices))
+    if len(problem.states.linked) or problem.states.outage_cases:
+        notices.append(
+            "The bound takes each state alone and intact, so what links them and outages cost is in the gap."
+        )
+    kind = "cone" if any(one.relaxation == "cone" for one in each) else each[0].relaxation
+    return _Proven(value, kind, sum(one.solves for one in each), notices)
+
+
+def _of_one_state(run: Run) -> _Proven:
+    best = solve(run.problem, time_limit=run.deadline.share(0.5).as_time_limit())
+    return _Prover(run.problem, best.value if best.feasible else None, run.deadline, lambda step, share: None).result()
 
 
 def _is_same(one: Problem, other: Problem) -> bool:
     """Compare by content, because a problem may have been loaded twice or have come from another process."""
     if (one.objective, one.discrete) != (other.objective, other.discrete):
         return False
-    return one.system is other.system or system_fingerprint(one.system) == system_fingerprint(other.system)
+    return one.states is other.states or states_fingerprint(one.states) == states_fingerprint(other.states)
 
 
 def _rounded_down(proven: float, floor: float) -> float | None:
@@ -135,8 +171,10 @@ class _Prover:
         self.kind, self.solves = "cone", 0
         self.notices: list[str] = []
 
-    def run(self) -> float:
-        """The bound: inf if no feasible point exists, and -inf if nothing is proven."""
+    def result(self) -> _Proven:
+        return _Proven(self._run(), self.kind, self.solves, self.notices)
+
+    def _run(self) -> float:
         problem, best, objective = self._problem, self._best, self._problem.objective_function
         self._progress("bound: relaxation", None)
         if not has_form(objective):

@@ -60,7 +60,7 @@ def prove(subject: Dispatch, time_limit: float | None = None, progress: Progress
     for objective in dict.fromkeys([problem.objective, *(claim.objective for claim in claims)]):
         try:
             same = objective == problem.objective
-            asked = problem if same else Problem(problem.name, problem.system, objective, problem.discrete, None)
+            asked = problem if same else Problem(problem.name, problem.states, objective, problem.discrete, None)
             bounds[objective] = bound(asked, time_limit=time_limit, best=best, progress=progress)
             notices += bounds[objective].notices
         except InputError as error:  # the dispatch is still reported, without a bound

@@ -37,6 +37,8 @@ def uncovered_physics(system: System) -> list[str]:
         "a distributed slack": responses.slack_share is not None,
         "the losses of an SSC": responses.source_resistance is not None,
         "taps with a table or a step angle": any(each.curve for each in controls.members),
+        "elements that a state has out of service": not system.grid.branches.in_service.all()
+        or Effect.NONE in controls.effect,
         "tied controls": controls.members is not controls,
     }
     return [name for name, found in present.items() if found]

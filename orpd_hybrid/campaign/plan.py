@@ -6,6 +6,8 @@ from typing import Any
 
 from orpd_hybrid.campaign.schedule import Schedule
 from orpd_hybrid.errors import InputError, require_whole
+from orpd_hybrid.methods.ipopt import require_modellable
+from orpd_hybrid.methods.solve import require_placement
 from orpd_hybrid.methods.spec import Method, parse_method
 from orpd_hybrid.problem import Problem, require_controls
 from orpd_hybrid.search.base import require_count
@@ -15,7 +17,6 @@ from orpd_hybrid.util.text import printable
 from orpd_hybrid.workers.local import Processes, Workers
 
 MAX_RUNS = 200_000  # in all
-MAX_JOBS = 1024
 _MAX_METHODS = 100
 _MAX_SEED = 2**62
 _SECONDS_PER_PROCESS = 3  # estimated seconds of work that justify starting one more process
@@ -37,6 +38,8 @@ def named_problems(given: Any) -> list[Problem]:
     problems = list(given.values() if isinstance(given, Mapping) else given) if several else [given]
     for problem in problems:
         require_controls(problem)
+        if not problem.has_separate_states:
+            require_modellable(problem)
     if not problems:
         raise InputError("There is no problem to compare on. Give at least one.")
     names = given if isinstance(given, Mapping) else [problem.name for problem in problems]
@@ -54,7 +57,7 @@ def _named(problem: Problem, name: object) -> Problem:
     name = printable(str(name)).replace("\n", " ")
     if name == problem.name:
         return problem
-    return Problem(name, problem.system, problem.objective, problem.discrete, problem.evaluations)
+    return Problem(name, problem.states, problem.objective, problem.discrete, problem.evaluations)
 
 
 def choose_all(given: Any, repair: bool, polish: bool) -> list[Method]:
@@ -84,12 +87,7 @@ def require_sizes(
     require_count("seed", seed, 0, _MAX_SEED)
     if evaluations is not None:
         require_count("evaluations", evaluations, 1, MAX_EVALUATIONS)
-    if jobs is not None:
-        require_count("jobs", jobs, 1, MAX_JOBS)
-    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
-        raise InputError(f"scheduler is {scheduler!r}; give its address, such as tcp://HOST:8786.")
-    if jobs is not None and scheduler:
-        raise InputError("jobs counts local processes, and a scheduler has workers of its own. Give one or the other.")
+    require_placement(jobs, scheduler)
     if pairs * runs > MAX_RUNS:
         raise InputError(f"That is {pairs * runs:,} runs in all, past the limit of {MAX_RUNS:,}. Split the campaign.")
 

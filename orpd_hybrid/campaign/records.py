@@ -12,7 +12,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field
 
 from orpd_hybrid.campaign.fingerprint import optimiser_fingerprint
-from orpd_hybrid.core.fingerprint import system_fingerprint
+from orpd_hybrid.core.fingerprint import states_fingerprint
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.methods.population.search import default_penalty
 from orpd_hybrid.methods.spec import Method
@@ -49,10 +49,10 @@ class ProblemRecord(BaseModel):
             objective=problem.objective,
             discrete=problem.discrete,
             evaluations=int(evaluations or problem.evaluations),
-            fingerprint=system_fingerprint(system),
+            fingerprint=states_fingerprint(problem.states),
             default_penalty=default_penalty(problem),
             controls=problem.names,
-            units=[control.unit for control in system.controls],
+            units=[control.unit for control in problem.controls],
             lower=problem.lower.tolist(),
             upper=problem.upper.tolist(),
             envelope=Envelope.of(system),

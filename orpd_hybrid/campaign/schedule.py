@@ -21,8 +21,9 @@ _DIED = "its worker process died, which usually means a crash in compiled code o
 
 def rough_seconds(problem: Problem, method: Method, budget: int) -> float:
     """Estimate one run's time, to size tasks and to choose the number of processes. No result depends on it."""
-    nodes = len(problem.system.grid)
-    verdict, ipopt = 0.02 + 3e-5 * nodes, 1e-3 * nodes
+    cases = len(problem.states.cases)
+    nodes = cases * len(problem.system.grid)
+    verdict, ipopt = 0.02 * cases + 3e-5 * nodes, 1e-3 * nodes
     if method.is_search:
         evaluation = (5e-6 if method.algorithm else 2e-4) + 6e-8 * nodes * (6 if method.repair else 1)
         return verdict + budget * evaluation + ipopt * method.polish

@@ -1,15 +1,13 @@
 """The CSV files of a campaign."""
 
-import csv
-import io
-import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
 
 from orpd_hybrid.campaign.records import Campaign, RunsEntry
 from orpd_hybrid.result import gap_percent
+from orpd_hybrid.util.csv_text import to_csv
 
 RUN_COLUMNS = ("study", "objective", "method", "seed", "value", "feasible", "gap_percent", "evaluations", "seconds")
 CONTROL_COLUMNS = ("study", "objective", "method", "seed", "control", "value")
@@ -35,18 +33,5 @@ def _names(campaign: Campaign, entry: RunsEntry) -> tuple[str, str, str]:
     return problem.study, problem.objective, campaign.experiment.methods[entry.method].label
 
 
-def to_csv(rows: Iterable[Row]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([_cell(value) for value in row] for row in rows)
-    return text.getvalue().encode()
-
-
 def frame_to_csv(frame: pd.DataFrame) -> bytes:
     return to_csv([list(frame.columns), *frame.itertuples(index=False)])
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, str):
-        # A spreadsheet would take these for the start of a formula.
-        return "'" + value if value.lstrip()[:1] in ("=", "+", "-", "@") else value
-    return None if isinstance(value, float) and math.isnan(value) else value

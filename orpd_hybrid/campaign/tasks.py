@@ -11,11 +11,11 @@ from orpd_hybrid.campaign.payload import Payload
 from orpd_hybrid.campaign.records import RunRecord, RunsEntry, ValueEntry, environment
 from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.errors import InputError, VerificationError
+from orpd_hybrid.methods.pipeline import optimise
 from orpd_hybrid.methods.population.search import polish_stage, search
 from orpd_hybrid.methods.reference import WITHOUT_IPOPT, reference, refined_reference
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.methods.session import Session
-from orpd_hybrid.methods.solve import ipopt_stages
 from orpd_hybrid.methods.spec import Method
 from orpd_hybrid.nlp.binding import has_ipopt, require_ipopt
 from orpd_hybrid.problem import Problem, confirm
@@ -124,25 +124,29 @@ class RunsTask:
 
 def _runs(problem: Problem, method: Method, seeds: tuple[int, ...], budget: int) -> list[RunRecord]:
     _warm_up(problem, method.repair)
-    if method.is_search:
-        if method.polish:
+    # Separate states and outages have no one model and no one batch for the runs to share.
+    in_lockstep, is_one_model = method.is_search and not problem.has_separate_states, _is_one_model(problem)
+    shared_seconds = 0.0
+    if in_lockstep:
+        if method.polish and is_one_model:
             _reference_seconds(problem)  # builds the model, outside the timed part
         began = time.perf_counter()
         board = search(problem, method, seeds, budget)
         shared_seconds = (time.perf_counter() - began) / len(seeds)
-    else:
+    elif is_one_model:
         shared_seconds = _reference_seconds(problem)
 
     records = []
     for index, seed in enumerate(seeds):
         began, run = time.perf_counter(), Run(problem)
-        if method.is_search:
+        if in_lockstep:
             run.best, evaluations, curve = board.best(index), int(board.used[index]), numbers(board.curve(index))
             if method.polish:
                 polish_stage(run)
         else:
-            ipopt_stages(run, method, budget, seed)
-            evaluations, curve = sum(stage.evaluations for stage in run.stages), []
+            optimise(run, method, budget, seed, relax=None, judged=False)
+            evaluations = sum(stage.evaluations for stage in run.stages)
+            curve = [] if run.curve is None else numbers(run.curve)
         verdict = confirm(problem, run.best.controls)
         record = RunRecord(
             seed=seed,
@@ -158,6 +162,10 @@ def _runs(problem: Problem, method: Method, seeds: tuple[int, ...], budget: int)
         )
         records.append(record)
     return records
+
+
+def _is_one_model(problem: Problem) -> bool:
+    return not (problem.has_separate_states or problem.states.outage_cases)
 
 
 def _came_from_ctrl_c(error: BaseException | None) -> bool:

@@ -25,6 +25,9 @@ Network = Annotated[
     Path | None, Option(metavar="FILE", help="Also write the optimised grid, in its own format or as MATPOWER.")
 ]
 
+State = Annotated[str | None, Option(metavar="NAME", help="Which of several states --write-network writes.")]
+Schedule = Annotated[Path | None, Option(metavar="FILE.csv", help="Also write the controls, a row for each state.")]
+
 
 @dataclass(frozen=True)
 class Outputs:
@@ -35,12 +38,16 @@ class Outputs:
     report: Path | None = None
     network: Path | None = None
     bound: bool = False
+    schedule: Path | None = None
+    state: str | None = None  # of the network
 
     @property
     def _paths(self) -> list[Path]:
-        return [path for path in (self.out, self.report, self.network) if path]
+        return [path for path in (self.out, self.report, self.network, self.schedule) if path]
 
     def __post_init__(self) -> None:
+        if self.state is not None and not self.network:
+            raise InputError("--state names the state for --write-network. Give that too, or leave it out.")
         for index, path in enumerate(self._paths):
             require_writable(path)
             if path.resolve() in [other.resolve() for other in self._paths[:index]]:
@@ -60,6 +67,9 @@ class Outputs:
         problem = load(study, objective, continuous, progress, **keys)
         if self.network:
             problem.system.replay.check_destination(self.network)
+            if self.state is None and len(problem.states) > 1:
+                raise InputError(f"--write-network writes one of the {len(problem.states)} states. Name it by --state.")
+            problem.states.index_of(self.state)
         if self.bound:
             from orpd_hybrid.bounds.relaxation import require_covered
 
@@ -123,14 +133,15 @@ class Answer:
         document = to_json(self.document)
         files: list[tuple[Path | None, Writer]] = [
             (outputs.out, partial(write_atomically, content=document)),
-            (outputs.network, self._write_network),
+            (outputs.network, partial(self._write_network, state=outputs.state)),
+            (outputs.schedule, self.subject.write_schedule),
             (outputs.report, self._write_page),
         ]
         deliver(self.document["notices"], files, document if outputs.json else "\n\n".join(filter(None, self.sections)))
 
-    def _write_network(self, path: Path) -> None:
+    def _write_network(self, path: Path, state: str | None) -> None:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the note below says the same
-            self.subject.write_network(path)
+            self.subject.write_network(path, state)
         from orpd_hybrid.formats.registry import FORMATS
 
         system = self.subject.problem.system

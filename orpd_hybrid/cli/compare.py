@@ -39,7 +39,7 @@ def compare(
     polish: options.Polish = False,
     bound: options.Bound = False,
     jobs: Annotated[int | None, Option(metavar="N", help="Local processes. Default: up to one a core.")] = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")] = None,
+    scheduler: options.Scheduler = None,
     json: options.Json = False,
 ) -> None:
     """Compare methods over many seeded runs, and write a report."""

@@ -39,6 +39,7 @@ Json = Annotated[bool, Option("--json", help="Print one JSON document instead of
 Repair = Annotated[bool, Option("--repair", help="In a search, a generator at its Q limit gives up its voltage.")]
 Polish = Annotated[bool, Option("--polish", help="End each search with Ipopt.")]
 Bound = Annotated[bool, Option("--bound", help="Also prove a lower bound.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
 Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a page with tables and figures.")]
 
 

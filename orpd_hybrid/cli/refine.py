@@ -6,7 +6,7 @@ from typer import Argument, Exit
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
-from orpd_hybrid.cli.answer import Answer, Network, Outputs
+from orpd_hybrid.cli.answer import Answer, Network, Outputs, Schedule, State
 from orpd_hybrid.cli.check import SOLUTION_HELP, Column, Encoding
 from orpd_hybrid.cli.output import progress_display
 
@@ -24,12 +24,14 @@ def refine(
     seed: options.Seed = 0,
     out: options.Out = None,
     write_network: Network = None,
+    state: State = None,
+    schedule: Schedule = None,
     report: options.Report = None,
     json: options.Json = False,
 ) -> None:
     """Make a solution feasible, move it to the steps and polish it."""
     keys = options.study_keys(all_controls, dispatch, fixed)
-    outputs = Outputs(json, out, report, write_network)
+    outputs = Outputs(json, out, report, write_network, schedule=schedule, state=state)
     with progress_display() as progress:
         problem = outputs.load(study, objective, continuous, progress, solution, **keys)
         result = orpd.refine(problem, solution, column=column, encoding=encoding, seed=seed, progress=progress)

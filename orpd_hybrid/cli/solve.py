@@ -6,7 +6,7 @@ from typer import Exit, Option
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
-from orpd_hybrid.cli.answer import Answer, Network, Outputs
+from orpd_hybrid.cli.answer import Answer, Network, Outputs, Schedule, State
 from orpd_hybrid.cli.output import progress_display
 from orpd_hybrid.util.deadline import Deadline
 
@@ -34,14 +34,20 @@ def solve(
         Option(metavar="X", help="A search's price for one p.u. past a limit; inf puts feasibility first."),
     ] = None,
     time_limit: options.TimeLimit = None,
+    jobs: Annotated[
+        int | None, Option(metavar="N", help="Processes for states that share nothing. Default: up to one a core.")
+    ] = None,
+    scheduler: options.Scheduler = None,
     out: options.Out = None,
     write_network: Network = None,
+    state: State = None,
+    schedule: Schedule = None,
     report: options.Report = None,
     json: options.Json = False,
 ) -> None:
     """Find the best dispatch, and have pandapower confirm it."""
     keys = options.study_keys(all_controls, dispatch, fixed)
-    outputs = Outputs(json, out, report, write_network, bound)
+    outputs = Outputs(json, out, report, write_network, bound, schedule, state)
     with progress_display() as progress:
         problem = outputs.load(study, objective, continuous, progress, **keys)
         result = orpd.solve(
@@ -56,6 +62,8 @@ def solve(
             packs=packs,
             coyotes=coyotes,
             penalty=penalty,
+            jobs=jobs,
+            scheduler=scheduler,
             progress=progress,
         )
 

@@ -28,6 +28,7 @@ class Effect(IntEnum):
     ADMITTANCE = 2  # added to the admittance of a node
     INJECTION = 3  # added to the complex power into a node
     TWO_PORT = 4  # all the admittances of a transformer, by the control's `curve`
+    NONE = 5  # its device is out of service
 
 
 class Kind(Enum):
@@ -152,7 +153,7 @@ class Controls:
         effect = self.offset + self.gain * x
         voltage, ratio = grid.voltage.copy(), grid.branches.ratio.copy()
         shunt, injection = grid.shunt.copy(), grid.injection.copy()
-        held, taps, shunts, injections, _ = map(self.with_effect, Effect)
+        held, taps, shunts, injections, *_ = map(self.with_effect, Effect)
         voltage[self.target[held]] *= effect[held].real / abs(voltage[self.target[held]])
         ratio[self.target[taps]] = effect[taps].real
         np.add.at(shunt, self.target[shunts], effect[shunts])

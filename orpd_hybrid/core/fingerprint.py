@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from orpd_hybrid.core.controls import Effect
+from orpd_hybrid.core.states import States
 from orpd_hybrid.core.system import System
 
 
@@ -19,6 +21,28 @@ def digest(pieces: Iterable[str]) -> str:
 
 def system_fingerprint(system: System) -> str:
     return digest(_as_text(value) for part in (_format_1, _additions) for value in part(system))
+
+
+def states_fingerprint(states: States) -> str:
+    own = system_fingerprint(states.base)
+    return digest([own, states.digest]) if states.stated else own
+
+
+def structure_fingerprint(system: System) -> str:
+    """The same for two systems that differ only in their fixed injections, and in the ranges of the controlled ones."""
+    grid, b, limits, units = system.grid, system.grid.branches, system.limits.enforced(), system.grid.units
+    parts = [grid.base_mva, grid.is_slack, grid.is_source, grid.is_hidden, grid.shunt, b.from_node, b.to_node]
+    parts += [b.y_ff, b.y_ft, b.y_tf, b.y_tt, b.ratio, *(each for end in limits.ends() for each in end)]
+    parts += [abs(grid.voltage[grid.is_source]), grid.voltage[grid.is_slack], *vars(grid.responses).values()]
+    if grid.responses.current_share is not None:  # which scales the injections
+        parts += [grid.injection, np.nan_to_num(grid.generation)]
+    if units.priced or units.dispatched:
+        parts += [units.offset_mw, units.costs and units.costs.valve_point]
+    controls = system.controls.members
+    ranged = (controls.effect != Effect.INJECTION) | (controls is not system.controls)
+    parts += [controls.effect, controls.target, controls.gain, controls.offset]
+    parts += [controls.lower[ranged], controls.upper[ranged], *(c.curve.coefficients for c in controls if c.curve)]
+    return digest(map(_as_text, parts))
 
 
 def _format_1(system: System) -> Iterator[Any]:

@@ -38,6 +38,11 @@ class Branches:
     def labels(self) -> tuple[str, ...]:
         return tuple(map(str, self.ids))
 
+    @property
+    def in_service(self) -> Bools:
+        """An outage leaves its branch in the arrays, without a coupling."""
+        return (self.y_ft != 0) & (self.y_tf != 0)
+
     def with_admittances(self, branches: Ints, entries: Complexes) -> "Branches":
         """A copy in which these branches have these y_ff, y_ft, y_tf and y_tt."""
         y = np.array([self.y_ff, self.y_ft, self.y_tf, self.y_tt])
@@ -68,6 +73,11 @@ class Grid:
     @cached_property
     def labels(self) -> tuple[str, ...]:
         return tuple(map(str, self.ids))
+
+    @cached_property
+    def bus_numbers(self) -> Ints:
+        """Of the nodes that are not hidden."""
+        return np.array([each.number for each in self.ids], np.int64)[~self.is_hidden]
 
     @property
     def is_load(self) -> Bools:

@@ -12,6 +12,7 @@ VOLTAGE_TOLERANCE_PU = 1e-6
 POWER_TOLERANCE_MVA = 1e-3
 ANGLE_TOLERANCE_RAD = math.radians(1e-4)
 CONTROL_TOLERANCE = 1e-9  # in the control's own unit: floating-point noise, and no more
+NO_POWER_FLOW_PU = 10.0  # the excess that a diverging outage counts as: large, but finite, so that points still rank
 MAX_VM_PU = 3.0  # a lower voltage limit above this must have been given in percent or in kV by mistake
 
 

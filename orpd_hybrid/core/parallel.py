@@ -39,7 +39,8 @@ def tied_line(system: System, groups: list[list[int]]) -> str:
 
 
 def parted_taps_notice(system: System, x: Floats) -> Iterator[str]:
-    if parted := [group for group in parallel_taps(system) if np.ptp(x[group]) > 1e-4]:
+    """`x` may have a row for each state."""
+    if parted := [group for group in parallel_taps(system) if np.ptp(x[..., group], axis=-1).max() > 1e-4]:
         listed = abridge(" and ".join(system.controls.names[index] for index in group) for group in parted)
         yield (
             f"Parallel transformers end on different taps, so Q may circulate between them: {listed}. "

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 from orpd_hybrid.core.appearance import Appearance
 from orpd_hybrid.core.limits import Readings
+from orpd_hybrid.core.outage import Outage
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.util.arrays import Complexes, Floats
 
@@ -33,6 +34,10 @@ class Replay(Protocol):
     @abstractmethod
     def start_first_at(self, voltage: Complexes) -> None:
         """Try these node voltages before the usual starts. It is still pandapower's iteration that has to converge."""
+
+    @abstractmethod
+    def without(self, outage: Outage) -> "Replay":
+        """The same network with the outage's elements out of service."""
 
     @abstractmethod
     def appearance(self) -> Appearance:

@@ -1,14 +1,11 @@
 """A network with a study's controls and limits, independent of the objective."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Limits
-from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.replay import Replay
-from orpd_hybrid.util.arrays import Complexes, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,19 +19,3 @@ class System:
     notices: tuple[str, ...]  # what was assumed or left out
     corrections: tuple[str, ...] = ()  # fixes since earlier releases that change this problem, and so its fingerprint
     format: str = ""  # the name of the network's format
-
-
-class ProblemData(Protocol):
-    """What the Pyomo model needs of a problem."""
-
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def system(self) -> System: ...
-
-    @property
-    def objective_function(self) -> Objective: ...
-
-    def voltage_at(self, x: Floats) -> Complexes | None:
-        """The power flow's voltages at these controls, as a start for a solver; None if they are not known."""

@@ -1,7 +1,7 @@
 """The generating units: where each one's active output comes from, what it costs and what it emits."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -69,6 +69,20 @@ class Units:
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    def only(self, kept: Ints) -> "Units":
+        """The table without the other units."""
+        costs, arrays = self.costs, ("bus", "range_mw", "offset_mw", "control", "slack", "slack_share")
+        if costs:
+            lines = {at: costs.lines[unit] for at, unit in enumerate(kept.tolist()) if unit in costs.lines}
+            costs = Costs(costs.polynomial[kept], lines, costs.valve_point[kept])
+        return replace(
+            self,
+            ids=tuple(self.ids[unit] for unit in kept),
+            costs=costs,
+            emissions=self.emissions and Emissions(self.emissions.coefficients[kept]),
+            **{name: getattr(self, name)[kept] for name in arrays},
+        )
 
     def output_mw(self, x: Floats, slack_mw: Floats) -> Floats:
         """`x` has the values of `Controls.members` on its last axis, and `slack_mw` the P at each slack node."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from orpd_hybrid.core.outage import OutageKey
 from orpd_hybrid.util.arrays import Floats
 
 
@@ -21,6 +22,8 @@ class Violation:
     excess_pu: float
     remedy: str = ""  # for a limit that the study does not enforce: a sentence on how to enforce it
     position: int = field(default=-1, repr=False)  # of its node or branch in the Grid, if it is on one
+    state: str | None = None  # where the study has states; None for a limit that spans them all
+    outages: tuple[OutageKey, ...] = ()  # what is out of service there
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "enforced", not self.remedy)
@@ -28,6 +31,11 @@ class Violation:
     def to_dict(self) -> dict[str, object]:
         keys = ("kind", "element", "value", "limit", "enforced", "unit", *(() if self.enforced else ("remedy",)))
         return {key: getattr(self, key) for key in keys}
+
+    @property
+    def place(self) -> str:
+        """Its state and outages in words; empty if there are none."""
+        return " without ".join(filter(None, [self.state, ", ".join(map(str, self.outages))]))
 
 
 def to_enforce(table: str, *lines: str) -> str:
@@ -53,8 +61,9 @@ def unenforced_note(violations: Sequence[Violation]) -> str:
     count = "1 limit that is not enforced is broken:"
     if len(broken) > 1:
         count = f"{len(broken)} limits that are not enforced are broken. The worst is"
+    where = f" in {worst.place}" if worst.place else ""
     excess = f"{worst.value:.7g}{unit} against {worst.limit:.7g}{unit}"
-    return f"But {count} the {kind_in_words(worst.kind)} at {worst.element}, {excess}. {worst.remedy}"
+    return f"But {count} the {kind_in_words(worst.kind)} at {worst.element}{where}, {excess}. {worst.remedy}"
 
 
 def kind_in_words(kind: str) -> str:

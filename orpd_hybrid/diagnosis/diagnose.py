@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Literal
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.violation import Violation
+from orpd_hybrid.diagnosis.diagnosis import Cause, Diagnosis, Obstacle
+from orpd_hybrid.diagnosis.states import of_many_cases
 from orpd_hybrid.diagnosis.study_lines import relaxing_lines
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.methods.hybrid.dive import dive
 from orpd_hybrid.methods.ipopt import FEASIBLE_EXCESS_PU, Optimum
 from orpd_hybrid.methods.polish import least_violating
-from orpd_hybrid.methods.reference import Reference, reference
-from orpd_hybrid.methods.run import Run
+from orpd_hybrid.methods.reference import reference
+from orpd_hybrid.methods.run import Reference, Run
 from orpd_hybrid.methods.session import Session
 from orpd_hybrid.methods.sparing import spare_voltages
 from orpd_hybrid.problem import Problem
@@ -24,63 +25,9 @@ from orpd_hybrid.result import Result
 from orpd_hybrid.util.deadline import Deadline
 from orpd_hybrid.verify.verdict import Verdict, judge
 
-Cause = Literal["none", "limits", "steps", "search", "power_flow", "time_limit", "undecided"]
-
 # A limit is an obstacle if its multiplier exceeds this. A lower value also lists limits that barely matter.
 _MIN_MULTIPLIER = 1e-2
 _NOISY_ADMITTANCE_PU = 1e7  # above this, a branch flow's rounding error reaches the power flow's tolerance
-
-_SUMMARIES: dict[Cause, str] = {
-    "none": "The dispatch is feasible.",
-    "limits": "Ipopt minimised the excess over the limits, and found no point that holds them all together. "
-    "This is local evidence, not proof.",
-    "steps": "Every limit can be held if taps and shunts take any value in their ranges, but no setting on their "
-    "steps was found that holds them. One may still exist: try other seeds of the hybrid, more evaluations, finer "
-    "steps or continuous controls.",
-    "search": "The study is feasible: pandapower confirms a point that Ipopt found. This run missed it. "
-    "Use the hybrid, or give a search more evaluations, repair or polish.",
-    "power_flow": "No power flow converged at any setting that was tried, Ipopt's included, so wider limits would "
-    "not help. The network may be unable to carry its load. This is local evidence, not proof.",
-    "time_limit": "The time limit came before Ipopt could tell whether the limits can be held. Allow more time.",
-    "undecided": "Ipopt found neither a feasible point nor a least violating one that pandapower confirms, so this "
-    "says little about whether the limits can be held.",
-}
-
-
-@dataclass(frozen=True)
-class Obstacle:
-    """A binding limit: it is satisfied, but widening it would reduce the violations of other limits."""
-
-    kind: str  # the same values as Violation.kind
-    element: str
-    limit: float
-    unit: str
-    relief: float  # how much the total violation falls per unit that this limit is widened, both in p.u.
-
-
-@dataclass(frozen=True)
-class Diagnosis:
-    cause: Cause
-    violations: tuple[Violation, ...] = ()  # as pandapower finds them at `controls`
-    obstacles: tuple[Obstacle, ...] = ()
-    study_lines: str = ""  # study lines (TOML) that make `controls` feasible
-    controls: dict[str, float] | None = None  # the least violating dispatch; on its steps, if the problem is discrete
-    notes: tuple[str, ...] = ()
-
-    @property
-    def summary(self) -> str:
-        return _SUMMARIES[self.cause]
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "cause": self.cause,
-            "summary": self.summary,
-            "notes": list(self.notes),
-            "violations": [violation.to_dict() for violation in self.violations],
-            "obstacles": [asdict(obstacle) for obstacle in self.obstacles],
-            "study_lines": self.study_lines,
-            "controls": self.controls,
-        }
 
 
 def diagnose(result: Result, time_limit: float | None = None) -> Diagnosis:
@@ -90,15 +37,19 @@ def diagnose(result: Result, time_limit: float | None = None) -> Diagnosis:
     if result.feasible:
         return Diagnosis("none")
     with threadpool_limits(1):
-        return _diagnose(result, Run(result.problem, deadline=Deadline.after(time_limit)))
+        run = Run(result.problem, deadline=Deadline.after(time_limit))
+        run.given = result._x
+        return _of_one_case(run) if result.problem.states.is_one_case else of_many_cases(result, run, _of_one_case)
 
 
-def _diagnose(result: Result, run: Run) -> Diagnosis:
+def _of_one_case(run: Run) -> Diagnosis:
+    """`run.given` is the point that the solve found."""
+    assert run.given is not None
     problem, system = run.problem, run.problem.system
     relaxed = reference(problem, run.deadline)
     cut_short = run.deadline.passed and not relaxed.optimum.converged
     has_steps = problem.discrete and bool(len(system.controls.stepped))
-    found = np.clip(result._x, problem.lower, problem.upper)
+    found = np.clip(run.given, problem.lower, problem.upper)
     run.offer(np.array([found, relaxed.optimum.controls]))
     if has_steps and not run.best.feasible:
         if not run.deadline.passed:

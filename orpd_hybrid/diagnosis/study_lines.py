@@ -1,11 +1,15 @@
 """Writes the study lines that widen the violated limits just enough to make a given point feasible."""
 
+import json
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
+from orpd_hybrid.core.states import States
 from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.formats.registry import FORMATS
+from orpd_hybrid.verify.verdict import Verdict
 
 # The margin added beyond the point's own value. Without it, a solver would have to find exactly that point again.
 _MARGIN_PU = 0.001  # for voltages
@@ -43,12 +47,29 @@ def relaxing_lines(system: System, violations: Sequence[Violation]) -> str:
             switched_off.setdefault(table, set()).add(f"{key} = false\n")
             continue
         entries = tables.setdefault(table, {})
-        # The three windings of a transformer share one limit.
-        entries[element.number] = max(ends, entries.get(element.number, ends))
+        # The three windings of a transformer share one limit, and so do the states.
+        known = entries.get(element.number, ends)
+        entries[element.number] = [*[min(ends[0], known[0])] * (len(ends) - 1), max(ends[-1], known[-1])]
     lines = {table: sorted(keys) for table, keys in switched_off.items()}
     for table, entries in tables.items():
         lines[table] = [f"{number} = {_toml(entries[number])}\n" for number in sorted(entries)]
     return "\n".join(f"[{table}]\n{''.join(lines[table])}" for table in sorted(lines))
+
+
+def relaxing_lines_for_states(states: States, verdict: Verdict) -> str:
+    """Limits are widened for the intact states and for the schedule. Outages that break one are left out."""
+    grid = states.base.grid
+    position = {label: at for labels in (grid.labels, grid.branches.labels) for at, label in enumerate(labels)}
+    broken = [each for state in verdict.intact for each in state.violations if each.enforced]
+    # A state may number its nodes differently.
+    operating = [replace(each, position=position[each.element]) for each in broken if each.element in position]
+    tables = [relaxing_lines(states.base, operating)]
+    if moves := [each for each in verdict.violations if each.kind == "control_moves"]:
+        lines = (f"{json.dumps(each.element)} = {math.ceil(each.value)}\n" for each in moves)
+        tables.append(f"[schedule.max_moves]\n{''.join(lines)}")
+    if failed := [each.outages[-1] for each in verdict.cases if each.is_outage and not each.feasible]:
+        tables.append(f"[outages]\nexcept = {json.dumps(list(dict.fromkeys([*states.excepted, *failed])))}\n")
+    return "\n".join(filter(None, tables))
 
 
 def _margin(broken: Violation) -> float:

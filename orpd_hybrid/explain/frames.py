@@ -1,14 +1,20 @@
 """A dispatch as DataFrames, at full precision."""
 
+from collections.abc import Callable, Iterator
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from orpd_hybrid.core.controls import Effect
+from orpd_hybrid.errors import InputError
 from orpd_hybrid.explain.change import Change
 from orpd_hybrid.verify.verdict import Verdict
 
 
 def controls_frame(change: Change) -> pd.DataFrame:
+    if change.has_several_states:
+        return _by_state(change, controls_frame)
     moved = {control.name for control in change.moved}
     before, after = change.settings
     groups = change.problem.system.controls
@@ -26,6 +32,8 @@ def controls_frame(change: Change) -> pd.DataFrame:
 
 def buses_frame(change: Change) -> pd.DataFrame:
     """A row for each energised bus. Buses that closed switches fuse have the same voltage and the same limits."""
+    if change.has_several_states:
+        return _by_state(change, buses_frame)
     system = change.problem.system
     grid, controls = system.grid, change.members
     node_of = {grid.ids[node].number: node for node in np.flatnonzero(~grid.is_hidden).tolist()}
@@ -36,7 +44,9 @@ def buses_frame(change: Change) -> pd.DataFrame:
     lowest[controls.target[held]], highest[controls.target[held]] = controls.lower[held], controls.upper[held]
 
     def voltage(verdict: Verdict) -> np.ndarray:
-        return verdict.point.voltage[nodes] if verdict.point else np.full(len(nodes), np.nan)
+        # A case keeps the voltages of the nodes that are not hidden, which come first.
+        found = verdict.cases[0].voltage if verdict.cases else verdict.point.voltage if verdict.point else None
+        return np.full(len(nodes), np.nan) if found is None else found[nodes]
 
     columns = {
         "name": [change.names.of(f"bus {bus}") for bus in buses],
@@ -55,4 +65,51 @@ def violations_frame(change: Change) -> pd.DataFrame:
         for each in change.after.violations
     ]
     frame = pd.DataFrame(rows, columns=["kind", "element", "name", "value", "limit", "unit", "enforced"])
+    if change.problem.states.stated:
+        frame["state"] = [each.state for each in change.after.violations]
+        frame["outages"] = [list(each.outages) for each in change.after.violations]
     return frame.astype({"value": float, "limit": float, "enforced": bool})
+
+
+def schedule_rows(change: Change) -> Iterator[list[Any]]:
+    """A row of headings, and one of settings for each state. With corrective controls, also for each outage."""
+    states = change.problem.states
+    controls = states.base.controls
+    yield ["state", *controls.members.names]
+    for case in states.cases:
+        if states.corrective or not case.outage:
+            yield [states.name_of(case), *controls.spread(change.x[states.columns_of(case)]).tolist()]
+
+
+def schedule_frame(change: Change) -> pd.DataFrame:
+    headings, *rows = schedule_rows(change)
+    return pd.DataFrame(rows, columns=headings).set_index("state")
+
+
+def states_frame(change: Change) -> pd.DataFrame:
+    verdict, objective = change.after, change.problem.objective_function
+    if not verdict.cases:
+        raise InputError(f"{change.problem.name} has no states or outages. Use `metrics` for its figures.")
+    rows = []
+    for each in verdict.cases:
+        vm_pu = np.full(1, np.nan) if each.voltage is None else abs(each.voltage)
+        rows.append(
+            {"state": each.state, "outages": list(each.outages), "weight": each.weight}
+            | {"value": objective.among(each.metrics), "feasible": each.feasible, **each.metrics}
+            | {"min_vm_pu": vm_pu.min(), "max_vm_pu": vm_pu.max()}
+        )
+    return pd.DataFrame(rows).set_index("state")
+
+
+def _by_state(change: Change, frame_of: Callable[[Change], pd.DataFrame]) -> pd.DataFrame:
+    """One frame for each state, one below another."""
+    problem, states, frames = change.problem, change.problem.states, {}
+    start, after = change.x_of(change.start)[states.columns], change.x[states.columns]
+    for at, (before, now) in enumerate(zip(change.before.intact, change.after.intact, strict=True)):
+        one = problem._with_states(states.only([at]).with_outages(()))
+        was, now_set = (states.base.controls.named(rows[at]) for rows in (start, after))
+        part = Change(one, was, now_set, Verdict(None, {}, (), (before,)), Verdict(None, {}, (), (now,)))
+        if one.system.grid.ids == states.base.grid.ids:
+            vars(part)["names"] = change.names  # which are slow to look up
+        frames[now.state] = frame_of(part)
+    return pd.concat(frames, names=["state"])

@@ -6,6 +6,7 @@ import pandas as pd
 
 from orpd_hybrid.explain import tables, words
 from orpd_hybrid.explain.change import Change
+from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.util.tables import Table
 
 _COLOURS = {"good": "#2e9e5b", "warn": "#d99a00", "bad": "#d93a2f"}
@@ -19,6 +20,7 @@ def notebook_html(change: Change, document: tables.Document) -> str:
     how = f"by {document['method']}" if "method" in document else "audit"
     shown = [
         tables.claims_table(document),
+        *state_tables(change, _MAX_ROWS),
         tables.broken_table(change, _MAX_ROWS),
         tables.metrics_table(change),
         tables.binding_table(change, _MAX_ROWS),
@@ -27,7 +29,7 @@ def notebook_html(change: Change, document: tables.Document) -> str:
     parts = [
         f"<p><b>{escape(f'{change.problem.name}, {change.problem.objective}, {how}')}</b></p>",
         f'<p style="border-left: 4px solid {_COLOURS[tone]}; padding-left: .6em"><b>{escape(verdict)}</b></p>',
-        _paragraph(words.gain_line(change)),
+        *map(_paragraph, (words.gain_line(change), *security_lines(change))),
         f"<details><summary>{escape(words.moved_line(change))}</summary>{moved}</details>" if moved else "",
         *(_table(table) for table in shown if table.rows),
         _paragraph(words.nothing_binds_line(change)),

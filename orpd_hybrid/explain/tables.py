@@ -43,7 +43,7 @@ def moved_tables(change: Change) -> Iterator[Table]:
 
 
 def controls_tables(change: Change) -> Iterator[Table]:
-    return (_controls(change, controls) for controls in _by_kind(list(change.members)))
+    return (_controls(change, each) for each in _by_kind(list(change.members)) if not change.has_several_states)
 
 
 def _by_kind(controls: Sequence[Control]) -> list[list[Control]]:
@@ -86,12 +86,12 @@ def stages_table(change: Change, document: Document) -> Table:
 def metrics_table(change: Change) -> Table:
     """With the decimals that the objective has in the verdict."""
     objectives, decimals = change.objectives, decimals_for(change.after.value(change.problem.objective), 7)
-    columns: list[Column] = [("By pandapower", "l", [*(each.title for each in objectives), "Slack output"])]
+    first_heading = "Means, by pandapower" if change.has_several_states else "By pandapower"
+    columns: list[Column] = [(first_heading, "l", [*(each.title for each in objectives), "Slack output"])]
     for heading, verdict in zip(
         change.headings, [change.before, change.after][: 2 - change.is_one_point], strict=False
     ):
-        slack_mw = verdict.point.slack_p_mw if verdict.point else None
-        figures = [*(verdict.metrics[each.metric] for each in objectives), slack_mw]
+        figures = [*(verdict.metrics[each.metric] for each in objectives), verdict.slack_p_mw]
         broken = str(count_broken(verdict)) if verdict.converged else "diverged"
         columns.append((heading, "r", [*fixed(figures, min(max(decimals, 4), 8)), broken]))
     columns[0] = (*columns[0][:2], [*columns[0][2], "Limits broken"])
@@ -111,6 +111,7 @@ def violations_table(
         ("Broken limit", "l", [kind_in_words(each.kind) for each in shown]),
         ("Element", "l", [each.element for each in shown]),
         ("Name", "l", [names.short(each.element) if names else "" for each in shown]),
+        ("State", "l", [each.place for each in shown]),
         ("Value", "r", fixed((each.value for each in shown), decimals)),
         ("Limit", "r", trimmed((each.limit for each in shown), decimals)),
         ("Excess", "r", fixed(excess, decimals)),

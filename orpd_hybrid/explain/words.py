@@ -65,7 +65,7 @@ def moved_line(change: Change) -> str:
             most = max(moved, key=lambda control: abs(change.move(control)))
             count = f"{len(moved)} of {len(change.members.of_kind(kind))} {kind.settings}"
             parts.append(f"{count} (most: {most.name} by {change.move(most):+.4g})")
-    return "" if change.is_one_point else f"Moved: {', '.join(parts) or 'nothing'}."
+    return "" if change.is_one_point or change.has_several_states else f"Moved: {', '.join(parts) or 'nothing'}."
 
 
 def nothing_binds_line(change: Change) -> str:

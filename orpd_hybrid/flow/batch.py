@@ -9,11 +9,13 @@ from orpd_hybrid.flow.newton import (
     NEEDS_PIVOTING,
     apply_controls,
     factorise_jacobian,
+    put_back_branches,
     release_at_q_limits,
     solve,
+    take_out_branches,
 )
 from orpd_hybrid.flow.pattern import Pattern
-from orpd_hybrid.flow.scores import L_INDEX, STATUS, score
+from orpd_hybrid.flow.scores import L_INDEX, STATUS, read_limited, score
 from orpd_hybrid.flow.tables import Criteria, LoadNetwork, Network, Settings, Work
 from orpd_hybrid.util.arrays import Complexes, Floats
 
@@ -43,10 +45,17 @@ def run_batch(
     outcomes: Floats,
     voltages: Complexes,
 ) -> None:
-    """Solve and score each row of x into a row of `outcomes`, and of `voltages` unless that array is empty."""
+    """Solve and score each row of x into a row of `outcomes`, and of `voltages` unless that array is empty.
+
+    If `outcomes` has more columns than an outcome has rows, those get the limited quantities.
+    If x has one more column than there are controls, that is a branch to take out of service.
+    """
+    has_outages, figures = x.shape[1] > len(settings.effect), len(work.outcome)
     for first in range(0, len(x), LANES):
         load_candidates(x, first, work)
         apply_controls(network, settings, work)
+        if has_outages:
+            take_out_branches(network, work)
         status = solve(network, pattern, shared_factors, work, reuse_ratio)
         for _ in range(len(network.limited_nodes)):
             changed = release_at_q_limits(network, work, status)
@@ -60,10 +69,16 @@ def run_batch(
             index, status = l_index(network, loads, load_pattern, criteria, work), get(work.outcome, STATUS)
             put(work.outcome, L_INDEX, index)
             put(work.outcome, STATUS, where((index < np.inf) | (status < CONVERGED), status, NEEDS_PIVOTING))
+        if figures < outcomes.shape[1]:
+            read_limited(network, criteria, work)
+        if has_outages:
+            put_back_branches(work)
         for lane in range(min(LANES, len(x) - first)):
             converged = work.outcome[STATUS, lane] == CONVERGED
             for row in range(len(work.outcome)):
                 outcomes[first + lane, row] = work.outcome[row, lane] if converged or row == STATUS else np.inf
+            for row in range(outcomes.shape[1] - figures):
+                outcomes[first + lane, figures + row] = work.limited[row, lane] if converged else np.nan
             if len(voltages):
                 for node in range(len(work.voltage)):
                     voltages[first + lane, node] = complex(work.voltage[node, 0, lane], work.voltage[node, 1, lane])

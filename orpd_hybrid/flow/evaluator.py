@@ -30,6 +30,7 @@ class Flows(Quantities):
 
     converged: Bools
     violation: Floats
+    limited: Floats  # by the entries of `Evaluator.ranges`; empty unless it was asked for
 
 
 def thread_count() -> int:
@@ -81,11 +82,39 @@ class Evaluator:
         other._start_from(x)
         return other
 
-    def run(self, x: Floats, *, l_index: bool = False, voltages: bool = False, outputs: bool = False) -> Flows:
-        """Evaluate each row of x exactly as given."""
-        x = np.require(self._tied.spread(x), float, ("C", "W"))
+    def started_like(self, other: "Evaluator") -> "Evaluator":
+        """Return a copy that starts where an evaluator of nearly the same grid does, if that is not the usual start."""
+        if other._solved_at is None or np.array_equal(other._solved_at, self._controls.initial):
+            return self
+        voltage = np.where(self._grid.is_hidden, np.nan, other._grid.voltage)
+        return self.started_at(other._solved_at[: len(self._tied)], voltage)
+
+    def for_outages(self, limits: Limits) -> "Evaluator":
+        """Return a copy that judges by these limits, and whose `run` takes outages."""
+        other = copy.copy(self)
+        other._tables, other._spare_work = self._tables.with_limits(self._grid, limits), []
+        other._network = self._network._replace(scaled=len(self._grid.branches))
+        return other
+
+    def run(
+        self,
+        x: Floats,
+        *,
+        outages: Ints | None = None,
+        l_index: bool = False,
+        voltages: bool = False,
+        outputs: bool = False,
+        limited: bool = False,
+    ) -> Flows:
+        """Evaluate each row of x exactly as given. `outages` has a branch for each row, on a loop of the grid."""
+        x = self._tied.spread(x)
+        if outages is not None:
+            assert self._network.scaled == len(self._grid.branches), "outages need `for_outages`"
+            x = np.column_stack([x, self._tables.branch_position[outages]])
+        x = np.require(x, float, ("C", "W"))
         nodes, figures = len(self._grid), SLACK_MW + len(self._tables.criteria.slack_nodes)
-        outcomes, voltage = np.empty((len(x), figures)), np.empty((len(x) if voltages else 0, nodes), complex)
+        outcomes = np.empty((len(x), figures + (len(self.ranges()[0]) if limited else 0)))
+        voltage = np.empty((len(x) if voltages else 0, nodes), complex)
 
         def run_rows(rows: slice) -> None:
             self._run_kernel(self._network, x[rows], REUSE_RATIO, l_index, outcomes[rows], voltage[rows])
@@ -107,15 +136,20 @@ class Evaluator:
             converged = outcomes[:, STATUS] == CONVERGED
         return Flows(
             converged=converged,
+            limited=outcomes[:, figures:],
             loss_mw=outcomes[:, LOSS_MW],
             tvd_pu=outcomes[:, TVD_PU],
             l_index=outcomes[:, L_INDEX],
             violation=outcomes[:, VIOLATION],
             voltage=voltage[:, self._tables.position] if voltages else voltage,
-            output_mw=self._grid.units.output_mw(x, np.nan_to_num(outcomes[:, SLACK_MW:], posinf=0))
+            output_mw=self._grid.units.output_mw(x, np.nan_to_num(outcomes[:, SLACK_MW:figures], posinf=0))
             if outputs
             else None,
         )
+
+    def ranges(self) -> tuple[Floats, Floats]:
+        """The lowest and highest values allowed of the limited quantities, in p.u."""
+        return self._tables.ranges()
 
     def score(self, x: Floats, objective: Objective) -> tuple[Floats, Flows]:
         """The objective for each row of x, which is infinite where the power flow diverged, and the power flows."""
@@ -147,7 +181,8 @@ class Evaluator:
         # The lanes share their admittances, so only candidates with the same curved taps run together.
         group = np.unique(x[:, self._curved], axis=0, return_inverse=True)[1].ravel()
         for rows in np.split(np.argsort(group), np.cumsum(np.bincount(group)))[:-1]:
-            grid = replace(self._grid, branches=self._controls.with_curves(self._grid.branches, x[rows[0]]))
+            setting = x[rows[0], : len(self._controls)]
+            grid = replace(self._grid, branches=self._controls.with_curves(self._grid.branches, setting))
             with_voltage = rows[: len(voltage)]
             part, part_voltage = outcomes[rows], voltage[with_voltage]
             at_setting = network._replace(**self._tables.admittances(grid, network.taps))
@@ -184,6 +219,8 @@ class Evaluator:
         again, again_voltage = outcomes[rows], voltage[voltage_rows]
         self._run_kernel(self._network, x[rows], PLAIN, l_index, again, again_voltage)
         outcomes[rows], voltage[voltage_rows] = again, again_voltage
+        if x.shape[1] > len(self._controls):  # an outage that has no solution is common, and the retries are slow
+            return
         for row in rows[again[:, STATUS] == NEEDS_PIVOTING]:
             self._retry_with_pivoting(x[row], l_index, outcomes[row : row + 1], voltage[row : row + 1])
         for row in rows[outcomes[rows, STATUS] == DIVERGED]:

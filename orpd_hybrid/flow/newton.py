@@ -10,6 +10,7 @@ from typing import Any
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.flow.block_lu import factorise, substitute
 from orpd_hybrid.flow.lanes import (
+    LANES,
     any_lane,
     broadcast,
     get,
@@ -32,7 +33,7 @@ MAX_FACTORISATIONS = 15
 # Values of `reuse_ratio` in `solve`: reuse factors while each step cuts the mismatch fivefold, or never.
 REUSE_RATIO, PLAIN = 0.2**2, 0.0
 
-_VOLTAGE, _RATIO, _ADMITTANCE, _INJECTION, _ = map(int, Effect)
+_VOLTAGE, _RATIO, _ADMITTANCE, _INJECTION, *_ = map(int, Effect)
 _DIVERGED_NORM = 1e24  # a lane is given up at this squared mismatch
 _POOR_PIVOT = 1e5**2  # a failed lane with a larger squared LU multiplier is tried again with pivoting
 
@@ -64,9 +65,28 @@ def apply_controls(network: Network, settings: Settings, work: Work) -> None:
             put(work.scheduled, target, get(work.scheduled, target) + size)
 
 
+@kernel
+def take_out_branches(network: Network, work: Work) -> None:
+    """Remove from each lane the branch that the last row of work.controls names. Call it after `apply_controls`."""
+    for lane in range(LANES):
+        branch = int(work.controls[-1, lane])
+        y_ff, y_tt = network.y_ff[branch] * work.inverse_ratio[branch, lane] ** 2, network.y_tt[branch]
+        work.diagonal[network.from_node[branch], 0, lane] -= y_ff.real
+        work.diagonal[network.from_node[branch], 1, lane] -= y_ff.imag
+        work.diagonal[network.to_node[branch], 0, lane] -= y_tt.real
+        work.diagonal[network.to_node[branch], 1, lane] -= y_tt.imag
+        work.inverse_ratio[branch, lane] = 0.0
+
+
+@kernel
+def put_back_branches(work: Work) -> None:
+    for lane in range(LANES):
+        work.inverse_ratio[int(work.controls[-1, lane]), lane] = 1.0
+
+
 @inlined
 def inverse_ratio(network: Network, work: Work, branch: int) -> Any:
-    return get(work.inverse_ratio, branch) if branch < network.taps else broadcast(1.0)
+    return get(work.inverse_ratio, branch) if branch < network.scaled else broadcast(1.0)
 
 
 @inlined
@@ -83,7 +103,7 @@ def mismatch(network: Network, work: Work) -> Any:
     for branch in range(len(network.from_node)):
         start, end = network.from_node[branch], network.to_node[branch]
         v_start, v_end = get(voltage, start), get(voltage, end)
-        if branch < network.taps:
+        if branch < network.scaled:
             inverse = get(work.inverse_ratio, branch)
             v_start, v_end = v_start * inverse, v_end * inverse
         _add_product(current, start, network.y_ft[branch], v_end)

@@ -44,18 +44,39 @@ def _end_powers(network: Network, work: Work, branch: int) -> tuple[Any, Any]:
 
 
 @inlined
+def _if_in_service(network: Network, work: Work, branch: int, value: Any, otherwise: float) -> Any:
+    inverse = inverse_ratio(network, work, branch)
+    return where(inverse * inverse > 0.0, value, otherwise)
+
+
+@inlined
 def _overload(start_squared: Any, end_squared: Any, rating: Floats) -> Any:
-    return maximum(maximum(square_root(start_squared) - rating[0], square_root(end_squared) - rating[1]), 0.0)
+    return maximum(square_root(start_squared) - rating[0], square_root(end_squared) - rating[1])
+
+
+@inlined
+def _past_rating(network: Network, criteria: Criteria, work: Work, branch: int) -> Any:
+    """The worst of the branch's ends, by power and by current. Negative within its ratings."""
+    s_start, s_end = _end_powers(network, work, branch)
+    at_start, at_end = squared_magnitude(s_start), squared_magnitude(s_end)
+    over = broadcast(-math.inf)
+    if criteria.limits_power:
+        over = _overload(at_start, at_end, criteria.power_max[branch])
+    if criteria.limits_current:
+        at_start = at_start / squared_magnitude(get(work.voltage, network.from_node[branch]))
+        at_end = at_end / squared_magnitude(get(work.voltage, network.to_node[branch]))
+        over = maximum(over, _overload(at_start, at_end, criteria.current_max[branch]))
+    return over
 
 
 @inlined
 def _angle_across(network: Network, work: Work, branch: int) -> Any:
-    """The angle across a branch. Lanes have no atan2, so it loops, with work.step and work.outcome as scratch."""
+    """The angle across a branch. Lanes have no atan2, so it loops, with work.step as scratch."""
     start, end = get(work.voltage, network.from_node[branch]), get(work.voltage, network.to_node[branch])
     put(work.step, 0, times_conjugate(start, end))
     for lane in range(LANES):
-        work.outcome[VIOLATION, lane] = math.atan2(work.step[0, 1, lane], work.step[0, 0, lane])
-    return get(work.outcome, VIOLATION)
+        work.step[0, 0, lane] = math.atan2(work.step[0, 1, lane], work.step[0, 0, lane])
+    return get(work.step, 0).real
 
 
 @kernel
@@ -91,19 +112,12 @@ def score(network: Network, settings: Settings, criteria: Criteria, work: Work) 
         s_start, s_end = _end_powers(network, work, branch)
         loss = loss - s_start.real - s_end.real
     for branch in criteria.rated_branches:
-        s_start, s_end = _end_powers(network, work, branch)
-        at_start, at_end = squared_magnitude(s_start), squared_magnitude(s_end)
-        over = broadcast(0.0)
-        if criteria.limits_power:
-            over = _overload(at_start, at_end, criteria.power_max[branch])
-        if criteria.limits_current:
-            at_start = at_start / squared_magnitude(get(work.voltage, network.from_node[branch]))
-            at_end = at_end / squared_magnitude(get(work.voltage, network.to_node[branch]))
-            over = maximum(over, _overload(at_start, at_end, criteria.current_max[branch]))
+        over = _if_in_service(network, work, branch, maximum(_past_rating(network, criteria, work, branch), 0.0), 0.0)
         excess += over
         past_tolerance = maximum(past_tolerance, over - criteria.power_tolerance)
     for branch in criteria.angle_limited_branches:
         over = _excess(_angle_across(network, work, branch), criteria.angle_min[branch], criteria.angle_max[branch])
+        over = _if_in_service(network, work, branch, over, 0.0)
         excess += over
         past_tolerance = maximum(past_tolerance, over - criteria.angle_tolerance)
 
@@ -118,3 +132,28 @@ def score(network: Network, settings: Settings, criteria: Criteria, work: Work) 
     put(work.outcome, LOSS_MW, loss * criteria.base_mva)
     put(work.outcome, TVD_PU, tvd)
     put(work.outcome, VIOLATION, where(past_tolerance > 0.0, excess, 0.0))
+
+
+@kernel
+def read_limited(network: Network, criteria: Criteria, work: Work) -> None:
+    """Fill work.limited with every quantity that has a limit, in the order of `Tables.ranges`."""
+    nodes, at = len(work.voltage), 0
+    for node in range(nodes):
+        put(work.limited, node, square_root(squared_magnitude(get(work.voltage, node))))
+    for node in range(nodes):
+        if network.holds_voltage[node]:
+            output = get(work.power, node) - get(work.scheduled, node)
+            extra = extra_demand(network, work, node).imag if network.responds else broadcast(0.0)
+            put(work.limited, nodes + at, output.imag - extra)
+            put(work.limited, nodes + at + 1, output.real)
+            at += 2
+    at += nodes
+    for branch in criteria.rated_branches:
+        put(
+            work.limited, at, _if_in_service(network, work, branch, _past_rating(network, criteria, work, branch), -1.0)
+        )
+        at += 1
+    for branch in criteria.angle_limited_branches:
+        within = min(max(0.0, criteria.angle_min[branch]), criteria.angle_max[branch])
+        put(work.limited, at, _if_in_service(network, work, branch, _angle_across(network, work, branch), within))
+        at += 1

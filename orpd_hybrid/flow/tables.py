@@ -1,5 +1,6 @@
 """What the kernels read and write: the grid in elimination order, and working storage for eight candidates."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ class Network(NamedTuple):
     """The first `taps` branches have a controlled ratio. The others have their ratio folded into their admittances."""
 
     taps: int
+    scaled: int  # the first branches, whose admittances differ by lane: the taps, or all if lanes have outages
     from_node: Indices
     to_node: Indices
     y_ff: Complexes
@@ -100,8 +102,8 @@ class LoadNetwork(NamedTuple):
 class Work(NamedTuple):
     """Storage in lanes, by node unless it says otherwise."""
 
-    controls: Floats  # by control
-    inverse_ratio: Floats  # by controlled tap
+    controls: Floats  # by control, and last the branch that is out of service, if lanes have outages
+    inverse_ratio: Floats  # by scaled branch; 0 takes it out of service
     diagonal: Floats
     scheduled: Floats
     vm_is_free: Floats  # 1 or 0; repair frees a generator's voltage in some lanes only
@@ -109,14 +111,16 @@ class Work(NamedTuple):
     power: Floats
     step: Floats  # the mismatch (P, Q), which the solve turns into the correction (angle, log magnitude)
     factors: Floats  # two columns for each slot of the pattern
+    limited: Floats  # by the entries of `Tables.ranges`
     outcome: Floats  # by the rows named in scores.py
 
     @classmethod
     def allocate(cls, network: Network, pattern: Pattern, controls: int) -> "Work":
-        nodes = len(network.start)
+        nodes, inverse_ratio = len(network.start), real_lanes(network.scaled)
+        inverse_ratio[:] = 1
         return cls(
-            controls=real_lanes(controls),
-            inverse_ratio=real_lanes(network.taps),
+            controls=real_lanes(controls + 1),
+            inverse_ratio=inverse_ratio,
             diagonal=complex_lanes(nodes),
             scheduled=complex_lanes(nodes),
             vm_is_free=real_lanes(nodes),
@@ -124,6 +128,7 @@ class Work(NamedTuple):
             power=complex_lanes(nodes),
             step=complex_lanes(nodes),
             factors=complex_lanes(2 * pattern.size),
+            limited=real_lanes(3 * nodes + 2 * len(network.from_node)),
             outcome=real_lanes(5 + int(network.holds_angle.sum())),
         )
 
@@ -136,10 +141,28 @@ class Tables:
         self.node_order = np.argsort(self.position)
         tapped = controls.target[controls.with_effect(Effect.RATIO)]
         self._branch_order = np.concatenate([tapped, np.setdiff1d(np.arange(len(grid.branches)), tapped)])
+        self.branch_position = np.argsort(self._branch_order)
         self.network = self._network(grid, len(tapped))
         self.settings = self._settings(controls)
         self.criteria = self._criteria(grid, limits.enforced())
         self.loads, self.load_pattern = self._load_network()
+
+    def ranges(self) -> tuple[Floats, Floats]:
+        """The limits on each voltage, on each source's Q and P, on each branch's overload, and on the angles."""
+        c, held = self.criteria, self.network.holds_voltage
+
+        def ends(vm: Floats, q: Floats, p: Floats, overload: float, angle: Floats) -> Floats:
+            overloads = np.full(len(c.rated_branches), overload)
+            return np.concatenate(
+                [vm, np.column_stack([q, p])[held].ravel(), overloads, angle[c.angle_limited_branches]]
+            )
+
+        return ends(c.vm_min, c.q_min, c.p_min, -np.inf, c.angle_min), ends(c.vm_max, c.q_max, c.p_max, 0, c.angle_max)
+
+    def with_limits(self, grid: Grid, limits: Limits) -> "Tables":
+        other = copy.copy(self)
+        other.criteria = self._criteria(grid, limits.enforced())
+        return other
 
     def admittances(self, grid: Grid, taps: int) -> dict[str, Any]:
         """The fields of `Network` that depend on the branches' admittances."""
@@ -159,6 +182,7 @@ class Tables:
         rounding_floor = 10 * np.finfo(float).eps * float(np.linalg.norm(admittances["y_tt"]))
         return Network(
             taps=taps,
+            scaled=taps,
             from_node=_indices(from_node),
             to_node=_indices(to_node),
             ft_slot=self.pattern.slots(from_node, to_node),
@@ -193,7 +217,7 @@ class Tables:
 
     def _settings(self, controls: Controls) -> Settings:
         is_tap = controls.effect == Effect.RATIO
-        target, at_a_node = np.maximum(np.cumsum(is_tap) - 1, 0), ~is_tap & (controls.effect != Effect.TWO_PORT)
+        target, at_a_node = np.maximum(np.cumsum(is_tap) - 1, 0), ~is_tap & (controls.effect < Effect.TWO_PORT)
         target[at_a_node] = self.position[controls.target[at_a_node]]
         # Writable copies: numba would compile again for read-only arrays.
         return Settings(

@@ -1,19 +1,31 @@
 """What each network format has to provide."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
 from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.core.outage import Outage, OutageKey
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.study.schema import Study, Tables
+from orpd_hybrid.util.arrays import Bools, Floats
 
 
 def refuse_tables(path: Path, tables: Tables, kind: str) -> None:
     if tables.model_fields_set:
         raise InputError(f"{path}: this is {kind}, and [tables] describes only home-made tables. Remove [tables].")
+
+
+class Variation(Protocol):
+    """How the columns of a states table change one network."""
+
+    rewires: Bools  # by column: whether it may change which elements are in service or connected
+
+    @abstractmethod
+    def system(self, changes: Floats, study: Study, base: System, place: str) -> System:
+        """The system of one state, from its row. NaN changes nothing. `base` is the network's own, for this study."""
 
 
 class NetworkFormat(Protocol):
@@ -47,6 +59,14 @@ class NetworkFormat(Protocol):
     @abstractmethod
     def system(self, network: Any, study: Study, place: str) -> System:
         """Apply the study to the network, with the format's defaults for whatever the study leaves out."""
+
+    @abstractmethod
+    def variation(self, network: Any, base: System, headings: Sequence[str], findings: list[str]) -> Variation:
+        """Match a states table's columns with the network. Add a finding for each that matches nothing."""
+
+    @abstractmethod
+    def outages(self, system: System) -> dict[OutageKey, Outage | str]:
+        """Every branch and generator bus of the network by key: its outage, or why it can have none."""
 
     def left_fixed(self, system: System) -> Iterable[str]:
         """Phrases for the "Left fixed" notice, for devices that the System's own notices do not cover."""

@@ -68,7 +68,9 @@ class Dispatcher:
         for unit, coefficients in self._listed("emission", generators.emission):
             unit.emission = coefficients
         free = [unit for unit in units if study.dispatches and unit.controllable and not unit.balances]
-        pinned = [unit for unit in free if unit.range_mw[0] == unit.range_mw[1]]
+        pinned = [
+            unit for unit in free if unit.range_mw[0] == unit.range_mw[1] and unit.name not in study._kept_controls
+        ]
         if moved := [
             f"{each.id} from {each.p_mw:g} to {each.range_mw[0]:g} MW"
             for each in pinned

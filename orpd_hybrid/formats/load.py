@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.states import FIRST_STATE, States
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, refuse_if_any
 from orpd_hybrid.formats.base import NetworkFormat, refuse_tables
 from orpd_hybrid.formats.registry import FORMATS, format_of
 from orpd_hybrid.formats.selection import unsupported_keys
+from orpd_hybrid.formats.states import states_of
 from orpd_hybrid.formats.summary import summary
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.study.file import read_study
@@ -30,6 +32,7 @@ class Source(NamedTuple):
     study: Study
     place: str
     notices: list[str]
+    frame: Any = None  # a DataFrame of states
 
 
 def load(
@@ -48,10 +51,12 @@ def load(
 
     Any other key of a study file is a keyword: `fixed=["T11"]`, `generators={"p_mw": {2: 60}}`. These override the
     study as a file that extends it would: tables merge key by key, and lists are replaced. Only `fixed` adds to
-    the study's own. With a network or a net, `extends` names a study whose keys are to apply to it.
+    the study's own. With a network or a net, `extends` names a study whose keys are to apply to it. `states`
+    may also be a DataFrame.
     """
     if objective is not None:
         keys["objective"] = objective_named(objective).name
+    frame = keys.pop("states").copy() if hasattr(keys.get("states"), "columns") else None
     given = from_keywords(keys)
     if dispatch is not None:
         given = merged(given, from_keywords({"generators": {"dispatch": dispatch}}))
@@ -67,7 +72,7 @@ def load(
         format_, name, network = _from_memory(study)
         refuse_if_any(place := name, list(unsupported_keys(settings, format_)))
         refuse_tables(Path(place), settings.tables, f"a {format_.name}")
-    source = Source(format_, network, settings, place, notices)
+    source = Source(format_, network, settings, place, notices, frame)
     return _problem(source, name, settings.objective, bool(discrete), settings.evaluations)
 
 
@@ -81,7 +86,7 @@ def with_all_controls(problem: Problem) -> Problem:
     if source.study.all_controls:
         return problem
     # The default budget grows with the controls. One that the study or the caller has set stays.
-    default = Problem(problem.name, problem.system, problem.objective, problem.discrete, None).evaluations
+    default = Problem(problem.name, problem.states, problem.objective, problem.discrete, None).evaluations
     evaluations = source.study.evaluations if problem.evaluations == default else problem.evaluations
     source = source._replace(study=source.study.model_copy(update={"all_controls": True}))
     return _problem(source, problem.name, problem.objective, problem.discrete, evaluations)
@@ -117,10 +122,15 @@ def _settings(path: Path | None, given: Study) -> tuple[Study, list[str]]:
 
 
 def _problem(source: Source, name: str, objective: str, discrete: bool, evaluations: int | None) -> Problem:
-    system = _system(source.format, source.network, source.study, source.place)
-    system = replace(system, notices=(*system.notices, *source.notices))
-    problem = Problem(name, system, objective, discrete, evaluations)
-    require_same_network(system, problem.evaluator, problem.as_it_stands, source.place)
+    def system_of(study: Study) -> System:
+        system = _system(source.format, source.network, study, source.place)
+        return replace(system, notices=(*system.notices, *source.notices))
+
+    states = states_of(source.format, source.network, source.study, source.frame, source.place, system_of)
+    problem = Problem(name, states, objective, discrete, evaluations)
+    # One state shows whether the network is modelled exactly. The rest are compared when a result is confirmed.
+    first = problem._with_states(States(states.system(FIRST_STATE))) if states.stated else problem
+    require_same_network(first.system, first.evaluator, first.as_it_stands, source.place)
     problem._source = source
     return problem
 

@@ -4,6 +4,7 @@ import copy
 import threading
 import warnings
 from abc import abstractmethod
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -22,11 +23,22 @@ _OPTIONS = {"tolerance_mva": 1e-9, "max_iteration": 25, "enforce_q_lims": False,
 _ONE_AT_A_TIME = threading.RLock()  # a replay writes into its net, which threads may share
 
 
+@dataclass
+class SharedNet:
+    """One pandapower net for all the states and outages of a network, since making one costs as much as running it."""
+
+    net: Any = None
+    filled_by: object = None  # the replay whose data it holds now
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SharedNet, ()
+
+
 class RunppReplay(Replay):
     """The part of a Replay that is the same for every format. A format adds how its net is built, set and read."""
 
     controls: Controls
-    _net: Any = None
+    shared: SharedNet
     _first_start: Complexes | None = None
 
     def start_first_at(self, voltage: Complexes) -> None:
@@ -34,21 +46,24 @@ class RunppReplay(Replay):
 
     def run(self, x: Floats) -> OperatingPoint | None:
         with _ONE_AT_A_TIME, np.errstate(all="ignore"):
-            return self.read(self._net, x) if self._solve(x) else None
+            return self.read(self.shared.net, x) if self._solve(x) else None
 
     def solved(self, x: Floats) -> Any:
         """A copy of the net with its results at these control values; None if the power flow does not converge."""
         with _ONE_AT_A_TIME:
-            return copy.deepcopy(self._net) if self._solve(x) else None
+            return copy.deepcopy(self.shared.net) if self._solve(x) else None
 
     def _solve(self, x: Floats) -> bool:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # a diverging flow warns of singular matrices on its way
-            if self._net is None:
-                self._net = self.build()
-            self.set_controls(self._net, x)
+            if self.shared.net is None:
+                self.shared.net = self.build()
+            elif self.shared.filled_by is not self:
+                self.fill(self.shared.net)
+            self.shared.filled_by = self
+            self.set_controls(self.shared.net, x)
             starts = self.starts() if self._first_start is None else [*self.starts(self._first_start), *self.starts()]
-            return self._converges(self._net, starts) or self._converges_by_continuation(self._net, x)
+            return self._converges(self.shared.net, starts) or self._converges_by_continuation(self.shared.net, x)
 
     def _converges_by_continuation(self, net: Any, x: Floats) -> bool:
         """On a stressed grid Newton finds a solution only from one nearby, so walk there from the starting point."""
@@ -76,12 +91,13 @@ class RunppReplay(Replay):
                     raise
         return False
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_net": None}
-
     @abstractmethod
     def build(self) -> Any:
-        """A pandapower net of this replay's own."""
+        """A new pandapower net, filled."""
+
+    @abstractmethod
+    def fill(self, net: Any) -> None:
+        """Put this replay's state and outages into a net that was built for another of the same network."""
 
     @abstractmethod
     def set_controls(self, net: Any, x: Floats) -> None: ...

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,12 +11,12 @@ from orpd_hybrid.core.objectives.aimed import Aimed
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.methods.ipopt import Optimum
+from orpd_hybrid.methods.pipeline import from_relaxation
 from orpd_hybrid.methods.population.search import polish_stage, search_stage
-from orpd_hybrid.methods.reference import Reference
-from orpd_hybrid.methods.run import Run
+from orpd_hybrid.methods.run import Reference, Run
 from orpd_hybrid.methods.session import Session
-from orpd_hybrid.methods.solve import from_relaxation
 from orpd_hybrid.methods.spec import Method
+from orpd_hybrid.methods.states.outages import secured
 from orpd_hybrid.problem import Problem, confirm
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.deadline import Deadline
@@ -39,7 +40,7 @@ class Point:
     @classmethod
     def of(cls, problem: Problem, parts: Sequence[Objective], x: Floats, verdict: Verdict) -> "Point | None":
         values = {part.name: value for part in parts if (value := verdict.value(part)) is not None}
-        return cls(values, problem.system.controls.named(x), verdict.violations) if verdict.feasible else None
+        return cls(values, problem.states.named(x), verdict.violations) if verdict.feasible else None
 
     def to_dict(self) -> dict[str, object]:
         return {**vars(self), "violations": [each.to_dict() for each in self.violations]}
@@ -64,8 +65,9 @@ class Aimer:
         self._problem, self._parts, self._spans, self._method, self._seed = problem, parts, spans, method, seed
         self.cut_short = False  # whether a time limit has ended any solve
         self._compiled: Problem | None = None  # keeps the shared model alive
+        intact = problem.states.with_outages(()).size  # the outages' own controls come last
         self._starts: list[tuple[Floats, Floats | Optimum]] = [
-            (values, np.array([point.controls[name] for name in problem.names]))
+            (values, np.array([point.controls[name] for name in problem.names])[:intact])
             for values, point in zip(values_of(known), known, strict=True)
         ]
 
@@ -73,12 +75,17 @@ class Aimer:
         """None if no feasible point is found. Searching may take this share of the time that is left."""
         problem = self._problem._with_objective(Aimed(self._parts, aim.tolist(), self._spans.tolist()))
         run, method = Run(problem, deadline=deadline), self._method
+        budget = int(_HYBRID_BUDGET_SHARE * problem.evaluations)
         if method.is_search:
             run.deadline = deadline.share(share)
             search_stage(run, method, problem.evaluations, self._seed)
             if method.polish and not deadline.passed:
-                self._share_model(problem)
+                if not problem.states.outage_cases:
+                    self._share_model(problem)
                 polish_stage(run)
+        elif problem.states.outage_cases:
+            finish = partial(from_relaxation, method=method, budget=budget, seed=self._seed, near_enough=ON_FRONT)
+            secured(run, partial(self._reference, aim=aim), finish)
         else:
             self._share_model(problem)
             began, optimum = time.monotonic(), self._relax(run, aim)
@@ -87,12 +94,16 @@ class Aimer:
             run.deadline = Deadline.after(min(seconds, deadline.seconds_left))
             if not optimum.converged:
                 return None
-            budget = int(_HYBRID_BUDGET_SHARE * problem.evaluations)
             from_relaxation(run, Reference(optimum, optimum.objective), method, budget, self._seed, ON_FRONT)
         self.cut_short |= run.deadline.passed
         if not run.best.feasible:
             return None
         return Point.of(problem, self._parts, run.best.controls, confirm(problem, run.best.controls))
+
+    def _reference(self, run: Run, aim: Floats) -> Reference:
+        self._share_model(run.problem)
+        optimum = self._relax(run, aim)
+        return Reference(optimum, optimum.objective if optimum.converged else None)
 
     def _share_model(self, problem: Problem) -> None:
         self._compiled = self._compiled or problem
@@ -111,6 +122,6 @@ class Aimer:
                 break
         best = min(found, key=lambda each: each.objective)
         if best.converged:
-            flows = [run.problem.evaluator.score(best.controls[None], part)[0][0] for part in self._parts]
+            flows = [run.problem._score(best.controls[None], part)[0][0] for part in self._parts]
             self._starts.append((np.array(flows), best))
         return best

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from orpd_hybrid.front import geometry
 from orpd_hybrid.front.aiming import Point, values_of
 from orpd_hybrid.nlp.versions import versions
@@ -63,7 +65,7 @@ class Front:
 
     @property
     def _columns(self) -> list[str]:
-        return [*self.objectives, *self.problem.system.controls.members.names]
+        return [*self.objectives, *self.problem.states.named(np.zeros(self.problem.states.size))]
 
     def to_dict(self) -> dict[str, Any]:
         return {

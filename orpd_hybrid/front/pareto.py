@@ -18,6 +18,7 @@ from orpd_hybrid.front.front import Front
 from orpd_hybrid.front.geometry import ideal_and_spans, not_dominated
 from orpd_hybrid.front.reader import read_front
 from orpd_hybrid.front.spreading import coarse_to_fine, first_aims, widest_gap
+from orpd_hybrid.methods.ipopt import require_modellable
 from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.solve import CUT_SHORT, require_time_limit, solve
 from orpd_hybrid.methods.spec import parse_method
@@ -52,6 +53,7 @@ def pareto(
     require_problem(problem)
     require_controls(problem := for_objectives(problem, parts))
     require_count("points", points, len(parts), MAX_POINTS)
+    require_modellable(problem)
     require_whole("seed", seed, 0)
     require_time_limit(time_limit)
     chosen, names = parse_method(method), tuple(part.name for part in parts)

@@ -12,6 +12,7 @@ from orpd_hybrid.audit.reader.printed import Printed, may_be_thousands, plain_un
 from orpd_hybrid.audit.reader.sheets import MAX_BYTES, delimited_rows, workbook_sheets
 from orpd_hybrid.audit.reader.solution import as_text
 from orpd_hybrid.audit.reader.spelling import split_label
+from orpd_hybrid.audit.reader.states import for_all_states, from_pairs
 from orpd_hybrid.audit.reader.table import Entry, Row, Table
 from orpd_hybrid.audit.reader.values import Solution, read_values
 from orpd_hybrid.core.objectives.base import Objective
@@ -51,7 +52,7 @@ def read_front(problem: Problem, parts: Sequence[Objective], given: Any) -> tupl
     findings: list[str] = []
     columns = [_column(header.cells, part, findings) for part in parts]
     others = [at for at, heading in enumerate(header.cells) if at not in columns and heading]
-    has_controls = any(names.is_control(header.cells[at]) for at in others)
+    has_controls = any(names.is_control(header.cells[at].partition("@")[0]) for at in others)
     if others and not has_controls:
         notices.append(f"{source}: not read, as no control of the study: {abridge(header.cells[at] for at in others)}.")
     found: list[Given] = []
@@ -63,7 +64,11 @@ def read_front(problem: Problem, parts: Sequence[Objective], given: Any) -> tupl
         solution = None
         if has_controls and not findings:
             entries = [Entry(header.cells[at], place, [cells[at]]) for at in others]
-            solution = read_values(problem.system, names, Table([()], entries), 0, source)
+            if problem.states.stated:
+                solution = from_pairs(problem, names, [(header.cells[at], cells[at]) for at in others], source)
+            if solution is None:
+                solution = read_values(problem.system, names, Table([()], entries), 0, source)
+                solution = for_all_states(problem.states, solution) if problem.states.stated else solution
             notices += solution.notices if not found else ()
         found.append(Given(values, solution))
     refuse_if_any(source, findings)

@@ -2,13 +2,17 @@
 
 import copy
 import threading
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.objectives.aimed import Aimed
+from orpd_hybrid.core.states import Case
+from orpd_hybrid.errors import InputError
 from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.nlp.program import Program, Solution
 from orpd_hybrid.problem import Problem
@@ -20,6 +24,7 @@ from orpd_models.values import set_start, to_controls, to_settings
 FEASIBLE_EXCESS_PU = 1e-6  # a summed violation below this counts as feasible in Ipopt's model
 _EXCESS_SCALE = 100.0  # makes the summed excess, in p.u., about as large as a loss in MW
 _AT_SET_POINT_PU = 1e-9
+MAX_LINKED_BUSES = 300_000  # states times buses in one model, which takes about 30 kB for each
 NOTHING_FIXED = np.empty(0, np.int64)
 _WARM_ITERATIONS = 80  # a warm start that needs more is taken to be at an infeasible setting, and is stopped
 
@@ -44,19 +49,27 @@ class Optimum:
 class IpoptModel:
     """A problem compiled for Ipopt. Get it from a run's session, because its derivatives are costly to build."""
 
-    def __init__(self, problem: Problem, least_violation: bool = False) -> None:
+    def __init__(self, problem: Problem, least_violation: bool | Container[Case] = False) -> None:
         require_ipopt()  # before the model, which takes long to build
-        self.problem = problem
+        require_modellable(problem)
+        self.problem, states = problem, problem.states
         with PauseGC():  # millions of small objects are made and none is freed, so collection only wastes time
             self.pyomo = build_model(problem, least_violation=least_violation)
             self.program = Program(self.pyomo)
-        self._model_in_use = threading.Lock()
+        self._model_in_use, self._system = threading.Lock(), problem.system
         self.control_columns = self.program.columns(self.pyomo.setting.values())
-        self.ceiling_columns = self.program.columns(self.pyomo.ceiling.values())
+        owners = dict.fromkeys([self.pyomo, *self.pyomo.blocks.values()])
+        self.ceiling_columns = self.program.columns(each for block in owners for each in block.ceiling.values())
+        self._take_ranges()
+        # A mean over the states makes each one's slopes smaller by their count, whereas Ipopt's tolerances stay.
         start = float(self.program.values(self.program.current_values())[0])
-        self._scale = (
-            _EXCESS_SCALE if least_violation else problem.objective_function.ipopt_scale(problem.system.grid, start)
-        )
+        scale = problem.objective_function.ipopt_scale(problem.system.grid, start) * len(states)
+        self._scale = _EXCESS_SCALE if least_violation else scale
+
+    def _take_ranges(self) -> None:
+        controls, columns = self.problem.controls, self.control_columns
+        ends = to_settings(self.problem, np.array([controls.lower, controls.upper]))
+        self.program.lower[columns], self.program.upper[columns] = ends.min(axis=0), ends.max(axis=0)
 
     def solve(
         self,
@@ -75,31 +88,43 @@ class IpoptModel:
         In the model of least violation, the nodes in `hard_voltages` may not exceed their voltage limits. With
         `same_side`, each generator that may release its voltage stays as it is at the start: at a Q limit, or not.
         """
-        controls = self.problem.system.controls
-        x = np.clip(x, controls.lower, controls.upper)
-        lower, upper = self.program.lower.copy(), self.program.upper.copy()
-        lower[self.control_columns[fixed]] = upper[self.control_columns[fixed]] = to_settings(self.problem, x)[fixed]
+        controls, program = self.problem.controls, self.program.copy()
+        x, columns = np.clip(x, controls.lower, controls.upper), self.control_columns[fixed]
+        program.lower[columns] = program.upper[columns] = to_settings(self.problem, x)[fixed]
         if hard_voltages is not None:
             excess = [each for (kind, at), each in self.pyomo.excess.items() if kind == "vm" and hard_voltages[at]]
-            upper[self.program.columns(excess)] = 0.0
+            program.upper[program.columns(excess)] = 0.0
+        self._loosen_fixed_schedules(program, x, fixed)
         settings = {"obj_scaling_factor": self._scale, **({"max_iter": _WARM_ITERATIONS} if warm else {})}
         start = warm.solution if warm else self._start_at(x, flat)
-        if same_side:
-            self._keep_sides(x, lower, upper)
-        solution = self.program.solve(start, (lower, upper), {**settings, **(options or {})}, deadline)
+        for case in self.pyomo.blocks if same_side else ():
+            self._keep_sides(case, x, program.lower, program.upper)
+        solution = program.solve(start, None, {**settings, **(options or {})}, deadline)
         found = to_controls(self.problem, solution.x[self.control_columns])
         found[fixed] = x[fixed]
         return Optimum(np.where(np.isfinite(found), found, x), solution)
 
-    def _keep_sides(self, x: Floats, lower: Floats, upper: Floats) -> None:
+    def _loosen_fixed_schedules(self, program: Program, x: Floats, fixed: Ints) -> None:
+        """Ipopt cannot change a fixed path. If that used all its moves, its limit would leave Ipopt no interior."""
+        for limit in self.problem.states.move_limits:
+            if np.isin(limit.columns, fixed).all():
+                rows = program.rows(row for (at, _), row in self.pyomo.travel.items() if at == limit.control)
+                room = limit.travel(x, discrete=False) + len(limit.columns)
+                program.row_lower[rows], program.row_upper[rows] = -np.inf, room
+
+    def _keep_sides(self, case: Case, x: Floats, lower: Floats, upper: Floats) -> None:
         """Narrow these bounds. Ipopt keeps to bounds at every step, whereas it may step across a kink in a row."""
-        grid, voltage = self.problem.system.grid, self.problem.voltage_at(x)
+        system, voltage, block = (
+            self.problem.states.system(case),
+            self.problem.voltage_at(x, case),
+            self.pyomo.blocks[case],
+        )
+        grid, controls = system.grid, system.controls
         if voltage is None or (q_range := grid.responses.q_range) is None:
             return
-        for node in np.flatnonzero(grid.may_release_voltage).tolist():
-            vm, q = self.program.columns([self.pyomo.vm[node], self.pyomo.q_source[node]])
-            if vm in self.control_columns:
-                continue
+        controlled = controls.target[controls.with_effect(Effect.VOLTAGE)]
+        for node in np.setdiff1d(np.flatnonzero(grid.may_release_voltage), controlled).tolist():
+            vm, q = self.program.columns([block.vm[node], block.q_source[node]])
             set_point = abs(grid.voltage[node])
             if abs(abs(voltage[node]) - set_point) < _AT_SET_POINT_PU:
                 lower[q], upper[q] = q_range[node]
@@ -108,23 +133,57 @@ class IpoptModel:
             else:
                 lower[vm] = np.clip(set_point, lower[vm], upper[vm])
 
-    def voltage(self, optimum: Optimum) -> Complexes:
-        """The model's own node voltages."""
+    def voltages(self, optimum: Optimum) -> list[Complexes]:
+        """The model's own node voltages, in each intact state."""
+        blocks = [block for case, block in self.pyomo.blocks.items() if case.outage is None]
         with self._model_in_use:
             self.program.store(optimum.solution)
-            vm, va = ([each.value for each in variables.values()] for variables in (self.pyomo.vm, self.pyomo.va))
-        return np.array(vm) * np.exp(1j * np.array(va))
+            polar = [[[each.value for each in part.values()] for part in (block.vm, block.va)] for block in blocks]
+        return [np.array(vm) * np.exp(1j * np.array(va)) for vm, va in polar]
+
+    def excess_pu(self, optimum: Optimum) -> dict[Case, float]:
+        """In a model of least violation, each case's own."""
+        x, blocks = optimum.solution.x, self.pyomo.blocks.items()
+        return {case: float(x[self.program.columns(block.excess.values())].sum()) for case, block in blocks}
+
+    def pressure(self, optimum: Optimum) -> dict[Case, float]:
+        """How hard each outage pulls at the controls that it shares with its state: 0 unless a limit of it binds."""
+        multipliers, blocks = abs(optimum.solution.multipliers) * self._scale, self.pyomo.blocks.items()
+        rows = {case: self.program.rows(block.follows.values()) for case, block in blocks if case.outage}
+        return {case: float(multipliers[own].max(initial=0)) for case, own in rows.items()}
 
     def aimed_anew(self, problem: Problem) -> "IpoptModel":
         """This model for a problem that differs only in the aim of its `Aimed` objective. Nothing is compiled."""
-        objective, other = problem.objective_function, copy.copy(self)
+        objective, other = problem.objective_function, self._copy_for(problem)
         assert isinstance(objective, Aimed)
-        other.problem, other.program = problem, copy.copy(self.program)
-        other.program.row_upper = self.program.row_upper.copy()
         other.program.row_upper[self.program.rows(self.pyomo.aim.values())] = objective.levels
+        return other
+
+    def for_state(self, problem: Problem) -> "IpoptModel":
+        """This model for one other state with the same `structure_fingerprint`. Nothing is compiled."""
+        other, change = self._copy_for(problem), problem.system.grid.injection - self._system.grid.injection
+        for balance, part in ((self.pyomo.p_balance, change.real), (self.pyomo.q_balance, change.imag)):
+            rows = self.program.rows(balance.values())
+            other.program.row_lower[rows] = other.program.row_upper[rows] = part
+        other._take_ranges()
+        return other
+
+    def _copy_for(self, problem: Problem) -> "IpoptModel":
+        other = copy.copy(self)
+        other.problem, other.program = problem, self.program.copy()
         return other
 
     def _start_at(self, x: Floats, flat: bool) -> Floats:
         with self._model_in_use:
             set_start(self.pyomo, self.problem, x, flat)
             return self.program.current_values()
+
+
+def require_modellable(problem: Problem) -> None:
+    """Refuse states that Ipopt would have to hold all at once, if they are too many."""
+    count, buses = len(problem.states), len(problem.states.base.grid)
+    if count > 1 and count * buses > MAX_LINKED_BUSES:
+        raise InputError(
+            f"{problem.name}: {count:,} states times {buses:,} buses is past the limit of {MAX_LINKED_BUSES:,} for "
+            "states that share a control, a schedule or a front. Use fewer states with weights, or share nothing."
+        )

@@ -2,18 +2,29 @@
 
 import numpy as np
 
+from orpd_hybrid.core.schedule import rounded_path
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.ipopt import NOTHING_FIXED, Optimum
-from orpd_hybrid.methods.reference import Reference
-from orpd_hybrid.methods.run import Run
+from orpd_hybrid.methods.run import Reference, Run
 from orpd_hybrid.methods.sparing import spare_voltages
-from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.util.arrays import Floats, Ints
+
+
+def on_steps(problem: Problem, x: Floats) -> tuple[Floats, Ints]:
+    """The nearest steps that keep to the limits on moves, and the controls that they fix. A continuous x stays."""
+    if not problem.discrete:
+        return x, NOTHING_FIXED
+    rounded = snap(problem.controls, x)
+    for limit in problem.states.move_limits:
+        if limit.travel(rounded, discrete=True) > limit.most:
+            rounded[limit.columns] = rounded_path(limit, x)
+    return rounded, problem.controls.stepped
 
 
 def polish(run: Run, x: Floats, warm: Optimum | None = None) -> Optimum:
     """Optimise the continuous controls with the discrete ones at the steps nearest to x, and offer the outcome."""
-    controls = run.problem.system.controls
-    x, fixed = (snap(controls, x), controls.stepped) if run.problem.discrete else (x, NOTHING_FIXED)
+    x, fixed = on_steps(run.problem, x)
     optimum = run.ipopt(x, fixed, warm=warm)
     # This is safe even if Ipopt failed, because `offer` scores the point by a power flow.
     run.offer(optimum.controls)
@@ -24,7 +35,7 @@ def polish(run: Run, x: Floats, warm: Optimum | None = None) -> Optimum:
 def rounding_stage(run: Run, relaxed: Reference) -> Optimum:
     """Round all the reference's discrete controls at once, and polish. If there are none, return its optimum."""
     problem, x = run.problem, relaxed.optimum.controls
-    if not problem.discrete or not len(problem.system.controls.stepped):
+    if not problem.discrete or not len(problem.controls.stepped):
         run.offer(np.array([x, run.start]))
         if relaxed.value is None:
             spare_voltages(run)
@@ -32,7 +43,7 @@ def rounding_stage(run: Run, relaxed: Reference) -> Optimum:
             run.note_optimum(relaxed.optimum)
         return relaxed.optimum
     with run.stage("rounding"):
-        run.offer(np.array([x, run.start]))
+        run.offer(np.array([on_steps(problem, x)[0], run.start]))
         optimum = relaxed.optimum
         if relaxed.value is not None and not run.deadline.passed:
             optimum = polish(run, x, relaxed.optimum)
@@ -47,6 +58,5 @@ def rounding_stage(run: Run, relaxed: Reference) -> Optimum:
 
 def least_violating(run: Run, x: Floats) -> None:
     """Minimise the violation with the discrete controls at the steps nearest to x, and offer the outcome."""
-    controls = run.problem.system.controls
-    x, fixed = (snap(controls, x), controls.stepped) if run.problem.discrete else (x, NOTHING_FIXED)
+    x, fixed = on_steps(run.problem, x)
     run.offer(run.ipopt(x, fixed, least_violation=True).controls)

@@ -1,41 +1,30 @@
 """The reference: Ipopt's optimum of the continuous relaxation. It is a local optimum, not a proven bound."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limits import VOLTAGE_TOLERANCE_PU
-from orpd_hybrid.errors import InputError
 from orpd_hybrid.methods.ipopt import Optimum
-from orpd_hybrid.methods.run import Run
+from orpd_hybrid.methods.run import Reference, Run
+from orpd_hybrid.methods.states.outages import secured
+from orpd_hybrid.methods.states.separate import separately
 from orpd_hybrid.nlp.binding import HOW_TO_GET_IPOPT, has_ipopt
-from orpd_hybrid.problem import Problem, confirm
+from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Bools, Floats
 from orpd_hybrid.util.deadline import NEVER, Deadline
 
 WITHOUT_IPOPT = f"There is no reference and no gap, because Ipopt is not available. {HOW_TO_GET_IPOPT}"
 _MAX_NODES_FOR_EXTRA_STARTS = 400  # on larger grids, the extra starts are skipped to save time
+_MAX_NODES_IN_ALL = 1000  # the same, over the states of one model
 _WARM_START = {"mu_init": 1e-4, "bound_push": 1e-5}  # keeps Ipopt near a start that is already good
 # Without the two caps, Ipopt can wander far off on large grids, in very slow iterations. The last option saves time.
 _FAR_START = {"mu_strategy": "adaptive", "mu_max": 100.0, "max_hessian_perturbation": 1e5, "min_refinement_steps": 0}
 _EXTRA_STARTS = 6  # for an objective with several local optima; each costs one solve
-
-
-@dataclass(frozen=True, eq=False)
-class Reference:
-    _optimum: Optimum | None  # None where there is no Ipopt
-    value: float | None  # pandapower's, at a point that it found feasible
-    note: str = ""
-
-    @property
-    def optimum(self) -> Optimum:
-        """Ipopt's optimum or, if `value` is None, the least violating point that it found."""
-        if self._optimum is None:
-            raise InputError(f"This needs Ipopt, which is not available. {HOW_TO_GET_IPOPT}")
-        return self._optimum
 
 
 def reference(problem: Problem, deadline: Deadline = NEVER) -> Reference:
@@ -65,8 +54,29 @@ def refined_reference(run: Run, known: Reference, value: float | None) -> float 
         return known.value
     if not beats_reference(value, known.value):
         return known.value
-    found = verified_value(run, run.ipopt(run.best.controls, options=_WARM_START))
-    return min((each for each in (found, known.value) if each is not None), default=None)
+    run.given = run.best.controls
+    return min((each for each in (_by_parts(run, _from_given).value, known.value) if each is not None), default=None)
+
+
+def _from_given(run: Run) -> Reference:
+    assert run.given is not None
+    optimum = run.ipopt(run.given, options=_WARM_START)
+    return Reference(optimum, verified_value(run, optimum))
+
+
+def _by_parts(run: Run, relax: Callable[[Run], Reference]) -> Reference:
+    """`relax` needs a problem that is one model. This extends it to separate states, and to outages."""
+    problem = run.problem
+    if problem.has_separate_states:
+        return separately(_fresh(run), partial(_by_parts, relax=relax))
+    return secured(_fresh(run), relax) if problem.states.outage_cases else relax(run)
+
+
+def _fresh(run: Run) -> Run:
+    """So that a run's own best point and stages stay as they are."""
+    other = run.on_part(run.problem)
+    other.given = run.given
+    return other
 
 
 def _relax(run: Run) -> Reference:
@@ -74,7 +84,7 @@ def _relax(run: Run) -> Reference:
         return Reference(None, None, WITHOUT_IPOPT)
     if run.session.reference:
         return run.session.reference
-    found = _from_several_starts(run)
+    found = _by_parts(run, _from_several_starts)
     if not run.deadline.passed:
         run.session.reference = found
     return found
@@ -85,7 +95,9 @@ def _from_several_starts(run: Run) -> Reference:
     grid = problem.system.grid
     has_kinks = bool(grid.may_release_voltage.any())
     several = problem.objective_function.has_local_optima(grid) or has_kinks
-    several &= len(grid) <= _MAX_NODES_FOR_EXTRA_STARTS
+    several &= len(grid) <= _MAX_NODES_FOR_EXTRA_STARTS and len(grid) * len(problem.states) <= _MAX_NODES_IN_ALL
+    if not several and (found := _from_the_last_state(run)):
+        return found
     best: Reference | None = None
     for attempt, (x, how) in enumerate(_starts(problem, several, has_kinks), -has_kinks):
         optimum = run.ipopt(x, **how)
@@ -95,10 +107,24 @@ def _from_several_starts(run: Run) -> Reference:
         if run.deadline.passed or (best and not several and attempt >= 0) or (not best and attempt == 1):
             break
     if best:
+        if run.session.relay and problem.states.is_one_case:
+            run.session.relay.optimum = best.optimum
         return best
     if run.deadline.passed:
         return Reference(optimum, None, "The time limit came before Ipopt converged.")
     return _through_least_violation(run)
+
+
+def _from_the_last_state(run: Run) -> Reference | None:
+    relay = run.session.relay
+    # The model comes first, because one that is built anew makes the last optimum useless.
+    if not (relay and run.problem.states.is_one_case and run.session.model and relay.optimum):
+        return None
+    optimum = run.ipopt(relay.optimum.controls, warm=relay.optimum)
+    if (value := verified_value(run, optimum)) is None:
+        return None
+    relay.optimum = optimum
+    return Reference(optimum, value)
 
 
 def _through_least_violation(run: Run) -> Reference:
@@ -106,7 +132,7 @@ def _through_least_violation(run: Run) -> Reference:
     nearest = run.ipopt(run.problem.initial, least_violation=True)
     if not nearest.converged:
         nearest = run.ipopt(_middle(run.problem), least_violation=True, flat=True)
-    if (stuck := _fixed_outside_limits(run.problem)).any():
+    if len(run.problem.states) == 1 and (stuck := _fixed_outside_limits(run.problem)).any():
         buses = run.problem.system.grid.name_buses(stuck)
         return Reference(nearest, None, f"No dispatch is feasible: the voltage at {buses} is fixed outside its limits.")
     if nearest.objective < 1e-4:
@@ -138,34 +164,30 @@ def _starts(problem: Problem, several: bool, has_kinks: bool) -> Iterator[tuple[
         yield problem.initial, {}
         yield _middle(problem), {"flat": True, "options": {"mu_strategy": "adaptive"}}
     rng, span = np.random.default_rng(0), problem.upper - problem.lower
-    reach = span * np.where(problem.system.controls.effect == Effect.VOLTAGE, 0.1, 0.45)
+    reach = span * np.where(problem.controls.effect == Effect.VOLTAGE, 0.1, 0.45)
     for attempt in range(_EXTRA_STARTS if several else 0):
         # With Ipopt's default initial barrier parameter, every start is drawn to the same optimum.
         options = {"mu_strategy": "adaptive"} if attempt % 2 else {"mu_init": 1e-3}
         yield (
-            problem.lower + span / 2 + reach * rng.uniform(-1, 1, len(span)),
+            problem.lower
+            + span / 2
+            + reach * problem.states.from_rows(rng.uniform(-1, 1, len(problem.system.controls))),
             {"options": options, "same_side": has_kinks},
         )
 
 
 def _middle(problem: Problem) -> Floats:
     """A start with the voltages in the middle of their ranges, and the other controls at their initial values."""
-    is_voltage = problem.system.controls.effect == Effect.VOLTAGE
+    is_voltage = problem.controls.effect == Effect.VOLTAGE
     return np.where(is_voltage, (problem.lower + problem.upper) / 2, problem.initial)
 
 
 def verified_value(run: Run, optimum: Optimum) -> float | None:
     """pandapower's value at an optimum of the relaxation; None unless it finds that point feasible."""
-    problem, value = run.problem, _confirmed(run.problem, optimum)
-    if value is None and optimum.converged and problem.system.grid.units.dispatched:
-        # The network's own dispatch may be far from this one, or have no power flow, and so be no use as a start.
-        problem._start_flows_at(optimum.controls, run.session.model.voltage(optimum))
-        return _confirmed(problem, optimum)
-    return value
-
-
-def _confirmed(problem: Problem, optimum: Optimum) -> float | None:
-    if not optimum.converged or problem.evaluator.run(optimum.controls[None]).violation[0] > 0:
+    if not optimum.converged:
         return None
-    verdict = confirm(problem, optimum.controls, steps=False, convergence=False)
-    return verdict.value(problem.objective_function) if verdict.feasible else None
+    if (value := run.verified_value(optimum.controls)) is None and run.problem.system.grid.units.dispatched:
+        # The network's own dispatch may be far from this one, or have no power flow, and so be no use as a start.
+        run.problem._start_flows_at(optimum.controls, run.session.model.voltages(optimum))
+        return run.verified_value(optimum.controls)
+    return value

@@ -1,20 +1,25 @@
 """The state of one solve: the best point so far, the stages, the clock and the progress report."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from orpd_hybrid.core.security import Security
+from orpd_hybrid.errors import InputError
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.ipopt import NOTHING_FIXED, Optimum
 from orpd_hybrid.methods.session import Session
-from orpd_hybrid.problem import Batch, Problem
+from orpd_hybrid.nlp.binding import HOW_TO_GET_IPOPT
+from orpd_hybrid.problem import Batch, Problem, confirm, verdict_on
 from orpd_hybrid.result import Stage
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.deadline import NEVER, Deadline
+from orpd_hybrid.verify.verdict import Verdict
 
 MIN_USEFUL_GAIN = 1e-6  # a smaller relative gain is not worth an Ipopt solve
 
@@ -41,6 +46,28 @@ class Candidate:
         return (self.violation, self.objective) < (other.violation, other.objective)
 
 
+@dataclass(frozen=True, eq=False)
+class Reference:
+    _optimum: Optimum | None  # None where there is no Ipopt, and for separate states or outages, which have many models
+    value: float | None  # pandapower's, at a point that it found feasible
+    note: str = ""
+    security: Security | None = None
+
+    @property
+    def optimum(self) -> Optimum:
+        """Ipopt's optimum or, if `value` is None, the least violating point that it found."""
+        if self._optimum is None:
+            raise InputError(f"This needs Ipopt, which is not available. {HOW_TO_GET_IPOPT}")
+        return self._optimum
+
+
+class Placement(NamedTuple):
+    """Where separate states are solved."""
+
+    jobs: int | None = None  # local processes; None chooses by the amount of work
+    scheduler: str | None = None
+
+
 @dataclass
 class Tally:
     """The current stage's counts of evaluations and solves, and its note for the result."""
@@ -57,15 +84,58 @@ class Run:
     ) -> None:
         self.problem, self.evaluator, self.deadline = problem, evaluator, deadline
         self.session, self._progress = Session.of(problem), progress
-        controls = problem.system.controls
-        start = np.clip(controls.initial, controls.lower, controls.upper)
-        self.start = snap(controls, start) if problem.discrete else start
-        self.best = Candidate(self.start, np.inf, np.inf)
+        self.placement, self.cut_short = Placement(), False  # `cut_short`: a part ran out of its share of the time
+        self.given: Floats | None = None  # a solution to refine
+        self.curve: Floats | None = None  # a search's progress
+        self._confirmed: tuple[Floats, bool, Verdict] | None = None
         self.best_optimum: Optimum | None = None  # Ipopt's solution at the best point, if that is one
         self.stages: list[Stage] = []
         self.tally = Tally()
 
-    def offer(self, x: Floats) -> Batch:
+    # Not made at once, because the start of many separate states takes long to find, and is never used.
+    @cached_property
+    def start(self) -> Floats:
+        controls = self.problem.controls
+        start = np.clip(controls.initial, controls.lower, controls.upper)
+        return snap(controls, start) if self.problem.discrete else start
+
+    @cached_property
+    def best(self) -> Candidate:
+        return Candidate(self.start, np.inf, np.inf)
+
+    def on_part(self, problem: Problem) -> "Run":
+        """A run on a part of this one's problem, whose progress shows as this one's."""
+        part = Run(problem, self.evaluator, self.deadline, lambda step, share_done: self.report(share_done))
+        part.placement, part.session.relay = self.placement, self.session.relay
+        return part
+
+    def absorb(self, part: "Run") -> None:
+        """Count a finished part's work in the current stage."""
+        self.tally.evaluations += sum(stage.evaluations for stage in part.stages)
+        self.tally.ipopt_solves += sum(stage.ipopt_solves for stage in part.stages)
+
+    def verdict(self, x: Floats, steps: bool = True, convergence: bool = True) -> Verdict:
+        """pandapower's, confirmed by the evaluator if that is in use. The last one is kept, since it can take long."""
+        steps = steps and self.problem.discrete
+        if self._confirmed and self._confirmed[1] == steps and np.array_equal(self._confirmed[0], x):
+            return self._confirmed[2]
+        fast = self.evaluator == "fast"
+        verdict = confirm(self.problem, x, steps, convergence) if fast else verdict_on(self.problem, x, steps)
+        if verdict.converged:
+            self.keep_verdict(x, verdict, steps)
+        return verdict
+
+    def keep_verdict(self, x: Floats, verdict: Verdict, steps: bool = True) -> None:
+        self._confirmed = x.copy(), steps and self.problem.discrete, verdict
+
+    def verified_value(self, x: Floats) -> float | None:
+        """pandapower's value at a point of the relaxation; None unless it finds that point feasible."""
+        if self.problem._score(x[None])[1][0] > 0:
+            return None
+        verdict = self.verdict(x, steps=False, convergence=False)
+        return verdict.value(self.problem.objective_function) if verdict.feasible else None
+
+    def offer(self, x: Floats | Sequence[Floats]) -> Batch:
         """Evaluate candidates, and keep the best if it beats the best so far."""
         batch = self.problem.evaluate(np.atleast_2d(x), self.evaluator)
         if (candidate := Candidate.best_of(batch)).beats(self.best):
@@ -86,6 +156,10 @@ class Run:
     def report(self, share_done: float | None = None) -> None:
         if self._progress:
             self._progress(self.tally.name, share_done)
+
+    def say(self, step: str) -> None:
+        if self._progress:
+            self._progress(step, None)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[Tally]:

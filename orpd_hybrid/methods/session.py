@@ -4,13 +4,31 @@ import weakref
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from orpd_hybrid.methods.ipopt import IpoptModel
+from orpd_hybrid.core.fingerprint import structure_fingerprint
+from orpd_hybrid.methods.ipopt import IpoptModel, Optimum
 from orpd_hybrid.problem import Problem
 
 if TYPE_CHECKING:
-    from orpd_hybrid.methods.reference import Reference
+    from orpd_hybrid.methods.run import Reference
 
 _sessions: "weakref.WeakKeyDictionary[Problem, Session]" = weakref.WeakKeyDictionary()
+
+
+class Relay:
+    """What one state hands to the next: its compiled models, and its optimum as a start."""
+
+    def __init__(self) -> None:
+        self._models: dict[bool, tuple[object, IpoptModel]] = {}
+        self.optimum: Optimum | None = None
+
+    def model(self, problem: Problem, least_violation: bool) -> IpoptModel:
+        key = structure_fingerprint(problem.system), problem.objective
+        known, model = self._models.get(least_violation, (None, None))
+        if model and known == key:
+            return model.for_state(problem)
+        self._models[least_violation] = key, IpoptModel(problem, least_violation)
+        self.optimum = self.optimum if least_violation else None
+        return self._models[least_violation][1]
 
 
 class Session:
@@ -20,6 +38,7 @@ class Session:
         self._problem = weakref.proxy(problem)  # a strong reference would keep both alive forever
         self.reference: Reference | None = None
         self.reference_seconds: float | None = None  # a campaign adds this to the time of each run that uses it
+        self.relay: Relay | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> "Session":
@@ -27,7 +46,7 @@ class Session:
 
     @cached_property
     def model(self) -> IpoptModel:
-        return IpoptModel(self._problem)
+        return self._build(least_violation=False)
 
     def take_model_of(self, other: "Session") -> None:
         """Use the compiled model of a problem that differs only in its aim on a Pareto front."""
@@ -35,4 +54,9 @@ class Session:
 
     @cached_property
     def least_violation_model(self) -> IpoptModel:
-        return IpoptModel(self._problem, least_violation=True)
+        return self._build(least_violation=True)
+
+    def _build(self, least_violation: bool) -> IpoptModel:
+        if self.relay and self._problem.states.is_one_case:
+            return self.relay.model(self._problem, least_violation)
+        return IpoptModel(self._problem, least_violation)

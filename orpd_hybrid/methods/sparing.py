@@ -20,8 +20,8 @@ def spare_voltages(run: Run, *others: Floats) -> Bools:
 
     `others` are further candidates. Returns the nodes whose voltages were spared.
     """
-    problem, controls = run.problem, run.problem.system.controls
-    if run.best.feasible:
+    problem, controls = run.problem, run.problem.controls
+    if run.best.feasible or not problem.states.is_one_case:
         return np.zeros(len(problem.system.grid), bool)
     sound, at_best = _within_limits(problem, run.start), _within_limits(problem, run.best.controls)
     given_up = sound & ~at_best

@@ -1,5 +1,6 @@
 """A Pyomo model, compiled once for Ipopt. Later solves change only the bounds and the start."""
 
+import copy
 import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -66,6 +67,7 @@ class Program:
         if len(objectives) != 1 or not objectives[0].is_minimizing():
             raise InputError(f"Model {model.name}: it needs exactly one active objective, to be minimised.")
         self._constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+        self._row_of = {id(constraint): row for row, constraint in enumerate(self._constraints)}
         rows = [row.to_bounded_expression(True) for row in self._constraints]
         terms = Terms([objectives[0].expr, *(body for _, body, _ in rows)])
         for variable in model.component_data_objects(pyo.Var):
@@ -82,8 +84,14 @@ class Program:
         return np.array([self._column(variable) for variable in variables], dtype=np.int64)
 
     def rows(self, constraints: Iterable[Any]) -> Ints:
-        row_of = {id(constraint): row for row, constraint in enumerate(self._constraints)}
-        return np.array([row_of[id(constraint)] for constraint in constraints], dtype=np.int64)
+        return np.array([self._row_of[id(constraint)] for constraint in constraints], dtype=np.int64)
+
+    def copy(self) -> "Program":
+        """The same program with bounds of its own. Nothing is compiled."""
+        other = copy.copy(self)
+        other.lower, other.upper = self.lower.copy(), self.upper.copy()
+        other.row_lower, other.row_upper = self.row_lower.copy(), self.row_upper.copy()
+        return other
 
     def current_values(self) -> Floats:
         return np.array([variable.value or 0.0 for variable in self._variables], dtype=float)

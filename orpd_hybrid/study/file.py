@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from orpd_hybrid.errors import InputError, refuse_if_any
 from orpd_hybrid.study.locate import locate
-from orpd_hybrid.study.schema import Study
+from orpd_hybrid.study.schema import IN_A_FILE, IN_THE_STUDY, Study
 from orpd_hybrid.util.files import plain_text, read_bytes
 
 MAX_BYTES = 10_000_000
@@ -56,6 +56,9 @@ def _merged_tables(path: Path, children: tuple[Path, ...], paths: list[Path], no
     if study.tables.lines is not None:
         paths.append(path.parent / Path(study.tables.lines).expanduser())
         tables["tables"]["lines"] = str(paths[-1])
+    if isinstance(study.states, str):
+        paths.append(path.parent / Path(study.states).expanduser())
+        tables["states"] = str(paths[-1])
     if study.extends is None:
         return tables
     try:
@@ -75,7 +78,7 @@ def _tables(path: Path, notices: list[str]) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{path}: brackets are nested far too deep. A study needs three levels at most.") from None
     lines = tables["tables"].get("lines") if isinstance(tables.get("tables"), dict) else None
-    for key, named in (("network", tables.get("network")), ("extends", tables.get("extends")), ("tables.lines", lines)):
+    for key, named in (*((key, tables.get(key)) for key in ("network", "extends", "states")), ("tables.lines", lines)):
         if not isinstance(named, str) or os.path.lexists(path.parent / os.path.expanduser(named)):
             continue
         if re.search(r"[\b\t\n\f\r]", named) or ("\\" in named and os.sep != "\\"):
@@ -116,7 +119,8 @@ def override(parent: dict[str, Any], child: dict[str, Any]) -> dict[str, Any]:
     """Tables merge key by key; anything else, the lists of taps and shunts included, is replaced whole."""
     merged = dict(parent)
     for key, value in child.items():
-        merged[key] = override(parent[key], value) if isinstance(value, dict) and key in parent else value
+        are_tables = isinstance(value, dict) and isinstance(parent.get(key), dict)
+        merged[key] = override(parent[key], value) if are_tables else value
     return merged
 
 
@@ -129,7 +133,8 @@ def validated(tables: dict[str, Any], place: Path | str) -> Study:
 
 
 def _finding(detail: Any) -> str:
-    place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in detail["loc"]).lstrip(".")
+    parts = [part for part in detail["loc"] if part not in (IN_A_FILE, IN_THE_STUDY)]
+    place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
     if detail["type"] == "value_error":
         cause = str(detail["ctx"]["error"])
     elif detail["type"] == "missing":

@@ -18,14 +18,16 @@ _MAX_DEPTH = 8
 def from_keywords(keys: Mapping[str, Any]) -> Study:
     """The study that has only these keys. None counts as not given, and a path is relative to the current folder."""
     tables = _plain(keys, Study, ())
-    for table, key in ((tables, "network"), (tables.get("tables"), "lines")):
+    for table, key in ((tables, "network"), (tables, "states"), (tables.get("tables"), "lines")):
         if isinstance(table, dict) and isinstance(table.get(key), str):
             table[key] = str(Path(os.path.expanduser(table[key])))
     return validated(tables, PLACE)
 
 
 def merged(parent: Study, child: Study) -> Study:
-    parents, children = (_plain(each.model_dump(exclude_unset=True), Study, ()) for each in (parent, child))
+    parents, children = (
+        _plain(each.model_dump(exclude_unset=True, by_alias=True), Study, ()) for each in (parent, child)
+    )
     children.pop("extends", None)
     return validated(override(parents, children), PLACE)
 

@@ -1,9 +1,20 @@
 """The keys of a study file."""
 
 import re
+from datetime import date, time
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    PrivateAttr,
+    Tag,
+    model_validator,
+)
 
 from orpd_hybrid.core.limits import MAX_VM_PU
 from orpd_hybrid.core.objectives import OBJECTIVES, objective_named
@@ -99,9 +110,9 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, table: Any) -> Any:
-        unknown = [key for key in table if key not in cls.model_fields] if isinstance(table, dict) else []
-        if unknown:
-            raise ValueError(" ".join(f"unknown key '{key}'. {suggest(key, cls.model_fields)}" for key in unknown))
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        if unknown := [key for key in table if key not in known] if isinstance(table, dict) else []:
+            raise ValueError(" ".join(f"unknown key '{key}'. {suggest(key, known)}" for key in unknown))
         return table
 
 
@@ -235,6 +246,62 @@ class Tables(Section):
     base_kv: Positive | None = None  # for impedances in ohms
 
 
+def _outage_keys(given: Any) -> list[int | str]:
+    """Outages as a list of rows, or of texts such as "line.3". "all" is "*", and a table is by kind of element."""
+    if isinstance(given, dict):
+        return [f"{table}.{key}" for table, indices in given.items() for key in _outage_keys(indices)]
+    if given == "all":
+        return ["*"]
+    if not isinstance(given, list) or not all(type(each) in (int, str) for each in given):
+        raise ValueError(f'it is {str(given)[:60]!r}. Write "all", or a list such as [3, 5] or ["line.3"]')
+    return given
+
+
+def _as_name(name: Any) -> Any:
+    return str(name) if isinstance(name, int | date | time) else name
+
+
+OutageKeys = Annotated[list[Any], BeforeValidator(_outage_keys)]
+NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+
+
+class StateTable(Section):
+    name: Annotated[str | None, BeforeValidator(_as_name)] = None
+    weight: NotNegative = 1.0
+    load_scale: NotNegative | None = None
+    p_mw: ByNumber = {}
+    outages: OutageKeys = []  # out of service throughout this state
+
+
+class Schedule(Section):
+    max_moves: Annotated[dict[str, Annotated[int, Field(ge=0, le=10**9)]], BeforeValidator(_flatten_keys)] = {}
+
+
+class Outages(Section):
+    branches: OutageKeys = []
+    line: OutageKeys = []
+    trafo: OutageKeys = []
+    trafo3w: OutageKeys = []
+    impedance: OutageKeys = []
+    generators: OutageKeys = []  # by bus
+    excepted: OutageKeys = Field(default=[], alias="except")
+    corrective: list[str] = []  # names of controls; * is a wildcard
+    load_vm_pu: PerUnitRange | None = None
+    rating_scale: Positive = 1.0
+
+    @property
+    def listed(self) -> list[int | str]:
+        tables = ("line", "trafo", "trafo3w", "impedance", "generators")
+        return [*self.branches, *_outage_keys({table: getattr(self, table) for table in tables})]
+
+
+IN_A_FILE, IN_THE_STUDY = "<file>", "<tables>"  # the two forms of `states`, which messages leave out
+StatesKey = Annotated[
+    Annotated[str, Tag(IN_A_FILE)] | Annotated[list[StateTable], Field(min_length=1), Tag(IN_THE_STUDY)],
+    Discriminator(lambda given: IN_THE_STUDY if isinstance(given, list | dict) else IN_A_FILE),
+]
+
+
 class Study(Section):
     network: str | None = None
     extends: str | None = None
@@ -254,6 +321,11 @@ class Study(Section):
     shunts: list[ShuntGroup] | None = None
     sgens: list[SgenGroup] | None = None
     start: Annotated[dict[str, Finite], BeforeValidator(_flatten_keys)] = {}
+    states: StatesKey | None = None
+    shared: list[str] = []  # names of controls; * is a wildcard
+    schedule: Schedule = Schedule()
+    outages: Outages = Outages()
+    _kept_controls: frozenset[str] = PrivateAttr(frozenset())  # stay controls in a state that leaves them no range
     _optional_fixed: tuple[str, ...] = PrivateAttr(())  # the wildcards in `fixed` that need not match a control
 
     @property

@@ -1,5 +1,7 @@
 """Checks the fast evaluator against pandapower. A disagreement is an error, never something to average."""
 
+from typing import Any
+
 import numpy as np
 
 from orpd_hybrid.core.objectives import objectives_on
@@ -48,7 +50,7 @@ def require_same_network(system: System, evaluator: Evaluator, as_it_stands: Ver
 
 
 def _disagreement(system: System, evaluator: Evaluator, x: Floats, verdict: Verdict, convergence: bool) -> str | None:
-    wanted = {"l_index": True, "voltages": True, "outputs": True}
+    wanted: dict[str, Any] = {"l_index": True, "voltages": True, "outputs": True}
     flows = evaluator.run(x[None], **wanted)
     if verdict.point is None:
         feasible = convergence and flows.violation[0] == 0  # otherwise both reject the point

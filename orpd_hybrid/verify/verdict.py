@@ -1,7 +1,8 @@
 """The verdict on a dispatch: its metrics and broken limits, from pandapower's power flow alone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,22 +10,35 @@ from orpd_hybrid.core.controls import Effect, Kind
 from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, CONTROL_TOLERANCE, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
 from orpd_hybrid.core.objectives import objective_named, objectives_on
 from orpd_hybrid.core.objectives.base import Objective, Quantities
+from orpd_hybrid.core.outage import OutageKey
 from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import Violation, outside, to_enforce
 from orpd_hybrid.flow.snapping import snap
-from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.arrays import Complexes, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    point: OperatingPoint | None  # None if the power flow does not converge
+    point: OperatingPoint | None  # None if the power flow does not converge, and where there are several states
     metrics: dict[str, float | None]
     violations: tuple[Violation, ...]  # enforced ones first, then worst first
+    cases: tuple["CaseVerdict", ...] = ()  # where the study has states or outages: each state, then its outages
+
+    @cached_property
+    def intact(self) -> list["CaseVerdict"]:
+        return [each for each in self.cases if not each.is_outage]
 
     @property
     def converged(self) -> bool:
-        return self.point is not None
+        """In every state. An outage that has no power flow is a violation."""
+        return all(each.converged for each in self.intact) if self.cases else self.point is not None
+
+    @property
+    def slack_p_mw(self) -> float | None:
+        if self.cases and self.converged:
+            return sum(each.weight * each.slack_p_mw for each in self.intact)
+        return self.point.slack_p_mw if self.point else None
 
     @property
     def feasible(self) -> bool:
@@ -33,10 +47,34 @@ class Verdict:
     @property
     def excess_pu(self) -> float:
         """The summed excess over the enforced limits."""
-        return sum(violation.excess_pu for violation in self.violations if violation.enforced) if self.point else np.inf
+        return sum(each.excess_pu for each in self.violations if each.enforced) if self.converged else np.inf
 
     def value(self, objective: str | Objective) -> float | None:
         return objective_named(objective).among(self.metrics)
+
+
+@dataclass(frozen=True, eq=False)
+class CaseVerdict:
+    """The verdict on one state or outage. It keeps little of the power flow, since there may be many thousands."""
+
+    state: str
+    outages: tuple[OutageKey, ...]
+    is_outage: bool  # as opposed to the state itself, which may have something out of service too
+    weight: float
+    metrics: dict[str, float | None]
+    violations: tuple[Violation, ...]
+    buses: Ints  # by number, without the hidden nodes
+    voltage: Complexes | None  # of those; None if the power flow does not converge
+    slack_p_mw: float  # NaN if it does not
+    notices: tuple[str, ...] = ()  # of this state alone
+
+    @property
+    def converged(self) -> bool:
+        return self.voltage is not None
+
+    @property
+    def feasible(self) -> bool:
+        return self.converged and not any(violation.enforced for violation in self.violations)
 
 
 def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False) -> Verdict:
@@ -57,8 +95,11 @@ def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False
         output_mw = grid.units.output_mw(system.controls.spread(x), point.readings.p[grid.is_slack] * grid.base_mva)
         flow = Quantities(point.loss_mw, tvd_pu, point.l_index, point.voltage, output_mw)
         metrics.update({each.metric: float(each.value(flow, grid)) for each in objectives})
-    violations.sort(key=lambda violation: (not violation.enforced, -violation.excess_pu))
-    return Verdict(point, metrics, tuple(violations))
+    return Verdict(point, metrics, worst_first(violations))
+
+
+def worst_first(violations: Iterable[Violation]) -> tuple[Violation, ...]:
+    return tuple(sorted(violations, key=lambda violation: (not violation.enforced, -violation.excess_pu)))
 
 
 def operating_violations(system: System, point: OperatingPoint, share: float = 1.0) -> Iterator[Violation]:

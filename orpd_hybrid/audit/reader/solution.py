@@ -97,7 +97,7 @@ def _from_text(
     tables = []
     if path.suffix.lower() != ".json" and not text.lstrip().startswith("{"):
         tables = _named_tables([text_sheet(path, text, names)], names, source)
-    elif (pairs := _json_pairs(text, source, names)) is not None:
+    elif (pairs := json_pairs(text, source, names)) is not None:
         _refuse_column(column, source)
         return _from_pairs(problem, names, pairs, source)
     tables = tables or [("", table) for table in vector_tables(text, names, source)]
@@ -190,7 +190,7 @@ class _Object(list[tuple[Any, Any]]):
         return self
 
 
-def _json_pairs(text: str, source: str, names: Names) -> Pairs | None:
+def json_pairs(text: str, source: str, names: Names) -> Pairs | None:
     """None if the document has lists of numbers in place of names and values."""
     try:
         # Numbers stay text, which keeps their digits.
@@ -227,22 +227,25 @@ def _is_labelled(series: Any) -> bool:
     return hasattr(series, "items") and any(isinstance(label, str) for label, _ in series.items())
 
 
-def _from_pairs(problem: Problem, names: Names, pairs: Pairs, source: str) -> Solution:
+def unwrapped(problem: Problem, pairs: Pairs, source: str) -> tuple[Pairs, bool, list[str]]:
+    """The controls of a document that has them under a key; whether it is a result, and so exact; and notices."""
     document = dict(pairs)
-    if hasattr(document.get("controls"), "items"):
-        if str(document.get("format", FORMAT)) != str(FORMAT):
-            raise InputError(f"{source}: format {document['format']} is not known. Upgrade orpd-hybrid to read it.")
-        pairs = list(document["controls"].items())
-    else:
-        document = {}
-    entries = [Entry(str(name), f"entry {at}", [as_text(value)]) for at, (name, value) in enumerate(pairs, 1)]
-    solution = read_values(problem.system, names, Table([()], entries), 0, source)
+    if not hasattr(document.get("controls"), "items"):
+        return pairs, False, []
+    if str(document.get("format", FORMAT)) != str(FORMAT):
+        raise InputError(f"{source}: format {document['format']} is not known. Upgrade orpd-hybrid to read it.")
     notices = [
         f"This result is for the {key} {document[key]}, but is judged for {ours}."
         for key, ours in (("study", problem.name), ("objective", problem.objective))
         if document.get(key, ours) != ours
     ]
-    is_result = "format" in document and "method" in document  # a result's controls are at full precision
+    return list(document["controls"].items()), "format" in document and "method" in document, notices
+
+
+def _from_pairs(problem: Problem, names: Names, pairs: Pairs, source: str) -> Solution:
+    pairs, is_result, notices = unwrapped(problem, pairs, source)
+    entries = [Entry(str(name), f"entry {at}", [as_text(value)]) for at, (name, value) in enumerate(pairs, 1)]
+    solution = read_values(problem.system, names, Table([()], entries), 0, source)
     half_digit = np.zeros(len(problem.names)) if is_result else solution.half_digit
     return replace(solution, half_digit=half_digit, notices=(*solution.notices, *notices))
 

@@ -21,24 +21,26 @@ OFFSET = 3.0
 class Aimed(WeightedSum):
     """The largest of (part - aim) / span. Unlike a weighted sum, it reaches the non-convex parts of a front too."""
 
+    is_additive = False
+
     def __init__(self, parts: Sequence[Objective], aim: Sequence[float], spans: Sequence[float]) -> None:
         super().__init__([(1 / span, part) for part, span in zip(parts, spans, strict=True)])
         self.aim, self.name = tuple(aim), f"a trade-off of {', '.join(part.name for part in parts)}"
         # The sum is measured from the aim too, which keeps it small beside the largest difference.
         self.levels = tuple(weight * target for (weight, _), target in zip(self.terms, aim, strict=True))
 
-    def _of(self, values: Sequence[Any]) -> Any:
+    def of_parts(self, values: Sequence[Any]) -> Any:
         above = [
             weight * value - level for (weight, _), value, level in zip(self.terms, values, self.levels, strict=True)
         ]
         return OFFSET + reduce(np.maximum, above) + TIE_BREAK * sum(above)
 
     def value(self, flow: Quantities, grid: "Grid") -> Any:
-        return self._of([part.value(flow, grid) for _, part in self.terms])
+        return self.of_parts([part.value(flow, grid) for _, part in self.terms])
 
     def among(self, metrics: Mapping[str, float | None]) -> float | None:
         values = [part.among(metrics) for _, part in self.terms]
-        return None if None in values else float(self._of(values))
+        return None if None in values else float(self.of_parts(values))
 
     def ipopt_scale(self, grid: "Grid", start: float) -> float:
         return 100.0

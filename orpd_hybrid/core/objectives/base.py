@@ -1,7 +1,7 @@
 """The interface that every objective implements."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +32,7 @@ class Objective(ABC):
     needs_l_index = False  # these three quantities cost the evaluator extra time
     needs_voltages = False
     needs_outputs = False
+    is_additive = True  # over states: the value of the parts' means is the mean of the states' values
 
     @property
     def terms(self) -> tuple[tuple[float, "Objective"], ...]:
@@ -40,6 +41,10 @@ class Objective(ABC):
 
     @abstractmethod
     def value(self, flow: Quantities, grid: "Grid") -> Any: ...
+
+    def of_parts(self, values: Sequence[Any]) -> Any:
+        """Its value, from that of each of its `terms`."""
+        return sum(weight * value for (weight, _), value in zip(self.terms, values, strict=True))
 
     def among(self, metrics: Mapping[str, float | None]) -> float | None:
         """Its value, from a result's metrics."""

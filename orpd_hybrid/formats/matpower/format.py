@@ -1,6 +1,6 @@
 """The NetworkFormat for MATPOWER cases, and for the formats that are converted to one."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from types import MappingProxyType
 
@@ -8,9 +8,11 @@ import numpy as np
 
 from orpd_hybrid.core.controls import DEFAULT_RATIO, Kind
 from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.core.outage import Outage, OutageKey
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge
-from orpd_hybrid.formats.base import NetworkFormat
+from orpd_hybrid.formats.base import NetworkFormat, Variation
+from orpd_hybrid.formats.matpower import states
 from orpd_hybrid.formats.matpower.case import Imported, MatpowerCase
 from orpd_hybrid.formats.matpower.file import read_case
 from orpd_hybrid.formats.matpower.imports.choose import IMPORTS, is_importable, read_any
@@ -60,6 +62,12 @@ class Matpower(NetworkFormat):
 
     def system(self, network: MatpowerCase, study: Study, place: str) -> System:
         return matpower_system(network, study, place)
+
+    def variation(self, network: MatpowerCase, base: System, headings: Sequence[str], findings: list[str]) -> Variation:
+        return states.CaseVariation(network, base, headings, findings)
+
+    def outages(self, system: System) -> dict[OutageKey, Outage | str]:
+        return states.outages(system)
 
     def left_fixed(self, system: System) -> Iterator[str]:
         grid, controls = system.grid, system.controls.members

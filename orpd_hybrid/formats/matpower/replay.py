@@ -5,6 +5,7 @@ transformer can always be its "hv" side, and the ratio is that winding's rated v
 becomes a shunt at each end, the one at the from end rated like the winding, so that it follows the tap.
 """
 
+import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,9 @@ import numpy as np
 
 from orpd_hybrid.core.appearance import Appearance
 from orpd_hybrid.core.controls import Controls, Kind
+from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.limits import Readings
+from orpd_hybrid.core.outage import Outage
 from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.formats.matpower import case as mp
@@ -23,7 +26,7 @@ from orpd_hybrid.formats.matpower.dc_lines import without_terminals
 from orpd_hybrid.formats.matpower.topology import Topology
 from orpd_hybrid.formats.matpower.unenforced import unenforced
 from orpd_hybrid.formats.matpower.units import controlled_gens, output_rows
-from orpd_hybrid.formats.runpp import RunppReplay, empty_net, l_index
+from orpd_hybrid.formats.runpp import RunppReplay, SharedNet, empty_net, l_index
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 
 _KV = 100.0
@@ -42,6 +45,15 @@ class MatpowerReplay(RunppReplay):
         self._is_trafo = (self._branch[:, mp.TAP] != 0) | (self._branch[:, mp.SHIFT] != 0)
         self._is_trafo[controls.members.target[controls.members.of_kind(Kind.TAP)]] = True
         self._is_pv = topology.is_source & ~topology.is_slack
+        self.shared, self._is_source = SharedNet(), topology.is_source
+        self._in_service, self._lost_gens = np.ones(len(topology.branch_rows), bool), list[ElementId]()
+
+    def without(self, outage: Outage) -> "MatpowerReplay":
+        other = copy.copy(self)
+        other._in_service = self._in_service & ~np.isin(np.arange(len(self._in_service)), outage.branches)
+        other._is_source = self._is_source & (np.arange(len(self._is_source)) != outage.node)
+        other._lost_gens = [*self._lost_gens, *(each for each in outage.elements if each.table == "gen")]
+        return other
 
     # Not stored, because a problem is pickled for every worker.
     @property
@@ -78,7 +90,15 @@ class MatpowerReplay(RunppReplay):
             self._add_lines(net)
         if self._is_trafo.any():
             self._add_transformers(net)
+        self.fill(net)
         return net
+
+    def fill(self, net: Any) -> None:
+        net.load["p_mw"], net.load["q_mvar"] = self._bus[:, mp.PD], self._bus[:, mp.QD]
+        self._set_outputs(net, self.case.gen[self.topology.gen_rows, mp.PG])
+        net.line["in_service"], net.gen["in_service"] = self._in_service[~self._is_trafo], self._is_source[self._is_pv]
+        net.trafo["in_service"] = trafos = self._in_service[self._is_trafo]
+        net.shunt["in_service"] = np.concatenate([np.ones(len(self._bus), bool), trafos, trafos])
 
     def _add_lines(self, net: Any) -> None:
         import pandapower as pp
@@ -170,6 +190,7 @@ class MatpowerReplay(RunppReplay):
         for end, (line_side, trafo_side) in enumerate((("from", "hv"), ("to", "lv"))):
             flow_mva[~self._is_trafo, end] = power(net.res_line, line_side)
             flow_mva[self._is_trafo, end] = power(net.res_trafo, trafo_side) + 1j * charging_mvar[end]
+        flow_mva[~self._in_service] = 0
         topology, (p_mw, q_mvar) = self.topology, np.zeros((2, nodes))
         p_mw[topology.is_slack] = net.res_ext_grid["p_mw"]
         q_mvar[topology.is_slack], q_mvar[self._is_pv] = net.res_ext_grid["q_mvar"], net.res_gen["q_mvar"]
@@ -183,15 +204,15 @@ class MatpowerReplay(RunppReplay):
             current=power_pu / abs(at_ends),
             angle=np.angle(at_ends[:, 0] / at_ends[:, 1]),
         )
+        broken = unenforced(self.case, self._gen_at(self.controls.spread(x)), topology, readings, self._controlled)
+        gone = {label for each in self._lost_gens for label in (str(each), each.where)}
         return OperatingPoint(
             voltage=voltage,
             readings=readings,
             loss_mw=float(flow_mva.real.sum()),
-            l_index=l_index(net, np.flatnonzero(~topology.is_source), np.flatnonzero(topology.is_source)),
+            l_index=l_index(net, np.flatnonzero(~self._is_source), np.flatnonzero(self._is_source)),
             slack_p_mw=float(p_mw.sum()),
-            unenforced=tuple(
-                unenforced(self.case, self._gen_at(self.controls.spread(x)), topology, readings, self._controlled)
-            ),
+            unenforced=tuple(each for each in broken if each.element not in gone),
         )
 
     def appearance(self) -> Appearance:
@@ -221,9 +242,11 @@ class MatpowerReplay(RunppReplay):
         gen[topology.gen_rows[holding], mp.VG] = vm_pu[topology.gen_node[holding]]
         branch[topology.branch_rows[controls.target[taps]], mp.TAP] = x[taps]
         bus[topology.bus_rows[controls.target[shunts]], mp.BS] = x[shunts]
+        branch[topology.branch_rows[~self._in_service], mp.BR_STATUS] = 0
+        gen[[each.number - 1 for each in self._lost_gens], mp.GEN_STATUS] = 0
         if point:
             free = ~topology.is_slack
-            bus[topology.bus_rows, mp.VM] = np.where(topology.is_source, vm_pu, abs(point.voltage).round(_DECIMALS))
+            bus[topology.bus_rows, mp.VM] = np.where(self._is_source, vm_pu, abs(point.voltage).round(_DECIMALS))
             bus[topology.bus_rows[free], mp.VA] = np.degrees(np.angle(point.voltage[free])).round(_DECIMALS)
         if point and self._dispatched:
             balances, node = topology.balancing_gens(), topology.gen_node

@@ -2,7 +2,7 @@
 
 import sys
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -11,8 +11,10 @@ import numpy as np
 
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.core.outage import Outage, OutageKey
 from orpd_hybrid.core.system import System
-from orpd_hybrid.formats.base import NetworkFormat
+from orpd_hybrid.formats.base import NetworkFormat, Variation
+from orpd_hybrid.formats.pandapower import states
 from orpd_hybrid.formats.pandapower.files.net_file import NetFile, copy_net, read_net
 from orpd_hybrid.formats.pandapower.network.machines import MACHINES, controlled_rows
 from orpd_hybrid.formats.pandapower.replay import PandapowerReplay
@@ -46,6 +48,12 @@ class Pandapower(NetworkFormat):
 
     def system(self, network: NetFile, study: Study, place: str) -> System:
         return pandapower_system(network, study, place)
+
+    def variation(self, network: NetFile, base: System, headings: Sequence[str], findings: list[str]) -> Variation:
+        return states.NetVariation(network, base, headings, findings)
+
+    def outages(self, system: System) -> dict[OutageKey, Outage | str]:
+        return states.outages(system)
 
     def converter_nodes(self, system: System) -> Iterable[int]:
         replay = system.replay

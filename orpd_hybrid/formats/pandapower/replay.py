@@ -1,6 +1,8 @@
 """The user's own pandapower net: `runpp` on a private copy of its tables, and the way back into the net or its file."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ from orpd_hybrid.core.appearance import Appearance
 from orpd_hybrid.core.controls import Controls, Kind
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Readings
+from orpd_hybrid.core.outage import Outage
 from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.errors import InputError, VerificationError, abridge
 from orpd_hybrid.formats.pandapower.appearance import appearance
@@ -33,7 +36,7 @@ from orpd_hybrid.formats.pandapower.network.topology import Topology
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
 from orpd_hybrid.formats.pandapower.undoing import State, undoing_notices
 from orpd_hybrid.formats.pandapower.unenforced import Rating, unenforced
-from orpd_hybrid.formats.runpp import RunppReplay, empty_net, l_index
+from orpd_hybrid.formats.runpp import RunppReplay, SharedNet, empty_net, l_index
 from orpd_hybrid.util.arrays import Complexes, Floats, Ints
 from orpd_hybrid.util.files import require_writable, write_atomically
 
@@ -78,7 +81,9 @@ class PandapowerReplay(RunppReplay):
         self.file, self.net, self.topology, self.cells = file, net, topology, tuple(cells)
         self.controls, self._ratings = controls, ratings
         self.start = grid.voltage  # for where pandapower's own start fails
-        self._ports, self._base_mva = ports, grid.base_mva
+        self.ports, self._base_mva, self.shared = ports, grid.base_mva, SharedNet()
+        self.varying: set[tuple[str, str]] = set()  # the tables and columns that may differ from state to state
+        self._out: tuple[Outage, ...] = ()
         self._load_buses = net["bus"].index.to_numpy()[topology.bus_of_node[np.flatnonzero(grid.is_load)]]
         self._held_buses = net["bus"].index.to_numpy()[
             topology.bus_of_node[np.flatnonzero(grid.is_source & ~grid.is_hidden)]
@@ -94,9 +99,24 @@ class PandapowerReplay(RunppReplay):
         rounding_mva = 20 * np.finfo(float).eps * abs(grid.admittance().diagonal()).max() * grid.base_mva
         self._tolerance = float(max(_MISMATCH_PU * grid.base_mva, rounding_mva) / net.sn_mva)
 
+    def without(self, outage: Outage) -> "PandapowerReplay":
+        other, tables = copy.copy(self), {each.table: self.net[each.table].copy() for each in outage.elements}
+        other.net, other._out = replace(self.net, tables=self.net.tables | tables), (*self._out, outage)
+        for table, index, *_ in outage.elements:
+            other.net.put(table, tables[table].index == index, "in_service", False)
+        if outage.node >= 0:
+            bus = self.net["bus"].index[self.topology.bus_of_node[outage.node]]
+            other._load_buses, other._held_buses = np.append(self._load_buses, bus), np.setdiff1d(self._held_buses, bus)
+        return other
+
     def build(self) -> Any:
         net = empty_net()
-        net.update(sn_mva=self.net.sn_mva, f_hz=self.net.f_hz, characteristic=characteristic_table(self.net))
+        net.update(sn_mva=self.net.sn_mva, f_hz=self.net.f_hz)
+        self.fill(net)
+        return net
+
+    def fill(self, net: Any) -> None:
+        net["characteristic"] = characteristic_table(self.net)
         for name, table in self.net.tables.items():
             if len(table):
                 absent = [column for column in net.get(name, ()) if column not in table and "tap" not in column]
@@ -110,7 +130,6 @@ class PandapowerReplay(RunppReplay):
                     abs(limits) <= _LARGEST_Q_LIMIT_MVAR, limits, np.nan
                 )
         net.sgen["q_mvar"], net.sgen["min_q_mvar"], net.sgen["max_q_mvar"] = sgen_q_mvar(self.net), np.nan, np.nan
-        return net
 
     def set_controls(self, net: Any, x: Floats) -> None:
         for table, column, rows, controls in self.cells:
@@ -157,7 +176,9 @@ class PandapowerReplay(RunppReplay):
         )
         slack_mw = total("ext_grid", "p_mw") + total("gen", "p_mw", self.net.flags("gen", "slack"))
         power_pu, current_pu = self._flows_pu(net)
-        ends = from_tapped_end(self._ports, topology.links[["start", "end"]].to_numpy())
+        for outage in self._out:
+            power_pu[list(outage.branches)] = current_pu[list(outage.branches)] = 0
+        ends = from_tapped_end(self.ports, topology.links[["start", "end"]].to_numpy())
         readings = Readings(
             vm=abs(voltage),
             p=(total("ext_grid", "p_mw") + total("gen", "p_mw", ~self._dispatched_gens)) / self._base_mva,
@@ -186,9 +207,7 @@ class PandapowerReplay(RunppReplay):
                     s_mva[branches, end] = np.hypot(p_mw, q_mvar)[rows]
                     i_ka[branches, end] = result[f"i_{side}_ka"].to_numpy()[rows]
         i_mva = np.sqrt(3) * self.topology.links[["start_kv", "end_kv"]].to_numpy() * i_ka
-        return from_tapped_end(self._ports, s_mva / self._base_mva), from_tapped_end(
-            self._ports, i_mva / self._base_mva
-        )
+        return from_tapped_end(self.ports, s_mva / self._base_mva), from_tapped_end(self.ports, i_mva / self._base_mva)
 
     def appearance(self) -> Appearance:
         return appearance(self.file, self.topology)
@@ -227,6 +246,7 @@ class PandapowerReplay(RunppReplay):
             raise InputError(f"apply: a pandapower net is needed, not a {type(net).__name__}. Give the one solved.")
         theirs = validated_net(net, "apply: this is not the net that was solved")
         settings = {(table, column): self.net[table].index[rows] for table, column, rows, _ in self.cells}
+        settings |= {(table, column): self.net[table].index for table, column in self.varying}
         mismatches = [list(_differences(theirs, ours, settings)) for ours in (self.file.net, self.net)]
         if all(mismatches):
             raise InputError(

@@ -73,7 +73,7 @@ def unenforced(ratings: tuple[Rating, ...], net: Net, solved: Any) -> tuple[Viol
 def _violations(rating: Rating, net: Net, solved: Any) -> Iterator[Violation]:
     unit, tolerance, read = _READINGS[rating.reading]
     values = read(solved, rating.table)
-    rows = rating.rows & np.isfinite(values)
+    rows = rating.rows & np.isfinite(values) & (rating.table == "switch" or net.flags(rating.table))  # after an outage
     lower, upper = np.where(rows, rating.lower, -np.inf), np.where(rows, rating.upper, np.inf)
     per_unit, remedies = (np.broadcast_to(each, len(rows)) for each in (rating.per_unit, rating.remedy))
     for row, value, limit, excess in outside(values, lower, upper, tolerance or RATING_TOLERANCE * abs(upper)):

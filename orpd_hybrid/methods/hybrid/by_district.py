@@ -9,6 +9,7 @@ from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.hybrid.branching import best_settings
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.methods.hybrid.districts import District, districts
+from orpd_hybrid.methods.hybrid.expansion import expand
 from orpd_hybrid.methods.hybrid.local_model import Linearisation, LocalModel
 from orpd_hybrid.methods.hybrid.model_search import ModelSearch
 from orpd_hybrid.methods.ipopt import Optimum
@@ -103,7 +104,7 @@ class ByDistrict:
     def _proposal(
         self, group: list[District], share: float, best: Callable[[LocalModel, District], list[Floats]]
     ) -> Floats:
-        x, linear = self._current.controls.copy(), Linearisation(self._run.session.model, self._current)
+        x, linear = self._current.controls.copy(), Linearisation(expand(self._run.session.model, self._current))
         for district in group:
             if not self._deadline.passed and (found := best(LocalModel(linear, district.part, share), district)):
                 x[district.coarse] = found[0][district.coarse]

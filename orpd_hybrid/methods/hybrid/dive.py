@@ -22,7 +22,7 @@ def dive(run: Run, x: Floats) -> Optimum | None:
     Ipopt minimises only the violation. That leaves its point well inside the limits, with room for the next roundings,
     whereas the real objective would push it against them.
     """
-    controls, fixed = run.problem.system.controls, np.empty(0, np.int64)
+    controls, fixed = run.problem.controls, np.empty(0, np.int64)
     steps, solves_left = DiscreteControls(controls), _MAX_SOLVES
     current = run.ipopt(x, least_violation=True)
     for left in (steps.coarse, steps.fine):

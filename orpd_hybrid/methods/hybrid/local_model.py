@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from orpd_hybrid.methods.ipopt import IpoptModel, Optimum
+from orpd_hybrid.methods.hybrid.expansion import Expansion
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
 from orpd_models.network import setting_scale
 
@@ -19,6 +19,8 @@ _EXCESS_PENALTY = 300.0  # relative objective for each p.u. by which the worst l
 _MARGIN_PU = 1e-10  # DAQP would treat a range of zero width as an equality in all later solves too
 _NO_LIMIT = 1e30
 _TYPICAL_MOVE_PU = 0.01  # the move of each control that `governed_by` assumes when it compares sensitivities
+_MAX_ROWS = 4000  # which only many outages or states reach; past it, the limits furthest away are left out
+_KEPT_ROWS = 1000
 _PROBES = 12  # random directions in `governed_by`; more give a better estimate, at one sparse solve each
 
 
@@ -29,28 +31,19 @@ class SingularPoint(Exception):
 class Linearisation:
     """The sparse derivatives at a point. Each bound or inequality is a row of rows @ dx <= room, with dual `price`."""
 
-    def __init__(self, optimiser: IpoptModel, centre: Optimum) -> None:
-        program, solution = optimiser.program, centre.solution
-        self.optimiser, self.centre = optimiser, centre
-        x, jacobian = solution.x, program.jacobian(solution.x)
-        self.gradient, self.hessian = jacobian[:1].toarray()[0], program.hessian(x, solution.multipliers)
-
-        is_equation = program.row_lower == program.row_upper
-        self._dependent = np.setdiff1d(np.arange(len(x)), [*optimiser.control_columns, *optimiser.ceiling_columns])
-        self._equations = jacobian[1:][is_equation].tocsc()
+    def __init__(self, at: Expansion) -> None:
+        self.at, self.gradient, self.hessian, count = at, at.gradient, at.hessian, len(at.gradient)
+        is_equation = (at.lower == at.upper)[count:]
+        self._dependent = np.setdiff1d(np.arange(count), [*at.control_columns, *at.ceiling_columns])
+        self._equations = at.jacobian[is_equation].tocsc()
         try:
             self._factors = splu(self._equations[:, self._dependent])
         except RuntimeError as error:
             raise SingularPoint from error
 
-        def both(of_variables: Floats, of_rows: Floats) -> Floats:
-            return np.concatenate([of_variables[self._dependent], of_rows[~is_equation]])
-
-        rows = sparse.vstack([sparse.eye_array(len(x), format="csr")[self._dependent], jacobian[1:][~is_equation]])
-        level = both(x, program.values(x)[1:])
-        upper, lower = both(program.upper, program.row_upper), both(program.lower, program.row_lower)
-        price = both(solution.upper_multipliers - solution.lower_multipliers, solution.multipliers)
-        room = np.concatenate([upper - level, level - lower])
+        rows = sparse.vstack([sparse.eye_array(count, format="csr")[self._dependent], at.jacobian[~is_equation]])
+        limited = np.append(self._dependent, count + np.flatnonzero(~is_equation))
+        room, price = np.append((at.upper - at.level)[limited], (at.level - at.lower)[limited]), at.price[limited]
         bounded = np.isfinite(room)
         self.rows = sparse.vstack([rows, -rows], format="csr")[bounded]
         self.room, self.price = room[bounded], np.maximum(np.concatenate([price, -price]), 0)[bounded]
@@ -67,7 +60,7 @@ class Linearisation:
 
         The sensitivity to all the other controls is estimated from random probes.
         """
-        controls, columns = self.optimiser.problem.system.controls, self.optimiser.control_columns
+        controls, columns = self.at.controls, self.at.control_columns
         typical_pu = np.minimum((controls.upper - controls.lower) * abs(controls.gain), _TYPICAL_MOVE_PU)
         probes = np.zeros((len(self.gradient), _PROBES))
         probes[columns] = np.random.default_rng(0).choice([-1, 1], (len(columns), _PROBES)) * typical_pu[:, None]
@@ -85,24 +78,26 @@ class LocalModel:
     """
 
     def __init__(self, linear: Linearisation, part: Ints | None = None, share: float = 0.0) -> None:
-        optimiser, controls = linear.optimiser, linear.optimiser.problem.system.controls
+        at, controls = linear.at, linear.at.controls
         self._moving = np.arange(len(controls)) if part is None else part
-        self._centre, self._per_unit = linear.centre.controls, setting_scale(controls)[self._moving]
-        self._objective = linear.centre.solution.objective
+        self._centre, self._per_unit = at.centre, setting_scale(controls)[self._moving]
+        self._objective = at.objective
         self._size = size = max(abs(self._objective), 1e-6)
 
-        moves = linear.moves(optimiser.control_columns[self._moving])
+        moves = linear.moves(at.control_columns[self._moving])
         rows, kept = linear.rows @ moves, np.ones(len(linear.room), bool)
         if part is not None:
             kept = linear.governed_by(part, rows, share)
+        elif len(kept) > _MAX_ROWS:
+            kept = _nearest_limits(linear, rows)
         gradient = linear.gradient + linear.rows.T @ np.where(kept, 0, linear.price)
-        ceiling_rows = linear.rows[kept][:, optimiser.ceiling_columns]
+        ceiling_rows = linear.rows[kept][:, at.ceiling_columns]
         in_use = np.unique(ceiling_rows.indices)
         ceiling_rows = ceiling_rows[:, in_use].toarray()
         is_limit = ~ceiling_rows.any(axis=1)
 
         count, free = len(self._moving), len(self._moving) + len(in_use)
-        slopes = np.concatenate([gradient @ moves, gradient[optimiser.ceiling_columns[in_use]]])
+        slopes = np.concatenate([gradient @ moves, gradient[at.ceiling_columns[in_use]]])
         self._gradient = np.append(slopes / size, _EXCESS_PENALTY)
         self._hessian = np.diag(np.append(np.full(free, _MIN_CURVATURE / size), _EXCESS_PENALTY * 10))
         self._hessian[:count, :count] = _convex(moves.T @ (linear.hessian @ moves) / size)
@@ -134,6 +129,14 @@ class LocalModel:
             self._solver = None
         x[moving] = np.minimum(np.maximum(x[moving], lower), upper)
         return value, x
+
+
+def _nearest_limits(linear: Linearisation, slopes: Floats) -> Bools:
+    """The rows that the smallest moves reach, and all that define the objective."""
+    kept = abs(linear.rows[:, linear.at.ceiling_columns]).sum(axis=1) > 0
+    distance = np.where(kept, np.inf, linear.room / (np.linalg.norm(slopes, axis=1) + 1e-12))
+    kept[np.argsort(distance, kind="stable")[:_KEPT_ROWS]] = True
+    return kept
 
 
 def _convex(curvature: Floats) -> Floats:

@@ -13,6 +13,7 @@ from orpd_hybrid.methods.hybrid.model_search import ModelSearch
 from orpd_hybrid.methods.hybrid.whole_grid import WholeGrid
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.run import Run, Tally
+from orpd_hybrid.problem import Problem
 from orpd_hybrid.search.base import Algorithm
 
 # Up to about this size, one dense local model of all the controls works better than one for each district.
@@ -20,27 +21,31 @@ MAX_CONTROLS_WHOLE = 250
 MAX_NODES_WHOLE = 700
 
 
+def fits_one_model(problem: Problem, controls: int) -> bool:
+    return controls <= MAX_CONTROLS_WHOLE and len(problem.system.grid) <= MAX_NODES_WHOLE
+
+
 def improve(run: Run, relaxed: Optimum, rounded: Optimum, algorithm: Algorithm, budget: int, seed: int) -> None:
     """Offer the run better step settings than `rounded`. A budget of 0 leaves ICOA out."""
-    system, rng = run.problem.system, np.random.default_rng(seed)
-    steps = DiscreteControls(system.controls)
+    problem, rng = run.problem, np.random.default_rng(seed)
+    steps = DiscreteControls(problem.controls)
     if not run.best.feasible:
         with run.stage("dive"):
             rounded = dive(run, relaxed.controls) or rounded
-    is_small = len(system.controls) <= MAX_CONTROLS_WHOLE and len(system.grid) <= MAX_NODES_WHOLE
+    is_small = fits_one_model(problem, len(problem.controls))
     stages = WholeGrid(run, steps, relaxed, rounded) if is_small else ByDistrict(run, steps, relaxed, rng)
     if budget:
-        with _stage(run, "icoa") as tally:
+        with model_stage(run, "icoa") as tally:
             search = ModelSearch(steps, algorithm, rng, lambda evaluations: run.report(evaluations / budget))
             stages.search(search, budget)
             tally.evaluations, tally.note = search.evaluations, f"{search.distinct} distinct settings"
     if not run.deadline.passed:
-        with _stage(run, "neighbourhood"):
+        with model_stage(run, "neighbourhood"):
             stages.branch()
 
 
 @contextmanager
-def _stage(run: Run, name: str) -> Iterator[Tally]:
+def model_stage(run: Run, name: str) -> Iterator[Tally]:
     with run.stage(name) as tally:
         try:
             yield tally

@@ -14,8 +14,8 @@ from orpd_hybrid.core.objectives.fuel import Cost
 from orpd_hybrid.flow.evaluator import Evaluator
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.population.search import default_penalty
-from orpd_hybrid.methods.reference import Reference, verified_value
-from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Run
+from orpd_hybrid.methods.reference import verified_value
+from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Reference, Run
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.search.base import Algorithm, Search, SearchSpace
 from orpd_hybrid.util.arrays import Floats
@@ -52,7 +52,12 @@ def valve_point_stage(run: Run, relaxed: Reference, algorithm: Algorithm, budget
 def _has_valve_points(problem: Problem) -> bool:
     grid = problem.system.grid
     priced = any(isinstance(part, Cost) and part.has_local_optima(grid) for _, part in problem.objective_function.terms)
-    return priced and bool(len(problem.system.controls.of_kind(Kind.OUTPUT)))
+    return (
+        priced
+        and problem.states.is_one_case
+        and problem.states.held is None
+        and bool(len(problem.system.controls.of_kind(Kind.OUTPUT)))
+    )
 
 
 class _DipSearch:

@@ -3,6 +3,7 @@
 from orpd_hybrid.core.steps import MAX_STEPS
 from orpd_hybrid.methods.hybrid.branching import best_settings
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
+from orpd_hybrid.methods.hybrid.expansion import expand
 from orpd_hybrid.methods.hybrid.local_model import Linearisation, LocalModel
 from orpd_hybrid.methods.hybrid.model_search import ModelSearch
 from orpd_hybrid.methods.ipopt import Optimum
@@ -14,6 +15,7 @@ from orpd_hybrid.util.arrays import Floats
 _FINALISTS = 4  # ICOA's best settings that go to Ipopt
 _REACH = 3  # steps either side of a neighbourhood's centre
 _NEIGHBOURS = 8  # branch and bound's best settings that go to Ipopt in each round
+_MANY_BUSES, _FEW_NEIGHBOURS = 2000, 2  # over all states and outages; above that, each solve is slow
 _MAX_ROUNDS = 6
 _COARSE_NODES = 3000  # branch-and-bound nodes for the coarse controls
 _FINE_NODES = 600  # and for the fine ones, at each coarse setting
@@ -23,12 +25,14 @@ _MODEL_ERROR = 3e-4  # relative: a setting that the model puts this near the bes
 class WholeGrid:
     def __init__(self, run: Run, steps: DiscreteControls, relaxed: Optimum, rounded: Optimum) -> None:
         self._run, self._steps, self._relaxed, self._best = run, steps, relaxed, rounded
+        self._is_small = len(run.problem.system.grid) * len(run.problem.states.cases) <= _MANY_BUSES
         self._tried: set[bytes] = set()
 
     def search(self, search: ModelSearch, budget: int) -> None:
         """Run ICOA around the relaxed optimum, and Ipopt on its best few settings."""
         model, deadline = self._model_at(self._relaxed), self._run.deadline.share(0.3)
-        for finalist in search.ranked(model, self._steps.coarse, self._relaxed.controls, budget, deadline)[:_FINALISTS]:
+        finalists = _FINALISTS if self._is_small else 1
+        for finalist in search.ranked(model, self._steps.coarse, self._relaxed.controls, budget, deadline)[:finalists]:
             self._complete(finalist)
 
     def branch(self) -> None:
@@ -42,7 +46,7 @@ class WholeGrid:
                 steps.controls,
                 steps.coarse,
                 steps.window(steps.coarse, centre.controls, _REACH),
-                wanted=_NEIGHBOURS,
+                wanted=_NEIGHBOURS if self._is_small else _FEW_NEIGHBOURS,
                 cutoff=self._cutoff(_MODEL_ERROR),
                 most_nodes=_COARSE_NODES,
                 deadline=self._run.deadline.share(0.3),
@@ -83,7 +87,7 @@ class WholeGrid:
                 self._best = polished
 
     def _model_at(self, centre: Optimum) -> LocalModel:
-        return LocalModel(Linearisation(self._run.session.model, centre))
+        return LocalModel(Linearisation(expand(self._run.session.model, centre)))
 
     def _cutoff(self, allowance: float = -MIN_USEFUL_GAIN) -> float:
         """The best objective so far, moved by a relative allowance."""

@@ -26,7 +26,7 @@ class CountedObjective:
 
     def __init__(self, board: Scoreboard, should_continue: Callable[[float], bool]) -> None:
         self._board, self._go_on = board, should_continue
-        self._controls = board.problem.system.controls
+        self._controls = board.problem.controls
 
     def __call__(self, x: ArrayLike) -> Any:
         board, given = self._board, self._checked(x)

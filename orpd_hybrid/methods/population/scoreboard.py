@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from orpd_hybrid.core.schedule import calmed
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.run import Candidate, Run
 from orpd_hybrid.problem import Batch, Problem
@@ -24,11 +25,14 @@ class Scoreboard:
 
     def score(self, x: Floats, counts: Ints) -> Floats:
         """The fitness of each row of x, which holds `counts[k]` rows for run k. A repair writes its voltages into x."""
-        problem = self.problem
+        problem, given = self.problem, x
+        if limits := problem.states.move_limits:  # or hardly any candidate would keep to them
+            x = calmed(limits, x, problem.discrete)
         if self.repairs:
-            snapped = snap(problem.system.controls, x) if problem.discrete else x
-            repaired = problem.evaluator.repair(snapped)
-            np.copyto(x, repaired, where=repaired != snapped)
+            snapped = snap(problem.controls, x) if problem.discrete else x
+            repaired = problem.evaluators.repair(snapped)
+            np.copyto(given, repaired, where=repaired != snapped)
+            x = np.where(repaired != snapped, repaired, x)
         batch = problem.evaluate(x, self._evaluator)
         self._keep_the_best(batch, counts)
         self.used += counts

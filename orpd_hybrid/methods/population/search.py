@@ -9,6 +9,7 @@ from orpd_hybrid.methods.population.external import run_optimiser
 from orpd_hybrid.methods.population.scoreboard import Scoreboard
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.methods.spec import Method
+from orpd_hybrid.methods.states.outages import polish_securely
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.search.base import Algorithm, Search, SearchSpace
 from orpd_hybrid.util.arrays import Floats
@@ -17,12 +18,15 @@ from orpd_hybrid.util.arrays import Floats
 def default_penalty(problem: Problem) -> float:
     """The penalty per p.u. of limit violation."""
     objective = problem.objective_function
-    return objective.penalty(problem.system.grid, problem.as_it_stands.value(objective) or 0)
+    if not problem.states.stated:
+        return objective.penalty(problem.system.grid, problem.as_it_stands.value(objective) or 0)
+    start = float(problem._score(problem.initial[None])[0][0])  # pandapower would take long over many states
+    return objective.penalty(problem.system.grid, start if np.isfinite(start) else 0)
 
 
 def to_controls(problem: Problem, positions: Floats) -> Floats:
     """Map positions in the unit cube to control values, never outside their ranges."""
-    controls = problem.system.controls
+    controls = problem.controls
     return np.minimum(controls.lower + positions * (controls.upper - controls.lower), controls.upper)
 
 
@@ -49,7 +53,7 @@ def _in_lockstep(
     board: Scoreboard, algorithm: Algorithm, seeds: Sequence[int], should_continue: Callable[[float], bool]
 ) -> None:
     """Each run takes one step at a time, so that the evaluator sees all their candidates as one batch."""
-    problem, controls = board.problem, board.problem.system.controls
+    problem, controls = board.problem, board.problem.controls
     span = np.where(controls.upper > controls.lower, controls.upper - controls.lower, 1)
     runs = [Search(algorithm, SearchSpace(len(controls), board.budget, np.random.default_rng(seed))) for seed in seeds]
     while any(run.remaining for run in runs):
@@ -78,13 +82,16 @@ def search_stage(run: Run, method: Method, budget: int, seed: int) -> None:
 
     with run.stage(method.name or "search") as tally:
         board = search(run.problem, method, [seed], budget, run.evaluator, should_continue)
-        run.best, tally.evaluations = board.best(0), int(board.used[0])
+        run.best, run.curve, tally.evaluations = board.best(0), board.curve(0), int(board.used[0])
 
 
 def polish_stage(run: Run) -> None:
     """Ipopt starts from the search's answer. In a discrete problem, the taps and shunts stay where that put them."""
     with run.stage("polish"):
         x = run.best.controls
+        if run.problem.states.outage_cases:
+            polish_securely(run, x)
+            return
         polish(run, x)
         if not run.best.feasible and not run.deadline.passed:
             least_violating(run, x)

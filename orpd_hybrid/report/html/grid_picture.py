@@ -31,7 +31,7 @@ _MAX_LABELS = 5
 
 
 def grid_picture(change: Change) -> Picture | None:
-    """None if no power flow converged."""
+    """None if no power flow converged, and for several states."""
     grid = change.problem.system.grid
     sides = list(zip(change.headings, [change.before, change.after][: 2 - change.is_one_point], strict=False))
     solved = [verdict.point.readings.vm[~grid.is_hidden] for _, verdict in sides if verdict.point]
@@ -46,8 +46,9 @@ def grid_picture(change: Change) -> Picture | None:
         panels = [_Panel(axes, change, points) for axes in all_axes]
         for panel, (heading, verdict) in zip(panels, sides, strict=True):
             dots = panel.voltages(heading, verdict, scale)
-            panel.limits([each for each in verdict.violations if each.enforced], _BROKEN, "limit broken")
-            panel.limits([each for each in verdict.violations if not each.enforced], _IGNORED, "broken, not enforced")
+            broken = verdict.cases[0].violations if verdict.cases else verdict.violations  # without the outages'
+            panel.limits([each for each in broken if each.enforced], _BROKEN, "limit broken")
+            panel.limits([each for each in broken if not each.enforced], _IGNORED, "broken, not enforced")
         panels[-1].controls()
         binding = change.binding or ()
         cut = f" (the {_MAX_BINDING} that cost most)" * (len(binding) > _MAX_BINDING)

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from orpd_hybrid.explain import tables
+from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.explain.tables import Document
 from orpd_hybrid.explain.words import gain_line, headline, moved_line, nothing_binds_line, with_unit
 from orpd_hybrid.nlp.versions import versions
@@ -13,6 +14,7 @@ from orpd_hybrid.report.elements import Picture, shown
 from orpd_hybrid.report.html import plots
 from orpd_hybrid.report.html.grid_picture import grid_picture
 from orpd_hybrid.report.html.render import render
+from orpd_hybrid.report.html.state_plots import state_pictures
 from orpd_hybrid.report.terminal.audit import other_studies_lines
 from orpd_hybrid.report.terminal.bound import gap_text
 from orpd_hybrid.report.terminal.result import reference_line
@@ -24,6 +26,7 @@ from orpd_hybrid.verify.profile import Envelope, Profile
 from orpd_hybrid.verify.verdict import Verdict
 
 _MAX_BINDING = 20
+_MAX_STATE_ROWS = 200
 
 
 def write_page(path: Path, subject: Dispatch, document: Document | None = None) -> None:
@@ -34,6 +37,7 @@ def write_page(path: Path, subject: Dispatch, document: Document | None = None) 
     verdict, tone = headline(change, document)
     source = getattr(subject, "source", None)
     findings = [source and f"Solution: {source}", *_findings(problem, document), nothing_binds_line(change)]
+    findings += security_lines(change)
     page = render(
         "result.html",
         title=f"{problem.name}, {problem.objective}",
@@ -50,11 +54,12 @@ def write_page(path: Path, subject: Dispatch, document: Document | None = None) 
         moved=list(tables.moved_tables(change)),
         tables=[
             tables.metrics_table(change),
+            *state_tables(change, _MAX_STATE_ROWS),
             tables.binding_table(change, _MAX_BINDING),
-            tables.broken_table(change),
+            tables.broken_table(change, _MAX_STATE_ROWS if problem.states.stated else None),
             tables.stages_table(change, document),
         ],
-        pictures=list(_pictures(problem, change.after)),
+        pictures=[*state_pictures(change), *_pictures(problem, change.after)],
         controls=list(tables.controls_tables(change)),
         versions=Table("versions", "Versions.", ["Part", "Version"], [list(row) for row in versions().items()], "ll"),
     )

@@ -21,7 +21,7 @@ from orpd_hybrid.verify.profile import Envelope, Numbers, Profile
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5B3A8E", "#7A6A00")
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "osD^vPX"
-_LIMIT, _BEFORE = "#B3261E", "#8A8A8A"
+LIMIT, BEFORE = "#B3261E", "#8A8A8A"
 _MAX_LABEL_CHARACTERS = 32
 _MAX_MARKERS = 150  # with more buses, the voltage plot draws lines without markers
 _STYLE = {
@@ -74,10 +74,13 @@ class Plot:
             self.legend.append((line, level.label))
 
     def label_buses(self, labels: Sequence[str], title: str) -> None:
-        """Label the x axis with the buses, evenly spaced in the network's order."""
-        names = [_short(label.removeprefix("bus "), 12) for label in labels]
+        self.label_places([_short(label.removeprefix("bus "), 12) for label in labels], title)
+
+    def label_places(self, labels: Sequence[str], title: str) -> None:
+        """Label the x axis with buses or states, evenly spaced in their order."""
+        names = [_short(label, 20) for label in labels]
         longest = max(map(len, names), default=1)
-        self.axes.xaxis.set_major_locator(MaxNLocator(max(4, 50 // (longest + 1)), integer=True))
+        self.axes.xaxis.set_major_locator(MaxNLocator(max(3, 50 // (longest + 1)), integer=True))
         self.axes.xaxis.set_major_formatter(
             FuncFormatter(lambda at, _: names[int(at)] if at == int(at) and 0 <= at < len(names) else "")
         )
@@ -133,16 +136,21 @@ def convergence(plot: Plot, series: Sequence[Series], budget: int, levels: Seque
     bottom, top = min(in_view) - margin, max(in_view) + 2 * margin
 
     for each in series:
-        look, handles, visible = _look(each.place), [], np.isfinite(finals.get(each.place, np.inf))
+        drawn_as, handles, visible = look(each.place), [], np.isfinite(finals.get(each.place, np.inf))
         if each.place in bands:
             low, median, high = bands[each.place]
             evaluations, drawn = budget * np.arange(1, len(median) + 1) / len(median), np.isfinite(median)
             edges = (np.minimum(edge[drawn], top) for edge in (low, high))
-            axes.fill_between(evaluations[drawn], *edges, color=look["color"], alpha=0.13, linewidth=0)
-            handles += axes.plot(evaluations[drawn], median[drawn], **look)
+            axes.fill_between(evaluations[drawn], *edges, color=drawn_as["color"], alpha=0.13, linewidth=0)
+            handles += axes.plot(evaluations[drawn], median[drawn], **drawn_as)
             visible |= drawn.any()
         if each.place in finals:
-            end = {"marker": _MARKERS[each.place % len(_MARKERS)], "linestyle": "", "color": look["color"], "zorder": 4}
+            end = {
+                "marker": _MARKERS[each.place % len(_MARKERS)],
+                "linestyle": "",
+                "color": drawn_as["color"],
+                "zorder": 4,
+            }
             handles += axes.plot([budget], [finals[each.place]], **end)
         if handles:
             plot.legend.append((tuple(handles), each.label if visible else f"{_short(each.label, 16)} (not feasible)"))
@@ -156,12 +164,10 @@ def results(plot: Plot, series: Sequence[Series], levels: Sequence[Level], title
         values = np.array(each.values + each.infeasible)
         # Golden-ratio jitter spreads the points evenly, with no random numbers.
         across = column + 0.5 * (np.arange(len(values)) * 0.618034 + 0.5) % 0.5 - 0.25
-        count, colour = len(each.values), _look(each.place)["color"]
+        count, colour = len(each.values), look(each.place)["color"]
         axes.plot(across[:count], values[:count], "o", color=colour, markersize=3, alpha=0.65, markeredgewidth=0)
         if each.infeasible:
-            (crosses,) = axes.plot(
-                across[count:], values[count:], "x", color=_BEFORE, markersize=4, markeredgewidth=0.8
-            )
+            (crosses,) = axes.plot(across[count:], values[count:], "x", color=BEFORE, markersize=4, markeredgewidth=0.8)
         if each.values:
             axes.hlines(np.median(each.values), column - 0.35, column + 0.35, color=colour, linewidth=2)
     labels = [_short(each.label) for each in series]
@@ -181,14 +187,19 @@ def voltages(plot: Plot, envelope: Envelope, before: Profile | None, profiles: P
     axes, buses = plot.axes, np.arange(len(envelope.loads))
     size = 2.5 if len(buses) <= _MAX_MARKERS else 0
     for place, (label, profile) in profiles.items():
-        (line,) = axes.plot(buses, _array(profile.vm_pu), marker="o", markersize=size, linewidth=0.9, **_look(place))
+        (line,) = axes.plot(buses, _array(profile.vm_pu), marker="o", markersize=size, linewidth=0.9, **look(place))
         plot.legend.append((line, label))
     if before:
-        (line,) = axes.plot(buses, _array(before.vm_pu), ":", color=_BEFORE, marker=".", markersize=size, zorder=1.9)
+        (line,) = axes.plot(buses, _array(before.vm_pu), ":", color=BEFORE, marker=".", markersize=size, zorder=1.9)
         plot.legend.append((line, "as it stands"))
+    voltage_limits(plot, envelope)
+
+
+def voltage_limits(plot: Plot, envelope: Envelope) -> None:
+    axes, buses = plot.axes, np.arange(len(envelope.loads))
     for limit in (envelope.vm_min_pu, envelope.vm_max_pu):
         edges = np.repeat(buses, 2) + np.tile([-0.5, 0.5], len(buses))
-        (line,) = axes.plot(edges, np.repeat(_array(limit), 2), color=_LIMIT, linewidth=1, linestyle="--")
+        (line,) = axes.plot(edges, np.repeat(_array(limit), 2), color=LIMIT, linewidth=1, linestyle="--")
     plot.legend.append((line, "limits"))
     plot.label_buses(envelope.loads, "Load bus")
     axes.set(ylabel="Voltage (p.u.)")
@@ -210,8 +221,8 @@ def reactive_power(plot: Plot, envelope: Envelope, profiles: Profiles) -> None:
     )
     for order, (place, (label, _)) in enumerate(profiles.items()):
         across = buses + 0.7 * ((order + 0.5) / len(profiles) - 0.5)
-        look = {"color": _look(place)["color"], "marker": _MARKERS[place % len(_MARKERS)], "markeredgewidth": 0}
-        (points,) = axes.plot(across, outputs[order], linestyle="", markersize=5 if len(buses) < 20 else 3, **look)
+        marks = {"color": look(place)["color"], "marker": _MARKERS[place % len(_MARKERS)], "markeredgewidth": 0}
+        (points,) = axes.plot(across, outputs[order], linestyle="", markersize=5 if len(buses) < 20 else 3, **marks)
         plot.legend.append((points, label))
     plot.legend.append((ranges, "limits" if envelope.q_enforced else "limits (not enforced)"))
     plot.label_buses(envelope.generators, "Generator bus")
@@ -219,7 +230,7 @@ def reactive_power(plot: Plot, envelope: Envelope, profiles: Profiles) -> None:
     axes.grid(axis="x", visible=False)
 
 
-def _look(place: int) -> dict[str, Any]:
+def look(place: int) -> dict[str, Any]:
     return {"color": _COLOURS[place % len(_COLOURS)], "linestyle": _DASHES[place // len(_COLOURS) % len(_DASHES)]}
 
 

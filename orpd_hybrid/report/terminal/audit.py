@@ -9,9 +9,10 @@ from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.explain import tables
+from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.explain.words import counted, gain_line, with_unit
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.report.terminal.result import MAX_VIOLATIONS, confirmation, in_full, reference_line
+from orpd_hybrid.report.terminal.result import MAX_STATE_ROWS, confirmation, in_full, most_violations, reference_line
 from orpd_hybrid.util.text import figure, full_stop
 
 if TYPE_CHECKING:  # importing it loads Ipopt, which a check of the network as it stands does not need
@@ -24,7 +25,9 @@ def describe_audit(audit: Audit) -> str:
     sections = [
         f"{problem.name}: {subject}",
         gain_line(change),
-        tables.broken_table(change, MAX_VIOLATIONS).as_text(),
+        *(table.as_text() for table in state_tables(change, MAX_STATE_ROWS)),
+        tables.broken_table(change, most_violations(change)).as_text(),
+        "\n".join(security_lines(change)),
         tables.metrics_table(change).as_text(),
         tables.claims_table(document).as_text(),
         "\n".join(findings(audit)),
@@ -103,7 +106,8 @@ def _allowance_line(audit: Audit) -> str:
     controls, parts = audit.problem.system.controls, []
     for kind in Kind:
         if of_kind := [control for control in controls if control.kind == kind]:
-            allowance = max(audit.allowance[control.name] for control in of_kind)
+            names = {control.name for control in of_kind}
+            allowance = max(each for name, each in audit.allowance.items() if name.partition("@")[0] in names)
             unit = "" if of_kind[0].unit == "ratio" else of_kind[0].unit
             parts.append(
                 f"{kind.settings} +/- {allowance:g} {unit}".rstrip() if allowance else f"{kind.settings} exact"

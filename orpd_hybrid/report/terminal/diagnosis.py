@@ -5,7 +5,7 @@ import textwrap
 from pathlib import Path
 
 from orpd_hybrid.core.violation import kind_in_words
-from orpd_hybrid.diagnosis.diagnose import Diagnosis
+from orpd_hybrid.diagnosis.diagnosis import Diagnosis
 from orpd_hybrid.explain.names import Names
 from orpd_hybrid.explain.tables import Column, from_columns, rest_note, violations_table
 from orpd_hybrid.report.terminal.result import MAX_VIOLATIONS

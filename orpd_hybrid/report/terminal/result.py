@@ -4,14 +4,22 @@ from collections.abc import Sequence
 
 from orpd_hybrid.core.violation import Violation, unenforced_note
 from orpd_hybrid.explain import tables
-from orpd_hybrid.explain.words import gain_line, moved_line, nothing_binds_line, with_unit
+from orpd_hybrid.explain.change import Change
+from orpd_hybrid.explain.states import security_lines, state_tables
+from orpd_hybrid.explain.words import counted, gain_line, moved_line, nothing_binds_line, with_unit
 from orpd_hybrid.nlp.binding import has_ipopt
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.result import Result
 from orpd_hybrid.util.text import figure, full_stop
 
 MAX_VIOLATIONS = 50
+MAX_STATE_ROWS = 24
 _MAX_BINDING = 8
+
+
+def most_violations(change: Change) -> int:
+    """Fewer with states or outages, whose own tables give the overview."""
+    return 12 if change.problem.states.stated else MAX_VIOLATIONS
 
 
 def describe(result: Result) -> str:
@@ -26,16 +34,18 @@ def in_full(result: Result, title: str, verdict: str) -> str:
     change = result._change
     shown = [
         *tables.moved_tables(change),
+        *state_tables(change, MAX_STATE_ROWS),
         tables.stages_table(change, result.to_dict()),
         tables.metrics_table(change),
         tables.binding_table(change, _MAX_BINDING),
-        tables.broken_table(change, MAX_VIOLATIONS),
+        tables.broken_table(change, most_violations(change)),
     ]
     sections = [
         title,
         "\n".join(filter(None, [gain_line(change), moved_line(change)])),
         *(table.as_text() for table in shown),
         nothing_binds_line(change),
+        "\n".join(security_lines(change)),
         f"{reference_line(result.problem, result.reference, result.gap_percent)}\n{verdict}",
     ]
     return "\n\n".join(filter(None, sections))
@@ -54,9 +64,19 @@ def _verdict_line(result: Result) -> str:
     if result.value is None:
         return "NOT FEASIBLE: no power flow converged at any point that was tried."
     value = with_unit(result.problem, result.value)
+    if is_best_for_the_rest(result):
+        count = counted(len(result.insecure_outages), "outage", "outages")
+        return f"NOT FEASIBLE: {count} cannot be secured. This is the best dispatch for the rest, at {full_stop(value)}"
     if not result.feasible:
         return f"NOT FEASIBLE: no feasible point was found. This is the least violating one, at {full_stop(value)}"
     return f"Feasible: {full_stop(value)} {confirmation(result.violations)}"
+
+
+def is_best_for_the_rest(result: Result) -> bool:
+    """Whether it breaks limits only after outages that cannot be secured."""
+    failed = [each for each in result._verdict.cases if not each.feasible]
+    only_those = all(each.is_outage and each.outages[-1] in result.insecure_outages for each in failed)
+    return bool(failed) and only_those and all(each.state is not None for each in result.violations)
 
 
 def confirmation(violations: Sequence[Violation]) -> str:

@@ -8,6 +8,7 @@ from orpd_hybrid.methods.hybrid import local_model
 from orpd_hybrid.methods.hybrid import stages as hybrid
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.methods.hybrid.districts import districts
+from orpd_hybrid.methods.hybrid.expansion import expand
 from orpd_hybrid.methods.hybrid.local_model import Linearisation, LocalModel
 from orpd_hybrid.methods.session import Session
 from tests.support import (
@@ -41,7 +42,7 @@ def test_the_local_model_predicts_what_a_moved_tap_costs(objective):
     optimiser, steps = Session.of(problem).model, DiscreteControls(problem.system.controls)
     centre = optimiser.solve(problem.initial)
     x = snap(problem.system.controls, centre.controls)
-    predicted, _ = LocalModel(Linearisation(optimiser, centre)).minimise(*steps.holding(steps.coarse, x))
+    predicted, _ = LocalModel(Linearisation(expand(optimiser, centre))).minimise(*steps.holding(steps.coarse, x))
     cost = optimiser.solve(x, steps.coarse, warm=centre).objective - centre.objective
     assert predicted - centre.objective == pytest.approx(cost, rel=0.15)
 

@@ -23,9 +23,14 @@ _BASE_RANGE_MVA = 1e-3, 100.0
 _SET_POINT_TOLERANCE = 1e-9  # machines on one node conflict if their set points differ by more
 
 
-def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
-    """The Grid at the net's present settings. A branch is oriented so that a controllable tap is at its from end."""
-    ids = _branch_ids(net, topology)
+def to_grid(
+    net: Net, topology: Topology, ports: TwoPorts, place: str, base_mva: float | None = None, like: Grid | None = None
+) -> Grid:
+    """The Grid at the net's present settings. A branch is oriented so that a controllable tap is at its from end.
+
+    `like` is a grid with the same branches and slack angles. Its voltages are then the start.
+    """
+    ids = like.branches.ids if like else _branch_ids(net, topology)
     findings = []
     if (bad := ~np.isfinite(ports.y_mva).all(axis=(1, 2))).any():
         names = abridge(ids[branch] for branch in np.flatnonzero(bad))
@@ -38,11 +43,14 @@ def to_grid(net: Net, topology: Topology, ports: TwoPorts, place: str) -> Grid:
     refuse_if_any(place, findings)
 
     injection_mva, shunt_mva = _injection_mva(net, topology), _shunt_mva(net, topology)
-    base_mva = _base_mva(topology, ports, float(abs(injection_mva).sum() + abs(shunt_mva).sum()))
+    base_mva = base_mva or _base_mva(topology, ports, float(abs(injection_mva).sum() + abs(shunt_mva).sum()))
     ends = from_tapped_end(ports, topology.links[["start", "end"]].to_numpy())
     y = np.where(ports.tap_at_end[:, None, None], ports.y_mva[:, ::-1, ::-1], ports.y_mva) / base_mva
-    start_vm_pu = np.where(topology.is_source, vm_pu, vm_pu[topology.is_source].mean())
-    start_rad = _start_angles(topology, ports, (injection_mva - shunt_mva).real, np.radians(va_degree))
+    start_vm_pu = np.where(topology.is_source, vm_pu, abs(like.voltage) if like else vm_pu[topology.is_source].mean())
+    if like:
+        start_rad = np.angle(like.voltage)
+    else:
+        start_rad = _start_angles(topology, ports, (injection_mva - shunt_mva).real, np.radians(va_degree))
     return Grid(
         base_mva=base_mva,
         ids=topology.ids,

@@ -1,6 +1,7 @@
 """A study of a pandapower net: its controls and its limits, by the net's own indices and in its own units."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from orpd_hybrid.formats.pandapower.network.branches import TwoPorts, two_ports
 from orpd_hybrid.formats.pandapower.network.grid import to_grid, with_start_voltages
 from orpd_hybrid.formats.pandapower.network.legacy import legacy_notices
 from orpd_hybrid.formats.pandapower.network.machines import Machine, controlled_rows, sgen_q_mvar
+from orpd_hybrid.formats.pandapower.network.net import Net
 from orpd_hybrid.formats.pandapower.network.responses import compensated, load_shares
-from orpd_hybrid.formats.pandapower.network.topology import build_topology
+from orpd_hybrid.formats.pandapower.network.topology import Topology, build_topology
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
 from orpd_hybrid.formats.pandapower.replay import PandapowerReplay
 from orpd_hybrid.formats.pandapower.study.controls import cells, choose_devices, device_controls, voltage_controls
@@ -34,8 +36,18 @@ from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.arrays import Floats
 
 
-def pandapower_system(file: NetFile, study: Study, place: str) -> System:
-    editor = Editor(file.net, build_topology(file.net, study.network or place), study)
+class StateNet(NamedTuple):
+    """The net in one state, and the parts of the base system that the state leaves as they are."""
+
+    net: Net
+    base: Grid
+    topology: Topology | None
+    ports: TwoPorts | None
+
+
+def pandapower_system(file: NetFile, study: Study, place: str, state: StateNet | None = None) -> System:
+    net, base, known_topology, known_ports = state or (file.net, None, None, None)
+    editor = Editor(net, known_topology or build_topology(net, place if state else study.network or place), study)
     net, topology = editor.net, editor.topology
     _note_what_is_left_out(editor, file)
     editor.set_generators()
@@ -49,8 +61,8 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
         rest = {"sn_mva": net.sn_mva, "f_hz": net.f_hz, "user_pf_options": net.options, "characteristic": net.splines}
         validated_net({**net.tables, **rest}, place)
 
-    ports = two_ports(net, topology)
-    grid = to_grid(net, topology, ports, place)
+    ports = known_ports or two_ports(net, topology)
+    grid = to_grid(net, topology, ports, place, base.base_mva if base else None, base if known_ports else None)
     vm_min, vm_max = voltage_limits(editor)
     outputs = dispatcher.controls(grid.base_mva)
     found = [*outputs, *voltage_controls(editor, vm_min, vm_max), *device_controls(editor, grid, devices)]
@@ -75,7 +87,7 @@ def pandapower_system(file: NetFile, study: Study, place: str) -> System:
         )
     # A power flow can have several solutions. The one that matters is the one that the user's `runpp` finds.
     try:
-        point = replay.run(controls.initial)
+        point = None if known_ports else replay.run(controls.initial)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
     if point is not None:

@@ -1,0 +1,56 @@
+"""What ties the blocks of several states and outages together (eqs. 22 and 23)."""
+
+from itertools import pairwise
+from typing import Any
+
+import pyomo.core as pyo
+
+from orpd_hybrid.core.states import Case, States
+from orpd_models.network import control_bounds, follower_bounds, setting_scale
+
+
+def add_links(model: pyo.ConcreteModel, states: States) -> None:
+    """Add model.setting, with one variable for each entry of x, and make the other blocks that read it follow.
+
+    An outage follows its own state, by rows in its block. A state follows the one before, which keeps them banded.
+    """
+    settings: list[Any] = [None] * states.size
+    model.shared, model.ceiling = pyo.Constraint(pyo.Any), pyo.Var(pyo.Any, dense=False)
+    for case, block in model.blocks.items():
+        block.follows = pyo.ConstraintList()
+        leader = model.blocks.get(Case(case.state if case.outage else case.state - 1))
+        controls, scale = block.controls, setting_scale(block.controls)
+        for at, column in enumerate(states.columns_of(case).tolist()):
+            if settings[column] is None:
+                settings[column] = block.setting[at]
+                settings[column].bounds = control_bounds(states.controls[column], scale[at])
+                continue
+            block.setting[at].bounds = follower_bounds(controls[at], scale[at])
+            row = abs(scale[at]) * (_value(block, at) - _value(leader, at)) == 0
+            if case.outage:
+                block.follows.add(row)
+            else:
+                model.shared[at, case.state] = row
+    model.setting = pyo.Reference(settings)
+
+
+def add_move_limits(model: pyo.ConcreteModel, states: States) -> None:
+    """Each move is at least the change from one state to the next, in steps, and the moves have a limited sum."""
+    model.move, model.moves = pyo.Var(pyo.Any, dense=False), pyo.Constraint(pyo.Any)
+    model.travel = pyo.Constraint(pyo.Any)
+    for limit in states.move_limits:
+        at, path = limit.control, [_value(model.blocks[Case(state)], limit.control) for state in range(len(states))]
+        for state, (before, now) in enumerate(pairwise(path), 1):
+            change = (now - before) / limit.step_size
+            if limit.most:
+                model.moves[at, state, 1] = change <= model.move[at, state]
+                model.moves[at, state, -1] = -change <= model.move[at, state]
+            else:  # two inequalities would leave Ipopt no interior
+                model.travel[at, state] = change == 0
+        if limit.most:
+            model.travel[at, 0] = sum(model.move[at, state] for state in range(1, len(states))) <= limit.most
+
+
+def _value(block: Any, at: int) -> Any:
+    """A control in its own unit."""
+    return (block.setting[at] - float(block.controls.offset[at])) / float(block.scale[at])

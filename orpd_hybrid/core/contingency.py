@@ -1,0 +1,128 @@
+"""A system after an outage. It keeps its nodes, branches and controls, so every array still lines up."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from orpd_hybrid.core.controls import Control, Controls, Effect, Kind
+from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.limits import Limits
+from orpd_hybrid.core.outage import Outage
+from orpd_hybrid.core.system import System
+from orpd_hybrid.util.arrays import Bools, Ints
+
+
+@dataclass(frozen=True)
+class EmergencyLimits:
+    """How the limits differ after an outage."""
+
+    load_vm_pu: tuple[float, float] | None = None
+    rating_scale: float = 1.0
+
+    def applied_to(self, limits: Limits, grid: Grid) -> Limits:
+        scale = self.rating_scale
+        limits = replace(limits, power_max=scale * limits.power_max, current_max=scale * limits.current_max)
+        return limits if self.load_vm_pu is None else _with_voltage_range(limits, grid.is_load, *self.load_vm_pu)
+
+
+def without(system: System, outage: Outage) -> System:
+    """The outage must not cut a bus off."""
+    grid, limits = (_without_branches if outage.branches else _without_generators)(system, outage)
+    controls = system.controls
+    if idle := {each.name for each in controls.members if _is_lost(each, outage)}:
+        controls = Controls([_idled(each, idle) for each in controls])
+    return replace(system, grid=grid, controls=controls, limits=limits, replay=system.replay.without(outage))
+
+
+def cut_off(grid: Grid, outages: Sequence[Outage]) -> Iterator[Bools]:
+    """For each outage, the buses that it leaves with no path to a slack."""
+    live, on_a_loop = grid.branches.in_service, _on_a_loop(grid)
+    for outage in outages:
+        if len(outage.branches) <= 1 and on_a_loop[list(outage.branches)].all():
+            yield np.zeros(len(grid), bool)
+        else:
+            yield ~_supplied(grid, live & ~np.isin(np.arange(len(live)), outage.branches)) & ~grid.is_hidden
+
+
+def _on_a_loop(grid: Grid) -> Bools:
+    """The branches that are no bridges, with all the slacks taken as one node."""
+    import networkx as nx
+
+    node, b = np.where(grid.is_slack, -1, np.arange(len(grid))), grid.branches
+    pairs = [frozenset(ends) for ends in zip(node[b.from_node].tolist(), node[b.to_node].tolist(), strict=True)]
+    graph = nx.MultiGraph(tuple(pair) for pair, live in zip(pairs, b.in_service, strict=True) if live and len(pair) > 1)
+    bridges = set(map(frozenset, nx.bridges(graph)))
+    return np.array([pair not in bridges for pair in pairs], bool)
+
+
+def _supplied(grid: Grid, live: Bools) -> Bools:
+    ends = grid.branches.from_node[live], grid.branches.to_node[live]
+    island = connected_components(sparse.coo_array((np.ones(live.sum()), ends), (len(grid),) * 2), False)[1]
+    return np.isin(island, island[grid.is_slack])
+
+
+def _without_branches(system: System, outage: Outage) -> tuple[Grid, Limits]:
+    grid, limits, b = system.grid, system.limits, system.grid.branches
+    is_out = ~b.in_service | np.isin(np.arange(len(b)), outage.branches)
+    out: Ints = np.flatnonzero(is_out)
+    entries, voltage, reached = np.zeros((len(out), 4), complex), grid.voltage.copy(), _supplied(grid, ~is_out)
+    # A star point or an open end would be left without an equation. So it copies a neighbour's voltage, through a
+    # one-way admittance that carries no current.
+    for _ in range(len(out)):
+        for at, (start, end) in enumerate(zip(b.from_node[out], b.to_node[out], strict=True)):
+            if reached[start] != reached[end]:
+                entries[at] = (0, 0, -1, 1) if reached[start] else (1, -1, 0, 0)
+                voltage[[start, end]], reached[[start, end]] = voltage[start if reached[start] else end], True
+    branches = replace(b.with_admittances(out, entries), ratio=np.where(is_out, 1.0, b.ratio))
+    return replace(grid, branches=branches, voltage=voltage), replace(
+        limits,
+        power_max=np.where(is_out[:, None], np.inf, limits.power_max),
+        current_max=np.where(is_out[:, None], np.inf, limits.current_max),
+        angle_min=np.where(is_out, -np.inf, limits.angle_min),
+        angle_max=np.where(is_out, np.inf, limits.angle_max),
+    )
+
+
+def _without_generators(system: System, outage: Outage) -> tuple[Grid, Limits]:
+    grid, limits, responses, node = system.grid, system.limits, system.grid.responses, outage.node
+    here, lost = np.arange(len(grid)) == node, np.array([_is_among(each, outage) for each in grid.units.ids], bool)
+    if responses.q_range is not None:
+        responses = replace(responses, q_range=np.where(here[:, None], [-np.inf, np.inf], responses.q_range))
+    if responses.slack_share is not None:
+        shares = np.where(here, 0, responses.slack_share)
+        responses = replace(responses, slack_share=shares / shares.sum())
+    # While it was held, the voltage had its control's range in place of limits.
+    held = [each for each in system.controls.members if each.kind == Kind.VOLTAGE and each.target == node]
+    own = (held[0].lower, held[0].upper) if held else (limits.vm_min[node], limits.vm_max[node])
+    limits = replace(limits, q_min=np.where(here, -np.inf, limits.q_min), q_max=np.where(here, np.inf, limits.q_max))
+    return replace(
+        grid,
+        is_source=grid.is_source & ~here,
+        injection=grid.injection - here * grid.units.offset_mw[lost].sum() / grid.base_mva,
+        generation=np.where(here, np.nan, grid.generation),
+        responses=responses,
+        units=grid.units.only(np.flatnonzero(~lost)),
+    ), _with_voltage_range(limits, here, *(outage.vm_pu or own))
+
+
+def _with_voltage_range(limits: Limits, nodes: Bools, lower: float, upper: float) -> Limits:
+    return replace(limits, vm_min=np.where(nodes, lower, limits.vm_min), vm_max=np.where(nodes, upper, limits.vm_max))
+
+
+def _is_among(element: ElementId, outage: Outage) -> bool:
+    return any(element[:2] == each[:2] for each in outage.elements)
+
+
+def _is_lost(control: Control, outage: Outage) -> bool:
+    if control.kind == Kind.VOLTAGE:
+        return control.target == outage.node
+    return _is_among(control.element, outage)
+
+
+def _idled(control: Control, idle: set[str]) -> Control:
+    control = replace(control, tied=tuple(_idled(each, idle) for each in control.tied))
+    return replace(control, modelled_as=Effect.NONE, curve=None) if control.name in idle else control

@@ -1,0 +1,47 @@
+"""What securing a dispatch against outages took: which of them bind, and which cannot be secured."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from orpd_hybrid.core.outage import OutageKey
+
+Cause = Literal["alone", "conflict", "steps"]
+
+
+class StateOutage(NamedTuple):
+    state: str
+    outage: OutageKey
+    label: str
+
+
+@dataclass(frozen=True)
+class Insecure:
+    """Ipopt found no point that secures it: alone, or together with its `conflicts`, or with them on the steps."""
+
+    case: StateOutage
+    cause: Cause
+    conflicts: tuple[StateOutage, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        conflicts = [{"state": each.state, "outage": each.outage} for each in self.conflicts]
+        return {"state": self.case.state, "outage": self.case.outage, "cause": self.cause, "conflicts": conflicts}
+
+
+@dataclass(frozen=True)
+class Security:
+    binding: tuple[StateOutage, ...] = ()
+    insecure: tuple[Insecure, ...] = ()
+    value_without: float | None = None  # pandapower's, for what the same method finds with no outages
+
+    @classmethod
+    def joined(cls, parts: Sequence["Security"], weights: Sequence[float]) -> "Security":
+        """That of separate states."""
+        values = [
+            w * each.value_without for each, w in zip(parts, weights, strict=True) if each.value_without is not None
+        ]
+        return cls(
+            tuple(case for each in parts for case in each.binding),
+            tuple(case for each in parts for case in each.insecure),
+            sum(values) if len(values) == len(parts) else None,
+        )

@@ -1,0 +1,289 @@
+"""The operating states of a problem, their outages, and which entries of the vector x each of them reads.
+
+x has the shared controls first, then each state's own, then the corrective controls of each outage.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from orpd_hybrid.core.contingency import EmergencyLimits, without
+from orpd_hybrid.core.controls import Control, Controls
+from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.outage import Outage, OutageKey
+from orpd_hybrid.core.schedule import MoveLimit
+from orpd_hybrid.core.steps import Steps
+from orpd_hybrid.core.system import System
+from orpd_hybrid.errors import InputError, abridge, require_choice
+from orpd_hybrid.util.arrays import Complexes, Floats, Ints
+
+_MAX_KEPT_NODES = 150_000  # in the systems that are kept; past this, a state's system is made again when needed
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    name: str = "base"
+    weight: float = 1.0  # as given; `States.weights` add up to 1
+    changes: Floats = field(default_factory=lambda: np.empty(0))  # its row of the states table; NaN changes nothing
+    out_of_service: tuple[OutageKey, ...] = ()  # throughout this state
+    outages: tuple[Outage, ...] = ()  # that it must survive, one at a time
+
+
+class Case(NamedTuple):
+    """One power flow: a state, intact or after an outage."""
+
+    state: int
+    outage: Outage | None = None
+
+
+FIRST_STATE = Case(0)
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """A study without states has one: the network as it is. Controls are named by their index in `base.controls`."""
+
+    base: System
+    items: tuple[State, ...] = (State(),)
+    make: Callable[[State], System] | None = None  # with only its own notices; None if no state differs from the base
+    stated: bool = False  # whether the study uses states or outages, so that results list them
+    shared: tuple[int, ...] = ()
+    corrective: tuple[int, ...] = ()
+    max_moves: Mapping[int, int] = field(default_factory=dict)
+    emergency: EmergencyLimits = field(default_factory=EmergencyLimits)
+    skipped: tuple[OutageKey, ...] = ()  # the outages that are left out, in some state, because they cut a bus off
+    excepted: tuple[OutageKey, ...] = ()  # those that the study leaves out
+    held: Floats | None = None  # by state and control, a value that a solver may not change, or NaN
+    digest: str = ""  # of what the study says of states and outages
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def weights(self) -> Floats:
+        given = np.array([each.weight for each in self.items])
+        return given / given.sum() if given.any() else np.full(len(given), 1 / len(given))
+
+    @cached_property
+    def outage_cases(self) -> dict[Case, int]:
+        """Each with its position among them."""
+        cases = (Case(at, outage) for at, state in enumerate(self.items) for outage in state.outages)
+        return {case: position for position, case in enumerate(cases)}
+
+    @cached_property
+    def cases(self) -> list[Case]:
+        """Each state, followed by its outages."""
+        return [Case(at, outage) for at, state in enumerate(self.items) for outage in (None, *state.outages)]
+
+    @property
+    def is_one_case(self) -> bool:
+        return len(self) == 1 and not self.items[0].outages
+
+    @property
+    def linked(self) -> Ints:
+        """The controls that tie the states to one another."""
+        return np.array(sorted({*self.shared, *self.max_moves}) if len(self) > 1 else [], np.int64)
+
+    def name_of(self, case: Case) -> str:
+        name = self.items[case.state].name
+        return f"{name} without {case.outage.key}" if case.outage else name
+
+    def index_of(self, name: object) -> int:
+        """Of the state with this name. None will do if there is only one."""
+        names = [each.name for each in self.items]
+        if name is None and len(names) > 1:
+            raise InputError(f"A network holds one state, and there are {len(names)}. Name one of: {abridge(names)}.")
+        name = names[0] if name is None else name
+        require_choice("state", str(name), names)
+        return names.index(str(name))
+
+    # The systems
+
+    @cached_property
+    def _systems(self) -> dict[State, System]:
+        return {}
+
+    def system(self, case: Case) -> System:
+        state = self.items[case.state]
+        if (system := self._systems.get(state)) is None:
+            system = self.make(state) if self.make else self.base
+            if self.make:
+                system = replace(system, notices=(*self.base.notices, *system.notices))
+            if len(self._systems) * len(system.grid) <= _MAX_KEPT_NODES:
+                self._systems[state] = system
+        if case.outage is None:
+            return system
+        system = without(system, case.outage)
+        return replace(system, limits=self.emergency.applied_to(system.limits, system.grid))
+
+    # The vector x
+
+    @cached_property
+    def columns(self) -> Ints:
+        """By state and control, its position in x."""
+        is_own = ~np.isin(np.arange(len(self.base.controls)), self.shared if len(self) > 1 else ())
+        columns, first = np.empty((len(self), len(is_own)), np.int64), int((~is_own).sum())
+        columns[:, ~is_own] = np.arange(first)
+        columns[:, is_own] = first + np.arange(len(self) * is_own.sum()).reshape(len(self), -1)
+        return columns
+
+    @cached_property
+    def _first_corrective(self) -> int:
+        return int(self.columns.max(initial=-1)) + 1
+
+    @property
+    def size(self) -> int:
+        return self._first_corrective + len(self.corrective) * sum(len(each.outages) for each in self.items)
+
+    def columns_of(self, case: Case) -> Ints:
+        columns, count = self.columns[case.state], len(self.corrective)
+        if case.outage is None or not count:
+            return columns
+        columns = columns.copy()
+        columns[list(self.corrective)] = self._first_corrective + count * self.outage_cases[case] + np.arange(count)
+        return columns
+
+    def from_rows(self, rows: Floats) -> Floats:
+        """x from a row of controls for each state, or one for all. Nothing is set anew after an outage."""
+        x, rows = np.empty(self.size), np.broadcast_to(rows, self.columns.shape)
+        x[self.columns[::-1]] = rows[::-1]  # so that a shared control gets the first state's value
+        states = [case.state for case in self.outage_cases] if self.corrective else []
+        x[self._first_corrective :] = rows[states][:, list(self.corrective)].ravel()
+        return x
+
+    @cached_property
+    def _entries(self) -> list[tuple[Case, Ints, str]]:
+        """The entries of x in order, in runs: each with the case that reads it first, its controls and their suffix."""
+        every = np.arange(len(self.base.controls))
+        corrective = np.array(self.corrective if self.outage_cases else (), np.int64)
+        if len(self) == 1:
+            renamed = np.isin(every, np.setdiff1d(corrective, self.shared))
+            entries = [(Case(0), every[at : at + 1], f"@{self.items[0].name}" * int(renamed[at])) for at in every]
+        else:
+            own = np.setdiff1d(every, self.shared)
+            entries = [(Case(0), np.setdiff1d(every, own), "")]
+            entries += [(Case(at), own, f"@{state.name}") for at, state in enumerate(self.items)]
+        return entries + [(case, corrective, f"@{self.name_of(case)}") for case in self.outage_cases if len(corrective)]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        plain = self.base.controls.names
+        return tuple(plain[at] + suffix for _, controls, suffix in self._entries for at in controls.tolist())
+
+    def named(self, x: Floats) -> dict[str, float]:
+        """The values by name, tied controls included."""
+        controls, values = self.base.controls, dict(zip(self.names, x.tolist(), strict=True))
+        for _, indices, suffix in self._entries if controls.members is not controls else ():
+            for each in map(controls.__getitem__, indices.tolist()):
+                values |= {other.name + suffix: values[each.name + suffix] for other in each.tied}
+        return values
+
+    @cached_property
+    def controls(self) -> Controls:
+        """One for each entry of x. This needs every state's system, since a range may differ from state to state."""
+        if len(self) == 1 and self.size == len(self.base.controls) and self.held is None:
+            return self.system(Case(0)).controls
+        own = [self.system(Case(at)).controls for at in range(len(self))]
+        found = []
+        for case, indices, suffix in self._entries:
+            for at in indices.tolist():
+                control = own[case.state][at]
+                if case.outage is None and at in self.shared:
+                    control = _in_common([each[at] for each in own])
+                if case.outage is None and self.held is not None and np.isfinite(value := self.held[case.state, at]):
+                    control = replace(control, lower=value, upper=value, steps=None)
+                found.append(replace(control, name=control.name + suffix) if suffix else control)
+        return Controls(found)
+
+    @cached_property
+    def move_limits(self) -> list[MoveLimit]:
+        controls = self.base.controls
+        return [
+            MoveLimit(at, controls.names[at], self.columns[:, at], controls.steps(at), most)
+            for at, most in self.max_moves.items()
+            if len(self) > 1
+        ]
+
+    # Parts of the problem
+
+    def only(self, indices: Iterable[int]) -> "States":
+        """These states alone, with their outages."""
+        chosen = list(indices)
+        return self._with([self.items[at] for at in chosen], chosen)
+
+    def with_outages(self, cases: Iterable[Case]) -> "States":
+        """Every state, with only these of its outages."""
+        wanted: list[list[Outage]] = [[] for _ in self.items]
+        for case in cases:
+            wanted[case.state] += [case.outage] if case.outage else []
+        items = [replace(state, outages=tuple(outages)) for state, outages in zip(self.items, wanted, strict=True)]
+        return self._with(items, range(len(self)))
+
+    def holding(self, controls: Ints, x: Floats) -> "States":
+        """The same states, no longer linked, each with these controls held at their values in x."""
+        held = np.full(self.columns.shape, np.nan) if self.held is None else self.held.copy()
+        held[:, controls] = x[self.columns[:, controls]]
+        return self._with(self.items, range(len(self)), held=held, shared=(), max_moves={})
+
+    def unlinked(self, shared: Iterable[int] = ()) -> "States":
+        """The same states with no limit on moves, and with only these controls shared."""
+        return self._with(self.items, range(len(self)), shared=tuple(shared), max_moves={})
+
+    def _with(self, items: Sequence[State], origins: Sequence[int], **changes: Any) -> "States":
+        changes = {"held": None if self.held is None else self.held[list(origins)], **changes}
+        other = replace(self, items=tuple(items), **changes)
+        for state, at in zip(items, origins, strict=True):
+            if system := self._systems.get(self.items[at]):
+                other._systems[state] = system
+        return other
+
+    def carried_from(self, other: "States", x: Floats) -> Floats:
+        """Another layout's x in this one. The two have the same states, but may differ in outages and sharing."""
+        ours = self.from_rows(x[other.columns])
+        for case in self.outage_cases.keys() & other.outage_cases.keys() if self.corrective else ():
+            ours[self.columns_of(case)] = x[other.columns_of(case)]
+        return ours
+
+    def joined(self, parts: Sequence[Floats]) -> Floats:
+        """x from that of each state alone."""
+        count = len(self.base.controls)
+        x = self.from_rows(np.array([part[:count] for part in parts]))
+        x[self._first_corrective :] = np.concatenate([part[count:] for part in parts])
+        return x
+
+    def split(self, x: Floats) -> list[Floats]:
+        """The reverse of `joined`."""
+        ends = np.cumsum([len(each.outages) * len(self.corrective) for each in self.items])[:-1]
+        corrective = np.split(x[self._first_corrective :], ends)
+        return [np.concatenate(pair) for pair in zip(x[self.columns], corrective, strict=True)]
+
+
+def _in_common(controls: Sequence[Control]) -> Control:
+    """A shared control, with the range that every state allows."""
+    first, lower, upper = controls[0], max(each.lower for each in controls), min(each.upper for each in controls)
+    steps: Steps | None = first.steps and first.steps.within(lower, upper)
+    if lower > upper or (steps is not None and not len(steps)):
+        raise InputError(f"shared: no setting of {first.name} is within its range in every state. Do not share it.")
+    return replace(first, lower=lower, upper=upper, steps=steps)
+
+
+class ProblemData(Protocol):
+    """What the Pyomo model needs of a problem."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def states(self) -> States: ...
+
+    @property
+    def objective_function(self) -> Objective: ...
+
+    def voltage_at(self, x: Floats, case: Case = ...) -> Complexes | None:
+        """The power flow's voltages at these controls, as a start for a solver; None if they are not known."""

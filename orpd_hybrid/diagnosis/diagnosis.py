@@ -1,0 +1,66 @@
+"""Why a result is not feasible, as data."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+from orpd_hybrid.core.violation import Violation
+
+Cause = Literal["none", "limits", "steps", "search", "power_flow", "time_limit", "undecided", "outages"]
+
+_SUMMARIES: dict[Cause, str] = {
+    "none": "The dispatch is feasible.",
+    "limits": "Ipopt minimised the excess over the limits, and found no point that holds them all together. "
+    "This is local evidence, not proof.",
+    "steps": "Every limit can be held if taps and shunts take any value in their ranges, but no setting on their "
+    "steps was found that holds them. One may still exist: try other seeds of the hybrid, more evaluations, finer "
+    "steps or continuous controls.",
+    "search": "The study is feasible: pandapower confirms a point that Ipopt found. This run missed it. "
+    "Use the hybrid, or give a search more evaluations, repair or polish.",
+    "outages": "Every limit can be held while nothing fails. For some outages Ipopt found no point, alone or together "
+    "with others. This is local evidence, not proof.",
+    "power_flow": "No power flow converged at any setting that was tried, Ipopt's included, so wider limits would "
+    "not help. The network may be unable to carry its load. This is local evidence, not proof.",
+    "time_limit": "The time limit came before Ipopt could tell whether the limits can be held. Allow more time.",
+    "undecided": "Ipopt found neither a feasible point nor a least violating one that pandapower confirms, so this "
+    "says little about whether the limits can be held.",
+}
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    """A binding limit: it is satisfied, but widening it would reduce the violations of other limits."""
+
+    kind: str  # the same values as Violation.kind
+    element: str
+    limit: float
+    unit: str
+    relief: float  # how much the total violation falls per unit that this limit is widened, both in p.u.
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    cause: Cause
+    violations: tuple[Violation, ...] = ()  # as pandapower finds them at `controls`
+    obstacles: tuple[Obstacle, ...] = ()
+    study_lines: str = ""  # study lines (TOML) that make `controls` feasible
+    controls: dict[str, float] | None = None  # the least violating dispatch; on its steps, if the problem is discrete
+    notes: tuple[str, ...] = ()
+    conflicts: tuple[tuple[str, ...], ...] | None = (
+        None  # with several states: sets of them that have no point together
+    )
+
+    @property
+    def summary(self) -> str:
+        return _SUMMARIES[self.cause]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "cause": self.cause,
+            "summary": self.summary,
+            "notes": list(self.notes),
+            "violations": [each.to_dict() | ({"state": each.state} if each.state else {}) for each in self.violations],
+            "obstacles": [asdict(obstacle) for obstacle in self.obstacles],
+            "study_lines": self.study_lines,
+            "controls": self.controls,
+            **({} if self.conflicts is None else {"conflicting_states": [list(each) for each in self.conflicts]}),
+        }

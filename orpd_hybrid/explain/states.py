@@ -1,0 +1,133 @@
+"""A dispatch over states and outages, as summaries: the JSON and the frames have every row."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.core.schedule import MoveLimit
+from orpd_hybrid.core.security import Insecure, StateOutage
+from orpd_hybrid.errors import abridge
+from orpd_hybrid.explain.change import Change
+from orpd_hybrid.explain.tables import Column, from_columns, rest_note
+from orpd_hybrid.explain.words import counted, with_unit
+from orpd_hybrid.util.tables import Table, decimals_for, fixed, trimmed
+from orpd_hybrid.util.text import full_stop
+
+_MAX_INSECURE = 25
+
+
+def state_tables(change: Change, most: int) -> list[Table]:
+    """Each has at most this many rows. There are none for one state without outages."""
+    several = [_controls_table(change, most), _states_table(change, most)] if change.has_several_states else []
+    return [table for table in (*several, _insecure_table(change, max(most, _MAX_INSECURE))) if table.rows]
+
+
+def _controls_table(change: Change, most: int) -> Table:
+    states, controls, rows = (
+        change.problem.states,
+        change.problem.system.controls,
+        change.x[change.problem.states.columns],
+    )
+    # Taps and banks first, since they are what wears.
+    shown = sorted(range(len(controls)), key=lambda at: (controls[at].steps is None, at not in states.linked))[:most]
+
+    def travel(at: int) -> str:
+        if (steps := controls[at].steps) is None or at in states.shared:
+            return ""
+        path = MoveLimit(at, "", states.columns[:, at], steps, 0)
+        limit = f" of {states.max_moves[at]}" if at in states.max_moves else ""
+        return f"{round(float(path.travel(change.x, change.problem.discrete)), 2):g}{limit}"
+
+    columns: list[Column] = [
+        ("Control", "l", [change.names.label(controls[at]) for at in shown]),
+        ("Name", "l", [change.names.short(controls[at].name) for at in shown]),
+        ("Lowest set", "r", trimmed(rows[:, shown].min(axis=0).tolist(), 4)),
+        ("Highest set", "r", trimmed(rows[:, shown].max(axis=0).tolist(), 4)),
+        ("Unit", "l", [controls[at].unit for at in shown]),
+        ("Steps moved", "r", [travel(at) for at in shown]),
+        ("", "l", ["shared" * (at in states.shared) for at in shown]),
+    ]
+    return from_columns("schedule", "The controls over the states.", columns, rest_note(len(controls), len(shown)))
+
+
+def _states_table(change: Change, most: int) -> Table:
+    """Of many states, those that break limits and then those with the highest values."""
+    intact, objective, broken = change.after.intact, change.problem.objective_function, dict[str | None, int]()
+    for violation in change.after.violations:
+        broken[violation.state] = broken.get(violation.state, 0) + violation.enforced
+    values = [objective.among(each.metrics) for each in intact]
+    order = sorted(range(len(intact)), key=lambda at: (-broken.get(intact[at].state, 0), -(values[at] or 0)))
+    shown = sorted(order[:most])
+    vm_pu = [np.full(1, np.nan) if (voltage := intact[at].voltage) is None else abs(voltage) for at in shown]
+    decimals = decimals_for(max((abs(each or 0) for each in values), default=0), 6)
+    columns: list[Column] = [
+        ("State", "l", [intact[at].state for at in shown]),
+        ("Weight", "r", fixed((intact[at].weight for at in shown), decimals_for(1 / len(intact), 3))),
+        (
+            ", ".join(filter(None, [objective.title, objective.unit])),
+            "r",
+            fixed((values[at] for at in shown), decimals),
+        ),
+        ("Lowest voltage", "r", fixed((each.min() for each in vm_pu), 4)),
+        ("Highest voltage", "r", fixed((each.max() for each in vm_pu), 4)),
+        ("Limits broken", "r", [str(broken.get(intact[at].state) or "") for at in shown]),
+    ]
+    rest = len(intact) - len(shown)
+    note = f"... and {rest} more, with no more limits broken or lower values: the JSON has them all." * (rest > 0)
+    bad = [row for row, at in enumerate(shown) if broken.get(intact[at].state)]
+    return from_columns("states", "The states.", columns, note, bad)
+
+
+def _insecure_table(change: Change, most: int) -> Table:
+    by_outage: dict[Any, list[Insecure]] = {}
+    for each in change.security.insecure if change.security else ():
+        by_outage.setdefault(each.case.outage, []).append(each)
+    shown = list(by_outage.values())[:most]
+    columns: list[Column] = [
+        ("Insecure outage", "l", [first.case.label for first, *_ in shown]),
+        ("Name", "l", [change.names.short(first.case.label) for first, *_ in shown]),
+        ("State", "l", [abridge((each.case.state for each in own), 3) * change.has_several_states for own in shown]),
+        ("Ipopt finds no point for it", "l", [_why(first) for first, *_ in shown]),
+    ]
+    note = rest_note(len(by_outage), len(shown))
+    return from_columns("insecure", "Outages that cannot be secured.", columns, note, range(len(shown)))
+
+
+def _why(insecure: Insecure) -> str:
+    others = _keys(insecure.conflicts, 12)
+    if insecure.cause == "alone":
+        return "even alone"
+    if insecure.cause == "steps":
+        return "on the steps" + f", together with {others}" * bool(others)
+    return f"together with {others or 'the other states'}"
+
+
+def _keys(cases: Sequence[StateOutage], most: int) -> str:
+    return abridge(dict.fromkeys(each.outage for each in cases), most)
+
+
+def security_lines(change: Change) -> Iterator[str]:
+    problem, security, outages = (
+        change.problem,
+        change.security,
+        [each for each in change.after.cases if each.is_outage],
+    )
+    if not outages:
+        return
+    failed = dict.fromkeys(each.outages[-1] for each in outages if not each.feasible)
+    count, where = len({each.outages[-1] for each in outages}), " in every state" * change.has_several_states
+    survived = f"pandapower judged {counted(count, 'outage', 'outages')}{where}: "
+    yield survived + (f"limits break after {len(failed)} ({abridge(failed, 25)})." if failed else "no limit breaks.")
+    if skipped := problem.states.skipped:
+        yield f"Not judged, because each cuts a bus off: {abridge(skipped, 25)}."
+    if security is None or not (value := change.after.value(problem.objective_function)):
+        return
+    if security.binding:
+        yield f"Outages that bind: {_keys(security.binding, 40)}."
+    given_up = {each.case.outage for each in security.insecure}
+    if (without := security.value_without) is not None and failed.keys() <= given_up:
+        share = f" ({100 * (value - without) / abs(without):z.3f}%)" if without else ""
+        which = "Securing the others" if failed else "Security"
+        cost = f"{fixed([value - without], decimals_for(value, 7))[0]} {problem.objective_function.unit}".rstrip()
+        yield full_stop(f"{which} costs {cost}{share}, against {with_unit(problem, without)} with no outages")

@@ -1,0 +1,92 @@
+"""The outages that a study lists, matched with those that a network can have."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from orpd_hybrid.core.contingency import cut_off, without
+from orpd_hybrid.core.outage import Outage, OutageKey
+from orpd_hybrid.core.system import System
+from orpd_hybrid.errors import InputError, abridge, refuse_if_any
+from orpd_hybrid.formats.base import NetworkFormat
+from orpd_hybrid.study.schema import Study
+
+Possible = Mapping[OutageKey, Outage | str]  # as `NetworkFormat.outages` gives them
+
+
+class Chosen(NamedTuple):
+    outages: tuple[Outage, ...]
+    skipped: tuple[Outage, ...]  # each cuts a bus off
+
+
+def with_elements_out(
+    system: System, keys: Iterable[OutageKey], format_: NetworkFormat, study: Study, place: str
+) -> System:
+    """A state's system, with what is out of service throughout that state."""
+    findings: list[str] = []
+    outages = _matched(keys, format_.outages(system), study, system, "outages", findings)
+    refuse_if_any(place, findings)
+    for outage in outages:
+        if (lost := next(cut_off(system.grid, [outage]))).any():
+            raise InputError(
+                f"{place}: the outage of {outage.label} cuts {system.grid.name_buses(lost)} off. "
+                "Leave it in service, or give this state a network and a study of its own."
+            )
+        system = without(system, outage)
+    return system
+
+
+def check_listed(base: System, format_: NetworkFormat, study: Study, findings: list[str]) -> None:
+    possible, outages = format_.outages(base), study.outages
+    if not _matched(outages.listed, possible, study, base, "outages", findings) and not findings:
+        findings.append('outages: none is listed. Add branches = "all", or a list of branches or generators.')
+    _matched(outages.excepted, possible, study, base, "outages.except", findings)
+
+
+def chosen_outages(system: System, format_: NetworkFormat, study: Study) -> Chosen:
+    """Those of the study's outages whose elements are in service in this state's system."""
+    possible, grid = format_.outages(system), system.grid
+    listed, excepted = (
+        _matched(keys, possible, study, system, "", []) for keys in (study.outages.listed, study.outages.excepted)
+    )
+    left_out, in_service = {each.key for each in excepted}, grid.branches.in_service
+    listed = [each for each in listed if each.key not in left_out]
+    listed = [
+        each
+        for each in listed
+        if (in_service[list(each.branches)].any() or (each.node >= 0 and grid.is_source[each.node]))
+    ]
+    cuts = [lost.any() for lost in cut_off(grid, listed)]
+    kept, skipped = (
+        tuple(each for each, cut in zip(listed, cuts, strict=True) if cut == side) for side in (False, True)
+    )
+    return Chosen(kept, skipped)
+
+
+def _matched(
+    keys: Iterable[OutageKey], possible: Possible, study: Study, system: System, place: str, findings: list[str]
+) -> list[Outage]:
+    """Each outage once. A key that ends in * stands for all of its kind that there are."""
+    found: dict[OutageKey, Outage] = {}
+    for key in keys:
+        if isinstance(key, str) and key.endswith("*"):
+            of_kind = (each for name, each in possible.items() if str(name).startswith(key[:-1]))
+            usable = [each for each in of_kind if isinstance(each, Outage) and (key != "*" or each.branches)]
+            findings += [] if usable else [f"{place}: this network has no {key[:-2] or 'branch'} that can fail."]
+            found |= {each.key: each for each in usable}
+        elif isinstance(outage := possible.get(key), Outage):
+            found[key] = outage
+        elif outage:
+            findings.append(f"{place}: {key!r} can have no outage: {outage}. Remove it.")
+        else:
+            is_bus = str(key).startswith("generators.")
+            known = [name for name in possible if str(name).startswith("generators.") == is_bus]
+            findings.append(f"{place}: the network has no {str(key)[:60]!r}. It has {abridge(known, 4)}.")
+    return [_as_load_bus(each, study, system) for each in found.values()]
+
+
+def _as_load_bus(outage: Outage, study: Study, system: System) -> Outage:
+    """A bus that loses its generators gets the study's range for load buses, unless it has a range of its own."""
+    if outage.node < 0 or not study.loads.vm_pu or system.grid.ids[outage.node].number in study.buses.vm_pu:
+        return outage
+    return replace(outage, vm_pu=(study.loads.vm_pu[0], study.loads.vm_pu[1]))

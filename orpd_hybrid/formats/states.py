@@ -1,0 +1,191 @@
+"""From a study's states, sharing, schedule and outages to `States`."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.core.contingency import EmergencyLimits
+from orpd_hybrid.core.controls import Controls
+from orpd_hybrid.core.fingerprint import digest
+from orpd_hybrid.core.states import State, States
+from orpd_hybrid.core.system import System
+from orpd_hybrid.errors import InputError, abridge, refuse_if_any, suggest
+from orpd_hybrid.formats.base import NetworkFormat, Variation
+from orpd_hybrid.formats.outages import Chosen, check_listed, chosen_outages, with_elements_out
+from orpd_hybrid.study.schema import Study
+from orpd_hybrid.study.states.headings import LOAD_SCALE
+from orpd_hybrid.study.states.table import StatesTable, read_states
+
+MAX_STATE_BUSES = 10_000_000  # states times buses: a year of quarter hours on 285 buses
+MAX_CASE_BUSES = 50_000_000  # the same, with each outage of each state counted as one more
+
+
+@dataclass(frozen=True, eq=False)
+class _Maker:
+    """Makes a state's system when it is needed, in this process or in another."""
+
+    format: NetworkFormat
+    variation: Variation
+    study: Study
+    base: System
+    place: str
+
+    def __call__(self, state: State) -> System:
+        place, base = f"{self.place}: state '{state.name}'", self.base
+        system = self.variation.system(state.changes, self.study, base, place)
+        if system.controls.members.names != base.controls.members.names:
+            differing = sorted({*system.controls.members.names} ^ {*base.controls.members.names})
+            raise InputError(
+                f"{place}: {abridge(differing)} is a control in only one of this state and the network itself. Every "
+                "state needs the same controls: list it in fixed, or take its element out by the state's outages."
+            )
+        notices = tuple(each for each in system.notices if each not in base.notices)
+        system = replace(system, format=base.format, notices=notices)
+        if not state.out_of_service:
+            return system
+        return with_elements_out(system, state.out_of_service, self.format, self.study, place)
+
+
+def states_of(
+    format_: NetworkFormat, network: Any, study: Study, frame: Any, place: str, system_of: Callable[[Study], System]
+) -> States:
+    """`frame` is a DataFrame that stands for the study's `states`, or None."""
+    base, given, findings = system_of(study), study.states if frame is None else frame, list[str]()
+    states, notices = States(base), list[str]()
+    if given is not None:
+        table = read_states(given, place, lambda count: _require_size(count, "states", base, MAX_STATE_BUSES, place))
+        variation = format_.variation(network, base, table.headings, findings)
+        refuse_if_any(table.place, findings)
+        if set_by_states := _controls_in(table, base):
+            study = study.model_copy(update={"fixed": [*study.fixed, *set_by_states]})
+            base = system_of(study)
+            notices.append(f"The states give {abridge(set_by_states)}, so that is no control.")
+        study = study.model_copy()
+        study._kept_controls = frozenset(base.controls.members.names)
+        rows = zip(table.names, table.weights.tolist(), table.changes, table.out_of_service, strict=True)
+        make = _Maker(format_, variation, study, base, table.place)
+        states = States(base, tuple(State(*row) for row in rows), make, stated=True, digest=_digest_of(table))
+        notices += [*table.notices, *_table_notices(table)]
+    elif study.shared or study.schedule.max_moves:
+        notices.append("There is only one state, so shared and max_moves change nothing.")
+
+    controls, outages = base.controls, study.outages
+    states = replace(
+        states,
+        shared=_selected(study.shared, controls, "shared", findings, notices),
+        corrective=_selected(outages.corrective, controls, "outages.corrective", findings, notices),
+        emergency=EmergencyLimits(outages.load_vm_pu and (*outages.load_vm_pu,), outages.rating_scale),  # type: ignore[arg-type]
+    )
+    states = replace(states, max_moves=_max_moves(study, states, findings, notices))
+    if outages.model_fields_set:
+        check_listed(base, format_, study, findings)
+    refuse_if_any(place, findings)
+    states = _with_outages(states, format_, study, notices)
+    _require_size(
+        len(states) + sum(len(each.outages) for each in states.items), "states and outages", base, MAX_CASE_BUSES, place
+    )
+    if not (stated := states.stated or bool(outages.model_fields_set)):
+        return States(replace(base, notices=(*base.notices, *notices)) if notices else base)
+    keys = [[each.key for each in state.outages] for state in states.items if state.outages]
+    parts = states.shared, states.corrective, sorted(states.max_moves.items()), states.emergency, keys
+    parts += (study.loads.vm_pu,) if outages.generators else ()  # type: ignore[assignment]
+    base = replace(base, notices=(*base.notices, *_summary(states), *notices))
+    return replace(
+        states,
+        base=base,
+        stated=stated,
+        excepted=tuple(outages.excepted),
+        digest=digest([states.digest, *map(repr, parts)]),
+    )
+
+
+def _require_size(count: int, what: str, base: System, most: int, place: str) -> None:
+    if count * len(base.grid) > most:
+        raise InputError(
+            f"{place}: {count:,} {what} times {len(base.grid):,} buses is past the limit of {most:,}. "
+            f"Split them over several studies, with up to {most // len(base.grid):,} in each."
+        )
+
+
+def _digest_of(table: StatesTable) -> str:
+    numbers = np.column_stack([table.weights, table.changes]).round(10) + 0
+    return digest(
+        [*table.names, *table.headings, repr(table.out_of_service), hashlib.sha256(numbers.tobytes()).hexdigest()]
+    )
+
+
+def _controls_in(table: StatesTable, base: System) -> list[str]:
+    """The controls whose values the table gives."""
+    names, units = base.controls.members.names, base.grid.units
+    given = {*table.headings, *(each.replace(".scaling", ".p_mw") for each in table.headings)}
+    for element, bus, control in zip(units.ids, units.bus.tolist(), units.control.tolist(), strict=True):
+        given |= {names[control]} if control >= 0 and element.table == "gen" and f"PG{bus}" in given else set()
+    return [name for name in names if name in given]
+
+
+def _table_notices(table: StatesTable) -> Iterator[str]:
+    loads = [each for each in table.headings if each.startswith(("PD", "QD", "load.")) and each[-7:] != "scaling"]
+    if loads and LOAD_SCALE in table.headings:
+        yield f"load_scale does not multiply what the states give themselves: {abridge(loads)}."
+
+
+def _selected(
+    patterns: Iterable[str], controls: Controls, key: str, findings: list[str], notices: list[str]
+) -> tuple[int, ...]:
+    """The controls that the patterns name. A tied control stands for its group."""
+    names, found = controls.members.names, set()
+    for pattern in patterns:
+        matches = [at for at, name in enumerate(names) if name == pattern or fnmatchcase(name, pattern)]
+        if not matches and "*" in pattern:
+            notices.append(f"{key}: '{pattern}' matches no control of this study.")
+        elif not matches:
+            findings.append(f"{key}: '{pattern}' names no control of this study. {suggest(pattern, names)}")
+        found.update(controls.leader[matches].tolist())
+    return tuple(sorted(found))
+
+
+def _max_moves(study: Study, states: States, findings: list[str], notices: list[str]) -> dict[int, int]:
+    """A control's own name beats a wildcard. Of several wildcards, the lowest limit holds."""
+    controls, found = states.base.controls, dict[int, int]()
+    for pattern, most in sorted(study.schedule.max_moves.items(), key=lambda each: ("*" not in each[0], -each[1])):
+        matches = _selected([pattern], controls, "schedule.max_moves", findings, notices)
+        if matches and not (stepped := [at for at in matches if controls[at].steps is not None]):
+            findings.append(f"schedule.max_moves: '{pattern}' names no tap or bank, so it has no steps. Remove it.")
+        elif matches:
+            found |= dict.fromkeys(stepped, most)
+    return {at: most for at, most in sorted(found.items()) if at not in states.shared and len(states) > 1}
+
+
+def _with_outages(states: States, format_: NetworkFormat, study: Study, notices: list[str]) -> States:
+    """Give each state its outages. States that are wired alike have the same, so only the first of them is made."""
+    make, by_wiring, items, skipped_in = states.make, dict[object, Chosen](), [], dict[Any, list[str]]()
+    rewires = make.variation.rewires if isinstance(make, _Maker) else np.zeros(0, bool)
+    for state in states.items:
+        if (wiring := (state.out_of_service, state.changes[rewires].tobytes())) not in by_wiring:
+            system = make(state) if make else states.base
+            by_wiring[wiring] = chosen_outages(system, format_, study) if study.outages.listed else Chosen((), ())
+        items.append(replace(state, outages=by_wiring[wiring].outages))
+        for outage in by_wiring[wiring].skipped:
+            skipped_in.setdefault((outage.key, outage.label), []).append(state.name)
+    if skipped_in:
+        listed = (
+            label if len(names) == len(items) else f"{label} in {abridge(names, 3)}"
+            for (_, label), names in skipped_in.items()
+        )
+        notices.append(f"Left out, because each cuts a bus off: the outage of {abridge(listed, 12)}.")
+    return replace(states, items=tuple(items), skipped=tuple(key for key, _ in skipped_in))
+
+
+def _summary(states: States) -> Iterator[str]:
+    names = states.base.controls.names
+    if len(states) > 1:
+        parts = [f"{abridge(names[at] for at in states.shared)} the same in all"] if states.shared else []
+        parts += [f"limited moves of {abridge(names[at] for at in states.max_moves)}"] if states.max_moves else []
+        yield f"States: {len(states)}, with {'; '.join(parts) or 'nothing shared'}. Figures are their weighted means."
+    if count := len({outage.key for state in states.items for outage in state.outages}):
+        anew = abridge(names[at] for at in states.corrective) or "no control"
+        yield f"Outages: {count}, one at a time. After one, {anew} may be set anew."

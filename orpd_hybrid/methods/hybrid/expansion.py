@@ -1,0 +1,93 @@
+"""The first and second derivatives of Ipopt's model at one of its points: of the whole, or of each state's blocks."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyomo.core as pyo
+from scipy import sparse
+
+from orpd_hybrid.core.controls import Controls
+from orpd_hybrid.core.states import Case
+from orpd_hybrid.methods.ipopt import IpoptModel, Optimum
+from orpd_hybrid.util.arrays import Floats, Ints
+
+
+class Expansion(NamedTuple):
+    controls: Controls
+    centre: Floats  # their values
+    objective: float
+    control_columns: Ints
+    ceiling_columns: Ints
+    gradient: Floats
+    hessian: sparse.csr_array  # of the Lagrangian
+    jacobian: sparse.csr_array
+    # These four have an entry for each variable, and then one for each row.
+    level: Floats
+    lower: Floats
+    upper: Floats
+    price: Floats  # the multiplier; positive where the upper bound presses
+
+
+def expand(model: IpoptModel, centre: Optimum) -> Expansion:
+    program, solution = model.program, centre.solution
+    jacobian = program.jacobian(solution.x)
+    return Expansion(
+        model.problem.controls,
+        centre.controls,
+        solution.objective,
+        model.control_columns,
+        model.ceiling_columns,
+        jacobian[:1].toarray()[0],
+        program.hessian(solution.x, solution.multipliers),
+        jacobian[1:],
+        np.append(solution.x, program.values(solution.x)[1:]),
+        np.append(program.lower, program.row_lower),
+        np.append(program.upper, program.row_upper),
+        np.append(solution.upper_multipliers - solution.lower_multipliers, solution.multipliers),
+    )
+
+
+def expand_by_state(model: IpoptModel, centre: Optimum, unpriced: Ints) -> Iterator[Expansion]:
+    """One for each state with its outages. Its first controls are the state's own, in the order of the base's.
+
+    The rows that join the states enter the gradients through their multipliers, except at the `unpriced` controls.
+    """
+    whole, program, pyomo, states = expand(model, centre), model.program, model.pyomo, model.problem.states
+
+    def priced(*constraints: pyo.Constraint) -> Floats:
+        rows = program.rows(row for each in constraints for row in each.values())
+        return whole.jacobian[rows].T @ centre.solution.multipliers[rows]
+
+    by_links = priced(pyomo.shared, pyomo.moves, pyomo.travel)
+    gradient = whole.gradient + (priced(pyomo.aim) if hasattr(pyomo, "aim") else 0)
+    for state, item in enumerate(states.items):
+        cases = [Case(state, outage) for outage in (None, *item.outages)]
+        blocks, corrective = [pyomo.blocks[case] for case in cases], list(states.corrective)
+        variables = (each for block in blocks for each in block.component_data_objects(pyo.Var) if not each.fixed)
+        columns = np.unique(program.columns(variables))
+        rows = program.rows(row for block in blocks for row in block.component_data_objects(pyo.Constraint))
+        entries = np.concatenate([states.columns[state], *(states.columns_of(case)[corrective] for case in cases[1:])])
+        settings = np.append(
+            program.columns(blocks[0].setting.values()), model.control_columns[entries[len(states.columns[state]) :]]
+        )
+        by_links[settings[unpriced]], both = 0, np.append(columns, len(gradient) + rows)
+        yield Expansion(
+            Controls([whole.controls[entry] for entry in entries]),
+            whole.centre[entries],
+            whole.objective / len(states),
+            np.searchsorted(columns, settings),
+            np.searchsorted(columns, program.columns(each for block in blocks for each in block.ceiling.values())),
+            gradient[columns] + by_links[columns],
+            _submatrix(whole.hessian, columns, columns),
+            _submatrix(whole.jacobian, rows, columns),
+            *(each[both] for each in (whole.level, whole.lower, whole.upper, whole.price)),
+        )
+
+
+def _submatrix(matrix: sparse.csr_array, rows: Ints, columns: Ints) -> sparse.csr_array:
+    """`columns` is sorted. SciPy's own indexing would take time in the whole matrix's width."""
+    part = matrix[rows].tocoo()
+    position = np.searchsorted(columns, part.col).clip(max=len(columns) - 1)
+    kept = columns[position] == part.col
+    return sparse.csr_array((part.data[kept], (part.row[kept], position[kept])), (len(rows), len(columns)))

@@ -1,0 +1,131 @@
+"""The hybrid's stages for the taps and banks that link several states: shared ones, and those with limited moves."""
+
+import numpy as np
+
+from orpd_hybrid.core.parallel import parallel_taps
+from orpd_hybrid.core.schedule import MoveLimit, rounded_path
+from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
+from orpd_hybrid.methods.hybrid.expansion import expand_by_state
+from orpd_hybrid.methods.hybrid.local_model import Linearisation, LocalModel, SingularPoint
+from orpd_hybrid.methods.hybrid.paths import PathSearch
+from orpd_hybrid.methods.hybrid.stages import fits_one_model
+from orpd_hybrid.methods.ipopt import NOTHING_FIXED, Optimum
+from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Run
+from orpd_hybrid.search.base import Algorithm
+from orpd_hybrid.util.arrays import Floats, Ints
+
+_FINALISTS = 3  # the best paths that go to Ipopt even after one has worked, on small problems
+_FEW_BUSES = 3000  # over all the states; above it, the first that works is kept
+_MAX_ROUNDS = 5  # of local models, each made where Ipopt ended the round before
+_MODEL_ERROR = 3e-4  # relative: paths that the models put this near the best may yet beat it
+
+
+class LinkedSteps:
+    """Fixes the coarse linking controls, and then the fine ones. Each state's own controls stay continuous."""
+
+    def __init__(self, run: Run, relaxed: Optimum) -> None:
+        problem, self._run, self.current, self._fixed = run.problem, run, relaxed, NOTHING_FIXED
+        states, steps = problem.states, DiscreteControls(problem.states.base.controls)
+        self.groups = [each for kind in (steps.coarse, steps.fine) if len(each := np.intersect1d(kind, states.linked))]
+        self._is_small = len(problem.system.grid) * len(states.cases) <= _FEW_BUSES
+
+    def fix(self, searched: Ints, algorithm: Algorithm, budget: int, rng: np.random.Generator) -> bool:
+        """Put these controls on their best paths. False if Ipopt finds none at which the other limits hold."""
+        run, states = self._run, self._run.problem.states
+        limits = [self._limit(at) for at in searched.tolist()]
+        fixed = np.union1d(self._fixed, searched)
+        centre, best, tried = self.current, None, set[bytes]()
+        for round_ in range(_MAX_ROUNDS):
+            before, finalists = best, self._proposals(limits, centre, algorithm, 0 if round_ else budget, rng)
+            for x in finalists[: _FINALISTS if self._is_small or not best else 1]:
+                if (key := x[states.columns[:, fixed]].tobytes()) in tried or run.deadline.passed:
+                    continue
+                tried.add(key)
+                found = run.ipopt(x, np.unique(states.columns[:, fixed]), warm=best or self.current)
+                if found.objective < (best.objective - MIN_USEFUL_GAIN * abs(best.objective) if best else np.inf):
+                    best = found
+                if best and not self._is_small:
+                    break
+            if best is before or not self._is_small or run.deadline.passed:
+                break
+            centre = best or centre
+        if not best and not run.deadline.passed:
+            best = self._from_inside(limits, fixed)
+        if best:
+            self.current, self._fixed = best, fixed
+        return best is not None
+
+    def _from_inside(self, limits: list[MoveLimit], fixed: Ints) -> Optimum | None:
+        """Round a point well inside the limits, where the optimum leaves no room. Then try one setting throughout."""
+        run, columns = self._run, self._run.problem.states.columns
+        inside = run.ipopt(self.current.controls, np.unique(columns[:, self._fixed]), least_violation=True)
+        for x, moving in ((inside.controls, True), (inside.controls, False), (self.current.controls, False)):
+            x = self._at(limits, x, self._rounded(limits, x, moving))
+            if not run.deadline.passed and (found := run.ipopt(x, np.unique(columns[:, fixed]))).converged:
+                return found
+        return None
+
+    def _limit(self, at: int) -> MoveLimit:
+        problem, states = self._run.problem, self._run.problem.states
+        columns, name = states.columns[:, at], states.base.controls.names[at]
+        return MoveLimit(at, name, columns, problem.controls.steps(columns[0]), states.max_moves.get(at, 0))
+
+    def _proposals(
+        self, limits: list[MoveLimit], centre: Optimum, algorithm: Algorithm, budget: int, rng: np.random.Generator
+    ) -> list[Floats]:
+        """Points with the controls on good paths, best first. On a large grid, only the nearest ones."""
+        run, x = self._run, centre.controls
+        starts = [self._rounded(limits, x, moving) for moving in (True, False)]
+        if not fits_one_model(run.problem, len(run.problem.states.base.controls)):
+            run.tally.note = "rounded: the grid is too large for a local model of each state"
+            return [self._at(limits, x, paths) for paths in starts]
+        try:
+            search = self._search_at(limits, centre)
+        except SingularPoint:
+            return [self._at(limits, x, paths) for paths in starts]
+        for paths in starts:
+            search.total(paths)
+        if budget:
+            search.by_algorithm(algorithm, budget, rng, run.report)
+            run.tally.evaluations += search.evaluations
+        position = {limit.control: at for at, limit in enumerate(limits)}
+        together = [
+            [position[at] for at in group]
+            for group in parallel_taps(run.problem.system)
+            if set(group) <= position.keys()
+        ]
+        for paths in (search.ranked()[0], *starts):
+            search.descend(paths, together)
+        least = search.total(search.ranked()[0])
+        near = [
+            paths for paths in search.ranked()[:_FINALISTS] if search.total(paths) <= least + _MODEL_ERROR * abs(least)
+        ]
+        return [self._at(limits, x, paths) for paths in near or starts]
+
+    def _search_at(self, limits: list[MoveLimit], centre: Optimum) -> PathSearch:
+        searched, models = np.array([limit.control for limit in limits]), []
+        for at in expand_by_state(self._run.session.model, centre, searched):
+            lower, upper = at.controls.lower.copy(), at.controls.upper.copy()
+            lower[self._fixed] = upper[self._fixed] = at.centre[self._fixed]
+            models.append((LocalModel(Linearisation(at)), lower, upper))
+
+        def cost(state: int, values: Floats) -> float:
+            model, lower, upper = models[state]
+            lower[searched] = upper[searched] = values
+            return model.minimise(lower, upper)[0]
+
+        return PathSearch(limits, cost, self._run.deadline.share(0.5))
+
+    def _rounded(self, limits: list[MoveLimit], x: Floats, moving: bool) -> Ints:
+        """The nearest paths; unless `moving`, the nearest that stay on one step throughout."""
+        if not moving:
+            means = [self._run.problem.states.weights @ limit.positions(x) for limit in limits]
+            return np.tile(np.rint(means).astype(np.int64), (len(limits[0].columns), 1))
+        return np.column_stack([np.searchsorted(limit.values, rounded_path(limit, x)) for limit in limits])
+
+    @staticmethod
+    def _at(limits: list[MoveLimit], x: Floats, paths: Ints) -> Floats:
+        x = x.copy()
+        for limit, path in zip(limits, paths.T, strict=True):
+            x[limit.columns] = limit.values[path]
+        return x

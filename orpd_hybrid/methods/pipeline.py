@@ -1,0 +1,131 @@
+"""The order of a method's stages, for a problem of any shape."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from orpd_hybrid.core.objectives.aimed import TIE_BREAK
+from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.objectives.weighted import WeightedSum
+from orpd_hybrid.methods.hybrid.linked import LinkedSteps
+from orpd_hybrid.methods.hybrid.stages import fits_one_model, improve
+from orpd_hybrid.methods.hybrid.valve_points import valve_point_stage
+from orpd_hybrid.methods.ipopt import Optimum
+from orpd_hybrid.methods.polish import polish, rounding_stage
+from orpd_hybrid.methods.population.search import polish_stage, search_stage
+from orpd_hybrid.methods.reference import reference, refined_reference, relaxation_stage
+from orpd_hybrid.methods.run import Reference, Run
+from orpd_hybrid.methods.spec import Method
+from orpd_hybrid.methods.states.outages import secured
+from orpd_hybrid.methods.states.separate import separately
+
+Relax = Callable[[Run], Reference]
+_LEAST_USEFUL_BUDGET = 100  # of the hybrid's ICOA in one state. With less, its branch and bound works alone
+
+
+def optimise(
+    run: Run, method: Method, budget: int, seed: int, relax: Relax | None = relaxation_stage, judged: bool = True
+) -> Reference:
+    """Run the method's stages, and leave the outcome in the run. Without `relax`, a search gets no reference."""
+    problem = run.problem
+    if problem.has_separate_states:
+        if not method.is_search:  # one evaluation of a search is a power flow in every state, but the hybrid's is not
+            budget = share if (share := budget // len(problem.states)) >= _LEAST_USEFUL_BUDGET else 0
+        one = partial(_one_state if judged else optimise, method=method, budget=budget, seed=seed, relax=relax)
+        relaxed = separately(run, one, judged)
+        if method.is_search:
+            run.stages[:] = [replace(each, evaluations=each.evaluations // len(problem.states)) for each in run.stages]
+        return relaxed
+    if method.is_search:
+        relaxed = reference(problem, run.deadline.share(0.5)) if relax else Reference(None, None)
+        search_stage(run, method, int(budget), int(seed))
+        if method.polish and not run.deadline.passed:
+            polish_stage(run)
+        return relaxed
+    relax, finish = relax or relaxation_stage, partial(from_relaxation, method=method, budget=budget, seed=seed)
+    return secured(run, relax, finish) if problem.states.outage_cases else finish(run, relax(run))
+
+
+def _one_state(run: Run, method: Method, budget: int, seed: int, relax: Relax | None) -> Reference:
+    return with_best_known(run, optimise(run, method, budget, seed, relax))
+
+
+def with_best_known(run: Run, relaxed: Reference) -> Reference:
+    """The reference, lowered if the run's best point shows that it is a poor local optimum."""
+    verdict = run.verdict(run.best.controls)
+    value = verdict.value(run.problem.objective_function) if verdict.feasible else None
+    return replace(relaxed, value=refined_reference(run, relaxed, value))
+
+
+def from_relaxation(
+    run: Run, relaxed: Reference, method: Method, budget: int, seed: int, near_enough: float = -math.inf
+) -> Reference:
+    """The stages after the relaxation, on a problem that is one model. Returns the best continuous optimum known.
+
+    If rounding ends no more than `near_enough` above that optimum, no better steps are sought.
+    """
+    problem = run.problem
+    if method.algorithm:
+        relaxed = valve_point_stage(run, relaxed, method.algorithm, budget, seed)
+    rounded = rounding_stage(run, relaxed)
+    if not (method.algorithm and problem.discrete and len(problem.controls.stepped)) or relaxed.value is None:
+        return relaxed
+    if run.deadline.passed or (run.best.feasible and run.best.objective <= relaxed.value + near_enough):
+        return relaxed
+    if _goes_by_state(run):
+        _improve_by_state(run, relaxed.optimum, method, budget, seed)
+    else:
+        improve(run, relaxed.optimum, rounded, method.algorithm, budget, seed)
+    return relaxed
+
+
+def _goes_by_state(run: Run) -> bool:
+    """Local models by state cannot keep a continuous control in common, so one of the whole is then preferred."""
+    states, controls = run.problem.states, run.problem.controls
+    shares_a_continuous_one = any(states.base.controls[at].steps is None for at in states.shared)
+    as_a_whole = shares_a_continuous_one and not states.max_moves and fits_one_model(run.problem, len(controls))
+    return len(states) > 1 and not as_a_whole
+
+
+def _improve_by_state(run: Run, relaxed: Optimum, method: Method, budget: int, seed: int) -> None:
+    """Choose the steps that link the states. With those held, the states are separate, and each finds its own."""
+    problem, states, linked = run.problem, run.problem.states, LinkedSteps(run, relaxed)
+    assert method.algorithm is not None
+    rng, is_fixed = np.random.default_rng(seed), True
+    for order, searched in enumerate(linked.groups):
+        with run.stage("neighbourhood" if order else "icoa"):
+            is_fixed = linked.fix(searched, method.algorithm, 0 if order else budget, rng)
+            if (
+                is_fixed
+                and order == len(linked.groups) - 1
+                and np.isin(states.base.controls.stepped, states.linked).all()
+            ):
+                polish(run, linked.current.controls, linked.current)
+        if not is_fixed:
+            return
+    if (np.isin(states.base.controls.stepped, states.linked).all() and not states.corrective) or run.deadline.passed:
+        return
+    with run.stage("each state"):
+        held = problem._with_states(states.holding(states.linked, linked.current.controls))
+        part = run.on_part(held._with_objective(_additive(run, linked.current)))
+        optimise(part, method, budget, seed, judged=False)
+        run.absorb(part)
+        run.offer(x := states.carried_from(held.states, part.best.controls))
+        if not run.deadline.passed and not (
+            problem.objective_function.is_additive and len(states.linked) == sum(map(len, linked.groups))
+        ):
+            polish(run, x, linked.current)
+
+
+def _additive(run: Run, optimum: Optimum) -> Objective:
+    """The objective itself or, for an aim on a front, the sum that has the same slopes at this optimum."""
+    objective, model = run.problem.objective_function, run.session.model
+    if objective.is_additive:
+        return objective
+    shares = optimum.solution.multipliers[model.program.rows(model.pyomo.aim.values())].clip(0) + TIE_BREAK
+    return WeightedSum(
+        [(float(share * weight), part) for share, (weight, part) in zip(shares, objective.terms, strict=True)]
+    )

@@ -1,0 +1,1 @@
+"""Problems that are not solved as one model: separate states, and outages, of which few bind."""

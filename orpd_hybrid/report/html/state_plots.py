@@ -1,0 +1,84 @@
+"""The figures of a dispatch over states and outages: the schedule, the band of voltages, and each state's value."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.explain.change import Change
+from orpd_hybrid.report.elements import Picture
+from orpd_hybrid.report.html.plots import BEFORE, LIMIT, Plot, look, picture, voltage_limits
+from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.verify.profile import Envelope
+from orpd_hybrid.verify.verdict import CaseVerdict
+
+_MAX_LINES = 12  # in one step plot; those that move most are drawn
+_MAX_VECTOR_STATES = 1000  # more are drawn as pixels, whose size does not grow with them
+
+
+def state_pictures(change: Change) -> Iterator[Picture]:
+    problem, controls = change.problem, change.problem.system.controls
+    if change.has_several_states:
+        rows = change.x[problem.states.columns]
+        for kind in filter(lambda kind: len(controls.of_kind(kind)), Kind):
+            own = controls.of_kind(kind)
+            drawn = np.sort(own[np.argsort(-np.ptp(rows[:, own], axis=0), kind="stable")[:_MAX_LINES]]).tolist()
+            which = f", the {len(drawn)} of {len(own)} that move most" * (len(drawn) < len(own))
+            caption = f"The schedule of the {kind.settings}{which}."
+            yield picture(f"schedule-{kind.name.lower()}", caption, partial(_schedule, change, rows, drawn), False)
+        yield picture("states", f"{problem.objective_function.title} in each state.", partial(_values, change), False)
+    if change.after.cases and problem.system.grid.is_load.any():
+        yield picture("band", "The band of load-bus voltages, against their limits.", partial(_band, change), False)
+
+
+def _steps(plot: Plot, values: Floats, label: str, **style: Any) -> None:
+    edges, many = np.arange(len(values) + 1) - 0.5, len(values) > _MAX_VECTOR_STATES
+    (line,) = plot.axes.step(edges, np.append(values, values[-1]), where="post", rasterized=many, **style)
+    plot.legend.append((line, label))
+
+
+def _schedule(change: Change, rows: Floats, drawn: list[int], plot: Plot) -> None:
+    controls = change.problem.system.controls
+    for place, at in enumerate(drawn):
+        _steps(plot, rows[:, at], controls.names[at], **look(place))
+    plot.label_places([each.state for each in change.after.intact], "State")
+    plot.axes.set(ylabel=f"Setting ({controls[drawn[0]].unit})")
+
+
+def _values(change: Change, plot: Plot) -> None:
+    objective = change.problem.objective_function
+    sides = [(change.after, change.headings[1], look(0)), (change.before, change.headings[0], {"color": BEFORE})]
+    for verdict, label, style in sides[: 2 - change.is_one_point]:
+        _steps(plot, np.array([objective.among(each.metrics) for each in verdict.intact], float), label, **style)
+    plot.label_places([each.state for each in change.after.intact], "State")
+    plot.axes.set(ylabel=", ".join(filter(None, [objective.title, objective.unit])))
+
+
+def _band(change: Change, plot: Plot) -> None:
+    system, outages = change.problem.system, [each for each in change.after.cases if each.is_outage]
+    loads = system.grid.bus_numbers[system.grid.is_load[~system.grid.is_hidden]]
+    edges = np.repeat(np.arange(len(loads)), 2) + np.tile([-0.5, 0.5], len(loads))
+    for cases, label, place, alpha in (
+        (outages, "after an outage", 1, 0.25),
+        (change.after.intact, "the states", 0, 0.6),
+    ):
+        if cases:
+            colour, ends = look(place)["color"], np.repeat(_extremes(cases, loads), 2, axis=1)
+            plot.legend.append((plot.axes.fill_between(edges, *ends, color=colour, alpha=alpha, linewidth=1), label))
+    if outages and (emergency := change.problem.states.emergency.load_vm_pu):
+        lines = [plot.axes.axhline(end, color=LIMIT, linewidth=1, linestyle=":") for end in emergency]
+        plot.legend.append((lines[0], "limits after an outage"))
+    voltage_limits(plot, Envelope.of(system))
+
+
+def _extremes(cases: Sequence[CaseVerdict], buses: np.ndarray) -> Floats:
+    """The lowest and the highest voltage of each of these buses. A state may lack some of them."""
+    found = np.full((2, len(buses)), np.nan)
+    for each in cases:
+        if each.voltage is not None:
+            _, ours, theirs = np.intersect1d(buses, each.buses, assume_unique=True, return_indices=True)
+            vm_pu = abs(each.voltage[theirs])
+            found[:, ours] = np.fmin(found[0, ours], vm_pu), np.fmax(found[1, ours], vm_pu)
+    return found

@@ -1,0 +1,45 @@
+"""What a column of a states table holds, from its heading."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+NAME, WEIGHT, LOAD_SCALE, OUTAGES = "name", "weight", "load_scale", "outages"
+EXAMPLES = (NAME, WEIGHT, "probability", "hours", LOAD_SCALE, OUTAGES, "PG<bus>", "PD<bus>", "QD<bus>", "load.3.p_mw")
+_WORDS = {
+    **dict.fromkeys(("name", "state", "scenario", "timestamp", "datetime", "date_time", "time", "date", "hour"), NAME),
+    **dict.fromkeys(("weight", "probability", "hours"), WEIGHT),
+    **dict.fromkeys(("load_scale", "loadscale"), LOAD_SCALE),
+    "outages": OUTAGES,
+}
+_UNIT = re.compile(r"(.*?)\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]")
+_BY_BUS = re.compile(r"(pg|pd|qd)_?([0-9]{1,15})(_[0-9]{1,6})?")
+_BY_ELEMENT = re.compile(r"([a-z]\w*)\.([0-9]{1,15})\.(\w+)", re.ASCII)
+_PREFIXED = {"mw": ("kw", "w"), "mvar": ("kvar", "var")}
+
+
+class Heading(NamedTuple):
+    key: str  # in its standard spelling; empty if it is not known
+    factor: float = 1.0  # from the unit that the heading states to the key's own
+    fault: str = ""
+
+
+def read_heading(text: str) -> Heading:
+    text = unicodedata.normalize("NFKC", text).strip().lower()
+    text, unit = found.groups() if (found := _UNIT.fullmatch(text)) else (text, "")
+    text, unit = re.sub(r"[\s-]+", "_", text), unit.replace(".", "")
+    if found := _BY_BUS.fullmatch(text):
+        key, own = f"{found[1].upper()}{int(found[2])}{found[3] or ''}", "mvar" if found[1] == "qd" else "mw"
+    elif found := _BY_ELEMENT.fullmatch(text):
+        key, own = f"{found[1]}.{int(found[2])}.{found[3]}", found[3].rpartition("_")[2]
+    elif key := _WORDS.get(text, ""):
+        own = {"hours": "h", "weight": "h"}.get(text, "pu")
+    else:
+        return Heading("")
+    if unit in ("", "-", own) or key == NAME or (own, unit) == ("percent", "%"):
+        return Heading(key)
+    if unit == "%" and key in (WEIGHT, LOAD_SCALE):
+        return Heading(key, 0.01)
+    if unit in _PREFIXED.get(own, ()):
+        return Heading(key, 1e-3 if unit.startswith("k") else 1e-6)
+    return Heading(key, fault=f"the unit '{unit}' is not known for it. Convert the column, and leave the unit out")

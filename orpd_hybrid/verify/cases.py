@@ -1,0 +1,82 @@
+"""pandapower's verdict on every state and every outage of a problem."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from orpd_hybrid.core.limits import NO_POWER_FLOW_PU
+from orpd_hybrid.core.schedule import move_violations
+from orpd_hybrid.core.states import Case, States
+from orpd_hybrid.core.system import System
+from orpd_hybrid.core.violation import Violation
+from orpd_hybrid.errors import abridge
+from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.verify.verdict import CaseVerdict, Verdict, worst_first
+
+_NO_POWER_FLOW = Violation("power_flow", "the whole grid", math.nan, math.nan, "", NO_POWER_FLOW_PU)
+
+
+def judge_cases(
+    states: States, x: Floats, judge: Callable[[Case, System, Floats], Verdict], discrete: bool = False
+) -> Verdict:
+    """`judge` gives the verdict on one case, from its system and its own controls."""
+    found, point = [], None
+    for case in states.cases:
+        system = states.system(case)
+        verdict = judge(case, system, x[states.columns_of(case)])
+        if not states.stated:
+            return verdict
+        point = verdict.point if len(states) == 1 and case.outage is None else point
+        found.append(_of_case(states, case, system, verdict))
+    return replace(combined(states, found, move_violations(states.move_limits, x, discrete)), point=point)
+
+
+def combined(states: States, cases: Sequence[CaseVerdict], others: Iterable[Violation] = ()) -> Verdict:
+    """The verdict on the whole, from those on its cases in order. `others` are violations that span the states."""
+    weights = iter(states.weights.tolist())
+    cases = [each if each.is_outage else replace(each, weight=next(weights)) for each in cases]
+    intact, violations, seen = [each for each in cases if not each.is_outage], list(others), set()
+    for violation in (violation for each in cases for violation in each.violations):
+        if violation.kind.startswith("control_"):  # one setting is listed once, however many cases use it
+            is_shared = violation.element in (states.base.controls.names[at] for at in states.shared)
+            if (key := (violation.kind, violation.element, violation.value, is_shared or violation.state)) in seen:
+                continue
+            seen.add(key)
+        violations.append(violation)
+
+    def mean(metric: str) -> float | None:
+        values = np.array([each.metrics[metric] for each in intact], float)
+        return None if np.isnan(values).any() else float(states.weights @ values)
+
+    return Verdict(None, {metric: mean(metric) for metric in intact[0].metrics}, worst_first(violations), tuple(cases))
+
+
+def _of_case(states: States, case: Case, system: System, verdict: Verdict) -> CaseVerdict:
+    state, point, grid = states.items[case.state], verdict.point, system.grid
+    outages = (*state.out_of_service, *([case.outage.key] if case.outage else []))
+    violations = verdict.violations if point else (_NO_POWER_FLOW, *verdict.violations)
+    return CaseVerdict(
+        state=state.name,
+        outages=outages,
+        is_outage=case.outage is not None,
+        weight=0.0,
+        metrics=verdict.metrics,
+        violations=tuple(replace(each, state=state.name, outages=outages) for each in violations),
+        buses=(states.base.grid if grid.ids == states.base.grid.ids else grid).bus_numbers,
+        voltage=point.voltage[~grid.is_hidden] if point else None,
+        slack_p_mw=point.slack_p_mw if point else math.nan,
+        notices=() if case.outage else system.notices[len(states.base.notices) :],
+    )
+
+
+def state_notices(verdict: Verdict, most: int = 10) -> Iterator[str]:
+    """What was assumed or left out in some states only, each with those states."""
+    states_by_notice: dict[str, list[str]] = {}
+    for case in verdict.cases:
+        for notice in case.notices:
+            states_by_notice.setdefault(notice, []).append(case.state)
+    yield from (f"State {abridge(names, 4)}: {notice}" for notice, names in list(states_by_notice.items())[:most])
+    if rest := list(states_by_notice.values())[most:]:
+        yield f"There are {len(rest)} more such notices, on state {abridge(dict.fromkeys(each[0] for each in rest))}."
