@@ -17,6 +17,7 @@ dependencies:
       - jinja2>=3.1
       - loky>=3.4
       - matplotlib>=3.8
+      - networkx>=3.0
       - numba>=0.61
       - numba<0.63; sys_platform == 'darwin' and platform_machine == 'x86_64'
       - numpy>=2.0

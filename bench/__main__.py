@@ -16,6 +16,7 @@ PARTS = (
     "nets",
     "costs",
     "fronts",
+    "states",
     "pglib",
     "bounds",
     "campaign",

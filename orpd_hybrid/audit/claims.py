@@ -99,7 +99,7 @@ def may_reproduce(problem: Problem, objective: str, printed: Printed, x: Floats,
     """A quick test with the evaluator alone. It passes every claim that `judge_claim` would find reproduced."""
 
     def value_at(point: Floats) -> float:
-        return float(problem.evaluator.score(point[None], objective_named(objective))[0][0])
+        return float(problem._score(point[None], objective_named(objective))[0][0])
 
     claimed, reached = float(printed.number), [value_at(x)]
     allowed = _allowed_error(printed) + _EVALUATOR_MARGIN * max(abs(claimed), 1.0)

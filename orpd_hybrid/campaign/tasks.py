@@ -84,7 +84,7 @@ def _warm_up(problem: Problem, repair: bool = False) -> None:
     """Load the libraries and the compiled code, so that no run's time includes that."""
     _ = problem.as_it_stands, problem.evaluate(problem.initial[None])
     if repair:
-        problem.evaluator.repair(problem.initial[None])
+        problem.evaluators.repair(problem.initial[None])
 
 
 @dataclass(frozen=True, eq=False)

@@ -107,7 +107,7 @@ class Evaluator:
         limited: bool = False,
     ) -> Flows:
         """Evaluate each row of x exactly as given. `outages` has a branch for each row, on a loop of the grid."""
-        x = self._tied.spread(x)
+        x = self._for_the_kernel(x)
         if outages is not None:
             assert self._network.scaled == len(self._grid.branches), "outages need `for_outages`"
             x = np.column_stack([x, self._tables.branch_position[outages]])
@@ -160,11 +160,16 @@ class Evaluator:
 
     def repair(self, x: Floats) -> Floats:
         """The rows of x with the voltages that their generators reach when held within their enforced Q limits."""
-        repaired, tables, work = np.array(self._tied.spread(x), float, order="C"), self._tables, self._borrow_work()
+        repaired, tables, work = np.array(self._for_the_kernel(x), float, order="C"), self._tables, self._borrow_work()
         grid = self._network, tables.pattern, tables.settings, tables.criteria, self._shared_factors
         repair_batch(*grid, work, real_lanes(len(self._controls)), repaired)
         self._spare_work.append(work)
         return repaired[:, : len(self._tied)]
+
+    def _for_the_kernel(self, x: Floats) -> Floats:
+        if x.shape[1] != len(self._tied):  # the compiled code checks no index, and would write past its arrays
+            raise ValueError(f"The evaluator has {len(self._tied)} controls, but was given rows of {x.shape[1]}.")
+        return self._tied.spread(x)
 
     def _borrow_work(self) -> Work:
         try:

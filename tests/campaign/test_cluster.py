@@ -87,6 +87,9 @@ def test_a_cluster_gives_the_same_rows_though_a_worker_is_killed_midway(dask, tm
     assert [worker.pid for worker in started if worker.poll() is not None] == [int(victim.read_text())]
     assert stored_rows(tmp_path / "dask") == stored_rows(tmp_path / "local")
 
+    day = orpd.load("ieee30", states=[{"load_scale": 0.7}, {"load_scale": 0.9}])
+    assert orpd.solve(day, "ipopt", scheduler=address).controls == orpd.solve(day, "ipopt", jobs=1).controls
+
     with pytest.MonkeyPatch.context() as patch, pytest.raises(orpd.InputError, match="scheduler was lost"):
         patch.setattr(cluster, "_CONNECT_SECONDS", 3)
         compare(scheduler=address, progress=lambda step, share_done: share_done == 0 and scheduler.kill())

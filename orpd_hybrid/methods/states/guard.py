@@ -20,6 +20,7 @@ _MAX_BATCH = 16
 _FEW = 16  # with more outages than this to model, a forecast by linear programs takes less time than it saves
 _QUICK = {"mu_oracle": "probing", "min_refinement_steps": 0}  # a quarter less time in the models of least violation
 _BINDS = 1e-3  # an outage binds if its `pressure` is above this; one that does not shows about a millionth
+_CONFLICTS = 0.05  # outages with this share of the largest pressure are tried first as the cause of a conflict
 _NEAR = {"mu_strategy": "adaptive", "max_iter": 80}  # the last optimum is near, and a model may have no solution
 
 
@@ -223,7 +224,10 @@ class Guard:
             self.modelled += [case for case in batch if case not in broken]
             if len(broken) == 1:
                 pressure = model.pressure(optimum)
-                self._give_up(broken[0], "conflict", [case for case in self.modelled if pressure[case] > _BINDS])
+                least = max(_BINDS, _CONFLICTS * max(map(pressure.__getitem__, self.modelled), default=0))
+                few = [case for case in self.modelled if pressure[case] > least]
+                if len(few) == len(self.modelled) or not self._confirms(broken[0], few, x):
+                    self._give_up(broken[0], "conflict", self.modelled)
             # Several may be broken only because they pull against each other, so the least broken gets another try.
             batch = broken[:1] if len(broken) > 1 else []
         return x
