@@ -11,7 +11,7 @@ from orpd_hybrid.core.objectives.aimed import TIE_BREAK
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.objectives.weighted import WeightedSum
 from orpd_hybrid.methods.hybrid.linked import LinkedSteps
-from orpd_hybrid.methods.hybrid.stages import fits_one_model, improve
+from orpd_hybrid.methods.hybrid.stages import fits_one_model, improve, likely_steps
 from orpd_hybrid.methods.hybrid.valve_points import valve_point_stage
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.polish import polish, rounding_stage
@@ -70,7 +70,7 @@ def from_relaxation(
     problem = run.problem
     if method.algorithm:
         relaxed = valve_point_stage(run, relaxed, method.algorithm, budget, seed)
-    rounded = rounding_stage(run, relaxed)
+    rounded = rounding_stage(run, relaxed, likely_steps if method.algorithm and run.session.relay else None)
     if not (method.algorithm and problem.discrete and len(problem.controls.stepped)) or relaxed.value is None:
         return relaxed
     if run.deadline.passed or (run.best.feasible and run.best.objective <= relaxed.value + near_enough):

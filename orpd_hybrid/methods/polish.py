@@ -1,5 +1,7 @@
 """Rounding and polishing: the discrete controls are put on their steps, and Ipopt solves the rest again."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from orpd_hybrid.core.schedule import rounded_path
@@ -32,8 +34,11 @@ def polish(run: Run, x: Floats, warm: Optimum | None = None) -> Optimum:
     return optimum
 
 
-def rounding_stage(run: Run, relaxed: Reference) -> Optimum:
-    """Round all the reference's discrete controls at once, and polish. If there are none, return its optimum."""
+def rounding_stage(run: Run, relaxed: Reference, guide: Callable[[Run, Optimum], Floats] | None = None) -> Optimum:
+    """Round all the reference's discrete controls at once, and polish. If there are none, return its optimum.
+
+    A `guide` gives a better point to round.
+    """
     problem, x = run.problem, relaxed.optimum.controls
     if not problem.discrete or not len(problem.controls.stepped):
         run.offer(np.array([x, run.start]))
@@ -43,6 +48,7 @@ def rounding_stage(run: Run, relaxed: Reference) -> Optimum:
             run.note_optimum(relaxed.optimum)
         return relaxed.optimum
     with run.stage("rounding"):
+        x = guide(run, relaxed.optimum) if guide and relaxed.value is not None else x
         run.offer(np.array([on_steps(problem, x)[0], run.start]))
         optimum = relaxed.optimum
         if relaxed.value is not None and not run.deadline.passed:

@@ -129,9 +129,15 @@ class Run:
         self._confirmed = x.copy(), steps and self.problem.discrete, verdict
 
     def verified_value(self, x: Floats) -> float | None:
-        """pandapower's value at a point of the relaxation; None unless it finds that point feasible."""
-        if self.problem._score(x[None])[1][0] > 0:
+        """pandapower's value at a point of the relaxation; None unless it finds that point feasible.
+
+        In one of many separate states it is the evaluator's, which is held against pandapower at that state's answer.
+        """
+        (value,), (violation,) = self.problem._score(x[None])
+        if violation > 0:
             return None
+        if self.session.relay and self.evaluator == "fast":
+            return float(value)
         verdict = self.verdict(x, steps=False, convergence=False)
         return verdict.value(self.problem.objective_function) if verdict.feasible else None
 

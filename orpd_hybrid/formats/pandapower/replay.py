@@ -152,6 +152,10 @@ class PandapowerReplay(RunppReplay):
         return [options | start for start in ((*usual, {"init": "flat"}) if voltage is None else [own])]
 
     def _converges(self, net: Any, starts: list[dict[str, Any]]) -> bool:
+        # The mean set-point is pandapower's own choice too, but it spends a quarter of a power flow on finding it.
+        set_points = [net[each].vm_pu.to_numpy()[net[each].in_service.to_numpy(bool)] for each in ("ext_grid", "gen")]
+        mean = {"init_vm_pu": float(np.concatenate(set_points).mean())}
+        starts = [start | mean if start.get("init") == "auto" else start for start in starts]
         try:
             return super()._converges(net, starts)
         except (UserWarning, LookupError, TypeError, ValueError, AttributeError) as error:

@@ -1,7 +1,7 @@
 """The hybrid, after the relaxation and its rounding: ICOA with Ipopt's polish, then a neighbourhood search."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.run import Run, Tally
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.search.base import Algorithm
+from orpd_hybrid.util.arrays import Floats
 
 # Up to about this size, one dense local model of all the controls works better than one for each district.
 MAX_CONTROLS_WHOLE = 250
@@ -23,6 +24,14 @@ MAX_NODES_WHOLE = 700
 
 def fits_one_model(problem: Problem, controls: int) -> bool:
     return controls <= MAX_CONTROLS_WHOLE and len(problem.system.grid) <= MAX_NODES_WHOLE
+
+
+def likely_steps(run: Run, relaxed: Optimum) -> Floats:
+    """The local model's first choice of steps. Over many states, it saves Ipopt the nearest steps that are no good."""
+    if fits_one_model(run.problem, len(run.problem.controls)):
+        with suppress(SingularPoint):
+            return WholeGrid(run, DiscreteControls(run.problem.controls), relaxed, relaxed).first_choice()
+    return relaxed.controls
 
 
 def improve(run: Run, relaxed: Optimum, rounded: Optimum, algorithm: Algorithm, budget: int, seed: int) -> None:

@@ -1,5 +1,7 @@
 """The hybrid's discrete stages on a grid small enough for one local model of all its controls."""
 
+import math
+
 from orpd_hybrid.core.steps import MAX_STEPS
 from orpd_hybrid.methods.hybrid.branching import best_settings
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
@@ -18,7 +20,8 @@ _NEIGHBOURS = 8  # branch and bound's best settings that go to Ipopt in each rou
 _MANY_BUSES, _FEW_NEIGHBOURS = 2000, 2  # over all states and outages; above that, each solve is slow
 _MAX_ROUNDS = 6
 _COARSE_NODES = 3000  # branch-and-bound nodes for the coarse controls
-_FINE_NODES = 600  # and for the fine ones, at each coarse setting
+_FIRST_NODES = 40  # for a first choice of them
+_FINE_NODES = 600  # for the fine ones, at each coarse setting
 _MODEL_ERROR = 3e-4  # relative: a setting that the model puts this near the best may yet beat it
 
 
@@ -26,7 +29,8 @@ class WholeGrid:
     def __init__(self, run: Run, steps: DiscreteControls, relaxed: Optimum, rounded: Optimum) -> None:
         self._run, self._steps, self._relaxed, self._best = run, steps, relaxed, rounded
         self._is_small = len(run.problem.system.grid) * len(run.problem.states.cases) <= _MANY_BUSES
-        self._tried: set[bytes] = set()
+        # Without fine controls, nothing is left to find at the rounded setting.
+        self._tried = {rounded.controls[steps.coarse].tobytes()} if rounded.converged and not len(steps.fine) else set()
 
     def search(self, search: ModelSearch, budget: int) -> None:
         """Run ICOA around the relaxed optimum, and Ipopt on its best few settings."""
@@ -34,6 +38,21 @@ class WholeGrid:
         finalists = _FINALISTS if self._is_small else 1
         for finalist in search.ranked(model, self._steps.coarse, self._relaxed.controls, budget, deadline)[:finalists]:
             self._complete(finalist)
+
+    def first_choice(self) -> Floats:
+        """The best coarse settings that a short branch and bound finds, or else the relaxed optimum."""
+        steps, x = self._steps, self._relaxed.controls
+        found = best_settings(
+            self._model_at(self._relaxed),
+            steps.controls,
+            steps.coarse,
+            steps.window(steps.coarse, x, _REACH),
+            wanted=1,
+            cutoff=math.inf,
+            most_nodes=_FIRST_NODES,
+            deadline=self._run.deadline,
+        )
+        return found[0] if found else x
 
     def branch(self) -> None:
         """Branch on the local model around the relaxed optimum, then around each new best, until none is found."""

@@ -149,12 +149,18 @@ class Net:
 
     def numbers(self, table: str, column: str, default: float = np.nan) -> Floats:
         """A column as floats, with `default` where a value or the whole column is missing."""
-        if column not in self[table]:
-            return np.full(len(self[table]), default)
-        values = self[table][column].to_numpy(float, na_value=np.nan)
+        frame = self[table]
+        if not (rows := len(frame.index)) or column not in frame.columns:
+            return np.full(rows, default)
+        values = frame[column].values
+        if not isinstance(values, np.ndarray) or values.dtype == object:  # the slow way, for columns that can hold NA
+            values = frame[column].to_numpy(float, na_value=np.nan)
+        values = values.astype(float, copy=False)
         return np.where(np.isnan(values), default, values)
 
     def flags(self, table: str, column: str = "in_service") -> Bools:
+        if not len(self[table].index):
+            return np.empty(0, bool)
         if column not in self[table]:
             return np.full(len(self[table]), default_flag(table, column))
         return self[table][column].to_numpy(bool, copy=True)
@@ -169,7 +175,9 @@ class Net:
 
     def bus_rows(self, table: str, column: str = "bus") -> Ints:
         """Positions in the bus table, and -1 for an index that is not there."""
-        return self["bus"].index.get_indexer(self[table][column]).astype(np.int64)
+        if not len(self[table].index):
+            return np.empty(0, np.int64)
+        return self["bus"].index.get_indexer(self[table][column].array).astype(np.int64)
 
     def kv(self, table: str, column: str = "bus") -> Floats:
         return self.numbers("bus", "vn_kv")[self.bus_rows(table, column)]

@@ -50,7 +50,7 @@ class Topology:
 
     def branches(self, table: str, winding: str = "") -> tuple[Ints, Ints]:
         """The live branches that come from a table, and their rows in it."""
-        chosen = np.flatnonzero((self.links["table"] == table) & (self.links["winding"] == winding))
+        chosen = np.flatnonzero((self.links["table"].values == table) & (self.links["winding"].values == winding))
         return chosen, self.links["row"].to_numpy()[chosen]
 
 
