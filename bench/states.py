@@ -196,12 +196,14 @@ def week(folder: Path) -> Iterator[Figure]:
         calls, ratio = many.seconds / call / WEEK, many.seconds / few.seconds
         ours = f"{many.seconds:.0f} s, {calls:.2f} calls a state, {many.peak_gb:.2f} GB"
         target = ("", None) if shared else ("at most 5", calls <= 5 and many.status == 0)
-        yield Figure(f"a week, {name}", ours, f"{call * 1e3:.1f} ms", *target)
+        yield Figure(f"a week on one core, {name}", ours, f"{call * 1e3:.1f} ms", *target)
         peer = f"{few.seconds:.0f} s, {few.peak_gb:.2f} GB"
         yield Figure("  against a tenth of it", f"{ratio:.1f}x", peer, "at most 12x", ratio <= 12 and many.status == 0)
         if not shared:
             every = run_command("solve", study(WEEK, shared))
-            yield Figure("  on every core", f"{every.seconds:.0f} s, {many.seconds / every.seconds:.2f}x", "")
+            calls = every.seconds / call / WEEK
+            ours = f"{every.seconds:.0f} s, {calls:.2f} calls a state"
+            yield Figure("  the week on every core", ours, "", "at most 5", calls <= 5 and every.status == 0)
 
 
 PARTS = {each.__name__: each for each in (optima, day, outages, screening, week)}

@@ -240,7 +240,7 @@ class Result(Dispatch):
         details = {
             "binding_outages": list(dict.fromkeys(each.outage for each in security.binding)),
             "value_without_outages": without,
-            "cost": None if without is None or self.value is None else self.value - without,
+            "cost": None if without is None or self.value is None else round(self.value - without, 10) + 0.0,
             "insecure": [each.to_dict() for each in security.insecure],
         }
         return found | ({"security": details} if self.problem.states.outage_cases else {})

@@ -38,7 +38,7 @@ class Change:
         start = dict(zip(groups.members.names, groups.members.initial.tolist(), strict=True))
         # The power flow before has each tied group at one value, which the network itself may not have.
         origin = cls.origin if start == groups.named(groups.initial) else "the network with tied controls set alike"
-        origin += ", without outages" * bool(problem.states.outage_cases)
+        origin += " (without outages)" * bool(problem.states.outage_cases)
         return cls(problem, start, controls, before, after, None, origin, ("As it stands", "As given"))
 
     @cached_property

@@ -61,8 +61,8 @@ class CaseEvaluators:
         if not outages:
             return found
         evaluator, branches = self._lanes(state)
-        if from_intact:
-            evaluator = evaluator.started_at(x[0, states.columns[state]], None)
+        if from_intact and (voltage := self.voltage_at(x[0], Case(state))) is not None:
+            evaluator = evaluator.with_start_voltages(voltage)
         in_lanes, count = np.flatnonzero(branches >= 0), len(states.base.controls)
         for part in np.array_split(in_lanes, 1 + len(in_lanes) * len(x) * count // _MAX_ENTRIES):
             columns = np.broadcast_to(states.columns[state], (len(part), count))

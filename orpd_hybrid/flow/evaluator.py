@@ -116,8 +116,10 @@ class Evaluator:
         outcomes = np.empty((len(x), figures + (len(self.ranges()[0]) if limited else 0)))
         voltage = np.empty((len(x) if voltages else 0, nodes), complex)
 
+        reuse_ratio = REUSE_RATIO if outages is None else PLAIN  # an outage is too large a change to reuse factors
+
         def run_rows(rows: slice) -> None:
-            self._run_kernel(self._network, x[rows], REUSE_RATIO, l_index, outcomes[rows], voltage[rows])
+            self._run_kernel(self._network, x[rows], reuse_ratio, l_index, outcomes[rows], voltage[rows])
 
         threads = min(len(x) * nodes // _NODE_FLOWS_PER_THREAD, len(x) // LANES)
         if threads > 1 and (threads := min(threads, thread_count())) > 1:
@@ -131,7 +133,7 @@ class Evaluator:
             run_rows(slice(None))
 
         converged = outcomes[:, STATUS] == CONVERGED
-        if not converged.all():
+        if outages is None and not converged.all():  # an outage often has no solution, and the retries are slow
             self._retry(x, np.flatnonzero(~converged), l_index, outcomes, voltage)
             converged = outcomes[:, STATUS] == CONVERGED
         return Flows(
@@ -224,8 +226,6 @@ class Evaluator:
         again, again_voltage = outcomes[rows], voltage[voltage_rows]
         self._run_kernel(self._network, x[rows], PLAIN, l_index, again, again_voltage)
         outcomes[rows], voltage[voltage_rows] = again, again_voltage
-        if x.shape[1] > len(self._controls):  # an outage that has no solution is common, and the retries are slow
-            return
         for row in rows[again[:, STATUS] == NEEDS_PIVOTING]:
             self._retry_with_pivoting(x[row], l_index, outcomes[row : row + 1], voltage[row : row + 1])
         for row in rows[outcomes[rows, STATUS] == DIVERGED]:

@@ -24,7 +24,7 @@ from orpd_models.values import set_start, to_controls, to_settings
 FEASIBLE_EXCESS_PU = 1e-6  # a summed violation below this counts as feasible in Ipopt's model
 _EXCESS_SCALE = 100.0  # makes the summed excess, in p.u., about as large as a loss in MW
 _AT_SET_POINT_PU = 1e-9
-MAX_LINKED_BUSES = 300_000  # states times buses in one model, which takes about 30 kB for each
+MAX_LINKED_BUSES = 300_000  # states times buses in one model, which takes about 40 kB for each
 NOTHING_FIXED = np.empty(0, np.int64)
 _WARM_ITERATIONS = 80  # a warm start that needs more is taken to be at an infeasible setting, and is stopped
 

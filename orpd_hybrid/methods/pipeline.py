@@ -76,7 +76,7 @@ def from_relaxation(
     if run.deadline.passed or (run.best.feasible and run.best.objective <= relaxed.value + near_enough):
         return relaxed
     if _goes_by_state(run):
-        _improve_by_state(run, relaxed.optimum, method, budget, seed)
+        _improve_by_state(run, LinkedSteps(run, relaxed.optimum, rounded), method, budget, seed)
     else:
         improve(run, relaxed.optimum, rounded, method.algorithm, budget, seed)
     return relaxed
@@ -90,23 +90,22 @@ def _goes_by_state(run: Run) -> bool:
     return len(states) > 1 and not as_a_whole
 
 
-def _improve_by_state(run: Run, relaxed: Optimum, method: Method, budget: int, seed: int) -> None:
+def _improve_by_state(run: Run, linked: LinkedSteps, method: Method, budget: int, seed: int) -> None:
     """Choose the steps that link the states. With those held, the states are separate, and each finds its own."""
-    problem, states, linked = run.problem, run.problem.states, LinkedSteps(run, relaxed)
+    problem, states, rng = run.problem, run.problem.states, np.random.default_rng(seed)
     assert method.algorithm is not None
-    rng, is_fixed = np.random.default_rng(seed), True
+    has_own_steps = not np.isin(states.base.controls.stepped, states.linked).all()
     for order, searched in enumerate(linked.groups):
         with run.stage("neighbourhood" if order else "icoa"):
-            is_fixed = linked.fix(searched, method.algorithm, 0 if order else budget, rng)
-            if (
-                is_fixed
-                and order == len(linked.groups) - 1
-                and np.isin(states.base.controls.stepped, states.linked).all()
-            ):
-                polish(run, linked.current.controls, linked.current)
-        if not is_fixed:
-            return
-    if (np.isin(states.base.controls.stepped, states.linked).all() and not states.corrective) or run.deadline.passed:
+            if not linked.fix(searched, method.algorithm, 0 if order else budget, rng):
+                return
+            if searched is linked.groups[-1] and not has_own_steps:
+                if states.corrective:  # their settings after an outage are still between steps
+                    polish(run, linked.current.controls, linked.current)
+                else:
+                    run.offer(linked.current.controls)
+                    run.note_optimum(linked.current)
+    if not (has_own_steps or states.corrective) or run.deadline.passed:
         return
     with run.stage("each state"):
         held = problem._with_states(states.holding(states.linked, linked.current.controls))

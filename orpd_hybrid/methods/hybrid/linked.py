@@ -23,7 +23,8 @@ _MODEL_ERROR = 3e-4  # relative: paths that the models put this near the best ma
 class LinkedSteps:
     """Fixes the coarse linking controls, and then the fine ones. Each state's own controls stay continuous."""
 
-    def __init__(self, run: Run, relaxed: Optimum) -> None:
+    def __init__(self, run: Run, relaxed: Optimum, rounded: Optimum) -> None:
+        self._rounded_optimum = rounded
         problem, self._run, self.current, self._fixed = run.problem, run, relaxed, NOTHING_FIXED
         states, steps = problem.states, DiscreteControls(problem.states.base.controls)
         self.groups = [each for kind in (steps.coarse, steps.fine) if len(each := np.intersect1d(kind, states.linked))]
@@ -41,7 +42,7 @@ class LinkedSteps:
                 if (key := x[states.columns[:, fixed]].tobytes()) in tried or run.deadline.passed:
                     continue
                 tried.add(key)
-                found = run.ipopt(x, np.unique(states.columns[:, fixed]), warm=best or self.current)
+                found = self._solve(x, np.unique(states.columns[:, fixed]), best or self.current)
                 if found.objective < (best.objective - MIN_USEFUL_GAIN * abs(best.objective) if best else np.inf):
                     best = found
                 if best and not self._is_small:
@@ -54,6 +55,11 @@ class LinkedSteps:
         if best:
             self.current, self._fixed = best, fixed
         return best is not None
+
+    def _solve(self, x: Floats, fixed: Ints, warm: Optimum) -> Optimum:
+        known = self._rounded_optimum
+        is_known = len(fixed) == len(self._run.problem.controls.stepped) and (x[fixed] == known.controls[fixed]).all()
+        return known if is_known and known.converged else self._run.ipopt(x, fixed, warm=warm)
 
     def _from_inside(self, limits: list[MoveLimit], fixed: Ints) -> Optimum | None:
         """Round a point well inside the limits, where the optimum leaves no room. Then try one setting throughout."""

@@ -41,7 +41,8 @@ class Guard:
         self._corrections: dict[Case, Floats] = {}
         self._dropped: set[Case] = set()
         self._binding: dict[Case, None] = {}
-        self._has_triaged = False
+        # Where much can be corrected, few outages bind, and the forecast's programs would have far too many columns.
+        self._may_triage = len(self._states.corrective) <= len(self._states.base.controls) / 4
 
     def settle(self, start: Settled, on_steps: bool = False) -> Settled | None:
         """Add outages and solve again, until the optimum survives all that are not insecure. None if that fails.
@@ -57,10 +58,10 @@ class Guard:
             if self._run.deadline.passed:
                 return None
             self._drop_idle(settled)
-            if not on_steps and len(self.modelled) + len(batch) > _FEW and not self._has_triaged:
+            if not on_steps and len(self.modelled) + len(batch) > _FEW and self._may_triage:
                 x, batch = self._triage(x)
             found = self.solve([*self.modelled, *batch], x, on_steps)
-            if not (found or on_steps or self._has_triaged or self._run.deadline.passed):
+            if self._may_triage and not (found or on_steps or self._run.deadline.passed):
                 x, batch = self._triage(x)
                 found = self.solve([*self.modelled, *batch], x)
             if found or on_steps:
@@ -69,7 +70,7 @@ class Guard:
                 found = self.solve(self.modelled, accepted) or self.solve(self.modelled, accepted, patient=True)
             if not found:
                 return None
-            settled, most = found, _MAX_BATCH if self._has_triaged else min(2 * most, _MAX_BATCH)
+            settled, most = found, min(2 * most, _MAX_BATCH) if self._may_triage else _MAX_BATCH
             self._run.report()
 
     def solve_again(self, x: Floats) -> Settled | None:
@@ -184,7 +185,7 @@ class Guard:
 
     def _triage(self, x: Floats) -> tuple[Floats, list[Case]]:
         """Give up the misfits that Ipopt confirms. Returns a point near the optimum, and the outages to add there."""
-        self._has_triaged, triage = True, Triage(self._run.problem, x, set(self.insecure), self._run.deadline)
+        self._may_triage, triage = False, Triage(self._run.problem, x, set(self.insecure), self._run.deadline)
         left_out = triage.misfits(self.modelled)
         for case, guesses in triage.conflicts(left_out):
             self._run.report(len(self.insecure) / len(left_out))
