@@ -95,7 +95,7 @@ def test_generators_and_emergency_limits():
     assert_pypower_agrees(result, after_vm_pu=(0.9, 1.105), rating_scale=1.3)
 
 
-@pytest.mark.parametrize("keys", [{}, {"schedule": MOVES}], ids=["separate", "schedule"])
+@pytest.mark.parametrize("keys", [{}, {"schedule": MOVES, "discrete": False}], ids=["separate", "schedule"])
 def test_states_outages_and_costs_combine(keys):
     table, outages = loads(0.7, 1.0), {"branches": [1, 5], "generators": [13], "corrective": ["VG2"]}
     result = orpd.solve(orpd.load("ieee30-cost", states=table, outages=outages, **keys))

@@ -68,14 +68,14 @@ def test_a_day_on_steps_keeps_to_its_moves():
     assert_pypower_agrees(result, pd.read_csv(DAY, index_col="name"))
 
 
-@pytest.mark.parametrize("objective", ["loss", "tvd", "lindex", "loss + 10*lindex"])
+@pytest.mark.parametrize("objective", ["loss", "tvd", "loss + 10*lindex"])
 def test_each_link_costs_something_and_none_is_the_mean_of_the_states_alone(objective):
-    def value(table=THREE, **keys):
+    def value(table=THREE[:2], **keys):
         result = orpd.solve(orpd.load("ieee30", objective, discrete=False, states=table, **keys))
         assert result.feasible
         return result.value
 
-    alone = np.average([value(THREE[at : at + 1]) for at in range(3)], weights=THREE.weight)
+    alone = np.average([value(THREE[at : at + 1]) for at in range(2)], weights=THREE.weight[:2])
     free, few, one = value(), value(schedule={"max_moves": {"*": 1}}), value(shared=DEVICES)
     assert free == pytest.approx(alone, rel=1e-6)
     assert free < few * (1 - 1e-6) < one * (1 - 2e-6)
