@@ -18,7 +18,7 @@ from orpd_hybrid.methods.population.search import default_penalty
 from orpd_hybrid.methods.spec import Method
 from orpd_hybrid.nlp.versions import versions
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.study.schema import ObjectiveName
+from orpd_hybrid.study.values import ObjectiveName
 from orpd_hybrid.verify.profile import Envelope, Numbers, Profile
 
 FORMAT = 1

@@ -1,7 +1,5 @@
 """The keys of a study file."""
 
-import re
-from datetime import date, time
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -16,92 +14,36 @@ from pydantic import (
     model_validator,
 )
 
-from orpd_hybrid.core.limits import MAX_VM_PU
-from orpd_hybrid.core.objectives import OBJECTIVES, objective_named
+from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.errors import suggest
+from orpd_hybrid.study.values import (
+    ByNumber,
+    ByUnit,
+    EmissionCurve,
+    Finite,
+    NotNegative,
+    Numbers,
+    ObjectiveName,
+    OpenRange,
+    OutageKeys,
+    PerUnitRange,
+    Polynomial,
+    Positive,
+    Range,
+    Ratings,
+    ValvePoint,
+    as_name,
+    flatten_keys,
+    integer_keys,
+    outage_keys,
+)
 
 MAX_EVALUATIONS = 10**12
-MAX_COEFFICIENTS = 12
 BUS_COLUMNS = (
     *("bus", "type", "vm", "va", "pd", "qd", "pg", "qg", "qmin", "qmax"),
     *("qsh", "bs", "gs", "bs_pu", "gs_pu", "vmin", "vmax", "pmin", "pmax", "-"),
 )
 LINE_COLUMNS = ("from", "to", "r", "x", "b", "tap", "shift", "rating", "status", "-")
-
-
-def _ordered(ends: list[float]) -> list[float]:
-    if len(ends) != 2:
-        raise ValueError(f"a range is two numbers, not {len(ends)}. Write [lowest, highest]")
-    if not ends[0] <= ends[1]:
-        raise ValueError(f"the range {ends} is reversed or empty. Write [lowest, highest]")
-    return ends
-
-
-def _in_per_unit(ends: list[float]) -> list[float]:
-    if ends[0] > MAX_VM_PU:
-        raise ValueError(f"{ends} looks like percent or kV. Give it in per unit, such as [0.95, 1.10]")
-    return ends
-
-
-def _integer_keys(table: Any) -> Any:
-    """Convert a table's keys to integers, since TOML keys are always strings."""
-    if not isinstance(table, dict):
-        return table
-    for key in table:
-        if not (key.isascii() and key.isdigit() and key == str(int(key))):
-            raise ValueError(f"the key '{key}' is not a plain whole number. Write, for example, {{ 2 = ... }}")
-    return {int(key): value for key, value in table.items()}
-
-
-def _flatten_keys(table: Any) -> Any:
-    """Flatten nested tables into dotted names, since TOML reads an unquoted gen.3.vm_pu as nested tables."""
-    if not isinstance(table, dict):
-        return table
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        nested = isinstance(value, dict) and value
-        entries = {f"{key}.{rest}": inner for rest, inner in _flatten_keys(value).items()} if nested else {key: value}
-        if twice := flat.keys() & entries.keys():
-            raise ValueError(f"'{twice.pop()}' is given twice. Keep one")
-        flat |= entries
-    return flat
-
-
-def _known_objective(name: str) -> str:
-    if name.isidentifier() and name not in OBJECTIVES:
-        raise ValueError(f"there is no objective '{name[:60]}'. {suggest(name, OBJECTIVES)}")
-    return objective_named(name).name
-
-
-def _unit_keys(table: dict[str, Any]) -> dict[str, Any]:
-    for key in table:
-        if not re.fullmatch(r"(0|[1-9]\d{0,14})(_[1-9]\d{0,5})?", key, re.ASCII):
-            raise ValueError(f"the key '{key[:60]}' is no bus. Write 2, or 2_1 for the first of several units at bus 2")
-    return table
-
-
-def _numbers(count: int, names: str) -> AfterValidator:
-    def check(numbers: list[float]) -> list[float]:
-        if len(numbers) != count:
-            raise ValueError(f"this needs {count} numbers, not {len(numbers)}. Write [{names}]")
-        return numbers
-
-    return AfterValidator(check)
-
-
-ObjectiveName = Annotated[str, AfterValidator(_known_objective)]
-Finite = Annotated[float, Field(allow_inf_nan=False)]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-Range = Annotated[list[Finite], AfterValidator(_ordered)]
-PerUnitRange = Annotated[list[Positive], AfterValidator(_ordered), AfterValidator(_in_per_unit)]
-OpenRange = Annotated[list[float], AfterValidator(_ordered)]
-Numbers = Annotated[list[int], Field(min_length=1)]
-ByNumber = Annotated[dict[int, Finite], BeforeValidator(_integer_keys)]
-Ratings = Annotated[dict[int, Annotated[float, Field(ge=0)]], BeforeValidator(_integer_keys)]
-ByUnit = AfterValidator(_unit_keys)
-Polynomial = Annotated[list[Finite], Field(min_length=1, max_length=MAX_COEFFICIENTS)]
-ValvePoint = Annotated[list[Finite], _numbers(2, "d, e")]
-EmissionCurve = Annotated[list[Finite], _numbers(5, "alpha, beta, gamma, omega, mu")]
 
 
 class Section(BaseModel):
@@ -123,7 +65,7 @@ class Generators(Section):
     slack_p_limits: bool | None = None  # None means: where active power is dispatched
     mva_limits: bool = False
     p_mw: ByNumber = {}
-    q_mvar: Annotated[dict[int, OpenRange], BeforeValidator(_integer_keys)] = {}
+    q_mvar: Annotated[dict[int, OpenRange], BeforeValidator(integer_keys)] = {}
     dispatch: bool | None = None  # None means: if the objective has cost or emission in it
     p_range_mw: Annotated[dict[str, Range], ByUnit] = {}
     cost: Annotated[dict[str, Polynomial], ByUnit] = {}  # per hour, of MW, highest power first
@@ -138,7 +80,7 @@ class Loads(Section):
 
 
 class Buses(Section):
-    vm_pu: Annotated[dict[int, PerUnitRange], BeforeValidator(_integer_keys)] = {}  # overrides the two general ranges
+    vm_pu: Annotated[dict[int, PerUnitRange], BeforeValidator(integer_keys)] = {}  # overrides the two general ranges
 
 
 class Loading(Section):
@@ -246,27 +188,8 @@ class Tables(Section):
     base_kv: Positive | None = None  # for impedances in ohms
 
 
-def _outage_keys(given: Any) -> list[int | str]:
-    """Outages as a list of rows, or of texts such as "line.3". "all" is "*", and a table is by kind of element."""
-    if isinstance(given, dict):
-        return [f"{table}.{key}" for table, indices in given.items() for key in _outage_keys(indices)]
-    if given == "all":
-        return ["*"]
-    if not isinstance(given, list) or not all(type(each) in (int, str) for each in given):
-        raise ValueError(f'it is {str(given)[:60]!r}. Write "all", or a list such as [3, 5] or ["line.3"]')
-    return given
-
-
-def _as_name(name: Any) -> Any:
-    return str(name) if isinstance(name, int | date | time) else name
-
-
-OutageKeys = Annotated[list[Any], BeforeValidator(_outage_keys)]
-NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-
-
 class StateTable(Section):
-    name: Annotated[str | None, BeforeValidator(_as_name)] = None
+    name: Annotated[str | None, BeforeValidator(as_name)] = None
     weight: NotNegative = 1.0
     load_scale: NotNegative | None = None
     p_mw: ByNumber = {}
@@ -274,7 +197,7 @@ class StateTable(Section):
 
 
 class Schedule(Section):
-    max_moves: Annotated[dict[str, Annotated[int, Field(ge=0, le=10**9)]], BeforeValidator(_flatten_keys)] = {}
+    max_moves: Annotated[dict[str, Annotated[int, Field(ge=0, le=10**9)]], BeforeValidator(flatten_keys)] = {}
 
 
 class Outages(Section):
@@ -292,7 +215,7 @@ class Outages(Section):
     @property
     def listed(self) -> list[int | str]:
         tables = ("line", "trafo", "trafo3w", "impedance", "generators")
-        return [*self.branches, *_outage_keys({table: getattr(self, table) for table in tables})]
+        return [*self.branches, *outage_keys({table: getattr(self, table) for table in tables})]
 
 
 IN_A_FILE, IN_THE_STUDY = "<file>", "<tables>"  # the two forms of `states`, which messages leave out
@@ -320,7 +243,7 @@ class Study(Section):
     taps: list[TapGroup] | None = None  # None means the network's default set
     shunts: list[ShuntGroup] | None = None
     sgens: list[SgenGroup] | None = None
-    start: Annotated[dict[str, Finite], BeforeValidator(_flatten_keys)] = {}
+    start: Annotated[dict[str, Finite], BeforeValidator(flatten_keys)] = {}
     states: StatesKey | None = None
     shared: list[str] = []  # names of controls; * is a wildcard
     schedule: Schedule = Schedule()
