@@ -23,6 +23,8 @@ def pandapower_runs_each_point_once():
     known, run = {}, MatpowerReplay.run
 
     def remembered(replay, x):
+        if any(map(callable, vars(replay).values())):  # a test has replaced one of its methods
+            return run(replay, x)
         # The replay holds the case, its controls and its outages. A test may replace `runpp`.
         key = hashlib.sha256(pickle.dumps((replay, x.tolist()))).digest(), pandapower.runpp
         if key not in known:
