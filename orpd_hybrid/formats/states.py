@@ -88,7 +88,7 @@ def states_of(
     _require_size(
         len(states) + sum(len(each.outages) for each in states.items), "states and outages", base, MAX_CASE_BUSES, place
     )
-    if not (stated := states.stated or bool(outages.model_fields_set)):
+    if not (states.stated or outages.model_fields_set):
         return States(replace(base, notices=(*base.notices, *notices)) if notices else base)
     keys = [[each.key for each in state.outages] for state in states.items if state.outages]
     parts = states.shared, states.corrective, sorted(states.max_moves.items()), states.emergency, keys
@@ -97,7 +97,7 @@ def states_of(
     return replace(
         states,
         base=base,
-        stated=stated,
+        stated=True,
         excepted=tuple(outages.excepted),
         digest=digest([states.digest, *map(repr, parts)]),
     )

@@ -6,7 +6,7 @@ from orpd_hybrid.core.parallel import parallel_taps
 from orpd_hybrid.core.schedule import MoveLimit, rounded_path
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.methods.hybrid.expansion import expand_by_state
-from orpd_hybrid.methods.hybrid.local_model import Linearisation, LocalModel, SingularPoint
+from orpd_hybrid.methods.hybrid.local_model import MODEL_ERROR, Linearisation, LocalModel, SingularPoint
 from orpd_hybrid.methods.hybrid.paths import PathSearch
 from orpd_hybrid.methods.hybrid.stages import fits_one_model
 from orpd_hybrid.methods.ipopt import NOTHING_FIXED, Optimum
@@ -17,7 +17,6 @@ from orpd_hybrid.util.arrays import Floats, Ints
 _FINALISTS = 3  # the best paths that go to Ipopt even after one has worked, on small problems
 _FEW_BUSES = 3000  # over all the states; above it, the first that works is kept
 _MAX_ROUNDS = 5  # of local models, each made where Ipopt ended the round before
-_MODEL_ERROR = 3e-4  # relative: paths that the models put this near the best may yet beat it
 
 
 class LinkedSteps:
@@ -104,7 +103,7 @@ class LinkedSteps:
             search.descend(paths, together)
         least = search.total(search.ranked()[0])
         near = [
-            paths for paths in search.ranked()[:_FINALISTS] if search.total(paths) <= least + _MODEL_ERROR * abs(least)
+            paths for paths in search.ranked()[:_FINALISTS] if search.total(paths) <= least + MODEL_ERROR * abs(least)
         ]
         return [self._at(limits, x, paths) for paths in near or starts]
 

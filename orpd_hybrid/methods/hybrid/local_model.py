@@ -14,6 +14,7 @@ from orpd_hybrid.methods.hybrid.expansion import Expansion
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
 from orpd_models.network import setting_scale
 
+MODEL_ERROR = 3e-4  # relative: a setting that the model puts this near the best may yet beat it
 _MIN_CURVATURE = 1e-3  # least eigenvalue of the scaled Hessian, because DAQP needs a strictly convex model
 _EXCESS_PENALTY = 300.0  # relative objective for each p.u. by which the worst limit is exceeded
 _MARGIN_PU = 1e-10  # DAQP would treat a range of zero width as an equality in all later solves too

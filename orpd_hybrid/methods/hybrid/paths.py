@@ -32,10 +32,6 @@ class PathSearch:
         self._totals: dict[bytes, tuple[float, Ints]] = {}
         self._solved = self.evaluations = 0
 
-    @property
-    def distinct(self) -> int:
-        return len(self._totals)
-
     def ranked(self) -> list[Ints]:
         """All that were scored, best first."""
         return [paths for _, paths in sorted(self._totals.values(), key=lambda each: each[0])]

@@ -44,17 +44,17 @@ def improve(run: Run, relaxed: Optimum, rounded: Optimum, algorithm: Algorithm, 
     is_small = fits_one_model(problem, len(problem.controls))
     stages = WholeGrid(run, steps, relaxed, rounded) if is_small else ByDistrict(run, steps, relaxed, rng)
     if budget:
-        with model_stage(run, "icoa") as tally:
+        with _stage(run, "icoa") as tally:
             search = ModelSearch(steps, algorithm, rng, lambda evaluations: run.report(evaluations / budget))
             stages.search(search, budget)
             tally.evaluations, tally.note = search.evaluations, f"{search.distinct} distinct settings"
     if not run.deadline.passed:
-        with model_stage(run, "neighbourhood"):
+        with _stage(run, "neighbourhood"):
             stages.branch()
 
 
 @contextmanager
-def model_stage(run: Run, name: str) -> Iterator[Tally]:
+def _stage(run: Run, name: str) -> Iterator[Tally]:
     with run.stage(name) as tally:
         try:
             yield tally

@@ -6,7 +6,7 @@ from orpd_hybrid.core.steps import MAX_STEPS
 from orpd_hybrid.methods.hybrid.branching import best_settings
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.methods.hybrid.expansion import expand
-from orpd_hybrid.methods.hybrid.local_model import Linearisation, LocalModel
+from orpd_hybrid.methods.hybrid.local_model import MODEL_ERROR, Linearisation, LocalModel
 from orpd_hybrid.methods.hybrid.model_search import ModelSearch
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.polish import least_violating, polish
@@ -22,7 +22,6 @@ _MAX_ROUNDS = 6
 _COARSE_NODES = 3000  # branch-and-bound nodes for the coarse controls
 _FIRST_NODES = 40  # for a first choice of them
 _FINE_NODES = 600  # for the fine ones, at each coarse setting
-_MODEL_ERROR = 3e-4  # relative: a setting that the model puts this near the best may yet beat it
 
 
 class WholeGrid:
@@ -66,7 +65,7 @@ class WholeGrid:
                 steps.coarse,
                 steps.window(steps.coarse, centre.controls, _REACH),
                 wanted=_NEIGHBOURS if self._is_small else _FEW_NEIGHBOURS,
-                cutoff=self._cutoff(_MODEL_ERROR),
+                cutoff=self._cutoff(MODEL_ERROR),
                 most_nodes=_COARSE_NODES,
                 deadline=self._run.deadline.share(0.3),
             )
