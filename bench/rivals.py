@@ -7,18 +7,17 @@ import multiprocessing
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import orpd_hybrid as orpd
-from bench.common import Figure, matpower_file, report, wide_study
+from bench.common import Figure, report
+from bench.problems import hard, ordinary
 from bench.whole_graph import bonmin
 from orpd_hybrid.flow.snapping import snap
-from orpd_hybrid.formats.matpower import case as mp
-from orpd_hybrid.formats.matpower.file import read_case
 from orpd_hybrid.methods.hybrid.stages import improve
 from orpd_hybrid.methods.polish import polish, rounding_stage
 from orpd_hybrid.methods.reference import reference
@@ -30,8 +29,6 @@ from orpd_hybrid.util.text import table
 
 WITHIN_PERCENT = 0.01
 MIN_SECONDS = 2.0
-TUNED_ON = ["ieee30", "ieee57", "ieee118", "ieee300"]
-OTHER_CASES = ["case14", "case24_ieee_rts", "case39", "case60nordic", "case89pegase", "case_ACTIVSg200"]
 
 
 def rounding(run: Run, relaxed: Reference) -> None:
@@ -89,33 +86,6 @@ RIVALS: dict[str, Method] = {
 }
 
 
-def problems(folder: Path) -> Iterator[orpd.Problem]:
-    studies: list[str | Path] = [*TUNED_ON, *(wide_study(case, folder) for case in OTHER_CASES)]
-    for name, case, factor in (("ieee57", "case57", 0.8), ("ieee118", "case118", 1.1)):
-        tables = read_case(matpower_file(case))
-        tables.bus[:, [mp.PD, mp.QD]] *= factor
-        tables.gen[:, mp.PG] *= factor
-        text = "".join(
-            f"mpc.{key} = [\n"
-            + "".join(" ".join(map(repr, row)) + ";\n" for row in getattr(tables, key).tolist())
-            + "];\n"
-            for key in ("bus", "gen", "branch")
-        )
-        (folder / f"{case}-scaled.m").write_text(f"mpc.version = '2';\nmpc.baseMVA = 100;\n{text}")
-        studies.append(folder / f"{name}-load-{factor}.toml")
-        Path(studies[-1]).write_text(f"extends = '{name}'\nnetwork = '{case}-scaled.m'\n")
-    for name in ("ieee57", "ieee118"):
-        taps, shunts = ([int(n[len(p) :]) for n in orpd.load(name).names if n.startswith(p)] for p in ("T", "QC"))
-        studies.append(folder / f"{name}-coarse.toml")
-        Path(studies[-1]).write_text(
-            f"extends = '{name}'\n[[taps]]\nbranches = {taps}\nratio = [0.9, 1.1]\nstep = 0.025\n"
-            f"[[shunts]]\nbuses = {shunts}\nstep = 2\n"
-        )
-    for study in studies:
-        for objective in ("loss",) if study == "ieee300" else ("loss", "tvd", "lindex"):
-            yield orpd.load(study, objective)
-
-
 def gap_percent(problem: orpd.Problem, method: Method, seconds: float | None) -> float:
     """Above the reference, by pandapower; infinite if the method found nothing feasible."""
     relaxed, run = reference(problem), Run(problem, deadline=Deadline.after(seconds))
@@ -128,7 +98,7 @@ def gap_percent(problem: orpd.Problem, method: Method, seconds: float | None) ->
 def figures() -> list[Figure]:
     rows, gaps = [], []
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-        for problem in problems(Path(folder)):
+        for problem in [*ordinary(Path(folder)), *hard(Path(folder))]:
             reference(problem)  # every method but ICOA alone starts from it, so its time is left out for all
             began = time.perf_counter()
             ours = gap_percent(problem, hybrid, None)
