@@ -22,6 +22,7 @@ from orpd_hybrid.methods.hybrid.stages import improve
 from orpd_hybrid.methods.polish import polish, rounding_stage
 from orpd_hybrid.methods.reference import reference
 from orpd_hybrid.methods.run import Reference, Run
+from orpd_hybrid.methods.spec import MAX_EFFORT
 from orpd_hybrid.problem import confirm
 from orpd_hybrid.search.coyote import ICOA
 from orpd_hybrid.util.deadline import Deadline
@@ -56,7 +57,7 @@ def icoa_alone(run: Run, relaxed: Reference) -> None:
 
 
 def without_icoa(run: Run, relaxed: Reference) -> None:
-    improve(run, relaxed.optimum, rounding_stage(run, relaxed), ICOA(), budget=0, seed=0)
+    improve(run, relaxed.optimum, rounding_stage(run, relaxed), ICOA(), budget=0, seed=0, effort=MAX_EFFORT)
 
 
 def hybrid(run: Run, relaxed: Reference) -> None:

@@ -49,7 +49,8 @@ class Problem:
         self._states = states = system if isinstance(system, States) else States(system)
         self._name, self._objective, self._discrete = name, objective_named(objective), discrete
         searched = len(states.base.controls) if self.has_separate_states else states.size
-        self.evaluations = evaluations or min(max(2000, 100 * searched), 20_000)
+        self._usual_evaluations = min(max(2000, 100 * searched), 20_000)
+        self.evaluations = evaluations or self._usual_evaluations
         if self.objective_function.needs_load_buses and not states.base.grid.is_load.any():
             raise InputError(f"{name}: every bus holds its voltage, so '{self.objective}' is not defined. Use 'loss'.")
         if obstacle := self.objective_function.obstacle(states.base.grid):

@@ -76,6 +76,8 @@ class MethodRecord(BaseModel):
         options = dataclasses.asdict(method.algorithm) if method.algorithm else {}  # type: ignore[call-overload]
         if method.penalty is not None:
             options["penalty"] = method.penalty
+        if method.effort != 1:
+            options["effort"] = method.effort
         settings = method.name or f"own optimiser {optimiser_fingerprint(method.optimiser)}"
         settings += "".join(f":{key}={value}" for key, value in options.items())
         settings += "+repair" * method.repair + "+polish" * method.polish

@@ -27,7 +27,7 @@ def rough_seconds(problem: Problem, method: Method, budget: int) -> float:
     if method.is_search:
         evaluation = (5e-6 if method.algorithm else 2e-4) + 6e-8 * nodes * (6 if method.repair else 1)
         return verdict + budget * evaluation + ipopt * method.polish
-    return verdict + ipopt * (30 if method.name == "hybrid" else 1)
+    return verdict + ipopt * (30 * method.effort if method.name == "hybrid" else 1)
 
 
 class Schedule:

@@ -34,6 +34,7 @@ def solve(
         Option(metavar="X", help="A search's price for one p.u. past a limit; inf puts feasibility first."),
     ] = None,
     time_limit: options.TimeLimit = None,
+    effort: Annotated[float, Option(metavar="N", help="The hybrid searches about N times as long.")] = 1,
     jobs: Annotated[
         int | None, Option(metavar="N", help="Processes for states that share nothing. Default: up to one a core.")
     ] = None,
@@ -57,6 +58,7 @@ def solve(
             evaluations=evaluations,
             evaluator=evaluator,
             time_limit=time_limit,
+            effort=effort,
             repair=repair,
             polish=polish,
             packs=packs,

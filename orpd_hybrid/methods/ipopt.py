@@ -26,6 +26,8 @@ _EXCESS_SCALE = 100.0  # makes the summed excess, in p.u., about as large as a l
 _AT_SET_POINT_PU = 1e-9
 MAX_LINKED_BUSES = 300_000  # states times buses in one model, which takes about 40 kB for each
 NOTHING_FIXED = np.empty(0, np.int64)
+# On a large grid with a flat optimum, the last 0.001% would take Ipopt most of its iterations, or more than it has.
+_LARGE_GRID_NODES, _FLAT_OPTIMUM = 700, {"mu_target": 1e-6}
 _WARM_ITERATIONS = 80  # a warm start that needs more is taken to be at an infeasible setting, and is stopped
 
 
@@ -65,6 +67,8 @@ class IpoptModel:
         start = float(self.program.values(self.program.current_values())[0])
         scale = problem.objective_function.ipopt_scale(problem.system.grid, start) * len(states)
         self._scale = _EXCESS_SCALE if least_violation else scale
+        is_flat = problem.objective_function.has_flat_optimum and not least_violation
+        self._options = _FLAT_OPTIMUM if is_flat and len(problem.system.grid) > _LARGE_GRID_NODES else {}
 
     def _take_ranges(self) -> None:
         controls, columns = self.problem.controls, self.control_columns
@@ -99,7 +103,7 @@ class IpoptModel:
         start = warm.solution if warm else self._start_at(x, flat)
         for case in self.pyomo.blocks if same_side else ():
             self._keep_sides(case, x, program.lower, program.upper)
-        solution = program.solve(start, None, {**settings, **(options or {})}, deadline)
+        solution = program.solve(start, None, {**settings, **self._options, **(options or {})}, deadline)
         found = to_controls(self.problem, solution.x[self.control_columns])
         found[fixed] = x[fixed]
         return Optimum(np.where(np.isfinite(found), found, x), solution)

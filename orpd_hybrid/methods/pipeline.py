@@ -11,7 +11,7 @@ from orpd_hybrid.core.objectives.aimed import TIE_BREAK
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.objectives.weighted import WeightedSum
 from orpd_hybrid.methods.hybrid.linked import LinkedSteps
-from orpd_hybrid.methods.hybrid.stages import fits_one_model, improve, likely_steps
+from orpd_hybrid.methods.hybrid.stages import fits_one_model, improve, likely_steps, search_other_optima
 from orpd_hybrid.methods.hybrid.valve_points import valve_point_stage
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.polish import polish, rounding_stage
@@ -31,6 +31,7 @@ def optimise(
 ) -> Reference:
     """Run the method's stages, and leave the outcome in the run. Without `relax`, a search gets no reference."""
     problem = run.problem
+    run.has_exact_budget |= budget != problem._usual_evaluations
     if problem.has_separate_states:
         if not method.is_search:  # one evaluation of a search is a power flow in every state, but the hybrid's is not
             budget = share if (share := budget // len(problem.states)) >= _LEAST_USEFUL_BUDGET else 0
@@ -45,8 +46,36 @@ def optimise(
         if method.polish and not run.deadline.passed:
             polish_stage(run)
         return relaxed
-    relax, finish = relax or relaxation_stage, partial(from_relaxation, method=method, budget=budget, seed=seed)
-    return secured(run, relax, finish) if problem.states.outage_cases else finish(run, relax(run))
+    relax = relax or relaxation_stage
+    if problem.states.is_one_case:
+        return from_relaxation(run, relax(run), method, budget, seed)
+    found = _together(run, relax, method, budget, seed)
+    if method.effort > 1 and not run.deadline.passed:
+        with run.stage("further search"):
+            for again in range(1, math.ceil(method.effort)):
+                if not run.deadline.passed:
+                    found = _once_more(
+                        run, found, partial(_together, relax=relax, method=method, budget=budget, seed=seed + again)
+                    )
+    return found
+
+
+def _together(run: Run, relax: Relax, method: Method, budget: int, seed: int) -> Reference:
+    """One pass over linked states or outages, at the default effort."""
+    finish = partial(from_relaxation, method=replace(method, effort=1), budget=budget, seed=seed)
+    return secured(run, relax, finish) if run.problem.states.outage_cases else finish(run, relax(run))
+
+
+def _once_more(run: Run, known: Reference, one_pass: Callable[[Run], Reference]) -> Reference:
+    """Keep the outcome of another pass if it is better, and does not buy that with an outage or a violation."""
+    part = run.on_part(run.problem)
+    found = one_pass(part)
+    run.absorb(part)
+    is_no_trade = part.best.feasible or part.best.objective <= run.best.objective
+    if not (part.best.beats(run.best) and is_no_trade) or run.deadline.passed:
+        return known
+    run.best, run.best_optimum = part.best, part.best_optimum
+    return found
 
 
 def _one_state(run: Run, method: Method, budget: int, seed: int, relax: Relax | None) -> Reference:
@@ -71,14 +100,17 @@ def from_relaxation(
     if method.algorithm:
         relaxed = valve_point_stage(run, relaxed, method.algorithm, budget, seed)
     rounded = rounding_stage(run, relaxed, likely_steps if method.algorithm and run.session.relay else None)
-    if not (method.algorithm and problem.discrete and len(problem.controls.stepped)) or relaxed.value is None:
+    if not method.algorithm or relaxed.value is None or run.deadline.passed:
         return relaxed
-    if run.deadline.passed or (run.best.feasible and run.best.objective <= relaxed.value + near_enough):
+    if not (problem.discrete and len(problem.controls.stepped)):
+        if method.effort > 1:
+            search_other_optima(run, relaxed.optimum, method.algorithm, budget, seed, method.effort)
+    elif run.best.feasible and run.best.objective <= relaxed.value + near_enough:
         return relaxed
-    if _goes_by_state(run):
+    elif _goes_by_state(run):
         _improve_by_state(run, LinkedSteps(run, relaxed.optimum, rounded), method, budget, seed)
     else:
-        improve(run, relaxed.optimum, rounded, method.algorithm, budget, seed)
+        improve(run, relaxed.optimum, rounded, method.algorithm, budget, seed, method.effort)
     return relaxed
 
 

@@ -21,7 +21,7 @@ from orpd_hybrid.util.deadline import NEVER, Deadline
 WITHOUT_IPOPT = f"There is no reference and no gap, because Ipopt is not available. {HOW_TO_GET_IPOPT}"
 _MAX_NODES_FOR_EXTRA_STARTS = 400  # on larger grids, the extra starts are skipped to save time
 _MAX_NODES_IN_ALL = 1000  # the same, over the states of one model
-_WARM_START = {"mu_init": 1e-4, "bound_push": 1e-5}  # keeps Ipopt near a start that is already good
+NEAR_START = {"mu_init": 1e-4, "bound_push": 1e-5}  # keeps Ipopt near a start that is already good
 # Without the two caps, Ipopt can wander far off on large grids, in very slow iterations. The last option saves time.
 _FAR_START = {"mu_strategy": "adaptive", "mu_max": 100.0, "max_hessian_perturbation": 1e5, "min_refinement_steps": 0}
 _EXTRA_STARTS = 6  # for an objective with several local optima; each costs one solve
@@ -60,7 +60,7 @@ def refined_reference(run: Run, known: Reference, value: float | None) -> float 
 
 def _from_given(run: Run) -> Reference:
     assert run.given is not None
-    optimum = run.ipopt(run.given, options=_WARM_START)
+    optimum = run.ipopt(run.given, options=NEAR_START)
     return Reference(optimum, verified_value(run, optimum))
 
 
@@ -136,7 +136,7 @@ def _through_least_violation(run: Run) -> Reference:
         buses = run.problem.system.grid.name_buses(stuck)
         return Reference(nearest, None, f"No dispatch is feasible: the voltage at {buses} is fixed outside its limits.")
     if nearest.objective < 1e-4:
-        optimum = run.ipopt(nearest.controls, options=_WARM_START)
+        optimum = run.ipopt(nearest.controls, options=NEAR_START)
         if (value := verified_value(run, optimum)) is not None:
             return Reference(optimum, value)
         cause = "its optimum breaks a limit there" if optimum.converged else optimum.solution.message.rstrip(".")

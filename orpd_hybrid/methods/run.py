@@ -18,7 +18,7 @@ from orpd_hybrid.nlp.binding import HOW_TO_GET_IPOPT
 from orpd_hybrid.problem import Batch, Problem, confirm, verdict_on
 from orpd_hybrid.result import Stage
 from orpd_hybrid.util.arrays import Floats, Ints
-from orpd_hybrid.util.deadline import NEVER, Deadline
+from orpd_hybrid.util.deadline import NEVER, Deadline, Meter
 from orpd_hybrid.verify.verdict import Verdict
 
 MIN_USEFUL_GAIN = 1e-6  # a smaller relative gain is not worth an Ipopt solve
@@ -85,12 +85,13 @@ class Run:
         self.problem, self.evaluator, self.deadline = problem, evaluator, deadline
         self.session, self._progress = Session.of(problem), progress
         self.placement, self.cut_short = Placement(), False  # `cut_short`: a part ran out of its share of the time
+        self.has_exact_budget = False  # the user has set it, so the hybrid's ICOA spends it whatever that costs
         self.given: Floats | None = None  # a solution to refine
         self.curve: Floats | None = None  # a search's progress
         self._confirmed: tuple[Floats, bool, Verdict] | None = None
         self.best_optimum: Optimum | None = None  # Ipopt's solution at the best point, if that is one
         self.stages: list[Stage] = []
-        self.tally = Tally()
+        self.tally, self.meter = Tally(), Meter()
 
     # Not made at once, because the start of many separate states takes long to find, and is never used.
     @cached_property
@@ -106,7 +107,8 @@ class Run:
     def on_part(self, problem: Problem) -> "Run":
         """A run on a part of this one's problem, whose progress shows as this one's."""
         part = Run(problem, self.evaluator, self.deadline, lambda step, share_done: self.report(share_done))
-        part.placement, part.session.relay = self.placement, self.session.relay
+        part.placement, part.session.relay, part.meter = self.placement, self.session.relay, self.meter
+        part.has_exact_budget = self.has_exact_budget
         return part
 
     def absorb(self, part: "Run") -> None:
@@ -157,7 +159,9 @@ class Run:
         """Call `IpoptModel.solve` under the run's deadline, and count the solve."""
         model = self.session.least_violation_model if least_violation else self.session.model
         self.tally.ipopt_solves += 1
-        return model.solve(x, fixed, **{"deadline": self.deadline, **how})
+        optimum = model.solve(x, fixed, **{"deadline": self.deadline, **how})
+        self.meter.work += optimum.solution.work
+        return optimum
 
     def report(self, share_done: float | None = None) -> None:
         if self._progress:

@@ -42,6 +42,7 @@ def solve(
     evaluations: int | None = None,
     evaluator: str = "fast",
     time_limit: float | None = None,
+    effort: float = 1,
     repair: bool = False,
     polish: bool = False,
     packs: int | None = None,
@@ -54,15 +55,17 @@ def solve(
     """Find the best dispatch. If there is no feasible one, the result is the least violating, and says so.
 
     `method` is a name, which may carry options ("wca:population=40"), or an optimiser of your own, as in `compare`.
-    `evaluations` is the search's exact budget, by default the study's. `time_limit` is in seconds. With `repair`, a
-    search switches generators from PV to PQ at their Q limits; with `polish`, Ipopt refines its answer. `penalty` is
+    `evaluations` is the search's exact budget, by default the study's. `time_limit` is in seconds. With an `effort` of
+    N, the hybrid searches about N times as long, and never ends worse. With `repair`, a search switches generators
+    from PV to PQ at their Q limits; with `polish`, Ipopt refines its answer. `penalty` is
     the cost of one p.u. of excess over a limit; `math.inf` ranks feasibility first. `progress` is called with each
     stage's name and the share of it that is done, or None. States that share nothing are solved in `jobs` local
     processes, by default up to one per core, or on the workers of the Dask scheduler at the address `scheduler`.
     """
     began = time.perf_counter()
     require_controls(problem)
-    chosen = parse_method(method, repair=repair, polish=polish, packs=packs, coyotes=coyotes, penalty=penalty)
+    options = {"packs": packs, "coyotes": coyotes, "penalty": penalty, "effort": None if effort == 1 else effort}
+    chosen = parse_method(method, None, repair=repair, polish=polish, **options)
     require_choice("evaluator", evaluator, EVALUATORS)
     require_whole("seed", seed, 0)
     budget = problem.evaluations if evaluations is None else evaluations
@@ -74,7 +77,7 @@ def solve(
         require_modellable(problem)
 
     run = Run(problem, evaluator, Deadline.after(time_limit).share(_SHARE_BEFORE_THE_VERDICT), progress)
-    run.placement = Placement(jobs, scheduler)
+    run.placement, run.has_exact_budget = Placement(jobs, scheduler), evaluations is not None
     # The dense matrices are small: threads would slow them, and make results depend on the count of cores.
     with threadpool_limits(1):
         result = conclude(run, chosen.label, seed, optimise(run, chosen, budget, seed), began)

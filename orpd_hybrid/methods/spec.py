@@ -17,6 +17,7 @@ WITH_IPOPT = ("hybrid", "ipopt")
 FUNCTION_ARGUMENTS = ("bounds", "objective", "budget", "seed")
 ASK_TELL_ARGUMENTS = ("bounds", "budget", "seed")
 _SWITCHES = ("repair", "polish")
+MAX_EFFORT = 10_000
 _MAX_LABEL_CHARACTERS = 100
 _SYNTAX = re.compile(r"(?:(?P<label>[^:]*)=)?(?P<name>[^:=+]*)(?P<options>:.*?)?(?P<switches>(?:\+[A-Za-z]+)*)")
 
@@ -30,6 +31,7 @@ class Method:
     penalty: float | None = None  # None for the problem's default
     repair: bool = False
     polish: bool = False
+    effort: float = 1  # the hybrid searches about this many times as long
 
     @property
     def is_search(self) -> bool:
@@ -57,7 +59,7 @@ def parse_method(
     is_search, title = name not in WITH_IPOPT, name or _name_of(optimiser)
     kind = algorithms().get("icoa" if name == "hybrid" else name)
     fields = [field.name for field in dataclasses.fields(kind)] if kind else []  # type: ignore[arg-type]
-    known = [*fields, *(("penalty", *_SWITCHES) if is_search else ())]
+    known = [*fields, *(("penalty", *_SWITCHES) if is_search else ()), *(("effort",) if name == "hybrid" else ())]
     for key, value in options.items():
         if key not in known:
             remedy = suggest(key, known) if known else "It takes none."
@@ -66,6 +68,8 @@ def parse_method(
             raise InputError(f"Method '{title}': {key} is {value!r}; give {_kind_of(key)}.")
     if not options.get("penalty", 1) > 0:
         raise InputError(f"The penalty is {options['penalty']!r}; give a positive number.")
+    if not 1 <= options.get("effort", 1) <= MAX_EFFORT:
+        raise InputError(f"The effort is {options['effort']!r}; give a number from 1 to {MAX_EFFORT:,}.")
 
     wanted = {"repair": repair, "polish": polish}
     switches = {key: is_search and bool(options.pop(key, False) or wanted[key]) for key in _SWITCHES}
@@ -74,7 +78,8 @@ def parse_method(
     _require_label(label)
     label += "".join(f"+{key}" for key, on in switches.items() if on and key not in label.split("+")[1:])
     penalty = float(options.pop("penalty")) if "penalty" in options else None
-    return Method(label, name, kind(**options) if kind else None, optimiser, penalty, **switches)
+    effort = options.pop("effort", 1)
+    return Method(label, name, kind(**options) if kind else None, optimiser, penalty, effort=effort, **switches)
 
 
 def _kind_of(option: str) -> str:

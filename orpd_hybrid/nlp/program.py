@@ -58,6 +58,11 @@ class Solution:
     lower_multipliers: Floats
     upper_multipliers: Floats
 
+    @property
+    def work(self) -> float:
+        """What the solve cost, in about seconds, on any machine alike."""
+        return (self.iterations + 3) * (8e-4 + 2.5e-6 * (len(self.x) + len(self.multipliers)))
+
 
 class Program:
     """min f(x) with lower <= x <= upper and row_lower <= g(x) <= row_upper, over the model's free variables."""

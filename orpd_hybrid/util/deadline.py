@@ -1,8 +1,8 @@
-"""A time limit that long work checks between its steps."""
+"""Limits on time and on work, which a long computation checks between its steps."""
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -34,3 +34,32 @@ class Deadline:
 
 
 NEVER = Deadline()
+
+
+@dataclass
+class Meter:
+    """Counts work, in about seconds. It stands in for the clock wherever a seed has to give one result."""
+
+    work: float = 0.0
+
+    def allowing(self, work: float, deadline: Deadline) -> "Allowance":
+        return Allowance(deadline.at, self, self.work + work)
+
+
+@dataclass(frozen=True)
+class Allowance(Deadline):
+    """A deadline that has also passed once the meter reads `until`."""
+
+    meter: Meter = field(default_factory=Meter)
+    until: float = math.inf
+
+    @property
+    def passed(self) -> bool:
+        return self.meter.work >= self.until or super().passed
+
+    @property
+    def work_left(self) -> float:
+        return self.until - self.meter.work
+
+    def share(self, fraction: float) -> "Allowance":
+        return self.meter.allowing(fraction * self.work_left, super().share(fraction))

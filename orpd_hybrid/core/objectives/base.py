@@ -32,6 +32,7 @@ class Objective(ABC):
     needs_l_index = False  # these three quantities cost the evaluator extra time
     needs_voltages = False
     needs_outputs = False
+    has_flat_optimum = False  # most controls hardly matter there
     is_additive = True  # over states: the value of the parts' means is the mean of the states' values
 
     @property

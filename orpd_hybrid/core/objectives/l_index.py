@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 class LIndex(Objective):
     name, metric, title = "lindex", "l_index", "L-index"
     needs_l_index = True
+    has_flat_optimum = True
 
     def value(self, flow: Quantities, grid: "Grid") -> Any:
         return flow.l_index

@@ -34,7 +34,8 @@ def best_settings(
     width = np.array([controls.steps(index).mean_gap or 1 for index in chosen])
     cost, trials = np.zeros(len(chosen)), np.zeros(len(chosen))  # pseudo-costs: summed rises of the objective
     order, nodes = count(), 0
-    value, x = model.minimise(*ranges)
+    model.focus(*ranges)
+    value, x = model.minimise(*ranges, cutoff)
     waiting = [(value, next(order), x, *ranges)]
     found: list[tuple[float, int, Floats]] = []
     while waiting and nodes < most_nodes and not deadline.passed:
@@ -55,11 +56,11 @@ def best_settings(
             down[index], up[index] = steps[above - 1], steps[above]
             children = []
             for ends in ((lower, down), (up, upper)):
-                child_value, child = model.minimise(*ends)
+                child_value, child = model.minimise(*ends, cutoff)
                 children.append((child_value, next(order), child, *ends))
             nodes += 2
             better, worse = sorted(children)
-            rises = np.clip([better[0] - value, worse[0] - value], 1e-9 * abs(value), abs(value))
+            rises = np.clip(np.minimum([better[0], worse[0]], cutoff) - value, 1e-9 * abs(value), abs(value))
             cost[pick] += np.sqrt(rises.prod() / off[pick])
             trials[pick] += 1
             if worse[0] < cutoff:

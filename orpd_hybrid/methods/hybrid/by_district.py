@@ -1,113 +1,150 @@
 """The hybrid's discrete stages on a large grid: one small local model for each district, and Ipopt for the whole."""
 
+import math
 import time
 from collections.abc import Callable
 
 import numpy as np
 
+from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.hybrid.branching import best_settings
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
-from orpd_hybrid.methods.hybrid.districts import District, districts
+from orpd_hybrid.methods.hybrid.districts import District, Neighbours
 from orpd_hybrid.methods.hybrid.expansion import expand
-from orpd_hybrid.methods.hybrid.local_model import Linearisation, LocalModel
-from orpd_hybrid.methods.hybrid.model_search import ModelSearch
-from orpd_hybrid.methods.ipopt import Optimum
+from orpd_hybrid.methods.hybrid.linearisation import Linearisation
+from orpd_hybrid.methods.hybrid.local_model import LocalModel
+from orpd_hybrid.methods.hybrid.model_search import best_by_search
+from orpd_hybrid.methods.ipopt import NOTHING_FIXED, Optimum
 from orpd_hybrid.methods.polish import polish
 from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Run
+from orpd_hybrid.search.base import Algorithm
 from orpd_hybrid.util.arrays import Floats, Ints
-from orpd_hybrid.util.deadline import Deadline
+from orpd_hybrid.util.deadline import Allowance, Deadline
 
-_NODE_SOLVES_A_SWEEP = 10_000  # nodes times Ipopt solves in one sweep, so that it costs about the same at any size
+_WORK_A_SWEEP = 3.0  # of Ipopt's, in the `Meter`'s units; the slower a solve, the more districts share it
 _MIN_GROUPS = 2
-_SWEEPS = 2  # passes of `branch` over all districts, which are drawn anew for each
-_REACH = 1  # steps either side of the current setting that `branch` searches
+_WORTH_SWEEPING = 0.08  # `branch` goes on while two sweeps close this share of the gap to the reference
+_REACH = 1  # steps either side of the current setting that branch and bound searches
 # A district enforces a limit if its controls have this share of the limit's total sensitivity. Enforcing few (bold)
 # lets the first choice rely on the rest of the grid to compensate; enforcing many (cautious) makes later gains real.
-_BOLD, _CAUTIOUS = 0.9, 0.3
+_BOLD, _CAUTIOUS = 0.9, (0.3, 0.1)
 _MAX_TREE_NODES = 150  # of branch and bound in one district; trades time for better settings
+_ICOA_SHARE = 0.15  # of the first sweep's allowance
+
+# From a district's model, its controls, the positions of the coarse ones and the current point, to a better point.
+Chooser = Callable[[LocalModel, DiscreteControls, Ints, Floats], Floats]
 
 
 class ByDistrict:
     """Districts are taken in groups: each district of a group is set on its own, then Ipopt solves the whole grid."""
 
-    def __init__(self, run: Run, steps: DiscreteControls, relaxed: Optimum, rng: np.random.Generator) -> None:
+    def __init__(
+        self, run: Run, steps: DiscreteControls, relaxed: Optimum, rounded: Optimum, rng: np.random.Generator
+    ) -> None:
         self._run, self._steps, self._rng = run, steps, rng
-        self._current, self._fixed = relaxed, np.empty(0, np.int64)
+        self._relaxed, self._current, self._fixed = relaxed, relaxed, NOTHING_FIXED
+        self._group_count = max(_MIN_GROUPS, int(_WORK_A_SWEEP / rounded.solution.work))
+        self._neighbours = Neighbours(run.problem.system.grid, steps)
         self._solve_seconds = run.stages[-1].seconds if run.stages else 0.0  # the rounding stage's, as a first guess
+
+    def search(self, algorithm: Algorithm, budget: int, allowance: Allowance) -> None:
+        """Fix each group at its best settings. Later groups are still continuous, and compensate."""
+        run, left, spent = self._run, len(self._steps.coarse), 0
+        work_each = _ICOA_SHARE * allowance.work_left / left
+
+        def choose(model: LocalModel, steps: DiscreteControls, coarse: Ints, x: Floats) -> Floats:
+            nonlocal left, spent
+            share, left = (budget - spent) * len(coarse) // left, left - len(coarse)
+            limit = run.meter.allowing(math.inf if run.has_exact_budget else work_each * len(coarse), self._deadline)
+            found, evaluations = best_by_search(model, steps, coarse, x, algorithm, share, self._rng, limit)
+            spent, run.tally.evaluations = spent + evaluations, run.tally.evaluations + evaluations
+            run.report(1 - left / len(self._steps.coarse))
+            return self._by_branching(model, steps, coarse, x, found)
+
+        for group in self._groups():
+            if self._deadline.passed:
+                break
+            self._fix(np.concatenate([district.coarse for district in group]), self._proposal(group, _BOLD, choose))
+        self._finish()
+
+    def branch(self, allowance: Allowance) -> None:
+        """Sweep over all the districts, which are drawn anew each time, until that gains little."""
+        if not len(self._fixed):  # no search came first
+            self._finish()
+        first = self._current
+        while self._can_go_on(allowance):
+            before = self._current.objective
+            self._sweep_twice(allowance)
+            if not before - self._current.objective > _WORTH_SWEEPING * abs(before - self._relaxed.objective):
+                break
+        if self._current is not first:
+            self._finish()
+
+    def search_further(self, algorithm: Algorithm, budget: int, allowance: Allowance) -> None:
+        """Sweep on, and in between free a few districts, so that their steps are chosen anew from the optimum there."""
+        coarse, first = self._steps.coarse, self._current
+        while self._can_go_on(allowance):
+            for group in self._groups():
+                best, freed = self._current, np.concatenate([district.coarse for district in group])
+                if (
+                    self._can_go_on(allowance)
+                    and (centre := self._solve(best.controls, np.setdiff1d(coarse, freed))).converged
+                ):
+                    self._current = centre
+                    self._current = self._solve(self._proposal(group, _BOLD, self._by_branching), coarse)
+                    if self._current.converged:
+                        self._improve(group, _CAUTIOUS[-1], allowance)
+                    self._current = min(best, self._current, key=lambda each: each.objective)
+            self._sweep_twice(allowance)
+        if self._current is not first:
+            self._finish()
+
+    def _can_go_on(self, allowance: Allowance) -> bool:
+        return not (allowance.passed or self._deadline.passed) and len(self._fixed) == len(self._steps.coarse)
 
     @property
     def _deadline(self) -> Deadline:
         """The run's deadline, less time for the Ipopt solves that turn the current point into a dispatch."""
         return self._run.deadline.earlier_by(2.5 * self._solve_seconds)
 
-    def search(self, search: ModelSearch, budget: int) -> None:
-        """Fix each group at ICOA's best settings. Later groups are still continuous, and compensate."""
-        count = len(self._steps.coarse)
+    def _sweep_twice(self, allowance: Allowance) -> None:
+        for share in _CAUTIOUS:
+            for group in self._groups() if self._can_go_on(allowance) else ():
+                self._improve(group, share, allowance)
 
-        def best_by_icoa(model: LocalModel, district: District) -> list[Floats]:
-            nonlocal count
-            share = (budget - search.evaluations) * len(district.coarse) // count
-            count -= len(district.coarse)
-            return search.ranked(model, district.coarse, self._current.controls, share, self._deadline)
+    def _improve(self, group: list[District], share: float, allowance: Allowance) -> None:
+        """Branch on each district's model, and keep the group's changes if Ipopt confirms that they gain."""
+        if self._can_go_on(allowance):
+            self._run.report()
+            x, coarse = self._proposal(group, share, self._by_branching), self._steps.coarse
+            if (x != self._current.controls)[coarse].any():
+                self._current = min(self._current, self._solve(x, coarse), key=lambda each: each.objective)
 
-        for group in self._groups():
-            if self._deadline.passed:
-                break
-            self._fix(
-                np.concatenate([district.coarse for district in group]), self._proposal(group, _BOLD, best_by_icoa)
-            )
-        self._finish()
-
-    def branch(self) -> None:
-        """Branch on each district's model, and keep a group's changes if Ipopt confirms that they gain."""
-        steps = self._steps
-        if not len(self._fixed):  # no search came first
-            self._finish()
-        before = self._current
-
-        def best_by_branching(model: LocalModel, district: District) -> list[Floats]:
-            x = self._current.controls
-            cutoff = model.minimise(*steps.holding(district.coarse, x))[0] - MIN_USEFUL_GAIN * abs(
-                self._current.objective
-            )
-            window = steps.window(district.coarse, x, _REACH)
-            return best_settings(
-                model,
-                steps.controls,
-                district.coarse,
-                window,
-                wanted=1,
-                cutoff=cutoff,
-                most_nodes=_MAX_TREE_NODES,
-                deadline=self._deadline,
-            )
-
-        groups = [group for _ in range(_SWEEPS) for group in self._groups()]
-        for done, group in enumerate(groups):
-            if self._deadline.passed or len(self._fixed) < len(steps.coarse):
-                break
-            self._run.report(done / len(groups))
-            x = self._proposal(group, _CAUTIOUS, best_by_branching)
-            if (x != self._current.controls)[steps.coarse].any():
-                tried = self._solve(x, steps.coarse)
-                self._current = tried if tried.objective < self._current.objective else self._current
-        if self._current is not before:
-            self._finish()
+    def _by_branching(
+        self, model: LocalModel, steps: DiscreteControls, coarse: Ints, x: Floats, to_beat: Floats | None = None
+    ) -> Floats:
+        to_beat = snap(steps.controls, x) if to_beat is None else to_beat
+        cutoff = model.minimise(*steps.holding(coarse, to_beat))[0] - MIN_USEFUL_GAIN * abs(self._current.objective)
+        window, nodes = steps.window(coarse, x, _REACH), _MAX_TREE_NODES
+        found = best_settings(
+            model, steps.controls, coarse, window, wanted=1, cutoff=cutoff, most_nodes=nodes, deadline=self._deadline
+        )
+        return found[0] if found else to_beat
 
     def _groups(self) -> list[list[District]]:
-        grid = self._run.problem.system.grid
-        found = districts(grid, self._steps, self._rng)
-        count = min(len(found), max(_MIN_GROUPS, _NODE_SOLVES_A_SWEEP // len(grid)))
-        return [found[first::count] for first in range(count)]
+        found = self._neighbours.districts(self._rng)
+        return [found[first :: self._group_count] for first in range(min(len(found), self._group_count))]
 
-    def _proposal(
-        self, group: list[District], share: float, best: Callable[[LocalModel, District], list[Floats]]
-    ) -> Floats:
-        x, linear = self._current.controls.copy(), Linearisation(expand(self._run.session.model, self._current))
-        for district in group:
-            if not self._deadline.passed and (found := best(LocalModel(linear, district.part, share), district)):
-                x[district.coarse] = found[0][district.coarse]
+    def _proposal(self, group: list[District], share: float, choose: Chooser) -> Floats:
+        run, x = self._run, self._current.controls.copy()
+        linear = Linearisation(expand(run.session.model, self._current))
+        for coarse, part in group:
+            if self._deadline.passed:
+                break
+            model, own = LocalModel(linear, part, share, run.meter), np.arange(len(coarse))
+            steps = DiscreteControls(Controls([self._steps.controls[each] for each in part]))
+            x[coarse] = choose(model, steps, own, self._current.controls[part])[own]
         return x
 
     def _fix(self, chosen: Ints, x: Floats) -> None:
@@ -127,7 +164,7 @@ class ByDistrict:
 
     def _solve(self, x: Floats, fixed: Ints) -> Optimum:
         began = time.monotonic()
-        optimum = self._run.ipopt(x, fixed, warm=self._current)
+        optimum = self._run.ipopt(snap(self._steps.controls, x), fixed, warm=self._current)
         if optimum.converged:
             self._solve_seconds = time.monotonic() - began
         return optimum

@@ -1,4 +1,4 @@
-"""Splits a large grid's coarse controls into districts of neighbours."""
+"""Groups a grid's controls by how close they are. Distance is impedance along the shortest path."""
 
 from typing import NamedTuple
 
@@ -22,27 +22,39 @@ class District(NamedTuple):
     part: Ints  # the coarse controls, and the nearest continuous and fine ones, which can compensate for their moves
 
 
-def districts(grid: Grid, steps: DiscreteControls, rng: np.random.Generator) -> list[District]:
-    """Each coarse control is in one district. Distance is impedance along the shortest path."""
-    controls, branches = steps.controls, grid.branches
-    ends, nodes = (branches.from_node, branches.to_node), (len(grid),) * 2
-    graph = sparse.csr_array((abs(branches.y_ft) + abs(branches.y_tf), ends), nodes)
-    graph.data = 2 / graph.data
-    node, taps = controls.target.copy(), controls.of_kind(Kind.TAP)
-    node[taps] = branches.from_node[node[taps]]
-    continuous = np.setdiff1d(np.arange(len(controls)), controls.stepped)
-    # A fine control too small to matter would only take the place of one that does.
-    size_pu = ((controls.upper - controls.lower) * abs(controls.gain))[steps.fine]
-    fine = steps.fine[size_pu >= np.quantile(size_pu, 0.7)] if len(size_pu) > 5 * _MAX_FINE else steps.fine
+class Neighbours:
+    def __init__(self, grid: Grid, steps: DiscreteControls) -> None:
+        controls, branches, self._steps = steps.controls, grid.branches, steps
+        ends, nodes = (branches.from_node, branches.to_node), (len(grid),) * 2
+        graph = sparse.csr_array((abs(branches.y_ft) + abs(branches.y_tf), ends), nodes)
+        graph.eliminate_zeros()
+        graph.data = 2 / graph.data
+        self._graph = graph.maximum(graph.T)
+        self._node, taps = controls.target.copy(), controls.of_kind(Kind.TAP)
+        self._node[taps] = branches.from_node[self._node[taps]]
 
-    def nearest(among: Ints, to: Ints, count: int) -> Ints:
-        distance = dijkstra(graph, directed=False, indices=node[to], min_only=True)
-        return among[np.argsort(distance[node[among]], kind="stable")[:count]]
+    def by_distance(self, among: Ints, to: Ints) -> Ints:
+        distance = dijkstra(self._graph, indices=self._node[to], min_only=True)
+        return among[np.argsort(distance[self._node[among]], kind="stable")]
 
-    left, found = rng.permutation(steps.coarse), []
-    while len(left):
-        coarse = nearest(left, left[:1], _MAX_COARSE)
-        followers = nearest(continuous, coarse, _MAX_CONTINUOUS), nearest(fine, coarse, _MAX_FINE)
-        found.append(District(coarse, np.concatenate([coarse, *followers])))
-        left = left[~np.isin(left, coarse)]
-    return found
+    def groups(self, among: Ints, size: int, rng: np.random.Generator) -> list[Ints]:
+        """Each control is in one group, around a random one of those that were left."""
+        left, found = rng.permutation(among), []
+        while len(left):
+            found.append(self.by_distance(left, left[:1])[:size])
+            left = left[~np.isin(left, found[-1])]
+        return found
+
+    def districts(self, rng: np.random.Generator) -> list[District]:
+        steps, controls = self._steps, self._steps.controls
+        continuous = np.setdiff1d(np.arange(len(controls)), controls.stepped)
+        # A fine control too small to matter would only take the place of one that does.
+        size_pu = ((controls.upper - controls.lower) * abs(controls.gain))[steps.fine]
+        fine = steps.fine[size_pu >= np.quantile(size_pu, 0.7)] if len(size_pu) > 5 * _MAX_FINE else steps.fine
+        found = []
+        for coarse in self.groups(steps.coarse, _MAX_COARSE, rng):
+            near = self.by_distance(np.append(continuous, fine), coarse)
+            is_fine = np.isin(near, fine)
+            part = coarse, near[~is_fine][:_MAX_CONTINUOUS], near[is_fine][:_MAX_FINE]
+            found.append(District(coarse, np.concatenate(part)))
+        return found

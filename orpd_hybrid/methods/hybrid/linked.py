@@ -6,7 +6,8 @@ from orpd_hybrid.core.parallel import parallel_taps
 from orpd_hybrid.core.schedule import MoveLimit, rounded_path
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.methods.hybrid.expansion import expand_by_state
-from orpd_hybrid.methods.hybrid.local_model import MODEL_ERROR, Linearisation, LocalModel, SingularPoint
+from orpd_hybrid.methods.hybrid.linearisation import Linearisation, SingularPoint
+from orpd_hybrid.methods.hybrid.local_model import MODEL_ERROR, LocalModel
 from orpd_hybrid.methods.hybrid.paths import PathSearch
 from orpd_hybrid.methods.hybrid.stages import fits_one_model
 from orpd_hybrid.methods.ipopt import NOTHING_FIXED, Optimum

@@ -8,8 +8,8 @@ import numpy as np
 from orpd_hybrid.methods.hybrid.by_district import ByDistrict
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.methods.hybrid.dive import dive
-from orpd_hybrid.methods.hybrid.local_model import SingularPoint
-from orpd_hybrid.methods.hybrid.model_search import ModelSearch
+from orpd_hybrid.methods.hybrid.far_search import far_optimum
+from orpd_hybrid.methods.hybrid.linearisation import SingularPoint
 from orpd_hybrid.methods.hybrid.whole_grid import WholeGrid
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.run import Run, Tally
@@ -20,6 +20,10 @@ from orpd_hybrid.util.arrays import Floats
 # Up to about this size, one dense local model of all the controls works better than one for each district.
 MAX_CONTROLS_WHOLE = 250
 MAX_NODES_WHOLE = 700
+# What the default stages may cost, whatever the objective, in the `Meter`'s units of about a second.
+_WORK, _WORK_A_NODE = 6.0, 0.012
+_ICOA_SHARE = 0.3
+_STARTS_WORTH = 8  # the reference of a problem with local optima costs about this many of its last solve
 
 
 def fits_one_model(problem: Problem, controls: int) -> bool:
@@ -30,27 +34,51 @@ def likely_steps(run: Run, relaxed: Optimum) -> Floats:
     """The local model's first choice of steps. Over many states, it saves Ipopt the nearest steps that are no good."""
     if fits_one_model(run.problem, len(run.problem.controls)):
         with suppress(SingularPoint):
-            return WholeGrid(run, DiscreteControls(run.problem.controls), relaxed, relaxed).first_choice()
+            steps, rng = DiscreteControls(run.problem.controls), np.random.default_rng(0)
+            return WholeGrid(run, steps, relaxed, relaxed, rng).first_choice()
     return relaxed.controls
 
 
-def improve(run: Run, relaxed: Optimum, rounded: Optimum, algorithm: Algorithm, budget: int, seed: int) -> None:
+def improve(
+    run: Run, relaxed: Optimum, rounded: Optimum, algorithm: Algorithm, budget: int, seed: int, effort: float = 1
+) -> None:
     """Offer the run better step settings than `rounded`. A budget of 0 leaves ICOA out."""
-    problem, rng = run.problem, np.random.default_rng(seed)
+    problem, rng, began = run.problem, np.random.default_rng(seed), run.meter.work
     steps = DiscreteControls(problem.controls)
     if not run.best.feasible:
         with run.stage("dive"):
             rounded = dive(run, relaxed.controls) or rounded
-    is_small = fits_one_model(problem, len(problem.controls))
-    stages = WholeGrid(run, steps, relaxed, rounded) if is_small else ByDistrict(run, steps, relaxed, rng)
+    kind = WholeGrid if fits_one_model(problem, len(problem.controls)) else ByDistrict
+    stages = kind(run, steps, relaxed, rounded, rng)
+    work = _default_work(problem)
     if budget:
-        with _stage(run, "icoa") as tally:
-            search = ModelSearch(steps, algorithm, rng, lambda evaluations: run.report(evaluations / budget))
-            stages.search(search, budget)
-            tally.evaluations, tally.note = search.evaluations, f"{search.distinct} distinct settings"
+        with _stage(run, "icoa"):
+            stages.search(algorithm, budget, run.meter.allowing(work, run.deadline).share(_ICOA_SHARE))
     if not run.deadline.passed:
         with _stage(run, "neighbourhood"):
-            stages.branch()
+            stages.branch(run.meter.allowing(work * (1 - _ICOA_SHARE), run.deadline))
+    if effort > 1 and not run.deadline.passed:
+        with _stage(run, "further search"):
+            further = run.meter.allowing((effort - 1) * (run.meter.work - began + relaxed.solution.work), run.deadline)
+            stages.search_further(algorithm, budget, further)
+
+
+def search_other_optima(
+    run: Run, relaxed: Optimum, algorithm: Algorithm, budget: int, seed: int, effort: float
+) -> None:
+    """More effort on a problem with no steps: Ipopt starts from the answers of one search after another."""
+    rng, work = np.random.default_rng(seed), _default_work(run.problem) * _ICOA_SHARE
+    with run.stage("further search"):
+        further = run.meter.allowing((effort - 1) * _STARTS_WORTH * relaxed.solution.work, run.deadline)
+        while not further.passed:
+            found = far_optimum(run, algorithm, max(budget, 1), rng, run.meter.allowing(work, run.deadline))
+            if found.converged:
+                run.offer(found.controls)
+                run.note_optimum(found)
+
+
+def _default_work(problem: Problem) -> float:
+    return _WORK + _WORK_A_NODE * len(problem.system.grid) * len(problem.states.cases)
 
 
 @contextmanager

@@ -1,111 +1,250 @@
 """The hybrid's discrete stages on a grid small enough for one local model of all its controls."""
 
 import math
+from functools import cached_property
+from itertools import cycle
+
+import numpy as np
 
 from orpd_hybrid.core.steps import MAX_STEPS
+from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.hybrid.branching import best_settings
-from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
+from orpd_hybrid.methods.hybrid.discrete import DiscreteControls, Ranges
+from orpd_hybrid.methods.hybrid.districts import Neighbours
 from orpd_hybrid.methods.hybrid.expansion import expand
-from orpd_hybrid.methods.hybrid.local_model import MODEL_ERROR, Linearisation, LocalModel
-from orpd_hybrid.methods.hybrid.model_search import ModelSearch
+from orpd_hybrid.methods.hybrid.far_search import far_optimum
+from orpd_hybrid.methods.hybrid.linearisation import Linearisation
+from orpd_hybrid.methods.hybrid.local_model import MODEL_ERROR, LocalModel
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.polish import least_violating, polish
 from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Run
-from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.search.base import Algorithm
+from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.deadline import Allowance, Deadline
 
 # These limits on effort trade run time for the chance of a better setting.
-_FINALISTS = 4  # ICOA's best settings that go to Ipopt
 _REACH = 3  # steps either side of a neighbourhood's centre
 _NEIGHBOURS = 8  # branch and bound's best settings that go to Ipopt in each round
 _MANY_BUSES, _FEW_NEIGHBOURS = 2000, 2  # over all states and outages; above that, each solve is slow
 _MAX_ROUNDS = 6
-_COARSE_NODES = 3000  # branch-and-bound nodes for the coarse controls
+_COARSE_NODES = 3000  # branch-and-bound nodes for all the coarse controls at once
 _FIRST_NODES = 40  # for a first choice of them
 _FINE_NODES = 600  # for the fine ones, at each coarse setting
+_NODES_A_CONTROL = 8  # for a group of coarse ones
+_MAX_AT_ONCE = 20  # with more coarse controls than this, branch and bound does better group by group
+_GROUP_SIZES = (4, 7, 12)
+_GROUP_REACH = 2
+_REGION_SHARES = (0.15, 0.3, 0.5, 1.0)  # of the coarse controls, that are chosen anew at once
+_NEAR_FOR_EACH_FAR = 2.0  # with more effort, the work on regions for each unit of work on searches
+_LEAST_WORK = 0.005  # counted for each region, so that a search ends even if it finds nothing new to solve
+_NEAR_ENOUGH = 3e-3  # by default, no region is chosen anew for a setting this near the reference
+_PATIENCE, _WORTH_GOING_ON = 10, 1e-4  # or after this many regions in a row have gained less than this share
 
 
 class WholeGrid:
-    def __init__(self, run: Run, steps: DiscreteControls, relaxed: Optimum, rounded: Optimum) -> None:
-        self._run, self._steps, self._relaxed, self._best = run, steps, relaxed, rounded
-        self._is_small = len(run.problem.system.grid) * len(run.problem.states.cases) <= _MANY_BUSES
-        # Without fine controls, nothing is left to find at the rounded setting.
-        self._tried = {rounded.controls[steps.coarse].tobytes()} if rounded.converged and not len(steps.fine) else set()
+    """The coarse controls are searched with the fine ones continuous. The best settings are then completed."""
 
-    def search(self, search: ModelSearch, budget: int) -> None:
-        """Run ICOA around the relaxed optimum, and Ipopt on its best few settings."""
-        model, deadline = self._model_at(self._relaxed), self._run.deadline.share(0.3)
-        finalists = _FINALISTS if self._is_small else 1
-        for finalist in search.ranked(model, self._steps.coarse, self._relaxed.controls, budget, deadline)[:finalists]:
-            self._complete(finalist)
+    def __init__(
+        self, run: Run, steps: DiscreteControls, relaxed: Optimum, rounded: Optimum, rng: np.random.Generator
+    ) -> None:
+        self._run, self._steps, self._relaxed, self._rng = run, steps, relaxed, rng
+        is_small = len(run.problem.system.grid) * len(run.problem.states.cases) <= _MANY_BUSES
+        self._wanted = _NEIGHBOURS if is_small else _FEW_NEIGHBOURS
+        self._former = self._best = self._leader = (
+            rounded  # with every control on its steps; with the coarse ones on theirs
+        )
+        self._solved = {self._key(rounded.controls): rounded} if rounded.converged and not len(steps.fine) else {}
+        self._search_work = 0.0  # what the first search was allowed
+        self._to_complete: list[Optimum] = []
+        self._last_model: tuple[Optimum, LocalModel] | None = None
 
     def first_choice(self) -> Floats:
         """The best coarse settings that a short branch and bound finds, or else the relaxed optimum."""
         steps, x = self._steps, self._relaxed.controls
-        found = best_settings(
-            self._model_at(self._relaxed),
-            steps.controls,
-            steps.coarse,
-            steps.window(steps.coarse, x, _REACH),
-            wanted=1,
-            cutoff=math.inf,
-            most_nodes=_FIRST_NODES,
-            deadline=self._run.deadline,
-        )
-        return found[0] if found else x
+        window = steps.window(steps.coarse, x, _REACH)
+        return [*self._settings(self._relaxed, steps.coarse, window, _FIRST_NODES, self._run.deadline), x][0]
 
-    def branch(self) -> None:
-        """Branch on the local model around the relaxed optimum, then around each new best, until none is found."""
-        steps, centre = self._steps, self._relaxed
-        for _ in range(_MAX_ROUNDS):
-            if self._run.deadline.passed:
-                break
-            neighbours = best_settings(
-                self._model_at(centre),
-                steps.controls,
-                steps.coarse,
-                steps.window(steps.coarse, centre.controls, _REACH),
-                wanted=_NEIGHBOURS if self._is_small else _FEW_NEIGHBOURS,
-                cutoff=self._cutoff(MODEL_ERROR),
-                most_nodes=_COARSE_NODES,
-                deadline=self._run.deadline.share(0.3),
+    def search(self, algorithm: Algorithm, budget: int, allowance: Allowance) -> None:
+        """Choose steps around the optimum that ICOA leads to, which may be far from the reference."""
+        self._search_work = self._search_work or allowance.work_left
+        centre = far_optimum(self._run, algorithm, budget, self._rng, allowance)
+        centre = centre if centre.objective < self._cutoff() else self._relaxed
+        if len(self._steps.coarse) > _MAX_AT_ONCE:
+            self._merge(self._descend(self._in_turn(centre, self._steps.coarse), allowance), allowance)
+        else:
+            self._branch(centre, allowance, rounds=1)
+        self._complete()
+
+    def branch(self, allowance: Allowance) -> None:
+        """Choose steps around the reference, and then around each new best."""
+        if len(self._steps.coarse) > _MAX_AT_ONCE:
+            found = self._descend(self._in_turn(self._relaxed, self._steps.coarse), allowance.share(0.6))
+            self._merge(found, allowance)
+            self._descend(self._leader, allowance)
+            self._complete()
+            fruitless = 0
+            while fruitless < _PATIENCE and not allowance.passed and self._has_room_to_gain:
+                before = self._leader.objective
+                self._choose_anew(allowance)
+                fruitless = 0 if self._leader.objective < before - _WORTH_GOING_ON * abs(before) else fruitless + 1
+        if len(self._steps.coarse) <= _MAX_AT_ONCE or not self._leader.converged:
+            self._branch(self._relaxed, allowance, _MAX_ROUNDS)
+        self._complete()
+
+    def search_further(self, algorithm: Algorithm, budget: int, allowance: Allowance) -> None:
+        """Take turns between new searches from far away and new choices within regions of the best setting."""
+        meter, far_work = self._run.meter, 0.0
+        while not allowance.passed:
+            if budget and far_work <= 0:
+                before = meter.work
+                self.search(algorithm, budget, meter.allowing(min(self._search_work, allowance.work_left), allowance))
+                far_work = (meter.work - before) * _NEAR_FOR_EACH_FAR
+            else:
+                before = meter.work
+                self._choose_anew(allowance)
+                far_work -= meter.work - before
+
+    def _choose_anew(self, allowance: Allowance) -> None:
+        """Free one region of the best setting, and choose its steps anew."""
+        coarse, leader = self._steps.coarse, self._leader
+        self._run.meter.work += _LEAST_WORK
+        size = max(_GROUP_SIZES[-1], int(len(coarse) * self._rng.choice(_REGION_SHARES)))
+        region = self._neighbours.by_distance(coarse, self._rng.choice(coarse, 1))[:size]
+        if size >= len(coarse) or not leader.converged:
+            region, centre = coarse, self._relaxed
+        else:
+            centre = self._run.ipopt(leader.controls, np.setdiff1d(coarse, region), warm=leader)
+        if centre.objective < leader.objective:
+            self._merge(self._descend(self._in_turn(centre, region), allowance, region), allowance)
+        self._complete()
+
+    def _branch(self, centre: Optimum, allowance: Allowance, rounds: int) -> None:
+        steps = self._steps
+        for _ in range(rounds):
+            window, cutoff = steps.window(steps.coarse, centre.controls, _REACH), self._cutoff(MODEL_ERROR)
+            found = self._settings(
+                centre, steps.coarse, window, _COARSE_NODES, allowance.share(0.4), cutoff, self._wanted
             )
-            for neighbour in neighbours:
-                self._complete(neighbour)
-            if neighbours and not self._run.best.feasible:
-                least_violating(self._run, neighbours[0])
-            if self._best is centre or not self._best.converged:
+            for x in found:
+                self._solve(x, self._leader if self._leader.converged else centre)
+            if found and not (self._run.best.feasible or self._leader.converged):
+                least_violating(self._run, found[0])
+            if self._leader is centre or not self._leader.converged or allowance.passed:
                 break
-            centre = self._best
+            centre = self._leader
 
-    def _complete(self, x: Floats) -> None:
-        """Keep the coarse settings of x, find the fine ones, and polish; unless that cannot beat the best so far."""
+    def _in_turn(self, centre: Optimum, chosen: Ints) -> Optimum:
+        """Put one group after another on its best steps, while the later ones are still free to compensate."""
+        steps, x, held = self._steps, centre.controls, np.setdiff1d(self._steps.coarse, chosen)
+        for group in self._neighbours.groups(chosen, self._rng.choice(_GROUP_SIZES[:2]), self._rng):
+            window, held = steps.window(group, x, _GROUP_REACH, held), np.append(held, group)
+            x = [*self._settings(centre, group, window, _NODES_A_CONTROL * len(group), self._run.deadline), x][0]
+        return self._solve(x, centre)
+
+    def _descend(self, current: Optimum, allowance: Allowance, among: Ints | None = None) -> Optimum:
+        """Improve a setting group by group, until no size of group gains."""
+        steps, stalls = self._steps, 0
+        for size in cycle(_GROUP_SIZES):
+            if stalls == len(_GROUP_SIZES) or allowance.passed or not current.converged:
+                break
+            groups = self._neighbours.groups(steps.coarse if among is None else among, size, self._rng)
+            before, reach = current, steps.window(steps.coarse, current.controls, _GROUP_REACH)
+            current = self._sweep(current, groups, reach, allowance)
+            stalls = stalls + 1 if current is before else 0
+        return current
+
+    def _merge(self, other: Optimum, allowance: Allowance) -> None:
+        """Take from a second setting whatever it does better, between its steps and the leader's."""
+        coarse, leader = self._steps.coarse, self._leader
+        other = self._former if other is leader else other
+        if other.converged and len(differing := coarse[(other.controls != leader.controls)[coarse]]):
+            between = np.minimum(other.controls, leader.controls), np.maximum(other.controls, leader.controls)
+            self._sweep(leader, self._neighbours.groups(differing, _GROUP_SIZES[-1], self._rng), between, allowance)
+        self._former = self._leader
+
+    def _sweep(self, current: Optimum, groups: list[Ints], reach: Ranges, allowance: Allowance) -> Optimum:
+        steps, model, trail = self._steps, self._model_at(current), [current.controls]
+        model.focus(*steps.holding(steps.coarse, current.controls))
+        value = model.minimise(*steps.holding(steps.coarse, current.controls))[0]
+        for group in groups:
+            lower, upper = steps.holding(steps.coarse, trail[-1])
+            lower[group], upper[group] = reach[0][group], reach[1][group]
+            cutoff = value - MIN_USEFUL_GAIN * abs(value)
+            if found := self._settings(
+                current, group, (lower, upper), _NODES_A_CONTROL * len(group), allowance, cutoff
+            ):
+                trail += found
+                value = model.minimise(*steps.holding(steps.coarse, found[0]))[0]
+        # The model's error grows with the count of moves, so if they gain nothing together, Ipopt gets the first half.
+        count = len(trail) - 1
+        while count and not self._run.deadline.passed:
+            if (tried := self._solve(trail[count], current)).objective < current.objective:
+                return tried
+            count //= 2
+        return current
+
+    def _solve(self, x: Floats, warm: Optimum) -> Optimum:
+        """Ipopt's optimum with the coarse controls as in x."""
         run, steps = self._run, self._steps
-        key = x[steps.coarse].tobytes()
-        if key in self._tried or run.deadline.passed:
-            return
-        self._tried.add(key)
-        centre, settings = self._best if self._best.converged else self._relaxed, [x]
-        if len(steps.fine):
-            centre = run.ipopt(x, steps.coarse, warm=centre)
-            if not centre.objective < self._cutoff():
-                return
-            settings = best_settings(
-                self._model_at(centre),
-                steps.controls,
-                steps.fine,
-                steps.window(steps.fine, x, MAX_STEPS, held=steps.coarse),
-                wanted=2,
-                cutoff=self._cutoff(),
-                most_nodes=_FINE_NODES,
-                deadline=run.deadline,
-            )
-        for setting in settings:
-            polished = polish(run, setting, centre)
-            if polished.objective < self._best.objective:
-                self._best = polished
+        x = snap(steps.controls, x)
+        if (found := self._solved.get(key := self._key(x))) is None:
+            if len(steps.fine):
+                self._to_complete.append(found := run.ipopt(x, steps.coarse, warm=warm))
+            else:
+                found = self._polish(x, warm)
+            self._solved[key] = found
+        if found.objective < self._leader.objective:
+            self._leader = found
+        return found
+
+    def _complete(self) -> None:
+        """Put the fine controls on their steps, at each new coarse setting that could then beat the best so far."""
+        steps, waiting = self._steps, sorted(self._to_complete, key=lambda each: each.objective)
+        self._to_complete = []
+        for centre in waiting[: self._wanted]:
+            if centre.objective < self._cutoff():
+                window = steps.window(steps.fine, centre.controls, MAX_STEPS, held=steps.coarse)
+                for x in self._settings(centre, steps.fine, window, _FINE_NODES, self._run.deadline, self._cutoff(), 2):
+                    self._polish(x, centre)
+
+    def _polish(self, x: Floats, warm: Optimum) -> Optimum:
+        if (found := polish(self._run, x, warm)).objective < self._best.objective:
+            self._best = found
+        return found
+
+    def _settings(
+        self,
+        centre: Optimum,
+        chosen: Ints,
+        ranges: Ranges,
+        nodes: int,
+        deadline: Deadline,
+        cutoff: float = math.inf,
+        wanted: int = 1,
+    ) -> list[Floats]:
+        if deadline.passed:
+            return []
+        model, controls = self._model_at(centre), self._steps.controls
+        return best_settings(
+            model, controls, chosen, ranges, wanted=wanted, cutoff=cutoff, most_nodes=nodes, deadline=deadline
+        )
 
     def _model_at(self, centre: Optimum) -> LocalModel:
-        return LocalModel(Linearisation(expand(self._run.session.model, centre)))
+        if self._last_model is None or self._last_model[0] is not centre:
+            linear = Linearisation(expand(self._run.session.model, centre))
+            self._last_model = centre, LocalModel(linear, meter=self._run.meter)
+        return self._last_model[1]
+
+    @property
+    def _has_room_to_gain(self) -> bool:
+        return self._leader.converged and self._cutoff(-_NEAR_ENOUGH) > self._relaxed.objective
+
+    @cached_property
+    def _neighbours(self) -> Neighbours:
+        return Neighbours(self._run.problem.system.grid, self._steps)
+
+    def _key(self, x: Floats) -> bytes:
+        return x[self._steps.coarse].tobytes()
 
     def _cutoff(self, allowance: float = -MIN_USEFUL_GAIN) -> float:
         """The best objective so far, moved by a relative allowance."""

@@ -4,12 +4,13 @@ import pytest
 
 import orpd_hybrid as orpd
 from orpd_hybrid.flow.snapping import snap
-from orpd_hybrid.methods.hybrid import local_model
+from orpd_hybrid.methods.hybrid import linearisation
 from orpd_hybrid.methods.hybrid import stages as hybrid
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
-from orpd_hybrid.methods.hybrid.districts import districts
+from orpd_hybrid.methods.hybrid.districts import Neighbours
 from orpd_hybrid.methods.hybrid.expansion import expand
-from orpd_hybrid.methods.hybrid.local_model import Linearisation, LocalModel
+from orpd_hybrid.methods.hybrid.linearisation import Linearisation
+from orpd_hybrid.methods.hybrid.local_model import LocalModel
 from orpd_hybrid.methods.session import Session
 from tests.support import (
     PUBLISHED,
@@ -50,7 +51,7 @@ def test_the_local_model_predicts_what_a_moved_tap_costs(objective):
 def test_districts_share_out_the_coarse_controls():
     system = load("ieee300").system
     steps = DiscreteControls(system.controls)
-    found = districts(system.grid, steps, np.random.default_rng(0))
+    found = Neighbours(system.grid, steps).districts(np.random.default_rng(0))
     assert sorted(np.concatenate([district.coarse for district in found])) == sorted(steps.coarse)
     assert len(found) > 1
 
@@ -78,7 +79,7 @@ def test_a_singular_optimum_keeps_the_rounded_point(monkeypatch):
     def singular(_):
         raise RuntimeError("Factor is exactly singular")
 
-    monkeypatch.setattr(local_model, "splu", singular)
+    monkeypatch.setattr(linearisation, "splu", singular)
     result = orpd.solve(load("ieee30"))
     assert (result.feasible, result.value) == (True, pytest.approx(4.5150, abs=1e-4))
     assert "singular" in result.stages[-1].note

@@ -1,0 +1,38 @@
+"""Solves with SuperLU's factors for many right-hand sides at once. SuperLU itself takes them one at a time."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from orpd_hybrid.flow.lanes import kernel
+from orpd_hybrid.util.arrays import Floats, Ints
+
+
+class Factors:
+    def __init__(self, factors: Any) -> None:
+        self._row_order, self._column_order = np.argsort(factors.perm_r), factors.perm_c
+        lower, upper = sparse.csr_array(factors.L), sparse.csr_array(factors.U)
+        self._passes = [
+            (np.arange(factors.shape[0])[::step].copy(), part.indptr, part.indices, part.data, part.diagonal())
+            for step, part in ((1, lower), (-1, upper))
+        ]
+
+    def solve(self, sides: Floats) -> Floats:
+        x = np.ascontiguousarray(sides[self._row_order])
+        for one in self._passes:
+            _substitute(*one, x)
+        return x[self._column_order]
+
+
+@kernel
+def _substitute(order: Ints, starts: Any, columns: Any, entries: Floats, diagonal: Floats, x: Floats) -> None:
+    for row in order:
+        own = x[row]
+        for at in range(starts[row], starts[row + 1]):
+            if columns[at] != row:
+                entry, known = entries[at], x[columns[at]]
+                for side in range(len(own)):
+                    own[side] -= entry * known[side]
+        for side in range(len(own)):
+            own[side] /= diagonal[row]

@@ -1,0 +1,108 @@
+"""A dense, strictly convex quadratic programme that DAQP solves many times, with other bounds each time."""
+
+import daqp
+import numpy as np
+
+from orpd_hybrid.util.arrays import Bools, Floats
+from orpd_hybrid.util.deadline import Meter
+
+_NO_LIMIT = 1e30
+_TOLERANCE = 1e-8
+_MARGIN = 1e-10  # DAQP would treat a range of zero width as an equality in all later solves too
+_NEAR = 0.01  # a row that a move of this length reaches is given to DAQP before it is broken
+_SOFTNESS = 1e3  # DAQP adds a soft row's excess squared, over twice this and its penalty, which is then negligible
+_SOFT, _ABOVE_THE_BOUND = 8, -1  # DAQP's code for a soft row, and its status when it stops at `fval_bound`
+_FEW_HELD = 20  # leaving out fewer variables does not pay for setting DAQP up again
+
+
+class QuadraticProgram:
+    """min x H x / 2 + g x, with lower <= x <= upper and rows @ x <= room. A row may be passed at its `penalty`.
+
+    Each of DAQP's iterations reads every row, and most are never reached. So it gets a row only once x has come near.
+    """
+
+    def __init__(
+        self, hessian: Floats, gradient: Floats, rows: Floats, room: Floats, penalty: Floats, meter: Meter
+    ) -> None:
+        count, self._meter = len(gradient), meter
+        self.lower, self.upper = np.full(count, -_NO_LIMIT), np.full(count, _NO_LIMIT)
+        self._hessian, self._gradient, self._rows, self._room, self._penalty = hessian, gradient, rows, room, penalty
+        self._reach = _NEAR * np.linalg.norm(rows[:, :-1], axis=1)
+        self._in_use = np.append(np.ones(count, bool), self._reach >= room)  # by variable, and then by row
+        self._multipliers = np.zeros(len(self._in_use))
+        self._held_at = np.zeros(count)
+        self._part: _Part | None = None
+
+    def focus(self) -> None:
+        """Leave out the variables whose bounds now fix them, for as long as they do. That makes solves faster."""
+        is_free = self.lower < self.upper
+        if len(is_free) - is_free.sum() >= _FEW_HELD:
+            self._use(is_free)
+
+    def solve(self, cutoff: float) -> tuple[float, Floats]:
+        """The least value and its x. The value is infinite if it is above `cutoff`, or if DAQP fails."""
+        count = len(self.lower)
+        is_free = self._in_use[:count] | (self.lower != self._held_at) | (self.upper != self._held_at)
+        if (is_free != self._in_use[:count]).any():
+            self._use(np.ones(count, bool))
+        while True:
+            is_cold = self._part is None and not self._multipliers.any()
+            part = self._part = self._part or self._set_up()
+            value, x, status = part.solve(self.lower, self.upper, cutoff)
+            if status > 0:
+                self._multipliers[self._in_use] = part.multipliers
+                if part.holds_the_other_rows:
+                    return value, x
+                self._in_use[count:] |= self._rows @ x + self._reach >= self._room
+            elif is_cold or (status == _ABOVE_THE_BOUND and cutoff < np.inf):
+                return np.inf, x
+            else:
+                self._multipliers[:] = 0
+            self._part = None
+
+    def _use(self, is_free: Bools) -> None:
+        self._in_use[: len(is_free)], self._held_at, self._part = is_free, np.where(is_free, 0, self.lower), None
+
+    def _set_up(self) -> "_Part":
+        return _Part(self)
+
+
+class _Part:
+    """DAQP on the variables and rows that are in use."""
+
+    def __init__(self, whole: QuadraticProgram) -> None:
+        self._meter, self._x = whole._meter, whole._held_at
+        self._is_free, is_given = np.split(whole._in_use.copy(), [len(whole.lower)])
+        free, pull = self._is_free, whole._hessian @ self._x
+        hessian, gradient = whole._hessian[np.ix_(free, free)], (whole._gradient + pull)[free]
+        rows, room = whole._rows.compress(free, axis=1), whole._room - whole._rows @ self._x
+        self._other_rows, self._other_room = rows[~is_given], room[~is_given] + _TOLERANCE
+        self._constant = (whole._gradient + pull / 2) @ self._x
+        self._offset = gradient @ np.linalg.solve(hessian, gradient) / 2  # DAQP's own objective is larger by this
+        self._top = np.append(whole.upper[free] + _MARGIN, room[is_given])
+        self._bottom = np.append(whole.lower[free] - _MARGIN, np.full(is_given.sum(), -_NO_LIMIT))
+
+        penalty = np.append(np.full(len(gradient), np.inf), whole._penalty[is_given])
+        is_soft, start, self._solver = np.isfinite(penalty), whole._multipliers[whole._in_use], daqp.Model()
+        data = hessian, gradient, rows[is_given], self._top, self._bottom, np.where(is_soft, _SOFT, 0).astype(np.int32)
+        self._is_set_up = self._solver.setup(*data, dual_start=start if start.any() else None)[0] >= 0
+        if self._is_set_up:
+            self._solver.settings = {"primal_tol": _TOLERANCE, "eps_prox": 0, "iter_limit": 5000}
+        if is_soft.any() and self._is_set_up:
+            weights, softness = np.where(is_soft, penalty, 0), np.where(is_soft, _SOFTNESS / penalty, 1)
+            self._solver.soft_weights(softness, softness, weights, weights)
+        self._meter.work += 3e-4 + 3e-9 * whole._rows.size + 5e-10 * len(gradient) ** 2 * len(self._top)
+
+    def solve(self, lower: Floats, upper: Floats, cutoff: float) -> tuple[float, Floats, int]:
+        count, x = self._other_rows.shape[1], self._x.copy()
+        if not self._is_set_up:
+            return np.inf, x, 0
+        self._top[:count], self._bottom[:count] = upper[self._is_free] + _MARGIN, lower[self._is_free] - _MARGIN
+        self._solver.update(bupper=self._top, blower=self._bottom)
+        self._solver.settings = {"fval_bound": min(self._offset + cutoff - self._constant, _NO_LIMIT)}
+        moved, value, status, info = self._solver.solve()
+        self._meter.work += 1e-4 + 1e-10 * self._other_rows.size + 5e-10 * info["iterations"] * count * len(self._top)
+        if status > 0:
+            x[self._is_free], self.multipliers = moved, info["lam"]
+            self.holds_the_other_rows = (self._other_rows @ moved <= self._other_room).all()
+        return value + self._constant, x, status
