@@ -151,7 +151,7 @@ class Problem:
                 f"evaluate: x has shape {candidates.shape}, but {self.name} needs (candidates, {count}): one row a "
                 "candidate, in the order of problem.names. For a single candidate, pass [x]."
             )
-        if not np.isfinite(candidates).all():
+        if np.count_nonzero(np.isfinite(candidates)) < candidates.size:  # faster than `all` on a small batch
             row, column = np.argwhere(~np.isfinite(candidates))[0]
             raise InputError(
                 f"evaluate: x[{row}, {column}] ({self.names[column]}) is {candidates[row, column]}, and NaN or "

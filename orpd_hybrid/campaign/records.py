@@ -1,6 +1,5 @@
 """The stored records of a campaign: its experiment and its results. The tables and the report need nothing else."""
 
-import dataclasses
 import math
 import platform
 from collections.abc import Iterator
@@ -73,13 +72,8 @@ class MethodRecord(BaseModel):
 
     @classmethod
     def of(cls, method: Method) -> "MethodRecord":
-        options = dataclasses.asdict(method.algorithm) if method.algorithm else {}  # type: ignore[call-overload]
-        if method.penalty is not None:
-            options["penalty"] = method.penalty
-        if method.effort != 1:
-            options["effort"] = method.effort
         settings = method.name or f"own optimiser {optimiser_fingerprint(method.optimiser)}"
-        settings += "".join(f":{key}={value}" for key, value in options.items())
+        settings += "".join(f":{key}={value}" for key, value in method.options.items())
         settings += "+repair" * method.repair + "+polish" * method.polish
         return cls(label=method.label, name=method.name, settings=settings)
 

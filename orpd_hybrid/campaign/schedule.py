@@ -36,7 +36,7 @@ class Schedule:
             problems = [copy.copy(problem) for problem in problems]  # a copy has no cached reference, so it is timed
         self._campaign, self._problems, self._methods = campaign, problems, methods
         self._problem_payloads = [Payload(problem, keep=True) for problem in problems]
-        self.method_payloads = [Payload(method, code=method.optimiser) for method in methods]
+        self.method_payloads = [Payload(method, code=None if method.name else method.optimiser) for method in methods]
         self._missing = {
             (problem, method): seeds
             for problem in range(len(problems))

@@ -10,7 +10,10 @@ from orpd_hybrid.cli.answer import Answer, Network, Outputs, Schedule, State
 from orpd_hybrid.cli.output import progress_display
 from orpd_hybrid.util.deadline import Deadline
 
-METHOD_HELP = "hybrid, ipopt, or a search: icoa, coa, coa1, coa2, wca, ssa or sfoa. With options: wca:population=40."
+METHOD_HELP = (
+    "hybrid, ipopt, or a search: icoa, coa, coa1, coa2, wca, ssa, sfoa, lshade, pso or cmaes. "
+    "With options: wca:population=40."
+)
 
 
 def solve(

@@ -133,10 +133,14 @@ class Controls:
     def step_table(self) -> StepTable:
         return StepTable.of([self.steps(index) for index in self.stepped])
 
-    def continuation_to(self, x: Floats, start: Floats | None = None) -> Floats:
-        """Evenly spaced settings from `start`, by default the initial ones, to exactly x. More controls get more."""
-        start = self.initial if start is None else start
-        return np.linspace(start, x, max(4, len(self) // _CONTROLS_PER_CONTINUATION_STEP) + 1)[1:]
+    @property
+    def continuation_shares(self) -> Floats:
+        """The shares of the way at which a power flow that walks to a far setting stops. More controls get more."""
+        return np.linspace(0, 1, max(4, len(self) // _CONTROLS_PER_CONTINUATION_STEP) + 1)[1:]
+
+    def continuation_to(self, x: Floats) -> Floats:
+        """Evenly spaced settings from the initial ones to exactly x."""
+        return np.linspace(self.initial, x, len(self.continuation_shares) + 1)[1:]
 
     def with_curves(self, branches: Branches, x: Floats) -> Branches:
         """The branches with the admittances that the taps' curves give at these settings."""

@@ -21,12 +21,21 @@ from orpd_hybrid.util.arrays import Complexes, Floats
 
 
 @kernel
-def load_candidates(x: Floats, first: int, work: Work) -> None:
-    """Copy rows first..first+7 of x into the lanes. Spare lanes repeat the last row."""
+def load_candidates(network: Network, x: Floats, first: int, work: Work) -> None:
+    """Copy rows first..first+7 of x into the lanes, with the usual start. Spare lanes repeat the last row."""
     for lane in range(LANES):
         row = min(first + lane, len(x) - 1)
         for control in range(x.shape[1]):
             work.controls[control, lane] = x[row, control]
+    for node in range(len(network.start)):
+        put(work.voltage, node, network.start[node])
+
+
+@kernel
+def _load_starts(starts: Complexes, first: int, work: Work) -> None:
+    for lane in range(LANES):
+        for node, start in enumerate(starts[min(first + lane, len(starts) - 1)]):
+            work.voltage[node, 0, lane], work.voltage[node, 1, lane] = start.real, start.imag
 
 
 @kernel
@@ -44,15 +53,19 @@ def run_batch(
     with_l_index: bool,
     outcomes: Floats,
     voltages: Complexes,
+    from_voltages: bool,
 ) -> None:
     """Solve and score each row of x into a row of `outcomes`, and of `voltages` unless that array is empty.
 
+    With `from_voltages`, each row starts from its own row of those.
     If `outcomes` has more columns than an outcome has rows, those get the limited quantities.
     If x has one more column than there are controls, that is a branch to take out of service.
     """
     has_outages, figures = x.shape[1] > len(settings.effect), len(work.outcome)
     for first in range(0, len(x), LANES):
-        load_candidates(x, first, work)
+        load_candidates(network, x, first, work)
+        if from_voltages:
+            _load_starts(voltages, first, work)
         apply_controls(network, settings, work)
         if has_outages:
             take_out_branches(network, work)

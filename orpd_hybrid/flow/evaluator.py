@@ -4,6 +4,7 @@ import copy
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +49,7 @@ class Evaluator:
         self._tables, self._curved = Tables(grid, self._controls, limits), self._controls.with_effect(Effect.TWO_PORT)
         self._network, self._shared_factors = self._tables.network, _NO_FACTORS
         self._spare_work: list[Work] = []
+        self._checked: tuple[object, object, Any] = None, None, None
         self._solved_at: Floats | None = None  # the controls whose solution is the start, if it is one
         self._start_from(controls.initial)
 
@@ -111,29 +113,21 @@ class Evaluator:
         if outages is not None:
             assert self._network.scaled == len(self._grid.branches), "outages need `for_outages`"
             x = np.column_stack([x, self._tables.branch_position[outages]])
-        x = np.require(x, float, ("C", "W"))
+        x = np.array(x, float, order="C")
         nodes, figures = len(self._grid), SLACK_MW + len(self._tables.criteria.slack_nodes)
         outcomes = np.empty((len(x), figures + (len(self.ranges()[0]) if limited else 0)))
         voltage = np.empty((len(x) if voltages else 0, nodes), complex)
 
         reuse_ratio = REUSE_RATIO if outages is None else PLAIN  # an outage is too large a change to reuse factors
 
-        def run_rows(rows: slice) -> None:
-            self._run_kernel(self._network, x[rows], reuse_ratio, l_index, outcomes[rows], voltage[rows])
-
         threads = min(len(x) * nodes // _NODE_FLOWS_PER_THREAD, len(x) // LANES)
         if threads > 1 and (threads := min(threads, thread_count())) > 1:
-            share = -(-len(x) // (threads * LANES)) * LANES
-            first, *others = (slice(start, start + share) for start in range(0, len(x), share))
-            with ThreadPoolExecutor(len(others)) as pool:
-                pending = pool.map(run_rows, others)
-                run_rows(first)
-                list(pending)
+            self._run_in_threads(threads, x, reuse_ratio, l_index, outcomes, voltage)
         else:
-            run_rows(slice(None))
+            self._run_kernel(x, reuse_ratio, l_index, outcomes, voltage)
 
         converged = outcomes[:, STATUS] == CONVERGED
-        if outages is None and not converged.all():  # an outage often has no solution, and the retries are slow
+        if outages is None and np.count_nonzero(converged) < len(x):  # an outage often has no solution
             self._retry(x, np.flatnonzero(~converged), l_index, outcomes, voltage)
             converged = outcomes[:, STATUS] == CONVERGED
         return Flows(
@@ -179,11 +173,26 @@ class Evaluator:
         except IndexError:
             return Work.allocate(self._network, self._tables.pattern, len(self._controls))
 
-    def _run_kernel(
-        self, network: Network, x: Floats, reuse_ratio: float, l_index: bool, outcomes: Floats, voltage: Complexes
+    def _run_in_threads(
+        self, threads: int, x: Floats, reuse_ratio: float, l_index: bool, outcomes: Floats, voltage: Complexes
     ) -> None:
+        def run_rows(rows: slice) -> None:
+            self._run_kernel(x[rows], reuse_ratio, l_index, outcomes[rows], voltage[rows])
+
+        share = -(-len(x) // (threads * LANES)) * LANES
+        first, *others = (slice(start, start + share) for start in range(0, len(x), share))
+        with ThreadPoolExecutor(len(others)) as pool:
+            pending = pool.map(run_rows, others)
+            run_rows(first)
+            list(pending)
+
+    def _run_kernel(
+        self, x: Floats, reuse_ratio: float, l_index: bool, outcomes: Floats, voltage: Complexes, warm: bool = False
+    ) -> None:
+        """With `warm`, each row starts from its own row of `voltage`."""
+        network = self._network
         if not len(self._curved):
-            self._run_lanes(network, x, reuse_ratio, l_index, outcomes, voltage)
+            self._run_lanes(network, x, reuse_ratio, l_index, outcomes, voltage, warm)
             return
         # The lanes share their admittances, so only candidates with the same curved taps run together.
         group = np.unique(x[:, self._curved], axis=0, return_inverse=True)[1].ravel()
@@ -193,28 +202,28 @@ class Evaluator:
             with_voltage = rows[: len(voltage)]
             part, part_voltage = outcomes[rows], voltage[with_voltage]
             at_setting = network._replace(**self._tables.admittances(grid, network.taps))
-            self._run_lanes(at_setting, x[rows], reuse_ratio, l_index, part, part_voltage)
+            self._run_lanes(at_setting, x[rows], reuse_ratio, l_index, part, part_voltage, warm)
             outcomes[rows], voltage[with_voltage] = part, part_voltage
 
     def _run_lanes(
-        self, network: Network, x: Floats, reuse_ratio: float, l_index: bool, outcomes: Floats, voltage: Complexes
+        self,
+        network: Network,
+        x: Floats,
+        reuse_ratio: float,
+        l_index: bool,
+        outcomes: Floats,
+        voltage: Complexes,
+        warm: bool,
     ) -> None:
-        tables, work = self._tables, self._borrow_work()
-        run_batch(
-            network,
-            tables.pattern,
-            tables.settings,
-            tables.criteria,
-            tables.loads,
-            tables.load_pattern,
-            self._shared_factors,
-            work,
-            x,
-            reuse_ratio,
-            l_index,
-            outcomes,
-            voltage,
+        tables, work, (known_network, known_tables, run) = self._tables, self._borrow_work(), self._checked
+        is_known = network is known_network and tables is known_tables
+        grid = network, tables.pattern, tables.settings, tables.criteria, tables.loads, tables.load_pattern
+        (run if is_known else run_batch)(
+            *grid, self._shared_factors, work, x, reuse_ratio, l_index, outcomes, voltage, warm
         )
+        # numba's check of the arguments' types takes as long as three power flows, so it is made once for each grid.
+        if not is_known and len(compiled := run_batch.overloads) == 1:
+            self._checked = network, tables, next(iter(compiled.values())).entry_point
         self._spare_work.append(work)
 
     def _retry(self, x: Floats, rows: Ints, l_index: bool, outcomes: Floats, voltage: Complexes) -> None:
@@ -224,24 +233,28 @@ class Evaluator:
         """
         voltage_rows = rows if len(voltage) else rows[:0]
         again, again_voltage = outcomes[rows], voltage[voltage_rows]
-        self._run_kernel(self._network, x[rows], PLAIN, l_index, again, again_voltage)
+        self._run_kernel(x[rows], PLAIN, l_index, again, again_voltage)
         outcomes[rows], voltage[voltage_rows] = again, again_voltage
         for row in rows[again[:, STATUS] == NEEDS_PIVOTING]:
             self._retry_with_pivoting(x[row], l_index, outcomes[row : row + 1], voltage[row : row + 1])
-        for row in rows[outcomes[rows, STATUS] == DIVERGED]:
-            self._retry_by_continuation(x[row], l_index, outcomes[row : row + 1], voltage[row : row + 1])
+        self._retry_by_continuation(x, rows[outcomes[rows, STATUS] == DIVERGED], l_index, outcomes, voltage)
 
-    def _retry_by_continuation(self, x: Floats, l_index: bool, outcome: Floats, voltage: Complexes) -> None:
+    def _retry_by_continuation(
+        self, x: Floats, rows: Ints, l_index: bool, outcomes: Floats, voltage: Complexes
+    ) -> None:
         """Move the controls to x in steps: on a large or stressed grid, Newton converges only from a nearby point."""
-        if self._solved_at is None:
+        if self._solved_at is None or not len(rows):
             return
-        reached = self._network.start[None].copy()
-        for setting in self._controls.continuation_to(x, self._solved_at):
-            network = self._network._replace(start=reached[0].copy())
-            self._run_kernel(network, setting[None], PLAIN, l_index, outcome, reached)
-            if outcome[0, STATUS] != CONVERGED:
-                break
-        voltage[:] = reached[: len(voltage)]
+        reached = np.tile(self._network.start, (len(rows), 1))
+        for share in self._controls.continuation_shares:
+            settings = x[rows] if share == 1 else self._solved_at + share * (x[rows] - self._solved_at)
+            found = np.empty((len(rows), outcomes.shape[1]))
+            self._run_kernel(settings, PLAIN, l_index, found, reached, warm=True)
+            converged = found[:, STATUS] == CONVERGED
+            rows, reached, found = rows[converged], reached[converged], found[converged]
+        outcomes[rows] = found
+        if len(voltage):
+            voltage[rows] = reached
 
     def _retry_with_pivoting(self, x: Floats, l_index: bool, outcome: Floats, voltage: Complexes) -> None:
         with np.errstate(all="ignore"):  # a ratio of zero is a candidate like any other, and diverges
@@ -250,9 +263,8 @@ class Evaluator:
         if solution is None:
             return
         # Started from the solution, the kernel has only to score it.
-        network = self._network._replace(start=solution[self._tables.node_order])
-        reached = network.start[None].copy()
-        self._run_kernel(network, x[None], PLAIN, False, outcome, reached)
+        reached = np.array([solution[self._tables.node_order]], complex)
+        self._run_kernel(x[None], PLAIN, False, outcome, reached, warm=True)
         voltage[:] = reached[: len(voltage)]
         if l_index and outcome[0, STATUS] == CONVERGED:
             outcome[0, L_INDEX] = pivoting.l_index(grid, reached[0, self._tables.position])

@@ -19,6 +19,7 @@ from orpd_hybrid.flow.lanes import (
     maximum,
     phasor,
     put,
+    square_root,
     squared_magnitude,
     times_conjugate,
     where,
@@ -30,31 +31,34 @@ from orpd_hybrid.util.arrays import Complexes
 
 DIVERGED, CONVERGED, NEEDS_PIVOTING = 0.0, 1.0, 2.0
 MAX_FACTORISATIONS = 15
-# Values of `reuse_ratio` in `solve`: reuse factors while each step cuts the mismatch fivefold, or never.
-REUSE_RATIO, PLAIN = 0.2**2, 0.0
+# Values of `reuse_ratio` in `solve`: reuse factors while each step cuts the mismatch sevenfold, or never.
+REUSE_RATIO, PLAIN = 1 / 7**2, 0.0
 
 _VOLTAGE, _RATIO, _ADMITTANCE, _INJECTION, *_ = map(int, Effect)
 _DIVERGED_NORM = 1e24  # a lane is given up at this squared mismatch
 _POOR_PIVOT = 1e5**2  # a failed lane with a larger squared LU multiplier is tried again with pivoting
 
 
+@inlined
+def _set_magnitude(work: Work, node: int, vm: Any) -> None:
+    start = get(work.voltage, node)
+    put(work.voltage, node, start * (vm / square_root(squared_magnitude(start))))
+
+
 @kernel
 def apply_controls(network: Network, settings: Settings, work: Work) -> None:
-    """Set up each lane's admittances, injections and start from work.controls."""
+    """Set up each lane's admittances, injections and held voltages from work.controls. work.voltage is the start."""
     for node in range(len(network.start)):
         put(work.diagonal, node, network.diagonal[node])
         put(work.scheduled, node, network.injection[node])
-        put(work.voltage, node, network.start[node])
         put(work.vm_is_free, node, 0.0 if network.holds_voltage[node] else 1.0)
     for index, node in enumerate(network.limited_nodes):  # the start may be a solution that had released them
-        start = network.start[node]
-        put(work.voltage, node, start * (network.limited_vm[index] * (start.real**2 + start.imag**2) ** -0.5))
+        _set_magnitude(work, node, network.limited_vm[index])
     for control in range(len(settings.effect)):
         effect, target = settings.effect[control], settings.target[control]
         size = settings.offset[control] + settings.gain[control] * get(work.controls, control)
         if effect == _VOLTAGE:
-            start = network.start[target]
-            put(work.voltage, target, start * (size.real * (start.real**2 + start.imag**2) ** -0.5))
+            _set_magnitude(work, target, size.real)
         elif effect == _RATIO:
             inverse, node = 1.0 / size.real, network.from_node[target]
             put(work.inverse_ratio, target, inverse)

@@ -45,7 +45,7 @@ def repair_batch(
     `switched` is working storage, by control: 1 once that generator has been switched to PQ.
     """
     for first in range(0, len(x), LANES):
-        load_candidates(x, first, work)
+        load_candidates(network, x, first, work)
         apply_controls(network, settings, work)
         for control in range(len(settings.effect)):
             put(switched, control, 0.0)

@@ -10,6 +10,7 @@ from numbers import Real
 from typing import Any
 
 from orpd_hybrid.errors import InputError, require_choice, suggest
+from orpd_hybrid.methods.population.libraries import LIBRARY_METHODS
 from orpd_hybrid.search.base import Algorithm
 from orpd_hybrid.search.registry import algorithms
 
@@ -37,6 +38,14 @@ class Method:
     def is_search(self) -> bool:
         return self.name not in WITH_IPOPT
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those that decide its results, by the names that it is written with."""
+        built_in: Any = self.name and (self.algorithm or self.optimiser)
+        options = dataclasses.asdict(built_in) if built_in else {}
+        options |= {} if self.penalty is None else {"penalty": self.penalty}
+        return options | ({} if self.effort == 1 else {"effort": self.effort})
+
 
 def parse_method(
     given: object, label: str | None = None, *, repair: bool = False, polish: bool = False, **options: Any
@@ -57,8 +66,8 @@ def parse_method(
         name, optimiser = "", _require_optimiser(given)
 
     is_search, title = name not in WITH_IPOPT, name or _name_of(optimiser)
-    kind = algorithms().get("icoa" if name == "hybrid" else name)
-    fields = [field.name for field in dataclasses.fields(kind)] if kind else []  # type: ignore[arg-type]
+    kind: Any = LIBRARY_METHODS.get(name) or algorithms().get("icoa" if name == "hybrid" else name)
+    fields = [field.name for field in dataclasses.fields(kind)] if kind else []
     known = [*fields, *(("penalty", *_SWITCHES) if is_search else ()), *(("effort",) if name == "hybrid" else ())]
     for key, value in options.items():
         if key not in known:
@@ -79,7 +88,9 @@ def parse_method(
     label += "".join(f"+{key}" for key, on in switches.items() if on and key not in label.split("+")[1:])
     penalty = float(options.pop("penalty")) if "penalty" in options else None
     effort = options.pop("effort", 1)
-    return Method(label, name, kind(**options) if kind else None, optimiser, penalty, effort=effort, **switches)
+    made = kind(**options) if kind else None
+    algorithm, optimiser = (None, made) if name in LIBRARY_METHODS else (made, optimiser)
+    return Method(label, name, algorithm, optimiser, penalty, effort=effort, **switches)
 
 
 def _kind_of(option: str) -> str:
@@ -90,7 +101,7 @@ def _read(text: str) -> tuple[str | None, str, dict[str, Any]]:
     if not (parts := _SYNTAX.fullmatch(text.strip())):
         raise InputError(f"Cannot read the method '{text}'. Write it like icoa, or small=icoa:packs=2+repair.")
     name = parts["name"].strip()
-    require_choice("method", name, [*WITH_IPOPT, *algorithms()])
+    require_choice("method", name, [*WITH_IPOPT, *algorithms(), *LIBRARY_METHODS])
     options: dict[str, Any] = {}
     for option in (parts["options"] or "").split(":")[1:]:
         key, _, value = (word.strip() for word in option.partition("="))

@@ -1,0 +1,108 @@
+"""The methods that reviewers ask to see, from the libraries that keep them. They run as a user's optimiser does.
+
+Each works in the unit cube, so that a control with a range of no width is no trouble.
+"""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.util import find_spec
+from itertools import count
+from typing import Any, ClassVar
+
+import numpy as np
+
+from orpd_hybrid.errors import InputError
+from orpd_hybrid.search.base import require_count
+from orpd_hybrid.util.arrays import Floats
+
+Score = Callable[[Any], Any]  # of one position, or of each row
+
+
+@dataclass(frozen=True)
+class LibraryMethod(ABC):
+    library: ClassVar[str]
+    population: int = 0  # 0 for the size that the method's authors recommend
+
+    def __post_init__(self) -> None:
+        if self.population != 0:
+            require_count("population", self.population, 4, 100_000)
+        if find_spec(self.library) is None:
+            raise InputError(
+                f"The method '{type(self).__name__.lower()}' needs {self.library}. Install it: pip install {self.library}"
+            )
+
+    def __call__(self, bounds: Floats, objective: Score, budget: int, seed: int) -> None:
+        lower, upper = bounds.T
+        self.search(lambda at: objective(lower + np.asarray(at) * (upper - lower)), len(bounds), budget, seed)
+
+    @abstractmethod
+    def search(self, score: Score, dimensions: int, budget: int, seed: int) -> None:
+        """`score` raises once the budget is spent."""
+
+
+class LSHADE(LibraryMethod):
+    """Differential evolution with adapted parameters and a shrinking population (Tanabe and Fukunaga, 2014)."""
+
+    library = "niapy"
+
+    def search(self, score: Score, dimensions: int, budget: int, seed: int) -> None:
+        from niapy.algorithms.modified import LpsrSuccessHistoryAdaptiveDifferentialEvolution
+        from niapy.problems import Problem
+        from niapy.task import Task
+
+        class Cube(Problem):
+            def _evaluate(self, x: Floats) -> float:
+                return float(score(x))
+
+        algorithm = LpsrSuccessHistoryAdaptiveDifferentialEvolution(self.population or 18 * dimensions, seed=seed)
+        algorithm.run(Task(Cube(dimensions, 0.0, 1.0), max_evals=budget))
+        if algorithm.exception is not None:  # outside the main thread, NiaPy keeps an exception to itself
+            raise algorithm.exception
+
+
+class PSO(LibraryMethod):
+    """Particle swarm optimisation, with the adapted inertia and pulls of Zhan, Zhang, Li and Chung (2009)."""
+
+    library = "pymoo"
+
+    def search(self, score: Score, dimensions: int, budget: int, seed: int) -> None:
+        from pymoo.algorithms.soo.nonconvex import pso
+        from pymoo.core.problem import Problem
+        from pymoo.optimize import minimize
+
+        class Cube(Problem):
+            def _evaluate(self, x: Floats, out: dict[str, Any]) -> None:
+                out["F"] = score(x)
+
+        minimize(Cube(n_var=dimensions, xl=0.0, xu=1.0), pso.PSO(self.population or 25), ("n_eval", budget), seed=seed)
+
+
+class CMAES(LibraryMethod):
+    """Hansen's CMA-ES. Whenever it has converged, it starts again with twice the population (Auger and Hansen, 2005)."""
+
+    library = "cma"
+
+    def search(self, score: Score, dimensions: int, budget: int, seed: int) -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of what its plots would need
+            import cma
+
+        rng, first = np.random.default_rng(seed), self.population or 4 + int(3 * math.log(dimensions))
+        options = {
+            "bounds": [0, 1],
+            "verbose": -9,
+            "seed": math.nan,
+            "randn": lambda *shape: rng.standard_normal(shape),
+        }
+        for restart in count():
+            start = rng.random(max(dimensions, 2))  # it does not support one dimension, so a spare one is ignored
+            strategy = cma.CMAEvolutionStrategy(start, 0.3, {**options, "popsize": first * 2**restart})
+            while not strategy.stop():
+                asked = strategy.ask()
+                strategy.tell(asked, score(np.array(asked)[:, :dimensions]).tolist())
+
+
+LIBRARY_METHODS: dict[str, type[LibraryMethod]] = {kind.__name__.lower(): kind for kind in (LSHADE, PSO, CMAES)}
