@@ -1,15 +1,28 @@
-"""The default bound's gap to the best value and its cost, up to 1,354 buses. Each is a whole command on one core."""
+"""The default bound's gap to the best value and its cost, up to 1,354 buses. Each is a whole command on one core.
+
+With the argument `long`, it gives `tvd` and `lindex` five minutes each instead.
+"""
 
 import json
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import orpd_hybrid as orpd
 from bench.common import Figure, one_core, report, run_command, runpp_seconds, wide_study
 
 STUDIES = ("ieee30", "ieee57", "ieee57-paper", "ieee118", "ieee118-paper", "ieee118-paper-wide", "ieee300")
-MAX_GAP_PERCENT = {"ieee30": 0.2, "ieee57": 0.3, "ieee118": 2.5}
+MAX_GAP_PERCENT = {"ieee30": 0.2, "ieee57": 0.3, "ieee118": 2.5, "ieee300": 0.1}
+LONG_SECONDS = 300
+LONG_GAP_PERCENT = {
+    ("ieee30", "tvd"): 1,
+    ("ieee57", "tvd"): 3,
+    ("ieee118", "tvd"): 19.5,
+    ("ieee30", "lindex"): 14.5,
+    ("ieee57", "lindex"): 25.5,
+    ("ieee118", "lindex"): 4.85,
+}
 
 
 def measured(study: str | Path, objective: str, discrete: bool, runpp_s: float) -> list[Figure]:
@@ -19,7 +32,7 @@ def measured(study: str | Path, objective: str, discrete: bool, runpp_s: float) 
     name, gap = " ".join([Path(study).stem, objective, *flags]), found["gap_percent"]
     target: tuple[str, bool] | tuple[()] = ("a bound", gap is not None) if objective == "loss" else ()
     if objective == "loss" and not discrete and (most := MAX_GAP_PERCENT.get(str(study))):
-        target = f"at most {most}%, goal 0.1%", gap is not None and gap <= most
+        target = f"at most {most}%", gap is not None and gap <= most
     ours = "none" if gap is None else f"{found['bound']}, gap {gap:.3f}%, {found['relaxation']}"
     cost = f"{command.seconds:.1f} s, {calls:,.0f} calls, {command.peak_gb:.2f} GB", f"runpp {runpp_s * 1e3:.1f} ms"
     has_limit = (study, objective) == ("ieee118", "loss")
@@ -33,11 +46,22 @@ def figures() -> list[Figure]:
         studies: list[str | Path] = [*STUDIES, wide_study("case1354pegase", Path(folder))]
         for study in studies:
             runpp_s, asked = runpp_seconds(orpd.load(study)), [("loss", False)]
-            if study in MAX_GAP_PERCENT:
+            if (study, "tvd") in LONG_GAP_PERCENT:
                 asked += [("loss", True), ("tvd", False), ("lindex", False)]
             found += [figure for each in asked for figure in measured(study, *each, runpp_s)]
     return found
 
 
+def long_figures() -> Iterator[Figure]:
+    for (study, objective), most in LONG_GAP_PERCENT.items():
+        with one_core():
+            flags = "--objective", objective, "--continuous", "--time-limit", LONG_SECONDS, "--json"
+            found = json.loads(run_command("bound", study, *flags).out)
+        gap = found["gap_percent"]
+        shown = f"gap {gap:.3f}%, {found['solves']} solves, {found['seconds']:.0f} s", f"best {found['best']:.6f}"
+        print(study, objective, *shown, file=sys.stderr, flush=True)
+        yield Figure(f"{study} {objective}: in {LONG_SECONDS} s", *shown, f"under {most}%", gap < most)
+
+
 if __name__ == "__main__":
-    sys.exit(report(figures()))
+    sys.exit(report(list(long_figures()) if sys.argv[1:] == ["long"] else figures()))

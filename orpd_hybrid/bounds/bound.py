@@ -25,13 +25,14 @@ from orpd_hybrid.result import ABOUT_ZERO, FORMAT, Result, proven_gap_percent
 from orpd_hybrid.util.deadline import Deadline
 
 _AGREEMENT = 1e-6  # relative accuracy to which the equations are checked against pandapower; taken off the bound
+_PAST_A_CLAIM = 3e-6  # relative; leaves the bound above a claim after that, and after rounding down
 _DIGITS = 7  # significant digits of the bound, which is rounded down
 _WEAK_PERCENT = 5.0  # a larger gap gets a notice that the bound is weak
 _DEFAULT_GAP = 4.8e-5  # relative gap at which tightening stops when there is no time limit
 _MIN_GAP = 1e-5  # the same with a time limit; the feasibility tolerances move the objective by about this much
 
 # Limits on effort, which trade run time for a tighter bound. Work is in the units of `work`: about a second each.
-_DEFAULT_WORK = 6.0  # spent on tightening when there is no time limit
+_DEFAULT_WORK = 9.0  # spent on tightening when there is no time limit
 _MAX_DEFAULT_SOLVES = 70
 _MIN_USEFUL_SOLVES = 8  # tightening is skipped if the budget allows fewer solves
 _MAX_SEMIDEFINITE_WORK = 60.0  # if one semidefinite solve would cost more, the cone relaxation is used
@@ -80,12 +81,18 @@ class Bound:
 
 
 def bound(
-    problem: Problem, *, time_limit: float | None = None, best: Result | None = None, progress: Progress | None = None
+    problem: Problem,
+    *,
+    time_limit: float | None = None,
+    best: Result | None = None,
+    claim: float | None = None,
+    progress: Progress | None = None,
 ) -> Bound:
     """Prove a lower bound on the problem's objective, discrete or continuous as the problem is.
 
     By default the work is fixed, so the result repeats. With `time_limit`, in seconds, it goes on tightening and
     branching until then. `best` is a Result of the same problem; without one, `orpd.solve` is called for it.
+    With `claim`, it first tries to prove that the bound is above that value, which may take several times as long.
     """
     began = time.perf_counter()
     require_problem(problem)
@@ -93,6 +100,8 @@ def bound(
         raise InputError(f"The time limit is {time_limit!r}; give a positive, finite number of seconds.")
     if best is not None and not (isinstance(best, Result) and _is_same(best.problem, problem)):
         raise InputError(f"bound: best is {best!r}, which is no Result of {problem!r}. Give one, or leave it out.")
+    if claim is not None and not (isinstance(claim, Real) and math.isfinite(claim)):
+        raise InputError(f"bound: claim is {claim!r}; give a finite number, or leave it out.")
     require_covered(problem)
 
     deadline = Deadline.after(time_limit)
@@ -101,9 +110,9 @@ def bound(
     value = best.value if best.feasible else None
     with threadpool_limits(1):
         if problem.states.is_one_case:
-            proven, kind, solves, found = _Prover(
-                problem, value, deadline, progress or (lambda step, share: None)
-            ).result()
+            aim = -math.inf if claim is None else claim + _PAST_A_CLAIM * abs(claim)
+            prover = _Prover(problem, value, deadline, progress or (lambda step, share: None), aim)
+            proven, kind, solves, found = prover.result()
         else:
             proven, kind, solves, found = _of_the_states(problem, deadline, progress)
     infeasible, lowest = proven == math.inf, _rounded_down(proven, problem.objective_function.lowest)
@@ -166,9 +175,11 @@ def _rounded_down(proven: float, floor: float) -> float | None:
 class _Prover:
     """Chooses the relaxation and the effort to spend on it, and computes the bound."""
 
-    def __init__(self, problem: Problem, best: float | None, deadline: Deadline, progress: Progress) -> None:
+    def __init__(
+        self, problem: Problem, best: float | None, deadline: Deadline, progress: Progress, aim: float = -math.inf
+    ) -> None:
         self._problem, self._best, self._deadline, self._progress = problem, best, deadline, progress
-        self.kind, self.solves = "cone", 0
+        self.kind, self.solves, self._aim = "cone", 0, aim
         self.notices: list[str] = []
 
     def result(self) -> _Proven:
@@ -184,6 +195,7 @@ class _Prover:
             self.notices.append(f"There is no bound: the relaxation does not cover {abridge(physics)}.")
             return -math.inf
         if needs_cap(objective) and best is None:
+            self._aim = -math.inf  # which is no value of the loss
             if self._prove(Relaxation(problem.system, Loss(), problem.discrete)) == math.inf:
                 return math.inf
             self.notices.append(
@@ -225,7 +237,7 @@ class _Prover:
                 most, enough = math.inf, _MIN_GAP
             if most >= _MIN_USEFUL_SOLVES:
                 search = Search(relaxation, most, deadline, self._show_progress)
-                proven = max(proven, search.improve(root, self._best, enough))
+                proven = max(proven, search.improve(root, self._best, enough, self._aim))
                 self.solves += search.solves
         if proven == -math.inf:
             cause = "the time limit came first" if deadline.passed else "the solver gave nothing to prove one with"

@@ -1,7 +1,7 @@
 """The phasors of a system, and the variables that stand for their products W = V conj(V)."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from orpd_hybrid.bounds.cliques import Clique
 from orpd_hybrid.bounds.conic import Form
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.system import System
-from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.arrays import Bools, Floats
 
 UNIT = -1  # in place of a phasor: the number 1
 _MAX_TAPS_PAIRED_IN_FULL = 3  # more taps on one node get cuts only for consecutive pairs, to keep cliques small
@@ -85,6 +85,9 @@ class Lifting:
         magnitudes = np.append(np.maximum(ceilings, 1.0), 1.0)
         reach: Floats = factor * magnitudes[first.astype(int)] * magnitudes[second.astype(int)]
         return reach
+
+    def variables_within(self, phasors: Iterable[int]) -> Bools:
+        return np.isin(np.array(self._sizes)[:, 1:], [UNIT, *phasors]).all(axis=1)
 
     def groups(self) -> list[Clique]:
         """The sets of phasors whose products the equations and the cuts use."""

@@ -33,6 +33,11 @@ class Proof:
         found = self.bounds.get(claim.objective)
         return found is not None and found.rules_out(claim.claimed, claim.half_digit)
 
+    def is_reached(self, claim: Claim) -> bool:
+        """Whether a feasible dispatch is known that is as good as the claim, so that no bound can rule it out."""
+        found = self.bounds.get(claim.objective)
+        return found is not None and found.best is not None and found.best <= claim.claimed + claim.half_digit
+
     def added_to(self, document: dict[str, Any]) -> dict[str, Any]:
         """Return the subject's JSON document with the bounds added."""
         added = {
@@ -61,7 +66,8 @@ def prove(subject: Dispatch, time_limit: float | None = None, progress: Progress
         try:
             same = objective == problem.objective
             asked = problem if same else Problem(problem.name, problem.states, objective, problem.discrete, None)
-            bounds[objective] = bound(asked, time_limit=time_limit, best=best, progress=progress)
+            aim = max((each.claimed + each.half_digit for each in claims if each.objective == objective), default=None)
+            bounds[objective] = bound(asked, time_limit=time_limit, best=best, claim=aim, progress=progress)
             notices += bounds[objective].notices
         except InputError as error:  # the dispatch is still reported, without a bound
             notices.append(f"There is no bound. {error}")

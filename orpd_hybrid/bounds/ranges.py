@@ -75,6 +75,11 @@ class Ranges:
         lower, upper = self.setting[control] + 0.75 * _PAST_TOLERANCE
         return steps.within(lower, upper)
 
+    def wider_side(self, link: int) -> int:
+        """Of a link's quotient: 0 for the real part, 1 for the imaginary one."""
+        box = self.quotient[link]
+        return int(np.argmax(box[:, 1] - box[:, 0]))
+
     def narrow_vm(self, phasor: int, lower: float, upper: float) -> None:
         narrow(self.vm[phasor], lower, upper)
 

@@ -13,6 +13,7 @@ from orpd_hybrid.bounds.forms import form_of
 from orpd_hybrid.bounds.lifting import Lifting
 from orpd_hybrid.bounds.ranges import Ranges
 from orpd_hybrid.bounds.solver import minimise
+from orpd_hybrid.bounds.vicinity import Vicinities
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.system import System
@@ -76,7 +77,7 @@ class Relaxation:
 
     def use(self, cliques: list[Clique]) -> None:
         """Switch to these cliques, and build the constraints that do not depend on the ranges."""
-        rows, self._cliques = Constraints(), cliques
+        rows, self._cliques, self.vicinities = Constraints(), cliques, Vicinities(self.lifting, cliques)
         self.prices = self.equations.add_balance(rows, range(len(self.lifting.system.grid)))
         self.equations.add_ratings(rows)
         self.equations.add_slack_limits(rows)

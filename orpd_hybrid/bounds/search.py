@@ -25,8 +25,10 @@ _GOOD_PROGRESS = 0.3  # the first, highest cut-off is kept while each round of t
 _GAP_SHARE_LEFT = 0.5  # the share of the gap that an attempt aims to leave; a smaller one proves more, but is harder
 _MAX_IN_A_ROUND = 8  # ranges tightened between two solves of the relaxation; each end of a range costs a solve
 _MIN_GAIN_SHARE = 0.15  # a range is tightened only if its estimated gain is this share of the largest
+_AIMED_EFFORT = 8  # an attempt at a claim may cost this many times the usual search
 _STALLED = 0.1  # a round has stalled if it closes less than this share of the distance to the cut-off
-_MIN_RATIO_RANGE = 1e-4  # a continuous tap with a narrower range is not branched on
+_TAP_FIRST = 4.0  # a tap is branched on unless some branch is blamed this many times as much
+_MIN_RATIO_RANGE = 1e-4  # a continuous tap or a quotient with a narrower range is not branched on
 
 
 @dataclass(eq=False)
@@ -49,19 +51,23 @@ class Search:
     ) -> None:
         self._relaxation, self._most_solves, self._deadline = relaxation, most_solves, deadline
         self._progress, self._tightener = progress, Tightener(relaxation, self._may_tighten, deadline)
-        self.solves = 0
+        self.solves, self._spent, self._best = 0, 0.0, math.inf
 
-    def improve(self, root: Outcome, best: float | None, enough: float) -> float:
-        """Return a bound no lower than the root's, or inf if infeasible. Stop at a relative gap of `enough`."""
+    def improve(self, root: Outcome, best: float | None, enough: float, aim: float = -math.inf) -> float:
+        """Return a bound no lower than the root's, or inf if infeasible. Stop at a relative gap of `enough`.
+
+        If `aim` is between the bound and `best`, the first attempt is to prove that, and gets an allowance of its own.
+        """
         whole = _Subproblem(self._relaxation.ranges.copy(), self._relaxation.objective.value(root.bound), root)
+        proven, self._best = self._reach(whole, aim, best), math.inf if best is None else best
         if best is None:
-            return self._attempt(whole)
+            return max(proven, self._attempt(whole))
         whole.ranges.cutoff = goal = best - enough * abs(best)
 
         # Ranges found under the highest cut-off serve every later attempt.
         while whole.bound < goal and self._can_afford(2) and self._tighten(whole) > _GOOD_PROGRESS:
             pass
-        proven = min(whole.bound, goal)
+        proven = max(proven, min(whole.bound, goal))
         while proven < goal and self._can_afford(2):
             ranges = whole.ranges.copy()
             ranges.cutoff = min(goal, best - _GAP_SHARE_LEFT * (best - proven))
@@ -71,17 +77,26 @@ class Search:
             proven = reached
         return proven
 
-    def _can_afford(self, solves: int) -> bool:
-        return self.solves + solves <= self._most_solves and not self._deadline.passed
+    def _reach(self, whole: _Subproblem, aim: float, best: float | None) -> float:
+        if not whole.bound < aim < (math.inf if best is None else best):
+            return -math.inf
+        ranges, self._best = whole.ranges.copy(), aim if best is None else best
+        ranges.cutoff, self._most_solves = aim, self._most_solves * _AIMED_EFFORT
+        proven = self._attempt(_Subproblem(ranges, whole.bound, whole.outcome))
+        self._most_solves = self._spent + self._most_solves / _AIMED_EFFORT
+        return proven
 
-    def _may_tighten(self) -> bool:
-        if allowed := self._can_afford(2):  # one solve is reserved for the relaxation with the new ranges
-            self._count()
+    def _can_afford(self, solves: float) -> bool:
+        return self._spent + solves <= self._most_solves and not self._deadline.passed
+
+    def _may_tighten(self, share: float) -> bool:
+        if allowed := self._can_afford(1 + share):  # one solve is reserved for the relaxation with the new ranges
+            self._count(share)
         return allowed
 
-    def _count(self) -> None:
-        self._progress(self.solves / self._most_solves)
-        self.solves += 1
+    def _count(self, share: float = 1.0) -> None:
+        self._progress(self._spent / self._most_solves)
+        self.solves, self._spent = self.solves + 1, self._spent + share
 
     def _attempt(self, whole: _Subproblem) -> float:
         cutoff, parts = whole.ranges.cutoff, [whole]
@@ -110,19 +125,42 @@ class Search:
 
     def _tighten(self, part: _Subproblem) -> float:
         """Run one round of tightening. Return the share of the distance to the cut-off that it closed."""
-        found = gap_estimates(self._relaxation, part.outcome)
+        found = self._gap_estimates(part)
         gains = {quantity: gain * part.shrinkage.get(quantity, 1.0) for quantity, gain in found.items() if gain > 0}
         ranked = sorted(gains, key=gains.__getitem__, reverse=True)[:_MAX_IN_A_ROUND]
         for quantity in ranked:
             if gains[quantity] >= _MIN_GAIN_SHARE * gains[ranked[0]] and not part.ranges.is_empty:
-                part.shrinkage[quantity] = max(0.02, self._tightener.tighten(part.ranges, quantity, part.outcome.x))
+                removed = self._tightener.tighten(part.ranges, quantity, part.outcome, locally=not part.stalls)
+                part.shrinkage[quantity] = max(0.02, removed)
         before = part.bound
         self._solved(part)
         way = part.ranges.cutoff - before if math.isfinite(part.ranges.cutoff) else abs(before)
         return (part.bound - before) / max(way, 1e-12)
 
+    def _gap_estimates(self, part: _Subproblem) -> dict[Quantity, float]:
+        level = self._relaxation.objective.level
+        return gap_estimates(self._relaxation, part.outcome, level(self._best) - level(part.bound))
+
     def _branch(self, part: _Subproblem) -> Iterator[_Subproblem]:
-        """Yield two subproblems that cover this one, or none if no control is left to branch on."""
+        """Yield two subproblems that cover this one, or none if nothing is left to branch on."""
+        for ranges in self._halves_of_a_link(part) or self._halves_of_a_control(part):
+            yield _Subproblem(ranges, part.bound, part.outcome, {}, stalls=1)
+
+    def _halves_of_a_link(self, part: _Subproblem) -> list[Ranges]:
+        """Split the quotient across the branch that is blamed most, if that is blamed more than any tap."""
+        gains, boxes = self._gap_estimates(part), part.ranges.quotient
+        links = [
+            each for each in gains if each.what is RangeKind.DROP and np.isfinite(boxes.get(each.of, np.inf)).all()
+        ]
+        taps = max((gain for each, gain in gains.items() if each.what is RangeKind.SETTING), default=0.0)
+        if not links or gains[worst := max(links, key=gains.__getitem__)] <= max(taps, 0.0) * _TAP_FIRST:
+            return []
+        side, halves = part.ranges.wider_side(worst.of), [part.ranges.copy(), part.ranges.copy()]
+        for end, half in enumerate(halves):
+            half.quotient[worst.of][side, end] = boxes[worst.of][side].mean()
+        return halves if np.ptp(boxes[worst.of][side]) > _MIN_RATIO_RANGE else []
+
+    def _halves_of_a_control(self, part: _Subproblem) -> Iterator[Ranges]:
         if (choice := self._branching_control(part)) is None:
             return
         control, value = choice
@@ -135,7 +173,7 @@ class Search:
             ranges.narrow_setting(control, *ends)
             if not ranges.is_empty:
                 ranges.carry_across_taps()
-            yield _Subproblem(ranges, part.bound, part.outcome, dict(part.shrinkage), stalls=1)
+            yield ranges
 
     def _branching_control(self, part: _Subproblem) -> tuple[int, float] | None:
         """Choose a control and a value to branch at.
@@ -143,7 +181,7 @@ class Search:
         It is the tap blamed for most of the gap or, if the taps explain little of it, the control furthest from a step.
         """
         equations, ranges, x = self._relaxation.equations, part.ranges, np.nan_to_num(part.outcome.x)
-        controls, gains = ranges.lifting.system.controls, gap_estimates(self._relaxation, part.outcome)
+        controls, gains = ranges.lifting.system.controls, self._gap_estimates(part)
         taps, off_step = [], []
         for control, above in equations.above.items():
             (lower, upper), steps = ranges.setting[control], ranges.steps(control)

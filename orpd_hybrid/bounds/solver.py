@@ -30,6 +30,7 @@ _FAR = 1e4  # larger than any range's end; a ray is scaled to this to prove a ra
 @dataclass(frozen=True, eq=False)
 class Outcome:
     bound: float  # proven; inf if the program is proven empty, -inf if nothing is proven
+    program: Program
     proof: Proof
     x: Floats  # this and the multipliers guide the next step, and are no part of any proof
     multipliers: Floats
@@ -42,7 +43,7 @@ def minimise(program: Program, objective: Form, reach: Floats, deadline: Deadlin
     z /= _OBJECTIVE_SCALE
     proof = prove(program, objective, z, reach)
     is_empty = prove(program, Form(), z, reach).bound > 0  # a proof of 0 > 0 means that no point is feasible
-    return Outcome(math.inf if is_empty else proof.bound, proof, np.concatenate([[1.0], x]), z)
+    return Outcome(math.inf if is_empty else proof.bound, program, proof, np.concatenate([[1.0], x]), z)
 
 
 def least_ratio(
@@ -54,9 +55,12 @@ def least_ratio(
     guess g at the answer. The other multipliers then prove that above - g * below >= m, with m about zero.
     """
     rows = as_rows([above, below], len(reach))[0]
-    matrix = sparse.vstack([rows[[1]], program.matrix])
+    matrix = sparse.vstack([rows[[1]], program.matrix], format="csr")
     constants = np.concatenate([[-1.0], np.zeros(len(program.allowance))])
-    _, z = _clarabel(rows[[0]].toarray()[0], matrix, constants, ((Cone.ZERO, 1), *program.cones), deadline)
+    used = np.union1d(matrix.indices, rows.indices)
+    _, z = _clarabel(
+        rows[[0]].toarray()[0, used], matrix[:, used], constants, ((Cone.ZERO, 1), *program.cones), deadline
+    )
 
     def proven(z: Floats) -> float:
         margin = prove(program, above - z[0] * below, z[1:], reach).bound

@@ -8,16 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orpd_hybrid.bounds.conic import Form
+from orpd_hybrid.bounds.conic import Form, Program
 from orpd_hybrid.bounds.lifting import UNIT, Link
 from orpd_hybrid.bounds.objectives import VoltageDeviationForm
 from orpd_hybrid.bounds.ranges import Ranges, narrow
 from orpd_hybrid.bounds.relaxation import Relaxation
 from orpd_hybrid.bounds.solver import Outcome, least_ratio
+from orpd_hybrid.bounds.vicinity import cutoff_within, within
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.deadline import Deadline
 
 _TAP_SHARE = 0.3  # the share of a tapped branch's estimated gain that is blamed on the tap's own range
+_WORTH_CUTTING_OUT = 0.4  # a vicinity with more than this share of the rows is not used
 _USELESS = 1e3  # a range end beyond this is dropped, because it would only spoil the solver's scaling
 
 
@@ -33,12 +35,13 @@ class Quantity(NamedTuple):
     of: int
 
 
-def gap_estimates(relaxation: Relaxation, outcome: Outcome) -> dict[Quantity, float]:
-    """Estimate how much of the gap each range causes by being wide, in the units of the objective's form.
+def gap_estimates(relaxation: Relaxation, outcome: Outcome, gap: float) -> dict[Quantity, float]:
+    """Estimate how much of the `gap` each range causes by being wide, in the units of the objective's form.
 
     The relaxed point can be unphysical in three ways: a tap shifts the phase, a branch absorbs reactive power with no
     current to match, or a voltage above 1 p.u. counts for less than its deviation. The first two are valued at the
-    nodes' shadow prices.
+    nodes' shadow prices. Where a branch may absorb any amount, that price is zero, so the rest of the gap is shared out
+    by what each branch absorbs.
     """
     lifting, x, gains = relaxation.lifting, outcome.x, {}
     if not (np.isfinite(x).all() and np.isfinite(outcome.multipliers).all()):
@@ -48,9 +51,11 @@ def gap_estimates(relaxation: Relaxation, outcome: Outcome) -> dict[Quantity, fl
     def w(first: int, second: int) -> complex:
         return lifting.product(first, second).at(x)
 
+    absorbed_pu = np.zeros(len(lifting.links))
     for index, (near, far, admittance, tap) in enumerate(lifting.links):
         start, end = prices[tap.outer if tap else near], prices[far]
         spread = max(0.0, w(far, far).real - abs(w(far, near)) ** 2 / max(w(near, near).real, 1e-9))
+        absorbed_pu[index] = admittance * spread
         absorbed = admittance * spread * abs((start + end).imag) / 2
         gains[Quantity(RangeKind.DROP, index)] = absorbed
         if tap:
@@ -60,18 +65,25 @@ def gap_estimates(relaxation: Relaxation, outcome: Outcome) -> dict[Quantity, fl
     if isinstance(relaxation.objective, VoltageDeviationForm):
         for node, deviation in relaxation.objective.deviation.items():
             gains[Quantity(RangeKind.VOLTAGE, node)] = abs(math.sqrt(abs(w(node, node))) - 1) - deviation.at(x).real
+    if 0 < (unexplained := gap - sum(gains.values())) < math.inf and absorbed_pu.any():
+        for index, share in enumerate((absorbed_pu / absorbed_pu.sum()).tolist()):
+            gains[Quantity(RangeKind.DROP, index)] += share * unexplained
     return gains
 
 
 class Tightener:
-    """Tightens one range at a time. It calls `may_solve` before each solve, to check the budget and count it."""
+    """Tightens one range at a time. It calls `may_solve` with each solve's share of the whole relaxation."""
 
-    def __init__(self, relaxation: Relaxation, may_solve: Callable[[], bool], deadline: Deadline) -> None:
+    def __init__(self, relaxation: Relaxation, may_solve: Callable[[float], bool], deadline: Deadline) -> None:
         self._relaxation, self._may_solve, self._deadline = relaxation, may_solve, deadline
+        self._local_cut_from: Outcome | None = None
 
-    def tighten(self, ranges: Ranges, quantity: Quantity, x: Floats) -> float:
-        """Narrow one range in place, and return the share of its width that was removed. `x` is the relaxed point."""
-        what, index = quantity
+    def tighten(self, ranges: Ranges, quantity: Quantity, outcome: Outcome, locally: bool) -> float:
+        """Narrow one range in place, and return the share of its width that was removed.
+
+        `outcome` is the relaxation's under these ranges, or under wider ones. `locally` is faster, and gains less.
+        """
+        (what, index), x, self._local_cut_from = quantity, outcome.x, outcome if locally else None
         if what is RangeKind.VOLTAGE:
             return self._voltage(ranges, index)
         if what is RangeKind.SETTING:
@@ -86,32 +98,44 @@ class Tightener:
             ranges.turn[index] = cmath.exp(-1j * cmath.phase(ranges.lifting.product(link.far, link.near).at(x)))
             ranges.quotient[index] = np.array([[-math.inf, math.inf]] * 2)
         box, turn = ranges.quotient[index], ranges.turn[index]
-        if what is RangeKind.ANGLE or not np.isfinite(box[1]).all():  # the drop's cuts need a range for the angle
-            share = self._side(ranges, link, box[1], -1j * turn)
-        return share if what is RangeKind.ANGLE else self._side(ranges, link, box[0], turn)
+        if what is RangeKind.DROP and not np.isfinite(box).all():  # the drop's cuts need a range for the angle too
+            self._side(ranges, link, box[1], -1j * turn)
+        side = 1 if what is RangeKind.ANGLE else ranges.wider_side(index)
+        return self._side(ranges, link, box[side], turn * (1, -1j)[side])
 
     def _side(self, ranges: Ranges, link: Link, ends: Floats, axis: complex) -> float:
         return self._narrow(ranges, ends, axis * ranges.lifting.product(link.far, link.near), link.near)
 
     def _voltage(self, ranges: Ranges, phasor: int) -> float:
         squares = ranges.vm[phasor] ** 2
-        share = self._narrow(ranges, squares, ranges.lifting.product(phasor, phasor), UNIT)
+        share = self._narrow(ranges, squares, ranges.lifting.product(phasor, phasor), UNIT, phasor)
         lower, upper = np.sign(squares) * np.sqrt(abs(squares))
         ranges.narrow_vm(phasor, lower - 1e-12, upper + 1e-12)
         if not ranges.is_empty:
             ranges.carry_across_taps()
         return share
 
-    def _narrow(self, ranges: Ranges, ends: Floats, above: Form, below: int) -> float:
+    def _program(self, ranges: Ranges, near: int) -> tuple[Program, float]:
+        relaxation, whole = self._relaxation, self._relaxation.program(ranges)
+        if near != UNIT and (outcome := self._local_cut_from):
+            variables = relaxation.vicinities.variables_near([near])
+            part = within(whole, variables)
+            if (share := len(part.allowance) / len(whole.allowance)) < _WORTH_CUTTING_OUT:
+                return part + cutoff_within(outcome, relaxation.objective.level(ranges.cutoff), variables), share
+        return whole + relaxation.cutoff(ranges), 1.0
+
+    def _narrow(self, ranges: Ranges, ends: Floats, above: Form, below: int, near: int | None = None) -> float:
         """Narrow `ends`, the range of the form `above` divided by the squared magnitude of phasor `below`."""
         if below != UNIT and ranges.vm[below, 0] <= 0:
             self._voltage(ranges, below)
         below_range = np.ones(2) if below == UNIT else ranges.vm[below] ** 2
         relaxation, width = self._relaxation, ends[1] - ends[0]
+        if ranges.is_empty or below_range[0] <= 0:
+            return 0.0
+        program, share = self._program(ranges, below if near is None else near)
         for sign in (1, -1):
-            if ranges.is_empty or below_range[0] <= 0 or not self._may_solve():
+            if ranges.is_empty or not self._may_solve(share):
                 break
-            program = relaxation.program(ranges) + relaxation.cutoff(ranges)
             squared, reach = relaxation.equations.squared(below), relaxation.reach(ranges)
             least = least_ratio(program, sign * above, squared, below_range, reach, self._deadline)
             if least > -_USELESS:

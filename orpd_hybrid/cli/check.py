@@ -11,6 +11,7 @@ from orpd_hybrid.cli.answer import Answer, Outputs
 from orpd_hybrid.cli.loading import announce_loading
 from orpd_hybrid.cli.output import progress_display
 from orpd_hybrid.errors import InputError
+from orpd_hybrid.util.deadline import Deadline
 
 SOLUTION_HELP = "A table of control values (CSV, Excel, pasted text), a result JSON, or kien2021 for the ICOA paper's."
 Column = Annotated[str | None, Option(metavar="NAME", help="Which of several solutions, by heading or number.")]
@@ -39,12 +40,17 @@ def check(
         Option(metavar="OBJECTIVE=VALUE", help="A value to test, with its printed digits. Repeatable."),
     ] = None,
     bound: options.Bound = False,
+    time_limit: Annotated[
+        float | None, Option(metavar="S", help="With --bound, go on proving for up to S seconds for each objective.")
+    ] = None,
     report: options.Report = None,
     json: options.Json = False,
 ) -> None:
     """Audit a solution: its limits, its claimed value, and its gap to Ipopt."""
     keys = options.study_keys(all_controls, dispatch, fixed)
     outputs = Outputs(json, report=report, bound=bound)
+    if time_limit is not None and not (bound and time_limit > 0):
+        raise InputError(f"--time-limit {time_limit:g} is for the proof. Give a positive number, and add --bound.")
     is_auto = study == "auto"
     if is_auto and keys:
         flag = f"--{next(iter(keys)).replace('_', '-')}"
@@ -68,6 +74,6 @@ def check(
             audit = audit_on(problem)
         answer = Answer(audit, describe_audit(audit))
         if bound:
-            answer.add_proof(progress)
+            answer.add_proof(progress, Deadline.after(time_limit))
     answer.deliver(outputs)
     raise Exit(0 if audit.passed else 1)

@@ -30,9 +30,8 @@ class LibraryMethod(ABC):
         if self.population != 0:
             require_count("population", self.population, 4, 100_000)
         if find_spec(self.library) is None:
-            raise InputError(
-                f"The method '{type(self).__name__.lower()}' needs {self.library}. Install it: pip install {self.library}"
-            )
+            name = type(self).__name__.lower()
+            raise InputError(f"The method '{name}' needs {self.library}. Install it: pip install {self.library}")
 
     def __call__(self, bounds: Floats, objective: Score, budget: int, seed: int) -> None:
         lower, upper = bounds.T
@@ -81,7 +80,7 @@ class PSO(LibraryMethod):
 
 
 class CMAES(LibraryMethod):
-    """Hansen's CMA-ES. Whenever it has converged, it starts again with twice the population (Auger and Hansen, 2005)."""
+    """Hansen's CMA-ES. Each time it converges, it starts again with twice the population (Auger and Hansen, 2005)."""
 
     library = "cma"
 

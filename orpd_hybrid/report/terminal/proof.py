@@ -15,6 +15,11 @@ def describe_proof(proof: Proof) -> str:
         if found and proof.rules_out(claim):
             why = "no dispatch is feasible" if found.infeasible else f"the {kind} bound is {figure(found.bound)}"
             lines.append(f"CLAIM IMPOSSIBLE under this study's data and limits: {stated}, but {why}.")
+        elif found and proof.is_reached(claim):
+            lines.append(
+                f"No bound rules out the claim {stated}: a feasible dispatch has {figure(found.best)}. "
+                "That does not confirm the solution that was printed with it."
+            )
         else:
             lines.append(f"No bound rules out the claim {stated}. That does not confirm it.")
     return "\n".join(lines)
