@@ -13,6 +13,7 @@ from orpd_hybrid.util.files import write_atomically
 from orpd_hybrid.util.text import figure
 
 PAGE = Path(__file__).parent.parent / "docs" / "paper-audit.md"
+_VERDICTS = {"impossible": "**proven impossible**", "reached": "possible", "open": "not decided"}
 
 _TEXT = """\
 # The ICOA paper's solutions, audited
@@ -56,10 +57,11 @@ each solution; pandapower finds {refined} of the 18 feasible.
 
 ## Beside the proven bound
 
-Each bound is the default one of [`orpd bound`](bounds.md) for the same problem on the strict study, discrete or
-continuous. Of the 18 printed values, {impossible} lie below it by more than half their last digit: no dispatch reaches
-them under that study's data and limits, which include generator Q. A value above its bound is not thereby confirmed,
-least of all where the bound is weak.
+Each bound is that of [`orpd check --bound`](bounds.md) for the same problem on the strict study, discrete or
+continuous, aimed at the printed value. Of the 18 values, {impossible} are proven impossible: they lie below the bound
+by more than half their last digit, so no dispatch reaches them under that study's data and limits, which include
+generator Q. Another {reached} are possible, since a feasible dispatch is known that is as good, though that need not be
+the one printed. That leaves {open} undecided.
 
 {bounds}
 """
@@ -85,7 +87,9 @@ def findings() -> list[Finding]:
         if study != "ieee30":
             lenient = orpd.check(orpd.load(f"{study}-paper", objective, problem.discrete), "kien2021", column=column)
         refined = orpd.refine(problem, "kien2021", column=column)
-        found.append(Finding(study, column, audit, lenient, refined, orpd.bound(problem, best=refined)))
+        claim = audit.claims[0]
+        bound = orpd.bound(problem, best=refined, claim=claim.claimed + claim.half_digit)
+        found.append(Finding(study, column, audit, lenient, refined, bound))
     return found
 
 
@@ -130,8 +134,8 @@ def page() -> str:
         below=sum((audit.gap_percent or 0) < 0 for audit in broken),
         refined=sum(each.refined.feasible for each in found),
         gaps=_table(["Reference", "Gap as printed, %", "Refined", "Gap refined, %"], map(_gaps, found)),
-        impossible=sum(map(_is_ruled_out, found)),
-        bounds=_table(["Printed", "Bound", "Best feasible", "Printed is below the bound"], map(_bounds, found)),
+        **{verdict: list(map(_verdict, found)).count(verdict) for verdict in _VERDICTS},
+        bounds=_table(["Printed", "Bound", "Best feasible", "The printed value is"], map(_bounds, found)),
     )
 
 
@@ -161,14 +165,16 @@ def _gaps(each: Finding) -> list[str]:
     return [figure(each.audit.reference, 6), gaps[0], figure(each.refined.value, 6), gaps[1]]
 
 
-def _is_ruled_out(each: Finding) -> bool:
-    claim = each.audit.claims[0]
-    return each.bound.rules_out(claim.claimed, claim.half_digit)
+def _verdict(each: Finding) -> str:
+    claim, best = each.audit.claims[0], each.bound.best
+    if each.bound.rules_out(claim.claimed, claim.half_digit):
+        return "impossible"
+    return "reached" if best is not None and best <= claim.claimed + claim.half_digit else "open"
 
 
 def _bounds(each: Finding) -> list[str]:
     values = figure(each.bound.bound), figure(each.bound.best)
-    return [each.audit.claims[0].printed, *values, "yes" if _is_ruled_out(each) else "no"]
+    return [each.audit.claims[0].printed, *values, _VERDICTS[_verdict(each)]]
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

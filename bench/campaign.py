@@ -46,7 +46,7 @@ def against_runpp() -> Figure:
     ratio = peer_seconds / seconds
     name = f"the paper's {rows.runs.sum():,} runs on {cores} cores"
     peer = f"{evaluations.sum():,.0f} runpp calls: {peer_seconds / 3600:.1f} h"
-    return Figure(name, f"{seconds:.0f} s, 1/{ratio:,.0f}", peer, "at most 1/500", ratio >= 500)
+    return Figure(name, f"{seconds:.0f} s, 1/{ratio:,.0f}", peer, "at most 1/2,000", ratio >= 2000)
 
 
 def with_two_cores() -> Figure:

@@ -5,6 +5,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from orpd_hybrid.search.fitness import fitness
 from orpd_hybrid.util.arrays import Floats
 
 TIMES_LIGHTSIM = {"ieee118": 8, "case1354pegase": 3, "case9241pegase": 3}
+STRESSED = {"ieee118": 5.0, "ieee300": 2.0, "case1354pegase": 2.0}  # times the ranges
 GRIDS = ("ieee30", "ieee57", "ieee118", "ieee300", "case1354pegase", "case9241pegase")
 
 
@@ -94,8 +96,27 @@ def grid_figures(name: str, folder: Path) -> list[Figure]:
             as_asked = median_seconds(lambda: [problem.evaluate(batch) for batch in batches], 5) / len(x)
             together = median_seconds(lambda: [problem.evaluate(part) for part in np.split(x, 10)], 5) / len(x)
             figures.append(ratio(f"{name}: ICOA's candidates, 800 at a time", together, peer))
-            figures.append(ratio(f"{name}: ICOA's candidates, 16 and 4 at a time", as_asked, peer))
+            figures.append(ratio(f"{name}: ICOA's candidates, 16 and 4 at a time", as_asked, peer, 15))
+        if name in STRESSED:
+            figures += diverging_figures(name, problem, ours)
     return figures
+
+
+def diverging_figures(name: str, problem: orpd.Problem, near_seconds: float) -> list[Figure]:
+    """Random candidates from ranges so wide that many have no power flow."""
+    middle, reach = (problem.lower + problem.upper) / 2, STRESSED[name] * (problem.upper - problem.lower) / 2
+    rng = np.random.default_rng(0)
+    x = middle + reach * rng.uniform(-1, 1, (400, len(middle)))
+    converged = problem.evaluate(x).converged
+    count = min(converged.sum(), (~converged).sum()) // 8 * 8
+    none, half = x[converged][:count], np.vstack([x[converged][: count // 2], x[~converged][: count // 2]])
+    rng.shuffle(half)
+    with_none, with_half = (median_seconds(partial(problem.evaluate, each), 5) / count for each in (none, half))
+    shown = f"{with_half * 1e6:,.0f} us, {with_half / with_none:.1f}x", f"none diverge: {with_none * 1e6:,.0f} us"
+    return [
+        Figure(f"{name}: half diverge", *shown, "at most 5x", with_half <= 5 * with_none),
+        Figure(f"{name}: half diverge, against small moves", f"{with_half / near_seconds:.0f}x", ""),
+    ]
 
 
 def ratio(name: str, ours: float, peer: float, target: float | None = None) -> Figure:

@@ -1,7 +1,4 @@
-"""The hybrid beside simpler methods and Bonmin, each given the time that the hybrid took.
-
-The second half of the problems are grids, loads and steps that the hybrid's constants were not chosen on.
-"""
+"""The hybrid beside simpler methods and Bonmin, each given the time that the hybrid took."""
 
 import multiprocessing
 import sys
@@ -64,6 +61,10 @@ def hybrid(run: Run, relaxed: Reference) -> None:
     improve(run, relaxed.optimum, rounding_stage(run, relaxed), ICOA(), run.problem.evaluations, seed=0)
 
 
+def with_more_effort(run: Run, relaxed: Reference) -> None:
+    improve(run, relaxed.optimum, rounding_stage(run, relaxed), ICOA(), run.problem.evaluations, 0, MAX_EFFORT)
+
+
 def by_bonmin(run: Run, relaxed: Reference) -> None:
     seconds = run.deadline.seconds_left
     # Bonmin looks at the clock only between nodes, and one node can take many minutes.
@@ -90,6 +91,7 @@ RIVALS: dict[str, Method] = {
 def gap_percent(problem: orpd.Problem, method: Method, seconds: float | None) -> float:
     """Above the reference, by pandapower; infinite if the method found nothing feasible."""
     relaxed, run = reference(problem), Run(problem, deadline=Deadline.after(seconds))
+    run.has_exact_budget = problem.evaluations != problem._usual_evaluations  # as `solve` sets it
     method(run, relaxed)
     verdict = confirm(problem, run.best.controls)
     value = verdict.value(problem.objective) if verdict.feasible else None

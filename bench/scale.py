@@ -1,6 +1,7 @@
 """The PEGASE grids, with default controls, all voltages 0.9 to 1.1 and ratings off.
 
-With MATPOWER case names as arguments, it runs the continuous solve on those instead.
+With MATPOWER case names as arguments, it runs the continuous solve on those instead. With `steps`, it gives
+the 25,000-bus grid twelve minutes with its steps.
 """
 
 import json
@@ -15,6 +16,7 @@ from bench.whole_graph import derivatives
 from orpd_hybrid.methods.ipopt import IpoptModel
 
 MAX_LOSS_MW = {"case1354pegase": 1486.8457 * 1.00002, "case2869pegase": 2455.7506 * 1.00002, "case9241pegase": 7025}
+MAX_GAP_PERCENT = {"case1354pegase": 0.2, "case_ACTIVSg25k": 0.25}  # under a time limit
 
 
 def set_up_figures(case: str, study: Path) -> list[Figure]:
@@ -49,7 +51,7 @@ def command_figures(case: str, study: Path, *flags: str) -> list[Figure]:
         quality = Figure(f"{name}: loss", f"{loss_mw:.4f} MW", "", *target)
     else:
         gap = result["gap_percent"] if result["feasible"] else float("inf")
-        target = ("within 0.2%", gap <= 0.2) if "--time-limit" in flags else ()
+        target = (f"within {MAX_GAP_PERCENT[case]}%", gap <= MAX_GAP_PERCENT[case]) if "--time-limit" in flags else ()
         quality = Figure(f"{name}: above the reference", f"{gap:.3f}%", "", *target)
     if "--time-limit" in flags:
         target = "on time", result["seconds"] <= float(flags[-1])
@@ -61,6 +63,10 @@ def command_figures(case: str, study: Path, *flags: str) -> list[Figure]:
 def figures(cases: tuple[str, ...] = ()) -> list[Figure]:
     found = []
     with tempfile.TemporaryDirectory() as folder, one_core():
+        if cases == ("steps",):
+            return command_figures(
+                "case_ACTIVSg25k", wide_study("case_ACTIVSg25k", Path(folder)), "--time-limit", "720"
+            )
         for case in cases or MAX_LOSS_MW:
             study = wide_study(case, Path(folder))
             found += command_figures(case, study, "--continuous")

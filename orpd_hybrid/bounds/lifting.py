@@ -87,7 +87,8 @@ class Lifting:
         return reach
 
     def variables_within(self, phasors: Iterable[int]) -> Bools:
-        return np.isin(np.array(self._sizes)[:, 1:], [UNIT, *phasors]).all(axis=1)
+        first, second = np.isin(np.array(self._sizes)[:, 1:], [UNIT, *phasors]).T
+        return first & second
 
     def groups(self) -> list[Clique]:
         """The sets of phasors whose products the equations and the cuts use."""

@@ -9,7 +9,7 @@ can prove no more than its cut-off.
 import heapq
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -143,10 +143,13 @@ class Search:
 
     def _branch(self, part: _Subproblem) -> Iterator[_Subproblem]:
         """Yield two subproblems that cover this one, or none if nothing is left to branch on."""
-        for ranges in self._halves_of_a_link(part) or self._halves_of_a_control(part):
+        # With steps, the controls come first: a link's blame then includes what the steps cost.
+        ways = self._halves_of_a_link, self._halves_of_a_control
+        first, second = ways[::-1] if part.ranges.discrete else ways
+        for ranges in list(first(part)) or second(part):
             yield _Subproblem(ranges, part.bound, part.outcome, {}, stalls=1)
 
-    def _halves_of_a_link(self, part: _Subproblem) -> list[Ranges]:
+    def _halves_of_a_link(self, part: _Subproblem) -> Iterable[Ranges]:
         """Split the quotient across the branch that is blamed most, if that is blamed more than any tap."""
         gains, boxes = self._gap_estimates(part), part.ranges.quotient
         links = [
@@ -160,7 +163,7 @@ class Search:
             half.quotient[worst.of][side, end] = boxes[worst.of][side].mean()
         return halves if np.ptp(boxes[worst.of][side]) > _MIN_RATIO_RANGE else []
 
-    def _halves_of_a_control(self, part: _Subproblem) -> Iterator[Ranges]:
+    def _halves_of_a_control(self, part: _Subproblem) -> Iterable[Ranges]:
         if (choice := self._branching_control(part)) is None:
             return
         control, value = choice

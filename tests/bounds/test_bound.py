@@ -28,6 +28,21 @@ def test_no_bound_exceeds_the_best_of_every_setting(study, seed, objective):
     assert best * (0.99 if objective == "loss" else 0.3) < found.bound <= best
 
 
+def test_a_claim_is_ruled_out_by_aiming_at_it_but_never_one_that_can_be_reached(monkeypatch):
+    monkeypatch.setattr(module, "_MAX_DEFAULT_SOLVES", 10)
+    problem = load("ieee30", "tvd", discrete=False)
+    best = orpd.solve(problem)
+    assert not orpd.bound(problem, best=best).rules_out(0.0848)
+    assert orpd.bound(problem, best=best, claim=0.0848).rules_out(0.0848)
+    poor = orpd.solve(problem, "icoa", evaluations=1000)
+    assert poor.value > 0.087 > best.value > orpd.bound(problem, best=poor, claim=0.087).bound
+
+
+def test_a_claim_that_is_no_number():
+    with pytest.raises(orpd.InputError, match="claim is 'low'"):
+        orpd.bound(load("ieee30"), claim="low")
+
+
 def test_steps_raise_the_discrete_bound_alone(study):
     study(as_text(), "tiny.m")
     path = study(f'network = "tiny.m"\n{COARSE}')

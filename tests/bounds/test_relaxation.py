@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from orpd_hybrid.bounds import solver
+from orpd_hybrid.bounds import solver, tightening, vicinity
 from orpd_hybrid.bounds.certificate import prove
 from orpd_hybrid.bounds.cliques import chordal_cliques
 from orpd_hybrid.bounds.relaxation import Relaxation
@@ -73,12 +73,15 @@ def test_a_point_past_a_limit_does_not():
 
 
 @pytest.mark.parametrize(("seed", "objective"), [(0, "loss"), (1, "loss"), (2, "loss"), (3, "tvd"), (4, "lindex")])
-def test_tightened_ranges_keep_every_point_under_the_cutoff(seed, objective):
+def test_tightened_ranges_keep_every_point_under_the_cutoff(monkeypatch, seed, objective):
+    if seed % 2:  # these systems are too small for a vicinity otherwise
+        monkeypatch.setattr(vicinity, "_CORE", 2)
+        monkeypatch.setattr(tightening, "_WORTH_CUTTING_OUT", 1.1)
     relaxation, points = relaxed(seed, objective)
-    ranges, x = relaxation.ranges.copy(), root(relaxation).x
+    ranges, outcome = relaxation.ranges.copy(), root(relaxation)
     points = sorted(points, key=lambda point: point.values[objective])[:5]
     ranges.cutoff = points[-1].values[objective] * (1 + 1e-9)
-    links, tightener = relaxation.lifting.links, Tightener(relaxation, lambda: True, NEVER)
+    links, tightener = relaxation.lifting.links, Tightener(relaxation, lambda share: True, NEVER)
     quantities = [
         Quantity(RangeKind.DROP, index) for index, link in enumerate(links) if link.tap or index == len(links) - 1
     ]
@@ -87,9 +90,25 @@ def test_tightened_ranges_keep_every_point_under_the_cutoff(seed, objective):
         *(Quantity(RangeKind.SETTING, each) for each in relaxation.equations.above),
     ]
     for quantity in quantities:
-        tightener.tighten(ranges, quantity, x)
+        tightener.tighten(ranges, quantity, outcome, locally=True)
     assert any(np.isfinite(box).all() for box in ranges.quotient.values())
     assert_holds(relaxation, ranges, points, objective)
+
+
+@pytest.mark.parametrize(("seed", "objective"), [(0, "loss"), (3, "tvd"), (4, "lindex")])
+def test_a_vicinitys_cutoff_keeps_each_point_under_it_and_cuts_off_far_ones(monkeypatch, seed, objective):
+    monkeypatch.setattr(vicinity, "_CORE", 1)
+    relaxation, points = relaxed(seed, objective)
+    outcome, cut_off = root(relaxation), 0
+    for phasor in range(3):
+        variables = relaxation.vicinities.variables_near([phasor])
+        assert not abs(vicinity.within(outcome.program, variables).matrix[:, ~variables]).sum()
+        at_the_bound = vicinity.cutoff_within(outcome, outcome.bound, variables)
+        for point in points[:10]:
+            x, level = lifted(relaxation, point), relaxation.objective.level(point.values[objective])
+            assert distance_outside(vicinity.cutoff_within(outcome, level, variables), x) < 1e-8
+            cut_off += distance_outside(at_the_bound, x) > 1e-8
+    assert cut_off
 
 
 @pytest.mark.parametrize(("seed", "objective"), [(5, "loss"), (6, "loss"), (7, "tvd"), (1, "lindex")])

@@ -135,3 +135,15 @@ def test_a_pickled_problem_gives_the_same_numbers():
     np.testing.assert_array_equal(
         pickle.loads(pickle.dumps(problem)).evaluate(x).objective, problem.evaluate(x).objective
     )
+
+
+def test_candidates_that_need_continuation_get_the_same_together_as_alone(monkeypatch):
+    problem = load("ieee300", discrete=False)
+    x = (problem.lower + problem.upper) / 2
+    x = x + (problem.upper - problem.lower) * np.random.default_rng(0).uniform(-1, 1, (40, len(x)))
+    together = problem.evaluator.run(x, voltages=True, l_index=True)
+    for row in np.flatnonzero(together.converged):
+        alone = problem.evaluator.run(x[[row]], voltages=True, l_index=True)
+        assert (alone.l_index[0], *alone.voltage[0]) == (together.l_index[row], *together.voltage[row])
+    monkeypatch.setattr(problem.evaluator, "_solved_at", None)
+    assert 0 < problem.evaluator.run(x).converged.sum() < together.converged.sum() < len(x)

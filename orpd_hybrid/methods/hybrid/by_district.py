@@ -30,7 +30,7 @@ _REACH = 1  # steps either side of the current setting that branch and bound sea
 # lets the first choice rely on the rest of the grid to compensate; enforcing many (cautious) makes later gains real.
 _BOLD, _CAUTIOUS = 0.9, (0.3, 0.1)
 _MAX_TREE_NODES = 150  # of branch and bound in one district; trades time for better settings
-_ICOA_SHARE = 0.15  # of the first sweep's allowance
+_ICOA_SHARE, _BRANCHING_SHARE = 0.15, 1.5  # the most that each may spend in a sweep, of the first sweep's allowance
 
 # From a district's model, its controls, the positions of the coarse ones and the current point, to a better point.
 Chooser = Callable[[LocalModel, DiscreteControls, Ints, Floats], Floats]
@@ -44,6 +44,7 @@ class ByDistrict:
     ) -> None:
         self._run, self._steps, self._rng = run, steps, rng
         self._relaxed, self._current, self._fixed = relaxed, relaxed, NOTHING_FIXED
+        self._rounded, self._work_a_control = rounded, math.inf
         self._group_count = max(_MIN_GROUPS, int(_WORK_A_SWEEP / rounded.solution.work))
         self._neighbours = Neighbours(run.problem.system.grid, steps)
         self._solve_seconds = run.stages[-1].seconds if run.stages else 0.0  # the rounding stage's, as a first guess
@@ -51,21 +52,22 @@ class ByDistrict:
     def search(self, algorithm: Algorithm, budget: int, allowance: Allowance) -> None:
         """Fix each group at its best settings. Later groups are still continuous, and compensate."""
         run, left, spent = self._run, len(self._steps.coarse), 0
-        work_each = _ICOA_SHARE * allowance.work_left / left
+        self._work_a_control = allowance.work_left / left
 
         def choose(model: LocalModel, steps: DiscreteControls, coarse: Ints, x: Floats) -> Floats:
             nonlocal left, spent
             share, left = (budget - spent) * len(coarse) // left, left - len(coarse)
-            limit = run.meter.allowing(math.inf if run.has_exact_budget else work_each * len(coarse), self._deadline)
+            work = math.inf if run.has_exact_budget else _ICOA_SHARE * self._work_a_control * len(coarse)
+            limit = run.meter.allowing(work, self._deadline)
             found, evaluations = best_by_search(model, steps, coarse, x, algorithm, share, self._rng, limit)
             spent, run.tally.evaluations = spent + evaluations, run.tally.evaluations + evaluations
             run.report(1 - left / len(self._steps.coarse))
             return self._by_branching(model, steps, coarse, x, found)
 
         for group in self._groups():
-            if self._deadline.passed:
+            chosen = np.concatenate([district.coarse for district in group])
+            if self._deadline.passed or not self._fix(chosen, self._proposal(group, _BOLD, choose, self._deadline)):
                 break
-            self._fix(np.concatenate([district.coarse for district in group]), self._proposal(group, _BOLD, choose))
         self._finish()
 
     def branch(self, allowance: Allowance) -> None:
@@ -92,7 +94,9 @@ class ByDistrict:
                     and (centre := self._solve(best.controls, np.setdiff1d(coarse, freed))).converged
                 ):
                     self._current = centre
-                    self._current = self._solve(self._proposal(group, _BOLD, self._by_branching), coarse)
+                    self._current = self._solve(
+                        self._proposal(group, _BOLD, self._by_branching, self._deadline), coarse
+                    )
                     if self._current.converged:
                         self._improve(group, _CAUTIOUS[-1], allowance)
                     self._current = min(best, self._current, key=lambda each: each.objective)
@@ -117,7 +121,7 @@ class ByDistrict:
         """Branch on each district's model, and keep the group's changes if Ipopt confirms that they gain."""
         if self._can_go_on(allowance):
             self._run.report()
-            x, coarse = self._proposal(group, share, self._by_branching), self._steps.coarse
+            x, coarse = self._proposal(group, share, self._by_branching, allowance), self._steps.coarse
             if (x != self._current.controls)[coarse].any():
                 self._current = min(self._current, self._solve(x, coarse), key=lambda each: each.objective)
 
@@ -127,8 +131,9 @@ class ByDistrict:
         to_beat = snap(steps.controls, x) if to_beat is None else to_beat
         cutoff = model.minimise(*steps.holding(coarse, to_beat))[0] - MIN_USEFUL_GAIN * abs(self._current.objective)
         window, nodes = steps.window(coarse, x, _REACH), _MAX_TREE_NODES
+        limit = self._run.meter.allowing(_BRANCHING_SHARE * self._work_a_control * len(coarse), self._deadline)
         found = best_settings(
-            model, steps.controls, coarse, window, wanted=1, cutoff=cutoff, most_nodes=nodes, deadline=self._deadline
+            model, steps.controls, coarse, window, wanted=1, cutoff=cutoff, most_nodes=nodes, deadline=limit
         )
         return found[0] if found else to_beat
 
@@ -136,31 +141,41 @@ class ByDistrict:
         found = self._neighbours.districts(self._rng)
         return [found[first :: self._group_count] for first in range(min(len(found), self._group_count))]
 
-    def _proposal(self, group: list[District], share: float, choose: Chooser) -> Floats:
+    def _proposal(self, group: list[District], share: float, choose: Chooser, deadline: Deadline) -> Floats:
         run, x = self._run, self._current.controls.copy()
         linear = Linearisation(expand(run.session.model, self._current))
         for coarse, part in group:
-            if self._deadline.passed:
+            if deadline.passed or self._deadline.passed:
                 break
             model, own = LocalModel(linear, part, share, run.meter), np.arange(len(coarse))
             steps = DiscreteControls(Controls([self._steps.controls[each] for each in part]))
             x[coarse] = choose(model, steps, own, self._current.controls[part])[own]
         return x
 
-    def _fix(self, chosen: Ints, x: Floats) -> None:
+    def _fix(self, chosen: Ints, x: Floats) -> bool:
         """Also fix the `chosen` controls: at x or, if Ipopt fails there, at their nearest steps; else not at all."""
         fixed, controls = np.union1d(self._fixed, chosen), self._steps.controls
         proposed, rounded = snap(controls, x), snap(controls, self._current.controls)
         for setting in (proposed, rounded)[: 2 if (proposed != rounded)[chosen].any() else 1]:
             if (tried := self._solve(setting, fixed)).converged:
                 self._current, self._fixed = tried, fixed
-                return
+                return True
+        return False
 
     def _finish(self) -> None:
-        """Put the remaining discrete controls on their steps, polish, and offer the dispatch to the run."""
-        if len(loose := np.setdiff1d(self._steps.coarse, self._fixed)):
-            self._fix(loose, self._current.controls)
-        polish(self._run, self._current.controls, self._current)
+        """Put the remaining discrete controls on their steps, polish, and offer the dispatch to the run.
+
+        If that fails, or is worse than the rounding or the dive was, the sweeps go on from those.
+        """
+        coarse = self._steps.coarse
+        loose = np.setdiff1d(coarse, self._fixed)
+        is_rounding = len(loose) == len(coarse) and self._rounded.converged  # which has been done
+        if not is_rounding and (not len(loose) or self._fix(loose, self._current.controls)):
+            polish(self._run, self._current.controls, self._current)
+        if self._rounded.converged and (
+            len(self._fixed) < len(coarse) or self._rounded.objective < self._current.objective
+        ):
+            self._current, self._fixed = self._rounded, coarse
 
     def _solve(self, x: Floats, fixed: Ints) -> Optimum:
         began = time.monotonic()

@@ -1,0 +1,60 @@
+"""More effort, and budgets that follow the work."""
+
+import numpy as np
+import pytest
+
+import orpd_hybrid as orpd
+from orpd_hybrid.methods.hybrid import stages
+from tests.support import assert_pypower_confirms, load, matpower_file
+
+COARSE = 'extends = "ieee14"\n'
+STATES = COARSE + 'shared = ["T*"]\nstates = [{ load_scale = 1.0 }, { load_scale = 0.8 }]'
+
+
+def solves(result):
+    return sum(stage.ipopt_solves for stage in result.stages[1:])
+
+
+@pytest.mark.parametrize(
+    ("text", "discrete", "by_district"),
+    [(COARSE, True, False), (COARSE, True, True), (COARSE, False, False), (STATES, True, False)],
+    ids=["whole", "districts", "continuous", "states"],
+)
+def test_more_effort_searches_on_and_never_ends_worse(study, monkeypatch, text, discrete, by_district):
+    if by_district:
+        monkeypatch.setattr(stages, "MAX_NODES_WHOLE", 0)
+    problem = orpd.load(study(text), "tvd", discrete)
+    usual, more = (orpd.solve(problem, evaluations=200, effort=effort) for effort in (1, 3))
+    assert (more.method, more.stages[-1].name, more.feasible) == ("hybrid:effort=3", "further search", True)
+    assert more.value <= usual.value + 1e-9
+    assert solves(more) > solves(usual)
+
+
+def test_a_time_limit_caps_any_effort():
+    result = orpd.solve(load("ieee30"), effort=10_000, time_limit=1)
+    assert result.feasible and "time limit" in result.notices[-1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--effort", "0.5"], "give a number from 1 to 10,000"),
+        (["--effort", "nan"], "give a number from 1 to 10,000"),
+        (["--effort", "2", "--method", "icoa"], "has no option 'effort'"),
+        (["--effort", "2", "--method", "hybrid:effort=3"], "Give it once"),
+    ],
+)
+def test_a_bad_effort(cli, flags, message):
+    outcome = cli("solve", "ieee14", *flags)
+    assert outcome.status == 2 and message in " ".join(outcome.err.split())
+
+
+def test_many_taps_are_searched_in_groups_within_a_budget_that_repeats(study, monkeypatch):
+    monkeypatch.setattr(stages, "_WORK", 0.5)
+    limits = "[generators]\nvm_pu = [0.9, 1.1]\n[loads]\nvm_pu = [0.9, 1.1]\n[branches]\nratings = false"
+    problem = orpd.load(study(f"network = '{matpower_file('case89pegase')}'\n{limits}"), "tvd")
+    first, second = orpd.solve(problem, seed=3), orpd.solve(problem, seed=3)
+    assert_pypower_confirms(problem, first)
+    assert first.gap_percent < 3.8 < 100 * (first.stages[1].value / first.reference - 1)
+    assert 0 < first.evaluations < problem.evaluations
+    np.testing.assert_array_equal(list(first.controls.values()), list(second.controls.values()))

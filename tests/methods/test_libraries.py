@@ -1,0 +1,52 @@
+"""L-SHADE, PSO and CMA-ES, which come from other libraries."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import orpd_hybrid as orpd
+from orpd_hybrid.methods.population import libraries
+from tests.support import load
+
+METHODS = ["lshade:population=20", "pso", "cmaes"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_it_keeps_to_the_budget_repeats_and_beats_blind_sampling(method):
+    problem = load("ieee30")
+    found, again, other = (
+        orpd.solve(problem, method, seed, evaluations=501 if seed == 0 else 30) for seed in (0, 0, 1)
+    )
+    blind = problem.evaluate(np.random.default_rng(0).uniform(problem.lower, problem.upper, (501, len(problem.names))))
+    assert (found.evaluations, other.evaluations, found.controls) == (501, 30, again.controls)
+    assert found.feasible and found.value < blind.objective[blind.feasible].min()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_one_control(study, method):
+    problem = orpd.load(study('extends = "ieee14"\nfixed = ["VG*", "T*"]'), discrete=False)
+    assert (len(problem.names), orpd.solve(problem, method, evaluations=150).evaluations) == (1, 150)
+
+
+def test_an_error_outside_the_main_thread_is_not_lost():
+    def broken(x):
+        raise ZeroDivisionError
+
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ZeroDivisionError):
+        pool.submit(libraries.LSHADE(), np.array([[0.0, 1.0]]), broken, 50, 0).result()
+
+
+def test_a_campaign_knows_their_options(tmp_path):
+    def compare(method):
+        return orpd.compare(load("ieee14"), {"one": method}, 1, evaluations=30, out=tmp_path, jobs=1)
+
+    assert list(compare("pso:population=10").summary.runs) == [1]
+    with pytest.raises(orpd.InputError, match="population=12"):
+        compare("pso:population=12")
+
+
+def test_a_missing_library_is_named(monkeypatch):
+    monkeypatch.setattr(libraries, "find_spec", lambda name: None)
+    with pytest.raises(orpd.InputError, match="pip install niapy"):
+        orpd.solve(load("ieee30"), "lshade")
