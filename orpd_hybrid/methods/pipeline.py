@@ -48,7 +48,7 @@ def optimise(
         return relaxed
     relax = relax or relaxation_stage
     if problem.states.is_one_case:
-        return from_relaxation(run, relax(run), method, budget, seed)
+        return from_relaxation(run, relax(run), method=method, budget=budget, seed=seed)
     found = _together(run, relax, method, budget, seed)
     if method.effort > 1 and not run.deadline.passed:
         with run.stage("further search"):

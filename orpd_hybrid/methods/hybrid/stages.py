@@ -23,6 +23,7 @@ MAX_NODES_WHOLE = 700
 # What the default stages may cost, whatever the objective, in the `Meter`'s units of about a second.
 _WORK, _WORK_A_NODE = 6.0, 0.012
 _ICOA_SHARE = 0.3
+_BEFORE_THE_LAST_POLISH = 0.9  # of the time that is left
 _STARTS_WORTH = 8  # the reference of a problem with local optima costs about this many of its last solve
 
 
@@ -56,7 +57,7 @@ def improve(
             stages.search(algorithm, budget, run.meter.allowing(work, run.deadline).share(_ICOA_SHARE))
     if not run.deadline.passed:
         with _stage(run, "neighbourhood"):
-            stages.branch(run.meter.allowing(work * (1 - _ICOA_SHARE), run.deadline))
+            stages.branch(run.meter.allowing(work * (1 - _ICOA_SHARE), run.deadline.share(_BEFORE_THE_LAST_POLISH)))
     if effort > 1 and not run.deadline.passed:
         with _stage(run, "further search"):
             further = run.meter.allowing((effort - 1) * (run.meter.work - began + relaxed.solution.work), run.deadline)
