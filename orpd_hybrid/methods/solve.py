@@ -57,10 +57,10 @@ def solve(
     `method` is a name, which may carry options ("wca:population=40"), or an optimiser of your own, as in `compare`.
     `evaluations` is the search's exact budget, by default the study's. `time_limit` is in seconds. With an `effort` of
     N, the hybrid searches about N times as long, and never ends worse. With `repair`, a search switches generators
-    from PV to PQ at their Q limits; with `polish`, Ipopt refines its answer. `penalty` is
-    the cost of one p.u. of excess over a limit; `math.inf` ranks feasibility first. `progress` is called with each
-    stage's name and the share of it that is done, or None. States that share nothing are solved in `jobs` local
-    processes, by default up to one per core, or on the workers of the Dask scheduler at the address `scheduler`.
+    from PV to PQ at their Q limits; with `polish`, Ipopt refines its answer. `penalty` is the cost of one p.u. of
+    excess over a limit; `math.inf` ranks feasibility first. `progress` is called with each stage's name and the share
+    of it that is done, or None. States that share nothing are solved in `jobs` local processes, by default up to one
+    per core, or on the workers of the Dask scheduler at the address `scheduler`.
     """
     began = time.perf_counter()
     require_controls(problem)

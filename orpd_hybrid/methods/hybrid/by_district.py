@@ -85,24 +85,24 @@ class ByDistrict:
 
     def search_further(self, algorithm: Algorithm, budget: int, allowance: Allowance) -> None:
         """Sweep on, and in between free a few districts, so that their steps are chosen anew from the optimum there."""
-        coarse, first = self._steps.coarse, self._current
+        first = self._current
         while self._can_go_on(allowance):
             for group in self._groups():
-                best, freed = self._current, np.concatenate([district.coarse for district in group])
-                if (
-                    self._can_go_on(allowance)
-                    and (centre := self._solve(best.controls, np.setdiff1d(coarse, freed))).converged
-                ):
-                    self._current = centre
-                    self._current = self._solve(
-                        self._proposal(group, _BOLD, self._by_branching, self._deadline), coarse
-                    )
-                    if self._current.converged:
-                        self._improve(group, _CAUTIOUS[-1], allowance)
-                    self._current = min(best, self._current, key=lambda each: each.objective)
+                if self._can_go_on(allowance):
+                    self._choose_anew(group, allowance)
             self._sweep_twice(allowance)
         if self._current is not first:
             self._finish()
+
+    def _choose_anew(self, group: list[District], allowance: Allowance) -> None:
+        coarse, best = self._steps.coarse, self._current
+        freed = np.concatenate([district.coarse for district in group])
+        self._current = self._solve(best.controls, np.setdiff1d(coarse, freed))
+        if self._current.converged:
+            self._current = self._solve(self._proposal(group, _BOLD, self._by_branching, self._deadline), coarse)
+        if self._current.converged:
+            self._improve(group, _CAUTIOUS[-1], allowance)
+        self._current = min(best, self._current, key=lambda each: each.objective)
 
     def _can_go_on(self, allowance: Allowance) -> bool:
         return not (allowance.passed or self._deadline.passed) and len(self._fixed) == len(self._steps.coarse)
@@ -172,9 +172,8 @@ class ByDistrict:
         is_rounding = len(loose) == len(coarse) and self._rounded.converged  # which has been done
         if not is_rounding and (not len(loose) or self._fix(loose, self._current.controls)):
             polish(self._run, self._current.controls, self._current)
-        if self._rounded.converged and (
-            len(self._fixed) < len(coarse) or self._rounded.objective < self._current.objective
-        ):
+        is_behind = len(self._fixed) < len(coarse) or self._rounded.objective < self._current.objective
+        if is_behind and self._rounded.converged:
             self._current, self._fixed = self._rounded, coarse
 
     def _solve(self, x: Floats, fixed: Ints) -> Optimum:

@@ -1,35 +1,27 @@
 """The hybrid's discrete stages on a grid small enough for one local model of all its controls."""
 
-import math
 from functools import cached_property
 from itertools import cycle
 
 import numpy as np
 
-from orpd_hybrid.core.steps import MAX_STEPS
-from orpd_hybrid.flow.snapping import snap
-from orpd_hybrid.methods.hybrid.branching import best_settings
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls, Ranges
 from orpd_hybrid.methods.hybrid.districts import Neighbours
-from orpd_hybrid.methods.hybrid.expansion import expand
 from orpd_hybrid.methods.hybrid.far_search import far_optimum
-from orpd_hybrid.methods.hybrid.linearisation import Linearisation
-from orpd_hybrid.methods.hybrid.local_model import MODEL_ERROR, LocalModel
+from orpd_hybrid.methods.hybrid.local_model import MODEL_ERROR
+from orpd_hybrid.methods.hybrid.trials import Trials
 from orpd_hybrid.methods.ipopt import Optimum
-from orpd_hybrid.methods.polish import least_violating, polish
+from orpd_hybrid.methods.polish import least_violating
 from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Run
 from orpd_hybrid.search.base import Algorithm
 from orpd_hybrid.util.arrays import Floats, Ints
-from orpd_hybrid.util.deadline import Allowance, Deadline
+from orpd_hybrid.util.deadline import Allowance
 
 # These limits on effort trade run time for the chance of a better setting.
 _REACH = 3  # steps either side of a neighbourhood's centre
-_NEIGHBOURS = 8  # branch and bound's best settings that go to Ipopt in each round
-_MANY_BUSES, _FEW_NEIGHBOURS = 2000, 2  # over all states and outages; above that, each solve is slow
 _MAX_ROUNDS = 6
 _COARSE_NODES = 3000  # branch-and-bound nodes for all the coarse controls at once
 _FIRST_NODES = 40  # for a first choice of them
-_FINE_NODES = 600  # for the fine ones, at each coarse setting
 _NODES_A_CONTROL = 8  # for a group of coarse ones
 _MAX_AT_ONCE = 20  # with more coarse controls than this, branch and bound does better group by group
 _GROUP_SIZES = (4, 7, 12)
@@ -42,71 +34,62 @@ _PATIENCE, _WORTH_GOING_ON = 10, 1e-4  # or after this many regions in a row hav
 
 
 class WholeGrid:
-    """The coarse controls are searched with the fine ones continuous. The best settings are then completed."""
-
     def __init__(
         self, run: Run, steps: DiscreteControls, relaxed: Optimum, rounded: Optimum, rng: np.random.Generator
     ) -> None:
         self._run, self._steps, self._relaxed, self._rng = run, steps, relaxed, rng
-        is_small = len(run.problem.system.grid) * len(run.problem.states.cases) <= _MANY_BUSES
-        self._wanted = _NEIGHBOURS if is_small else _FEW_NEIGHBOURS
-        self._former = self._best = self._leader = (
-            rounded  # with every control on its steps; with the coarse ones on theirs
-        )
-        self._solved = {self._key(rounded.controls): rounded} if rounded.converged and not len(steps.fine) else {}
+        self._trials, self._former_leader = Trials(run, steps, relaxed, rounded), rounded
         self._search_work = 0.0  # what the first search was allowed
-        self._to_complete: list[Optimum] = []
-        self._last_model: tuple[Optimum, LocalModel] | None = None
 
     def first_choice(self) -> Floats:
         """The best coarse settings that a short branch and bound finds, or else the relaxed optimum."""
         steps, x = self._steps, self._relaxed.controls
         window = steps.window(steps.coarse, x, _REACH)
-        return [*self._settings(self._relaxed, steps.coarse, window, _FIRST_NODES, self._run.deadline), x][0]
+        return [*self._trials.propose(self._relaxed, steps.coarse, window, _FIRST_NODES, self._run.deadline), x][0]
 
     def search(self, algorithm: Algorithm, budget: int, allowance: Allowance) -> None:
         """Choose steps around the optimum that ICOA leads to, which may be far from the reference."""
         self._search_work = self._search_work or allowance.work_left
         centre = far_optimum(self._run, algorithm, budget, self._rng, allowance)
-        centre = centre if centre.objective < self._cutoff() else self._relaxed
+        centre = centre if centre.objective < self._trials.cutoff() else self._relaxed
         if len(self._steps.coarse) > _MAX_AT_ONCE:
             self._merge(self._descend(self._in_turn(centre, self._steps.coarse), allowance), allowance)
         else:
             self._branch(centre, allowance, rounds=1)
-        self._complete()
+        self._trials.complete()
 
     def branch(self, allowance: Allowance) -> None:
         """Choose steps around the reference, and then around each new best."""
         if len(self._steps.coarse) > _MAX_AT_ONCE:
             found = self._descend(self._in_turn(self._relaxed, self._steps.coarse), allowance.share(0.6))
             self._merge(found, allowance)
-            self._descend(self._leader, allowance)
-            self._complete()
+            self._descend(self._trials.leader, allowance)
+            self._trials.complete()
             fruitless = 0
             while fruitless < _PATIENCE and not allowance.passed and self._has_room_to_gain:
-                before = self._leader.objective
+                before = self._trials.leader.objective
                 self._choose_anew(allowance)
-                fruitless = 0 if self._leader.objective < before - _WORTH_GOING_ON * abs(before) else fruitless + 1
-        if len(self._steps.coarse) <= _MAX_AT_ONCE or not self._leader.converged:
+                gain = before - self._trials.leader.objective
+                fruitless = 0 if gain > _WORTH_GOING_ON * abs(before) else fruitless + 1
+        if len(self._steps.coarse) <= _MAX_AT_ONCE or not self._trials.leader.converged:
             self._branch(self._relaxed, allowance, _MAX_ROUNDS)
-        self._complete()
+        self._trials.complete()
 
     def search_further(self, algorithm: Algorithm, budget: int, allowance: Allowance) -> None:
         """Take turns between new searches from far away and new choices within regions of the best setting."""
-        meter, far_work = self._run.meter, 0.0
+        meter, until_next = self._run.meter, 0.0  # the work on regions that comes before the next search
         while not allowance.passed:
-            if budget and far_work <= 0:
-                before = meter.work
+            before = meter.work
+            if budget and until_next <= 0:
                 self.search(algorithm, budget, meter.allowing(min(self._search_work, allowance.work_left), allowance))
-                far_work = (meter.work - before) * _NEAR_FOR_EACH_FAR
+                until_next = (meter.work - before) * _NEAR_FOR_EACH_FAR
             else:
-                before = meter.work
                 self._choose_anew(allowance)
-                far_work -= meter.work - before
+                until_next -= meter.work - before
 
     def _choose_anew(self, allowance: Allowance) -> None:
         """Free one region of the best setting, and choose its steps anew."""
-        coarse, leader = self._steps.coarse, self._leader
+        coarse, leader = self._steps.coarse, self._trials.leader
         self._run.meter.work += _LEAST_WORK
         size = max(_GROUP_SIZES[-1], int(len(coarse) * self._rng.choice(_REGION_SHARES)))
         region = self._neighbours.by_distance(coarse, self._rng.choice(coarse, 1))[:size]
@@ -116,30 +99,30 @@ class WholeGrid:
             centre = self._run.ipopt(leader.controls, np.setdiff1d(coarse, region), warm=leader)
         if centre.objective < leader.objective:
             self._merge(self._descend(self._in_turn(centre, region), allowance, region), allowance)
-        self._complete()
+        self._trials.complete()
 
     def _branch(self, centre: Optimum, allowance: Allowance, rounds: int) -> None:
         steps = self._steps
         for _ in range(rounds):
-            window, cutoff = steps.window(steps.coarse, centre.controls, _REACH), self._cutoff(MODEL_ERROR)
-            found = self._settings(
-                centre, steps.coarse, window, _COARSE_NODES, allowance.share(0.4), cutoff, self._wanted
+            window, cutoff = steps.window(steps.coarse, centre.controls, _REACH), self._trials.cutoff(MODEL_ERROR)
+            found = self._trials.propose(
+                centre, steps.coarse, window, _COARSE_NODES, allowance.share(0.4), cutoff, self._trials.finalists
             )
             for x in found:
-                self._solve(x, self._leader if self._leader.converged else centre)
-            if found and not (self._run.best.feasible or self._leader.converged):
+                self._trials.solve(x, self._trials.leader if self._trials.leader.converged else centre)
+            if found and not (self._run.best.feasible or self._trials.leader.converged):
                 least_violating(self._run, found[0])
-            if self._leader is centre or not self._leader.converged or allowance.passed:
+            if self._trials.leader is centre or not self._trials.leader.converged or allowance.passed:
                 break
-            centre = self._leader
+            centre = self._trials.leader
 
     def _in_turn(self, centre: Optimum, chosen: Ints) -> Optimum:
         """Put one group after another on its best steps, while the later ones are still free to compensate."""
         steps, x, held = self._steps, centre.controls, np.setdiff1d(self._steps.coarse, chosen)
         for group in self._neighbours.groups(chosen, self._rng.choice(_GROUP_SIZES[:2]), self._rng):
             window, held = steps.window(group, x, _GROUP_REACH, held), np.append(held, group)
-            x = [*self._settings(centre, group, window, _NODES_A_CONTROL * len(group), self._run.deadline), x][0]
-        return self._solve(x, centre)
+            x = [*self._trials.propose(centre, group, window, _NODES_A_CONTROL * len(group), self._run.deadline), x][0]
+        return self._trials.solve(x, centre)
 
     def _descend(self, current: Optimum, allowance: Allowance, among: Ints | None = None) -> Optimum:
         """Improve a setting group by group, until no size of group gains."""
@@ -155,22 +138,22 @@ class WholeGrid:
 
     def _merge(self, other: Optimum, allowance: Allowance) -> None:
         """Take from a second setting whatever it does better, between its steps and the leader's."""
-        coarse, leader = self._steps.coarse, self._leader
-        other = self._former if other is leader else other
+        coarse, leader = self._steps.coarse, self._trials.leader
+        other = self._former_leader if other is leader else other
         if other.converged and len(differing := coarse[(other.controls != leader.controls)[coarse]]):
             between = np.minimum(other.controls, leader.controls), np.maximum(other.controls, leader.controls)
             self._sweep(leader, self._neighbours.groups(differing, _GROUP_SIZES[-1], self._rng), between, allowance)
-        self._former = self._leader
+        self._former_leader = self._trials.leader
 
     def _sweep(self, current: Optimum, groups: list[Ints], reach: Ranges, allowance: Allowance) -> Optimum:
-        steps, model, trail = self._steps, self._model_at(current), [current.controls]
+        steps, model, trail = self._steps, self._trials.model_at(current), [current.controls]
         model.focus(*steps.holding(steps.coarse, current.controls))
         value = model.minimise(*steps.holding(steps.coarse, current.controls))[0]
         for group in groups:
             lower, upper = steps.holding(steps.coarse, trail[-1])
             lower[group], upper[group] = reach[0][group], reach[1][group]
             cutoff = value - MIN_USEFUL_GAIN * abs(value)
-            if found := self._settings(
+            if found := self._trials.propose(
                 current, group, (lower, upper), _NODES_A_CONTROL * len(group), allowance, cutoff
             ):
                 trail += found
@@ -178,74 +161,15 @@ class WholeGrid:
         # The model's error grows with the count of moves, so if they gain nothing together, Ipopt gets the first half.
         count = len(trail) - 1
         while count and not self._run.deadline.passed:
-            if (tried := self._solve(trail[count], current)).objective < current.objective:
+            if (tried := self._trials.solve(trail[count], current)).objective < current.objective:
                 return tried
             count //= 2
         return current
 
-    def _solve(self, x: Floats, warm: Optimum) -> Optimum:
-        """Ipopt's optimum with the coarse controls as in x."""
-        run, steps = self._run, self._steps
-        x = snap(steps.controls, x)
-        if (found := self._solved.get(key := self._key(x))) is None:
-            if len(steps.fine):
-                self._to_complete.append(found := run.ipopt(x, steps.coarse, warm=warm))
-            else:
-                found = self._polish(x, warm)
-            self._solved[key] = found
-        if found.objective < self._leader.objective:
-            self._leader = found
-        return found
-
-    def _complete(self) -> None:
-        """Put the fine controls on their steps, at each new coarse setting that could then beat the best so far."""
-        steps, waiting = self._steps, sorted(self._to_complete, key=lambda each: each.objective)
-        self._to_complete = []
-        for centre in waiting[: self._wanted]:
-            if centre.objective < self._cutoff():
-                window = steps.window(steps.fine, centre.controls, MAX_STEPS, held=steps.coarse)
-                for x in self._settings(centre, steps.fine, window, _FINE_NODES, self._run.deadline, self._cutoff(), 2):
-                    self._polish(x, centre)
-
-    def _polish(self, x: Floats, warm: Optimum) -> Optimum:
-        if (found := polish(self._run, x, warm)).objective < self._best.objective:
-            self._best = found
-        return found
-
-    def _settings(
-        self,
-        centre: Optimum,
-        chosen: Ints,
-        ranges: Ranges,
-        nodes: int,
-        deadline: Deadline,
-        cutoff: float = math.inf,
-        wanted: int = 1,
-    ) -> list[Floats]:
-        if deadline.passed:
-            return []
-        model, controls = self._model_at(centre), self._steps.controls
-        return best_settings(
-            model, controls, chosen, ranges, wanted=wanted, cutoff=cutoff, most_nodes=nodes, deadline=deadline
-        )
-
-    def _model_at(self, centre: Optimum) -> LocalModel:
-        if self._last_model is None or self._last_model[0] is not centre:
-            linear = Linearisation(expand(self._run.session.model, centre))
-            self._last_model = centre, LocalModel(linear, meter=self._run.meter)
-        return self._last_model[1]
-
     @property
     def _has_room_to_gain(self) -> bool:
-        return self._leader.converged and self._cutoff(-_NEAR_ENOUGH) > self._relaxed.objective
+        return self._trials.leader.converged and self._trials.cutoff(-_NEAR_ENOUGH) > self._relaxed.objective
 
     @cached_property
     def _neighbours(self) -> Neighbours:
         return Neighbours(self._run.problem.system.grid, self._steps)
-
-    def _key(self, x: Floats) -> bytes:
-        return x[self._steps.coarse].tobytes()
-
-    def _cutoff(self, allowance: float = -MIN_USEFUL_GAIN) -> float:
-        """The best objective so far, moved by a relative allowance."""
-        return self._best.objective + allowance * abs(self._relaxed.objective)
