@@ -11,7 +11,13 @@ from orpd_hybrid.core.objectives.aimed import TIE_BREAK
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.objectives.weighted import WeightedSum
 from orpd_hybrid.methods.hybrid.linked import LinkedSteps
-from orpd_hybrid.methods.hybrid.stages import fits_one_model, improve, likely_steps, search_other_optima
+from orpd_hybrid.methods.hybrid.stages import (
+    fits_one_model,
+    goes_by_district,
+    improve,
+    likely_steps,
+    search_other_optima,
+)
 from orpd_hybrid.methods.hybrid.valve_points import valve_point_stage
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.polish import polish, rounding_stage
@@ -99,7 +105,11 @@ def from_relaxation(
     problem = run.problem
     if method.algorithm:
         relaxed = valve_point_stage(run, relaxed, method.algorithm, budget, seed)
-    rounded = rounding_stage(run, relaxed, likely_steps if method.algorithm and run.session.relay else None)
+    # On a large grid a failing solve takes minutes, and the districts seldom need the rounding to have worked.
+    one_try = (
+        bool(method.algorithm) and relaxed.value is not None and goes_by_district(problem) and not _goes_by_state(run)
+    )
+    rounded = rounding_stage(run, relaxed, likely_steps if method.algorithm and run.session.relay else None, one_try)
     if not method.algorithm or relaxed.value is None or run.deadline.passed:
         return relaxed
     if not (problem.discrete and len(problem.controls.stepped)):

@@ -34,10 +34,12 @@ def polish(run: Run, x: Floats, warm: Optimum | None = None) -> Optimum:
     return optimum
 
 
-def rounding_stage(run: Run, relaxed: Reference, guide: Callable[[Run, Optimum], Floats] | None = None) -> Optimum:
+def rounding_stage(
+    run: Run, relaxed: Reference, guide: Callable[[Run, Optimum], Floats] | None = None, one_try: bool = False
+) -> Optimum:
     """Round all the reference's discrete controls at once, and polish. If there are none, return its optimum.
 
-    A `guide` gives a better point to round.
+    A `guide` gives a better point to round. With `one_try`, a failure is left to the stages that follow.
     """
     problem, x = run.problem, relaxed.optimum.controls
     if not problem.discrete or not len(problem.controls.stepped):
@@ -53,9 +55,9 @@ def rounding_stage(run: Run, relaxed: Reference, guide: Callable[[Run, Optimum],
         optimum = relaxed.optimum
         if relaxed.value is not None and not run.deadline.passed:
             optimum = polish(run, x, relaxed.optimum)
-            if not optimum.converged and not run.deadline.passed:
+            if not (optimum.converged or one_try or run.deadline.passed):
                 optimum = polish(run, x)
-        if not run.best.feasible and not run.deadline.passed:
+        if not (run.best.feasible or one_try or run.deadline.passed):
             least_violating(run, x)
         if relaxed.value is None:
             spare_voltages(run)

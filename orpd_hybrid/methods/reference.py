@@ -20,6 +20,7 @@ from orpd_hybrid.util.deadline import NEVER, Deadline
 
 WITHOUT_IPOPT = f"There is no reference and no gap, because Ipopt is not available. {HOW_TO_GET_IPOPT}"
 _MAX_NODES_FOR_EXTRA_STARTS = 400  # on larger grids, the extra starts are skipped to save time
+_MAX_NODES_FOR_ALL_STARTS, _AGREEING_STARTS = 150, 4  # on larger ones, they end if the first few find one optimum
 _MAX_NODES_IN_ALL = 1000  # the same, over the states of one model
 NEAR_START = {"mu_init": 1e-4, "bound_push": 1e-5}  # keeps Ipopt near a start that is already good
 # Without the two caps, Ipopt can wander far off on large grids, in very slow iterations. The last option saves time.
@@ -99,11 +100,14 @@ def _from_several_starts(run: Run) -> Reference:
     if not several and (found := _from_the_last_state(run)):
         return found
     best: Reference | None = None
+    reached: list[float] = []
     for attempt, (x, how) in enumerate(_starts(problem, several, has_kinks), -has_kinks):
         optimum = run.ipopt(x, **how)
         if optimum.objective < (best.optimum.objective - 1e-7 * abs(best.optimum.objective) if best else np.inf):
             value = verified_value(run, optimum)
             best = best if value is None else Reference(optimum, value)
+        reached.append(optimum.objective)
+        several &= not (best is not None and len(grid) > _MAX_NODES_FOR_ALL_STARTS and _all_agree(reached))
         if run.deadline.passed or (best and not several and attempt >= 0) or (not best and attempt == 1):
             break
     if best:
@@ -113,6 +117,10 @@ def _from_several_starts(run: Run) -> Reference:
     if run.deadline.passed:
         return Reference(optimum, None, "The time limit came before Ipopt converged.")
     return _through_least_violation(run)
+
+
+def _all_agree(objectives: list[float]) -> bool:
+    return len(objectives) >= _AGREEING_STARTS and max(objectives) - min(objectives) <= 1e-6 * abs(min(objectives))
 
 
 def _from_the_last_state(run: Run) -> Reference | None:

@@ -44,7 +44,7 @@ class ByDistrict:
     ) -> None:
         self._run, self._steps, self._rng = run, steps, rng
         self._relaxed, self._current, self._fixed = relaxed, relaxed, NOTHING_FIXED
-        self._rounded, self._work_a_control = rounded, math.inf
+        self._work_a_control = math.inf
         self._group_count = max(_MIN_GROUPS, int(_WORK_A_SWEEP / rounded.solution.work))
         self._neighbours = Neighbours(run.problem.system.grid, steps)
         self._solve_seconds = run.stages[-1].seconds if run.stages else 0.0  # the rounding stage's, as a first guess
@@ -68,11 +68,18 @@ class ByDistrict:
             chosen = np.concatenate([district.coarse for district in group])
             if self._deadline.passed or not self._fix(chosen, self._proposal(group, _BOLD, choose, self._deadline)):
                 break
-        self._finish()
+        if len(self._fixed):
+            self._finish()
+
+    def fall_back_on(self, other: Optimum) -> None:
+        """Go on from this optimum on steps, if the search has found none or a worse one."""
+        is_behind = len(self._fixed) < len(self._steps.coarse) or other.objective < self._current.objective
+        if is_behind and other.converged:
+            self._current, self._fixed = other, self._steps.coarse
 
     def branch(self, allowance: Allowance) -> None:
         """Sweep over all the districts, which are drawn anew each time, until that gains little."""
-        if not len(self._fixed):  # no search came first
+        if not len(self._fixed):  # neither the search nor the rounding has found steps
             self._finish()
         first = self._current
         while self._can_go_on(allowance):
@@ -163,18 +170,9 @@ class ByDistrict:
         return False
 
     def _finish(self) -> None:
-        """Put the remaining discrete controls on their steps, polish, and offer the dispatch to the run.
-
-        If that fails, or is worse than the rounding or the dive was, the sweeps go on from those.
-        """
-        coarse = self._steps.coarse
-        loose = np.setdiff1d(coarse, self._fixed)
-        is_rounding = len(loose) == len(coarse) and self._rounded.converged  # which has been done
-        if not is_rounding and (not len(loose) or self._fix(loose, self._current.controls)):
+        """Put the remaining discrete controls on their steps, polish, and offer the dispatch to the run."""
+        if not len(loose := np.setdiff1d(self._steps.coarse, self._fixed)) or self._fix(loose, self._current.controls):
             polish(self._run, self._current.controls, self._current)
-        is_behind = len(self._fixed) < len(coarse) or self._rounded.objective < self._current.objective
-        if is_behind and self._rounded.converged:
-            self._current, self._fixed = self._rounded, coarse
 
     def _solve(self, x: Floats, fixed: Ints) -> Optimum:
         began = time.monotonic()

@@ -9,11 +9,12 @@ from orpd_hybrid.methods.hybrid.expansion import expand_by_state
 from orpd_hybrid.methods.hybrid.linearisation import Linearisation, SingularPoint
 from orpd_hybrid.methods.hybrid.local_model import MODEL_ERROR, LocalModel
 from orpd_hybrid.methods.hybrid.paths import PathSearch
-from orpd_hybrid.methods.hybrid.stages import fits_one_model
+from orpd_hybrid.methods.hybrid.stages import default_work, fits_one_model
 from orpd_hybrid.methods.ipopt import NOTHING_FIXED, Optimum
 from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Run
 from orpd_hybrid.search.base import Algorithm
 from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.deadline import Deadline
 
 _FINALISTS = 3  # the best paths that go to Ipopt even after one has worked, on small problems
 _FEW_BUSES = 3000  # over all the states; above it, the first that works is kept
@@ -35,9 +36,13 @@ class LinkedSteps:
         run, states = self._run, self._run.problem.states
         limits = [self._limit(at) for at in searched.tolist()]
         fixed = np.union1d(self._fixed, searched)
+        allowance = run.meter.allowing(default_work(run.problem), run.deadline)
         centre, best, tried = self.current, None, set[bytes]()
         for round_ in range(_MAX_ROUNDS):
-            before, finalists = best, self._proposals(limits, centre, algorithm, 0 if round_ else budget, rng)
+            before, finalists = (
+                best,
+                self._proposals(limits, centre, algorithm, 0 if round_ else budget, rng, allowance.share(0.5)),
+            )
             for x in finalists[: _FINALISTS if self._is_small or not best else 1]:
                 if (key := x[states.columns[:, fixed]].tobytes()) in tried or run.deadline.passed:
                     continue
@@ -47,7 +52,7 @@ class LinkedSteps:
                     best = found
                 if best and not self._is_small:
                     break
-            if best is before or not self._is_small or run.deadline.passed:
+            if best is before or not self._is_small or allowance.passed:
                 break
             centre = best or centre
         if not best and not run.deadline.passed:
@@ -77,7 +82,13 @@ class LinkedSteps:
         return MoveLimit(at, name, columns, problem.controls.steps(columns[0]), states.max_moves.get(at, 0))
 
     def _proposals(
-        self, limits: list[MoveLimit], centre: Optimum, algorithm: Algorithm, budget: int, rng: np.random.Generator
+        self,
+        limits: list[MoveLimit],
+        centre: Optimum,
+        algorithm: Algorithm,
+        budget: int,
+        rng: np.random.Generator,
+        deadline: Deadline,
     ) -> list[Floats]:
         """Points with the controls on good paths, best first. On a large grid, only the nearest ones."""
         run, x = self._run, centre.controls
@@ -86,7 +97,7 @@ class LinkedSteps:
             run.tally.note = "rounded: the grid is too large for a local model of each state"
             return [self._at(limits, x, paths) for paths in starts]
         try:
-            search = self._search_at(limits, centre)
+            search = self._search_at(limits, centre, deadline)
         except SingularPoint:
             return [self._at(limits, x, paths) for paths in starts]
         for paths in starts:
@@ -108,19 +119,19 @@ class LinkedSteps:
         ]
         return [self._at(limits, x, paths) for paths in near or starts]
 
-    def _search_at(self, limits: list[MoveLimit], centre: Optimum) -> PathSearch:
+    def _search_at(self, limits: list[MoveLimit], centre: Optimum, deadline: Deadline) -> PathSearch:
         searched, models = np.array([limit.control for limit in limits]), []
         for at in expand_by_state(self._run.session.model, centre, searched):
             lower, upper = at.controls.lower.copy(), at.controls.upper.copy()
             lower[self._fixed] = upper[self._fixed] = at.centre[self._fixed]
-            models.append((LocalModel(Linearisation(at)), lower, upper))
+            models.append((LocalModel(Linearisation(at), meter=self._run.meter), lower, upper))
 
         def cost(state: int, values: Floats) -> float:
             model, lower, upper = models[state]
             lower[searched] = upper[searched] = values
             return model.minimise(lower, upper)[0]
 
-        return PathSearch(limits, cost, self._run.deadline.share(0.5))
+        return PathSearch(limits, cost, deadline)
 
     def _rounded(self, limits: list[MoveLimit], x: Floats, moving: bool) -> Ints:
         """The nearest paths; unless `moving`, the nearest that stay on one step throughout."""

@@ -18,6 +18,7 @@ _REACH = 2  # steps either side of a path
 _SEEDS = 16  # members of ICOA's first population that start at or near the given paths
 _SPARE_SWITCHES = 2  # that ICOA may add to a path
 _MODELS_A_STATE = 300  # local models that ICOA may solve, on average for each state
+_ALGORITHMS_SHARE = 0.25  # of the time and the work
 _MAX_SWEEPS = 8
 _MAX_PAIRED = 8  # with more controls than this, they are not shifted in pairs
 
@@ -79,7 +80,8 @@ class PathSearch:
         seeds = np.full((_SEEDS, len(centre)), 0.5)
         seeds[1:] += rng.uniform(-0.2, 0.2, seeds[1:].shape)
         search = Search(algorithm, SearchSpace(len(centre), budget, rng, clip(seeds)))
-        while search.remaining and self._solved < _MODELS_A_STATE * count and not self._deadline.passed:
+        deadline = self._deadline.share(_ALGORITHMS_SHARE)
+        while search.remaining and self._solved < _MODELS_A_STATE * count and not deadline.passed:
             search.tell(fitness := np.array([self.total(decoded(position)) for position in search.ask()]))
             self.evaluations += len(fitness)
             report(self.evaluations / budget)

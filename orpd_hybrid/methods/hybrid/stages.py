@@ -12,6 +12,7 @@ from orpd_hybrid.methods.hybrid.far_search import far_optimum
 from orpd_hybrid.methods.hybrid.linearisation import SingularPoint
 from orpd_hybrid.methods.hybrid.whole_grid import WholeGrid
 from orpd_hybrid.methods.ipopt import Optimum
+from orpd_hybrid.methods.polish import least_violating
 from orpd_hybrid.methods.run import Run, Tally
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.search.base import Algorithm
@@ -31,9 +32,13 @@ def fits_one_model(problem: Problem, controls: int) -> bool:
     return controls <= MAX_CONTROLS_WHOLE and len(problem.system.grid) <= MAX_NODES_WHOLE
 
 
+def goes_by_district(problem: Problem) -> bool:
+    return not fits_one_model(problem, len(problem.controls))
+
+
 def likely_steps(run: Run, relaxed: Optimum) -> Floats:
     """The local model's first choice of steps. Over many states, it saves Ipopt the nearest steps that are no good."""
-    if fits_one_model(run.problem, len(run.problem.controls)):
+    if not goes_by_district(run.problem):
         with suppress(SingularPoint):
             steps, rng = DiscreteControls(run.problem.controls), np.random.default_rng(0)
             return WholeGrid(run, steps, relaxed, relaxed, rng).first_choice()
@@ -46,15 +51,19 @@ def improve(
     """Offer the run better step settings than `rounded`. A budget of 0 leaves ICOA out."""
     problem, rng, began = run.problem, np.random.default_rng(seed), run.meter.work
     steps = DiscreteControls(problem.controls)
-    if not run.best.feasible:
-        with run.stage("dive"):
-            rounded = dive(run, relaxed.controls) or rounded
-    kind = WholeGrid if fits_one_model(problem, len(problem.controls)) else ByDistrict
-    stages = kind(run, steps, relaxed, rounded, rng)
-    work = _default_work(problem)
+    stages: WholeGrid | ByDistrict
+    if goes_by_district(problem):
+        stages = ByDistrict(run, steps, relaxed, rounded, rng)
+    else:
+        stages = WholeGrid(run, steps, relaxed, _dived(run, relaxed) or rounded, rng)
+    work = default_work(problem)
     if budget:
         with _stage(run, "icoa"):
             stages.search(algorithm, budget, run.meter.allowing(work, run.deadline).share(_ICOA_SHARE))
+    if isinstance(stages, ByDistrict) and not run.deadline.passed:
+        stages.fall_back_on(_dived(run, relaxed) or rounded)
+        if not (run.best.feasible or run.deadline.passed):
+            least_violating(run, relaxed.controls)
     if not run.deadline.passed:
         with _stage(run, "neighbourhood"):
             stages.branch(run.meter.allowing(work * (1 - _ICOA_SHARE), run.deadline.share(_BEFORE_THE_LAST_POLISH)))
@@ -68,7 +77,7 @@ def search_other_optima(
     run: Run, relaxed: Optimum, algorithm: Algorithm, budget: int, seed: int, effort: float
 ) -> None:
     """More effort on a problem with no steps: Ipopt starts from the answers of one search after another."""
-    rng, work = np.random.default_rng(seed), _default_work(run.problem) * _ICOA_SHARE
+    rng, work = np.random.default_rng(seed), default_work(run.problem) * _ICOA_SHARE
     with run.stage("further search"):
         further = run.meter.allowing((effort - 1) * _STARTS_WORTH * relaxed.solution.work, run.deadline)
         while not further.passed:
@@ -78,7 +87,15 @@ def search_other_optima(
                 run.note_optimum(found)
 
 
-def _default_work(problem: Problem) -> float:
+def _dived(run: Run, relaxed: Optimum) -> Optimum | None:
+    """The dive's optimum, if nothing is feasible yet."""
+    if run.best.feasible:
+        return None
+    with run.stage("dive"):
+        return dive(run, relaxed.controls)
+
+
+def default_work(problem: Problem) -> float:
     return _WORK + _WORK_A_NODE * len(problem.system.grid) * len(problem.states.cases)
 
 

@@ -30,7 +30,7 @@ _REGION_SHARES = (0.15, 0.3, 0.5, 1.0)  # of the coarse controls, that are chose
 _NEAR_FOR_EACH_FAR = 2.0  # with more effort, the work on regions for each unit of work on searches
 _LEAST_WORK = 0.005  # counted for each region, so that a search ends even if it finds nothing new to solve
 _NEAR_ENOUGH = 3e-3  # by default, no region is chosen anew for a setting this near the reference
-_PATIENCE, _WORTH_GOING_ON = 10, 1e-4  # or after this many regions in a row have gained less than this share
+_PATIENCE, _WORTH_GOING_ON = 1.5, 1e-4  # or once this much work has passed without a gain of this share
 
 
 class WholeGrid:
@@ -65,12 +65,7 @@ class WholeGrid:
             self._merge(found, allowance)
             self._descend(self._trials.leader, allowance)
             self._trials.complete()
-            fruitless = 0
-            while fruitless < _PATIENCE and not allowance.passed and self._has_room_to_gain:
-                before = self._trials.leader.objective
-                self._choose_anew(allowance)
-                gain = before - self._trials.leader.objective
-                fruitless = 0 if gain > _WORTH_GOING_ON * abs(before) else fruitless + 1
+            self._choose_anew_while_it_gains(allowance)
         if len(self._steps.coarse) <= _MAX_AT_ONCE or not self._trials.leader.converged:
             self._branch(self._relaxed, allowance, _MAX_ROUNDS)
         self._trials.complete()
@@ -86,6 +81,15 @@ class WholeGrid:
             else:
                 self._choose_anew(allowance)
                 until_next -= meter.work - before
+
+    def _choose_anew_while_it_gains(self, allowance: Allowance) -> None:
+        meter, trials = self._run.meter, self._trials
+        gained_at = meter.work
+        while meter.work < gained_at + _PATIENCE and not allowance.passed and self._has_room_to_gain:
+            before = trials.leader.objective
+            self._choose_anew(allowance)
+            if before - trials.leader.objective > _WORTH_GOING_ON * abs(before):
+                gained_at = meter.work
 
     def _choose_anew(self, allowance: Allowance) -> None:
         """Free one region of the best setting, and choose its steps anew."""
