@@ -150,6 +150,13 @@ class Run:
             self.best = candidate
         return batch
 
+    def offer_to_pandapower(self, x: Floats) -> None:
+        """Keep x if pandapower finds it feasible and better than the best so far, whatever the evaluator finds."""
+        verdict = self.verdict(x, convergence=False)
+        value = verdict.value(self.problem.objective_function)
+        if verdict.feasible and value is not None and (candidate := Candidate(x, value, 0.0)).beats(self.best):
+            self.best = candidate
+
     def note_optimum(self, optimum: Optimum) -> None:
         """Keep an optimum at fixed steps for its multipliers, if it is the best point."""
         if optimum.converged and np.array_equal(optimum.controls, self.best.controls):

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import orpd_hybrid as orpd
+from orpd_hybrid.core.states import FIRST_STATE
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.hybrid import linearisation
 from orpd_hybrid.methods.hybrid import stages as hybrid
@@ -11,6 +12,8 @@ from orpd_hybrid.methods.hybrid.districts import Neighbours
 from orpd_hybrid.methods.hybrid.expansion import expand
 from orpd_hybrid.methods.hybrid.linearisation import Linearisation
 from orpd_hybrid.methods.hybrid.local_model import LocalModel
+from orpd_hybrid.methods.polish import polish
+from orpd_hybrid.methods.run import Run
 from orpd_hybrid.methods.session import Session
 from tests.support import (
     PUBLISHED,
@@ -105,3 +108,15 @@ def test_a_dive_finds_steps_where_rounding_breaks_a_limit(study):
     assert [(stage.name, stage.feasible) for stage in result.stages[1:3]] == [("rounding", False), ("dive", True)]
     assert_pypower_confirms(problem, result)
     assert orpd.diagnose(orpd.solve(problem, "ipopt")).cause == "search"
+
+
+def test_a_polish_is_kept_though_the_evaluator_ends_at_another_solution(study):
+    problem = orpd.load(study('extends = "ieee14"'))
+    expected, usual = orpd.solve(problem, "ipopt"), problem.evaluator
+    x, run = np.array(list(expected.controls.values())), Run(problem)
+    start = np.where(np.arange(14) == 13, 0.05 * np.exp(-1.3j), problem.voltage_at(x))
+    optimum = run.ipopt(x)
+    problem.evaluators._kept[FIRST_STATE] = usual.with_start_voltages(start)
+    assert 0.5 < problem.evaluate([x]).violation[0] < np.inf
+    polish(run, x, optimum)
+    assert (run.best.feasible, run.best.objective) == (True, pytest.approx(expected.value))
