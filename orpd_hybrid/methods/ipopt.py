@@ -28,7 +28,7 @@ MAX_LINKED_BUSES = 300_000  # states times buses in one model, which takes about
 NOTHING_FIXED = np.empty(0, np.int64)
 # On a large grid with a flat optimum, the last 0.001% would take Ipopt most of its iterations, or more than it has.
 _LARGE_GRID_NODES, _FLAT_OPTIMUM = 700, {"mu_target": 1e-6}
-_WARM_ITERATIONS = 80  # a warm start that needs more is taken to be at an infeasible setting, and is stopped
+WARM_ITERATIONS = 80  # a warm start that needs more is taken to be at an infeasible setting, and is stopped
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ class IpoptModel:
             excess = [each for (kind, at), each in self.pyomo.excess.items() if kind == "vm" and hard_voltages[at]]
             program.upper[program.columns(excess)] = 0.0
         self._loosen_fixed_schedules(program, x, fixed)
-        settings = {"obj_scaling_factor": self._scale, **({"max_iter": _WARM_ITERATIONS} if warm else {})}
+        settings = {"obj_scaling_factor": self._scale, **({"max_iter": WARM_ITERATIONS} if warm else {})}
         start = warm.solution if warm else self._start_at(x, flat)
         for case in self.pyomo.blocks if same_side else ():
             self._keep_sides(case, x, program.lower, program.upper)

@@ -15,7 +15,7 @@ from orpd_hybrid.methods.hybrid.expansion import expand
 from orpd_hybrid.methods.hybrid.linearisation import Linearisation
 from orpd_hybrid.methods.hybrid.local_model import LocalModel
 from orpd_hybrid.methods.hybrid.model_search import best_by_search
-from orpd_hybrid.methods.ipopt import NOTHING_FIXED, Optimum
+from orpd_hybrid.methods.ipopt import NOTHING_FIXED, WARM_ITERATIONS, Optimum
 from orpd_hybrid.methods.polish import polish
 from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Run
 from orpd_hybrid.search.base import Algorithm
@@ -46,6 +46,8 @@ class ByDistrict:
         self._relaxed, self._current, self._fixed = relaxed, relaxed, NOTHING_FIXED
         self._work_a_control = math.inf
         self._group_count = max(_MIN_GROUPS, int(_WORK_A_SWEEP / rounded.solution.work))
+        # Where the rounding needed many iterations, a solve that takes as many is not at an infeasible setting.
+        self._options = {"max_iter": max(WARM_ITERATIONS, 3 * rounded.solution.iterations * rounded.converged)}
         self._neighbours = Neighbours(run.problem.system.grid, steps)
         self._solve_seconds = run.stages[-1].seconds if run.stages else 0.0  # the rounding stage's, as a first guess
 
@@ -176,7 +178,7 @@ class ByDistrict:
 
     def _solve(self, x: Floats, fixed: Ints) -> Optimum:
         began = time.monotonic()
-        optimum = self._run.ipopt(snap(self._steps.controls, x), fixed, warm=self._current)
+        optimum = self._run.ipopt(snap(self._steps.controls, x), fixed, warm=self._current, options=self._options)
         if optimum.converged:
             self._solve_seconds = time.monotonic() - began
         return optimum
