@@ -40,7 +40,7 @@ def test_no_feasible_point_is_status_1(cli, study):
         (["ieee11"], "Did you mean 'ieee118'"),
         (["missing.toml"], "missing.toml: cannot be read"),
         (["ieee30", "--objective", "los"], "Did you mean 'loss'"),
-        (["ieee30", "--method", "pso"], "Unknown method 'pso'"),
+        (["ieee30", "--method", "gwo"], "Unknown method 'gwo'"),
         (["ieee30", "--evaluator", "slow"], "Unknown evaluator"),
         (["ieee30", "--seed", "-1"], "seed is -1"),
         (["ieee30", "--evaluations", "0"], "evaluations is 0"),
