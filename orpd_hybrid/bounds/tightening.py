@@ -56,7 +56,7 @@ def gap_estimates(relaxation: Relaxation, outcome: Outcome, gap: float) -> dict[
         start, end = prices[tap.outer if tap else near], prices[far]
         spread = max(0.0, w(far, far).real - abs(w(far, near)) ** 2 / max(w(near, near).real, 1e-9))
         absorbed_pu[index] = admittance * spread
-        absorbed = admittance * spread * abs((start + end).imag) / 2
+        absorbed = absorbed_pu[index] * abs((start + end).imag) / 2
         gains[Quantity(RangeKind.DROP, index)] = absorbed
         if tap:
             shifted = admittance * abs(cmath.phase(w(far, near) * w(tap.outer, far))) * abs((start - end).real)
@@ -118,7 +118,7 @@ class Tightener:
     def _program(self, ranges: Ranges, near: int) -> tuple[Program, float]:
         relaxation, whole = self._relaxation, self._relaxation.program(ranges)
         if near != UNIT and (outcome := self._local_cut_from):
-            variables = relaxation.vicinities.variables_near([near])
+            variables = relaxation.vicinities.variables_near(near)
             part = within(whole, variables)
             if (share := len(part.allowance) / len(whole.allowance)) < _WORTH_CUTTING_OUT:
                 return part + cutoff_within(outcome, relaxation.objective.level(ranges.cutoff), variables), share

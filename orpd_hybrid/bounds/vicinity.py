@@ -30,9 +30,9 @@ class Vicinities:
         near, far, length = np.array(edges).reshape(-1, 3).T
         self._graph = sparse.csr_array((length, (near.astype(int), far.astype(int))), (lifting.phasors,) * 2)
 
-    def variables_near(self, phasors: list[int]) -> Bools:
-        """The variables of the phasors that are nearest to these by impedance, and of every clique that has one."""
-        distance = dijkstra(self._graph, directed=False, indices=phasors, min_only=True)
+    def variables_near(self, phasor: int) -> Bools:
+        """The variables of the phasors that are nearest to this one by impedance, and of every clique that has one."""
+        distance = dijkstra(self._graph, directed=False, indices=phasor)
         core = set(np.argsort(distance, kind="stable")[:_CORE].tolist())
         return self._lifting.variables_within(
             core.union(*(each for each in self._cliques if not core.isdisjoint(each)))

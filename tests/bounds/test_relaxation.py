@@ -101,7 +101,7 @@ def test_a_vicinitys_cutoff_keeps_each_point_under_it_and_cuts_off_far_ones(monk
     relaxation, points = relaxed(seed, objective)
     outcome, cut_off = root(relaxation), 0
     for phasor in range(3):
-        variables = relaxation.vicinities.variables_near([phasor])
+        variables = relaxation.vicinities.variables_near(phasor)
         assert not abs(vicinity.within(outcome.program, variables).matrix[:, ~variables]).sum()
         at_the_bound = vicinity.cutoff_within(outcome, outcome.bound, variables)
         for point in points[:10]:

@@ -47,7 +47,7 @@ class QuadraticProgram:
             self._use(np.ones(count, bool))
         while True:
             is_cold = self._part is None and not self._multipliers.any()
-            part = self._part = self._part or self._set_up()
+            part = self._part = self._part or _Part(self)
             value, x, status = part.solve(self.lower, self.upper, cutoff)
             if status > 0:
                 self._multipliers[self._in_use] = part.multipliers
@@ -62,9 +62,6 @@ class QuadraticProgram:
 
     def _use(self, is_free: Bools) -> None:
         self._in_use[: len(is_free)], self._held_at, self._part = is_free, np.where(is_free, 0, self.lower), None
-
-    def _set_up(self) -> "_Part":
-        return _Part(self)
 
 
 class _Part:
