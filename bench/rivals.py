@@ -91,7 +91,6 @@ RIVALS: dict[str, Method] = {
 def gap_percent(problem: orpd.Problem, method: Method, seconds: float | None) -> float:
     """Above the reference, by pandapower; infinite if the method found nothing feasible."""
     relaxed, run = reference(problem), Run(problem, deadline=Deadline.after(seconds))
-    run.has_exact_budget = problem.evaluations != problem._usual_evaluations  # as `solve` sets it
     method(run, relaxed)
     verdict = confirm(problem, run.best.controls)
     value = verdict.value(problem.objective) if verdict.feasible else None

@@ -144,6 +144,7 @@ def _runs(problem: Problem, method: Method, seeds: tuple[int, ...], budget: int)
             if method.polish:
                 polish_stage(run)
         else:
+            run.has_exact_budget |= budget != problem.evaluations
             optimise(run, method, budget, seed, relax=None, judged=False)
             evaluations = sum(stage.evaluations for stage in run.stages)
             curve = [] if run.curve is None else numbers(run.curve)

@@ -37,7 +37,6 @@ def optimise(
 ) -> Reference:
     """Run the method's stages, and leave the outcome in the run. Without `relax`, a search gets no reference."""
     problem = run.problem
-    run.has_exact_budget |= budget != problem._usual_evaluations
     if problem.has_separate_states:
         if not method.is_search:  # one evaluation of a search is a power flow in every state, but the hybrid's is not
             budget = share if (share := budget // len(problem.states)) >= _LEAST_USEFUL_BUDGET else 0

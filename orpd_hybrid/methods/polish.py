@@ -12,8 +12,6 @@ from orpd_hybrid.methods.sparing import spare_voltages
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Floats, Ints
 
-_OTHER_SOLUTION_PU = 0.01  # a violation that no tolerance explains
-
 
 def on_steps(problem: Problem, x: Floats) -> tuple[Floats, Ints]:
     """The nearest steps that keep to the limits on moves, and the controls that they fix. A continuous x stays."""
@@ -30,12 +28,7 @@ def polish(run: Run, x: Floats, warm: Optimum | None = None) -> Optimum:
     """Optimise the continuous controls with the discrete ones at the steps nearest to x, and offer the outcome."""
     x, fixed = on_steps(run.problem, x)
     optimum = run.ipopt(x, fixed, warm=warm)
-    # This is safe even if Ipopt failed, because `offer` scores the point by a power flow.
-    violation = run.offer(optimum.controls).violation[0]
-    # Far from its start, the evaluator may fail, or end at another solution of the power flow than Ipopt's.
-    if optimum.converged and violation > _OTHER_SOLUTION_PU and run.problem.states.is_one_case:
-        run.offer_to_pandapower(optimum.controls)
-    run.note_optimum(optimum)
+    run.offer_optimum(optimum)
     return optimum
 
 

@@ -22,6 +22,7 @@ from orpd_hybrid.util.deadline import NEVER, Deadline, Meter
 from orpd_hybrid.verify.verdict import Verdict
 
 MIN_USEFUL_GAIN = 1e-6  # a smaller relative gain is not worth an Ipopt solve
+_OTHER_SOLUTION_PU = 0.01  # a violation that no tolerance explains
 
 Progress = Callable[[str, float | None], None]  # a stage's name, and the share of it that is done if that is known
 
@@ -85,7 +86,8 @@ class Run:
         self.problem, self.evaluator, self.deadline = problem, evaluator, deadline
         self.session, self._progress = Session.of(problem), progress
         self.placement, self.cut_short = Placement(), False  # `cut_short`: a part ran out of its share of the time
-        self.has_exact_budget = False  # the user has set it, so the hybrid's ICOA spends it whatever that costs
+        # A budget that the user has set is spent by the hybrid's ICOA, whatever that costs.
+        self.has_exact_budget = problem.evaluations != problem._usual_evaluations
         self.given: Floats | None = None  # a solution to refine
         self.curve: Floats | None = None  # a search's progress
         self._confirmed: tuple[Floats, bool, Verdict] | None = None
@@ -150,12 +152,17 @@ class Run:
             self.best = candidate
         return batch
 
-    def offer_to_pandapower(self, x: Floats) -> None:
-        """Keep x if pandapower finds it feasible and better than the best so far, whatever the evaluator finds."""
-        verdict = self.verdict(x, convergence=False)
-        value = verdict.value(self.problem.objective_function)
-        if verdict.feasible and value is not None and (candidate := Candidate(x, value, 0.0)).beats(self.best):
-            self.best = candidate
+    def offer_optimum(self, optimum: Optimum) -> None:
+        """Offer where Ipopt stopped. That is safe even if it failed, because a power flow scores the point."""
+        x = optimum.controls
+        violation = self.offer(x).violation[0]
+        # Far from its start, the evaluator may fail, or end at another solution of the power flow than Ipopt's.
+        if optimum.converged and violation > _OTHER_SOLUTION_PU and self.problem.states.is_one_case:
+            verdict = self.verdict(x, convergence=False)
+            value = verdict.value(self.problem.objective_function)
+            if verdict.feasible and value is not None and (candidate := Candidate(x, value, 0.0)).beats(self.best):
+                self.best = candidate
+        self.note_optimum(optimum)
 
     def note_optimum(self, optimum: Optimum) -> None:
         """Keep an optimum at fixed steps for its multipliers, if it is the best point."""

@@ -77,7 +77,8 @@ def solve(
         require_modellable(problem)
 
     run = Run(problem, evaluator, Deadline.after(time_limit).share(_SHARE_BEFORE_THE_VERDICT), progress)
-    run.placement, run.has_exact_budget = Placement(jobs, scheduler), evaluations is not None
+    run.placement = Placement(jobs, scheduler)
+    run.has_exact_budget |= evaluations is not None
     # The dense matrices are small: threads would slow them, and make results depend on the count of cores.
     with threadpool_limits(1):
         result = conclude(run, chosen.label, seed, optimise(run, chosen, budget, seed), began)

@@ -18,6 +18,9 @@ _PACKAGES = (
     "numba",
     "numpy",
     "scipy",
+    "niapy",
+    "pymoo",
+    "cma",
 )
 
 

@@ -26,6 +26,7 @@ def far_optimum(run: Run, algorithm: Algorithm, budget: int, rng: np.random.Gene
         return not deadline.passed
 
     method = Method("icoa", "icoa", algorithm, repair=True)
+    # Whatever the run's evaluator, the fast one guides this search, which only gives Ipopt a start.
     board = search(problem, method, [int(rng.integers(2**32))], budget, "fast", should_continue)
     run.tally.evaluations += int(board.used[0])
     run.offer(x := board.best(0).controls)

@@ -83,8 +83,7 @@ def search_other_optima(
         while not further.passed:
             found = far_optimum(run, algorithm, max(budget, 1), rng, run.meter.allowing(work, run.deadline))
             if found.converged:
-                run.offer(found.controls)
-                run.note_optimum(found)
+                run.offer_optimum(found)
 
 
 def _dived(run: Run, relaxed: Optimum) -> Optimum | None:

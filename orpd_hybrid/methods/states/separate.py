@@ -127,6 +127,7 @@ def for_each_state(run: Run, work: Callable[[Run], T], seconds_each: float = 0.0
                 problem._with_states(states.only(part)),
                 work,
                 run.evaluator,
+                run.has_exact_budget,
                 given and [given[at] for at in part],
                 time.time() + run.deadline.seconds_left,
                 (len(states) - part[0]) / workers.count,
@@ -150,6 +151,7 @@ class _Chunk:
     problem: Problem
     work: Callable[[Run], Any]
     evaluator: str
+    has_exact_budget: bool
     given: list[Floats] | None
     ends_at: float  # by the wall clock, which other machines share
     states_left: float  # for one worker, from this chunk's first state on
@@ -161,6 +163,7 @@ class _Chunk:
             deadline = Deadline.after(share * (self.ends_at - time.time()))
             run = Run(self.problem._with_states(states.only([at])), self.evaluator, deadline)
             run.session.relay, run.given = relay, self.given[at] if self.given else None
+            run.has_exact_budget = self.has_exact_budget
             results.append(self.work(run))
         return results
 
