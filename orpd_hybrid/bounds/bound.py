@@ -28,12 +28,14 @@ _AGREEMENT = 1e-6  # relative accuracy to which the equations are checked agains
 _PAST_A_CLAIM = 3e-6  # relative; leaves the bound above a claim after that, and after rounding down
 _DIGITS = 7  # significant digits of the bound, which is rounded down
 _WEAK_PERCENT = 5.0  # a larger gap gets a notice that the bound is weak
+_NOT_AIMED = "With states or outages the bound is not aimed at the claim. A time limit tightens it further."
 _DEFAULT_GAP = 4.8e-5  # relative gap at which tightening stops when there is no time limit
 _MIN_GAP = 1e-5  # the same with a time limit; the feasibility tolerances move the objective by about this much
 
 # Limits on effort, which trade run time for a tighter bound. Work is in the units of `work`: about a second each.
 _DEFAULT_WORK = 9.0  # spent on tightening when there is no time limit
 _MAX_DEFAULT_SOLVES = 70
+_WANTED_SOLVES = 25  # the relaxation is made as tight as leaves the budget about this many
 _MIN_USEFUL_SOLVES = 8  # tightening is skipped if the budget allows fewer solves
 _MAX_SEMIDEFINITE_WORK = 60.0  # if one semidefinite solve would cost more, the cone relaxation is used
 
@@ -115,6 +117,7 @@ def bound(
             proven, kind, solves, found = prover.result()
         else:
             proven, kind, solves, found = _of_the_states(problem, deadline, progress)
+            found += [_NOT_AIMED] * (claim is not None)
     infeasible, lowest = proven == math.inf, _rounded_down(proven, problem.objective_function.lowest)
     if value is not None and (infeasible or (lowest is not None and lowest > value + ABOUT_ZERO**2)):
         raise VerificationError(
@@ -216,9 +219,10 @@ class _Prover:
                 f"{self._problem.name}: the bound needs a ceiling on every voltage, and none follows from the study at "
                 f"{abridge(labels[node] for node in unlimited if node < len(labels))}. Give those buses upper limits."
             )
-        proven = -math.inf
+        proven, budget = -math.inf, deadline.seconds_left if math.isfinite(deadline.at) else _DEFAULT_WORK
+        affordable = min(budget / _WANTED_SOLVES, _MAX_SEMIDEFINITE_WORK)
         for kind in ("cone", "semidefinite"):
-            cliques = relaxation.cliques(semidefinite=kind == "semidefinite")
+            cliques = relaxation.cliques(kind == "semidefinite", affordable)
             if deadline.passed or proven == math.inf:
                 break
             if kind == "semidefinite" and work(cliques) > _MAX_SEMIDEFINITE_WORK:

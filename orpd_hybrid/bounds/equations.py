@@ -9,7 +9,7 @@ from orpd_hybrid.bounds.lifting import UNIT, Lifting
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA
 
-_MISMATCH_PU = 1e-8  # the mismatch that a converged power flow may leave at a node
+MISMATCH_PU = 1e-8  # the mismatch that a converged power flow may leave at a node
 
 Product = Callable[[int, int], Form]
 
@@ -75,7 +75,7 @@ class Equations:
     def add_balance(self, rows: Constraints, nodes: Iterable[int]) -> list[Form]:
         """Add each node's P and Q balance, within the generators' Q limits. Return its shadow prices, as P + jQ."""
         grid, limits, per_unit = self._lifting.system.grid, self._limits, 1 / self._lifting.power_unit
-        mismatch, tolerance, prices = _MISMATCH_PU * per_unit, POWER_TOLERANCE_MVA / grid.base_mva, []
+        mismatch, tolerance, prices = MISMATCH_PU * per_unit, POWER_TOLERANCE_MVA / grid.base_mva, []
         for node in nodes:
             output = self.output[node] * per_unit
             p_price = Form() if grid.is_slack[node] else rows.zero(output.real, mismatch)
@@ -101,7 +101,7 @@ class Equations:
 
     def add_slack_limits(self, rows: Constraints) -> None:
         grid, limits, per_unit = self._lifting.system.grid, self._limits, 1 / self._lifting.power_unit
-        tolerance = POWER_TOLERANCE_MVA / grid.base_mva + _MISMATCH_PU
+        tolerance = POWER_TOLERANCE_MVA / grid.base_mva + MISMATCH_PU
         for node in np.flatnonzero(np.isfinite(limits.p_min) | np.isfinite(limits.p_max)).tolist():
             lower, upper = (limits.p_min[node] - tolerance) * per_unit, (limits.p_max[node] + tolerance) * per_unit
             rows.between(lower, self.output[node].real * per_unit, upper)

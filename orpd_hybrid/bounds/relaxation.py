@@ -7,6 +7,7 @@ import numpy as np
 
 from orpd_hybrid.bounds.cliques import Clique, chordal_cliques
 from orpd_hybrid.bounds.conic import Constraints, Program, total
+from orpd_hybrid.bounds.currents import NodeCurrents
 from orpd_hybrid.bounds.cuts import add_cuts, add_ranges
 from orpd_hybrid.bounds.equations import Equations
 from orpd_hybrid.bounds.forms import form_of
@@ -22,6 +23,7 @@ from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.deadline import Deadline
 
+_STARS_ARE_WORTH = 1.6  # stars may always make a solve this many times as costly
 _TRIAL_CEILING = 100.0  # assumed limit on the mean squared magnitude of unlimited phasors; see `prove_ceilings`
 
 
@@ -65,19 +67,37 @@ class Relaxation:
     def __init__(self, system: System, objective: Objective, discrete: bool, cap: float = 1.0) -> None:
         self.lifting = lifting = Lifting(system)
         self.equations = Equations(lifting)
+        self._currents = NodeCurrents(lifting, self.equations)
         self.objective = form_of(objective, lifting, self.equations, cap)
         self.ranges = Ranges.of_study(lifting, discrete)
         self.objective.limit_phasors(self.ranges)
         self.use(self.cliques(semidefinite=False))
 
-    def cliques(self, semidefinite: bool) -> list[Clique]:
-        """The cliques of a chordal extension, or one for each branch, which gives the cheaper cone relaxation."""
-        groups = self.lifting.groups()
-        return _maximal([*(chordal_cliques(groups) if semidefinite else groups), *self.objective.groups()])
+    def cliques(self, semidefinite: bool, affordable: float = 0.0) -> list[Clique]:
+        """The cliques of a chordal extension, or one for each branch, which gives the cheaper cone relaxation.
+
+        The former also hold the nodes' stars, smallest first, as long as the `work` of a solve stays `affordable`.
+        """
+        groups, stars = self.lifting.groups(), self._currents.stars.values()
+        if not semidefinite:
+            return _maximal([*groups, *self.objective.groups()])
+
+        def with_stars(size: int) -> list[Clique]:
+            chordal = chordal_cliques([*groups, *(star for star in stars if len(star) <= size)])
+            return _maximal([*chordal, *self.objective.groups()])
+
+        found = with_stars(0)
+        affordable = max(affordable, _STARS_ARE_WORTH * work(found))
+        for size in sorted(set(map(len, stars))):
+            if work(larger := with_stars(size)) > affordable:
+                break
+            found = larger
+        return found
 
     def use(self, cliques: list[Clique]) -> None:
         """Switch to these cliques, and build the constraints that do not depend on the ranges."""
         rows, self._cliques, self.vicinities = Constraints(), cliques, Vicinities(self.lifting, cliques)
+        self._with_current_limits = self._currents.nodes_within(cliques)
         self.prices = self.equations.add_balance(rows, range(len(self.lifting.system.grid)))
         self.equations.add_ratings(rows)
         self.equations.add_slack_limits(rows)
@@ -96,6 +116,7 @@ class Relaxation:
         rows = Constraints()
         add_ranges(rows, self.equations, ranges)
         add_cuts(rows, ranges)
+        self._currents.add_limits(rows, ranges, self._with_current_limits)
         self.objective.add_ranges(rows, ranges)
         return self._fixed + rows.program(self.lifting.variables)
 

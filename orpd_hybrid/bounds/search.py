@@ -144,14 +144,14 @@ class Search:
     def _branch(self, part: _Subproblem) -> Iterator[_Subproblem]:
         """Yield two subproblems that cover this one, or none if nothing is left to branch on."""
         # With steps, the controls come first: a link's blame then includes what the steps cost.
-        ways = self._halves_of_a_link, self._halves_of_a_control
+        ways, gains = (self._halves_of_a_link, self._halves_of_a_control), self._gap_estimates(part)
         first, second = ways[::-1] if part.ranges.discrete else ways
-        for ranges in list(first(part)) or second(part):
+        for ranges in list(first(part, gains)) or second(part, gains):
             yield _Subproblem(ranges, part.bound, part.outcome, {}, stalls=1)
 
-    def _halves_of_a_link(self, part: _Subproblem) -> Iterable[Ranges]:
+    def _halves_of_a_link(self, part: _Subproblem, gains: dict[Quantity, float]) -> Iterable[Ranges]:
         """Split the quotient across the branch that is blamed most, if that is blamed more than any tap."""
-        gains, boxes = self._gap_estimates(part), part.ranges.quotient
+        boxes = part.ranges.quotient
         links = [
             each for each in gains if each.what is RangeKind.DROP and np.isfinite(boxes.get(each.of, np.inf)).all()
         ]
@@ -163,8 +163,8 @@ class Search:
             half.quotient[worst.of][side, end] = boxes[worst.of][side].mean()
         return halves if np.ptp(boxes[worst.of][side]) > _MIN_RATIO_RANGE else []
 
-    def _halves_of_a_control(self, part: _Subproblem) -> Iterable[Ranges]:
-        if (choice := self._branching_control(part)) is None:
+    def _halves_of_a_control(self, part: _Subproblem, gains: dict[Quantity, float]) -> Iterable[Ranges]:
+        if (choice := self._branching_control(part, gains)) is None:
             return
         control, value = choice
         lower, upper = part.ranges.setting[control]
@@ -178,13 +178,13 @@ class Search:
                 ranges.carry_across_taps()
             yield ranges
 
-    def _branching_control(self, part: _Subproblem) -> tuple[int, float] | None:
+    def _branching_control(self, part: _Subproblem, gains: dict[Quantity, float]) -> tuple[int, float] | None:
         """Choose a control and a value to branch at.
 
         It is the tap blamed for most of the gap or, if the taps explain little of it, the control furthest from a step.
         """
         equations, ranges, x = self._relaxation.equations, part.ranges, np.nan_to_num(part.outcome.x)
-        controls, gains = ranges.lifting.system.controls, self._gap_estimates(part)
+        controls = ranges.lifting.system.controls
         taps, off_step = [], []
         for control, above in equations.above.items():
             (lower, upper), steps = ranges.setting[control], ranges.steps(control)

@@ -26,7 +26,7 @@ def relaxed(seed, objective, semidefinite=True):
         system, OBJECTIVES[objective], True, cap=1.001 * max(point.values["lindex"] for point in points)
     )
     assert relaxation.prove_ceilings(NEVER) == []
-    relaxation.use(relaxation.cliques(semidefinite))
+    relaxation.use(relaxation.cliques(semidefinite, affordable=1.0))
     return relaxation, points
 
 

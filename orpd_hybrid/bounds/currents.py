@@ -1,0 +1,125 @@
+"""Limits on each node's current, from |I|**2 |V|**2 = P**2 + Q**2 and the ranges of the other three.
+
+Without them, a relaxed node can draw a large current that carries no power, and so absorbs whatever suits the bound.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from orpd_hybrid.bounds.cliques import Clique
+from orpd_hybrid.bounds.conic import Constraints, Form, total
+from orpd_hybrid.bounds.equations import MISMATCH_PU, Equations
+from orpd_hybrid.bounds.lifting import Lifting, Tap
+from orpd_hybrid.bounds.ranges import Ranges
+from orpd_hybrid.core.controls import Effect
+from orpd_hybrid.core.limits import POWER_TOLERANCE_MVA
+from orpd_hybrid.util.arrays import Floats
+
+_MARGIN = 1e-9  # covers rounding, and leaves the solver an interior at a node that draws no current
+_OUTWARD = np.array([-1.0, 1.0])
+
+Current = dict[int, complex]  # the admittance that multiplies each phasor
+
+
+class NodeCurrents:
+    """A node's star is the phasors that its current depends on. Its limit needs them all in one clique."""
+
+    def __init__(self, lifting: Lifting, equations: Equations) -> None:
+        system, grid = lifting.system, lifting.system.grid
+        self._lifting, self._equations, self._limits = lifting, equations, system.limits.enforced()
+        self._fixed = _fixed_currents(lifting)
+        self._taps: list[list[Tap]] = [[] for _ in range(len(grid))]
+        self._controls: list[list[int]] = [[] for _ in range(len(grid))]
+        for tap in lifting.taps.values():
+            self._taps[tap.outer].append(tap)
+        for index in np.flatnonzero(np.isin(system.controls.effect, (Effect.ADMITTANCE, Effect.INJECTION))).tolist():
+            self._controls[system.controls.target[index]].append(index)
+        has_a_range = ~grid.is_source | (np.isfinite(self._limits.q_min) & np.isfinite(self._limits.q_max))
+        self.stars: dict[int, Clique] = {
+            node: tuple(set(self._fixed[node]).union(*(self._fixed[tap.inner] for tap in self._taps[node])))
+            for node in np.flatnonzero(has_a_range & ~grid.is_slack).tolist()
+        }
+
+    def nodes_within(self, cliques: list[Clique]) -> list[int]:
+        """The nodes whose stars these cliques hold."""
+        held = {
+            node for clique in cliques for node in clique if node in self.stars and {*self.stars[node]} <= {*clique}
+        }
+        return sorted(held)
+
+    def add_limits(self, rows: Constraints, ranges: Ranges, nodes: Iterable[int]) -> None:
+        for node in nodes:
+            if 0 < ranges.vm[node, 0] <= ranges.vm[node, 1] < np.inf:
+                for form in self._limits_at(node, ranges):
+                    rows.nonnegative(form + _MARGIN)
+
+    def _limits_at(self, node: int, ranges: Ranges) -> Iterator[Form]:
+        """A tap passes on J / t, where J is the current behind it, and 1 / t is within h of the middle of its range.
+
+        So with each tap at that middle, the current is at most |I| + the sum of h |J|. By Cauchy and Schwarz, a sum of
+        terms a has a square of at most (the sum of c) (the sum of a**2 / c), for any weights c. Each is a guess at a.
+        """
+        unit, (current, power, box) = self._lifting.power_unit, self._with_shunts_at_their_middles(node, ranges)
+        weight = float(np.hypot(*abs(box).max(axis=1)))
+        weights, through_taps = weight, Form()
+        for tap in self._taps[node]:
+            inverse, behind = 1 / ranges.ratio(tap), self._fixed[tap.inner]
+            for phasor, admittance in behind.items():
+                current[phasor] = current.get(phasor, 0) + admittance * inverse.mean()
+            half_width = np.ptp(inverse) / 2
+            weights, through_taps = (
+                weights + half_width * unit,
+                through_taps + half_width / unit * self._squared(behind),
+            )
+        squared, scale = self._squared(current), 1 / (unit * max(unit, *map(abs, current.values())))
+        for ceiling in _ceilings(power, box, self._lifting.product(node, node), ranges.vm[node] ** 2):
+            yield (weights * (1 + _MARGIN) * (ceiling * (1 / weight) + through_taps) - squared) * scale
+
+    def _with_shunts_at_their_middles(self, node: int, ranges: Ranges) -> tuple[Current, Form, Floats]:
+        """The current into the node's branches and shunts, less its taps. Its power, and the ranges of P and of Q."""
+        system, equations, current = self._lifting.system, self._equations, dict(self._fixed[node])
+        fixed = complex(system.grid.injection[node])
+        power, box = equations.output[node] + fixed, np.add.outer([fixed.real, fixed.imag], MISMATCH_PU * _OUTWARD)
+        if system.grid.is_source[node]:
+            tolerance = POWER_TOLERANCE_MVA / system.grid.base_mva
+            box[1] += np.array([self._limits.q_min[node], self._limits.q_max[node]]) + tolerance * _OUTWARD
+        for index in self._controls[node]:
+            control, setting, ends = system.controls[index], equations.above[index], ranges.setting[index]
+            if control.effect == Effect.INJECTION:
+                power, added = power + control.gain * setting + control.offset, control.gain * ends + control.offset
+            else:
+                middle, gain = ends.mean(), np.conj(control.gain)
+                current[node] += np.conj(control.offset) + control.gain * middle
+                power -= gain * (setting - middle * equations.squared(node))
+                added = gain * (middle - ends) * ranges.vm[node, 1] ** 2
+            box += np.sort([added.real, added.imag])
+        return current, power, box
+
+    def _squared(self, current: Current) -> Form:
+        terms, product = current.items(), self._lifting.product
+        return total(one * other.conjugate() * product(i, j) for i, one in terms for j, other in terms).real
+
+
+def _ceilings(power: Form, box: Floats, squared_vm: Form, squared_vm_range: Floats) -> Iterator[Form]:
+    """Forms that are at least |I|**2: McCormick's inequalities on |I|**2 |V|**2, with chords above P**2 and Q**2."""
+    (lower, upper), parts = squared_vm_range, (power.real, power.imag)
+    chords = total(ends.sum() * part - ends.prod() for part, ends in zip(parts, box, strict=True))
+    least, most = (np.clip(0, *box.T) ** 2).sum() / upper, (box**2).max(axis=1).sum() / lower
+    yield (chords - least * (squared_vm - lower)) * (1 / lower)
+    if np.ptp(box, axis=1).max() > 3 * MISMATCH_PU:  # for a fixed power, the two are the same
+        yield (chords + most * (upper - squared_vm)) * (1 / upper)
+
+
+def _fixed_currents(lifting: Lifting) -> list[Current]:
+    """By phasor, the current into the two-ports and the fixed shunt at it."""
+    grid, b = lifting.system.grid, lifting.system.grid.branches
+    currents: list[Current] = [{phasor: 0j} for phasor in range(lifting.phasors)]
+    ends = zip(lifting.inner.tolist(), b.to_node.tolist(), lifting.fixed_ratio, strict=True)
+    entries = [(node, node, shunt) for node, shunt in enumerate(grid.shunt)]
+    for k, (near, far, ratio) in enumerate(ends):
+        entries += [(near, near, b.y_ff[k] / ratio**2), (near, far, b.y_ft[k] / ratio)]
+        entries += [(far, far, b.y_tt[k]), (far, near, b.y_tf[k] / ratio)]
+    for at, phasor, admittance in entries:
+        currents[at][phasor] = currents[at].get(phasor, 0) + complex(admittance)
+    return currents
