@@ -3,7 +3,7 @@
 import copy
 import threading
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from orpd_hybrid.core.objectives.aimed import Aimed
 from orpd_hybrid.core.states import Case
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.nlp.binding import require_ipopt
+from orpd_hybrid.nlp.callbacks import Pull
 from orpd_hybrid.nlp.program import Program, Solution
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
@@ -26,8 +27,10 @@ _EXCESS_SCALE = 100.0  # makes the summed excess, in p.u., about as large as a l
 _AT_SET_POINT_PU = 1e-9
 MAX_LINKED_BUSES = 300_000  # states times buses in one model, which takes about 40 kB for each
 NOTHING_FIXED = np.empty(0, np.int64)
-# On a large grid with a flat optimum, the last 0.001% would take Ipopt most of its iterations, or more than it has.
-_LARGE_GRID_NODES, _FLAT_OPTIMUM = 700, {"mu_target": 1e-6}
+# On a large grid with a flat optimum, the last 0.01% would take Ipopt most of its iterations, or more than it has.
+# So the barrier stays a little above zero, and the controls are pulled slightly towards their start.
+_LARGE_GRID_NODES, _FLAT_OPTIMUM, _FLAT_PULL = 700, {"mu_target": 1e-6}, 0.02
+_FLAT_HARDNESS = 2.5  # Ipopt factorises several times in most of its iterations there
 WARM_ITERATIONS = 80  # a warm start that needs more is taken to be at an infeasible setting, and is stopped
 
 
@@ -68,7 +71,9 @@ class IpoptModel:
         scale = problem.objective_function.ipopt_scale(problem.system.grid, start) * len(states)
         self._scale = _EXCESS_SCALE if least_violation else scale
         is_flat = problem.objective_function.has_flat_optimum and not least_violation
-        self._options = _FLAT_OPTIMUM if is_flat and len(problem.system.grid) > _LARGE_GRID_NODES else {}
+        is_flat &= len(problem.system.grid) > _LARGE_GRID_NODES
+        self._options = _FLAT_OPTIMUM if is_flat else {}
+        self._pull = Pull(self.control_columns, _FLAT_PULL / self._scale) if is_flat else None
 
     def _take_ranges(self) -> None:
         controls, columns = self.problem.controls, self.control_columns
@@ -103,7 +108,8 @@ class IpoptModel:
         start = warm.solution if warm else self._start_at(x, flat)
         for case in self.pyomo.blocks if same_side else ():
             self._keep_sides(case, x, program.lower, program.upper)
-        solution = program.solve(start, None, {**settings, **self._options, **(options or {})}, deadline)
+        solution = program.solve(start, None, {**settings, **self._options, **(options or {})}, deadline, self._pull)
+        solution = replace(solution, hardness=_FLAT_HARDNESS) if self._pull else solution
         found = to_controls(self.problem, solution.x[self.control_columns])
         found[fixed] = x[fixed]
         return Optimum(np.where(np.isfinite(found), found, x), solution)

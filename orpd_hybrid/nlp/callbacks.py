@@ -4,7 +4,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,3 +70,34 @@ class Callbacks:
     def intermediate(self, mode: int, iteration: int, *progress: Any) -> bool:
         self.iterations, self.timed_out = iteration, self._deadline.passed
         return not (self.timed_out or self._interrupted)
+
+
+class Pull(NamedTuple):
+    """Adds `weight` / 2 times these variables' squared distance from their start to the objective."""
+
+    columns: Ints
+    weight: float
+
+
+class PulledCallbacks(Callbacks):
+    """Where many points are about equally good, a slight pull singles one out, so that Ipopt does not wander."""
+
+    def __init__(self, derivatives: Derivatives, deadline: Deadline, pull: Pull, start: Floats) -> None:
+        super().__init__(derivatives, deadline)
+        (self._columns, self._weight), self._start = pull, start[pull.columns]
+
+    def objective(self, x: Floats) -> float:
+        return super().objective(x) + self._weight / 2 * float(((x[self._columns] - self._start) ** 2).sum())
+
+    def gradient(self, x: Floats) -> Floats:
+        gradient = super().gradient(x)
+        gradient[self._columns] += self._weight * (x[self._columns] - self._start)
+        return gradient
+
+    def hessian(self, x: Floats, multipliers: Floats, objective_factor: float) -> Floats:
+        added = np.full(len(self._columns), objective_factor * self._weight)
+        return np.append(super().hessian(x, multipliers, objective_factor), added)
+
+    def hessianstructure(self) -> tuple[Ints, Ints]:
+        rows, columns = super().hessianstructure()
+        return np.append(rows, self._columns), np.append(columns, self._columns)  # Ipopt adds up repeated entries

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.nlp.binding import require_ipopt
-from orpd_hybrid.nlp.callbacks import Callbacks
+from orpd_hybrid.nlp.callbacks import Callbacks, Pull, PulledCallbacks
 from orpd_hybrid.nlp.derivatives import Derivatives
 from orpd_hybrid.nlp.options import WHERE_OPTIONS_ARE_LISTED, set_option
 from orpd_hybrid.nlp.terms import Terms
@@ -57,11 +57,12 @@ class Solution:
     multipliers: Floats
     lower_multipliers: Floats
     upper_multipliers: Floats
+    hardness: float = 1.0  # the cost of one of its iterations, over the usual cost at this size
 
     @property
     def work(self) -> float:
         """What the solve cost, in about seconds, on any machine alike."""
-        return (self.iterations + 3) * (8e-4 + 2.5e-6 * (len(self.x) + len(self.multipliers)))
+        return self.hardness * (self.iterations + 3) * (8e-4 + 2.5e-6 * (len(self.x) + len(self.multipliers)))
 
 
 class Program:
@@ -130,10 +131,12 @@ class Program:
         bounds: tuple[Floats, Floats] | None = None,
         options: Mapping[str, Any] | None = None,
         deadline: Deadline = NEVER,
+        pull: Pull | None = None,
     ) -> Solution:
-        """Run Ipopt from a point, or warm from an earlier solution and its multipliers."""
+        """Run Ipopt from a point, or warm from an earlier solution. The objective returned is without the `pull`."""
         lower, upper = bounds or (self.lower, self.upper)
-        callbacks = Callbacks(self._derivatives, deadline)
+        x, derivatives = np.clip(start.x if isinstance(start, Solution) else start, lower, upper), self._derivatives
+        callbacks = PulledCallbacks(derivatives, deadline, pull, x) if pull else Callbacks(derivatives, deadline)
         ipopt = require_ipopt().Problem(
             len(lower), len(self.row_lower), callbacks, lower, upper, self.row_lower, self.row_upper
         )
@@ -143,9 +146,9 @@ class Program:
         with _ONE_AT_A_TIME, np.errstate(all="ignore"), callbacks.holding_interrupts():
             if isinstance(start, Solution):
                 duals = start.multipliers, start.lower_multipliers, start.upper_multipliers
-                x, info = ipopt.solve(np.clip(start.x, lower, upper), *map(list, duals))
+                x, info = ipopt.solve(x, *map(list, duals))
             else:
-                x, info = ipopt.solve(np.clip(start, lower, upper))
+                x, info = ipopt.solve(x)
         ipopt.close()
         if info["status"] == _INVALID_OPTION:
             given = ", ".join(f"{name}={setting!r}" for name, setting in (options or {}).items())
@@ -157,7 +160,7 @@ class Program:
             converged=info["status"] in _SOLVED,
             message="The time limit was reached." if callbacks.timed_out else info["status_msg"].decode(),
             iterations=callbacks.iterations,
-            objective=float(info["obj_val"]),
+            objective=float(self.values(x)[0] if pull else info["obj_val"]),
             x=x,
             multipliers=info["mult_g"],
             lower_multipliers=info["mult_x_L"],

@@ -15,6 +15,7 @@ from orpd_hybrid.methods.hybrid.expansion import expand
 from orpd_hybrid.methods.hybrid.linearisation import Linearisation
 from orpd_hybrid.methods.hybrid.local_model import LocalModel
 from orpd_hybrid.methods.hybrid.model_search import best_by_search
+from orpd_hybrid.methods.hybrid.slopes import Slopes
 from orpd_hybrid.methods.ipopt import NOTHING_FIXED, WARM_ITERATIONS, Optimum
 from orpd_hybrid.methods.polish import polish
 from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Run
@@ -24,6 +25,7 @@ from orpd_hybrid.util.deadline import Allowance, Deadline
 
 _WORK_A_SWEEP = 3.0  # of Ipopt's, in the `Meter`'s units; the slower a solve, the more districts share it
 _MIN_GROUPS = 2
+_LEAST_PATIENCE = 2  # solves in a row that following the slopes may waste
 _WORTH_SWEEPING = 0.08  # `branch` goes on while two sweeps close this share of the gap to the reference
 _REACH = 1  # steps either side of the current setting that branch and bound searches
 # A district enforces a limit if its controls have this share of the limit's total sensitivity. Enforcing few (bold)
@@ -44,8 +46,8 @@ class ByDistrict:
     ) -> None:
         self._run, self._steps, self._rng = run, steps, rng
         self._relaxed, self._current, self._fixed = relaxed, relaxed, NOTHING_FIXED
-        self._work_a_control = math.inf
-        self._group_count = max(_MIN_GROUPS, int(_WORK_A_SWEEP / rounded.solution.work))
+        self._work_a_control, self._work_a_group, self._solve_work = math.inf, 0.0, rounded.solution.work
+        self._group_count = max(_MIN_GROUPS, int(_WORK_A_SWEEP / self._solve_work))
         # Where the rounding needed many iterations, a solve that takes as many is not at an infeasible setting.
         self._options = {"max_iter": max(WARM_ITERATIONS, 3 * rounded.solution.iterations * rounded.converged)}
         self._neighbours = Neighbours(run.problem.system.grid, steps)
@@ -80,10 +82,11 @@ class ByDistrict:
             self._current, self._fixed = other, self._steps.coarse
 
     def branch(self, allowance: Allowance) -> None:
-        """Sweep over all the districts, which are drawn anew each time, until that gains little."""
+        """Follow the slopes. Then sweep over all the districts, drawn anew each time, until that gains little."""
         if not len(self._fixed):  # neither the search nor the rounding has found steps
             self._finish()
         first = self._current
+        self._follow_slopes(allowance)
         while self._can_go_on(allowance):
             before = self._current.objective
             self._sweep_twice(allowance)
@@ -99,9 +102,17 @@ class ByDistrict:
             for group in self._groups():
                 if self._can_go_on(allowance):
                     self._choose_anew(group, allowance)
+            self._follow_slopes(allowance)
             self._sweep_twice(allowance)
         if self._current is not first:
             self._finish()
+
+    def _follow_slopes(self, allowance: Allowance) -> None:
+        """Give up once the solves that gained nothing have cost as much as the models of one group of districts."""
+        slopes = Slopes(self._run.session.model, self._steps, self._relaxed, self._current)
+        patience = max(_LEAST_PATIENCE, self._work_a_group / self._solve_work)
+        while slopes.failures < patience and self._can_go_on(allowance) and (x := slopes.proposal()) is not None:
+            self._current = slopes.better_of(self._solve(x, self._steps.coarse))
 
     def _choose_anew(self, group: list[District], allowance: Allowance) -> None:
         coarse, best = self._steps.coarse, self._current
@@ -151,7 +162,7 @@ class ByDistrict:
         return [found[first :: self._group_count] for first in range(min(len(found), self._group_count))]
 
     def _proposal(self, group: list[District], share: float, choose: Chooser, deadline: Deadline) -> Floats:
-        run, x = self._run, self._current.controls.copy()
+        run, x, began = self._run, self._current.controls.copy(), self._run.meter.work
         linear = Linearisation(expand(run.session.model, self._current))
         for coarse, part in group:
             if deadline.passed or self._deadline.passed:
@@ -159,6 +170,7 @@ class ByDistrict:
             model, own = LocalModel(linear, part, share, run.meter), np.arange(len(coarse))
             steps = DiscreteControls(Controls([self._steps.controls[each] for each in part]))
             x[coarse] = choose(model, steps, own, self._current.controls[part])[own]
+        self._work_a_group = run.meter.work - began
         return x
 
     def _fix(self, chosen: Ints, x: Floats) -> bool:

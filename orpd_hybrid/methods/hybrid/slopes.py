@@ -1,0 +1,57 @@
+"""Moves the few controls whose steps hold a large grid back, as Ipopt's multipliers show them.
+
+One tap that was rounded the wrong way puts a bus at its voltage limit, and then a whole region has to stay low. A
+district's model cannot see that cost, but the objective's slope in that tap is steep.
+"""
+
+import numpy as np
+
+from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
+from orpd_hybrid.methods.ipopt import IpoptModel, Optimum
+from orpd_hybrid.util.arrays import Floats
+from orpd_models.network import setting_scale
+
+_SHARE_AT_ONCE = 0.3  # of all the gain that the slopes promise; with more moves at once, some spoil the others
+_AFTER_A_FAILURE = 0.6  # what is left of that share after each proposal in a row that gains nothing
+
+
+class Slopes:
+    """Proposes moves of coarse controls by one step, downhill and towards the relaxed optimum, and learns from each."""
+
+    def __init__(self, model: IpoptModel, steps: DiscreteControls, relaxed: Optimum, current: Optimum) -> None:
+        self._model, self._steps, self._relaxed, self._current = model, steps, relaxed, current
+        self._slope, self.failures = _slopes(model, current), 0  # in a row
+        self._setback = np.zeros(len(self._slope))  # the objective's rise at the step that a move would lead to
+
+    def proposal(self) -> Floats | None:
+        """The current setting with its most promising moves made. None if no move promises a gain."""
+        steps, x, coarse = self._steps, self._current.controls.copy(), self._steps.coarse
+        target = np.where(self._slope > 0, *steps.window(coarse, x, 1))
+        move = (target - x)[coarse]
+        is_open = move * (self._relaxed.controls - x)[coarse] > 0
+        gain = (abs(self._slope) - self._setback)[coarse].clip(0) * abs(move) * is_open
+        if not gain.any():
+            return None
+        order, share = np.argsort(-gain, kind="stable"), _SHARE_AT_ONCE * _AFTER_A_FAILURE**self.failures
+        chosen = coarse[order[: 1 + np.searchsorted(gain[order].cumsum(), share * gain.sum())]]
+        x[chosen] = target[chosen]
+        return x
+
+    def better_of(self, tried: Optimum) -> Optimum:
+        """Take Ipopt's optimum at the last proposal, and return the better of it and the current one."""
+        coarse = self._steps.coarse
+        moved = coarse[(tried.controls != self._current.controls)[coarse]]
+        before, after = self._slope[moved], _slopes(self._model, tried) * tried.converged
+        if tried.objective < self._current.objective:
+            self._current, self._slope, self._setback[moved], self.failures = tried, after, abs(before), 0
+        else:
+            rise = (-after[moved] * np.sign(before)).clip(0)
+            is_explained = (rise > abs(before) / 2).any()  # if no move stands out as the cause, none is tried again
+            self._setback[moved], self.failures = rise if is_explained else np.inf, self.failures + 1
+        return self._current
+
+
+def _slopes(model: IpoptModel, optimum: Optimum) -> Floats:
+    """How the optimum's objective changes with each fixed control, in the control's own unit."""
+    jacobian, multipliers = model.program.jacobian(optimum.solution.x), np.append(1.0, optimum.solution.multipliers)
+    return (multipliers @ jacobian)[model.control_columns] * setting_scale(model.problem.controls)
