@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import ROUND_FLOOR, Context
 from numbers import Real
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from orpd_hybrid.bounds.cliques import Clique
 from orpd_hybrid.bounds.forms import has_form, needs_cap
 from orpd_hybrid.bounds.relaxation import Relaxation, require_covered, uncovered_physics, work
 from orpd_hybrid.bounds.search import Search
@@ -35,7 +37,8 @@ _MIN_GAP = 1e-5  # the same with a time limit; the feasibility tolerances move t
 # Limits on effort, which trade run time for a tighter bound. Work is in the units of `work`: about a second each.
 _DEFAULT_WORK = 9.0  # spent on tightening when there is no time limit
 _MAX_DEFAULT_SOLVES = 70
-_WANTED_SOLVES = 25  # the relaxation is made as tight as leaves the budget about this many
+_WORTH_LARGER_CLIQUES = 0.02  # a smaller relative gap is closed sooner by more solves than by tighter ones
+_WANTED_SOLVES = 25  # cliques may grow until the budget allows only this many
 _MIN_USEFUL_SOLVES = 8  # tightening is skipped if the budget allows fewer solves
 _MAX_SEMIDEFINITE_WORK = 60.0  # if one semidefinite solve would cost more, the cone relaxation is used
 
@@ -219,12 +222,8 @@ class _Prover:
                 f"{self._problem.name}: the bound needs a ceiling on every voltage, and none follows from the study at "
                 f"{abridge(labels[node] for node in unlimited if node < len(labels))}. Give those buses upper limits."
             )
-        proven, budget = -math.inf, deadline.seconds_left if math.isfinite(deadline.at) else _DEFAULT_WORK
-        affordable = min(budget / _WANTED_SOLVES, _MAX_SEMIDEFINITE_WORK)
-        for kind in ("cone", "semidefinite"):
-            cliques = relaxation.cliques(kind == "semidefinite", affordable)
-            if deadline.passed or proven == math.inf:
-                break
+        proven = -math.inf
+        for kind, cliques in self._relaxations(relaxation):
             if kind == "semidefinite" and work(cliques) > _MAX_SEMIDEFINITE_WORK:
                 self.notices.append(
                     "The grid is too large for the semidefinite relaxation: this is the weaker cone one."
@@ -235,6 +234,9 @@ class _Prover:
             cost, self.solves = work(cliques), self.solves + 1
             if objective.value(root.bound) > proven:
                 proven, self.kind = objective.value(root.bound), kind
+            is_near = self._best is not None and self._best - proven < _WORTH_LARGER_CLIQUES * abs(self._best)
+            if deadline.passed or proven == math.inf or (kind == "semidefinite" and is_near):
+                break
         if math.isfinite(proven) and not deadline.passed:
             most, enough = min(_MAX_DEFAULT_SOLVES, _DEFAULT_WORK // cost), _DEFAULT_GAP
             if math.isfinite(deadline.at):
@@ -247,6 +249,17 @@ class _Prover:
             cause = "the time limit came first" if deadline.passed else "the solver gave nothing to prove one with"
             self.notices.append(f"There is no bound: {cause}.")
         return proven
+
+    def _relaxations(self, relaxation: Relaxation) -> Iterator[tuple[str, list[Clique]]]:
+        """Each is tighter than the one before, and costs more."""
+        deadline = self._deadline
+        if deadline.passed:
+            return
+        yield "cone", relaxation.cliques(semidefinite=False)
+        yield "semidefinite", (usual := relaxation.cliques(semidefinite=True))
+        budget = deadline.seconds_left if math.isfinite(deadline.at) else _DEFAULT_WORK
+        if (larger := relaxation.cliques(True, min(budget / _WANTED_SOLVES, _MAX_SEMIDEFINITE_WORK))) != usual:
+            yield "semidefinite", larger
 
     def _show_progress(self, share: float) -> None:
         self._progress("bound: tightening", None if math.isfinite(self._deadline.at) else share)
