@@ -3,6 +3,8 @@ import pytest
 
 import orpd_hybrid as orpd
 from orpd_hybrid.bounds import bound as module
+from orpd_hybrid.bounds import relaxation
+from orpd_hybrid.bounds.currents import NodeCurrents
 from tests.formats.matpower.tiny_case import as_text, tables
 from tests.formats.pandapower.nets import FEATURES, having
 from tests.support import load, published, values_of_every_setting
@@ -29,13 +31,30 @@ def test_no_bound_exceeds_the_best_of_every_setting(study, seed, objective):
 
 
 def test_a_claim_is_ruled_out_by_aiming_at_it_but_never_one_that_can_be_reached(monkeypatch):
-    monkeypatch.setattr(module, "_MAX_DEFAULT_SOLVES", 10)
+    monkeypatch.setattr(module, "_MAX_DEFAULT_SOLVES", 8)
+    monkeypatch.setattr(relaxation, "_STARS_ARE_WORTH", 0)  # with this and the next, each solve is quick
+    monkeypatch.setattr(module, "_WORTH_LARGER_CLIQUES", 1)
     problem = load("ieee30", "tvd", discrete=False)
     best = orpd.solve(problem)
     assert not orpd.bound(problem, best=best).rules_out(0.0848)
     assert orpd.bound(problem, best=best, claim=0.0848).rules_out(0.0848)
     poor = orpd.solve(problem, "icoa", evaluations=1000)
     assert poor.value > 0.087 > best.value > orpd.bound(problem, best=poor, claim=0.087).bound
+
+
+def test_a_claim_over_states_is_said_not_to_be_aimed_at(study, monkeypatch):
+    monkeypatch.setattr(module, "_DEFAULT_WORK", 0.01)
+    study(as_text(), "tiny.m")
+    problem = orpd.load(study('network = "tiny.m"\nstates = [{ load_scale = 1.0 }, { load_scale = 0.9 }]'))
+    assert "not aimed at the claim" in orpd.bound(problem, claim=0.1).notices[-1]
+
+
+def test_limits_on_the_currents_narrow_the_first_gap(monkeypatch):
+    monkeypatch.setattr(module, "_MAX_DEFAULT_SOLVES", 0)
+    best = orpd.solve(problem := load("ieee57", "tvd", discrete=False))
+    with_them = orpd.bound(problem, best=best).gap_percent
+    monkeypatch.setattr(NodeCurrents, "add_limits", lambda *_: None)
+    assert 0 < with_them < orpd.bound(problem, best=best).gap_percent / 2
 
 
 def test_a_claim_that_is_no_number():

@@ -9,6 +9,8 @@ import pytest
 from orpd_hybrid.bounds import solver, tightening, vicinity
 from orpd_hybrid.bounds.certificate import prove
 from orpd_hybrid.bounds.cliques import chordal_cliques
+from orpd_hybrid.bounds.conic import Constraints
+from orpd_hybrid.bounds.currents import NodeCurrents
 from orpd_hybrid.bounds.relaxation import Relaxation
 from orpd_hybrid.bounds.search import Search
 from orpd_hybrid.bounds.tightening import Quantity, RangeKind, Tightener
@@ -63,6 +65,21 @@ def test_no_bound_on_random_curves_exceeds_a_feasible_value(seed, objective):
     assert relaxation.prove_ceilings(NEVER) == []
     relaxation.use(relaxation.cliques(True))
     assert min(values) - 3 * np.ptp(values) < relaxation.objective.value(root(relaxation).bound) <= min(values)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_limits_on_currents_hold_and_are_tight_where_every_range_is_narrow(seed):
+    relaxation, points = relaxed(seed, "loss")
+    currents = NodeCurrents(relaxation.lifting, relaxation.equations)
+    for point in points[:5]:
+        ranges, rows = relaxation.ranges.copy(), Constraints()
+        for control, value in enumerate(point.x):
+            ranges.narrow_setting(control, value - 1e-9, value + 1e-9)
+        for node, vm in enumerate(abs(point.voltage)):
+            ranges.narrow_vm(node, vm - 1e-9, vm + 1e-9)
+        currents.add_limits(rows, ranges, [node for node in currents.stars if node >= 2])  # not the sources
+        slack = rows.program(relaxation.lifting.variables).matrix @ lifted(relaxation, point)
+        assert 0 <= slack.min() <= slack.max() < 1e-4
 
 
 def test_a_point_past_a_limit_does_not():

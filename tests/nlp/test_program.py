@@ -3,6 +3,7 @@ import pyomo.environ as pyo
 import pytest
 
 import orpd_hybrid as orpd
+from orpd_hybrid.nlp.callbacks import Pull
 from orpd_hybrid.nlp.program import Program
 from orpd_hybrid.util.deadline import Deadline
 from orpd_models import build_model, read_controls
@@ -55,6 +56,18 @@ def test_a_textbook_problem():
     program.store(solution)
     assert solution.converged
     assert pyo.value(model.cost) == pytest.approx(17.0140173, abs=1e-6)
+
+
+def test_a_pull_picks_the_nearest_of_equal_optima_and_is_not_in_the_objective():
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var([0, 1], bounds=(-10, 10), initialize={0: 3, 1: 1})
+    model.cost = pyo.Objective(expr=(model.x[0] + model.x[1]) ** 2)
+    program = Program(model)
+    columns = program.columns(model.x.values())
+    solution = program.solve(program.current_values(), pull=Pull(columns, 0.004))
+    shift = 2 * 4 / (4 + 0.004)  # of each, where the slopes of the cost and of the pull cancel
+    np.testing.assert_allclose(solution.x[columns], [3 - shift, 1 - shift], atol=1e-5)
+    assert solution.objective == pytest.approx((4 - 2 * shift) ** 2, abs=1e-8)
 
 
 @pytest.mark.parametrize("cut", [{"options": {"max_iter": 2}}, {"deadline": Deadline.after(0)}])

@@ -11,8 +11,8 @@ from orpd_hybrid.methods.ipopt import IpoptModel, Optimum
 from orpd_hybrid.util.arrays import Floats
 from orpd_models.network import setting_scale
 
-_SHARE_AT_ONCE = 0.3  # of all the gain that the slopes promise; with more moves at once, some spoil the others
-_AFTER_A_FAILURE = 0.6  # what is left of that share after each proposal in a row that gains nothing
+_MOST_AT_ONCE = 0.3  # of all the gain that the slopes promise; with more moves at once, some spoil the others
+_AFTER_A_FAILURE, _AFTER_A_GAIN = 0.6, 1.15  # factors on that share
 
 
 class Slopes:
@@ -20,7 +20,8 @@ class Slopes:
 
     def __init__(self, model: IpoptModel, steps: DiscreteControls, relaxed: Optimum, current: Optimum) -> None:
         self._model, self._steps, self._relaxed, self._current = model, steps, relaxed, current
-        self._slope, self.failures = _slopes(model, current), 0  # in a row
+        self._slope, self._share = _slopes(model, current), _MOST_AT_ONCE
+        self.failures = 0  # proposals in a row that have gained nothing
         self._setback = np.zeros(len(self._slope))  # the objective's rise at the step that a move would lead to
 
     def proposal(self) -> Floats | None:
@@ -32,8 +33,8 @@ class Slopes:
         gain = (abs(self._slope) - self._setback)[coarse].clip(0) * abs(move) * is_open
         if not gain.any():
             return None
-        order, share = np.argsort(-gain, kind="stable"), _SHARE_AT_ONCE * _AFTER_A_FAILURE**self.failures
-        chosen = coarse[order[: 1 + np.searchsorted(gain[order].cumsum(), share * gain.sum())]]
+        order = np.argsort(-gain, kind="stable")
+        chosen = coarse[order[: 1 + np.searchsorted(gain[order].cumsum(), self._share * gain.sum())]]
         x[chosen] = target[chosen]
         return x
 
@@ -48,6 +49,7 @@ class Slopes:
             rise = (-after[moved] * np.sign(before)).clip(0)
             is_explained = (rise > abs(before) / 2).any()  # if no move stands out as the cause, none is tried again
             self._setback[moved], self.failures = rise if is_explained else np.inf, self.failures + 1
+        self._share = min(_MOST_AT_ONCE, self._share * (_AFTER_A_FAILURE if self.failures else _AFTER_A_GAIN))
         return self._current
 
 

@@ -58,3 +58,11 @@ def test_many_taps_are_searched_in_groups_within_a_budget_that_repeats(study, mo
     assert first.gap_percent < 3.8 < 100 * (first.stages[1].value / first.reference - 1)
     assert 0 < first.evaluations < problem.evaluations
     np.testing.assert_array_equal(list(first.controls.values()), list(second.controls.values()))
+
+
+@pytest.mark.parametrize("evaluations", [None, 2000])
+def test_separate_states_spend_only_a_stated_budget_in_full(study, monkeypatch, evaluations):
+    monkeypatch.setattr(stages, "_WORK", 0.0)
+    problem = orpd.load(study(COARSE + "states = [{ load_scale = 1.0 }, { load_scale = 0.8 }]"), "tvd")
+    assert problem.evaluations == 2000
+    assert (orpd.solve(problem, evaluations=evaluations).evaluations == 2000) == bool(evaluations)
