@@ -53,7 +53,8 @@ def test_a_claim_is_impossible_only_below_the_bound(cli, claim, impossible):
     assert cli("check", *arguments, "--claim", f"loss={claim}", "--json").json["claims"][0]["impossible"] is impossible
 
 
-def test_the_terminal_says_that_a_claim_is_impossible(cli, tmp_path):
+def test_the_terminal_says_that_a_claim_is_impossible(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("orpd_hybrid.bounds.bound._MAX_DEFAULT_SOLVES", 0)
     outcome = cli("check", "ieee30", "--claim", "loss=4.0", "--bound", "--report", tmp_path / "audit.html")
     assert (
         "CLAIM IMPOSSIBLE under this study's data and limits: loss = 4.0, but the discrete bound is 4.5" in outcome.out

@@ -94,7 +94,8 @@ def test_auto_finds_the_cost_study(cli):
         assert (found.status, found.json["study"]) == (0, study)
 
 
-def test_the_bound_on_valve_points_is_that_of_the_smooth_part():
+def test_the_bound_on_valve_points_is_that_of_the_smooth_part(monkeypatch):
+    monkeypatch.setattr("orpd_hybrid.bounds.bound._MAX_DEFAULT_SOLVES", 10)
     found = orpd.bound(load("ieee30-valve", discrete=False))
     assert 800.3 < found.bound < 800.4112
     assert "leaves out the valve points" in " ".join(found.to_dict()["notices"])
