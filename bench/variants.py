@@ -45,6 +45,6 @@ def figures() -> list[Figure]:
 
 if __name__ == "__main__":
     for name in built_in_studies():
-        if name != "ieee300":
+        if name != "ieee300" and orpd.load(name).objective == "loss":
             print(row(name), flush=True)
     sys.exit(report(figures()))

@@ -59,7 +59,11 @@ class Search:
         If `aim` is between the bound and `best`, the first attempt is to prove that, and gets an allowance of its own.
         """
         whole = _Subproblem(self._relaxation.ranges.copy(), self._relaxation.objective.value(root.bound), root)
-        proven, self._best = self._reach(whole, aim, best), math.inf if best is None else best
+        proven = -math.inf
+        if whole.bound < aim < (math.inf if best is None else best):
+            self._best = aim if best is None else best
+            proven = self._attempt_at(aim, whole)
+        self._best = math.inf if best is None else best
         if best is None:
             return max(proven, self._attempt(whole))
         whole.ranges.cutoff = goal = best - enough * abs(best)
@@ -77,13 +81,12 @@ class Search:
             proven = reached
         return proven
 
-    def _reach(self, whole: _Subproblem, aim: float, best: float | None) -> float:
-        if not whole.bound < aim < (math.inf if best is None else best):
-            return -math.inf
-        ranges, self._best = whole.ranges.copy(), aim if best is None else best
-        ranges.cutoff, self._most_solves = aim, self._most_solves * _AIMED_EFFORT
+    def _attempt_at(self, aim: float, whole: _Subproblem) -> float:
+        """An attempt with `aim` as its cut-off. What it spends is not taken from the later ones."""
+        ranges, usual_solves = whole.ranges.copy(), self._most_solves
+        ranges.cutoff, self._most_solves = aim, usual_solves * _AIMED_EFFORT
         proven = self._attempt(_Subproblem(ranges, whole.bound, whole.outcome))
-        self._most_solves = self._spent + self._most_solves / _AIMED_EFFORT
+        self._most_solves = self._spent + usual_solves
         return proven
 
     def _can_afford(self, solves: float) -> bool:

@@ -42,4 +42,4 @@ def announce_loading(progress: Callable[[str, float | None], None]) -> None:
     from orpd_hybrid.flow.cache import will_compile
 
     if will_compile():
-        warn("Compiling the power flow for this processor. That takes about 20 seconds, and later runs skip it.")
+        warn("Compiling the power flow for this processor. That takes up to a minute, and later runs skip it.")
