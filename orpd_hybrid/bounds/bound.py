@@ -30,6 +30,10 @@ _AGREEMENT = 1e-6  # relative accuracy to which the equations are checked agains
 _PAST_A_CLAIM = 3e-6  # relative; leaves the bound above a claim after that, and after rounding down
 _DIGITS = 7  # significant digits of the bound, which is rounded down
 _WEAK_PERCENT = 5.0  # a larger gap gets a notice that the bound is weak
+_WEAK = (
+    "This bound is weak, or the best dispatch known is poor: so wide a gap does not tell which. "
+    "More time, given as a time limit, may tighten the bound."
+)
 _NOT_AIMED = "With states or outages the bound is not aimed at the claim. A time limit tightens it further."
 _DEFAULT_GAP = 4.8e-5  # relative gap at which tightening stops when there is no time limit
 _MIN_GAP = 1e-5  # the same with a time limit; the feasibility tolerances move the objective by about this much
@@ -129,7 +133,7 @@ def bound(
         )
     notices = [*problem.system.notices, *found]
     if value is not None and lowest is not None and value - lowest > max(value * _WEAK_PERCENT / 100, ABOUT_ZERO):
-        notices.append("This bound is weak: it is true, but the gap says little about how good the best dispatch is.")
+        notices.append(_WEAK)
     seconds = time.perf_counter() - began
     return Bound(problem, lowest, value, infeasible, kind, solves, seconds, tuple(notices))
 

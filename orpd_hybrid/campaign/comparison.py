@@ -84,7 +84,7 @@ class Comparison:
 
 
 def caveats(campaign: Campaign) -> Iterator[str]:
-    """Notices about the results: unfinished or failed runs, mixed environments, and notes on references and bounds."""
+    """Notices about the results: unfinished, failed or longer runs, mixed environments, references and bounds."""
     experiment = campaign.experiment
     if len(campaign) < experiment.size:
         yield f"Only {len(campaign)} of {experiment.size} runs are finished. Repeat the comparison to resume it."
@@ -97,6 +97,9 @@ def caveats(campaign: Campaign) -> Iterator[str]:
             if found and found.note:
                 yield f"{problem.title}: {found.note}"
     for entry in campaign.entries():
+        problem = experiment.problems[entry.problem]
+        place = f"{problem.title}, {experiment.methods[entry.method].label}"
+        if (most := max((run.evaluations for run in entry.runs), default=0)) > problem.evaluations:
+            yield f"{place}: runs took up to {most} evaluations, against the budget of {problem.evaluations}."
         if errors := Counter(run.error for run in entry.runs if run.error):
-            place = f"{experiment.problems[entry.problem].title}, {experiment.methods[entry.method].label}"
             yield f"{place}: {errors.total()} of {len(entry.runs)} runs failed. {errors.most_common(1)[0][0]}"

@@ -41,7 +41,7 @@ def check(
     ] = None,
     bound: options.Bound = False,
     time_limit: Annotated[
-        float | None, Option(metavar="S", help="With --bound, go on proving for up to S seconds an objective.")
+        float | None, Option(metavar="S", help="With --bound, prove for up to S seconds an objective.")
     ] = None,
     report: options.Report = None,
     json: options.Json = False,

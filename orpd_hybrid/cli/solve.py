@@ -61,7 +61,7 @@ def solve(
             evaluations=evaluations,
             evaluator=evaluator,
             time_limit=time_limit,
-            effort=effort,
+            effort=int(effort) if float(effort).is_integer() else effort,  # 3, not 3.0, in the method's label
             repair=repair,
             polish=polish,
             packs=packs,

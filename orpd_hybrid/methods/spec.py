@@ -72,6 +72,7 @@ def parse_method(
     for key, value in options.items():
         if key not in known:
             remedy = suggest(key, known) if known else "It takes none."
+            remedy = "Only 'hybrid' has it." if key == "effort" else remedy
             raise InputError(f"Method '{title}' has no option '{key}'. {remedy}")
         if not isinstance(value, bool if key in _SWITCHES else Real):
             raise InputError(f"Method '{title}': {key} is {value!r}; give {_kind_of(key)}.")
@@ -88,7 +89,10 @@ def parse_method(
     label += "".join(f"+{key}" for key, on in switches.items() if on and key not in label.split("+")[1:])
     penalty = float(options.pop("penalty")) if "penalty" in options else None
     effort = options.pop("effort", 1)
-    made = kind(**options) if kind else None
+    try:
+        made = kind(**options) if kind else None
+    except InputError as error:
+        raise InputError(f"Method '{title}': {error}") from None
     algorithm, optimiser = (None, made) if name in LIBRARY_METHODS else (made, optimiser)
     return Method(label, name, algorithm, optimiser, penalty, effort=effort, **switches)
 

@@ -62,6 +62,26 @@ def test_the_terminal_says_that_a_claim_is_impossible(cli, tmp_path, monkeypatch
     assert "The claim loss = 4.0 is impossible" in (tmp_path / "audit.html").read_text("utf-8")
 
 
+@pytest.mark.parametrize(
+    ("column", "claim", "ending"),
+    [
+        ("loss_discrete", "4.0", "the discrete bound is"),
+        ("loss_continuous", "4.0", "add --continuous"),
+        ("loss_discrete", "0.045138", "claim it in MW: loss=4.5138"),
+    ],
+)
+def test_an_impossible_claim_ends_with_its_likely_cause(cli, monkeypatch, column, claim, ending):
+    monkeypatch.setattr("orpd_hybrid.bounds.bound._MAX_DEFAULT_SOLVES", 0)
+    outcome = cli("check", "ieee30", "kien2021", "--column", column, "--claim", f"loss={claim}", "--bound")
+    assert "CLAIM IMPOSSIBLE" in outcome.out
+    assert ending in outcome.out.splitlines()[-1]
+
+
+def test_a_claim_with_no_bound_is_called_untested(cli):
+    outcome = cli("check", "ieee30", "--claim", "loss=4.0", "--bound", "--time-limit", "1e-9")
+    assert "The claim loss = 4.0 is untested" in outcome.out
+
+
 def test_apply_gives_a_net_the_reported_loss():
     net = pandapower.networks.case14()
     result = orpd.solve(orpd.load(net))

@@ -84,7 +84,8 @@ def _findings(problem: Problem, document: Document) -> Iterator[str]:
             side = "within" if claim["reproduced"] else "outside"
             yield f"Too few digits to tell: the controls allow {low} to {high}. The claim {stated} lies {side}."
         if claim.get("impossible"):
-            yield f"The claim {stated} is impossible under this study's data and limits."
+            controls = "discrete" if problem.discrete else "continuous"
+            yield f"The claim {stated} is impossible under this study's data and limits, with {controls} controls."
     if "other_studies" in document:
         yield from map(str.strip, other_studies_lines(document))
     if diagnosis := document.get("diagnosis"):

@@ -4,22 +4,28 @@ from orpd_hybrid.bounds.proof import Proof
 from orpd_hybrid.report.terminal.bound import bound_lines, gap_text
 from orpd_hybrid.util.text import figure
 
+_OFF_THE_STEPS = "That holds on the steps, and this solution is off them. To test a continuous claim, add --continuous."
+
 
 def describe_proof(proof: Proof) -> str:
     bound, kind = proof.bound, "discrete" if proof.subject.problem.discrete else "continuous"
     lines = [bound_lines(bound) if bound else "No lower bound was proven."]
     if bound and proof.proven_gap_percent is not None and proof.subject.value != bound.best:
         lines.append(f"This dispatch is at most {gap_text(proof.proven_gap_percent)} from the optimum.")
+    is_off_step = any(violation.kind == "control_step" for violation in proof.subject.violations)
     for claim in proof.claims:
         found, stated = proof.bounds.get(claim.objective), f"{claim.objective} = {claim.printed}"
         if found and proof.rules_out(claim):
             why = "no dispatch is feasible" if found.infeasible else f"the {kind} bound is {figure(found.bound)}"
             lines.append(f"CLAIM IMPOSSIBLE under this study's data and limits: {stated}, but {why}.")
+            lines += [_OFF_THE_STEPS] * is_off_step + [claim.hint] * bool(claim.hint)
         elif found and proof.is_reached(claim):
             lines.append(
                 f"No bound rules out the claim {stated}: a feasible dispatch has {figure(found.best)}. "
                 "That does not confirm the solution that was printed with it."
             )
+        elif found is None or found.bound is None:
+            lines.append(f"The claim {stated} is untested: there is no bound on {claim.objective}.")
         else:
             lines.append(f"No bound rules out the claim {stated}. That does not confirm it.")
     return "\n".join(lines)

@@ -30,6 +30,18 @@ def test_more_effort_searches_on_and_never_ends_worse(study, monkeypatch, text, 
     assert solves(more) > solves(usual)
 
 
+def test_a_comparison_says_which_method_passed_the_budget():
+    comparison = orpd.compare(
+        [load("ieee30")], ["hybrid", "hybrid:effort=3", "icoa+repair"], 1, evaluations=200, jobs=1
+    )
+    (notice,) = (notice for notice in comparison.notices if "against the budget of 200" in notice)
+    assert f"hybrid:effort=3: runs took up to {comparison.runs.evaluations.max()} evaluations" in notice
+
+
+def test_the_command_labels_an_effort_as_python_does(cli):
+    assert cli("solve", "ieee14", "--effort", "2", "--evaluations", "100", "--json").json["method"] == "hybrid:effort=2"
+
+
 def test_a_time_limit_caps_any_effort():
     result = orpd.solve(load("ieee30"), effort=10_000, time_limit=1)
     assert result.feasible and "time limit" in result.notices[-1]
@@ -40,7 +52,8 @@ def test_a_time_limit_caps_any_effort():
     [
         (["--effort", "0.5"], "give a number from 1 to 10,000"),
         (["--effort", "nan"], "give a number from 1 to 10,000"),
-        (["--effort", "2", "--method", "icoa"], "has no option 'effort'"),
+        (["--effort", "2", "--method", "icoa"], "has no option 'effort'. Only 'hybrid' has it."),
+        (["--method", "icoa:packs=0"], "Method 'icoa': packs is 0"),
         (["--effort", "2", "--method", "hybrid:effort=3"], "Give it once"),
     ],
 )
