@@ -10,6 +10,7 @@ from orpd_hybrid.util.files import write_atomically
 
 PATH = Path(__file__).parent.parent / "cases" / "records.csv"
 SEEDS = range(3)
+KEYS = ["study", "objective"]
 
 
 def records() -> pd.DataFrame:
@@ -23,7 +24,16 @@ def records() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["study", "objective", "objective_value", "control", "value"])
 
 
+def lowest_of(stored: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
+    """A stored record stays until one that is really lower is found."""
+    kept = dict(list(stored.groupby(KEYS, sort=False)))
+    for key, rows in found.groupby(KEYS, sort=False):
+        if key not in kept or rows.objective_value.iloc[0] < kept[key].objective_value.iloc[0] - 1e-9:
+            kept[key] = rows
+    return pd.concat(kept.values())
+
+
 if __name__ == "__main__":
-    found = records()
+    found = lowest_of(pd.read_csv(PATH, float_precision="round_trip"), records())
     write_atomically(PATH, found.to_csv(index=False, lineterminator="\n"))
-    print(found.groupby(["study", "objective"], sort=False)["objective_value"].first().to_string())
+    print(found.groupby(KEYS, sort=False)["objective_value"].first().to_string())
