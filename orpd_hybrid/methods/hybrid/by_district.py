@@ -21,7 +21,7 @@ from orpd_hybrid.methods.polish import polish
 from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Run
 from orpd_hybrid.search.base import Algorithm
 from orpd_hybrid.util.arrays import Floats, Ints
-from orpd_hybrid.util.deadline import Allowance, Deadline
+from orpd_hybrid.util.deadline import NEVER, Allowance, Deadline
 
 _WORK_A_SWEEP = 3.0  # of Ipopt's, in the `Meter`'s units; the slower a solve, the more districts share it
 _MIN_GROUPS = 2
@@ -33,6 +33,8 @@ _REACH = 1  # steps either side of the current setting that branch and bound sea
 _BOLD, _CAUTIOUS = 0.9, (0.3, 0.1)
 _MAX_TREE_NODES = 150  # of branch and bound in one district; trades time for better settings
 _ICOA_SHARE, _BRANCHING_SHARE = 0.15, 1.5  # the most that each may spend in a sweep, of the first sweep's allowance
+# Every district takes a few solves of its model, whatever they cost. Past this many allowances, the rest are rounded.
+_MOST_ALLOWANCES = 4
 
 # From a district's model, its controls, the positions of the coarse ones and the current point, to a better point.
 Chooser = Callable[[LocalModel, DiscreteControls, Ints, Floats], Floats]
@@ -57,6 +59,7 @@ class ByDistrict:
         """Fix each group at its best settings. Later groups are still continuous, and compensate."""
         run, left, spent = self._run, len(self._steps.coarse), 0
         self._work_a_control = allowance.work_left / left
+        most = run.meter.allowing(math.inf if run.has_exact_budget else _MOST_ALLOWANCES * allowance.work_left, NEVER)
 
         def choose(model: LocalModel, steps: DiscreteControls, coarse: Ints, x: Floats) -> Floats:
             nonlocal left, spent
@@ -70,7 +73,7 @@ class ByDistrict:
 
         for group in self._groups():
             chosen = np.concatenate([district.coarse for district in group])
-            if self._deadline.passed or not self._fix(chosen, self._proposal(group, _BOLD, choose, self._deadline)):
+            if self._deadline.passed or not self._fix(chosen, self._proposal(group, _BOLD, choose, most)):
                 break
         if len(self._fixed):
             self._finish()

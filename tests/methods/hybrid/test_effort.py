@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import orpd_hybrid as orpd
-from orpd_hybrid.methods.hybrid import stages
+from orpd_hybrid.methods.hybrid import by_district, stages
+from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from tests.support import assert_pypower_confirms, load, matpower_file
 
 COARSE = 'extends = "ieee14"\n'
@@ -16,12 +17,12 @@ def solves(result):
 
 
 @pytest.mark.parametrize(
-    ("text", "discrete", "by_district"),
+    ("text", "discrete", "in_districts"),
     [(COARSE, True, False), (COARSE, True, True), (COARSE, False, False), (STATES, True, False)],
     ids=["whole", "districts", "continuous", "states"],
 )
-def test_more_effort_searches_on_and_never_ends_worse(study, monkeypatch, text, discrete, by_district):
-    if by_district:
+def test_more_effort_searches_on_and_never_ends_worse(study, monkeypatch, text, discrete, in_districts):
+    if in_districts:
         monkeypatch.setattr(stages, "MAX_NODES_WHOLE", 0)
     problem = orpd.load(study(text), "tvd", discrete)
     usual, more = (orpd.solve(problem, evaluations=200, effort=effort) for effort in (1, 3))
@@ -79,3 +80,15 @@ def test_separate_states_spend_only_a_stated_budget_in_full(study, monkeypatch, 
     problem = orpd.load(study(COARSE + "states = [{ load_scale = 1.0 }, { load_scale = 0.8 }]"), "tvd")
     assert problem.evaluations == 2000
     assert (orpd.solve(problem, evaluations=evaluations).evaluations == 2000) == bool(evaluations)
+
+
+@pytest.mark.parametrize("evaluations", [None, 300])
+def test_districts_past_the_allowance_are_rounded_unless_a_budget_is_stated(monkeypatch, evaluations):
+    searched, search = [], by_district.best_by_search
+    monkeypatch.setattr(by_district, "best_by_search", lambda *given: searched.extend(given[2]) or search(*given))
+    monkeypatch.setattr("orpd_hybrid.methods.hybrid.districts._MAX_COARSE", 2)
+    monkeypatch.setattr(stages, "MAX_NODES_WHOLE", 0)
+    monkeypatch.setattr(stages, "default_work", lambda problem: 1e-3)
+    problem = load("ieee57")
+    assert_pypower_confirms(problem, orpd.solve(problem, evaluations=evaluations))
+    assert len(searched) == (len(DiscreteControls(problem.controls).coarse) if evaluations else 2)
