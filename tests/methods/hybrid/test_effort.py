@@ -86,9 +86,9 @@ def test_separate_states_spend_only_a_stated_budget_in_full(study, monkeypatch, 
 def test_districts_past_the_allowance_are_rounded_unless_a_budget_is_stated(monkeypatch, evaluations):
     searched, search = [], by_district.best_by_search
     monkeypatch.setattr(by_district, "best_by_search", lambda *given: searched.extend(given[2]) or search(*given))
-    monkeypatch.setattr("orpd_hybrid.methods.hybrid.districts._MAX_COARSE", 2)
+    monkeypatch.setattr("orpd_hybrid.methods.hybrid.districts._MAX_COARSE", 1)
     monkeypatch.setattr(stages, "MAX_NODES_WHOLE", 0)
     monkeypatch.setattr(stages, "default_work", lambda problem: 1e-3)
-    problem = load("ieee57")
+    problem = load("ieee14")
     assert_pypower_confirms(problem, orpd.solve(problem, evaluations=evaluations))
-    assert len(searched) == (len(DiscreteControls(problem.controls).coarse) if evaluations else 2)
+    assert len(searched) == (len(DiscreteControls(problem.controls).coarse) if evaluations else 1)
