@@ -9,6 +9,7 @@ import orpd_hybrid as orpd
 from bench.common import Figure, published, report
 from orpd_hybrid.audit.audit import Audit
 from orpd_hybrid.bounds.bound import Bound
+from orpd_hybrid.bounds.proof import Proof
 from orpd_hybrid.util.files import write_atomically
 from orpd_hybrid.util.text import figure
 
@@ -166,10 +167,9 @@ def _gaps(each: Finding) -> list[str]:
 
 
 def _verdict(each: Finding) -> str:
-    claim, best = each.audit.claims[0], each.bound.best
-    if each.bound.rules_out(claim.claimed, claim.half_digit):
-        return "impossible"
-    return "reached" if best is not None and best <= claim.claimed + claim.half_digit else "open"
+    claim = each.audit.claims[0]
+    proof = Proof(each.audit, (claim,), {claim.objective: each.bound}, ())
+    return "impossible" if proof.rules_out(claim) else "reached" if proof.is_reached(claim) else "open"
 
 
 def _bounds(each: Finding) -> list[str]:
