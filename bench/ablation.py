@@ -108,7 +108,7 @@ def with_valve_points(folder: Path) -> Family:
         problems.append(orpd.load("ieee30-valve", discrete=False, generators={"valve_point": deep}))
     return Family(
         problems,
-        {"no valve points": skipping(valve_points, "_has_valve_points")}
+        {"no valve points": skipping(valve_points, "_can_choose_valve_points")}
         | {"no moves between dips": skipping(valve_points._DipSearch, "by_moves")}
         | altered(valve_point_searches=1),
     )

@@ -12,6 +12,7 @@ CONTINUOUS_PERCENT = 0.001
 DISCRETE_PERCENT = 0.01
 PRINTED_TO = 5e-7  # half the last digit of the known values, which have six decimals
 ALSAC_STOTT = {"x_pu": {2: 0.1852, 21: 0.1932}, "r_pu": {21: 0.0824, 22: 0.1070}}
+WIND_AND_SUN = 782.28  # the least cost in $/h, from a separate model that tabulates the expected costs
 WIDE = {"vm_pu": [0.95, 1.1]}
 
 
@@ -41,6 +42,9 @@ def figures() -> Iterator[Figure]:
         yield compared(
             f"{study}, {name}", value(orpd.load(study, discrete=False, **keys), 0), known, CONTINUOUS_PERCENT
         )
+    worst = max(value(orpd.load("ieee30-wind-solar-cost"), seed) for seed in SEEDS)
+    shown = f"{worst:.4f}", f"{WIND_AND_SUN}", "within 0.01 $/h"
+    yield Figure("ieee30-wind-solar-cost: worst of ten seeds", *shown, abs(worst - WIND_AND_SUN) <= 0.01)
     for name, keys, known in (("ieee30-valve", {}, 832.069002), ("ieee30-valve, wide", {"loads": WIDE}, 830.399216)):
         for discrete, percent in ((False, CONTINUOUS_PERCENT), (True, DISCRETE_PERCENT)):
             problem = orpd.load("ieee30-valve", discrete=discrete, **keys)

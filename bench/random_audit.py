@@ -5,15 +5,18 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
+from tests.methods.test_wind_and_sun import trial_with_a_plant
 from tests.states.test_nets import trial_with_states
 from tests.verify.test_random_networks import trial_on_a_case, trial_on_a_net, trial_on_a_net_with_more_elements
+
+TRIALS = trial_on_a_net, trial_on_a_net_with_more_elements, trial_on_a_case, trial_with_states, trial_with_a_plant
 
 
 def main(count: int = 1500, first: int = 0) -> int:
     tally: Counter[str] = Counter()
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(first, first + count):
-            for trial in (trial_on_a_net, trial_on_a_net_with_more_elements, trial_on_a_case, trial_with_states):
+            for trial in TRIALS:
                 try:
                     found, dispatches = trial(seed, Path(folder))
                 except Exception as error:

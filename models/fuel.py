@@ -7,6 +7,8 @@ import pyomo.core as pyo
 
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.objectives.fuel import Cost
+from orpd_hybrid.core.renewables.plant import Plant
+from orpd_hybrid.core.units import Units
 from orpd_models.network import indices
 
 
@@ -30,7 +32,8 @@ def cost(model: pyo.ConcreteModel, grid: Grid) -> Any:
     """Return the generation cost per hour (docs/model.md, eq. 18).
 
     To keep the model smooth, each piecewise linear cost and each valve-point term is an auxiliary variable that is
-    constrained to lie above its pieces (epigraph form).
+    constrained to lie above its pieces (epigraph form). So is the cost of a wind or solar plant whose output can pass a
+    kink of that cost.
     """
     costs = grid.units.costs
     outputs = outputs_mw(model, grid)
@@ -52,7 +55,30 @@ def cost(model: pyo.ConcreteModel, grid: Grid) -> Any:
         d, e, p_min_mw = costs.valve_point[unit].tolist()
         ripple = d * pyo.sin(e * (p_min_mw - outputs[unit]))
         terms.append(largest("valve", unit, [ripple, -ripple]))
+    for unit, plant in costs.plants.items():
+        pieces = _pieces_of_expected_cost(model, grid.units, unit, plant, outputs[unit])
+        terms.append(largest("plant", unit, pieces) if len(pieces) > 1 else pieces[0])
     return sum(terms)
+
+
+def _pieces_of_expected_cost(model: pyo.ConcreteModel, units: Units, unit: int, plant: Plant, p_mw: Any) -> list[Any]:
+    """Return smooth expressions whose maximum is the exact expected cost of a wind or solar plant."""
+    if isinstance(p_mw, float):
+        return [float(plant.cost(np.array(p_mw)))]
+
+    def with_derivatives(arguments: list[float], *_: object) -> tuple[float, list[float], list[float]]:
+        value, slope, curvature = plant.smooth_shortfall_mw(arguments[0])
+        return value, [slope], [curvature]
+
+    # The expected shortfall needs the incomplete gamma or the error function, and Pyomo has neither.
+    shortfall_mw = pyo.ExternalFunction(fgh=with_derivatives)
+    model.add_component(f"shortfall_mw_{unit}", shortfall_mw)
+    shortfalls_mw = [shortfall_mw(p_mw)]
+    # A control's bounds keep it between the kinks, but a slack's output may have no limits. There is no shortfall below
+    # an output of 0, and no surplus above the most that can be available.
+    if units.slack[unit] >= 0:
+        shortfalls_mw += [0.0, p_mw - plant.mean_mw]
+    return [plant.cost_with(p_mw, each) for each in shortfalls_mw]
 
 
 def emission(model: pyo.ConcreteModel, grid: Grid) -> Any:

@@ -85,6 +85,7 @@ def _start_block(model: pyo.Block, system: System, x: Floats, solved: Complexes 
         output_mw = np.clip(output_mw, *grid.units.range_mw.T)
         epigraphs |= {"lines": costs.smooth_part(output_mw) / scale_of_costs(grid)}
         epigraphs |= {"valve": costs.ripple(output_mw) / scale_of_costs(grid)}
+        epigraphs["plant"] = epigraphs["lines"]
     for (kind, at), variable in model.epigraph.items():
         variable.set_value(float(epigraphs[kind][at]), skip_validation=True)
 

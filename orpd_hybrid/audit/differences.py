@@ -8,6 +8,7 @@ from orpd_hybrid.audit.variants import INJECTION, shunt_model_of
 from orpd_hybrid.core.controls import Control, Kind
 from orpd_hybrid.core.grid import Branches, Grid
 from orpd_hybrid.core.system import System
+from orpd_hybrid.core.units import Units
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Bools, Floats
@@ -22,9 +23,7 @@ def differences(first: Problem, second: Problem) -> Iterator[str]:
     yield from _branch_data(old.grid.branches, new.grid.branches)
     yield from _outputs(old.grid, new.grid)
     yield from _limits(old, new)
-    had, has = (bool(each.grid.units.costs and len(each.grid.units.costs.with_valve_points)) for each in (old, new))
-    if had != has:
-        yield "valve points in the costs" if has else "no valve points"
+    yield from _costs(old.grid.units, new.grid.units)
     if (shunt_model := shunt_model_of(second)) != shunt_model_of(first):
         yield "capacitors as fixed injections" if shunt_model == INJECTION else "capacitors as susceptances"
     if first.discrete != second.discrete:
@@ -46,6 +45,13 @@ def _outputs(old: Grid, new: Grid) -> Iterator[str]:
     if (changed := _differs(old.generation, new.generation)).any():
         outputs_mw = abridge(f"{p_mw:g}" for p_mw in new.generation[changed] * new.base_mva)
         yield f"active outputs of {outputs_mw} MW at {new.name_buses(changed)}"
+
+
+def _costs(old: Units, new: Units) -> Iterator[str]:
+    if old.has_valve_points != new.has_valve_points:
+        yield "valve points in the costs" if new.has_valve_points else "no valve points"
+    if bool(old.plants) != bool(new.plants):
+        yield "wind or solar plants with uncertain output" if new.plants else "no wind or solar plants"
 
 
 def _limits(old: System, new: System) -> Iterator[str]:

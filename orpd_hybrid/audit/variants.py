@@ -62,7 +62,7 @@ def built_in(name: str, objective: str | None, discrete: bool, shunt_model: str 
     study = read_study(built_in_studies()[name]).study
     wanted = objective_named(objective or study.objective)
     # A study with no cost curves cannot have this objective. Checking that first avoids reading its network.
-    if wanted.needs_outputs and not study.generators.cost:
+    if wanted.needs_outputs and not study.generators.gives_costs:
         return None
     changes = {"objective": wanted.name} | ({} if shunt_model == ADMITTANCE else {"shunt_model": shunt_model})
     system = read_system(study.model_copy(update=changes), name)

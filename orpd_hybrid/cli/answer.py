@@ -169,6 +169,8 @@ class Answer:
         system = self.subject.problem.system
         if conversion := FORMATS[system.format].conversion(system):
             warn(f"Note: {path} {conversion}")
+        if system.grid.units.plants:
+            warn(f"Note: {path} cannot hold the expected costs of wind and sun. Keep the study's keys to price it.")
         if not self.subject.feasible:
             warn(f"Note: {path} holds the least violating dispatch, which is NOT feasible.")
 

@@ -4,7 +4,7 @@ A benchmark campaign stores two kinds of hash with its results, to detect that a
 
 The first digest, the fingerprint, covers a list of figures derived from the inputs. That list is frozen: never add to
 `_format_1` or `_additions`, remove from them or reorder them. The second digest covers the inputs themselves
-(`formats/inputs.py`).
+(`formats/inputs.py`). Only a problem with wind or solar plants has more in its fingerprint: see `_plants`.
 """
 
 import hashlib
@@ -72,7 +72,7 @@ def are_the_same(one: States, other: States) -> bool:
 
 
 def system_fingerprint(system: System) -> str:
-    return digest(_as_text(value) for part in (_format_1, _additions) for value in part(system))
+    return digest(_as_text(value) for part in (_format_1, _additions, _plants) for value in part(system))
 
 
 def states_fingerprint(states: States) -> str:
@@ -97,7 +97,7 @@ def structure_fingerprint(system: System) -> str:
     if grid.responses.current_share is not None:
         parts += [grid.injection, np.nan_to_num(grid.generation)]
     if units.priced or units.dispatched:
-        parts += [units.offset_mw, units.costs and units.costs.valve_point]
+        parts += [units.offset_mw, units.costs and units.costs.valve_point, *_plants(system)]
     controls = system.controls.members
     ranged = (controls.effect != Effect.INJECTION) | (controls is not system.controls)
     parts += [controls.effect, controls.target, controls.gain, controls.offset]
@@ -144,6 +144,16 @@ def _additions(system: System) -> Iterator[Any]:
         # A tap curve is hashed by its admittances at the tap positions, because its fitted coefficients are not unique.
         if each.curve:
             yield from ("curve", each.name, [each.curve.at(step).round(6) for step in np.asarray(each.steps)])
+
+
+def _plants(system: System) -> Iterator[str]:
+    """Yield a hash of the wind and solar plants, if there are any.
+
+    A campaign's folder from an early release has no second digests. Without this hash, such a folder would resume after
+    a plant was added to its study.
+    """
+    if plants := system.grid.units.plants:
+        yield value_digest(plants)
 
 
 def _as_text(value: Any) -> str:

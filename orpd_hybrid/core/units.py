@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.core.renewables.plant import Plant
 from orpd_hybrid.util.arrays import Floats, Ints
 
 
@@ -14,17 +15,27 @@ from orpd_hybrid.util.arrays import Floats, Ints
 class Costs:
     """The generating units' costs per hour, as functions of their outputs in MW.
 
-    A unit's cost is the sum of a polynomial, a piecewise linear part and a valve-point term. Any of them may be zero.
+    A unit's cost is the sum of a polynomial, a piecewise linear part, a valve-point term and the expected cost of an
+    uncertain output. Any of them may be zero.
     """
 
     polynomial: Floats  # the cost coefficients, with a row for each unit and the highest power of P first
     # This maps a unit's index to the segments of its convex piecewise linear cost, as rows of (slope, intercept).
     lines: Mapping[int, Floats]
     valve_point: Floats  # a row for each unit, with d, e and Pmin of the cost term |d sin(e (Pmin - P))|
+    # This maps the index of each wind or solar unit to its expected cost. `compare=False` keeps the field out of the
+    # stored digest of a whole grid, which other studies must keep. The fingerprint covers the plants instead.
+    plants: Mapping[int, Plant] = field(default_factory=dict, compare=False)
 
     @cached_property
     def with_valve_points(self) -> Ints:
         return np.flatnonzero(self.valve_point[:, :2].all(axis=1))
+
+    def only(self, kept: Ints) -> "Costs":
+        """Return the costs of only the units in `kept`."""
+        lines = {at: self.lines[unit] for at, unit in enumerate(kept.tolist()) if unit in self.lines}
+        plants = {at: self.plants[unit] for at, unit in enumerate(kept.tolist()) if unit in self.plants}
+        return Costs(self.polynomial[kept], lines, self.valve_point[kept], plants)
 
     def smooth_part(self, p_mw: Floats) -> Floats:
         """Return each unit's cost without its valve-point term. The units are on the last axis."""
@@ -33,6 +44,8 @@ class Costs:
             cost = cost * p_mw + coefficients
         for unit, lines in self.lines.items():
             cost[..., unit] += (p_mw[..., unit, None] * lines[:, 0] + lines[:, 1]).max(axis=-1)
+        for unit, plant in self.plants.items():
+            cost[..., unit] += plant.cost(p_mw[..., unit])
         return cost
 
     def ripple(self, p_mw: Floats) -> Floats:
@@ -81,17 +94,23 @@ class Units:
     def __len__(self) -> int:
         return len(self.ids)
 
+    @property
+    def has_valve_points(self) -> bool:
+        """Whether any unit's cost has valve points."""
+        return self.costs is not None and len(self.costs.with_valve_points) > 0
+
+    @property
+    def plants(self) -> Mapping[int, Plant]:
+        """The wind and solar plants with uncertain output, by the unit's index."""
+        return self.costs.plants if self.costs else {}
+
     def only(self, kept: Ints) -> "Units":
         """Return a table with only the units in `kept`."""
-        costs = self.costs
         arrays = ("bus", "range_mw", "offset_mw", "control", "slack", "slack_share")
-        if costs:
-            lines = {at: costs.lines[unit] for at, unit in enumerate(kept.tolist()) if unit in costs.lines}
-            costs = Costs(costs.polynomial[kept], lines, costs.valve_point[kept])
         return replace(
             self,
             ids=tuple(self.ids[unit] for unit in kept),
-            costs=costs,
+            costs=self.costs and self.costs.only(kept),
             emissions=self.emissions and Emissions(self.emissions.coefficients[kept]),
             **{name: getattr(self, name)[kept] for name in arrays},
         )

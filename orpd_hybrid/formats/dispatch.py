@@ -9,6 +9,8 @@ import numpy as np
 from orpd_hybrid.core.controls import Control, Controls, Kind
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.renewables.availability import Sun, Wind
+from orpd_hybrid.core.renewables.plant import Plant
 from orpd_hybrid.core.units import Costs, Emissions, Units
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.study.schema import Study
@@ -42,6 +44,7 @@ class Unit:
     points: Floats | None = None  # the (MW, cost) points of a piecewise linear cost, one per row
     valve_point: Sequence[float] = field(default=(0.0, 0.0))
     emission: Sequence[float] | None = None
+    plant: Plant | None = None  # the expected cost of the unit, if it is a wind or solar plant with uncertain output
     unmodelled: str = ""  # why the unit's cost cannot be modelled; empty if it can
 
 
@@ -72,14 +75,18 @@ class Dispatcher:
         for unit, ends in self._listed("p_range_mw", generators.p_range_mw):
             unit.range_mw = tuple(ends)
             unit.controllable = True
+        with_study_cost: dict[Unit, str] = {}  # This maps a unit to the key by which the study gives it a cost.
         for unit, coefficients in self._listed("cost", generators.cost):
+            with_study_cost[unit] = "cost"
             unit.polynomial = coefficients
             unit.points = None
             unit.unmodelled = ""
         for unit, coefficients in self._listed("valve_point", generators.valve_point):
+            with_study_cost.setdefault(unit, "valve_point")
             unit.valve_point = coefficients
         for unit, coefficients in self._listed("emission", generators.emission):
             unit.emission = coefficients
+        self._make_plants(with_study_cost)
         free = [unit for unit in units if study.dispatches and unit.controllable and not unit.balances]
         pinned = [
             unit for unit in free if unit.range_mw[0] == unit.range_mw[1] and unit.name not in study._kept_controls
@@ -96,6 +103,30 @@ class Dispatcher:
         for unit in pinned:
             unit.p_mw = unit.range_mw[0]
             unit.controllable = False
+
+    def _make_plants(self, with_study_cost: dict[Unit, str]) -> None:
+        """Give each unit under generators.wind and generators.solar its expected cost, in place of the network's cost.
+
+        `with_study_cost` maps each unit that has a cost from the study to the key that gives it. The plants are added.
+        """
+        generators = self._study.generators
+        replaced = []
+        for key, entries in (("wind", generators.wind), ("solar", generators.solar)):
+            for unit, entry in self._listed(key, entries):
+                if fault := _why_no_plant(unit, entry.model_dump(), with_study_cost.get(unit)):
+                    self._findings.append(f"generators.{key}: {unit.id} {fault}.")
+                    continue
+                with_study_cost[unit] = key
+                if any(unit.polynomial or ()) or unit.points is not None or unit.unmodelled:
+                    replaced.append(unit.id)
+                unit.plant = _plant(key, entry.model_dump(), unit.range_mw[1])
+                unit.polynomial = [0.0]
+                unit.points = None
+                unit.unmodelled = ""
+        if replaced:
+            self._notices.append(
+                f"The expected cost of wind or sun replaces the network's cost of {abridge(replaced)}."
+            )
 
     def _listed(self, key: str, by_unit: Mapping[str, Any]) -> Iterator[tuple[Unit, Any]]:
         """Yield (unit, value) for each entry of the study's generators.<key>, and record an error for a bad entry.
@@ -170,7 +201,7 @@ class Dispatcher:
         units = self.units
         generators = self._study.generators
         asked = objective_named(self._study.objective).needs_costs
-        asked |= bool(generators.cost or generators.valve_point)
+        asked |= generators.gives_costs
         free = [unit for unit in units if unit.polynomial is None and unit.points is None and not unit.unmodelled]
         if len(free) == len(units) and not generators.valve_point and not self._elsewhere:
             return None
@@ -196,14 +227,19 @@ class Dispatcher:
         polynomial = np.zeros((len(units), max(len(unit.polynomial or ()) for unit in units)))
         for row, unit in zip(polynomial, units, strict=True):
             row[len(row) - len(unit.polynomial or ()) :] = unit.polynomial or ()
-        return Costs(polynomial, lines, valve_point)
+        return Costs(polynomial, lines, valve_point, {at: unit.plant for at, unit in enumerate(units) if unit.plant})
 
     def _emissions(self, base_mva: float) -> Emissions | None:
         """Return the study's emission curves, converted from P in p.u. to P in MW, or None if it gives none."""
         if not self._study.generators.emission:
             return None
-        if clean := [unit.id for unit in self.units if unit.emission is None]:
+        if clean := [unit.id for unit in self.units if unit.emission is None and not unit.plant]:
             self._notices.append(f"Assumed: no emission from {abridge(clean)}, for want of a curve.")
+        if emitting := [unit.id for unit in self.units if unit.plant and any(unit.emission or ())]:
+            self._notices.append(
+                f"An emission curve applies to the wind or solar output of {abridge(emitting)}. To remove it, give "
+                "five zeros under generators.emission."
+            )
         per_unit = np.array([unit.emission or [0.0] * 5 for unit in self.units], float)
         coefficients = per_unit / base_mva ** np.array([0, 1, 2, 0, 1])
         for unit, mu in zip(self.units, coefficients[:, 4], strict=True):
@@ -212,6 +248,36 @@ class Dispatcher:
                     f"generators.emission: exp(mu P) of {unit.id} overflows. Give mu for P in p.u. on {base_mva:g} MVA."
                 )
         return Emissions(coefficients)
+
+
+def _why_no_plant(unit: Unit, keys: Mapping[str, Any], other_key: str | None) -> str:
+    """Say why the unit cannot be the wind or solar plant that `keys` describe, with a remedy. Return "" if it can.
+
+    `other_key` is the key under [generators] that gives the unit a cost already, if there is one.
+    """
+    lowest_mw, rating_mw = unit.range_mw
+    remedy = "Correct the network, or set p_range_mw under [generators]"
+    if missing := [key for key, value in keys.items() if value is None]:
+        return f"lacks {', '.join(missing)}. Give all of {', '.join(keys)}"
+    if other_key:
+        return f"is under generators.{other_key} too, and a unit has one kind of cost. Keep one"
+    if unit.supply < 0:
+        return "is a storage unit. Name a generator"
+    if not 0 <= rating_mw < np.inf:
+        return f"needs a finite Pmax of 0 or more as its rating, and has {rating_mw:g} MW. {remedy}"
+    if -np.inf < lowest_mw < 0:
+        return f"has a Pmin of {lowest_mw:g} MW, but wind and sun cannot be scheduled below 0. {remedy}"
+    return ""
+
+
+def _plant(kind: str, keys: Mapping[str, Any], rating_mw: float) -> Plant:
+    """Return the plant that one entry of the study describes. `kind` is "wind" or "solar"."""
+    availability = (
+        Wind(keys["shape"], keys["scale"], *keys["speeds"])
+        if kind == "wind"
+        else Sun(keys["mu"], keys["sigma"], *keys["irradiances"])
+    )
+    return Plant(keys["direct"], keys["reserve"], keys["penalty"], rating_mw, availability)
 
 
 def _cost_segments(unit: Unit) -> Floats:

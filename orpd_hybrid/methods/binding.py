@@ -79,7 +79,7 @@ def binding_limits(problem: Problem, model: IpoptModel, optimum: Optimum, value:
         positions = list(moves)
         sizes = np.array(list(moves.values()))
         saving = scale * float(multipliers[positions] @ sizes)
-        if saving > _MIN_RELATIVE_SAVING * max(abs(value), 1e-3):
+        if saving > _MIN_RELATIVE_SAVING * max(abs(value), 1e-3) and not _is_end_of_a_plants_range(problem, limit):
             shared = abs(cancelling[positions] @ sizes) > _MIN_DEPENDENT_WEIGHT * abs(sizes).max()
             if not (shared and _may_be_at_valve_point(problem, limit)):
                 found.append(replace(limit, saving=saving, shared=bool(shared)))
@@ -92,10 +92,26 @@ def _may_be_at_valve_point(problem: Problem, limit: BindingLimit) -> bool:
     A unit's lowest output is also a kink of its cost. The multiplier is then not unique, and easing saves nothing.
     """
     system = problem.states.base
-    if limit.kind != "control_range" or system.controls[limit.position].kind is not Kind.OUTPUT:
+    is_on_an_output = limit.kind == "control_range" and system.controls[limit.position].kind is Kind.OUTPUT
+    return is_on_an_output and problem.objective_function.has_valve_points(system.grid)
+
+
+def _is_end_of_a_plants_range(problem: Problem, limit: BindingLimit) -> bool:
+    """Return whether this limit is a wind or solar plant's rating, or its output of 0, and the objective has its cost.
+
+    The multiplier does not give the saving there: a higher Pmax is a larger plant with another cost curve, and no plant
+    can be scheduled below 0.
+    """
+    units = problem.states.base.grid.units
+    if not (units.plants and problem.objective_function.needs_costs) or (limit.side == "lower" and limit.limit > 0):
         return False
-    costs = system.grid.units.costs
-    return problem.objective_function.needs_costs and costs is not None and bool(len(costs.with_valve_points))
+    plants = list(units.plants)
+    if limit.kind == "control_range":
+        controls = units.control[plants]
+        return limit.position in problem.states.base.controls.leader[controls[controls >= 0]]
+    slacks = units.slack[plants]
+    slack_nodes = np.flatnonzero(problem.states.base.grid.is_slack)
+    return limit.kind == "generator_p" and limit.position in slack_nodes[slacks[slacks >= 0]]
 
 
 def _held_controls(states: States, discrete: bool) -> Ints:

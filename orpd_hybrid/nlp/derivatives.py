@@ -4,13 +4,14 @@ Nonlinear terms with the same expression tree form a group. CasADi differentiate
 the result for all of the group's terms.
 """
 
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from orpd_hybrid.nlp.terms import Group, Shape, Terms
+from orpd_hybrid.nlp.terms import External, Group, Shape, Terms
 from orpd_hybrid.util.arrays import Floats, Ints
 
 
@@ -24,7 +25,7 @@ class Derivatives:
         self.shape = rows, columns = len(terms.constant), len(terms.variables)
         self._constant = np.array(terms.constant)
         self._linear = _matrix(terms.linear, self.shape)
-        self._groups = [_MappedGroup(shape, group, rows) for shape, group in terms.groups.items()]
+        self._groups = [_MappedGroup(shape, group, rows, terms.externals) for shape, group in terms.groups.items()]
         self._uses = sparse.hstack([sparse.csr_array((rows, 0)), *(group.uses for group in self._groups)], format="csr")
         self._uses_transposed = self._uses.T.tocsr()
 
@@ -61,7 +62,7 @@ _Contribution = tuple[Ints, Ints, Ints, Floats, int]
 class _MappedGroup:
     """The value, gradient and Hessian of all nonlinear terms that have one expression tree."""
 
-    def __init__(self, shape: Shape, group: Group, rows: int) -> None:
+    def __init__(self, shape: Shape, group: Group, rows: int, externals: list[External]) -> None:
         self.variables = np.array(group.variables, dtype=np.int64)
         numbers = np.array(group.numbers, dtype=float)
         self.uses = _matrix(group.uses, (rows, len(numbers)))
@@ -71,10 +72,17 @@ class _MappedGroup:
         gradient = ca.densify(ca.gradient(term, x)) if x.numel() else ca.SX(0, 1)
         hessian = ca.tril(ca.jacobian(gradient, x))
         self._pairs = hessian.sparsity().get_triplet()
-        self.value, self.gradient, self.curvature = (
-            _Mapped(ca.Function("term", [x, p], [output], {"cse": True}), self.variables, numbers)
-            for output in (ca.densify(term), gradient, hessian)
-        )
+
+        def mapped(output: Any, calls: Sequence[_ExternalCalls] = ()) -> _Mapped:
+            return _Mapped(ca.Function("term", [x, p], [output], {"cse": True}), self.variables, numbers, calls)
+
+        calls = [
+            _ExternalCalls(mapped(ca.densify(_symbolic(argument, x, p))), numbers[:, slot : slot + 5], externals)
+            for _, slot, argument in _external_nodes(shape)
+        ]
+        self.value = mapped(ca.densify(term), calls)
+        self.gradient = mapped(gradient, calls)
+        self.curvature = mapped(hessian, calls)
 
     def jacobian(self) -> _Contribution:
         uses = self.uses.tocoo()
@@ -89,13 +97,33 @@ class _MappedGroup:
         return np.maximum(a, b), np.minimum(a, b), np.arange(len(a)), np.ones(len(a)), len(a)
 
 
+class _ExternalCalls:
+    """One call of an external function in an expression tree, for all the nonlinear terms that have that tree.
+
+    CasADi sees the function as its second-order Taylor polynomial, whose coefficients are among the terms' numbers.
+    `update` expands it at the current argument, so that the value and both derivatives are exact there.
+    """
+
+    def __init__(self, arguments: Callable[[Floats], Floats], numbers: Floats, externals: list[External]) -> None:
+        self._arguments = arguments
+        self._functions = [externals[int(index)] for index in numbers[:, 0]]
+        self._expansions = numbers[:, 1:]  # a view, with each term's argument, value, slope and curvature
+
+    def update(self, x: Floats) -> None:
+        arguments = self._arguments(x)
+        for term in np.flatnonzero(arguments != self._expansions[:, 0]).tolist():
+            argument = float(arguments[term])
+            self._expansions[term] = argument, *self._functions[term].at(argument)
+
+
 class _Mapped:
     """Evaluates one CasADi function for many nonlinear terms that differ only in their variables and constants.
 
     The inputs and outputs are in preallocated buffers, because CasADi's ordinary calls spend too long copying.
     """
 
-    def __init__(self, function: Any, variables: Ints, numbers: Floats) -> None:
+    def __init__(self, function: Any, variables: Ints, numbers: Floats, calls: Sequence[_ExternalCalls]) -> None:
+        self._calls = calls
         self._variables = variables
         self._numbers = numbers
         self._input = np.zeros(variables.shape)
@@ -106,9 +134,20 @@ class _Mapped:
         self._buffer.set_res(0, self._output.data)
 
     def __call__(self, x: Floats) -> Floats:
+        for call in self._calls:
+            call.update(x)
         x.take(self._variables, out=self._input)
         self._run()
         return self._output
+
+
+def _external_nodes(shape: Shape) -> Iterator[Shape]:
+    """Yield the calls of external functions in an expression tree. Each comes after the calls in its own argument."""
+    for operand in shape[1:]:
+        if isinstance(operand, tuple):
+            yield from _external_nodes(operand)
+    if shape[0] == "external":
+        yield shape
 
 
 def _symbolic(shape: Shape, x: Any, p: Any) -> Any:
@@ -120,6 +159,9 @@ def _symbolic(shape: Shape, x: Any, p: Any) -> Any:
             return p[slot]
         case "power", base, exponent:
             return _symbolic(base, x, p) ** exponent
+        case "external", slot, argument:
+            step = _symbolic(argument, x, p) - p[slot + 1]
+            return p[slot + 2] + p[slot + 3] * step + p[slot + 4] * step**2 / 2
     operation = shape[0]
     first, *others = [_symbolic(operand, x, p) for operand in shape[1:]]
     match operation:

@@ -4,17 +4,21 @@ A shape is a term's expression tree with placeholders for its variables and numb
 only a few dozen shapes.
 """
 
+import math
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
+from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.expr import numeric_expr as expr
 from pyomo.core.expr.numvalue import value
 
 from orpd_hybrid.errors import InputError
 
 # A shape is an expression tree of tuples, with numbered placeholders for its variables and numbers. Each tuple is
-# ("var", placeholder), ("number", placeholder), ("power", base, exponent) or (operation, *operands).
+# ("var", placeholder), ("number", placeholder), ("power", base, exponent), ("external", placeholder, argument) or
+# (operation, *operands). An external function has five numbers, from its placeholder on: its index in
+# `Terms.externals`, and room for an argument and for the function's value, slope and curvature at that argument.
 Shape = tuple[Any, ...]
 
 _OPERATIONS = (
@@ -24,6 +28,18 @@ _OPERATIONS = (
     (expr.NegationExpression, "negation"),
 )
 FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sqrt", "atan")
+
+
+class External(NamedTuple):
+    """A Pyomo `ExternalFunction` of one argument, which is written in Python and supplies its own derivatives."""
+
+    function: Any
+    identifier: int
+
+    def at(self, argument: float) -> tuple[float, float, float]:
+        """Return the function's value, and its first and second derivatives."""
+        result, gradient, hessian = self.function.evaluate_fgh([argument, self.identifier])
+        return result, gradient[0], hessian[0]
 
 
 @dataclass
@@ -50,6 +66,7 @@ class Terms:
         # Each entry (row, variable, coefficient) is a linear term of the objective or constraint number `row`.
         self.linear: list[tuple[int, int, float]] = []
         self.groups: dict[Shape, Group] = {}
+        self.externals: list[External] = []
         self._columns: dict[int, int] = {}
         self._seen: dict[int, tuple[Group, int]] = {}
         self._known: dict[tuple[Any, ...], int] = {}
@@ -120,6 +137,12 @@ class Terms:
             return self._shape(node.expr, variables, numbers)
         if isinstance(node, expr.PowExpression) and _is_number(node.args[1]):
             return "power", self._shape(node.args[0], variables, numbers), value(node.args[1])
+        # Pyomo adds an identifier to the arguments of an external function that is written in Python.
+        if isinstance(node, expr.ExternalFunctionExpression) and _is_in_python(node) and node.nargs() == 2:
+            self.externals.append(External(node._fcn, value(node.args[1])))
+            slot = len(numbers)
+            numbers += [len(self.externals) - 1, math.nan, 0.0, 0.0, 0.0]
+            return "external", slot, self._shape(node.args[0], variables, numbers)
         return _operation(node), *(self._shape(operand, variables, numbers) for operand in node.args)
 
 
@@ -129,6 +152,10 @@ def _is_number(node: Any) -> bool:
     if not hasattr(node, "is_variable_type"):
         return isinstance(node, Real)
     return bool(node.fixed) if node.is_variable_type() else not node.is_potentially_variable()
+
+
+def _is_in_python(call: Any) -> bool:
+    return isinstance(call._fcn, PythonCallbackFunction)
 
 
 def _operation(node: Any) -> str:

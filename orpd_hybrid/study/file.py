@@ -17,6 +17,13 @@ from orpd_hybrid.util.files import plain_text, read_bytes
 MAX_BYTES = 10_000_000
 MAX_EXTENSIONS = 20
 _BACKSLASH = "\\"
+# For each key under [generators], these are the keys by which an extending study replaces a unit's entry in it.
+_REPLACED_BY = {
+    "cost": ("wind", "solar"),
+    "valve_point": ("wind", "solar"),
+    "wind": ("cost", "solar"),
+    "solar": ("cost", "wind"),
+}
 _TYPOGRAPHIC_HINTS = {
     **dict.fromkeys("\u2018\u2019\u201c\u201d\u201e", 'a curly quote. Type a straight one, ", instead'),
     **dict.fromkeys("\u00a0\u202f", "a no-break space. Type an ordinary space instead"),
@@ -136,12 +143,31 @@ def _syntax_remedy(text: str, error: str, warning: str) -> str:
 def override(parent: dict[str, Any], child: dict[str, Any]) -> dict[str, Any]:
     """Return `parent` with the keys of `child` laid over it.
 
-    Tables are merged key by key. Any other value, such as the list of taps or shunts, is replaced whole.
+    Tables are merged key by key. Any other value, such as the list of taps or shunts, is replaced whole. So is a unit's
+    cost, if the child gives it a cost of another kind.
     """
+    if "generators" in parent and "generators" in child:
+        parent = parent | {"generators": _without_replaced_costs(parent["generators"], child["generators"])}
+    return _laid_over(parent, child)
+
+
+def _without_replaced_costs(parent: dict[str, Any], child: dict[str, Any]) -> dict[str, Any]:
+    """Return the [generators] table `parent` without the costs of the units that `child` gives another kind of cost.
+
+    A study has no other way to remove an entry that it inherits, as it must to turn a thermal unit into a wind farm.
+    """
+    kept = dict(parent)
+    for key in _REPLACED_BY.keys() & parent.keys():
+        replaced = {unit for other in _REPLACED_BY[key] for unit in child.get(other, ())}
+        kept[key] = {unit: entry for unit, entry in parent[key].items() if unit not in replaced}
+    return kept
+
+
+def _laid_over(parent: dict[str, Any], child: dict[str, Any]) -> dict[str, Any]:
     merged = dict(parent)
     for key, value in child.items():
         are_tables = isinstance(value, dict) and isinstance(parent.get(key), dict)
-        merged[key] = override(parent[key], value) if are_tables else value
+        merged[key] = _laid_over(parent[key], value) if are_tables else value
     return merged
 
 

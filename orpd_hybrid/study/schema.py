@@ -21,6 +21,9 @@ from orpd_hybrid.study.values import (
     ByUnit,
     EmissionCurve,
     Finite,
+    Irradiances,
+    LogDeviation,
+    LogMean,
     NotNegative,
     Numbers,
     ObjectiveName,
@@ -32,6 +35,8 @@ from orpd_hybrid.study.values import (
     Range,
     Ratings,
     ValvePoint,
+    WeibullShape,
+    WindSpeeds,
     as_name,
     flatten_keys,
     integer_keys,
@@ -61,6 +66,33 @@ class Section(BaseModel):
         return table
 
 
+class PlantPrices(Section):
+    """The prices per MWh that make up the expected cost of a wind or solar plant.
+
+    A plant needs every key, but a study may inherit some of them. So `Dispatcher` checks that none is missing.
+    """
+
+    direct: Finite | None = None  # the price of the scheduled output
+    reserve: NotNegative | None = None  # the price of output that is scheduled but not available
+    penalty: NotNegative | None = None  # the price of output that is available but not scheduled
+
+
+class WindPlant(PlantPrices):
+    """One entry of generators.wind: a wind farm's prices, its Weibull wind speed in m/s, and its power curve."""
+
+    shape: WeibullShape | None = None
+    scale: Positive | None = None
+    speeds: WindSpeeds | None = None
+
+
+class SolarPlant(PlantPrices):
+    """One entry of generators.solar: a solar plant's prices, its lognormal irradiance in W/m², and its power curve."""
+
+    mu: LogMean | None = None
+    sigma: LogDeviation | None = None
+    irradiances: Irradiances | None = None
+
+
 class Generators(Section):
     """The [generators] table: voltage controls, output limits, active power dispatch, and cost and emission curves."""
 
@@ -81,6 +113,14 @@ class Generators(Section):
     valve_point: Annotated[dict[str, ValvePoint], ByUnit] = {}
     # Each curve gives a generator's emission as a function of its active power in p.u.
     emission: Annotated[dict[str, EmissionCurve], ByUnit] = {}
+    # These units have an uncertain output, and its expected cost in place of any other. Each one's rating is its Pmax.
+    wind: Annotated[dict[str, WindPlant], ByUnit] = {}
+    solar: Annotated[dict[str, SolarPlant], ByUnit] = {}
+
+    @property
+    def gives_costs(self) -> bool:
+        """Whether the study gives any unit a cost, or a part of one."""
+        return bool(self.cost or self.valve_point or self.wind or self.solar)
 
 
 class Loads(Section):

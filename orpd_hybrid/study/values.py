@@ -15,6 +15,7 @@ from orpd_hybrid.core.objectives import OBJECTIVES, objective_named
 from orpd_hybrid.errors import suggest
 
 MAX_COEFFICIENTS = 12
+_MAX_LOG_IRRADIANCE = 10  # exp(10) W/m² is sixteen times the irradiance above the atmosphere.
 
 
 def _ordered(ends: list[float]) -> list[float]:
@@ -80,6 +81,28 @@ def _numbers(count: int, names: str) -> AfterValidator:
     return AfterValidator(check)
 
 
+def _rising_speeds(speeds: list[float]) -> list[float]:
+    cut_in, rated, cut_out = speeds
+    if not 0 <= cut_in < rated <= cut_out:
+        raise ValueError(f"the speeds {speeds} do not rise from 0 or more. Write [cut-in, rated, cut-out], in m/s")
+    return speeds
+
+
+def _rising_irradiances(irradiances: list[float]) -> list[float]:
+    if irradiances[0] > irradiances[1]:
+        raise ValueError(f"the irradiances {irradiances} are reversed. Write [knee, standard], such as [120, 800]")
+    return irradiances
+
+
+def _is_of_a_logarithm(number: float) -> float:
+    if abs(number) > _MAX_LOG_IRRADIANCE:
+        raise ValueError(
+            f"{number:g} is too far from 0. mu and sigma describe the natural logarithm of the irradiance in W/m², "
+            "such as mu = 6 and sigma = 0.6"
+        )
+    return number
+
+
 ObjectiveName = Annotated[str, AfterValidator(_known_objective)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -93,6 +116,12 @@ ByUnit = AfterValidator(_unit_keys)
 Polynomial = Annotated[list[Finite], Field(min_length=1, max_length=MAX_COEFFICIENTS)]
 ValvePoint = Annotated[list[Finite], _numbers(2, "d, e")]
 EmissionCurve = Annotated[list[Finite], _numbers(5, "alpha, beta, gamma, omega, mu")]
+# Below this shape, the mean of a Weibull distribution is near to overflowing. Real wind has a shape of 1 to 4.
+WeibullShape = Annotated[float, Field(ge=0.01, allow_inf_nan=False)]
+WindSpeeds = Annotated[list[Finite], _numbers(3, "cut-in, rated, cut-out"), AfterValidator(_rising_speeds)]
+LogMean = Annotated[Finite, AfterValidator(_is_of_a_logarithm)]
+LogDeviation = Annotated[Positive, AfterValidator(_is_of_a_logarithm)]
+Irradiances = Annotated[list[Positive], _numbers(2, "knee, standard"), AfterValidator(_rising_irradiances)]
 
 
 def outage_keys(given: Any) -> list[int | str]:

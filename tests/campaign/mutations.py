@@ -12,6 +12,7 @@ import pandas as pd
 import orpd_hybrid as orpd
 from orpd_hybrid.core.fingerprint import are_the_same
 from orpd_hybrid.core.states import Condition
+from tests.core.expected_costs import WIND
 from tests.formats.pandapower import elements, nets
 
 FIELD = Path(__file__).parent.parent / "formats/matpower/imports/field"
@@ -20,6 +21,7 @@ CASE_STATES = {"name": ["a", "b"], "weight": [1, 2], "load_scale": [0.8, 1.1], "
 CASE_VARIANTS = {
     "plain": {},
     "dispatch": {"dispatch": True},
+    "wind": {"objective": "cost", "generators": {"wind": {2: WIND}}},
     "states": {"states": pd.DataFrame(CASE_STATES | {"outages": ["", "generators.2"]})},
     "outages": {"outages": {"branches": "all", "generators": [2]}},
 }

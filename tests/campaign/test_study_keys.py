@@ -21,6 +21,7 @@ CASE = FIELD / "16-six-matpower.m"
 # Each study key is tried with those of these values that its type allows.
 _PLAIN = [True, False, 2, 3, 0.5, 0.75, "a", "b", "admittance", "injection"]
 _LISTS = [[2], [3], [0.9, 1.1], [0.9, 1.2], ["a"], ["b"], [["a", "b"]], [["a", "c"]], [1, 2, 3, 4, 5], [1, 2, 3, 4, 6]]
+_LISTS += [[1, 2, 3], [1, 2, 4]]
 VALUES = [*_PLAIN, *_LISTS, *({key: value} for key in (2, 3, "2", "3") for value in (*_PLAIN, *_LISTS))]
 # These keys affect the digest only indirectly, or not at all. Separate tests below cover each of them.
 INDIRECT = {"network", "extends", "description", "tables", "states", "objective", "evaluations"}
@@ -47,7 +48,10 @@ def with_each_value(section, path):
     field = section.model_fields[name]
     if rest:
         found = with_each_value(section_in(field.annotation), rest)
-        values = found if isinstance(field.default, Section) else [[each] for each in found]
+        if isinstance(field.default, dict):
+            values = [{"2": each} for each in found]
+        else:
+            values = found if isinstance(field.default, Section) else [[each] for each in found]
     else:
         values = [field.default]
         adapter = TypeAdapter(field.annotation)

@@ -108,3 +108,17 @@ def test_a_converted_option_takes_effect():
 def test_an_option_that_ipopt_cannot_follow_is_named(options):
     with pytest.raises(orpd.InputError, match=f"{next(iter(options))}="):
         orpd.solve_model(hock_schittkowski_71(), **options)
+
+
+def test_external_functions_may_be_nested_in_any_expression():
+    def with_sines(sine):
+        model = hock_schittkowski_71()
+        model.nested = pyo.Constraint(range(3), rule=lambda m, at: sine(m.x[at] * sine(m.x[3] ** 2)) ** 2 <= 1)
+        return Program(model)
+
+    external = pyo.ExternalFunction(fgh=lambda args, *_: (np.sin(args[0]), [np.cos(args[0])], [-np.sin(args[0])]))
+    ours, built_in = with_sines(external), with_sines(pyo.sin)
+    for x in np.random.default_rng(0).uniform(1, 5, (3, 4)):
+        np.testing.assert_allclose(ours.hessian(x, np.ones(5)).toarray(), built_in.hessian(x, np.ones(5)).toarray())
+        np.testing.assert_allclose(ours.jacobian(x).toarray(), built_in.jacobian(x).toarray())
+        np.testing.assert_allclose(ours.values(x), built_in.values(x))

@@ -125,8 +125,9 @@ class CostForm(_OutputsForm):
         assert costs is not None
         parts = [self._polynomial(unit, row) for unit, row in enumerate(costs.polynomial)]
         parts += [self._largest(unit, lines) for unit, lines in costs.lines.items()]
+        parts += [self._tangents(unit, plant.cost, plant.marginal_cost) for unit, plant in costs.plants.items()]
         self.form = total(parts) * (1 / self.unit)
-        if len(costs.with_valve_points):
+        if self._units.has_valve_points:
             self.notices = ("The bound is that of the smooth part of the cost. It leaves out the valve points.",)
 
 

@@ -91,6 +91,10 @@ class Objective(ABC):
         """Return whether the objective may have several local optima, so that Ipopt should try several starts."""
         return True
 
+    def has_valve_points(self, grid: "Grid") -> bool:
+        """Return whether the objective includes a generation cost that has valve points."""
+        return self.needs_costs and grid.units.has_valve_points
+
     def typical_size(self, grid: "Grid") -> float:
         """Return the objective's order of magnitude.
 

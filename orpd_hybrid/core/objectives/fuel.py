@@ -71,7 +71,7 @@ class Cost(OfOutputs):
         return flow.cost_per_h
 
     def has_local_optima(self, grid: "Grid") -> bool:
-        return grid.units.costs is not None and bool(len(grid.units.costs.with_valve_points))
+        return self.has_valve_points(grid)
 
 
 class Emission(OfOutputs):

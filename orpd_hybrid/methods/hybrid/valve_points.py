@@ -32,7 +32,7 @@ def valve_point_stage(run: Run, relaxed: Reference, algorithm: Algorithm, budget
 
     If the costs have no valve points, return `relaxed`, the known continuous optimum, without logging a stage.
     """
-    if relaxed.value is None or run.deadline.passed or not _has_valve_points(run.problem):
+    if relaxed.value is None or run.deadline.passed or not _can_choose_valve_points(run.problem):
         return relaxed
     with run.stage("valve points") as tally:
         search = _DipSearch(run, relaxed.optimum)
@@ -50,10 +50,10 @@ def valve_point_stage(run: Run, relaxed: Reference, algorithm: Algorithm, budget
     return relaxed
 
 
-def _has_valve_points(problem: Problem) -> bool:
-    costs = problem.system.grid.units.costs
-    priced = problem.objective_function.needs_costs and costs is not None and len(costs.with_valve_points) > 0
-    return priced and bool(len(problem.controls.of_kind(Kind.OUTPUT)))
+def _can_choose_valve_points(problem: Problem) -> bool:
+    """Return whether the objective has valve points, and some generator's active output is a control."""
+    has_outputs = len(problem.controls.of_kind(Kind.OUTPUT)) > 0
+    return has_outputs and problem.objective_function.has_valve_points(problem.system.grid)
 
 
 class _Scored(NamedTuple):

@@ -26,6 +26,8 @@ def dispatch(editor: Editor, costs: Sequence[CostRow]) -> Dispatcher:
     study = editor.study
     priced = {row.element for row in costs}
     units = [unit for table in _TABLES for unit in _units(editor, table, priced)]
+    if plants := _sgens_named_as_plants(editor, units):
+        units = [unit for table in _TABLES for unit in _units(editor, table, priced | plants)]
     elsewhere = _price(editor, units, costs)
     dispatcher = Dispatcher(units, study, editor.findings, editor.notices, elsewhere)
     if net.options["distributed_slack"] and (study.dispatches or study.generators.emission):
@@ -42,6 +44,16 @@ def dispatch(editor: Editor, costs: Sequence[CostRow]) -> Dispatcher:
         for unit, p_mw in zip(own, _output_mw(net, table)[_rows(net, table, own)].tolist(), strict=True):
             unit.p_mw = p_mw
     return dispatcher
+
+
+def _sgens_named_as_plants(editor: Editor, units: Sequence[Unit]) -> set[ElementId]:
+    """Return the sgens at each bus that generators.wind or generators.solar names, and that has none of `units`."""
+    generators = editor.study.generators
+    buses = {int(key.partition("_")[0]) for key in (*generators.wind, *generators.solar)} - {unit.bus for unit in units}
+    if not buses:
+        return set()
+    is_named = np.isin(editor.net.numbers("sgen", "bus"), list(buses))
+    return {ElementId("sgen", int(index)) for index in editor.net["sgen"].index[is_named]}
 
 
 def _output_mw(net: Net, table: str) -> Floats:
@@ -98,7 +110,7 @@ def _price(editor: Editor, units: Sequence[Unit], costs: Sequence[CostRow]) -> d
         elif not row.is_zero and table in MODELLED and editor.live(table)[net[table].index.get_loc(index)]:
             elsewhere[row.element] = f"the cost of a {table} is not modelled"
     slacks = Counter(unit.node for unit in units if unit.balances)
-    for unit in units if costs or editor.study.generators.cost else ():
+    for unit in units if costs or editor.study.generators.gives_costs else ():
         if net.options["distributed_slack"] and unit.balances:
             elsewhere[unit.id] = "costs under distributed_slack are not modelled"
         elif unit.balances and slacks[unit.node] > 1:

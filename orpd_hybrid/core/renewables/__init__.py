@@ -1,0 +1,1 @@
+"""Wind and solar plants, whose available output is a random variable."""
