@@ -7,10 +7,12 @@ import pyomo.core as pyo
 
 from orpd_hybrid.core.states import Condition, ProblemData
 from orpd_hybrid.core.system import System
-from orpd_models.limits import add_bus_limits, add_other_limits, add_ratings, declare_limits
+from orpd_models.formulas import declare_auxiliaries
+from orpd_models.limits import add_bus_limits, add_constraints, add_other_limits, add_ratings, declare_limits
 from orpd_models.links import add_links, add_move_limits
 from orpd_models.network import add_branch_flows, add_controls, add_power_balance, add_sources, add_voltages
 from orpd_models.objectives import mean_objective, summed_excess
+from orpd_models.quantities import ModelQuantities
 from orpd_models.responses import add_responses
 from orpd_models.values import set_start
 
@@ -56,7 +58,10 @@ def add_state(block: pyo.Block, system: System, soft: bool) -> None:
     add_branch_flows(block, grid)
     add_power_balance(block, grid)
     add_ratings(block, grid, limits, soft)
-    add_other_limits(block, grid, limits, soft)
-    # These auxiliary variables bound the non-smooth terms of an objective from above (epigraph form). They are indexed
-    # by the term's name, such as "tvd", and by its bus or generator.
+    # These auxiliary variables bound non-smooth terms from above (epigraph form). They are indexed by the term's name,
+    # such as "tvd", and by its bus or generator.
     block.epigraph = pyo.Var(pyo.Any, dense=False)
+    declare_auxiliaries(block)
+    block.quantities = ModelQuantities(block, grid)
+    add_other_limits(block, grid, limits, soft)
+    add_constraints(block, grid, limits, soft)

@@ -1,5 +1,6 @@
 """The objectives that depend on the generators' active outputs: fuel cost and emission."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,22 +29,25 @@ def outputs_mw(model: pyo.ConcreteModel, grid: Grid) -> list[Any]:
     return outputs
 
 
-def cost(model: pyo.ConcreteModel, grid: Grid) -> Any:
+def cost(model: pyo.ConcreteModel, grid: Grid, largest_of: Callable[[list[Any]], Any] | None = None) -> Any:
     """Return the generation cost per hour (docs/model.md, eq. 18).
 
     To keep the model smooth, each piecewise linear cost and each valve-point term is an auxiliary variable that is
     constrained to lie above its pieces (epigraph form). So is the cost of a wind or solar plant whose output can pass a
-    kink of that cost.
+    kink of that cost. If `largest_of` is given, it makes those terms instead.
     """
     costs = grid.units.costs
     outputs = outputs_mw(model, grid)
     scale = scale_of_costs(grid)
     assert costs is not None
-    model.cost_curves = pyo.ConstraintList()
+    if largest_of is None:
+        model.cost_curves = pyo.ConstraintList()
 
     def largest(kind: str, unit: int, pieces: list[Any]) -> Any:
         if all(isinstance(piece, float) for piece in pieces):
             return max(pieces)
+        if largest_of:
+            return largest_of(pieces)
         for piece in pieces:
             model.cost_curves.add(piece / scale <= model.epigraph[kind, unit])
         return scale * model.epigraph[kind, unit]

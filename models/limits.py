@@ -13,17 +13,20 @@ from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limit_kinds import enforced_kinds
 from orpd_hybrid.core.limit_kinds.branches import FIRST_CURRENT_COLUMN, BranchLoading
 from orpd_hybrid.core.limit_kinds.buses import GeneratorP, GeneratorQ, LoadVoltage
+from orpd_hybrid.core.limit_kinds.constraints import FormulaConstraint
 from orpd_hybrid.core.limits import Limits
 from orpd_hybrid.util.arrays import Floats
 from orpd_models.network import MIN_VM_PU, indices
-from orpd_models.readings import ModelReadings
 
 LOWER = -1
 UPPER = 1
 
-# `add_bus_limits` and `add_ratings` model these kinds of limit as variable bounds or in squared form, which Ipopt
-# solves faster than the generic constraint lower <= value <= upper that other kinds get.
-_KINDS_WITH_OWN_FORM = (LoadVoltage.name, GeneratorQ.name, GeneratorP.name, BranchLoading.name)
+# These kinds of limit do not get the generic constraint lower <= value <= upper. `add_bus_limits` and `add_ratings` use
+# variable bounds or a squared form, which Ipopt solves faster, and `add_constraints` needs auxiliary variables.
+_KINDS_WITH_OWN_FORM = (LoadVoltage.name, GeneratorQ.name, GeneratorP.name, BranchLoading.name, FormulaConstraint.name)
+# A constraint that is stated by a formula is eased by this much, in its own unit, which is a fifth of its tolerance.
+# Ipopt then has an interior even where the constraint is met exactly by controls that are held on their steps.
+_ALLOWANCE = 2e-7
 
 
 class ModelledLimit(NamedTuple):
@@ -119,11 +122,10 @@ def add_other_limits(model: pyo.Block, grid: Grid, limits: Limits, soft: bool) -
     supplies the formula of the limited quantity.
     """
     model.other_limit = pyo.Constraint(pyo.Any)
-    flow = ModelReadings(model, grid)
     for kind in enforced_kinds(grid, limits):
         if kind.name in _KINDS_WITH_OWN_FORM:
             continue
-        values = kind.values(flow, grid)
+        values = kind.values(model.quantities, grid)
         lower, upper = kind.bounds(grid, limits)
         for element in indices(np.isfinite(lower) | np.isfinite(upper)):
             value = values[element]
@@ -132,6 +134,40 @@ def add_other_limits(model: pyo.Block, grid: Grid, limits: Limits, soft: bool) -
                 continue
             key = kind.name, element
             _add_rows(model, model.other_limit, key, value, float(lower[element]), float(upper[element]), soft)
+
+
+def add_constraints(model: pyo.Block, grid: Grid, limits: Limits, soft: bool) -> None:
+    """Add the constraints that are stated by formulas (docs/model.md, eq. 24), each entry scaled to per unit."""
+    model.constraint = pyo.Constraint(pyo.Any)
+    formulas = grid.formulas
+    lower, upper = FormulaConstraint().bounds(grid, limits)
+    translations = {}
+    for element in indices(np.isfinite(lower) | np.isfinite(upper)):
+        constraint, at = formulas.entries[element]
+        if constraint not in translations:
+            translations[constraint] = model.quantities.translation(constraint.formula)
+        translation = translations[constraint]
+        key = FormulaConstraint.name, element
+        side = UPPER if np.isfinite(upper[element]) else LOWER
+        limit_pu = float(upper[element] if side == UPPER else lower[element])
+        scale = float(formulas.scale[element])
+        # The limit is also tightened by the amount by which pandapower's power flow may differ from the model's.
+        allowance_pu = (_ALLOWANCE - float(constraint.formula.noise[at])) / scale
+        slope = 1.0
+        if side == UPPER and limit_pu == 0 and translation.has_floor_at_zero(at):
+            excesses = translation.zero_conditions(at)
+            allowance_pu = min(allowance_pu, 0.0)
+            slope = 0.0  # These rows have scales of their own, so their multipliers do not price the constraint.
+        else:
+            excesses = [side * (translation.entry(at, side).value / scale - limit_pu)]
+        # No control can change a fixed value, so its limit is left to the final verification with pandapower.
+        for row, excess in enumerate(each for each in excesses if not pyo.is_fixed(each)):
+            eased = side * (excess - model.excess[key] if soft else excess)
+            bounds = (None, allowance_pu) if side == UPPER else (-allowance_pu, None)
+            model.constraint[element, row] = bounds[0], eased, bounds[1]
+            _record(model, key, ModelledLimit(model.constraint[element, row], side, limit_pu, slope))
+        if key in model.excess:
+            model.auxiliaries.append((model.excess[key], [0.0, *excesses]))
 
 
 def _add_rows(

@@ -1,67 +1,14 @@
 """The objective of the model, and the quantities that objectives are made of, in smooth and sparse form."""
 
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pyomo.core as pyo
 
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.objectives.aimed import OFFSET, TIE_BREAK
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.states import Condition, States
-from orpd_models.fuel import cost, emission, outputs_mw
 from orpd_models.network import admittances, branch_ends, indices
-from orpd_models.readings import as_array
-
-# The squared L-index has this lower bound, so that the derivative of its square root stays finite.
-_LEAST_SQUARED_L_INDEX = 1e-12
-
-
-class ModelQuantities:
-    """The loss, the voltage deviation and the other `Quantities` of one operating state, as Pyomo expressions.
-
-    An objective's formula reads these properties. Each property adds its auxiliary variables and constraints to the
-    state's Pyomo block when it is first read. `tvd_pu`, `l_index` and `cost_per_h` are in epigraph form (a variable
-    that bounds the quantity from above), which is exact only in an objective that increases with them.
-    """
-
-    def __init__(self, block: pyo.Block, grid: Grid) -> None:
-        self._block = block
-        self._grid = grid
-
-    @cached_property
-    def vm_pu(self) -> np.ndarray:
-        return as_array(self._block.vm.values())
-
-    @cached_property
-    def output_mw(self) -> np.ndarray:
-        return as_array(outputs_mw(self._block, self._grid))
-
-    @cached_property
-    def loss_mw(self) -> Any:
-        return loss(self._block, self._grid)
-
-    @cached_property
-    def tvd_pu(self) -> Any:
-        return voltage_deviation(self._block, self._grid)
-
-    @cached_property
-    def squared_l_index(self) -> Any:
-        return squared_l_index(self._block, self._grid)
-
-    @cached_property
-    def l_index(self) -> Any:
-        self.squared_l_index.setlb(_LEAST_SQUARED_L_INDEX)
-        return pyo.sqrt(self.squared_l_index)
-
-    @cached_property
-    def cost_per_h(self) -> Any:
-        return cost(self._block, self._grid)
-
-    @cached_property
-    def emission_t_per_h(self) -> Any:
-        return emission(self._block, self._grid)
 
 
 def loss(model: pyo.ConcreteModel, grid: Grid) -> Any:
@@ -81,19 +28,19 @@ def voltage_deviation(model: pyo.ConcreteModel, grid: Grid) -> Any:
     return sum(model.epigraph["tvd", node] for node in loads)
 
 
-def squared_l_index(model: pyo.ConcreteModel, grid: Grid) -> Any:
-    """Return the squared L-index (docs/model.md, eq. 11), as one auxiliary variable in epigraph form.
-
-    The variable is at least |V_j - E_j|^2 / Vm_j^2 at every load bus j, where E_j is the bus's no-load voltage.
-    """
+def squared_drops(model: pyo.ConcreteModel, grid: Grid) -> dict[int, Any]:
+    """Return the squared L-index of each load bus j: |V_j - E_j|^2 / Vm_j^2, where E_j is the bus's no-load voltage."""
     _add_no_load_voltages(model, grid)
+    drops = {}
+    for node in indices(grid.is_load):
+        real, imaginary = _rectangular(model, node)
+        drops[node] = ((real - model.e_real[node]) ** 2 + (imaginary - model.e_imag[node]) ** 2) / model.vm[node] ** 2
+    return drops
 
-    def under_epigraph(m: Any, node: int) -> Any:
-        real, imaginary = _rectangular(m, node)
-        drop_squared = (real - m.e_real[node]) ** 2 + (imaginary - m.e_imag[node]) ** 2
-        return drop_squared / m.vm[node] ** 2 <= m.epigraph["lindex", 0]
 
-    model.l_index = pyo.Constraint(indices(grid.is_load), rule=under_epigraph)
+def squared_l_index(model: pyo.ConcreteModel, drops: dict[int, Any]) -> Any:
+    """Return the squared L-index (docs/model.md, eq. 11), as an auxiliary variable that is at least each of `drops`."""
+    model.l_index = pyo.Constraint(list(drops), rule=lambda m, node: drops[node] <= m.epigraph["lindex", 0])
     return model.epigraph["lindex", 0]
 
 
@@ -111,7 +58,7 @@ def mean_objective(model: pyo.ConcreteModel, states: States, objective: Objectiv
     for state, share in enumerate(states.weights.tolist()):
         if share:
             grid = states.system(Condition(state)).grid
-            counted.append((share, ModelQuantities(model.blocks[Condition(state)], grid), grid))
+            counted.append((share, model.blocks[Condition(state)].quantities, grid))
     if is_squared(states, objective):
         ((_, flow, grid),) = counted
         return objective.model_square(flow, grid)

@@ -7,11 +7,13 @@ import pyomo.core as pyo
 
 from orpd_hybrid.core.grid import Grid, no_load_voltage
 from orpd_hybrid.core.limit_kinds import enforced_kinds
-from orpd_hybrid.core.limits import Limits, Readings
-from orpd_hybrid.core.readings import readings
+from orpd_hybrid.core.limit_kinds.constraints import FormulaConstraint
+from orpd_hybrid.core.limits import Limits
+from orpd_hybrid.core.readings import FlowEquations, Quantities
 from orpd_hybrid.core.states import ProblemData
 from orpd_hybrid.core.system import System
 from orpd_hybrid.util.arrays import Complexes, Floats
+from orpd_models.formulas import FORMULA_EPIGRAPH, start_auxiliaries
 from orpd_models.fuel import scale_of_costs
 from orpd_models.network import setting_scale
 
@@ -72,7 +74,8 @@ def _start_block(model: pyo.Block, system: System, x: Floats, solved: Complexes 
         _assign(model.imbalance, np.array([generated.real[shares != 0].sum() - grid.responses.slack_schedule]))
     _assign(model.vm_inner, abs(voltage[grid.branches.from_node]) / grid.branches.ratio)
     if len(model.excess):
-        _start_excesses(model, system.grid, system.limits, readings(grid, voltage))
+        found = Quantities(FlowEquations(system.grid, controls.members), controls.spread(x), voltage)
+        _start_excesses(model, system.grid, system.limits, found)
     epigraphs = {"tvd": abs(abs(voltage) - 1), "aim": np.zeros(1)}
     if hasattr(model, "e_real"):
         no_load = no_load_voltage(grid, voltage)
@@ -87,17 +90,22 @@ def _start_block(model: pyo.Block, system: System, x: Floats, solved: Complexes 
         epigraphs |= {"valve": costs.ripple(output_mw) / scale_of_costs(grid)}
         epigraphs["plant"] = epigraphs["lines"]
     for (kind, at), variable in model.epigraph.items():
-        variable.set_value(float(epigraphs[kind][at]), skip_validation=True)
+        if kind != FORMULA_EPIGRAPH:
+            variable.set_value(float(epigraphs[kind][at]), skip_validation=True)
+    start_auxiliaries(model)
 
 
-def _start_excesses(model: pyo.Block, grid: Grid, limits: Limits, found: Readings) -> None:
+def _start_excesses(model: pyo.Block, grid: Grid, limits: Limits, found: Quantities) -> None:
     """Start each variable in model.excess at the amount by which the power flow `found` exceeds that variable's limit.
 
     If these variables start at 0, Ipopt can take minutes to reach a point that satisfies the relaxed limits.
     """
-    by_kind = {kind.name: kind.excess_pu(found, grid, limits) for kind in enforced_kinds(grid, limits)}
+    # The excess over a constraint that is stated by a formula gets its start from `start_auxiliaries`.
+    kinds = [kind for kind in enforced_kinds(grid, limits) if kind.name != FormulaConstraint.name]
+    by_kind = {kind.name: kind.excess_pu(found, grid, limits) for kind in kinds}
     for (kind, element), variable in model.excess.items():
-        variable.set_value(float(by_kind[kind][element]))
+        if kind in by_kind:
+            variable.set_value(float(by_kind[kind][element]))
 
 
 def _assign(variables: Any, values: Any) -> None:

@@ -9,9 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from orpd_hybrid.core.controls import Controls
-from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.formulas.flow import Flow, FlowValues
+from orpd_hybrid.core.formulas.quantities import symbols_of
+from orpd_hybrid.core.objectives import objective_on
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.operation.schedule import excess_moves
+from orpd_hybrid.core.readings import Quantities
 from orpd_hybrid.core.states import FIRST_STATE, Condition, States
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, require_choice
@@ -36,6 +39,9 @@ class Batch:
     violation: Floats  # This is the summed excess over the enforced limits in p.u. It is 0 exactly where feasible.
     feasible: Bools
     converged: Bools
+    # With `flows=True`, these are the quantities that a user's function can read, with a row for each candidate. For
+    # several states, this is a dict of them by the state's name.
+    flows: Flow | dict[str, Flow] | None = None
 
 
 class Budget(NamedTuple):
@@ -84,7 +90,7 @@ class Problem:
     ) -> None:
         self._states = states = system if isinstance(system, States) else States(system)
         self._name = name
-        self._objective = objective_named(objective)
+        self._objective = objective_on(states.base.grid, objective)
         self._discrete = discrete
         self._base_case = BaseCase(states)
         searched = len(states.base.controls) if self.has_separate_states else states.size
@@ -159,28 +165,41 @@ class Problem:
         """The network's own settings, which may be outside the ranges or between steps."""
         return self.controls.initial.copy()
 
-    def evaluate(self, x: ArrayLike, evaluator: str = "fast") -> Batch:
+    def evaluate(self, x: ArrayLike, evaluator: str = "fast", *, flows: bool = False) -> Batch:
         """Run a power flow for each row of x, which is (candidates, controls).
 
         In a discrete problem, taps and shunts are snapped to their nearest steps. Nothing else is changed: a
-        continuous value outside its range is evaluated as given, and counts as a violation.
+        continuous value outside its range is evaluated as given, and counts as a violation. With `flows`, the batch
+        also has the voltages, outputs and branch flows, which takes a second power flow.
         """
         require_choice("evaluator", evaluator, EVALUATORS)
         candidates = self._candidates(x)
         candidates = snap(self.controls, candidates) if self.discrete else candidates.copy()
-        if evaluator == "pandapower":
-            return self._replayed(candidates)
-        objective, violation = score_unrounded(self, candidates)
-        return Batch(candidates, objective, violation, violation == 0, np.isfinite(violation))
+        objective, violation = score_unrounded(self, candidates) if evaluator == "fast" else self._replayed(candidates)
+        found = self._flows(candidates, evaluator) if flows else None
+        return Batch(candidates, objective, violation, violation == 0, np.isfinite(violation), found)
 
-    def _replayed(self, candidates: Floats) -> Batch:
+    def _flows(self, candidates: Floats, evaluator: str) -> Flow | dict[str, Flow]:
+        by_state = {}
+        for at, state in enumerate(self.states.items):
+            system = self.states.system(Condition(at))
+            x = candidates[:, self.states.columns[at]]
+            if evaluator == "fast":
+                solved: Quantities = self.evaluators.of(Condition(at)).run(x, l_index=True, voltages=True)
+            else:
+                solved = Quantities.of_points(system.grid, system.controls, x, [system.replay.run(row) for row in x])
+            by_state[state.name] = FlowValues(symbols_of(system), solved).of_all_rows()
+        return by_state if len(by_state) > 1 else by_state.popitem()[1]
+
+    def _replayed(self, candidates: Floats) -> tuple[Floats, Floats]:
         objective, violation = np.full((2, len(candidates)), np.inf)
         for index, candidate in enumerate(candidates):
             verdict = _judged(self, candidate, self.discrete)
             if verdict.converged:
-                objective[index] = verdict.value(self._objective)
+                value = verdict.value(self._objective)
+                objective[index] = np.inf if value is None else value
                 violation[index] = verdict.excess_pu
-        return Batch(candidates, objective, violation, violation == 0, np.isfinite(objective))
+        return objective, violation
 
     def _candidates(self, x: ArrayLike) -> Floats:
         count = self.states.size
@@ -238,6 +257,13 @@ class Problem:
 def has_discrete_controls(problem: Problem) -> bool:
     """Return whether the problem has a control, such as a tap, that is restricted to discrete settings."""
     return problem.discrete and bool(len(problem.states.base.controls.stepped))
+
+
+def black_boxes_in(problem: Problem) -> list[str]:
+    """Name the problem's objectives and constraints that could not be traced, and so keep Ipopt from solving it."""
+    grid = problem.states.base.grid
+    in_constraints = [box for each in grid.formulas.constraints for box in each.formula.black_boxes]
+    return list(dict.fromkeys(box.what for box in (*problem.objective_function.black_boxes(grid), *in_constraints)))
 
 
 def score_unrounded(

@@ -6,7 +6,7 @@ from typing import Any
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli.output import warn
-from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.study.locate import locate
 from orpd_hybrid.util.files import require_file
 
@@ -32,7 +32,7 @@ def load(
 ) -> "orpd.Problem":
     """Load the problem, after the quick checks of the objective's name and of the files."""
     if objective is not None:
-        objective_named(objective)
+        stored_objective(objective)
     input_files(study)
     announce_loading(progress)
     return orpd.load(study, objective, discrete=not continuous, **keys)

@@ -16,6 +16,7 @@ import numpy as np
 
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limit_kinds import kinds_outside_kernels
+from orpd_hybrid.core.objectives.fuel import Cost, Emission
 from orpd_hybrid.core.states import States
 from orpd_hybrid.core.system import System
 from orpd_hybrid.util.digests import digest, value_digest
@@ -72,7 +73,8 @@ def are_the_same(one: States, other: States) -> bool:
 
 
 def system_fingerprint(system: System) -> str:
-    return digest(_as_text(value) for part in (_format_1, _additions, _plants) for value in part(system))
+    figures = digest(_as_text(value) for part in (_format_1, _additions, _plants) for value in part(system))
+    return digest([figures, system.grid.formulas.digest]) if system.grid.formulas else figures
 
 
 def states_fingerprint(states: States) -> str:
@@ -96,7 +98,10 @@ def structure_fingerprint(system: System) -> str:
     # With voltage-dependent loads the injections are coefficients in Ipopt's constraints, so they must match too.
     if grid.responses.current_share is not None:
         parts += [grid.injection, np.nan_to_num(grid.generation)]
-    if units.priced or units.dispatched:
+    if formulas := grid.formulas:
+        parts += [formulas.digest, formulas.scale]
+    reads_outputs = any(each.inputs & {Cost.metric, Emission.metric} for each in formulas.every_formula)
+    if units.priced or units.dispatched or reads_outputs:
         parts += [units.offset_mw, units.costs and units.costs.valve_point, *_plants(system)]
     controls = system.controls.members
     ranged = (controls.effect != Effect.INJECTION) | (controls is not system.controls)

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.core.formulas.traced import Formulas
 from orpd_hybrid.core.responses import Responses
 from orpd_hybrid.core.units import Units
 from orpd_hybrid.errors import abridge
@@ -77,6 +78,9 @@ class Grid:
     # These are the starting voltages in the network file, if `voltage` has replaced them. They are kept because the
     # problem hashes stored with earlier results include them.
     filed_voltage: Complexes | None = None
+    # These are the objectives and constraints that are stated as formulas. They have a digest of their own, so
+    # `compare=False` keeps them out of the hash of the grid's fields.
+    formulas: Formulas = field(default_factory=Formulas, compare=False)
 
     def __len__(self) -> int:
         return len(self.ids)

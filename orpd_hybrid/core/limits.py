@@ -1,7 +1,7 @@
 """The operating limits of a study, and the tolerances that define "feasible"."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +69,8 @@ class Limits:
     # These are the star points of three-winding transformers that count as load buses. A study's general voltage range
     # for load buses does not apply to them.
     star_points: tuple[int, ...] = ()
+    # Whether these are the limits for the time after a contingency, when a user's own constraints do not apply.
+    are_after_outage: bool = field(default=False, compare=False)
 
     @property
     def flow_max(self) -> Floats:

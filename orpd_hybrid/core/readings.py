@@ -1,84 +1,207 @@
-"""Computes the quantities that limits apply to, from the voltages of solved power flows."""
+"""The quantities that objectives and limits read, computed from the voltages of solved power flows."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from orpd_hybrid.core.controls import Controls
+from orpd_hybrid.core.controls import Controls, Effect
 from orpd_hybrid.core.grid import Grid
-from orpd_hybrid.core.limits import Readings
-from orpd_hybrid.util.arrays import Complexes, Floats
+from orpd_hybrid.core.replay import OperatingPoint
+from orpd_hybrid.util.arrays import Complexes, Floats, Ints
 
 
-def readings(grid: Grid, voltage: Complexes) -> Readings:
-    """Compute the quantities that limits apply to, such as branch flows, from the voltages of one power flow.
+class FlowEquations:
+    """Computes branch flows and generator outputs from node voltages, for any values of a grid's controls.
 
-    `grid` must already have the controls applied (`Controls.applied_to`).
-    """
-    b = grid.branches
-    inner = voltage[b.from_node] / b.ratio
-    end = voltage[b.to_node]
-    power = np.column_stack(
-        [inner * np.conj(b.y_ff * inner + b.y_ft * end), end * np.conj(b.y_tf * inner + b.y_tt * end)]
-    )
-    ends = np.column_stack([b.from_node, b.to_node])
-    output = np.conj(grid.shunt) * abs(voltage) ** 2 - grid.injection
-    current = grid.responses.current_share
-    impedance = grid.responses.impedance_share
-    vm = abs(voltage)
-    if current is not None and impedance is not None:
-        output.imag -= grid.injection.imag * (current.imag * (vm - 1) + impedance.imag * (vm**2 - 1))
-    np.add.at(output, ends.ravel(), power.ravel())
-    return Readings(
-        vm=abs(voltage),
-        p=output.real,
-        q=output.imag,
-        power=abs(power),
-        current=abs(power / voltage[ends]),
-        angle=np.angle(voltage[b.from_node] * np.conj(end)),
-    )
-
-
-class BatchReadings:
-    """The quantities that limits apply to (see `Readings`) for many power flows, with candidates on the first axis.
-
-    `vm` and `angle` are fast. The other fields depend on the controls too, so they are computed for one candidate at a
-    time, and only if they are read.
+    `controls` must list tied controls separately (`Controls.members`). Arrays may have a leading axis for candidates.
     """
 
-    def __init__(self, grid: Grid, controls: Controls, x: Floats, voltage: Complexes) -> None:
-        self._grid = grid
-        self._controls = controls
-        self._x = x
-        self._voltage = voltage
+    def __init__(self, grid: Grid, controls: Controls) -> None:
+        self.grid = grid
+        self.controls = controls
+
+    @cached_property
+    def ends(self) -> Ints:
+        """The node at each end of each branch, with a column for the from end and one for the to end."""
+        return np.column_stack([self.grid.branches.from_node, self.grid.branches.to_node])
+
+    def branch_power(self, setting: Floats, voltage: Complexes) -> Complexes:
+        """Return the complex power in p.u. that enters each branch, with its two ends on the last axis."""
+        b = self.grid.branches
+        controls = self.controls
+        taps = controls.with_effect(Effect.RATIO)
+        inner = voltage[..., b.from_node] * (1 / b.ratio)
+        tapped = controls.target[taps]
+        inner[..., tapped] *= b.ratio[tapped] / (controls.offset[taps] + controls.gain[taps].real * setting[..., taps])
+        end = voltage[..., b.to_node]
+        y_ff, y_ft, y_tf, y_tt = self._admittances(setting)
+        return np.stack([inner * np.conj(y_ff * inner + y_ft * end), end * np.conj(y_tf * inner + y_tt * end)], axis=-1)
+
+    def _admittances(self, setting: Floats) -> Any:
+        """Return y_ff, y_ft, y_tf and y_tt. They differ between candidates only if a tap is more than a ratio."""
+        b = self.grid.branches
+        if not len(self.controls.with_effect(Effect.TWO_PORT)):
+            return b.y_ff, b.y_ft, b.y_tf, b.y_tt
+        admittances = np.empty((4, *setting.shape[:-1], len(b)), complex)
+        for row in np.ndindex(setting.shape[:-1]):
+            own = self.controls.with_curves(b, setting[row])
+            admittances[:, *row] = own.y_ff, own.y_ft, own.y_tf, own.y_tt
+        return admittances
+
+    def output(self, setting: Floats, voltage: Complexes, branch_power: Complexes) -> Complexes:
+        """Return the complex power in p.u. that each node supplies beyond its fixed and its controlled injections."""
+        grid = self.grid
+        vm = abs(voltage)
+        effects = (self.controls.offset + self.controls.gain * setting).T
+        shunt = grid.shunt + (self._to_nodes[Effect.ADMITTANCE] @ effects).T
+        injection = grid.injection + (self._to_nodes[Effect.INJECTION] @ effects).T
+        into_branches = (self._ends_to_nodes @ branch_power.reshape(*vm.shape[:-1], self.ends.size).T).T
+        output = np.conj(shunt) * vm**2 - injection + into_branches
+        current = grid.responses.current_share
+        impedance = grid.responses.impedance_share
+        if current is not None and impedance is not None:
+            factor = current * (vm - 1) + impedance * (vm**2 - 1)
+            output.imag -= injection.imag * factor.imag
+            output.real -= np.where(grid.is_slack, 0, injection.real - np.nan_to_num(grid.generation)) * factor.real
+        return output
+
+    @cached_property
+    def _to_nodes(self) -> dict[Effect, sparse.csr_array]:
+        """For shunts and for injections, the matrix that sums the controls' effects by node."""
+        matrices = {}
+        for effect in (Effect.ADMITTANCE, Effect.INJECTION):
+            chosen = self.controls.with_effect(effect)
+            entries = np.ones(len(chosen)), (self.controls.target[chosen], chosen)
+            matrices[effect] = sparse.csr_array(entries, (len(self.grid), len(self.controls)))
+        return matrices
+
+    @cached_property
+    def _ends_to_nodes(self) -> sparse.csr_array:
+        count = self.ends.size
+        return sparse.csr_array((np.ones(count), (self.ends.ravel(), np.arange(count))), (len(self.grid), count))
+
+
+class Quantities:
+    """The results of one power flow, or of a batch with a leading axis for the candidates.
+
+    They include the fields of `Readings`, in per unit and radians. Each is computed when it is first read. `setting`
+    has the value of each control in `equations.controls`.
+    """
+
+    converged: Any = True
+    loss_mw: Any = np.nan
+    tvd_pu: Any = np.nan
+    l_index: Any = np.nan  # the largest L-index of any load bus
+    # If each power flow of a batch is for the outage of one branch, these are the indices of those branches.
+    opened: Ints | None = None
+
+    def __init__(self, equations: FlowEquations, setting: Floats, voltage: Complexes) -> None:
+        self._equations = equations
+        self.setting = setting
+        self.voltage = voltage
+
+    @classmethod
+    def measured(cls, grid: Grid, controls: Controls, x: Floats, point: OperatingPoint) -> "Quantities":
+        """Return pandapower's results at the control values x, without computing any of them from the voltages."""
+        flow = cls(FlowEquations(grid, controls.members), controls.spread(x), point.voltage)
+        vars(flow).update(point.readings._asdict())
+        flow.branch_power = point.branch_power
+        flow.p_shared = point.readings.p - np.nan_to_num(grid.generation)
+        flow.loss_mw = point.loss_mw
+        flow.tvd_pu = float(abs(point.readings.vm[grid.is_load] - 1).sum())
+        flow.l_index = point.l_index
+        return flow
+
+    @classmethod
+    def of_points(
+        cls, grid: Grid, controls: Controls, x: Floats, points: Sequence[OperatingPoint | None]
+    ) -> "Quantities":
+        """Return pandapower's results for the rows of x as one batch. A point is None where the power flow diverged."""
+        batch = cls(FlowEquations(grid, controls.members), controls.spread(x), np.ones((len(x), len(grid)), complex))
+        batch.converged = np.array([each is not None for each in points], bool)
+        rows = [cls.measured(grid, controls, row, point) for row, point in zip(x, points, strict=True) if point]
+        for name in ("voltage", "branch_power", "p", "q", "p_shared", "loss_mw", "l_index"):
+            values = np.array(getattr(batch, name) if name not in ("loss_mw", "l_index") else np.zeros(len(x)))
+            if rows:
+                values[batch.converged] = [getattr(each, name) for each in rows]
+            setattr(batch, name, values)
+        return batch
 
     @cached_property
     def vm(self) -> Floats:
-        return abs(self._voltage)
+        return abs(self.voltage)
+
+    @cached_property
+    def va(self) -> Floats:
+        return np.angle(self.voltage)
 
     @cached_property
     def angle(self) -> Floats:
-        branches = self._grid.branches
-        return np.angle(self._voltage[:, branches.from_node] * np.conj(self._voltage[:, branches.to_node]))
-
-    @property
-    def p(self) -> Floats:
-        return self._all.p
-
-    @property
-    def q(self) -> Floats:
-        return self._all.q
-
-    @property
-    def power(self) -> Floats:
-        return self._all.power
-
-    @property
-    def current(self) -> Floats:
-        return self._all.current
+        at_ends = self.voltage[..., self._equations.ends]
+        return np.angle(at_ends[..., 0] * np.conj(at_ends[..., 1]))
 
     @cached_property
-    def _all(self) -> Readings:
-        candidates = zip(self._x, self._voltage, strict=True)
-        each = [readings(self._controls.applied_to(self._grid, x), voltage) for x, voltage in candidates]
-        return Readings(*map(np.array, zip(*each, strict=True)))
+    def branch_power(self) -> Complexes:
+        """The complex power that enters each branch, with its from end and its to end on the last axis."""
+        power = self._equations.branch_power(self.setting, self.voltage)
+        if self.opened is not None:
+            power[np.arange(len(power)), self.opened] = 0
+        return power
+
+    @cached_property
+    def p_flow(self) -> Floats:
+        return self.branch_power.real
+
+    @cached_property
+    def q_flow(self) -> Floats:
+        return self.branch_power.imag
+
+    @cached_property
+    def power(self) -> Floats:
+        return abs(self.branch_power)
+
+    @cached_property
+    def current(self) -> Floats:
+        return self.power / self.vm[..., self._equations.ends]
+
+    @cached_property
+    def _output(self) -> Complexes:
+        return self._equations.output(self.setting, self.voltage, self.branch_power)
+
+    @cached_property
+    def p(self) -> Floats:
+        return self._output.real
+
+    @cached_property
+    def q(self) -> Floats:
+        return self._output.imag
+
+    @cached_property
+    def p_shared(self) -> Floats:
+        """The share of a distributed slack's imbalance that each node other than the slack supplies."""
+        return self._output.real
+
+    @cached_property
+    def slack_mw(self) -> Floats:
+        grid = self._equations.grid
+        return self.p[..., grid.is_slack] * grid.base_mva
+
+    @cached_property
+    def output_mw(self) -> Floats:
+        """The active output of each generating unit in `Grid.units`."""
+        return self._equations.grid.units.output_mw(self.setting, np.nan_to_num(self.slack_mw, posinf=0))
+
+    @cached_property
+    def cost_per_h(self) -> Floats:
+        costs = self._equations.grid.units.costs
+        assert costs is not None
+        return costs(self.output_mw).sum(axis=-1)
+
+    @cached_property
+    def emission_t_per_h(self) -> Floats:
+        emissions = self._equations.grid.units.emissions
+        assert emissions is not None
+        return emissions(self.output_mw).sum(axis=-1)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from orpd_hybrid.core.appearance import Appearance
+from orpd_hybrid.core.formulas.nameplate import Nameplate
 from orpd_hybrid.core.limits import Readings
 from orpd_hybrid.core.operation.outage import Outage
 from orpd_hybrid.core.violation import Violation
@@ -19,6 +20,9 @@ class OperatingPoint:
 
     voltage: Complexes  # the node voltages in p.u.; NaN at auxiliary nodes such as star points
     readings: Readings  # the quantities that limits apply to, such as flows; NaN where pandapower reports nothing
+    # This is the complex power in p.u. that enters each branch, with a column for each end. It is NaN where pandapower
+    # reports nothing.
+    branch_power: Complexes
     loss_mw: float
     l_index: float
     slack_p_mw: float
@@ -56,6 +60,10 @@ class Replay(Protocol):
     @abstractmethod
     def appearance(self) -> Appearance:
         """Return the network's own names and geodata."""
+
+    @abstractmethod
+    def nameplate(self) -> Nameplate:
+        """Return the network's own numbering and orientation of its buses and branches."""
 
     def check_controllers(self, x: Floats, point: OperatingPoint) -> ControllerCheck:
         return ControllerCheck()

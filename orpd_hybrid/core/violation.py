@@ -28,13 +28,14 @@ class Violation:
     position: int = field(default=-1, repr=False)  # the index of the node or branch in the Grid, or -1 if there is none
     state: str | None = None  # the state's name; None if the study has no states, or if the limit spans them all
     outages: tuple[OutageKey, ...] = ()  # the elements that are out of service where the violation occurs
+    entry: str = ""  # for a constraint on a vector, the entry that exceeds it most, such as "bus 12 and 3 more"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "enforced", not self.remedy)
 
     def to_dict(self) -> dict[str, object]:
         keys = ("kind", "element", "value", "limit", "enforced", "unit", *(() if self.enforced else ("remedy",)))
-        return {key: getattr(self, key) for key in keys}
+        return {key: getattr(self, key) for key in keys} | ({"entry": self.entry} if self.entry else {})
 
     @property
     def place(self) -> str:

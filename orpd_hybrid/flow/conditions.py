@@ -75,10 +75,11 @@ class ConditionEvaluators:
         means = np.zeros((len(objective.terms), len(x)))
         violation = np.zeros(len(x))
         for state, weight in enumerate(states.weights):
-            _, flows = self.of(Condition(state)).score(x[:, states.columns[state]], objective)
+            flows = self.of(Condition(state)).run_for(x[:, states.columns[state]], objective)
             grid = states.system(Condition(state)).grid
             violation = violation + flows.violation
-            means += weight * np.where(flows.converged, [part.value(flows, grid) for _, part in objective.terms], 0)
+            if weight:
+                means += weight * np.where(flows.converged, [part.value(flows, grid) for _, part in objective.terms], 0)
             violation += self.outage_violations(x, state).sum(axis=1)
         return np.where(np.isfinite(violation), objective.of_parts(list(means)), np.inf), violation
 
@@ -153,7 +154,7 @@ class ConditionEvaluators:
 
         The index is -1 for an outage that needs an evaluator of its own, because it does anything other than open one
         branch between two ordinary (not auxiliary) buses. The index is -1 for every outage if the state has a kind of
-        limit that the compiled power flow does not check.
+        limit that cannot be checked in such a batch.
         """
         if (found := self._for_outages.get(state)) is None:
             system = self._states.system(Condition(state))
@@ -165,7 +166,7 @@ class ConditionEvaluators:
                 for each in self._states.items[state].outages
             ]
             limits = self._states.emergency.applied_to(system.limits, grid)
-            if kinds_outside_kernels(grid, system.limits) or kinds_outside_kernels(grid, limits):
+            if not all(kind.follows_an_opened_branch for kind in kinds_outside_kernels(grid, limits)):
                 branches = [-1] * len(branches)
             found = self.of(Condition(state)).for_outages(limits), np.array(branches, np.int64)
             if Condition(state) in self._kept:

@@ -3,7 +3,7 @@
 import copy
 import os
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from orpd_hybrid.core.controls import Controls, Effect
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limit_kinds import kinds_outside_kernels
 from orpd_hybrid.core.limits import Limits
-from orpd_hybrid.core.objectives.base import Objective, Quantities
+from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.readings import FlowEquations, Quantities
 from orpd_hybrid.flow.batch import factorise_solution, run_batch
 from orpd_hybrid.flow.lanes import LANES, real_lanes
 from orpd_hybrid.flow.lu import pivoting
@@ -22,7 +23,7 @@ from orpd_hybrid.flow.repair import repair_batch
 from orpd_hybrid.flow.scores import L_INDEX, LOSS_MW, SLACK_MW, STATUS, TVD_PU, VIOLATION
 from orpd_hybrid.flow.start import StiffTaps
 from orpd_hybrid.flow.tables import KernelTables, Network, Work
-from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
+from orpd_hybrid.util.arrays import Complexes, Floats, Ints
 
 # A batch is split so that each thread's candidates times the grid's nodes is at least this number (about 1 ms of
 # computation). A smaller share would not repay the cost of starting the thread.
@@ -30,12 +31,14 @@ _NODE_FLOWS_PER_THREAD = 40_000
 _NO_FACTORS = np.empty(0, complex)
 
 
-@dataclass(frozen=True, eq=False)
 class Flows(Quantities):
-    """Power flow results, with one entry per candidate. The values are infinite where the power flow diverged."""
+    """Power flow results, with one entry per candidate. The figures are infinite where the power flow diverged.
 
-    converged: Bools
+    `voltage`, and all that is computed from it, is available only if `Evaluator.run` was asked for voltages.
+    """
+
     violation: Floats
+    kernel_violation: Floats  # the part of `violation` from the kinds of limit that the compiled power flow checks
     # Each candidate's voltages, generator outputs and other quantities that have limits, in the same order as the
     # limits from `Evaluator.ranges`. The array is empty unless `Evaluator.run` was called with limited=True.
     limited: Floats
@@ -46,6 +49,11 @@ def thread_count() -> int:
     if (wanted := os.environ.get("ORPD_THREADS", "")).isdecimal():
         return max(1, int(wanted))
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _other_limits(grid: Grid, limits: Limits) -> OtherLimits | None:
+    kinds = kinds_outside_kernels(grid, limits)
+    return OtherLimits(kinds, grid, limits) if kinds else None
 
 
 class Evaluator:
@@ -60,8 +68,8 @@ class Evaluator:
         self._tied = controls
         self._controls = controls.members
         self._tables = KernelTables(grid, self._controls, limits)
-        other_kinds = kinds_outside_kernels(grid, limits)
-        self._other_limits = OtherLimits(other_kinds, grid, self._controls, limits) if other_kinds else None
+        self._equations = FlowEquations(grid, self._controls)
+        self._other_limits = _other_limits(grid, limits)
         self._curved = self._controls.with_effect(Effect.TWO_PORT)
         self._network = self._tables.network
         self._shared_factors = _NO_FACTORS
@@ -128,6 +136,7 @@ class Evaluator:
         """Return a copy that checks these limits, and whose `run` accepts the `outages` argument."""
         other = copy.copy(self)
         other._tables = self._tables.with_limits(self._grid, limits)
+        other._other_limits = _other_limits(self._grid, limits)
         other._spare_work = []
         other._network = self._network._replace(scaled=len(self._grid.branches))
         return other
@@ -139,7 +148,6 @@ class Evaluator:
         outages: Ints | None = None,
         l_index: bool = False,
         voltages: bool = False,
-        outputs: bool = False,
         limited: bool = False,
     ) -> Flows:
         """Run the power flow for each row of control values in x. The values are used exactly as given.
@@ -147,10 +155,10 @@ class Evaluator:
         `outages` names one branch to take out of service for each row. The branch must lie on a loop, so that the grid
         stays connected.
         """
-        x = self._for_the_kernel(x)
+        x = setting = self._for_the_kernel(x)
+        l_index = l_index or bool(self._other_limits and self._other_limits.needs_l_index)
         if outages is not None:
             assert self._network.scaled == len(self._grid.branches), "outages need `for_outages`"
-            assert not (self._other_limits and len(outages)), "only the kernels' limits follow an outage in a lane"
             x = np.column_stack([x, self._tables.branch_position[outages]])
         x = np.array(x, float, order="C")
         nodes = len(self._grid)
@@ -176,22 +184,24 @@ class Evaluator:
             if outages is None and len(failed):
                 self._retry(x, failed, l_index, outcomes, voltage)
             converged = outcomes[:, STATUS] == CONVERGED
+        flows = Flows(self._equations, setting, voltage[:, self._tables.position] if len(voltage) else voltage)
+        flows.converged = converged
+        flows.opened = outages
+        flows.loss_mw = outcomes[:, LOSS_MW]
+        flows.tvd_pu = outcomes[:, TVD_PU]
+        flows.l_index = outcomes[:, L_INDEX]
+        flows.slack_mw = outcomes[:, SLACK_MW:figures]
+        flows.violation = flows.kernel_violation = outcomes[:, VIOLATION]
+        flows.limited = outcomes[:, figures:]
         if self._other_limits:
-            values = self._other_limits.values(x, voltage[:, self._tables.position], converged)
-            outcomes[:, VIOLATION] += self._other_limits.violation(values)
-            outcomes = np.hstack([outcomes, values]) if limited else outcomes
-        return Flows(
-            converged=converged,
-            limited=outcomes[:, figures:],
-            loss_mw=outcomes[:, LOSS_MW],
-            tvd_pu=outcomes[:, TVD_PU],
-            l_index=outcomes[:, L_INDEX],
-            violation=outcomes[:, VIOLATION],
-            voltage=voltage[:, self._tables.position] if len(voltage) else voltage,
-            output_mw=self._grid.units.output_mw(x, np.nan_to_num(outcomes[:, SLACK_MW:figures], posinf=0))
-            if outputs
-            else None,
-        )
+            values = self._other_limits.values(flows)
+            flows.violation = flows.violation + self._other_limits.violation(values)
+            flows.limited = np.hstack([flows.limited, values]) if limited else flows.limited
+        return flows
+
+    def run_for(self, x: Floats, objective: Objective) -> Flows:
+        """Run the power flow for each row of x, and return the results that this objective reads."""
+        return self.run(x, l_index=objective.needs_l_index, voltages=objective.needs_voltages)
 
     def ranges(self, tolerance_share: float = 0.0) -> tuple[Floats, Floats]:
         """Return the lower and upper limits, in p.u., of the voltages, powers and other quantities in `Flows.limited`.
@@ -209,9 +219,7 @@ class Evaluator:
 
         The objective is infinite where the power flow diverged.
         """
-        flows = self.run(
-            x, l_index=objective.needs_l_index, voltages=objective.needs_voltages, outputs=objective.needs_outputs
-        )
+        flows = self.run_for(x, objective)
         return np.where(flows.converged, objective.value(flows, self._grid), np.inf), flows
 
     def repair(self, x: Floats) -> Floats:

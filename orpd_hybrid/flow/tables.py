@@ -7,15 +7,15 @@ import numpy as np
 
 from orpd_hybrid.core.controls import Controls, Effect
 from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.limit_kinds.base import TOLERANCE_SHARE
 from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU, Limits
 from orpd_hybrid.flow.lanes import complex_lanes, real_lanes
 from orpd_hybrid.flow.lu.pattern import Indices, Pattern, analyse
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
 MISMATCH_PU = 5e-9  # a power flow has converged when the 2-norm of all nodes' mismatches is below this value
-# The compiled power flow checks limits with this fraction of the feasibility tolerances. Rounding errors then cannot
-# make a point pass that check and fail the final verification with pandapower.
-TOLERANCE_SHARE = 0.99
+# A constraint that is stated by a formula has a tolerance of 1e-6 Mvar or so, which needs a more exact power flow.
+_MISMATCH_WITH_CONSTRAINTS_PU = 1e-10
 
 
 class Network(NamedTuple):
@@ -227,6 +227,7 @@ class KernelTables:
         from_node = self.position[branches.from_node[order]]
         to_node = self.position[branches.to_node[order]]
         rounding_floor = 10 * np.finfo(float).eps * float(np.linalg.norm(admittances["y_tt"]))
+        mismatch_pu = _MISMATCH_WITH_CONSTRAINTS_PU if grid.formulas.constraints else MISMATCH_PU
         return Network(
             taps=taps,
             scaled=taps,
@@ -238,7 +239,7 @@ class KernelTables:
             holds_angle=grid.is_slack[self.node_order],
             holds_voltage=grid.is_source[self.node_order],
             start=grid.voltage[self.node_order],
-            squared_tolerance=float(max(MISMATCH_PU, rounding_floor)) ** 2,
+            squared_tolerance=float(max(mismatch_pu, rounding_floor)) ** 2,
             **admittances,
             **self._responses(grid),
         )

@@ -8,7 +8,6 @@ import numpy as np
 
 from orpd_hybrid.core.controls import Control, Controls, Kind
 from orpd_hybrid.core.elements import ElementId
-from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.core.renewables.availability import Sun, Wind
 from orpd_hybrid.core.renewables.plant import Plant
 from orpd_hybrid.core.units import Costs, Emissions, Units
@@ -190,7 +189,7 @@ class Dispatcher:
             costs=self._costs(),
             emissions=self._emissions(emission_base_mva),
             dispatched=self._study.dispatches,
-            priced=objective_named(self._study.objective).needs_outputs,
+            priced=self._study.reads_outputs,
         )
 
     def _costs(self) -> Costs | None:
@@ -200,8 +199,7 @@ class Dispatcher:
         """
         units = self.units
         generators = self._study.generators
-        asked = objective_named(self._study.objective).needs_costs
-        asked |= generators.gives_costs
+        asked = self._study.reads_cost or generators.gives_costs
         free = [unit for unit in units if unit.polynomial is None and unit.points is None and not unit.unmodelled]
         if len(free) == len(units) and not generators.valve_point and not self._elsewhere:
             return None

@@ -18,6 +18,8 @@ from orpd_hybrid.util.digests import fields_of, is_record, value_digest
 # These study keys are left out of the study's hash. They only describe or locate the inputs, or else they are compared
 # separately when a stored campaign of runs is resumed.
 _OTHER_KEYS = {"network", "extends", "description", "tables", "states", "objective", "evaluations"}
+# The formulas under these keys are hashed by their meaning, as part of the problem's fingerprint.
+_OTHER_KEYS |= {"objectives", "constraints"}
 
 
 def input_digests(network: Mapping[str, object], study: Study, states: States) -> dict[str, str]:

@@ -1,18 +1,19 @@
 """Implements `orpd.load`, which builds a Problem from a built-in study's name, a path or a pandapower net."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.objectives import OBJECTIVES, stored_objective
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.objectives.weighted import WeightedSum
 from orpd_hybrid.core.states import FIRST_STATE, States
 from orpd_hybrid.core.system import System
-from orpd_hybrid.errors import InputError, refuse_if_any
+from orpd_hybrid.errors import InputError, refuse_if_any, suggest
 from orpd_hybrid.formats.base import NetworkFormat, refuse_tables
+from orpd_hybrid.formats.formulas import with_names_read, with_own_formulas
 from orpd_hybrid.formats.inputs import input_digests
 from orpd_hybrid.formats.registry import FORMATS, format_of
 from orpd_hybrid.formats.selection import unsupported_keys
@@ -20,7 +21,7 @@ from orpd_hybrid.formats.states import states_of
 from orpd_hybrid.formats.summary import summary
 from orpd_hybrid.problem import Budget, Problem, budget_of, has_discrete_controls, with_objective, with_states
 from orpd_hybrid.study.file import read_study
-from orpd_hybrid.study.keywords import from_keywords, merged
+from orpd_hybrid.study.keywords import from_keywords, merged, with_objective_key
 from orpd_hybrid.study.locate import built_in_studies, locate
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.verify.agreement import require_same_network
@@ -39,7 +40,7 @@ class ProblemSource(NamedTuple):
 
 def load(
     study: str | os.PathLike[str] | Any,
-    objective: str | None = None,
+    objective: str | Callable[[Any], Any] | None = None,
     discrete: bool = True,
     *,
     dispatch: bool | None = None,
@@ -47,9 +48,11 @@ def load(
 ) -> Problem:
     """Build a Problem from a built-in study, a study file, a network file or a pandapower net, which is not modified.
 
-    `objective` is "loss", "tvd", "lindex", "cost", "emission" or a sum such as "cost + 40*loss". It defaults to the
-    study's objective. With `discrete=False`, taps and shunts take any value in their ranges. `dispatch` says whether
-    active power is a control.
+    `objective` is "loss", "tvd", "lindex", "cost", "emission" or a sum such as "cost + 40*loss", or a function of
+    one power flow. It defaults to the study's objective. With `discrete=False`, taps and shunts take any value in their
+    ranges. `dispatch` says whether active power is a control.
+
+    `objectives` and `constraints` map names to functions or expressions of your own (docs/formulas.md).
 
     Any other key of a study file can be given as a keyword: `fixed=["T11"]`, `generators={"p_mw": {2: 60}}`. Keywords
     override the study as a file that extends it would: tables merge key by key, and lists are replaced, except that
@@ -57,7 +60,7 @@ def load(
     are applied to that network. `states` may also be a DataFrame.
     """
     if objective is not None:
-        keys["objective"] = objective_named(objective).name
+        keys = with_objective_key(keys, objective)
     frame = keys.pop("states").copy() if hasattr(keys.get("states"), "columns") else None
     given = from_keywords(keys)
     if dispatch is not None:
@@ -76,13 +79,25 @@ def load(
         place = name
         refuse_if_any(place, list(unsupported_keys(settings, format_)))
         refuse_tables(Path(place), settings.tables, f"a {format_.name}")
+    _require_known_objective(settings, place if objective is None else "")
+    if not all(each.is_text for each in settings.objectives.values()):
+        settings = with_names_read(settings, format_.system(network, settings, place))
     source = ProblemSource(format_, network, settings, place, notices, frame)
-    problem = _problem(source, name, objective_named(settings.objective), bool(discrete), settings.evaluations)
+    problem = _problem(source, name, settings.objective, bool(discrete), settings.evaluations)
     # A built-in study takes its budget of evaluations from a paper that solves one operating state, with discrete taps
     # and shunts and no outages. For any other problem, that budget counts as a default and not as the user's own.
     if settings._has_built_in_budget and not (has_discrete_controls(problem) and problem.states.is_one_condition):
         problem._budget = Budget(problem.evaluations, is_stated=False)
     return problem
+
+
+def _require_known_objective(study: Study, place: str) -> None:
+    """Refuse an objective with an unknown name. `place` is empty if the caller gave it, and not the study."""
+    known = [*OBJECTIVES, *study.objectives]
+    for _, part in stored_objective(study.objective).terms:
+        if part.name not in known:
+            cause = f"{place}: objective: there is no objective" if place else "Unknown objective"
+            raise InputError(f"{cause} '{part.name[:60]}'. {suggest(part.name, known)}")
 
 
 def with_all_controls(problem: Problem) -> Problem:
@@ -141,12 +156,13 @@ def _settings(path: Path | None, given: Study) -> tuple[Study, list[str]]:
 
 
 def _problem(
-    source: ProblemSource, name: str, objective: Objective, discrete: bool, evaluations: int | Budget | None
+    source: ProblemSource, name: str, objective: Objective | str, discrete: bool, evaluations: int | Budget | None
 ) -> Problem:
     """Build the Problem from its inputs, and check that this package's power flow agrees with pandapower's."""
 
     def system_of(study: Study) -> System:
         system = _system(source.format, source.network, study, source.place)
+        system = with_own_formulas(system, study, source.place)
         return replace(system, notices=(*system.notices, *source.notices))
 
     states = states_of(source.format, source.network, source.study, source.frame, source.place, system_of)

@@ -21,6 +21,7 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import NotJudged
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any, suggest
 from orpd_hybrid.formats.base import NetworkFormat, Variation
+from orpd_hybrid.formats.formulas import with_frozen_functions, with_own_formulas
 from orpd_hybrid.formats.outages import ChosenOutages, check_listed, chosen_outages, with_elements_out
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.study.states.headings import LOAD_SCALE
@@ -52,9 +53,11 @@ class _SystemFactory:
         notices = tuple(each for each in system.notices if each not in base.notices)
         corrections = tuple(dict.fromkeys((*base.corrections, *system.corrections)))
         system = replace(system, format=base.format, notices=notices, corrections=corrections)
-        if not state.out_of_service:
-            return system
-        return with_elements_out(system, state.out_of_service, self.format, self.study, place)
+        if state.out_of_service:
+            system = with_elements_out(system, state.out_of_service, self.format, self.study, place)
+        traced = with_own_formulas(system, self.study, place)
+        # The notices on functions that cannot be traced are those of the base network again.
+        return replace(traced, notices=system.notices)
 
 
 def _require_same_controls(in_state: Sequence[str], in_network: Sequence[str], place: str) -> None:
@@ -95,7 +98,7 @@ def states_of(
             base = system_of(study)
             notices.append(f"The states give {abridge(set_by_states)}, so that is no control.")
         base = replace(base, corrections=(*base.corrections, *table.corrections))
-        study = study.model_copy()
+        study = with_frozen_functions(study, base)
         study._is_of_state = True
         study._kept_controls = frozenset(base.controls.members.names)
         rows = zip(table.names, table.weights.tolist(), table.changes, table.out_of_service, strict=True)

@@ -210,7 +210,9 @@ def _operating_limits(model: IpoptModel, condition: Condition, optimum: Optimum,
     for (name, element), modelled, position in active:
         kind = LIMIT_KINDS[name]
         shown = kind.shown_limit(system.grid, system.limits, element, modelled.limit_pu, modelled.column)
-        limit = _limit(name, kind.label(system.grid, element), modelled.side, shown.limit, shown.unit, element)
+        listed = kind.listed_as(system.grid, element)
+        limit = _limit(name, kind.label(system.grid, element), modelled.side, shown.limit, shown.unit, listed)
+        limit = replace(limit, per=shown.per or limit.per)
         slope = model.value_at(optimum, modelled.slope)
         moves.setdefault(limit, {})[position] = modelled.side * slope * shown.pu_per_unit * limit.per
     return [_Easing(_located(limit, states, condition), own) for limit, own in moves.items()]

@@ -19,7 +19,7 @@ from orpd_hybrid.methods.tuning import TUNING
 from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.nlp.callbacks import Pull
 from orpd_hybrid.nlp.program import IpoptOutcome, Program
-from orpd_hybrid.problem import Problem
+from orpd_hybrid.problem import Problem, black_boxes_in
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 from orpd_hybrid.util.deadline import NEVER, Deadline
 from orpd_models.ac import build_model
@@ -243,8 +243,20 @@ class IpoptModel:
             return self.program.current_values()
 
 
+def why_not_modelled(problem: Problem) -> str:
+    """Return a clause that says which of the user's functions keep Ipopt from solving the problem, or else ""."""
+    if boxes := black_boxes_in(problem):
+        return f"Ipopt cannot be given the {' or the '.join(boxes)}, which could not be traced"
+    return ""
+
+
 def require_modellable(problem: Problem) -> None:
-    """Refuse a problem that has too many states and buses for Ipopt to hold them all in one model."""
+    """Refuse a problem with a function that cannot be traced, or with too many states and buses for one Ipopt model."""
+    if cause := why_not_modelled(problem):
+        notices = "".join(f"\n  {each}" for each in problem.states.base.notices if "cannot be traced" in each)
+        raise InputError(
+            f"{problem.name}: {cause}. Use a search such as 'icoa', without polish, or rewrite it.{notices}"
+        )
     count = len(problem.states)
     buses = len(problem.states.base.grid)
     if count > 1 and count * buses > _MAX_LINKED_BUSES:

@@ -9,6 +9,7 @@ from functools import partial
 from orpd_hybrid.methods.extra_passes import repeat_for_effort, spend_rest_of_budget
 from orpd_hybrid.methods.hybrid.steps import round_for_search, search_steps
 from orpd_hybrid.methods.hybrid.valve_points import valve_point_stage
+from orpd_hybrid.methods.ipopt import why_not_modelled
 from orpd_hybrid.methods.multipliers import binding_limits_at_best
 from orpd_hybrid.methods.outcome import NO_REFERENCE, Outcome, Reference
 from orpd_hybrid.methods.polish import rounding_stage
@@ -115,6 +116,8 @@ def _reference(run: Run) -> Reference:
     """Return the best optimum of the continuous relaxation, and cache it unless a time limit cut the work short."""
     if not has_ipopt():
         return Reference(None, None, WITHOUT_IPOPT)
+    if cause := why_not_modelled(run.problem):
+        return Reference(None, None, f"There is no reference and no gap, because {cause}.")
     found = run.session.reference or carry_out(run, _REFERENCE).reference
     if not run.deadline.passed:
         run.session.reference = found
@@ -128,6 +131,8 @@ def lowered_reference(run: Run, known: Reference, x: Floats, value: float | None
     poor local optimum would make x look better than it is.
     """
     if value is None or run.deadline.passed or not has_ipopt() or not beats_reference(value, known.value):
+        return known
+    if why_not_modelled(run.problem):
         return known
     request = replace(_REFERENCE, start=x, relax=from_the_start)
     found = carry_out(run.on_part(run.problem), request).reference.value

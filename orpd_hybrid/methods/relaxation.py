@@ -30,7 +30,7 @@ def from_usual_starts(run: Run) -> Reference:
     grid = problem.system.grid
     has_kinks = bool(grid.may_release_voltage.any())
     # Ipopt tries several starting points if the problem may have several local optima.
-    several = problem.objective_function.has_local_optima(grid) or has_kinks
+    several = problem.objective_function.has_local_optima(grid) or has_kinks or grid.formulas.may_be_nonconvex
     several &= (
         len(grid) <= TUNING.max_small_grid_buses and len(grid) * len(problem.states) <= TUNING.max_small_model_buses
     )

@@ -12,7 +12,7 @@ from orpd_hybrid.core.operation.security import Security
 from orpd_hybrid.core.parallel import parted_taps_notice
 from orpd_hybrid.errors import InputError, require_choice, require_whole
 from orpd_hybrid.explain.fixed_devices import moved_fixed_devices_notice
-from orpd_hybrid.methods.ipopt import require_modellable
+from orpd_hybrid.methods.ipopt import require_modellable, why_not_modelled
 from orpd_hybrid.methods.outcome import Outcome
 from orpd_hybrid.methods.plan import carry_out
 from orpd_hybrid.methods.request import Request
@@ -71,9 +71,8 @@ def solve(
     require_count("evaluations", budget, 1, MAX_EVALUATIONS)
     require_time_limit(time_limit)
     require_placement(jobs, scheduler)
-    require_ipopt_for(chosen)
-    if not problem.has_separate_states:
-        require_modellable(problem)
+    asked = chosen
+    chosen = method_for(problem, asked)
 
     has_exact_budget = evaluations is not None or budget_of(problem).is_stated
     deadline = Deadline.after(time_limit).share(1 - TUNING.verdict_time_share)
@@ -82,6 +81,9 @@ def solve(
     with threadpool_limits(1):
         outcome = carry_out(run, Request(chosen, budget, seed))
     result = as_result(problem, outcome, chosen.label, seed, began)
+    if chosen is not asked:
+        notice = f"ICOA ran alone, in place of '{asked.label}', because {why_not_modelled(problem)}."
+        return replace(result, notices=(*result.notices, notice))
     if (jobs or scheduler) and not problem.has_separate_states:
         notice = "Only separate states are spread over jobs or a scheduler's workers. This problem is one model."
         result = replace(result, notices=(*result.notices, notice))
@@ -89,6 +91,23 @@ def solve(
         notice = f"Repair and polish are for searches, and change nothing in '{chosen.name}', which ends with Ipopt."
         return replace(result, notices=(*result.notices, notice))
     return result
+
+
+def method_for(problem: Problem, method: Method) -> Method:
+    """Return the method that will solve the problem, and fail early if the given one cannot.
+
+    If a user's function keeps Ipopt out, the hybrid method becomes ICOA alone.
+    """
+    if why_not_modelled(problem):
+        if method.name == "hybrid":
+            return Method("icoa+repair", "icoa", method.algorithm, repair=True)
+        if method.is_search and not method.polish:
+            return method
+        require_modellable(problem)
+    require_ipopt_for(method)
+    if not problem.has_separate_states:
+        require_modellable(problem)
+    return method
 
 
 def require_time_limit(time_limit: object) -> None:
@@ -119,6 +138,11 @@ def as_result(problem: Problem, outcome: Outcome, method: str, seed: int, began:
     x = outcome.best.controls
     verdict = outcome.verdict
     assert verdict is not None
+    if verdict.converged and verdict.value(problem.objective_function) is None:
+        raise InputError(
+            f"{problem.name}: the objective '{problem.objective}' is NaN or infinite at the best dispatch found. "
+            "Look for a root or a logarithm of a negative number, or a division by zero."
+        )
     notices = [*problem.system.notices, *filter(None, [outcome.reference.note]), *_notices_on(problem, x, verdict)]
     if outcome.cut_short:
         notices.append(CUT_SHORT)

@@ -1,15 +1,18 @@
 """Builds a study from Python keyword arguments, which override a study file just as a file that extends it would."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, get_origin
 
 import numpy as np
 
+from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.study.file import override, validated
 from orpd_hybrid.study.schema import Section, Study
+from orpd_hybrid.study.values import MAX_NAME_CHARACTERS, RESERVED_NAMES
 
 PLACE = "load"
 _MAX_DEPTH = 8
@@ -25,6 +28,29 @@ def from_keywords(keys: Mapping[str, Any]) -> Study:
         if isinstance(table, dict) and isinstance(table.get(key), str):
             table[key] = str(Path(os.path.expanduser(table[key])))
     return validated(tables, PLACE)
+
+
+def with_objective_key(keys: Mapping[str, Any], objective: object) -> dict[str, Any]:
+    """Return the keywords with `objective` set. A function is added to `objectives`, unless it is listed there."""
+    if not callable(objective):
+        return {**keys, "objective": stored_objective(objective).name}
+    own = keys.get("objectives") or {}
+    if not isinstance(own, Mapping):
+        raise InputError(f"{PLACE}: objectives: it is no dict. Give each function or expression under a name.")
+    name = next((name for name, each in own.items() if each is objective), None)
+    if name is None:
+        name = function_name(objective)
+        while name in own:
+            name += "_"
+    return {**keys, "objective": name, "objectives": {**own, name: objective}}
+
+
+def function_name(function: object) -> str:
+    """Return the name that a function gets as an objective: its own if that is usable, or else one with "own"."""
+    name = str(getattr(function, "__name__", "")).lstrip("_")[: MAX_NAME_CHARACTERS - 10]
+    if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII):
+        return "own"
+    return f"own_{name}" if name in RESERVED_NAMES else name
 
 
 def merged(parent: Study, child: Study) -> Study:
@@ -43,6 +69,8 @@ def _as_toml_value(value: Any, expected: Any, place: tuple[str, ...]) -> Any:
     """
     if len(place) > _MAX_DEPTH:
         raise InputError(f"{PLACE}: {place[0]}: this is nested far too deep. A study needs three levels at most.")
+    if callable(value):
+        return value
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     # A pandas Series becomes a table keyed by its index where the schema expects a table, and a list elsewhere.

@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.errors import suggest
 from orpd_hybrid.study.values import (
     ByNumber,
@@ -29,6 +29,8 @@ from orpd_hybrid.study.values import (
     ObjectiveName,
     OpenRange,
     OutageKeys,
+    OwnConstraints,
+    OwnObjectives,
     PerUnitRange,
     Polynomial,
     Positive,
@@ -316,6 +318,9 @@ class Study(Section):
     extends: str | None = None
     description: str = ""
     objective: ObjectiveName = "loss"
+    # These are the user's own objectives and constraints by name, each as the `Source` of an expression or a function.
+    objectives: OwnObjectives = {}
+    constraints: OwnConstraints = {}
     evaluations: Annotated[int, Field(ge=1, le=MAX_EVALUATIONS)] | None = None
     fixed: list[str] = []  # the names of the controls that keep their starting value; * is a wildcard
     all_controls: bool = False  # If true, devices that the network leaves fixed by default become controls too.
@@ -348,10 +353,30 @@ class Study(Section):
     _optional_fixed: tuple[str, ...] = PrivateAttr(())
 
     @property
+    def names_in_objective(self) -> set[str]:
+        """The names that the objective reads, directly or through the user's own objectives, such as "cost"."""
+        waiting = [part.name for _, part in stored_objective(self.objective).terms]
+        found = set[str]()
+        while waiting:
+            if (name := waiting.pop()) not in found:
+                found.add(name)
+                waiting += self.objectives[name].names if name in self.objectives else ()
+        return found
+
+    @property
+    def reads_cost(self) -> bool:
+        return "cost" in self.names_in_objective
+
+    @property
+    def reads_outputs(self) -> bool:
+        """Whether the objective includes cost or emission."""
+        return bool(self.names_in_objective & {"cost", "emission"})
+
+    @property
     def dispatches(self) -> bool:
         """Whether active power is a control."""
         stated = self.generators.dispatch
-        return objective_named(self.objective).needs_outputs if stated is None else stated
+        return self.reads_outputs if stated is None else stated
 
     @property
     def limits_slack(self) -> bool:

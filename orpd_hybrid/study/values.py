@@ -1,5 +1,6 @@
 """The types of the values in a study file, each with its pydantic validators."""
 
+import keyword
 import re
 from datetime import date, time
 from typing import Annotated, Any
@@ -10,12 +11,21 @@ from pydantic import (
     Field,
 )
 
+from orpd_hybrid.core.formulas.flow import NAMES
+from orpd_hybrid.core.formulas.source import Source
+from orpd_hybrid.core.formulas.text import FUNCTIONS
 from orpd_hybrid.core.limits import MAX_VM_PU
-from orpd_hybrid.core.objectives import OBJECTIVES, objective_named
-from orpd_hybrid.errors import suggest
+from orpd_hybrid.core.objectives import OBJECTIVES, stored_objective
 
 MAX_COEFFICIENTS = 12
 _MAX_LOG_IRRADIANCE = 10  # exp(10) W/m² is sixteen times the irradiance above the atmosphere.
+MAX_NAME_CHARACTERS = 60
+MAX_FORMULAS = 1000  # the most objectives, and the most constraints, in one study
+# A user's objective may not have one of these names. The last are columns of the tables in which its value is listed.
+RESERVED_NAMES = {
+    *(*NAMES, *FUNCTIONS, *(each.metric for each in OBJECTIVES.values())),
+    *("value", "state", "outage", "outages", "weight", "feasible", "violations", "slack_p_mw"),
+}
 
 
 def _ordered(ends: list[float]) -> list[float]:
@@ -56,10 +66,23 @@ def flatten_keys(table: Any) -> Any:
     return flat
 
 
-def _known_objective(name: str) -> str:
-    if name.isidentifier() and name not in OBJECTIVES:
-        raise ValueError(f"there is no objective '{name[:60]}'. {suggest(name, OBJECTIVES)}")
-    return objective_named(name).name
+def _usable_names(objectives: dict[str, Any]) -> dict[str, Any]:
+    for name in objectives:
+        if not re.fullmatch(rf"[A-Za-z]\w{{0,{MAX_NAME_CHARACTERS - 1}}}", name, re.ASCII) or keyword.iskeyword(name):
+            raise ValueError(
+                f"'{name[:60]}' cannot be an objective's name. Use up to {MAX_NAME_CHARACTERS} letters, digits and "
+                "underscores, with a letter first"
+            )
+        if name in RESERVED_NAMES:
+            raise ValueError(f"'{name}' already means something else. Choose another name")
+    return objectives
+
+
+def _printable_names(constraints: dict[str, Any]) -> dict[str, Any]:
+    for name in constraints:
+        if not (name.strip() and name.isprintable() and len(name) <= MAX_NAME_CHARACTERS):
+            raise ValueError(f"{name[:60]!r} cannot be a constraint's name. Use 1 to {MAX_NAME_CHARACTERS} characters")
+    return constraints
 
 
 def _unit_keys(table: dict[str, Any]) -> dict[str, Any]:
@@ -103,7 +126,17 @@ def _is_of_a_logarithm(number: float) -> float:
     return number
 
 
-ObjectiveName = Annotated[str, AfterValidator(_known_objective)]
+ObjectiveName = Annotated[str, AfterValidator(lambda text: stored_objective(text).name)]
+OwnObjectives = Annotated[
+    dict[str, Annotated[Any, AfterValidator(lambda given: Source.of(given, is_constraint=False))]],
+    Field(max_length=MAX_FORMULAS),
+    AfterValidator(_usable_names),
+]
+OwnConstraints = Annotated[
+    dict[str, Annotated[Any, AfterValidator(lambda given: Source.of(given, is_constraint=True))]],
+    Field(max_length=MAX_FORMULAS),
+    AfterValidator(_printable_names),
+]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Range = Annotated[list[Finite], AfterValidator(_ordered)]

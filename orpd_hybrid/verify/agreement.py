@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.core.objectives import objectives_on
-from orpd_hybrid.core.readings import readings
-from orpd_hybrid.core.replay import OperatingPoint
+from orpd_hybrid.core.limit_kinds import LIMIT_KINDS
+from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.readings import Quantities
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, VerificationError
-from orpd_hybrid.flow.evaluator import Evaluator
-from orpd_hybrid.util.arrays import Complexes, Floats
-from orpd_hybrid.verify.verdict import Verdict, judge, off_range, operating_violations
+from orpd_hybrid.flow.evaluator import Evaluator, Flows
+from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.verify.verdict import Verdict, judge, off_range
 
 # The results of this package's compiled power flow may differ from pandapower's by the following tolerances.
 _VOLTAGE_PU = 1e-6
@@ -67,7 +67,7 @@ def _disagreement(system: System, evaluator: Evaluator, x: Floats, verdict: Verd
 
     `verdict` holds pandapower's results at x. Return None if the two agree.
     """
-    wanted: dict[str, Any] = {"l_index": True, "voltages": True, "outputs": True}
+    wanted: dict[str, Any] = {"l_index": True, "voltages": True}
     flows = evaluator.run(x[None], **wanted)
     if verdict.point is None:
         # pandapower's power flow has diverged. That is a disagreement only if the compiled power flow calls the point
@@ -84,38 +84,39 @@ def _disagreement(system: System, evaluator: Evaluator, x: Floats, verdict: Verd
     difference = np.where(grid.is_hidden, 0, abs(flows.voltage[0] - verdict.point.voltage))
     if not difference.max() <= _VOLTAGE_PU:
         return f"the voltage at {grid.labels[difference.argmax()]} differs by {difference.max():.3g} per unit"
-    for objective in objectives_on(grid):
+    # A user's formula is the same code on both sides, so only the quantities that it can read are compared.
+    for objective in filter(lambda each: not each.obstacle(grid), OBJECTIVES.values()):
         metric = objective.metric
         theirs = verdict.metrics[objective.metric]
         ours = objective.value(flows, grid)[0]
         floor = objective.typical_size(grid)
         if theirs is None or not abs(ours - theirs) <= _RELATIVE * max(abs(theirs), floor):
             return f"{metric} is {theirs} in pandapower and {ours} in the evaluator"
-    if cause := _differing_reading(system, x, flows.voltage[0], verdict.point, float(difference.max())):
+    measured = Quantities.measured(grid, system.controls, x, verdict.point)
+    if cause := _differing_reading(system, x, flows, measured, float(difference.max())):
         return cause
-    return _differing_feasibility(system, x, verdict.point, float(flows.violation[0]))
+    return _differing_feasibility(system, x, measured, float(flows.kernel_violation[0]))
 
 
 def _differing_reading(
-    system: System, x: Floats, voltage: Complexes, point: OperatingPoint, voltage_error_pu: float
+    system: System, x: Floats, ours: Flows, theirs: Quantities, voltage_error_pu: float
 ) -> str | None:
     """Describe the first generator output or branch flow on which this package's power flow and pandapower disagree.
 
-    `voltage` is this package's solution, and `point` is pandapower's. Return None if every difference is within the
+    `ours` is this package's solution, and `theirs` is pandapower's. Return None if every difference is within the
     accuracy of the power flows.
     """
     grid = system.controls.applied_to(system.grid, x)
-    ours = readings(grid, voltage)
-    theirs = point.readings
     b = grid.branches
     at_node = abs(grid.admittance()).sum(axis=1)
     at_branch = np.maximum(at_node[b.from_node], at_node[b.to_node])[:, None]
     floor_pu = max(_POWER_PU, _POWER_MVA / grid.base_mva)
     for name, labels, compared, admittance, one, other in (
-        ("the generators' P", grid.labels, grid.is_slack, at_node, ours.p, theirs.p),
-        ("the generators' Q", grid.labels, grid.is_source & ~grid.is_hidden, at_node, ours.q, theirs.q),
-        ("the apparent power", b.labels, ~np.isnan(theirs.power), at_branch, ours.power, theirs.power),
-        ("the current", b.labels, ~np.isnan(theirs.current), at_branch, ours.current, theirs.current),
+        ("the generators' P", grid.labels, grid.is_slack, at_node, ours.p[0], theirs.p),
+        ("the generators' Q", grid.labels, grid.is_source & ~grid.is_hidden, at_node, ours.q[0], theirs.q),
+        ("the apparent power", b.labels, ~np.isnan(theirs.power), at_branch, ours.power[0], theirs.power),
+        ("the current", b.labels, ~np.isnan(theirs.current), at_branch, ours.current[0], theirs.current),
+        ("the complex power", b.labels, ~np.isnan(theirs.power), at_branch, ours.branch_power[0], theirs.branch_power),
     ):
         allowed = floor_pu + _RELATIVE * abs(one) + 2 * admittance * voltage_error_pu
         if len(places := np.argwhere(compared & ~(abs(one - other) <= allowed))):
@@ -124,14 +125,16 @@ def _differing_reading(
     return None
 
 
-def _differing_feasibility(system: System, x: Floats, point: OperatingPoint, violation_pu: float) -> str | None:
+def _differing_feasibility(system: System, x: Floats, theirs: Quantities, violation_pu: float) -> str | None:
     """Describe how pandapower and the compiled power flow disagree on whether the controls x are feasible, if they do.
 
-    `point` is pandapower's solution, and `violation_pu` is the limit violation that the compiled power flow found. The
+    `theirs` is pandapower's solution, and `violation_pu` is the limit violation that the compiled power flow found. The
     compiled power flow has slightly tighter tolerances, so it may reject a point that pandapower only just accepts.
     """
     share = 1.0 if violation_pu == 0 else 0.5
-    found = [*off_range(system, x, share), *operating_violations(system, point, share)]
+    found = list(off_range(system, x, share))
+    for kind in filter(lambda each: each.checked_by_kernels, LIMIT_KINDS.values()):
+        found += kind.violations(theirs, system.grid, system.limits, share)
     broken = [each for each in found if each.enforced]
     if violation_pu == 0 and broken:
         return f"only pandapower finds a {broken[0].kind} violation at {broken[0].element}"

@@ -79,12 +79,16 @@ def _of_condition(states: States, condition: Condition, system: System, verdict:
     grid = system.grid
     outages = (*state.out_of_service, *([condition.outage.key] if condition.outage else []))
     violations = verdict.violations if point else (_NO_POWER_FLOW, *verdict.violations)
+    metrics = verdict.metrics
+    if condition.outage and condition.outage.node >= 0:
+        # A user's objective was traced with the lost generators in service, so its value would be wrong here.
+        metrics = metrics | dict.fromkeys(grid.formulas.objectives)
     return ConditionVerdict(
         state=state.name,
         outages=outages,
         is_outage=condition.outage is not None,
         weight=0.0,
-        metrics=verdict.metrics,
+        metrics=metrics,
         violations=tuple(replace(each, state=state.name, outages=outages) for each in violations),
         buses=(states.base.grid if grid.ids == states.base.grid.ids else grid).bus_numbers,
         voltage=point.voltage[~grid.is_hidden] if point else None,

@@ -11,9 +11,10 @@ from orpd_hybrid.core.limit_kinds import LIMIT_KINDS
 from orpd_hybrid.core.limit_kinds.branches import BranchLoading
 from orpd_hybrid.core.limit_kinds.buses import GeneratorP, LoadVoltage
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
-from orpd_hybrid.core.objectives import objective_named, objectives_on
-from orpd_hybrid.core.objectives.base import Objective, Quantities
+from orpd_hybrid.core.objectives import objectives_on, stored_objective
+from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.operation.outage import OutageKey
+from orpd_hybrid.core.readings import Quantities
 from orpd_hybrid.core.replay import ControllerCheck, OperatingPoint
 from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import Violation, outside
@@ -65,8 +66,8 @@ class Verdict:
         return sum(each.excess_pu for each in self.violations if each.enforced) if self.converged else np.inf
 
     def value(self, objective: Objective | str) -> float | None:
-        """Return the objective's value, or None if a power flow does not converge."""
-        return objective_named(objective).among(self.metrics)
+        """Return the objective's value, or None if a power flow does not converge or the objective is not finite."""
+        return stored_objective(objective).among(self.metrics)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,14 +113,13 @@ def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False
     objectives = objectives_on(system.grid)
     metrics: dict[str, float | None] = dict.fromkeys(objective.metric for objective in objectives)
     if point is not None:
-        violations += operating_violations(system, point)
+        flow = Quantities.measured(grid, system.controls, x, point)
+        violations += operating_violations(system, flow)
         known = {(each.kind, each.element) for each in violations}
         unenforced = [each for each in point.unenforced if not _has_a_stated_limit(system, each)]
         violations += [each for each in unenforced if (each.kind, each.element) not in known]
-        tvd_pu = float(abs(point.readings.vm[grid.is_load] - 1).sum())
-        output_mw = grid.units.output_mw(system.controls.spread(x), point.readings.p[grid.is_slack] * grid.base_mva)
-        flow = Quantities(point.loss_mw, tvd_pu, point.l_index, point.voltage, output_mw)
-        metrics.update({each.metric: float(each.value(flow, grid)) for each in objectives})
+        values = {each.metric: float(each.value(flow, grid)) for each in objectives}
+        metrics.update({metric: value for metric, value in values.items() if np.isfinite(value)})
     controllers = system.replay.check_controllers(x, point) if point else ControllerCheck()
     return Verdict(point, metrics, worst_first(violations), controllers=controllers)
 
@@ -137,10 +137,10 @@ def worst_first(violations: Iterable[Violation]) -> tuple[Violation, ...]:
     return tuple(sorted(violations, key=lambda violation: (not violation.enforced, -violation.excess_pu)))
 
 
-def operating_violations(system: System, point: OperatingPoint, share: float = 1.0) -> Iterator[Violation]:
-    """Yield a violation for each operating limit that `point` exceeds by more than `share` times its tolerance."""
+def operating_violations(system: System, flow: Quantities, share: float = 1.0) -> Iterator[Violation]:
+    """Yield a violation for each operating limit that `flow` exceeds by more than `share` times its tolerance."""
     for kind in LIMIT_KINDS.values():
-        yield from kind.violations(point.readings, system.grid, system.limits, share)
+        yield from kind.violations(flow, system.grid, system.limits, share)
 
 
 def off_range(system: System, x: Floats, share: float = 1.0) -> Iterator[Violation]:

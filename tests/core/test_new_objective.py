@@ -16,7 +16,7 @@ class VoltageTarget(Objective):
     needs_voltages = True
 
     def value(self, flow, grid):
-        return ((flow.vm_pu[..., grid.is_load] - 1.02) ** 2).sum(axis=-1)
+        return ((flow.vm[..., grid.is_load] - 1.02) ** 2).sum(axis=-1)
 
     def has_local_optima(self, grid):
         return False

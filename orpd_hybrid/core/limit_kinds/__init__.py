@@ -7,10 +7,12 @@ from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limit_kinds.base import LimitKind
 from orpd_hybrid.core.limit_kinds.branches import AngleDifference, BranchLoading
 from orpd_hybrid.core.limit_kinds.buses import GeneratorP, GeneratorQ, LoadVoltage
+from orpd_hybrid.core.limit_kinds.constraints import FormulaConstraint
 from orpd_hybrid.core.limits import Limits
 
 LIMIT_KINDS: dict[str, LimitKind] = {
-    each.name: each for each in (LoadVoltage(), GeneratorQ(), GeneratorP(), AngleDifference(), BranchLoading())
+    each.name: each
+    for each in (LoadVoltage(), GeneratorQ(), GeneratorP(), AngleDifference(), BranchLoading(), FormulaConstraint())
 }
 
 

@@ -9,10 +9,13 @@ import numpy as np
 
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.grid import Grid
-from orpd_hybrid.core.limits import Limits, Readings
+from orpd_hybrid.core.limits import Limits
 from orpd_hybrid.core.violation import Violation, outside, to_enforce
 from orpd_hybrid.util.arrays import Floats
 
+# The fast power flow checks limits with this fraction of the feasibility tolerances. Rounding errors then cannot make a
+# point pass that check and fail the final verification with pandapower.
+TOLERANCE_SHARE = 0.99
 LIMIT_DECIMALS = 9  # a limit is shown rounded to this, which removes the noise of its conversion from per unit
 
 
@@ -22,6 +25,7 @@ class ShownLimit(NamedTuple):
     limit: float
     unit: str
     pu_per_unit: float  # how far the limit moves in per unit when it is eased by one `unit`
+    per: float | None = None  # the easing, in `unit`, for which a saving is stated; None takes the usual one
 
 
 class LimitKind(ABC):
@@ -34,6 +38,8 @@ class LimitKind(ABC):
     name: str
     unit: str  # the unit in which users see values and limits
     checked_by_kernels = False  # whether the evaluator's compiled kernels check this kind; if not, NumPy does
+    # Whether `bounds` needs no change when a branch opens, so that a batch of branch outages can be checked at once.
+    follows_an_opened_branch = False
     study_switch: tuple[str, str] | None = None  # the study's table and key that turn this kind on and off
     # This names the study file's table that sets this limit for single elements. A diagnosis proposes wider limits in
     # that table.
@@ -49,8 +55,8 @@ class LimitKind(ABC):
     def values(self, flow: Any, grid: Grid) -> Any:
         """Return the limited quantity in per unit, with the elements on the last axis.
 
-        `flow` has the fields of `Readings`. They hold pandapower's results, or the fast evaluator's with a leading axis
-        for the candidates, or Pyomo expressions. So use only indexing and smooth arithmetic.
+        `flow` has the attributes of `Quantities`. They hold pandapower's results, or the fast evaluator's with a
+        leading axis for the candidates, or Pyomo expressions. So use only indexing and smooth arithmetic.
         """
 
     @abstractmethod
@@ -64,6 +70,14 @@ class LimitKind(ABC):
     def tolerance_pu(self, grid: Grid) -> float:
         """Return how far a value may be past its limit and still count as feasible."""
         return 1e-6
+
+    def search_tolerance_pu(self, grid: Grid) -> Floats | float:
+        """Return the slightly smaller tolerance that the fast power flow applies, for all elements or for each."""
+        return TOLERANCE_SHARE * self.tolerance_pu(grid)
+
+    def needs_l_index(self, grid: Grid) -> bool:
+        """Return whether `values` reads the L-index, which the fast power flow computes only on demand."""
+        return False
 
     def units_per_pu(self, grid: Grid) -> float:
         """Return the factor that converts from per unit to `unit`."""
@@ -81,6 +95,10 @@ class LimitKind(ABC):
         """Return the name by which users know the element with this index."""
         return str(self.elements(grid)[element])
 
+    def listed_as(self, grid: Grid, element: int) -> int:
+        """Return the first element with the same label. Such elements are listed as one among the binding limits."""
+        return element
+
     def applies(self, grid: Grid, limits: Limits) -> bool:
         """Return whether this kind is enforced, and some element has a finite limit."""
         return self.is_enforced(limits) and bool(np.isfinite(self.bounds(grid, limits)).any())
@@ -96,7 +114,7 @@ class LimitKind(ABC):
         limit = round(self.in_unit(grid, limits, element, limit_pu), LIMIT_DECIMALS)
         return ShownLimit(limit, self.unit, 1 / self.units_per_pu(grid))
 
-    def violations(self, flow: Readings, grid: Grid, limits: Limits, share: float = 1.0) -> Iterator[Violation]:
+    def violations(self, flow: Any, grid: Grid, limits: Limits, share: float = 1.0) -> Iterator[Violation]:
         """Yield the limits that one power flow exceeds by more than `share` times the feasibility tolerance."""
         lower, upper = self.bounds(grid, limits)
         tolerance_pu = share * self.tolerance_pu(grid)

@@ -9,7 +9,7 @@ import numpy as np
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limit_kinds.base import LIMIT_DECIMALS, LimitKind, ShownLimit
-from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA, Limits, Readings
+from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA, Limits
 from orpd_hybrid.core.violation import Violation, outside
 from orpd_hybrid.util.arrays import Floats
 
@@ -94,7 +94,7 @@ class BranchLoading(LimitKind):
             unit = self.unit
         return ShownLimit(round(limit, LIMIT_DECIMALS), unit, limit_pu / max(limit, 1e-12))
 
-    def violations(self, flow: Readings, grid: Grid, limits: Limits, share: float = 1.0) -> Iterator[Violation]:
+    def violations(self, flow: Any, grid: Grid, limits: Limits, share: float = 1.0) -> Iterator[Violation]:
         ratings = self.bounds(grid, limits)[1]
         values = np.where(np.isfinite(ratings), self.values(flow, grid), 0)
         worst = np.arange(len(values)), np.argmax(values - ratings, axis=1)

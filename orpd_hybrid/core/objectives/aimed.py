@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from orpd_hybrid.core.objectives.base import Objective, Quantities
+from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.objectives.weighted import WeightedSum
 
 if TYPE_CHECKING:
     from orpd_hybrid.core.grid import Grid
+    from orpd_hybrid.core.readings import Quantities
 
 # The sum of the normalised objectives is added to their maximum with this small weight, to break ties between points
 # with the same maximum.
@@ -43,7 +44,7 @@ class Aimed(WeightedSum):
         ]
         return OFFSET + reduce(np.maximum, above) + TIE_BREAK * sum(above)
 
-    def value(self, flow: Quantities, grid: "Grid") -> Any:
+    def value(self, flow: "Quantities", grid: "Grid") -> Any:
         return self.of_parts([part.value(flow, grid) for _, part in self.terms])
 
     def among(self, metrics: Mapping[str, float | None]) -> float | None:

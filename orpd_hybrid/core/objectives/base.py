@@ -2,34 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from orpd_hybrid.core.grid import Grid
-
-
-@dataclass(frozen=True, eq=False)
-class Quantities:
-    """The results of a power flow that objectives read.
-
-    From pandapower, each is for one power flow. From the evaluator, each has a leading axis for the candidates.
-    """
-
-    loss_mw: Any
-    tvd_pu: Any
-    l_index: Any  # the largest L-index of any load bus; NaN unless the objective sets `needs_l_index`
-    # These are the complex voltages in p.u., with the nodes on the last axis. They are empty unless the objective sets
-    # `needs_voltages`.
-    voltage: Any
-    # These are the active outputs, with the generating units on the last axis. They are None unless the objective sets
-    # `needs_outputs`.
-    output_mw: Any
-
-    @property
-    def vm_pu(self) -> Any:
-        """The voltage magnitudes at the nodes, in p.u."""
-        return abs(self.voltage)
+    from orpd_hybrid.core.readings import Quantities
 
 
 class Objective(ABC):
@@ -42,11 +19,11 @@ class Objective(ABC):
     lowest = 0.0  # a lower bound on the objective that holds for every dispatch
     needs_load_buses = True
     needs_costs = False  # whether the objective reads the generating units' cost curves
-    # The fast power flow computes the L-index, the node voltages and the generator outputs only for objectives that ask
-    # for them with these flags, since each takes extra time.
+    needs_outputs = False  # whether the objective reads the units' active outputs, which are then dispatched by default
+    # The fast power flow returns the L-index and the node voltages only for objectives that ask for them with these
+    # flags, since each takes extra time.
     needs_l_index = False
     needs_voltages = False
-    needs_outputs = False
     has_flat_optimum = False  # whether most controls hardly change the objective near its optimum
     is_additive = True  # whether the value for several states is the weighted mean of each state's own value
     # Whether Ipopt minimises the objective's square, which is smoother, in a problem with one state.
@@ -61,11 +38,11 @@ class Objective(ABC):
         return ((1.0, self),)
 
     @abstractmethod
-    def value(self, flow: Quantities, grid: "Grid") -> Any:
+    def value(self, flow: "Quantities", grid: "Grid") -> Any:
         """Return the objective's value for each power flow in `flow`."""
 
     def model_value(self, flow: Any, grid: "Grid") -> Any:
-        """Return the objective as a smooth Pyomo expression. `flow` is an `orpd_models.objectives.ModelQuantities`.
+        """Return the objective as a smooth Pyomo expression. `flow` is an `orpd_models.quantities.ModelQuantities`.
 
         The default is the formula of `value`, which works if that uses only indexing, sums and smooth arithmetic.
         """
@@ -86,6 +63,10 @@ class Objective(ABC):
     def obstacle(self, grid: "Grid") -> str:
         """Say why the objective is not defined on this grid, and how to remedy that. Return "" if it is defined."""
         return ""
+
+    def black_boxes(self, grid: "Grid") -> list[Any]:
+        """Return a `BlackBox` for each user's function in this objective that Ipopt cannot be given."""
+        return []
 
     def has_local_optima(self, grid: "Grid") -> bool:
         """Return whether the objective may have several local optima, so that Ipopt should try several starts."""

@@ -4,10 +4,11 @@ import math
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
-from orpd_hybrid.core.objectives.base import Objective, Quantities
+from orpd_hybrid.core.objectives.base import Objective
 
 if TYPE_CHECKING:
     from orpd_hybrid.core.grid import Grid
+    from orpd_hybrid.core.readings import Quantities
     from orpd_hybrid.core.units import Costs, Emissions
 
 
@@ -22,7 +23,7 @@ class OfOutputs(Objective):
     @abstractmethod
     def curves(self, grid: "Grid") -> "Costs | Emissions | None": ...
 
-    def value(self, flow: Quantities, grid: "Grid") -> Any:
+    def value(self, flow: "Quantities", grid: "Grid") -> Any:
         curves = self.curves(grid)
         assert curves is not None
         return curves(flow.output_mw).sum(axis=-1)

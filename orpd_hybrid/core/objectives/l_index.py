@@ -2,10 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
-from orpd_hybrid.core.objectives.base import Objective, Quantities
+from orpd_hybrid.core.objectives.base import Objective
 
 if TYPE_CHECKING:
     from orpd_hybrid.core.grid import Grid
+    from orpd_hybrid.core.readings import Quantities
 
 
 class LIndex(Objective):
@@ -16,7 +17,7 @@ class LIndex(Objective):
     has_flat_optimum = True
     is_modelled_as_square = True
 
-    def value(self, flow: Quantities, grid: "Grid") -> Any:
+    def value(self, flow: "Quantities", grid: "Grid") -> Any:
         return flow.l_index
 
     def model_square(self, flow: Any, grid: "Grid") -> Any:

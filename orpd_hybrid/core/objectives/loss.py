@@ -3,10 +3,11 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from orpd_hybrid.core.objectives.base import Objective, Quantities
+from orpd_hybrid.core.objectives.base import Objective
 
 if TYPE_CHECKING:
     from orpd_hybrid.core.grid import Grid
+    from orpd_hybrid.core.readings import Quantities
 
 
 class Loss(Objective):
@@ -17,7 +18,7 @@ class Loss(Objective):
     lowest = -math.inf  # The loss has no lower bound, because a branch may have negative resistance.
     needs_load_buses = False
 
-    def value(self, flow: Quantities, grid: "Grid") -> Any:
+    def value(self, flow: "Quantities", grid: "Grid") -> Any:
         return flow.loss_mw
 
     def has_local_optima(self, grid: "Grid") -> bool:

@@ -2,10 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
-from orpd_hybrid.core.objectives.base import Objective, Quantities
+from orpd_hybrid.core.objectives.base import Objective
 
 if TYPE_CHECKING:
     from orpd_hybrid.core.grid import Grid
+    from orpd_hybrid.core.readings import Quantities
 
 
 class VoltageDeviation(Objective):
@@ -14,7 +15,7 @@ class VoltageDeviation(Objective):
     title = "Voltage deviation"
     unit = "p.u."
 
-    def value(self, flow: Quantities, grid: "Grid") -> Any:
+    def value(self, flow: "Quantities", grid: "Grid") -> Any:
         return flow.tvd_pu
 
     def typical_size(self, grid: "Grid") -> float:

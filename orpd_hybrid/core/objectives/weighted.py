@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from orpd_hybrid.core.objectives.base import Objective, Quantities
+from orpd_hybrid.core.objectives.base import Objective
 
 if TYPE_CHECKING:
     from orpd_hybrid.core.grid import Grid
+    from orpd_hybrid.core.readings import Quantities
 
 
 class WeightedSum(Objective):
@@ -27,7 +28,7 @@ class WeightedSum(Objective):
     def terms(self) -> tuple[tuple[float, Objective], ...]:
         return self._terms
 
-    def value(self, flow: Quantities, grid: "Grid") -> Any:
+    def value(self, flow: "Quantities", grid: "Grid") -> Any:
         return sum(weight * part.value(flow, grid) for weight, part in self.terms)
 
     def among(self, metrics: Mapping[str, float | None]) -> float | None:
@@ -36,6 +37,9 @@ class WeightedSum(Objective):
 
     def obstacle(self, grid: "Grid") -> str:
         return next(filter(None, (part.obstacle(grid) for _, part in self.terms)), "")
+
+    def black_boxes(self, grid: "Grid") -> list[Any]:
+        return [each for _, part in self.terms for each in part.black_boxes(grid)]
 
     def has_local_optima(self, grid: "Grid") -> bool:
         return any(part.has_local_optima(grid) for _, part in self.terms)

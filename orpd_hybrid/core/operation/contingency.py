@@ -30,7 +30,9 @@ class EmergencyLimits:
         tighten them.
         """
         scale = self.rating_scale
-        limits = replace(limits, power_max=scale * limits.power_max, current_max=scale * limits.current_max)
+        limits = replace(
+            limits, power_max=scale * limits.power_max, current_max=scale * limits.current_max, are_after_outage=True
+        )
         if self.load_vm_pu is not None:
             is_star = np.isin(np.arange(len(grid)), limits.star_points)
             limits = _with_voltage_range(limits, grid.is_load & ~is_star, *self.load_vm_pu)

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from orpd_hybrid.core.objectives import objective_named
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.equipment import Role
 from orpd_hybrid.formats.matpower.topology import CaseTopology
@@ -44,7 +43,7 @@ def of_study(filed: mp.MatpowerCase, case: mp.MatpowerCase, topology: CaseTopolo
         yield "a transformer's star point does not take the voltage range of load buses"
 
     is_shared = (topology.sharing_gens != topology.balancing_gens()).any()
-    if is_shared and (study.limits_slack or objective_named(study.objective).needs_outputs):
+    if is_shared and (study.limits_slack or study.reads_outputs):
         yield "the machines at a RAW file's swing bus share its output"
 
     wind_rows = np.intersect1d(topology.gen_rows, list(equipment.power_factors)).astype(int)

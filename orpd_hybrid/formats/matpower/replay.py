@@ -16,6 +16,7 @@ import numpy as np
 from orpd_hybrid.core.appearance import Appearance
 from orpd_hybrid.core.controls import Controls, Kind
 from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.core.formulas.nameplate import Nameplate
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Readings
 from orpd_hybrid.core.operation.outage import Outage
@@ -276,6 +277,7 @@ class MatpowerReplay(RunppReplay):
         return OperatingPoint(
             voltage=voltage,
             readings=readings,
+            branch_power=flow_mva / base_mva,
             loss_mw=float(flow_mva.real.sum()),
             l_index=l_index(net, np.flatnonzero(~self._is_source), np.flatnonzero(self._is_source)),
             slack_p_mw=float(p_mw.sum()),
@@ -284,6 +286,23 @@ class MatpowerReplay(RunppReplay):
 
     def appearance(self) -> Appearance:
         return appearance(self.case)
+
+    def nameplate(self) -> Nameplate:
+        numbers = self._bus[:, mp.BUS_I].astype(np.int64)
+        branch = self.case.branch
+        buses = branch[:, [mp.F_BUS, mp.T_BUS]].astype(np.int64)
+        ends = np.full(buses.shape, -1)
+        ends[self.topology.branch_rows] = np.arange(2 * len(self._in_service)).reshape(-1, 2)
+        ends[self.topology.branch_rows[~self._in_service]] = -1
+        rows = np.flatnonzero(np.isin(buses, numbers).all(axis=1))
+        return Nameplate(
+            base_mva=self.case.base_mva,
+            node_of_bus={number: node for node, number in enumerate(numbers.tolist())},
+            branch_keys=(rows + 1).tolist(),
+            buses=buses[rows],
+            ends=ends[rows],
+            impedance_pu=branch[rows, mp.BR_R] + 1j * branch[rows, mp.BR_X],
+        )
 
     def check_destination(self, path: Path) -> None:
         matpower_writer.check_destination(self.case, Path(path))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from orpd_hybrid.core.appearance import Appearance
 from orpd_hybrid.core.controls import Controls, Kind
+from orpd_hybrid.core.formulas.nameplate import Nameplate
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Readings
 from orpd_hybrid.core.operation.outage import Outage
@@ -31,6 +32,7 @@ from orpd_hybrid.formats.pandapower.network.machines import (
     q_limits,
     sgen_q_mvar,
 )
+from orpd_hybrid.formats.pandapower.network.nameplate import nameplate
 from orpd_hybrid.formats.pandapower.network.net import FOLLOWED_OPTIONS, MODELLED, CellChange, Net
 from orpd_hybrid.formats.pandapower.network.responses import load_shares
 from orpd_hybrid.formats.pandapower.network.topology import Topology
@@ -223,22 +225,24 @@ class PandapowerReplay(RunppReplay):
             vm=abs(voltage),
             p=(total("ext_grid", "p_mw") + total("gen", "p_mw", ~self._dispatched_gens)) / self._base_mva,
             q=np.asarray(q_mvar) / self._base_mva,
-            power=power_pu,
+            power=abs(power_pu),
             current=current_pu,
             angle=np.angle(voltage[ends[:, 0]] * np.conj(voltage[ends[:, 1]])),
         )
         return OperatingPoint(
             voltage=voltage,
             readings=readings,
+            branch_power=power_pu,
             loss_mw=float(sum(net[f"res_{table}"]["pl_mw"].sum() for table in LOSS_TABLES)),
             l_index=l_index(net, self._load_buses, self._held_buses),
             slack_p_mw=float(slack_mw.sum()),
             unenforced=(*unenforced(self._ratings, self.net, net), *self._unsupplied),
         )
 
-    def _flows_pu(self, net: Any) -> tuple[Floats, Floats]:
-        """Return the apparent power and the current in p.u., by branch and end."""
-        s_mva, i_ka = np.full((2, len(self.topology.links), 2), np.nan)
+    def _flows_pu(self, net: Any) -> tuple[Complexes, Floats]:
+        """Return the complex power and the current in p.u., by branch and end."""
+        i_ka = np.full((len(self.topology.links), 2), np.nan)
+        s_mva = i_ka.astype(complex)
         for (table, winding), sides in _SIDES.items():
             branches, rows = self.topology.branches(table, winding)
             result = net[f"res_{table}"]
@@ -246,13 +250,16 @@ class PandapowerReplay(RunppReplay):
                 if side and len(rows):
                     p_mw = result[f"p_{side}_mw"].to_numpy()
                     q_mvar = result[f"q_{side}_mvar"].to_numpy()
-                    s_mva[branches, end] = np.hypot(p_mw, q_mvar)[rows]
+                    s_mva[branches, end] = (p_mw + 1j * q_mvar)[rows]
                     i_ka[branches, end] = result[f"i_{side}_ka"].to_numpy()[rows]
         i_mva = np.sqrt(3) * self.topology.links[["start_kv", "end_kv"]].to_numpy() * i_ka
         return from_tapped_end(self.ports, s_mva / self._base_mva), from_tapped_end(self.ports, i_mva / self._base_mva)
 
     def appearance(self) -> Appearance:
         return appearance(self.file, self.topology)
+
+    def nameplate(self) -> Nameplate:
+        return nameplate(self.net, self.topology, self.ports, [each for outage in self._out for each in outage.opened])
 
     def check_controllers(self, x: Floats, point: OperatingPoint) -> ControllerCheck:
         if not self.file.controllers:

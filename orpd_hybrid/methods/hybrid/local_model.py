@@ -50,7 +50,8 @@ class LocalModel:
         epigraph_rows = linear.rows[kept][:, at.epigraph_columns]
         in_use = np.unique(epigraph_rows.indices)
         epigraph_rows = epigraph_rows[:, in_use].toarray()
-        is_limit = ~epigraph_rows.any(axis=1) & np.isinf(linear.penalty[kept])
+        # A row that bounds an epigraph variable from below defines that variable, and is no limit.
+        is_limit = ~(epigraph_rows < 0).any(axis=1) & np.isinf(linear.penalty[kept])
 
         count = len(moving)
         free = len(moving) + len(in_use)

@@ -178,7 +178,7 @@ class _DipSearch:
         violation = np.zeros(len(x))
         dips = []
         for flow in self._flows:
-            _, flows = flow.evaluator.score(x[:, flow.columns], objective)
+            flows = flow.evaluator.run_for(x[:, flow.columns], objective)
             violation += flows.violation
             # Outages add limit violations only. The objective is computed from the states without an outage.
             if flow.condition.outage is None:

@@ -37,14 +37,15 @@ class TwoPorts:
 def two_ports(net: Net, topology: Topology) -> TwoPorts:
     ports = TwoPorts.of(np.zeros((len(topology.links), 2, 2), complex))
     with np.errstate(all="ignore"):  # Rows that are out of service may hold invalid numbers.
-        for table, winding, every_row in _by_table(net):
+        for table, winding, every_row in ports_by_table(net):
             branches, rows = topology.branches(table, winding)
             for field, values in vars(every_row).items():
                 getattr(ports, field)[branches] = values[rows]
     return ports
 
 
-def _by_table(net: Net) -> Iterator[tuple[str, str, TwoPorts]]:
+def ports_by_table(net: Net) -> Iterator[tuple[str, str, TwoPorts]]:
+    """Yield each table of branches, the winding (of a trafo3w), and the two-ports of all that table's rows."""
     yield "line", "", _lines(net)
     yield "trafo", "", _transformers(net)
     for winding in SIDES["trafo3w"]:

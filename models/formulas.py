@@ -1,0 +1,327 @@
+"""Translates the expression graph of a user's objective or constraint into smooth Pyomo expressions.
+
+`abs`, `max` and `min` have kinks. Where the model gains from making a maximum small, the maximum becomes a variable
+that is at least each of its pieces (epigraph form), which is exact. Elsewhere the kink is rounded off.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.core as pyo
+
+from orpd_hybrid.core.formulas.analysis import as_scale, signs_of
+from orpd_hybrid.core.formulas.graph import ELEMENTWISE, Node
+from orpd_hybrid.core.formulas.traced import Formula
+
+# A direction says how the model uses a term. With MINIMISED, a larger term is never better, so a variable that is at
+# least the term may stand for it. With MAXIMISED, one that is at most the term may. With EXACT, neither may.
+MINIMISED = 1
+MAXIMISED = -1
+EXACT = 0
+
+FORMULA_EPIGRAPH = "formula"  # the first part of the index of this module's variables in a block's `epigraph`
+_CORNER_PU = 1e-5  # A kink that has no exact form is rounded off over about this width.
+_UNDER_ROOT = 1e-16  # This is added under a square root, whose slope would otherwise be infinite at 0.
+# An operand of a nonlinear operation gets a variable of its own if it has more than this many occurrences of
+# variables. That keeps the Hessian sparse. A sum gets one only if it is far longer.
+_MAX_NONLINEAR_LENGTH = 12
+_MAX_SUM_LENGTH = 200_000
+
+
+class Term(NamedTuple):
+    """One entry of a node of an expression graph, in the Pyomo model."""
+
+    value: Any  # a float or a Pyomo expression
+    length: int = 1  # roughly how many occurrences of variables the expression has
+    has_epigraph: bool = False  # whether the expression has a variable that only bounds what it stands for
+
+    @property
+    def is_constant(self) -> bool:
+        return isinstance(self.value, float)
+
+
+def _constant(value: Any) -> Term:
+    return Term(float(value), 0)
+
+
+def _combined(value: Any, terms: Sequence[Term]) -> Term:
+    return Term(value, sum(each.length for each in terms), any(each.has_epigraph for each in terms))
+
+
+def declare_auxiliaries(block: pyo.Block) -> None:
+    """Add the empty containers for the variables that formulas need, and for the constraints that define those."""
+    block.intermediate = pyo.Var(pyo.Any, dense=False)
+    block.definition = pyo.ConstraintList()
+    # Each entry is a variable and some expressions, the largest of which is that variable's starting value.
+    block.auxiliaries = []
+
+
+def start_auxiliaries(block: pyo.Block) -> None:
+    """Set each variable in `block.auxiliaries` to the value that the block's other variables give it."""
+    for variable, pieces in block.auxiliaries:
+        start = 0.0
+        with suppress(ArithmeticError, TypeError, ValueError):  # A formula need not be defined at a poor start.
+            start = float(max(pyo.value(piece, exception=False) for piece in pieces))
+        variable.set_value(start if math.isfinite(start) else 0.0, skip_validation=True)
+
+
+class Auxiliaries:
+    """Adds to one Pyomo block the variables that stand for maxima and for long expressions.
+
+    Each method's `scale` is the size of one p.u. in the unit of its terms, and the new variables are in per unit.
+    """
+
+    def __init__(self, block: pyo.Block) -> None:
+        self._block = block
+
+    def largest(self, pieces: Sequence[Term], direction: int, scale: float) -> Term:
+        """Return the largest of the pieces."""
+        varying = [each for each in pieces if not each.is_constant]
+        floor = max((each.value for each in pieces if each.is_constant), default=-math.inf)
+        if not varying or floor == math.inf:
+            return _constant(floor)
+        pieces = varying if floor == -math.inf else [*varying, _constant(floor)]
+        if direction == MINIMISED and len(pieces) > 1:
+            return self._epigraph([each.value for each in pieces], MINIMISED, scale)
+        if len(pieces) == 1:
+            return pieces[0]
+        half = len(pieces) // 2
+        halves = (self.largest(each, direction, scale) for each in (pieces[:half], pieces[half:]))
+        a, b = (self.short(each, direction, scale) for each in halves)
+        corner = self.rounded_abs(_combined(a.value - b.value, [a, b]), direction, scale)
+        return _combined((a.value + b.value + corner.value) / 2, [a, b, corner])
+
+    def rounded_abs(self, term: Term, direction: int, scale: float) -> Term:
+        """Return a smooth form of |term|. With MAXIMISED it is never too large, so that a constraint stays true."""
+        squared = term.value**2
+        root = pyo.sqrt(squared + (_CORNER_PU * scale) ** 2)
+        return _combined(squared / root if direction == MAXIMISED else root, [term, term])
+
+    def short(self, term: Term, direction: int, scale: float, most: int = _MAX_NONLINEAR_LENGTH) -> Term:
+        """Return the term itself if its length is at most `most`, and otherwise a new variable that stands for it."""
+        if term.length <= most:
+            return term
+        if term.has_epigraph:
+            # The hybrid's quadratic models need every equation to be free of epigraph variables.
+            return self._epigraph([term.value], direction, scale)
+        block = self._block
+        variable = block.intermediate[len(block.intermediate)]
+        block.definition.add(term.value / scale == variable)
+        block.auxiliaries.append((variable, [term.value / scale]))
+        return Term(scale * variable)
+
+    def _epigraph(self, values: Sequence[Any], direction: int, scale: float) -> Term:
+        """Return a term that is at least each of the values or, with MAXIMISED, at most each of them."""
+        block = self._block
+        variable = block.epigraph[FORMULA_EPIGRAPH, len(block.auxiliaries)]
+        pieces = [value / (direction * scale) for value in values]
+        for piece in pieces:
+            block.definition.add(piece <= variable)
+        block.auxiliaries.append((variable, pieces))
+        return Term(direction * scale * variable, has_epigraph=True)
+
+
+class Translation:
+    """Builds the Pyomo expressions for one formula in one block, entry by entry and only where they are needed.
+
+    `read(name, position, direction)` returns one entry of an input of the graph, such as a voltage.
+    """
+
+    def __init__(self, formula: Formula, block: pyo.Block, read: Callable[[str, int, int], Term]) -> None:
+        self._formula = formula
+        self._auxiliaries = Auxiliaries(block)
+        self._read = read
+        self._signs = signs_of(formula.nodes)
+        self._scales = {node: as_scale(slopes) for node, slopes in formula.slopes.items()}
+        self._terms: dict[tuple[Node, int, int], Term] = {}
+        # For each "join" node, these are the positions at which its operands end.
+        self._ends = {
+            node: np.cumsum([each.size for each in node.operands]) for node in formula.nodes if node.op == "join"
+        }
+
+    def entry(self, position: int, direction: int) -> Term:
+        return self._term(self._formula.root, position, direction)
+
+    def has_floor_at_zero(self, position: int) -> bool:
+        """Return whether this entry of the formula can never be negative, as max(x, 0) cannot."""
+        return self._sign(self._formula.root, position) > 0
+
+    def zero_conditions(self, position: int) -> list[Any]:
+        """Return expressions in p.u. that are all at most 0 exactly where an entry that is never negative is 0.
+
+        The constraint max(x, 0) <= 0 leaves Ipopt no interior, whereas the equivalent x <= 0 does.
+        """
+        return list(self._at_most_zero(self._formula.root, position))
+
+    def _at_most_zero(self, node: Node, at: int) -> Iterator[Any]:
+        node, at = self._resolved(node, at)
+        parts = self._parts(node, at)
+        is_nonnegative = [self._sign(*each) > 0 for each in parts]
+        varying = [each for each in parts if not self._is_constant(*each)]
+        if node.op in ("max", "maximum") or (node.op in ("add", "sum") and all(is_nonnegative)):
+            for part in parts:
+                yield from self._at_most_zero(*part)
+        elif (
+            node.op in ("multiply", "divide", "power", "sqrt")
+            and all(is_nonnegative)
+            and self._is_scaling(node, varying)
+        ):
+            yield from self._at_most_zero(*varying[0])
+        elif node.op == "abs":
+            value = self._term(*parts[0], EXACT).value / self._scale(node, at)
+            yield from (value, -value)
+        else:
+            yield self._term(node, at, MINIMISED).value / self._scale(node, at)
+
+    def _is_scaling(self, node: Node, varying: list[tuple[Node, int]]) -> bool:
+        """Return whether a product, quotient, power or root of nonnegative operands is 0 only where one operand is."""
+        constants = [each for each in node.operands if each.op == "constant"]
+        is_numerator = node.op != "divide" or node.operands[0].op != "constant"
+        return (
+            len(varying) == 1
+            and is_numerator
+            and all(((each.data > 0) & (each.data < np.inf)).all() for each in constants)
+        )
+
+    def _resolved(self, node: Node, at: int) -> tuple[Node, int]:
+        """Follow selections and concatenations back to the node and the position that compute this entry."""
+        while node.op in ("take", "join"):
+            if node.op == "take":
+                at = int(node.data[at])
+                node = node.operands[0]
+            else:
+                part = int(np.searchsorted(self._ends[node], at, "right"))
+                at -= int(self._ends[node][part]) - node.operands[part].size
+                node = node.operands[part]
+        return node, at
+
+    def _parts(self, node: Node, at: int) -> list[tuple[Node, int]]:
+        """Return the operands' entries from which one entry of an arithmetic node is computed."""
+        if node.op in ("sum", "max"):
+            return [(node.operands[0], each) for each in range(node.operands[0].size)]
+        return [(each, at if each.size > 1 else 0) for each in node.operands]
+
+    def _is_constant(self, node: Node, at: int) -> bool:
+        return self._resolved(node, at)[0].op == "constant"
+
+    def _sign(self, node: Node, at: int) -> int:
+        """Return 1 if the entry is never negative, -1 if it is never positive, and otherwise 0."""
+        signs = self._signs[node]
+        return 1 if signs.is_nonnegative[at] else -int(signs.is_nonpositive[at])
+
+    def _scale(self, node: Node, at: int) -> float:
+        return float(self._scales[node][at])
+
+    def _term(self, node: Node, at: int, direction: int) -> Term:
+        node, at = self._resolved(node, at)
+        key = node, at, direction
+        if key not in self._terms:
+            term = self._built(node, at, direction)
+            self._terms[key] = _constant(pyo.value(term.value)) if _is_fixed_variable(term.value) else term
+        return self._terms[key]
+
+    def _short(self, node: Node, at: int, direction: int) -> Term:
+        """Return an entry as the operand of a nonlinear operation."""
+        node, at = self._resolved(node, at)
+        term = self._auxiliaries.short(self._term(node, at, direction), direction, self._scale(node, at))
+        self._terms[node, at, direction] = term
+        return term
+
+    def _built(self, node: Node, at: int, direction: int) -> Term:
+        if node.op == "constant":
+            return _constant(node.data[at])
+        if node.op == "input":
+            return self._read(node.data, at, direction)
+        parts = self._parts(node, at)
+        scale = self._scale(node, at)
+        match node.op:
+            case "add" | "sum":
+                total = self._sum([self._term(*each, direction) for each in parts])
+                return self._auxiliaries.short(total, direction, scale, _MAX_SUM_LENGTH)
+            case "negative":
+                term = self._term(*parts[0], -direction)
+                return term._replace(value=-term.value)
+            case "maximum" | "max":
+                return self._auxiliaries.largest([self._term(*each, direction) for each in parts], direction, scale)
+            case "abs":
+                return self._abs(parts[0], direction, scale)
+            case "multiply" | "divide":
+                return self._product(node.op, parts[0], parts[1], direction)
+            case "power":
+                return self._power(parts[0], self._term(*parts[1], EXACT).value, direction)
+        operand = self._short(*parts[0], direction if node.op in ("sqrt", "exp", "log") else EXACT)
+        if operand.is_constant:
+            return _folded(node.op, operand)
+        value = operand.value + _UNDER_ROOT if node.op == "sqrt" else operand.value
+        return operand._replace(value=getattr(pyo, node.op)(value))
+
+    def _sum(self, terms: list[Term]) -> Term:
+        offset = sum(each.value for each in terms if each.is_constant)
+        varying = [each for each in terms if not each.is_constant]
+        if not (varying and math.isfinite(offset)):
+            return _constant(offset)
+        return _combined(sum((each.value for each in varying), offset), varying)
+
+    def _abs(self, part: tuple[Node, int], direction: int, scale: float) -> Term:
+        if sign := self._sign(*part):
+            term = self._term(*part, sign * direction)
+            return term._replace(value=sign * term.value)
+        term = self._term(*part, EXACT) if direction == MINIMISED else self._short(*part, EXACT)
+        if term.is_constant:
+            return _folded("abs", term)
+        if direction == MINIMISED:
+            return self._auxiliaries.largest([term, term._replace(value=-term.value)], direction, scale)
+        return self._auxiliaries.rounded_abs(term, direction, scale)
+
+    def _product(self, op: str, left: tuple[Node, int], right: tuple[Node, int], direction: int) -> Term:
+        if op == "multiply" and self._is_constant(*left):
+            left, right = right, left
+        factor = self._term(*right, EXACT) if op == "divide" or self._formula.slopes[right[0]][right[1]] == 0 else None
+        if factor and factor.is_constant:
+            weight = factor.value if op == "multiply" else _folded("divide", _constant(1), factor).value
+            # An entry with a weight of 0 is not built, because nothing would bound its epigraph variables.
+            if weight == 0:
+                return _constant(0)
+            term = self._term(*left, direction if weight > 0 else -direction)
+            return _folded(op, term, factor) if term.is_constant else term._replace(value=weight * term.value)
+        # One factor may be an estimate if the other's sign is known. Both may be if both are overestimated and
+        # nonnegative, since only then do the estimates keep their signs.
+        left_direction = direction * self._sign(*right)
+        right_direction = direction * self._sign(*left) if op == "multiply" else EXACT
+        if left_direction and not left_direction == right_direction == direction == MINIMISED:
+            right_direction = EXACT
+        a = self._short(*left, left_direction)
+        b = self._short(*right, right_direction)
+        if a.is_constant and b.is_constant:
+            return _folded(op, a, b)
+        return _combined(a.value * b.value if op == "multiply" else a.value / b.value, [a, b])
+
+    def _power(self, base: tuple[Node, int], exponent: float, direction: int) -> Term:
+        node, at = self._resolved(*base)
+        if exponent == 0:
+            return _constant(1)
+        if exponent == 1:
+            return self._term(node, at, direction)
+        if node.op == "abs" and exponent % 2 == 0:
+            return self._power(self._parts(node, at)[0], exponent, direction)
+        # The power is monotonic in a base of one sign. That base may be an estimate only away from 0, or else the
+        # estimate could cross 0.
+        sign = self._sign(node, at)
+        grows_with_size = exponent > 0 and (sign > 0 or exponent % 2 == 0)
+        term = self._short(node, at, sign if grows_with_size and direction == MINIMISED else EXACT)
+        if term.is_constant:
+            return _folded("power", term, _constant(exponent))
+        value = term.value + _UNDER_ROOT if exponent % 1 else term.value
+        return term._replace(value=value**exponent)
+
+
+def _folded(op: str, *constants: Term) -> Term:
+    with np.errstate(all="ignore"):
+        return _constant(ELEMENTWISE[op](*(each.value for each in constants)))
+
+
+def _is_fixed_variable(value: Any) -> bool:
+    return not isinstance(value, float) and value.is_variable_type() and value.fixed
