@@ -165,9 +165,10 @@ def _unreadable(given: UnreadSolution, variants: Iterable[Problem]) -> InputErro
     grid is most likely the solution's.
     """
     refusals = {}
-    first = dict[tuple[str, bool], Problem]()
+    first = dict[tuple[str, bool, bool], Problem]()
     for each in variants:
-        first.setdefault((grid_of(each.name), each.system.grid.units.dispatched), each)
+        units = each.system.grid.units
+        first.setdefault((grid_of(each.name), units.dispatched, bool(units.plants)), each)
     for each in first.values():
         try:
             read_solution(each, *given)

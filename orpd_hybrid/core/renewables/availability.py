@@ -14,9 +14,9 @@ from scipy import special
 
 from orpd_hybrid.util.arrays import Floats
 
-# A wind speed or a scheduled share is raised to this value before its logarithm is taken.
+# A wind speed or a scheduled share is raised to this value where it is a divisor, or its logarithm is taken.
 _NEARLY_ZERO = 1e-30
-_MAX_LOG_HAZARD = 50.0  # The Weibull hazard is capped at exp(50) against overflow. exp(-hazard) is 0 long before.
+_MAX_HAZARD = 1e200  # The Weibull hazard is capped here against overflow. exp(-hazard) is 0 long before.
 _NEGLIGIBLE_HAZARD = 1e-17  # Below this Weibull hazard, exp(-hazard) rounds to 1.
 
 
@@ -74,7 +74,7 @@ class Wind(Availability):
     def density(self, share: Floats) -> Floats:
         speed_m_s = np.maximum(self._speed_m_s(share), _NEARLY_ZERO)
         hazard = self._hazard(speed_m_s)
-        return self._ramp_m_s * self.shape / speed_m_s * hazard * np.exp(-hazard)
+        return hazard * np.exp(-hazard) * self.shape * self._ramp_m_s / speed_m_s
 
     @property
     def _ramp_m_s(self) -> float:
@@ -94,13 +94,16 @@ class Wind(Availability):
         return self.cut_in_m_s + self._ramp_m_s * share
 
     def _hazard(self, speed_m_s: Floats) -> Floats:
-        log_hazard = self.shape * np.log(np.maximum(speed_m_s, _NEARLY_ZERO) / self.scale_m_s)
-        return np.where(speed_m_s <= 0, 0, np.exp(np.minimum(log_hazard, _MAX_LOG_HAZARD)))
+        max_ratio = _MAX_HAZARD ** (1 / max(self.shape, 1))
+        return np.minimum(speed_m_s / self.scale_m_s, max_ratio) ** self.shape
 
     def _capped_mean_m_s(self, cap_m_s: Floats) -> Floats:
         """Return E[min(speed, cap)], which is the integral of exp(-hazard) over the speeds from 0 to the cap."""
-        hazard = self._hazard(cap_m_s)
         mean_m_s = self.scale_m_s * math.gamma(1 + 1 / self.shape)
+        # For the usual shape of 2, the incomplete gamma function is the error function, which is ten times as fast.
+        if self.shape == 2:
+            return mean_m_s * special.erf(cap_m_s / self.scale_m_s)
+        hazard = self._hazard(cap_m_s)
         # With a large shape the hazard underflows, and the incomplete gamma function would then give 0.
         return np.where(hazard < _NEGLIGIBLE_HAZARD, cap_m_s, mean_m_s * special.gammainc(1 / self.shape, hazard))
 
