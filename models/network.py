@@ -114,7 +114,7 @@ def add_tap_curves(model: pyo.ConcreteModel, curves: list[tuple[TapCurve, Any]])
     model.y_imag = pyo.Var(entries)
     model.curve = pyo.ConstraintList()
     for curve, position in curves:
-        terms = [pyo.cos(w * position + phase) for w, phase in np.c_[curve.frequencies, curve.phases].tolist()]
+        terms = curve.smooth_terms(position, pyo)
         for (at, k), entry in product(enumerate(curve.branches.tolist()), range(4)):
             series = curve.coefficients[:, at, entry]
             for variable, weights in ((model.y_real, series.real), (model.y_imag, series.imag)):

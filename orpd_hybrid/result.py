@@ -166,11 +166,17 @@ class Dispatch:
         self._warn_unless_feasible("the net")
         replay.apply(net, x)
 
-    def write_network(self, path: str | os.PathLike[str], state: object = None) -> None:
-        """Write the network with these settings, in the format that it came in. `state` is as for `apply`."""
+    def write_network(self, path: str | os.PathLike[str], state: object = None) -> list[str]:
+        """Write the network with these settings, in the format that it came in. `state` is as for `apply`.
+
+        Return the notices about the file, such as on limits that the study replaced. Each is also issued as a warning.
+        """
         replay, x = self._in_state(state)
         self._warn_unless_feasible(os.fspath(path))
-        replay.write(Path(path), x)
+        notices = replay.write(Path(path), x)
+        for notice in notices:
+            warnings.warn(notice, stacklevel=2)
+        return notices
 
     def _in_state(self, state: object) -> tuple[Replay, Floats]:
         # The solver's private copy of the problem is used, so that the power flows start from the same voltages as when

@@ -163,12 +163,14 @@ class Answer:
         # Writing the network may issue Python warnings. They are suppressed, because this method prints the same facts
         # as notes afterwards.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            self.subject.write_network(path, state)
+            notices = self.subject.write_network(path, state)
         from orpd_hybrid.formats.registry import FORMATS
 
         system = self.subject.problem.system
-        if conversion := FORMATS[system.format].conversion(system):
+        if conversion := FORMATS[system.format].conversion(system, path):
             warn(f"Note: {path} {conversion}")
+        for notice in notices:
+            warn(f"Note: {notice}")
         if system.grid.units.plants:
             warn(f"Note: {path} cannot hold the expected costs of wind and sun. Keep the study's keys to price it.")
         if not self.subject.feasible:

@@ -72,6 +72,31 @@ class Limits:
     # Whether these are the limits for the time after a contingency, when a user's own constraints do not apply.
     are_after_outage: bool = field(default=False, compare=False)
 
+    @classmethod
+    def unbounded(cls, nodes: int, branches: int) -> "Limits":
+        """Return limits that nothing can violate, for a power flow that is not judged."""
+        by_node = np.full(nodes, np.inf)
+        by_branch = np.full(branches, np.inf)
+        by_end = np.full((branches, 2), np.inf)
+        return cls(
+            vm_min=-by_node,
+            vm_max=by_node,
+            q_min=-by_node,
+            q_max=by_node,
+            q_enforced=False,
+            p_min=-by_node,
+            p_max=by_node,
+            p_fixed=np.zeros(nodes),
+            p_enforced=False,
+            power_max=by_end,
+            current_max=by_end,
+            rated_current=None,
+            flow_enforced=False,
+            angle_min=-by_branch,
+            angle_max=by_branch,
+            angle_enforced=False,
+        )
+
     @property
     def flow_max(self) -> Floats:
         """The tighter of the limits on power and on current, at 1 p.u. of voltage."""

@@ -73,8 +73,11 @@ class Replay(Protocol):
         """Refuse a path that `write` would refuse, so that a solve can fail before it starts."""
 
     @abstractmethod
-    def write(self, path: Path, x: Floats) -> None:
-        """Write the network atomically in the format that it came in, with the study's changes and these settings."""
+    def write(self, path: Path, x: Floats) -> list[str]:
+        """Write the network atomically in the format that it came in, with the study's changes and these settings.
+
+        Return notices on where the file differs from the network or from the study in a way that a user may not expect.
+        """
 
     @abstractmethod
     def apply(self, net: Any, x: Floats) -> None:

@@ -61,7 +61,7 @@ class NetworkFormat(Protocol):
         refuse_tables(path, study.tables, f"a {self.name}")
         return self.read(path)
 
-    def conversion(self, system: System) -> str:
+    def conversion(self, system: System, path: Path) -> str:
         """Return the text that follows a written file's name if the network was converted to another format, or ""."""
         return ""
 

@@ -1,5 +1,6 @@
 """Reads users' text files in any common encoding, and writes files atomically."""
 
+import codecs
 import os
 import secrets
 import shutil
@@ -76,6 +77,13 @@ def decode(data: bytes, place: str, encoding: str | None = None, errors: str = "
     if "\0" in text:
         raise InputError(f"{place}: this is not a text file. Save it as UTF-8 text.")
     return text, used
+
+
+def encode_like(data: bytes, text: str, encoding: str) -> bytes:
+    """Encode an edited text like the file content `data`, which `decode` read with errors="surrogateescape"."""
+    if data.startswith(codecs.BOM_UTF16_BE):  # Python's "utf-16" codec would write this machine's byte order.
+        return (BOM + text).encode("utf-16-be")
+    return text.encode(encoding, "surrogateescape")
 
 
 def require_writable(path: Path) -> None:

@@ -1,4 +1,4 @@
-"""Reads the bus names of a MATPOWER case for display. The format has no bus coordinates."""
+"""Reads the names in a MATPOWER case for display. The format has no bus coordinates."""
 
 import re
 import zlib
@@ -13,9 +13,9 @@ _BUS_NAMES = re.compile(rf"^[ \t]*+\w+\.bus_name\s*=\s*\{{((?:{_PIECE}|[\s;,])*+
 
 
 def appearance(case: MatpowerCase) -> Appearance:
-    """Return the bus names from the literal list `mpc.bus_name` of a `.m` file, if the list names every bus."""
+    """Return an imported file's names, or those in a `.m` file's literal list `mpc.bus_name` if it names every bus."""
     if case.suffix != ".m" or not case.packed_file:
-        return Appearance()
+        return Appearance(case.imported.names)
     lists = _BUS_NAMES.findall(decode(zlib.decompress(case.packed_file), case.place)[0])
     quoted = [piece for piece in re.findall(_PIECE, lists[-1]) if piece[0] != "%"] if lists else []
     if len(quoted) != len(case.bus):

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.steps import Steps
 from orpd_hybrid.errors import abridge, refuse_if_any
-from orpd_hybrid.formats.matpower.equipment import Attachments, Equipment
+from orpd_hybrid.formats.matpower.equipment import Attachments, Equipment, Regulator
 from orpd_hybrid.util.arrays import Floats, Ints
 
 # Column positions of MATPOWER's case format, version 2.
@@ -21,6 +22,7 @@ PV = 2
 REF = 3
 ISOLATED = 4
 
+RAW_SUFFIX = ".raw"
 TABLES = ("bus", "gen", "branch")
 # This optional field is our extension of the format. It holds 1 for each branch whose rateA is a current, and else 0.
 CURRENT_RATINGS = "rated_in_current"
@@ -70,6 +72,12 @@ class Imported:
     # For each tap that the file does not mark as adjustable, these are the discrete ratios that the file states.
     fixed_tap_steps: Mapping[int, Steps] = field(default_factory=dict)
     marked_fixed: tuple[str, ...] = ()  # the control names of the devices that the file marks as fixed
+    # The last three fields cannot change a power flow, and compare=False leaves them out of the inputs' digests.
+    names: Mapping[ElementId, str] = field(default_factory=dict, compare=False)  # the names of buses and branches
+    # This has each branch row's circuit identifier, which tells parallel branches apart. It is empty if the format has
+    # none.
+    circuits: tuple[str, ...] = field(default=(), compare=False)
+    regulators: tuple[Regulator, ...] = field(default=(), compare=False)
 
     def own_tap_steps(self, row: int, ratio: float, lower: float, upper: float) -> Steps | None:
         """Return the discrete ratios that the file allows the tap in this branch row.
@@ -104,7 +112,7 @@ class MatpowerCase:
     terminals: int = 0  # how many rows at the end of `gen` stand for the ends of DC lines
     # These rows of `dcline` (from 0) are in service but carry no power, and are left out of the model.
     idle_dc_lines: tuple[int, ...] = ()
-    suffix: str = ".m"
+    suffix: str = ".m"  # the suffix of `packed_file`'s format
     # The original file is kept, compressed, so that a result can be written as an edited copy of it.
     packed_file: bytes = field(default=b"", repr=False)
     unread_fields: tuple[str, ...] = ()  # the names of the file's tables that are ignored, to tell the user
@@ -124,15 +132,16 @@ class MatpowerCase:
         refuse_if_any(self.place, list(self._shape_findings()))
         refuse_if_any(self.place, list(self._value_findings()))
 
-    def standard(self) -> "MatpowerCase":
+    def standard(self, at_stored_voltages: bool = False) -> "MatpowerCase":
         """Return the same network in MATPOWER's standard tables alone.
 
         An imported file may have admittances and injections that are kept outside those tables, in
         `equipment.attachments`. The admittances are added to Gs and Bs, and the constant injections are subtracted from
-        Qd.
+        Pd and Qd. Constant-current loads are added to Pd and Qd as at 1 p.u., or else as at the bus table's voltages.
+        An impedance with a correction table gets the value that it has at its branch's ratio.
         """
         attachments = self.equipment.attachments
-        if not self.shunts_inject and not len(attachments.mva):
+        if not self.shunts_inject and not len(attachments.mva) and not self.equipment.impedance_tables:
             return self
         bus = self.bus.copy()
         if self.shunts_inject:
@@ -141,10 +150,15 @@ class MatpowerCase:
         admittance_mva = attachments.admittance_mva(len(bus), self.branch[:, BR_STATUS] != 0)
         bus[:, GS] += admittance_mva.real
         bus[:, BS] += admittance_mva.imag
-        bus[:, QD] -= attachments.injection_mvar(len(bus))
-        return replace(
-            self, bus=bus, shunts_inject=False, equipment=replace(self.equipment, attachments=Attachments.of())
-        )
+        demand_mva = attachments.demand_mva(bus[:, VM] if at_stored_voltages else np.ones(len(bus)))
+        bus[:, PD] += demand_mva.real
+        bus[:, QD] += demand_mva.imag
+        branch = self.branch.copy()
+        z_pu = (branch[:, BR_R] + 1j * branch[:, BR_X]) * self.equipment.impedance_factors(branch[:, TAP])
+        branch[:, BR_R] = z_pu.real
+        branch[:, BR_X] = z_pu.imag
+        equipment = replace(self.equipment, attachments=Attachments.of(), impedance_tables={})
+        return replace(self, bus=bus, branch=branch, shunts_inject=False, equipment=equipment)
 
     @property
     def generators(self) -> int:

@@ -29,7 +29,7 @@ def with_terminals(case: mp.MatpowerCase, controlled_buses: Sequence[int]) -> mp
     if case.dcline is None or not len(rows):
         return case
     refuse_if_any(case.place, _findings(case, rows))
-    idle = _is_idle(case, case.dcline[rows], controlled_buses)
+    idle = _is_idle(case, case.dcline[rows], controlled_buses) & (not case.equipment.dc_lines_regulate)
     line = case.dcline[rows[~idle]]
     case = replace(case, idle_dc_lines=tuple(rows[idle].tolist()))
     if idle.all():

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
 NO_BRANCH = -1
@@ -27,6 +28,10 @@ class Role(IntEnum):
     # of the branch removes it.
     CHARGING = 3
     INJECTION = 4  # a constant power injection, which load_scale does not multiply
+    CURRENT_LOAD = 5  # a constant-current load, which load_scale multiplies
+
+
+LOAD_ROLES = (Role.LOAD, Role.CURRENT_LOAD)
 
 
 class Attachment(NamedTuple):
@@ -62,11 +67,20 @@ class Attachments:
     def admittance_mva(self, buses: int, live_branches: Bools) -> Complexes:
         """Return each bus's total admittance from these items, except items that belong to a branch out of service."""
         connected = (self.branch_row == NO_BRANCH) | live_branches[self.branch_row]
-        return self._sum_by_bus(connected & (self.role != Role.INJECTION), buses)
+        return self._sum_by_bus(connected & ~np.isin(self.role, (Role.INJECTION, Role.CURRENT_LOAD)), buses)
 
     def injection_mvar(self, buses: int) -> Floats:
         """Return the total constant reactive injection at each bus row."""
-        return self._sum_by_bus(self.role == Role.INJECTION, buses).imag
+        return self.total_mva(Role.INJECTION, buses).imag
+
+    def demand_mva(self, vm_pu: Floats) -> Complexes:
+        """Return the MW and Mvar that each bus draws at these voltages from the items that are no admittances."""
+        buses = len(vm_pu)
+        return np.conj(self.total_mva(Role.INJECTION, buses) + vm_pu * self.total_mva(Role.CURRENT_LOAD, buses))
+
+    def total_mva(self, role: Role, buses: int) -> Complexes:
+        """Return the MW drawn and the Mvar supplied at 1 p.u. by each bus row's items of one role."""
+        return self._sum_by_bus(self.role == role, buses)
 
     def charging_of(self, branch_row: int) -> Bools:
         """Return a mask of the admittances in this collection that represent the given branch's line charging."""
@@ -91,6 +105,32 @@ class PowerFactor(NamedTuple):
         return (q_mvar, q_mvar) if self.is_fixed else (-abs(q_mvar), abs(q_mvar))
 
 
+class ImpedanceTable(NamedTuple):
+    """The factor by which a transformer's impedance is multiplied, as a function of its branch's tap ratio."""
+
+    ratios: tuple[float, ...]
+    factors: tuple[complex, ...]
+
+    def factor_at(self, ratio: float) -> complex:
+        """Return the factor, which is linear between the table's points and constant beyond them."""
+        return complex(np.interp(ratio, self.ratios, self.factors))
+
+
+class Regulator(NamedTuple):
+    """A tap, a switched shunt or a plant that the file's own program moves by itself, and so may undo a dispatch."""
+
+    kind: Kind
+    number: int  # a tap's branch row (from 1), or else the number of the device's own bus
+    bus: int = 0  # the number of the bus whose voltage the device regulates
+    # This is the range in which the device keeps that voltage. It is None if the device regulates anything else.
+    band_pu: tuple[float, float] | None = None
+    raises: bool = True  # whether a higher setting raises the regulated voltage
+
+    @property
+    def control_name(self) -> str:
+        return {Kind.VOLTAGE: "VG", Kind.TAP: "T", Kind.SHUNT: "QC"}[self.kind] + str(self.number)
+
+
 @dataclass(frozen=True, eq=False)
 class Equipment:
     """The data of a case that MATPOWER's tables cannot hold. All row numbers in it count from 0."""
@@ -103,10 +143,25 @@ class Equipment:
     star_buses: tuple[int, ...] = ()  # the bus rows that are star points of three-winding transformers
     # If true, all machines at a slack bus share its output. If false, only the first balances the system.
     swing_machines_share: bool = False
+    # For these branch rows, r and x in the branch table are nominal values, which the table's factor multiplies.
+    impedance_tables: Mapping[int, ImpedanceTable] = field(default_factory=dict)
+    # Each entry has the branch rows of one three-winding transformer, in the order of its windings.
+    three_winding_rows: tuple[tuple[int, int, int], ...] = ()
+    # These are each bus row's lowest and highest voltage in an emergency, in p.u. A limit that the file does not state
+    # is NaN, and the array is None if the file states none.
+    emergency_vm_pu: Floats | None = None
+    dc_lines_regulate: bool = False  # If true, a DC line holds its ends' voltages even if it carries no power.
+
+    def impedance_factors(self, ratios: Floats) -> Complexes:
+        """Return the factor on each branch row's r and x, given each row's tap ratio."""
+        factors = np.ones(len(ratios), complex)
+        for row, table in self.impedance_tables.items():
+            factors[row] = table.factor_at(ratios[row])
+        return factors
 
     def with_loads_scaled(self, scale: float) -> "Equipment":
         old = self.attachments
-        return self._with_mva(np.where(old.role == Role.LOAD, scale * old.mva, old.mva))
+        return self._with_mva(np.where(np.isin(old.role, LOAD_ROLES), scale * old.mva, old.mva))
 
     def with_charging(self, branch_row: int, total_mvar: float) -> "Equipment":
         old = self.attachments

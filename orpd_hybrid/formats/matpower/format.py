@@ -14,7 +14,7 @@ from orpd_hybrid.errors import abridge
 from orpd_hybrid.formats.base import NetworkFormat, Variation
 from orpd_hybrid.formats.inputs import flattened
 from orpd_hybrid.formats.matpower import states
-from orpd_hybrid.formats.matpower.case import CURRENT_RATINGS, Imported, MatpowerCase
+from orpd_hybrid.formats.matpower.case import CURRENT_RATINGS, RAW_SUFFIX, Imported, MatpowerCase
 from orpd_hybrid.formats.matpower.equipment import Role
 from orpd_hybrid.formats.matpower.file import read_case
 from orpd_hybrid.formats.matpower.imports.choose import IMPORTS, is_importable, read_any
@@ -55,9 +55,9 @@ class Matpower(NetworkFormat):
     def read_for(self, path: Path, study: Study) -> MatpowerCase:
         return read_any(path, study.tables)
 
-    def conversion(self, system: System) -> str:
+    def conversion(self, system: System, path: Path) -> str:
         imported = _imported(system)
-        if not imported.kind:
+        if not imported.kind or path.suffix.lower() == RAW_SUFFIX:
             return ""
         lost = []
         if imported.tap_steps or imported.shunt_steps:
@@ -65,10 +65,17 @@ class Matpower(NetworkFormat):
         case = _case(system)
         attached = case.equipment.attachments
         roles = attached.role[attached.mva != 0]
-        if (roles != Role.INJECTION).any():
+        if not np.isin(roles, (Role.INJECTION, Role.CURRENT_LOAD)).all():
             lost.append(" Its Gs and Bs include the admittances that are no controls here.")
-        if case.shunts_inject or (roles == Role.INJECTION).any():
+        injections_mva = attached.mva[attached.role == Role.INJECTION]
+        if injections_mva.real.any():
+            lost.append(" Its Pd and Qd include the fixed injections, such as those of DC links.")
+        elif case.shunts_inject or injections_mva.any():
             lost.append(" Shunts that are fixed injections are taken off its Qd.")
+        if (roles == Role.CURRENT_LOAD).any():
+            lost.append(" Constant-current loads are in its Pd and Qd, at the voltages of this result.")
+        if case.equipment.impedance_tables:
+            lost.append(" Impedances that follow a correction table have the values of this result's taps.")
         if case.equipment.power_factors:
             lost.append(" Its wind machines have the Q limits of their present output.")
         if case.equipment.current_ratings:

@@ -20,7 +20,7 @@ def assumptions(case: mp.MatpowerCase, topology: CaseTopology, study: Study) -> 
         yield "Shunts are fixed injections: they supply their Mvar whatever the voltage."
     yield from _generator_notices(case, topology)
     yield from _unused_data_notices(case, topology, study.limits_angles)
-    if case.terminals:
+    if case.terminals and not case.equipment.dc_lines_regulate:
         yield (
             f"The DC lines in mpc.dcline row {abridge(live_rows(case) + 1)} keep their flows, and their voltages "
             "where those are no controls: buses under [generators] lists the ones that are. Their own losses do not "

@@ -20,15 +20,17 @@ from orpd_hybrid.core.formulas.nameplate import Nameplate
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Readings
 from orpd_hybrid.core.operation.outage import Outage
-from orpd_hybrid.core.replay import OperatingPoint
+from orpd_hybrid.core.replay import ControllerCheck, OperatingPoint
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower import writer as matpower_writer
 from orpd_hybrid.formats.matpower.appearance import appearance
 from orpd_hybrid.formats.matpower.dc_lines import without_terminals
+from orpd_hybrid.formats.matpower.grid import current_loads
+from orpd_hybrid.formats.matpower.imports.raw.regulators import check_regulators
 from orpd_hybrid.formats.matpower.topology import CaseTopology
 from orpd_hybrid.formats.matpower.unenforced import unenforced
-from orpd_hybrid.formats.matpower.units import controlled_gens, output_rows, slack_shares
+from orpd_hybrid.formats.matpower.units import controlled_gens, output_rows, reactive_shares_mvar, slack_shares
 from orpd_hybrid.formats.runpp import RunppReplay, SharedNet, empty_net, l_index
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats
@@ -40,6 +42,8 @@ _LOOSEST_TOLERANCE_PU = 1e-6
 # The voltages and slack outputs in a written case file are rounded to this many decimals, since they serve only as the
 # initial guess of a power flow.
 _DECIMALS = 10
+# pandapower's Jacobian omits the loads' voltage dependence, so with such loads it needs many iterations.
+_ITERATIONS_WITH_CURRENT_LOADS = 200
 
 
 class MatpowerReplay(RunppReplay):
@@ -56,6 +60,7 @@ class MatpowerReplay(RunppReplay):
         controls: Controls,
         study: Study,
         load_vm_pu: Floats,
+        filed_gen: Floats,
     ) -> None:
         self.grid = grid
         self.case = case
@@ -63,6 +68,8 @@ class MatpowerReplay(RunppReplay):
         self.controls = controls
         self.study = study
         self.load_vm_pu = load_vm_pu  # each bus's (Vmin, Vmax) when it has no generator in service
+        self._filed_gen = filed_gen  # the generator table before the study's changes
+        self._current_loads = current_loads(case, topology)
         self._controlled = controlled_gens(topology, controls)
         self._is_trafo = (self._branch[:, mp.TAP] != 0) | (self._branch[:, mp.SHIFT] != 0)
         self._is_trafo[controls.members.target[controls.members.of_kind(Kind.TAP)]] = True
@@ -97,12 +104,15 @@ class MatpowerReplay(RunppReplay):
         """Each bus's total in-service admittance that an importer kept apart from Gs and Bs, such as line shunts."""
         live = np.zeros(len(self.case.branch), bool)
         live[self.topology.branch_rows] = self._in_service
-        return self.case.equipment.attachments.admittance_mva(len(self.case.bus), live)[self.topology.bus_rows]
+        mva = self.case.equipment.attachments.admittance_mva(len(self.case.bus), live)[self.topology.bus_rows]
+        return mva - self._current_loads.impedance_mva.conj() if self._current_loads else mva
 
     @property
-    def _demand_mvar(self) -> Floats:
-        injected_mvar = self.case.equipment.attachments.injection_mvar(len(self.case.bus))
-        return (self.case.bus[:, mp.QD] - injected_mvar)[self.topology.bus_rows]
+    def _demand_mva(self) -> Complexes:
+        """Each bus's load at 1 p.u., less its fixed injections."""
+        attached_mva = self.case.equipment.attachments.demand_mva(np.ones(len(self.case.bus)))[self.topology.bus_rows]
+        mva = self._bus[:, mp.PD] + 1j * self._bus[:, mp.QD] + attached_mva
+        return mva + self._current_loads.impedance_mva if self._current_loads else mva
 
     @property
     def _is_sgen(self) -> Bools:
@@ -140,8 +150,13 @@ class MatpowerReplay(RunppReplay):
         return net
 
     def fill(self, net: Any) -> None:
-        net.load["p_mw"] = self._bus[:, mp.PD]
-        net.load["q_mvar"] = self._demand_mvar
+        net.load["p_mw"] = self._demand_mva.real
+        net.load["q_mvar"] = self._demand_mva.imag
+        loads = self._current_loads
+        shares = np.array([loads.current_share, loads.impedance_share] if loads else [0j, 0j])
+        for kind, share in zip("iz", shares, strict=True):
+            net.load[f"const_{kind}_p_percent"] = 100 * share.real
+            net.load[f"const_{kind}_q_percent"] = 100 * share.imag
         self._set_outputs(net, self.case.gen[self.topology.gen_rows, mp.PG])
         net.line["in_service"] = self._in_service[~self._is_trafo]
         net.gen["in_service"] = self._is_source[self._is_pv]
@@ -172,16 +187,15 @@ class MatpowerReplay(RunppReplay):
 
         trafo = self._branch[self._is_trafo]
         ends = self.topology.from_node[self._is_trafo], self.topology.to_node[self._is_trafo]
-        r_percent = 100 * trafo[:, mp.BR_R]
-        x_percent = 100 * trafo[:, mp.BR_X]
+        vkr_percent, vk_percent = _short_circuit_percent(trafo[:, mp.BR_R] + 1j * trafo[:, mp.BR_X])
         pp.create_transformers_from_parameters(
             net,
             *ends,
             sn_mva=self.case.base_mva,
             vn_hv_kv=_KV,
             vn_lv_kv=_KV,
-            vkr_percent=r_percent,
-            vk_percent=np.copysign(np.hypot(r_percent, x_percent), x_percent),
+            vkr_percent=vkr_percent,
+            vk_percent=vk_percent,
             pfe_kw=0.0,
             i0_percent=0.0,
             shift_degree=trafo[:, mp.SHIFT],
@@ -207,14 +221,24 @@ class MatpowerReplay(RunppReplay):
         ratio = setting(Kind.TAP, np.where(self._branch[:, mp.TAP] == 0, 1.0, self._branch[:, mp.TAP]))
         winding_kv = _KV * ratio[self._is_trafo]
         net.trafo["vn_hv_kv"] = winding_kv
+        if self.case.equipment.impedance_tables:
+            self._correct_impedances(net, ratio)
         net.shunt["vn_kv"] = np.concatenate([np.full(len(vm_pu), _KV), winding_kv, np.full(len(winding_kv), _KV)])
         charging_mvar = net.shunt["q_mvar"].to_numpy()[len(vm_pu) :]
         supplied_mvar = setting(Kind.SHUNT, self._bus[:, mp.BS])
         if self.case.shunts_inject:
-            net.load["q_mvar"] = self._demand_mvar - supplied_mvar
+            net.load["q_mvar"] = self._demand_mva.imag - supplied_mvar
             supplied_mvar = np.zeros(len(vm_pu))
         supplied_mvar += self._attached_mva.imag
         net.shunt["q_mvar"] = np.concatenate([-supplied_mvar, charging_mvar])
+
+    def _correct_impedances(self, net: Any, ratio: Floats) -> None:
+        """Give the transformers the impedances that their correction tables state at these ratios of the branches."""
+        by_row = np.ones(len(self.case.branch))
+        by_row[self.topology.branch_rows] = ratio
+        factors = self.case.equipment.impedance_factors(by_row)[self.topology.branch_rows]
+        z_pu = (self._branch[:, mp.BR_R] + 1j * self._branch[:, mp.BR_X]) * factors
+        net.trafo["vkr_percent"], net.trafo["vk_percent"] = _short_circuit_percent(z_pu[self._is_trafo])
 
     def _gen_at(self, x: Floats) -> Floats:
         """Return a copy of the generator table with Pg set from the control values `x`.
@@ -241,6 +265,8 @@ class MatpowerReplay(RunppReplay):
         noise_pu = 2 * np.finfo(float).eps / impedance
         if noise_pu > _NOTABLE_NOISE_PU:
             starts += [{**start, "tolerance_mva": min(4 * noise_pu, _LOOSEST_TOLERANCE_PU)} for start in starts]
+        if self._current_loads:
+            starts = [{**start, "max_iteration": _ITERATIONS_WITH_CURRENT_LOADS} for start in starts]
         return [{"trafo_model": "pi", "check_connectivity": False, **start} for start in starts]
 
     def read(self, net: Any, x: Floats) -> OperatingPoint:
@@ -262,6 +288,10 @@ class MatpowerReplay(RunppReplay):
         q_mvar[topology.is_slack] = net.res_ext_grid["q_mvar"]
         q_mvar[self._is_pv] = net.res_gen["q_mvar"]
         voltage = net.res_bus["vm_pu"].to_numpy() * np.exp(1j * np.radians(net.res_bus["va_degree"].to_numpy()))
+        if loads := self._current_loads:  # pandapower reports a generator's Q as if its bus's demand were constant.
+            vm = abs(voltage)
+            change_mvar = loads.current_mva.imag * (vm - 1) + loads.impedance_mva.imag * (vm**2 - 1)
+            q_mvar += np.where(self._is_source, change_mvar, 0)
         at_ends = voltage[np.column_stack([topology.from_node, topology.to_node])]
         power_pu = abs(flow_mva) / base_mva
         readings = Readings(
@@ -304,12 +334,31 @@ class MatpowerReplay(RunppReplay):
             impedance_pu=branch[rows, mp.BR_R] + 1j * branch[rows, mp.BR_X],
         )
 
+    def check_controllers(self, x: Floats, point: OperatingPoint) -> ControllerCheck:
+        if not self.case.imported.regulators:
+            return ControllerCheck()
+        vm_pu = dict(zip(self.grid.bus_numbers.tolist(), abs(point.voltage).tolist(), strict=True))
+        return check_regulators(self._case_at(x, point), vm_pu)
+
     def check_destination(self, path: Path) -> None:
         matpower_writer.check_destination(self.case, Path(path))
+        if path.suffix.lower() == mp.RAW_SUFFIX:
+            from orpd_hybrid.formats.matpower.imports.raw.writer import check_changes
 
-    def write(self, path: Path, x: Floats) -> None:
+            taps = self.controls.members.of_kind(Kind.TAP)
+            check_changes(self.case, self.topology.branch_rows[self.controls.members.target[taps]], path)
+
+    def write(self, path: Path, x: Floats) -> list[str]:
         """Write the case file with the study's overrides, the control values `x`, and the voltages that result."""
-        matpower_writer.write_case(self._case_at(x), Path(path))
+        self.check_destination(path)
+        point = self.run(x)
+        if path.suffix.lower() == mp.RAW_SUFFIX:
+            from orpd_hybrid.formats.matpower.imports.raw.writer import write_raw
+
+            return write_raw(self._with_outputs(self._case_at(x, point), point), path)
+        case = without_terminals(self._case_at(x, point)).standard(at_stored_voltages=True)
+        matpower_writer.write_case(case, path)
+        return matpower_writer.replaced_limits(self.case, self._filed_gen, path)
 
     def apply(self, net: Any, x: Floats) -> None:
         raise InputError(
@@ -317,11 +366,10 @@ class MatpowerReplay(RunppReplay):
             "Use result.write_network(path), or load the net itself with orpd.load(net)."
         )
 
-    def _case_at(self, x: Floats) -> mp.MatpowerCase:
-        """Return the case in MATPOWER's standard tables, with the control values `x` and their power flow solution."""
+    def _case_at(self, x: Floats, point: OperatingPoint | None) -> mp.MatpowerCase:
+        """Return the case with the control values `x`, and with `point`, their power flow solution if there is one."""
         topology = self.topology
         controls = self.controls.members
-        point = self.run(x)
         x = self.controls.spread(x)
         bus = self.case.bus.copy()
         gen = self._gen_at(x)
@@ -341,13 +389,8 @@ class MatpowerReplay(RunppReplay):
             bus[topology.bus_rows[free], mp.VA] = np.degrees(np.angle(point.voltage[free])).round(_DECIMALS)
         for node, vm_range in self._new_vm_pu.items():
             bus[topology.bus_rows[node], [mp.VMIN, mp.VMAX]] = vm_range
-        sharing = topology.sharing_gens
-        node_of = topology.gen_node
-        if point and (self.study.dispatches or (sharing != topology.balancing_gens()).any()):
-            others_mw = topology.sum_by_node(gen[topology.gen_rows, mp.PG] * ~(sharing | self._controlled))
-            total_mw = point.readings.p * self.case.base_mva - others_mw
-            base_mw, share = slack_shares(gen, topology)
-            gen[topology.gen_rows[sharing], mp.PG] = (base_mw + share * total_mw[node_of])[sharing].round(_DECIMALS)
+        if point and (self.study.dispatches or (topology.sharing_gens != topology.balancing_gens()).any()):
+            self._set_slack_outputs(gen, point)
         # Pin the limits of fixed generation, so that an optimal power flow of the written case cannot move it.
         for row in self.case.equipment.fixed_generators:
             gen[row, [mp.PMIN, mp.PMAX]] = gen[row, mp.PG]
@@ -355,4 +398,37 @@ class MatpowerReplay(RunppReplay):
         # Other programs rely on the bus types to find each island's slack, and to leave out de-energised buses.
         bus[topology.bus_rows[topology.is_slack], mp.BUS_TYPE] = mp.REF
         bus[np.setdiff1d(np.arange(len(bus)), topology.bus_rows), mp.BUS_TYPE] = mp.ISOLATED
-        return without_terminals(replace(self.case, bus=bus, gen=gen, branch=branch)).standard()
+        return replace(self.case, bus=bus, gen=gen, branch=branch)
+
+    def _set_slack_outputs(self, gen: Floats, point: OperatingPoint) -> None:
+        """Write into the generator table what the generators that act as slacks give in this power flow."""
+        topology = self.topology
+        sharing = topology.sharing_gens
+        others_mw = topology.sum_by_node(gen[topology.gen_rows, mp.PG] * ~(sharing | self._controlled))
+        total_mw = point.readings.p * self.case.base_mva - others_mw
+        base_mw, share = slack_shares(gen, topology)
+        p_mw = base_mw + share * total_mw[topology.gen_node]
+        gen[topology.gen_rows[sharing], mp.PG] = p_mw[sharing].round(_DECIMALS)
+
+    def _with_outputs(self, case: mp.MatpowerCase, point: OperatingPoint | None) -> mp.MatpowerCase:
+        """Return the case with the slacks' P, the generators' Q and their buses' voltages, as a solved RAW file has."""
+        topology = self.topology
+        bus = case.bus.copy()
+        gen = case.gen.copy()
+        bus[topology.bus_rows[self._is_source], mp.VM] = topology.start_vm_pu(case)[self._is_source]
+        if point:
+            self._set_slack_outputs(gen, point)
+            holding = self._is_source[topology.gen_node]
+            own = self._filed_gen.copy()
+            wind_rows = list(case.equipment.power_factors)
+            own[wind_rows] = gen[wind_rows]
+            q_mvar = reactive_shares_mvar(own, topology, point.readings.q * case.base_mva)
+            gen[topology.gen_rows[holding], mp.QG] = q_mvar[holding]
+        return replace(case, bus=bus, gen=gen)
+
+
+def _short_circuit_percent(z_pu: Complexes) -> tuple[Floats, Floats]:
+    """Return pandapower's vkr_percent and vk_percent for transformers with these impedances on the case's base."""
+    r_percent = 100 * z_pu.real
+    x_percent = 100 * z_pu.imag
+    return r_percent, np.copysign(np.hypot(r_percent, x_percent), x_percent)

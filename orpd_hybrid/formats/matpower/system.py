@@ -15,7 +15,13 @@ from orpd_hybrid.formats.dispatch import Dispatcher
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower import corrections
 from orpd_hybrid.formats.matpower.editor import CaseEditor
-from orpd_hybrid.formats.matpower.grid import start_corrections, to_grid
+from orpd_hybrid.formats.matpower.grid import (
+    current_loads,
+    start_corrections,
+    to_grid,
+    with_impedance_table,
+    with_tap_curves,
+)
 from orpd_hybrid.formats.matpower.notices import assumptions
 from orpd_hybrid.formats.matpower.replay import MatpowerReplay
 from orpd_hybrid.formats.matpower.units import controlled_gens, read_units, store_units, with_shared_slacks
@@ -42,6 +48,7 @@ def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     marked = set(case.imported.marked_fixed)
     found = [replace(each, marked_fixed=True) if each.name in marked else each for each in found]
     controls = Controls(builder.without_wind_outputs(without_fixed(found, study, findings, notices), notices))
+    builder.check_current_loads(controls)
     limits = builder.limits(controls)
     tied = tie(controls, study, findings, notices)
     fixed_mw = limits.p_fixed * case.base_mva
@@ -52,9 +59,10 @@ def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     bus = case.bus.copy()
     # A controlled shunt is left out of the grid's fixed admittances, because its control's value replaces the bus's Bs.
     bus[topology.bus_rows[controls.target[controls.of_kind(Kind.SHUNT)]], mp.BS] = 0
-    grid = to_grid(replace(case, bus=bus).standard(), topology, controlled_gens(topology, controls), units)
+    grid = to_grid(replace(case, bus=bus), topology, controlled_gens(topology, controls), units)
+    grid = with_tap_curves(grid, controls)
     notices = [*assumptions(case, topology, study), *notices]
-    replay = MatpowerReplay(case, topology, grid, tied, study, editor.load_vm_pu)
+    replay = MatpowerReplay(case, topology, grid, tied, study, editor.load_vm_pu, editor.original.gen)
     corrected = [
         *corrections.of_study(editor.original, case, topology, study),
         *builder.corrections,
@@ -98,6 +106,25 @@ class _SystemBuilder:
                 "give it fixed ones with q_mvar under [generators]."
             )
         return [each for each in controls if each.name not in held]
+
+    def check_current_loads(self, controls: Controls) -> None:
+        """Record an error for the controlled injections that share a bus with a constant-current load.
+
+        The solvers would let such an injection follow the voltage, as a part of the bus's demand.
+        """
+        if (loads := current_loads(self.case, self.topology)) is None:
+            return
+        injections = [controls[at] for at in controls.with_effect(Effect.INJECTION)]
+        drawn_mva = loads.current_mva
+        if names := [
+            each.name
+            for each in injections
+            if (each.gain.real and drawn_mva[each.target].real) or (each.gain.imag and drawn_mva[each.target].imag)
+        ]:
+            self.findings.append(
+                f"{abridge(names)}: a controlled injection cannot share its bus with a constant-current load. List it "
+                "under `fixed`, or add that load's IP and IQ to its PL and QL in the file, and set them to 0."
+            )
 
     def voltages(self) -> Iterator[Control]:
         start_vm_pu = self.topology.start_vm_pu(self.case)
@@ -145,7 +172,7 @@ class _SystemBuilder:
             key = f"taps[{index}]"
             for row in group.branches:
                 if self.editor.has_branch(row, f"{key}.branches") and self._is_new(f"branch {row}", seen, key):
-                    yield self._tap(row, group, key)
+                    yield with_impedance_table(self._tap(row, group, key), self.case)
 
     def _tap(self, row: int, group: TapGroup, key: str) -> Control:
         """Return the tap control of a branch row.

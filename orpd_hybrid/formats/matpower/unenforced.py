@@ -12,7 +12,7 @@ from orpd_hybrid.core.limits import POWER_TOLERANCE_MVA, Readings
 from orpd_hybrid.core.violation import Violation, outside, to_enforce, unsupplied_load
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.dc_lines import PF, PMAX, PMIN, live_rows
-from orpd_hybrid.formats.matpower.equipment import Role
+from orpd_hybrid.formats.matpower.equipment import LOAD_ROLES
 from orpd_hybrid.formats.matpower.topology import CaseTopology
 from orpd_hybrid.util.arrays import Bools, Floats
 
@@ -54,9 +54,9 @@ def unenforced(
 
 
 def _cut_off_load(case: mp.MatpowerCase, topology: CaseTopology) -> tuple[Violation, ...]:
-    """Return the violations for load at de-energised buses. A constant-admittance load counts with its MW at 1 p.u."""
+    """Return the violations for load at de-energised buses. A voltage-dependent load counts with its MW at 1 p.u."""
     attached = case.equipment.attachments
-    is_load = attached.role == Role.LOAD
+    is_load = np.isin(attached.role, LOAD_ROLES)
     load_mw = case.bus[:, mp.PD] + np.bincount(attached.bus_row[is_load], attached.mva[is_load].real, len(case.bus))
     rows = np.delete(np.arange(len(case.bus)), topology.bus_rows)
     return unsupplied_load(case.bus[rows, mp.BUS_I].astype(int).tolist(), load_mw[rows], case.base_mva)

@@ -18,6 +18,7 @@ from orpd_hybrid.util.arrays import Bools, Floats, Ints
 _MODEL, _COUNT, _FIRST = 0, 3, 4  # gencost's columns for the cost model, the count of values, and the first value
 _PIECEWISE = 1
 _POLYNOMIAL = 2
+_NO_LIMIT_MVAR = 1e6  # This stands for an infinite Q limit when an output is split by ranges.
 
 
 def read_units(case: mp.MatpowerCase, topology: CaseTopology) -> list[Unit]:
@@ -76,6 +77,16 @@ def slack_shares(gen: Floats, topology: CaseTopology) -> tuple[Floats, Floats]:
     weight = np.where(topology.sum_by_node(weight)[node] > 0, weight, sharing)
     share = np.divide(weight, topology.sum_by_node(weight)[node], out=np.zeros(len(node)), where=sharing)
     return lowest_mw - share * topology.sum_by_node(lowest_mw)[node], share
+
+
+def reactive_shares_mvar(gen: Floats, topology: CaseTopology, total_mvar: Floats) -> Floats:
+    """Split each node's reactive output among its generators, so that all are equally far through their ranges."""
+    node = topology.gen_node
+    lowest_mvar, highest_mvar = gen[topology.gen_rows][:, [mp.QMIN, mp.QMAX]].clip(-_NO_LIMIT_MVAR, _NO_LIMIT_MVAR).T
+    weight = highest_mvar - lowest_mvar
+    weight = np.where(topology.sum_by_node(weight)[node] > 0, weight, 1)
+    above_mvar = total_mvar - topology.sum_by_node(lowest_mvar)
+    return lowest_mvar + above_mvar[node] * weight / topology.sum_by_node(weight)[node]
 
 
 def with_shared_slacks(units: Units, case: mp.MatpowerCase, topology: CaseTopology, fixed_mw: Floats) -> Units:

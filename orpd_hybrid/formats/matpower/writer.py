@@ -1,6 +1,5 @@
 """Writes a case back by editing its original file, so that only the cells that differ change."""
 
-import codecs
 import re
 import zlib
 from collections.abc import Iterator
@@ -8,14 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from orpd_hybrid.errors import InputError, VerificationError
-from orpd_hybrid.formats.matpower.case import CURRENT_RATINGS, TABLES, MatpowerCase
+from orpd_hybrid.errors import InputError, VerificationError, abridge
+from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.case import CURRENT_RATINGS, RAW_SUFFIX, TABLES, MatpowerCase
 from orpd_hybrid.formats.matpower.file import parse
 from orpd_hybrid.formats.matpower.matlab.arithmetic import Value
 from orpd_hybrid.formats.matpower.matlab.mat_file import MatFile
 from orpd_hybrid.formats.matpower.matlab.script import KEYWORDS, Script
 from orpd_hybrid.util.arrays import Bools, Floats
-from orpd_hybrid.util.files import BOM, decode, require_writable, write_atomically
+from orpd_hybrid.util.files import decode, encode_like, require_writable, write_atomically
 
 _NUMBERS_PER_LINE = 6
 _HEADINGS = {
@@ -27,13 +27,19 @@ _HEADINGS = {
 
 
 def check_destination(case: MatpowerCase, path: Path) -> None:
-    """Raise InputError unless the path is writable and has the suffix of the format that the case is written in."""
-    if case.imported.kind and path.suffix.lower() != ".m":
+    """Raise InputError unless the path is writable and has the suffix of a format that the case can be written in."""
+    if case.suffix == RAW_SUFFIX:
+        if path.suffix.lower() not in (RAW_SUFFIX, ".m"):
+            raise InputError(
+                f"{path}: a network read from {case.imported.kind} is written as RAW or as a MATPOWER case. "
+                "Give a name that ends in .m or .raw."
+            )
+    elif case.imported.kind and path.suffix.lower() != ".m":
         raise InputError(
             f"{path}: a network read from {case.imported.kind} is written as a MATPOWER case. "
             "Give a name that ends in .m."
         )
-    if path.suffix.lower() != case.suffix:
+    elif path.suffix.lower() != case.suffix:
         raise InputError(
             f"{path}: a network is written in the format that it came in. Give a name that ends in {case.suffix}."
         )
@@ -66,6 +72,21 @@ def write_case(case: MatpowerCase, path: Path) -> None:
     )
 
 
+def replaced_limits(case: MatpowerCase, filed_gen: Floats, path: Path) -> list[str]:
+    """Return a notice if a file of this case gives any generator other limits than `filed_gen`, the table as read."""
+    gen = case.gen[: case.generators]
+    own = filed_gen[: case.generators]
+    has_other_q = (gen[:, [mp.QMIN, mp.QMAX]] != own[:, [mp.QMIN, mp.QMAX]]).any(axis=1)
+    has_other_q[list(case.equipment.power_factors)] = False  # Those limits follow the output, and not the study.
+    has_other_p = np.not_equal(mp.p_limits_mw(gen), mp.p_limits_mw(own)).any(axis=0)
+    return [
+        f"{path} has the study's {quantity} limits in place of the own limits of the generator at bus "
+        f"{abridge(dict.fromkeys(gen[differs, mp.GEN_BUS].astype(int).tolist()))}."
+        for quantity, differs in (("Q", has_other_q), ("P", has_other_p))
+        if differs.any()
+    ]
+
+
 def _tables(case: MatpowerCase, *optional: str) -> dict[str, Floats]:
     return {name: table for name in (*TABLES, *optional) if (table := getattr(case, name)) is not None}
 
@@ -94,7 +115,7 @@ def _write_new(case: MatpowerCase, path: Path) -> None:
 def _reads_as(draft: bytes, case: MatpowerCase, wanted: dict[str, Value]) -> bool:
     """Return whether the file content `draft` parses to exactly the fields in `wanted`."""
     try:
-        found = parse(draft, case.suffix, case.place).fields
+        found = parse(draft, ".m" if case.imported.kind else case.suffix, case.place).fields
     except InputError:
         return False
     return found.keys() == wanted.keys() and all(_same(found[name], wanted[name]) for name in wanted)
@@ -128,12 +149,7 @@ def _edited(script: Script, data: bytes, tables: dict[str, Floats], place: str) 
         if lines:
             added = ["", "", "%% optimised settings, in the units that the statements above leave", *lines, ""]
             edits.append((script.end, script.end, line_end.join(added)))
-        edited = "".join(_spliced(text, sorted(edits)))
-        # Keep the file big-endian. Python's "utf-16" codec would write this machine's byte order.
-        if data.startswith(codecs.BOM_UTF16_BE):
-            yield (BOM + edited).encode("utf-16-be")
-        else:
-            yield edited.encode(encoding, "surrogateescape")
+        yield encode_like(data, "".join(_spliced(text, sorted(edits))), encoding)
 
 
 def _cell_edits(script: Script, name: str, table: Floats, pending: Bools) -> Iterator[tuple[int, int, str]]:

@@ -278,7 +278,7 @@ class PandapowerReplay(RunppReplay):
             raise InputError(f"{path}: pandapower.to_json fails on an object in this net. Use result.apply(net).")
         require_writable(path)
 
-    def write(self, path: Path, x: Floats) -> None:
+    def write(self, path: Path, x: Floats) -> list[str]:
         self.check_destination(path)
         final = self._with_settings(x)
         results, converged = self._results(x)
@@ -289,6 +289,7 @@ class PandapowerReplay(RunppReplay):
                 "Save the net again with this version of pandapower, and solve that."
             )
         write_atomically(path, content)
+        return list(_replaced_limits(self.file.net, final, path))
 
     def apply(self, net: Any, x: Floats) -> None:
         import pandapower as pp
@@ -332,6 +333,18 @@ class PandapowerReplay(RunppReplay):
         solved = self.solved(x)
         net = empty_net() if solved is None else solved
         return {name: net[name] for table in MODELLED if (name := f"res_{table}") in net}, solved is not None
+
+
+def _replaced_limits(filed: Net, final: Net, path: Path) -> Iterator[str]:
+    """Yield a notice for each table in which the written net has other P or Q limits than the machines' own."""
+    for table in ("ext_grid", "gen", "sgen", "storage"):
+        own = [*q_limits(filed, table), filed.numbers(table, "min_p_mw"), filed.numbers(table, "max_p_mw")]
+        new = [*q_limits(final, table), final.numbers(table, "min_p_mw"), final.numbers(table, "max_p_mw")]
+        differs = np.isfinite(own) & ~np.isclose(own, np.array(new)[:, : len(filed[table])])
+        for quantity, rows in (("Q", differs[:2].any(axis=0)), ("P", differs[2:].any(axis=0))):
+            if rows.any():
+                machines = filed.name(table, rows)
+                yield f"{path} has the study's {quantity} limits in place of the own limits of {machines}."
 
 
 def _differences(theirs: Net, ours: Net, settings: Mapping[tuple[str, str], pd.Index]) -> Iterator[str]:

@@ -9,7 +9,7 @@ from orpd_hybrid.formats.base import refuse_tables
 from orpd_hybrid.formats.matpower import file as matpower_file
 from orpd_hybrid.formats.matpower.case import MatpowerCase
 from orpd_hybrid.study.schema import Tables
-from orpd_hybrid.util.files import read_text
+from orpd_hybrid.util.files import plain_text, read_bytes, read_text
 
 IMPORTS = (
     "PSS/E RAW (.raw)",
@@ -61,12 +61,13 @@ def read_any(path: Path, tables: Tables) -> MatpowerCase:
         refuse_tables(path, tables, "a PYPOWER case")
         return read_pypower(path)
     elif suffix not in (".xlsx", ".csv", ".tsv"):
-        text = read_text(path, MAX_BYTES).replace("\x1a", "")  # Remove DOS's end-of-file character.
+        data = read_bytes(path, MAX_BYTES)
+        text = plain_text(data, str(path))[0].replace("\x1a", "")  # Remove DOS's end-of-file character.
         if suffix == ".raw" or _RAW.search(text):
             from orpd_hybrid.formats.matpower.imports.raw.convert import read_raw
 
             refuse_tables(path, tables, "a PSS/E RAW file")
-            return read_raw(text, str(path))
+            return read_raw(text, str(path), data)
         if suffix in (".cdf", ".cf") or _CDF.search(text):
             from orpd_hybrid.formats.matpower.imports.cdf import read_cdf
 

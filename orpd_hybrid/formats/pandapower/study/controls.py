@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from orpd_hybrid.core.controls import Control, Controls, Effect, Kind
-from orpd_hybrid.core.curves import TapCurve
+from orpd_hybrid.core.curves import FittedCurve
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.formats.pandapower.network.characteristics import admittances_mva
@@ -148,7 +148,7 @@ def _with_curve(editor: Editor, grid: Grid, control: Control, row: int, arms: np
     def admittances_pu(positions: Floats) -> np.ndarray:
         return admittances_mva(editor.net, table, row, positions)[:, arms >= 0] / grid.base_mva
 
-    if (curve := TapCurve.fit(arms[arms >= 0], lower, upper, admittances_pu)) is None:
+    if (curve := FittedCurve.fit(arms[arms >= 0], lower, upper, admittances_pu)) is None:
         editor.findings.append(
             f"{editor.net.name(table, [row])}: its ratio and impedance do not change smoothly with tap_pos, or give no "
             "transformer at some position. Check its tap data, or leave it fixed."

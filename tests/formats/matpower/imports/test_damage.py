@@ -74,7 +74,7 @@ def test_a_damaged_file_is_read_or_refused(name, tmp_path):
         ("pypower.MAX_BYTES", PYPOWER),
         ("raw.records.MAX_LINES", RAW),
         ("raw.records.MAX_LINE_CHARACTERS", RAW),
-        ("raw.convert.MAX_SHUNT_SETTINGS", RAW),
+        ("raw.shunts.MAX_SHUNT_SETTINGS", RAW),
         ("bus_line_tables.script.MAX_STATEMENTS", TEN),
         ("bus_line_tables.script.MAX_TABLES", TEN),
         ("bus_line_tables.sheets.MAX_COLUMNS", BUSES),

@@ -36,7 +36,7 @@ def test_raw_against_matpowers_stored_conversions(monkeypatch):
     theirs = Script((MATPOWER_TESTS / "t_psse_case2.m").read_text(), "").fields
     for name, width in (("bus", 13), ("gen", 10), ("branch", 11)):
         np.testing.assert_allclose(getattr(ours, name)[:, :width], theirs[name][:, :width], atol=1e-8)
-    # The file's DC lines would be refused, so refusals are turned off to reach its three-winding transformers.
+    # The file's FACTS devices would be refused, so refusals are turned off to reach its three-winding transformers.
     monkeypatch.setattr(draft, "refuse_if_any", lambda *_: None)
     ours = read_any(MATPOWER_TESTS / "t_psse_case3.raw", Tables())
     theirs = Script((MATPOWER_TESTS / "t_psse_case3.m").read_text(), "").fields
@@ -44,10 +44,8 @@ def test_raw_against_matpowers_stored_conversions(monkeypatch):
 
 
 def test_raw_as_matpower_writes_it(tmp_path):
-    content = (MATPOWER_TESTS / "t_case9_save2psse.raw").read_text()
-    assert "2 problems" in refusal(tmp_path, RAW, content)
-    lines = content.split("\n")
-    case = read(tmp_path, RAW, "\n".join(lines[:43] + lines[49:]))  # the omitted lines hold the file's DC lines
+    case = read(tmp_path, RAW, (MATPOWER_TESTS / "t_case9_save2psse.raw").read_text())
+    assert (case.standard().bus - case.bus)[[2, 3, 6], mp.PD] == pytest.approx([4, 3 - 4, -3])  # its two DC links
     assert case.branch[-1, : mp.SHIFT + 1].tolist() == [9, 4, 0.01, 0.085, 0, 250, 250, 250, 1, 5]
 
 
@@ -156,11 +154,11 @@ def test_cdf_cards_that_have_left_their_columns_or_whose_numbers_touch(tmp_path)
 @pytest.mark.parametrize(
     ("name", "old", "new", "cause"),
     [
-        (RAW, " 33, ", " 35, ", "revision 35; 29 to 33 are read"),
+        (RAW, " 33, ", " 36, ", "revision 36; 29 to 35 are read"),
         (RAW, " 33, ", " 30, ", "the comment names another section"),
         (RAW, " 0,    100", " 1,    100", "only changes"),
-        (RAW, "6.000,     0.000", "6, 1", "line 11: the load at bus 2 has a constant-current part"),
-        (RAW, "0 / END OF TWO", "'a',1,5\n1,2\n2,2\n0 / END OF TWO", "two-terminal DC record is in service"),
+        (RAW, " 33, ", " 34, ", "a line's name follows its B"),
+        (RAW, "0 / END OF TWO", "'a',1,5\n1,2\n2,2\n0 / END OF TWO", r"item 4 \(SETVL\) is missing"),
         (RAW, "0 / END OF FACTS", "'a',3,0,1\n0 / END OF FACTS", "FACTS record is in service"),
         (RAW, "0 / END OF INDUCTION", "3,'1',1\n0 / END OF INDUCTION", "induction machine record"),
         (RAW, "0.02100, 0.06400", "0, 0", "line 22: r and x are both 0"),

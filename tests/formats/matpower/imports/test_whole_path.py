@@ -47,7 +47,7 @@ def test_a_raw_files_own_steps_and_fixed_shunts_survive_init_solving_and_writing
         np.testing.assert_allclose(controls.steps(2), [0.945, 0.97, 0.995, 1.02])
         np.testing.assert_allclose(controls.steps(3), [0, 3, 6, 11])
         np.testing.assert_allclose(problem.system.grid.shunt, [0, 0, 0.001 - 0.02j, 0, 0.08j, 0])
-    assert "ends in .m" in cli("solve", path, "--write-network", tmp_path / "best.raw").err
+    assert "ends in .m or .raw" in cli("solve", path, "--write-network", tmp_path / "best.json").err
     solved = cli("solve", path, "--write-network", tmp_path / "best.m", "--out", tmp_path / "best.json")
     assert "best.m is a MATPOWER case, converted from a PSS/E RAW file" in solved.err
     best_mw = orpd.check(problem, tmp_path / "best.json").metrics["loss_mw"]

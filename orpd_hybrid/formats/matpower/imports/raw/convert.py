@@ -1,75 +1,91 @@
-"""Converts the records of a PSS/E RAW file to a MatpowerCase.
+"""Converts the records of a PSS/E RAW file to a MatpowerCase."""
 
-The items of a record are indexed from 0, in the order of PSS/E's Program Operation Manual.
-"""
+import zlib
+from dataclasses import replace
 
-from itertools import accumulate
-
-from orpd_hybrid.core.steps import MAX_STEPS, Steps
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.equipment import PowerFactor, Role
-from orpd_hybrid.formats.matpower.imports.draft import Draft
+from orpd_hybrid.formats.matpower.imports.draft import number
+from orpd_hybrid.formats.matpower.imports.raw.correction_tables import CorrectionTables
+from orpd_hybrid.formats.matpower.imports.raw.dc_links import add_two_terminal_link, add_vsc_link
+from orpd_hybrid.formats.matpower.imports.raw.raw_draft import BranchOrigin, RawDraft
 from orpd_hybrid.formats.matpower.imports.raw.records import RawFile, RawLine
-from orpd_hybrid.formats.matpower.imports.raw.transformers import add_transformers, known_bus
+from orpd_hybrid.formats.matpower.imports.raw.shunts import add_fixed_shunt, add_switched_shunt
+from orpd_hybrid.formats.matpower.imports.raw.stored_state import in_stored_state
+from orpd_hybrid.formats.matpower.imports.raw.transformers import add_transformers
 
-MAX_SHUNT_SETTINGS = 10_000
 _DEFAULT_VM_PU = (0.9, 1.1)  # PSS/E's default voltage limits
-_CONTINUOUS_STEP_MVAR = 0.1
-# A generator whose solved voltage differs from its schedule by more than this, as at a Q limit, gets a notice.
-_NOTABLE_VM_PU = 1e-3
-# These kinds of equipment cannot be modelled. Each maps to the index, name and default of the item that is 0 when the
+_SWITCH_REACTANCE_PU = 1e-4  # PSS/E's default reactance of a switching device
+# These kinds of equipment cannot be modelled. Each maps to the name and the default of the item that is 0 when the
 # equipment is switched off.
-_NOT_MODELLED = {
-    "two-terminal DC": (1, "MDC", 0),
-    "VSC DC": (1, "MDC", 1),
-    "multi-terminal DC": (4, "MDC", 0),
-    "FACTS": (3, "MODE", 1),
-    "induction machine": (2, "STAT", 1),
-}
+_NOT_MODELLED = {"multi-terminal DC": ("MDC", 0), "FACTS": ("MODE", 1), "induction machine": ("STAT", 1)}
 
 
-def read_raw(text: str, place: str) -> mp.MatpowerCase:
-    """Convert the text of a PSS/E RAW file to a MatpowerCase. `place` names the file in messages."""
+def read_raw(text: str, place: str, data: bytes) -> mp.MatpowerCase:
+    """Convert the text of a PSS/E RAW file to a MatpowerCase.
+
+    `place` names the file in messages. `data` is the file's content, which the case keeps so that a result can be
+    written as an edited copy of it.
+    """
+    case = in_stored_state(convert(text, place).raw_case())
+    return replace(case, suffix=mp.RAW_SUFFIX, packed_file=zlib.compress(data, 1))
+
+
+def convert(text: str, place: str) -> RawDraft:
+    """Return a draft that holds all the records of a RAW file, with the generators at their scheduled voltages."""
     file = RawFile(text, place)
-    if (base_mva := file.head.value(1, 100)) <= 0:
-        raise file.head.error("the MVA base is not positive. Correct it")
-    draft = Draft(place, f"a PSS/E RAW file of revision {file.revision}", base_mva)
+    draft = RawDraft(file)
     firsts = {name: [record[0] for record in records] for name, records in file.sections.items()}
-    for line in firsts["bus"]:
-        _add_bus(draft, line, file.revision)
-    for name, add in (("load", _add_load), ("fixed shunt", _add_shunt), ("generator", _add_gen), ("branch", _add_line)):
+    for name, add in (
+        ("bus", _add_bus),
+        ("load", _add_load),
+        ("fixed shunt", add_fixed_shunt),
+        ("generator", _add_gen),
+        ("branch", _add_line),
+        ("system switching device", _add_switching_device),
+    ):
         for line in firsts[name]:
             add(draft, line)
     lines = len(draft.rows["branch"])
-    add_transformers(draft, file.sections["transformer"], {line.value(0) for line in firsts["impedance correction"]})
+    add_transformers(draft, file.sections["transformer"], CorrectionTables(file))
     for line in firsts["switched shunt"]:
-        _add_switched_shunt(draft, line, file.revision)
-    for name, (index, key, default) in _NOT_MODELLED.items():
+        add_switched_shunt(draft, line)
+    for record in file.sections["two-terminal DC"]:
+        add_two_terminal_link(draft, record)
+    for record in file.sections["VSC DC"]:
+        add_vsc_link(draft, record)
+    for name, (key, default) in _NOT_MODELLED.items():
         draft.findings += [
             f"{line.record}: this {name} record is in service, and cannot be modelled. Set its {key} to 0, and enter "
             "what it injects as loads."
             for line in firsts[name]
-            if line.value(index, default)
+            if line.value(key, default)
         ]
-    _mark_current_ratings(draft, file.head, lines)
+    if file.has_substations:
+        draft.notice("The substation data is not used: each bus is one node, even if open switches divide it.")
+    _mark_current_ratings(draft, lines)
     draft.marked_fixed += [
         f"QC{bus:.0f}" for bus, row in draft.buses.items() if row[mp.BS] and bus not in draft.shunt_steps
     ]
     if draft.shunt_steps:
         draft.notice("By default, the shunt controls are the file's switched shunts, in their own steps.")
     draft.free_the_slack()
-    return draft.case(swing_machines_share=True)
+    return draft
 
 
-def _mark_current_ratings(draft: Draft, head: RawLine, lines: int) -> None:
+def _mark_current_ratings(draft: RawDraft, lines: int) -> None:
     """Record which branch ratings are currents rather than MVA.
 
-    The header's XFRRAT item says so for transformers, and NXFRAT for lines, which are the first `lines` branches.
+    The header's XFRRAT item says so for transformers. NXFRAT says so for lines and switching devices, which are the
+    first `lines` branches.
     """
     branches = draft.rows["branch"]
     in_current = []
-    for noun, item, rows in (("lines", 4, range(lines)), ("transformers", 3, range(lines, len(branches)))):
-        if head.value(item, 0) > 0:
+    for noun, item, rows in (
+        ("lines", "NXFRAT", range(lines)),
+        ("transformers", "XFRRAT", range(lines, len(branches))),
+    ):
+        if draft.file.head.value(item, 0) > 0:
             draft.current_ratings += rows
             if any(branches[row][mp.RATE_A] for row in rows):
                 in_current.append(noun)
@@ -79,155 +95,110 @@ def _mark_current_ratings(draft: Draft, head: RawLine, lines: int) -> None:
         draft.notice("Rating A is the limit, in MVA.")
 
 
-def _add_bus(draft: Draft, line: RawLine, revision: int) -> None:
-    area = 6 if revision < 31 else 4  # Before revision 31, the bus's shunt comes before its area.
-    vm_pu = (line.value(10, 0), line.value(9, 0)) if revision >= 33 else (0, 0)
+def _add_bus(draft: RawDraft, line: RawLine) -> None:
+    vm_pu = (line.value("NVLO", 0), line.value("NVHI", 0))
     if not any(vm_pu):
         draft.assume_voltage_limits(_DEFAULT_VM_PU)
     vm_pu = (vm_pu[0] or _DEFAULT_VM_PU[0], vm_pu[1] or _DEFAULT_VM_PU[1])
-    vm = 8 if revision < 31 else 7
-    kind = line.code(3, 1, "the bus type", range(1, 5))
-    row = draft.add_bus(
-        line.record, line.value(0), kind, line.value(vm, 1), line.value(vm + 1, 0), line.value(2, 0), vm_pu
-    )
-    row[mp.BUS_AREA] = line.value(area, 1)
-    row[mp.ZONE] = line.value(area + 1, 1)
-    if revision < 31:
-        row[mp.GS] = line.value(4, 0)
-        row[mp.BS] = line.value(5, 0)
+    bus = line.value("I")
+    kind = line.code("IDE", 1, range(1, 5))
+    row = draft.add_bus(line.record, bus, kind, line.value("VM", 1), line.value("VA", 0), line.value("BASKV", 0), vm_pu)
+    row[mp.BUS_AREA] = line.value("AREA", 1)
+    row[mp.ZONE] = line.value("ZONE", 1)
+    draft.bus_lines.append(line)
+    if "BL" in line.positions:  # Before revision 31, a bus's line holds its fixed shunt.
+        row[mp.GS] = line.value("GL", 0)
+        row[mp.BS] = line.value("BL", 0)
+        draft.shunt_items[bus] = (line, "BL")
 
 
-def _add_load(draft: Draft, line: RawLine) -> None:
-    bus = known_bus(draft, line, 0)
-    if not line.in_service(2):
+def _add_load(draft: RawDraft, line: RawLine) -> None:
+    bus = draft.known_bus(line)
+    if not line.in_service():
         return
-    p_mw, q_mvar, current_mw, current_mvar, admittance_mw, admittance_mvar = (line.value(at, 0) for at in range(5, 11))
-    draft.buses[bus][mp.PD] += p_mw
-    draft.buses[bus][mp.QD] += q_mvar
-    if (current_mw or current_mvar) and draft.buses[bus][mp.BUS_TYPE] != mp.ISOLATED:
-        draft.findings.append(
-            f"{line.record}: the load at bus {bus:.0f} has a constant-current part, which cannot be modelled. Add IP "
-            "and IQ to PL and QL, and set them to 0."
-        )
-    if admittance_mw or admittance_mvar:  # PSS/E's YQ is positive for a capacitive load, as for a shunt.
-        draft.attach(Role.LOAD, bus, complex(admittance_mw, admittance_mvar))
-        draft.notice(
-            "The load at bus {} has a constant-admittance part. load_scale multiplies it too, but a P or Q that a "
-            "study or a state gives replaces only the constant-power part.",
-            bus,
-        )
+    draft.load_lines[bus].append(line)
+    draft.buses[bus][mp.PD] += line.value("PL", 0)
+    draft.buses[bus][mp.QD] += line.value("QL", 0)
+    # PSS/E's IQ is positive for an inductive load, like QL. Its YQ is positive for a capacitive load, as for a shunt.
+    for role, noun, mva in (
+        (Role.CURRENT_LOAD, "current", complex(line.value("IP", 0), -line.value("IQ", 0))),
+        (Role.LOAD, "admittance", complex(line.value("YP", 0), line.value("YQ", 0))),
+    ):
+        if mva:
+            draft.attach(role, bus, mva)
+            draft.notice(
+                f"The load at bus {{}} has a constant-{noun} part. load_scale multiplies it too, but a P or Q that a "
+                "study or a state gives replaces only the constant-power part.",
+                bus,
+            )
+    if line.value("IP", 0) and draft.buses[bus][mp.BUS_TYPE] == mp.REF:
+        draft.notice("The slack's output counts the MW of the constant-current load at bus {} as at 1 p.u.", bus)
+    if line.value("DGENF", 0) and (mva := complex(-line.value("DGENP", 0), line.value("DGENQ", 0))):
+        draft.attach(Role.INJECTION, bus, mva)
+        draft.notice("The distributed generation at bus {} is fixed, and load_scale leaves it as it is.", bus)
 
 
-def _add_shunt(draft: Draft, line: RawLine) -> None:
-    row = draft.buses[known_bus(draft, line, 0)]
-    if line.in_service(2):
-        row[mp.GS] += line.value(3, 0)
-        row[mp.BS] += line.value(4, 0)
-
-
-def _add_gen(draft: Draft, line: RawLine) -> None:
-    bus = known_bus(draft, line, 0)
-    live = line.in_service(14)
+def _add_gen(draft: RawDraft, line: RawLine) -> None:
+    bus = draft.known_bus(line)
+    live = line.in_service()
     if live and draft.buses[bus][mp.BUS_TYPE] == mp.PQ:
         live = False
         draft.notice(
             "The machine at bus {} is off, as in PSS/E, since the bus has type 1. Give it type 2 to run it.", bus
         )
         draft.corrections.append("a RAW file's machine on a bus of type 1 is off")
-    p_mw = line.value(2, 0)
-    q_mvar = (line.value(5, -9999), line.value(4, 9999))
-    vm = line.value(6, 1)
-    if live and line.value(7, 0) not in (0, bus) and draft.buses[bus][mp.BUS_TYPE] == mp.PV:
+    p_mw = line.value("PG", 0)
+    q_mvar = (line.value("QB", -9999), line.value("QT", 9999))
+    vm = line.value("VS", 1)
+    if live and line.value("IREG", 0) not in (0, bus) and draft.buses[bus][mp.BUS_TYPE] == mp.PV:
+        draft.add_voltage_regulator(line, vm)
         vm = draft.buses[bus][mp.VM]
         draft.notice(
             "The generator at bus {} regulates another bus. Here it holds its own, from its solved voltage.", bus
         )
-    elif live and abs(vm - draft.buses[bus][mp.VM]) > _NOTABLE_VM_PU and draft.buses[bus][mp.BUS_TYPE] == mp.PV:
-        draft.notice("The generator at bus {} starts at its scheduled voltage, not at the one in the bus data.", bus)
-    wind_mode = line.code(26, 0, "WMOD", range(4))
-    if wind_mode >= 2:
-        power_factor = line.value(27, 1)
+    wind_mode = line.code("WMOD", 0, range(5))
+    if wind_mode in (2, 3):
+        power_factor = line.value("WPF", 1)
         if not 0 < abs(power_factor) <= 1:
             raise line.error(f"the power factor WPF is {power_factor:g}. Give one from -1 to 1, but not 0")
         rule = PowerFactor(power_factor, is_fixed=wind_mode == 3)
         q_mvar = rule.q_range_mvar(p_mw)
         draft.power_factors[len(draft.rows["gen"])] = rule
         draft.notice("The Q limits of the wind machine at bus {} come from its output and its power factor.", bus)
-    row = draft.add_gen(line.record, bus, complex(p_mw, line.value(3, 0)), q_mvar, vm)
-    row[mp.MBASE] = line.value(8, draft.base_mva)
+    elif wind_mode == 4:
+        q_mvar = (line.value("QG", 0), line.value("QG", 0))
+        draft.notice("The infeed machine at bus {} keeps its QG.", bus)
+    row = draft.add_gen(line.record, bus, complex(p_mw, line.value("QG", 0)), q_mvar, vm)
+    row[mp.MBASE] = line.value("MBASE", draft.base_mva)
     row[mp.GEN_STATUS] = live
-    row[mp.PMAX] = line.value(16, 9999)
-    row[mp.PMIN] = line.value(17, -9999)
+    row[mp.PMAX] = line.value("PT", 9999)
+    row[mp.PMIN] = line.value("PB", -9999)
+    draft.gen_lines.append(line)
 
 
-def _add_line(draft: Draft, line: RawLine) -> None:
-    ends = known_bus(draft, line, 0), known_bus(draft, line, 1)
-    row = draft.add_branch(
-        line.record, ends, complex(line.value(3, 0), line.value(4)), line.value(5, 0), line.value(6, 0)
-    )
-    row[mp.RATE_B] = line.value(7, 0)
-    row[mp.RATE_C] = line.value(8, 0)
-    row[mp.BR_STATUS] = line.in_service(13)
+def _add_line(draft: RawDraft, line: RawLine) -> None:
+    if number(line.item("NAME")) is not None:
+        raise line.error(
+            f"in revision {draft.file.revision} a line's name follows its B, but here a number does. Correct the "
+            "revision on the first line, or put the name in quotation marks"
+        )
+    ends = draft.known_bus(line), draft.known_bus(line, "J")
+    z_pu = complex(line.value("R", 0), line.value("X"))
+    row = draft.add_rated_branch(BranchOrigin(line), ends, z_pu, line.value("B", 0))
+    row[mp.BR_STATUS] = line.in_service()
     if not row[mp.BR_STATUS] or any(draft.buses[bus][mp.BUS_TYPE] == mp.ISOLATED for bus in ends):
         return
-    for bus, index in zip(ends, (9, 11), strict=True):
-        if y_pu := complex(line.value(index, 0), line.value(index + 1, 0)):
+    for bus, end in zip(ends, "IJ", strict=True):
+        if y_pu := complex(line.value(f"G{end}", 0), line.value(f"B{end}", 0)):
             draft.attach(Role.BRANCH_SHUNT, bus, y_pu * draft.base_mva)
             draft.notice(
                 "The line shunts on {} go out of service with the line, but count in no loss or loading.", line.record
             )
 
 
-def _add_switched_shunt(draft: Draft, line: RawLine, revision: int) -> None:
-    """Add a switched shunt as the bus's Bs with its possible settings, or as a fixed admittance if it is locked."""
-    bus = known_bus(draft, line, 0)
-    mode = line.code(1, 1, "MODSW", range(7))
-    if revision >= 32 and not line.in_service(3):
-        return
-    start = {29: 6, 30: 7, 31: 7}.get(revision, 9)  # the index of BINIT, the shunt's initial Mvar
-    blocks = []
-    for index in range(start + 1, start + 17, 2):
-        count = line.code(index, 0, "a block's number of steps", range(1000))
-        step_mvar = line.value(index + 1, 0)
-        if not (count and step_mvar):  # The first empty block ends the shunt's list of blocks.
-            break
-        blocks.append((count, step_mvar))
-    if not (mode and blocks):
-        draft.attach(Role.SHUNT, bus, 1j * line.value(start, 0))
-        draft.notice("The switched shunt at bus {} is locked or has no blocks, so it stays as it is.", bus)
-        return
-    if bus in draft.shunt_steps:
-        raise line.error(f"bus {bus:.0f} has a second switched shunt. Merge the two")
-    # The bus's fixed shunt is stored apart from Bs, because a shunt control replaces Bs and must set only the switched
-    # shunt.
-    draft.attach(Role.SHUNT, bus, 1j * draft.buses[bus][mp.BS])
-    draft.buses[bus][mp.BS] = line.value(start, 0)
-    in_any_order = revision >= 32 and line.code(2, 0, "ADJM", range(2)) == 1
-    settings = _any_sums(line, blocks) if in_any_order else _sums_in_order(blocks)
-    if mode == 2:
-        step_mvar = max(_CONTINUOUS_STEP_MVAR, (max(settings) - min(settings)) / MAX_STEPS)
-        draft.shunt_steps[int(bus)] = Steps.even(min(settings), max(settings), step_mvar)
-        draft.notice("The continuous shunt at bus {} gets steps of 0.1 Mvar.", bus)
-    else:
-        draft.shunt_steps[int(bus)] = Steps.listed([round(each, 9) for each in settings])
-
-
-def _sums_in_order(blocks: list[tuple[int, float]]) -> set[float]:
-    """Return the possible Mvar totals of a switched shunt whose steps switch on one by one, in the file's order.
-
-    Each block is (number of steps, Mvar per step). Reactors and capacitors are never on together.
-    """
-    steps = [step_mvar for count, step_mvar in blocks for _ in range(count)]
-    return {0.0, *accumulate(each for each in steps if each < 0), *accumulate(each for each in steps if each > 0)}
-
-
-def _any_sums(line: RawLine, blocks: list[tuple[int, float]]) -> set[float]:
-    """Return the Mvar settings of a switched shunt whose steps may be switched on in any combination."""
-    sums = {0.0}
-    for count, step_mvar in blocks:
-        is_too_many_to_list = len(sums) * (count + 1) > 10 * MAX_SHUNT_SETTINGS
-        if not is_too_many_to_list:
-            sums = {round(each + on * step_mvar, 9) for each in sums for on in range(count + 1)}
-        if is_too_many_to_list or len(sums) > MAX_SHUNT_SETTINGS:
-            raise line.error(f"this shunt is past the limit of {MAX_SHUNT_SETTINGS:,} settings. Set ADJM to 0")
-    return sums
+def _add_switching_device(draft: RawDraft, line: RawLine) -> None:
+    ends = draft.known_bus(line), draft.known_bus(line, "J")
+    x_pu = line.value("X", 0) or _SWITCH_REACTANCE_PU
+    row = draft.add_rated_branch(BranchOrigin(line), ends, 1j * x_pu, 0)
+    row[mp.BR_STATUS] = line.code("STAT", 1, range(3)) > 0  # A status of 2 means that the device is stuck closed.
+    draft.notice("The switching device on {} is a branch, after the lines, with its X or else 0.0001 p.u.", line.record)

@@ -7,29 +7,28 @@ transformer becomes three branches to a new star bus.
 
 import math
 
+from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.formats.matpower import case as mp
-from orpd_hybrid.formats.matpower.equipment import Role
-from orpd_hybrid.formats.matpower.imports.draft import Draft
+from orpd_hybrid.formats.matpower.equipment import ImpedanceTable, Regulator, Role
+from orpd_hybrid.formats.matpower.imports.raw.correction_tables import CorrectionTables
+from orpd_hybrid.formats.matpower.imports.raw.raw_draft import BranchOrigin, RawDraft
 from orpd_hybrid.formats.matpower.imports.raw.records import RawLine
 
 _STAR_VM_PU = (0.5, 1.5)  # A star point is not a real bus, so its voltage limits should never bind.
 _LEAST_IMPEDANCE_PU = 1e-6
 # This maps a three-winding transformer's status code to the winding (from 0) that is out of service.
-_WINDING_OFF = {4: 0, 2: 1, 3: 2}
+WINDING_OFF = {4: 0, 2: 1, 3: 2}
+_PAIRS = ("1-2", "2-3", "3-1")  # the pairs of windings between which the file gives an impedance
 _DEFAULT_POSITIONS = 33
-_ADJUSTS_RATIO = (1, 2)
+_REGULATES_VOLTAGE = 1
+_REGULATES_MVAR = 2
+_ADJUSTS_RATIO = (_REGULATES_VOLTAGE, _REGULATES_MVAR)
 _ADJUSTS_ANGLE = (3, 5)
+# A correction table that reaches outside this range is by phase shift, unless the winding's COD says otherwise.
+_TABLE_RATIOS = (0.5, 1.5)
 
 
-def known_bus(draft: Draft, line: RawLine, index: int) -> float:
-    """Return the bus number at this item of the line, or raise InputError if the bus data lacks it."""
-    bus = abs(line.value(index))  # A negative bus number only marks the metered end.
-    if bus not in draft.buses:
-        raise line.error(f"bus {bus:.15g} is not in the bus data. Add it, or correct its number")
-    return bus
-
-
-def add_transformers(draft: Draft, records: list[list[RawLine]], correction_tables: set[float]) -> None:
+def add_transformers(draft: RawDraft, records: list[list[RawLine]], correction_tables: CorrectionTables) -> None:
     """Add the transformers' branches to the draft, numbered as MATPOWER's converter numbers them.
 
     Two-winding transformers come first. Star buses are numbered upwards from the power of ten above the highest bus
@@ -48,15 +47,15 @@ def add_transformers(draft: Draft, records: list[list[RawLine]], correction_tabl
 class _Transformer:
     """One transformer record. PSS/E's codes CW, CZ and CM give the units of its ratios, impedances and magnetising."""
 
-    def __init__(self, draft: Draft, lines: list[RawLine], correction_tables: set[float]) -> None:
+    def __init__(self, draft: RawDraft, lines: list[RawLine], correction_tables: CorrectionTables) -> None:
         self.draft = draft
         self.correction_tables = correction_tables
         self.head, self.impedances, *self.windings = lines
-        self.buses = [known_bus(draft, self.head, index) for index in range(len(self.windings))]
-        self.cw = self.head.code(4, 1, "CW", range(1, 4))
-        self.cz = self.head.code(5, 1, "CZ", range(1, 4))
-        self.cm = self.head.code(6, 1, "CM", range(1, 3))
-        self.status = self.head.code(11, 1, "the status", range(2 if len(self.buses) == 2 else 5))
+        self.buses = [draft.known_bus(self.head, name) for name in "IJK"[: len(self.windings)]]
+        self.cw = self.head.code("CW", 1, range(1, 4))
+        self.cz = self.head.code("CZ", 1, range(1, 4))
+        self.cm = self.head.code("CM", 1, range(1, 3))
+        self.status = self.head.code("STAT", 1, range(2 if len(self.buses) == 2 else 5))
 
     def add_two_windings(self) -> None:
         t2 = self._ratio(1)
@@ -69,9 +68,12 @@ class _Transformer:
         self._add_winding(0, self.buses[1], self._impedance_pu(0) * t2**2, t2, bool(self.status))
 
     def add_three_windings(self, star: float) -> None:
-        vm = self.impedances.value(9, 1)
-        va = self.impedances.value(10, 0)
+        vm = self.impedances.value("VM", 1)
+        va = self.impedances.value("VA", 0)
         self.draft.star_buses.append(len(self.draft.rows["bus"]))
+        self.draft.bus_lines.append(self.impedances)
+        first_row = len(self.draft.rows["branch"])
+        self.draft.three_winding_rows.append((first_row, first_row + 1, first_row + 2))
         self.draft.add_bus(self.head.record, star, mp.PQ if self.status else mp.ISOLATED, vm, va, 1, _STAR_VM_PU)
         self.draft.notice(
             "Bus {} is the star point of a three-winding transformer. It counts as a load bus in tvd and lindex.", star
@@ -83,7 +85,7 @@ class _Transformer:
                 self.draft.notice(
                     "The winding on {} has no impedance, and gets 1e-6 p.u.", self.windings[winding].record
                 )
-            self._add_winding(winding, star, z_pu, 1.0, bool(self.status) and _WINDING_OFF.get(self.status) != winding)
+            self._add_winding(winding, star, z_pu, 1.0, bool(self.status) and WINDING_OFF.get(self.status) != winding)
 
     def _add_winding(self, winding: int, far_bus: float, z_pu: complex, far_ratio: float, live: bool) -> None:
         """Add a branch from this winding's bus to `far_bus`, which is the other winding's bus or the star point.
@@ -92,23 +94,57 @@ class _Transformer:
         """
         draft = self.draft
         line = self.windings[winding]
-        row = draft.add_branch(self.head.record, (self.buses[winding], far_bus), z_pu, 0, line.value(3, 0))
-        row[mp.RATE_B] = line.value(4, 0)
-        row[mp.RATE_C] = line.value(5, 0)
+        scale = self._to_per_unit(winding) / far_ratio
+        origin = BranchOrigin(self.head, line, winding, scale)
+        row = draft.add_rated_branch(origin, (self.buses[winding], far_bus), z_pu, 0)
         row[mp.BR_STATUS] = live
         row[mp.TAP] = self._ratio(winding) / far_ratio
-        row[mp.SHIFT] = line.value(2, 0)
+        row[mp.SHIFT] = line.value("ANG", 0)
         if not live:
             return
         if winding == 0 and far_bus in draft.buses and draft.buses[far_bus][mp.BUS_TYPE] != mp.ISOLATED:
             self._add_magnetising()
-        table = line.value(13, 0)
-        if table in self.correction_tables:
+        if line.value("TAB", 0):
+            self._correct_impedance(line, far_ratio)
+        self._mark_tap(line, row[mp.TAP], scale)
+        if line.value("COD", 0) in _ADJUSTS_RATIO and line.value("NTP", _DEFAULT_POSITIONS) > 1:
+            self._add_regulator(winding)
+
+    def _correct_impedance(self, line: RawLine, far_ratio: float) -> None:
+        """Make the last branch's impedance follow the winding's correction table."""
+        draft = self.draft
+        table = self.correction_tables.numbered(line.value("TAB"))
+        if table is None:
+            draft.notice("The correction table that {} names is not in the file, so none is applied.", line.record)
+            return
+        if len(self.buses) == 3 and self.head.value("ZCOD", 0):
             draft.findings.append(
-                f"{line.record}: impedance correction table {table:g} makes the impedance follow the tap, which cannot "
-                "be modelled. Put the corrected impedance into the record, and set TAB to 0."
+                f"{line.record}: with ZCOD = 1, the correction table scales the impedances between buses, which cannot "
+                "be modelled. Put the corrected impedances into the record, and set TAB to 0."
             )
-        self._mark_tap(line, row[mp.TAP], self._to_per_unit(winding) / far_ratio)
+        mode = abs(line.value("COD", 0))
+        has_angles = table.ratios[0] < _TABLE_RATIOS[0] or table.ratios[-1] > _TABLE_RATIOS[1]
+        if mode in _ADJUSTS_ANGLE or (has_angles and mode not in _ADJUSTS_RATIO):
+            # A phase shift never changes here, so the factor at that angle holds at every ratio.
+            table = ImpedanceTable((1.0,), (complex(table.factor_at(line.value("ANG", 0))),))
+        ratios = tuple(each / far_ratio for each in table.ratios)
+        draft.impedance_tables[len(draft.rows["branch"]) - 1] = ImpedanceTable(ratios, table.factors)
+        draft.notice("The impedance of the winding on {} follows its correction table.", line.record)
+
+    def _add_regulator(self, winding: int) -> None:
+        """Record how the last branch's tap changer regulates a voltage or a flow of Mvar by itself."""
+        line = self.windings[winding]
+        row = len(self.draft.rows["branch"])
+        regulated = line.value("CONT", 0)
+        bus = abs(regulated)
+        if line.value("COD") == _REGULATES_MVAR or line.value("CR", 0) or line.value("CX", 0):
+            self.draft.regulators.append(Regulator(Kind.TAP, row))
+        elif bus in self.draft.buses:
+            # A higher ratio raises the voltages on the winding's own side. For a bus that is not one of the
+            # transformer's own, a negative CONT says that the bus lies on that side.
+            raises = bus == self.buses[winding] if bus in self.buses else regulated < 0
+            band_pu = (line.value("VMI", 0.9), line.value("VMA", 1.1))
+            self.draft.regulators.append(Regulator(Kind.TAP, row, int(bus), band_pu, raises))
 
     def _mark_tap(self, line: RawLine, ratio: float, scale: float) -> None:
         """Mark the last branch's tap as adjustable or fixed, from the winding's control mode COD.
@@ -117,22 +153,22 @@ class _Transformer:
         means that the tap's automatic adjustment is switched off.
         """
         draft = self.draft
-        mode = line.value(6, 0)
+        mode = line.value("COD", 0)
         if abs(mode) in _ADJUSTS_ANGLE:
             draft.notice("The phase shifter on {} stays at its angle.", self.head.record)
             draft.mark_fixed(0, 0, 0)  # A phase shifter's RMA and RMI are angles, so it has no range of ratios.
             return
         if abs(mode) not in _ADJUSTS_RATIO:
-            lower = line.value(9, 0) * scale
-            upper = line.value(8, 0) * scale
-            draft.mark_fixed(lower, upper, (upper - lower) / max(line.value(12, _DEFAULT_POSITIONS) - 1, 1))
+            lower = line.value("RMI", 0) * scale
+            upper = line.value("RMA", 0) * scale
+            draft.mark_fixed(lower, upper, (upper - lower) / max(line.value("NTP", _DEFAULT_POSITIONS) - 1, 1))
             return
         defaults = (None, None) if self.cw == 2 else (1.1, 0.9)
-        upper = line.value(8, defaults[0]) * scale
-        lower = line.value(9, defaults[1]) * scale
+        upper = line.value("RMA", defaults[0]) * scale
+        lower = line.value("RMI", defaults[1]) * scale
         if not 0 < lower <= upper:
             raise line.error("RMI to RMA is no usable range of ratios. Correct them, or set COD to 0")
-        positions = line.code(12, _DEFAULT_POSITIONS, "NTP", range(10_000))
+        positions = line.code("NTP", _DEFAULT_POSITIONS, range(10_000))
         if positions < 2:
             draft.notice("The tap on {} stays at its ratio, since NTP gives it no other position.", line.record)
             draft.mark_adjustable(ratio, ratio, 1.0)
@@ -150,7 +186,7 @@ class _Transformer:
 
     def _nominal_pu(self, winding: int) -> float:
         """Return the winding's rated voltage in per unit of its bus's base voltage."""
-        nominal_kv = self.windings[winding].value(1, 0)
+        nominal_kv = self.windings[winding].value("NOMV", 0)
         return nominal_kv / self._bus_kv(winding) if nominal_kv else 1.0
 
     def _to_per_unit(self, winding: int) -> float:
@@ -161,7 +197,7 @@ class _Transformer:
 
     def _ratio(self, winding: int) -> float:
         line = self.windings[winding]
-        ratio = line.value(0, self._bus_kv(winding) if self.cw == 2 else 1) * self._to_per_unit(winding)
+        ratio = line.value("WINDV", self._bus_kv(winding) if self.cw == 2 else 1) * self._to_per_unit(winding)
         if ratio == 0:  # MATPOWER's save2psse writes a ratio of 0, which in MATPOWER means 1.
             self.draft.notice("The winding ratio of 0 on {} is read as 1.", line.record)
             return 1.0
@@ -170,14 +206,14 @@ class _Transformer:
         return ratio
 
     def _rating_mva(self, pair: int) -> float:
-        if (rating_mva := self.impedances.value(3 * pair + 2, self.draft.base_mva)) <= 0:
+        if (rating_mva := self.impedances.value(f"SBASE{_PAIRS[pair]}", self.draft.base_mva)) <= 0:
             raise self.impedances.error("the winding's base MVA is not positive. Correct it")
         return rating_mva
 
     def _impedance_pu(self, pair: int) -> complex:
         """Return the impedance on the system's MVA base. `pair` 0, 1 or 2 selects windings 1-2, 2-3 or 3-1."""
-        r = self.impedances.value(3 * pair, 0)
-        x = self.impedances.value(3 * pair + 1)
+        r = self.impedances.value(f"R{_PAIRS[pair]}", 0)
+        x = self.impedances.value(f"X{_PAIRS[pair]}")
         if self.cz == 1:
             return complex(r, x)
         rating_mva = self._rating_mva(pair)
@@ -192,8 +228,8 @@ class _Transformer:
 
     def _add_magnetising(self) -> None:
         """Attach the transformer's magnetising admittance to the bus of winding 1."""
-        first = self.head.value(7, 0)
-        second = self.head.value(8, 0)
+        first = self.head.value("MAG1", 0)
+        second = self.head.value("MAG2", 0)
         if not (first or second):
             return
         if self.cm == 1:
