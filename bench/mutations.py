@@ -17,6 +17,8 @@ def main() -> int:
         for name in ("16-six-matpower.m", "19-six-psse33.raw"):
             for variant, keys in mutations.CASE_VARIANTS.items():
                 sweeps[f"{name}, {variant}"] = mutations.of_file(name, Path(folder), **keys)
+        for variant in ("plain", "states", "outages"):
+            sweeps[f"own formulas, {variant}"] = mutations.of_formulas(**mutations.CASE_VARIANTS[variant])
         for title, sweep in sweeps.items():
             labels, count = mutations.missed(sweep)
             print(f"{title}: {count} changes are told apart. Missed: {labels or 'none'}", flush=True)

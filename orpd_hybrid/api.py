@@ -16,6 +16,7 @@ from orpd_hybrid.campaign.plan import (
     local_workers,
     named_problems,
     require_sizes,
+    require_usable,
     why_not_picklable,
 )
 from orpd_hybrid.campaign.records import Campaign, Experiment, MethodRecord, ProblemRecord, RunsEntry, ValueEntry
@@ -67,6 +68,7 @@ def compare(
         problems = each_changed(problems, with_all_controls)
     listed = named_problems(problems)
     chosen = choose_all(methods, repair, polish)
+    require_usable(chosen, listed)
     require_sizes(len(listed) * len(chosen), runs, evaluations, seed, jobs, scheduler)
     if not (out is None or (isinstance(out, str | os.PathLike) and os.fspath(out))):
         raise InputError(f"out is {out!r}; give the path of a folder.")

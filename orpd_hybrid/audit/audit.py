@@ -160,7 +160,10 @@ def with_reference(audit: Audit) -> Audit:
 
 
 def _notices_of(problem: Problem, verdict: Verdict) -> tuple[str, ...]:
-    return *problem.system.notices, *verdict_notices(verdict)
+    notices = [*problem.system.notices, *verdict_notices(verdict)]
+    if verdict.converged and verdict.value(problem.objective_function) is None:
+        notices.append(f"The objective '{problem.objective}' is NaN or infinite at these settings.")
+    return tuple(notices)
 
 
 def _named(problem: Problem, x: Floats) -> dict[str, float]:

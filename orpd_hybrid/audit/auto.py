@@ -10,10 +10,18 @@ from orpd_hybrid.audit.audit import Audit, audit_solution, with_reference
 from orpd_hybrid.audit.claims import Claimed, table_results
 from orpd_hybrid.audit.differences import differences
 from orpd_hybrid.audit.fitting import fitting, fitting_the_table, ranked, with_others
-from orpd_hybrid.audit.variants import INJECTION, Trial, UnreadSolution, built_in, every_trial, shunt_model_of
-from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.audit.variants import (
+    INJECTION,
+    Trial,
+    UnreadSolution,
+    built_in,
+    every_trial,
+    shunt_model_of,
+    with_own_objective,
+)
 from orpd_hybrid.problem import Problem, verdict_on
 from orpd_hybrid.study.locate import grid_of
+from orpd_hybrid.study.schema import Study
 from orpd_hybrid.verify.verdict import Verdict
 
 
@@ -43,7 +51,7 @@ class Tried:
         distances = [
             100 * abs(value / float(printed.number) - 1)
             for objective, printed in targets
-            if printed.number and (value := verdict.value(objective_named(objective))) is not None
+            if printed.number and (value := verdict.value(objective)) is not None
         ]
         return cls(
             study=problem.name,
@@ -102,13 +110,18 @@ class AutoAudit(Audit):
         return super()._repr_html_() + paragraph if self.fits else paragraph
 
 
-def best_variant(given: UnreadSolution, claimed: Claimed, objective: str | None, discrete: bool | None) -> AutoAudit:
+def best_variant(
+    given: UnreadSolution, claimed: Claimed, objective: str | Study | None, discrete: bool | None
+) -> AutoAudit:
     """Audit the solution on the built-in study that it fits best, or on the nearest one if it fits none.
 
-    If `objective` is None, each study uses its own. If `discrete` is None, taps and shunts are treated as discrete
-    unless the solution has a value between two of their steps.
+    If `objective` is None, each study uses its own. A user's function comes as a Study that defines and selects it.
+    If `discrete` is None, taps and shunts are treated as discrete unless the solution has a value between two steps.
     """
-    trials = every_trial(given, claimed, objective, discrete)
+    if isinstance(objective, Study):
+        trials = with_own_objective(given, every_trial(given, [], None, discrete), objective, claimed)
+    else:
+        trials = every_trial(given, claimed, objective, discrete)
     by_the_table = [] if claimed else fitting_the_table(trials)
     fits = ranked(by_the_table or fitting(trials, claimed))
     unfit = {trial.problem: trial for trial in trials}
@@ -140,7 +153,8 @@ def _nearness(row: Tried, has_claims: bool) -> tuple[float, float]:
 def _choice(problem: Problem, fits: bool, studies: int) -> str:
     """Return a notice that names the study that `check auto` chose, and how it differs from the grid's default."""
     family = f"{grid_of(problem.name)}-cost" if problem.system.grid.units.dispatched else grid_of(problem.name)
-    base = built_in(family, problem.objective, problem.discrete) or problem
+    objective = None if problem.objective_function.is_own else problem.objective
+    base = built_in(family, objective, problem.discrete) or problem
     if studies == 1:
         outcome = "fits" if fits else "does not fit"
         notice = f"{problem.name}, the only built-in study with these controls, {outcome}."

@@ -3,6 +3,7 @@
 It also reports how far the solution is from Ipopt's optimum.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
@@ -10,15 +11,18 @@ from threadpoolctl import threadpool_limits
 
 from orpd_hybrid.audit.audit import Audit, audit_network, audit_solution, with_reference
 from orpd_hybrid.audit.auto import best_variant
-from orpd_hybrid.audit.claims import Claimed, Claims, read_claims
+from orpd_hybrid.audit.claims import Claimed, Claims, read_claims, require_defined
 from orpd_hybrid.audit.columns import ALL, Audits, audit_all
 from orpd_hybrid.audit.fitting import fitting, ranked, with_others
 from orpd_hybrid.audit.variants import UnreadSolution, other_trials, readers_hint, with_data
-from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.objectives import objective_named, own_objectives
+from orpd_hybrid.core.objectives.own import OwnObjective
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.problem import Problem, require_problem
 from orpd_hybrid.solutions.states import read_dispatch
+from orpd_hybrid.study.keywords import from_keywords, with_objective_key
 from orpd_hybrid.study.locate import built_in_studies
+from orpd_hybrid.study.schema import Study
 
 
 def check(
@@ -28,7 +32,7 @@ def check(
     column: str | int | None = None,
     claims: Claims | None = None,
     encoding: str | None = None,
-    objective: str | None = None,
+    objective: str | Callable[[Any], Any] | None = None,
     discrete: bool | None = None,
 ) -> Audit | Any:
     """Run pandapower's power flow on a solution exactly as given, and check its limits and claimed objective values.
@@ -43,22 +47,16 @@ def check(
     `encoding` is that of a text file, such as "cp1251"; by default it is detected or guessed.
 
     If `problem` is "auto", the audit is on the built-in study that fits best; see its `fits`, `tried` and `summary`.
-    `objective` (by default the first claim's, else each study's own) and `discrete` (by default true, unless a tap or
-    shunt value lies between two steps) then take the place of `load`'s arguments.
+    `objective` (a name or a function; by default the first claim's, else each study's own) and `discrete` (by default
+    true, unless a tap or shunt value lies between two steps) then take the place of `load`'s arguments.
     """
-    claimed = read_claims(claims)
     given = UnreadSolution(controls, column, encoding)
     if isinstance(problem, str) and problem == "auto":
-        if objective:
-            objective = objective_named(objective).name
-        elif claimed:
-            objective = claimed[0][0]
-        else:
-            objective = None
-        return _check_auto(given, claimed, objective, None if discrete is None else bool(discrete))
+        return _check_auto(given, claims, objective, None if discrete is None else bool(discrete))
     require_problem(problem)
     if objective is not None or discrete is not None:
         raise InputError('check: objective and discrete go with "auto" only. For a problem, give them to orpd.load.')
+    claimed = read_claims(claims, own_objectives(problem.system.grid))
     require_defined(problem, claimed)
     if controls is None:
         if column is not None:
@@ -68,21 +66,24 @@ def check(
     return audit_all([problem], given, audit) if column == ALL else audit(given)
 
 
-def require_defined(problem: Problem, claimed: Claimed) -> None:
-    """Refuse a claim whose objective cannot be computed on this problem's grid."""
-    for name, _ in claimed:
-        if obstacle := objective_named(name).obstacle(problem.system.grid):
-            raise InputError(f"--claim: '{name}' is not defined on {problem.name}: {obstacle}.")
-
-
 def _check_auto(
-    given: UnreadSolution, claimed: Claimed, objective: str | None, discrete: bool | None
+    given: UnreadSolution, claims: Claims | None, asked: str | Callable[[Any], Any] | None, discrete: bool | None
 ) -> Audit | Audits:
+    objective: str | Study | None
+    if callable(asked):
+        objective = from_keywords(with_objective_key({}, asked))
+        claimed = read_claims(claims, {objective.objective: OwnObjective(objective.objective)})
+    else:
+        claimed = read_claims(claims, {})
+        objective = objective_named(asked).name if asked else next((name for name, _ in claimed), None)
     audit = partial(best_variant, claimed=claimed, objective=objective, discrete=discrete)
     with threadpool_limits(1):
         if given.column != ALL:
             return audit(given)
-        variants = with_data(built_in_studies(), objective, discrete is not False, claimed)
+        if isinstance(objective, Study):
+            variants = with_data(built_in_studies(), None, discrete is not False, [])
+        else:
+            variants = with_data(built_in_studies(), objective, discrete is not False, claimed)
         return audit_all(variants.values(), given, audit)
 
 

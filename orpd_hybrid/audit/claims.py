@@ -1,12 +1,14 @@
 """Reads the claimed values of objectives, and judges whether a solution reproduces them."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 
-from orpd_hybrid.audit.rounding import Box, coarse_kinds, furthest_point
-from orpd_hybrid.core.objectives import OBJECTIVES, objective_named
+from orpd_hybrid.audit.rounding import Box, coarse_kinds, crossing_point, furthest_point
+from orpd_hybrid.core.objectives import OBJECTIVES, objective_named, objective_on
+from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.errors import InputError, refuse_if_any, suggest
 from orpd_hybrid.problem import Problem, score_unrounded, verdict_on, with_states
 from orpd_hybrid.solutions.values import Solution
@@ -52,8 +54,9 @@ class Claim:
         return {**{key: getattr(self, key) for key in keys}, "range": self.range and list(self.range)}
 
 
-def read_claims(claims: Claims | None) -> Claimed:
-    """Parse claims given as {"loss": "4.5128"} or ["loss=4.5128"]."""
+def read_claims(claims: Claims | None, own: Mapping[str, Objective]) -> Claimed:
+    """Parse claims given as {"loss": "4.5128"} or ["loss=4.5128"]. `own` has the user's objectives by name."""
+    known = [*OBJECTIVES, *own]
     if isinstance(claims, Mapping):
         claims = [f"{objective}={as_text(value)}" for objective, value in claims.items()]
     if not isinstance(claims, Iterable | None):
@@ -62,30 +65,47 @@ def read_claims(claims: Claims | None) -> Claimed:
     findings = []
     for claim in [claims] if isinstance(claims, str) else claims or []:
         objective, equals, number = (part.strip() for part in str(claim).partition("="))
-        objective = objective.lower()
+        objective = re.sub(r"[A-Za-z_]\w*", lambda word: word[0] if word[0] in own else word[0].lower(), objective)
         printed = read_number(number)
         if not equals:
             findings.append(f"'{claim}' names no objective and value. Write it like loss=4.5128.")
-        elif objective.isidentifier() and objective not in OBJECTIVES:
-            findings.append(f"'{claim}' has an unknown objective. {suggest(objective, OBJECTIVES)}")
+        elif objective.isidentifier() and objective not in known:
+            findings.append(f"'{claim}' has an unknown objective. {suggest(objective, known)}")
         elif printed is None:
             findings.append(f"in '{claim}', '{number}' is no number. Write it like loss=4.5128.")
-        elif may_be_thousands(number) and objective_named(objective).needs_outputs:
+        elif may_be_thousands(number) and _may_be_large(objective_named(objective, own)):
             findings.append(
                 f"the comma in '{claim}' may mark decimals or thousands. Write it with a point, or with none."
             )
-        elif printed.unit not in ("", plain_unit(objective_named(objective).unit) or "pu"):
-            findings.append(f"'{claim}' is in another unit. Convert it to {objective_named(objective).unit or 'p.u.'}")
+        elif (function := objective_named(objective, own)).is_own or _is_in_the_unit(printed, function):
+            found.append((function.name, printed))
         else:
-            found.append((objective_named(objective).name, printed))
+            findings.append(f"'{claim}' is in another unit. Convert it to {function.unit or 'p.u.'}")
     refuse_if_any("--claim", findings)
     return found
+
+
+def _may_be_large(objective: Objective) -> bool:
+    return objective.needs_outputs or objective.is_own
+
+
+def _is_in_the_unit(printed: Printed, objective: Objective) -> bool:
+    return printed.unit in ("", plain_unit(objective.unit) or "pu")
+
+
+def require_defined(problem: Problem, claimed: Claimed) -> None:
+    """Refuse a claim whose objective cannot be computed on this problem's grid."""
+    for name, _ in claimed:
+        if obstacle := objective_on(problem.system.grid, name).obstacle(problem.system.grid):
+            raise InputError(f"--claim: '{name}' is not defined on {problem.name}: {obstacle}.")
 
 
 def table_results(problem: Problem, solution: Solution) -> Claimed:
     """Return the results that the table prints beside the solution, for the objectives defined on this problem."""
     grid = problem.system.grid
-    return [(name, printed) for name, printed in solution.figures.items() if not objective_named(name).obstacle(grid)]
+    return [
+        (name, printed) for name, printed in solution.figures.items() if not objective_on(grid, name).obstacle(grid)
+    ]
 
 
 def untested_claim(objective: str, printed: Printed) -> Claim:
@@ -104,9 +124,9 @@ def judge_claim(problem: Problem, objective: str, printed: Printed, verdict: Ver
     """
     claimed = float(printed.number)
     half_digit = float(printed.half_digit)
-    function = objective_named(objective)
+    function = objective_on(problem.system.grid, objective)
     nearest = value = verdict.value(function)
-    allowed = _allowed_error(printed)
+    allowed = _allowed_error(problem, function, printed)
     span = None
     if value is not None and box is not None and box.allowance.any():
         is_coarse = bool(coarse_kinds(problem, box))
@@ -117,15 +137,18 @@ def judge_claim(problem: Problem, objective: str, printed: Printed, verdict: Ver
         else:
             targets = []
         intact = with_states(problem, problem.states.with_outages(()))
-        points = (furthest_point(problem, box, function, target) for target in targets)
+        points = [furthest_point(problem, box, function, target) for target in targets]
+        may_jump = bool(function.black_boxes(problem.system.grid))
+        if may_jump:
+            points += [crossing_point(problem, function, box.centre, point, claimed) for point in points]
         ends = [
             verdict_on(intact, intact.states.carried_from(problem.states, point)).value(function) for point in points
         ]
         reached = [value, *(end for end in ends if end is not None)]
-        # The objective is continuous, so every value from `low` to `high` occurs at some point that rounds to the
-        # printed controls.
         low, high = min(reached), max(reached)
-        nearest = min(max(claimed, low), high)
+        # A continuous objective takes every value from `low` to `high` at some point that rounds to the printed
+        # controls. A function that cannot be traced may jump, so only the values that were found count for it.
+        nearest = min(reached, key=lambda each: abs(each - claimed)) if may_jump else min(max(claimed, low), high)
         span = (low, high) if is_coarse and high - low > 2 * allowed else None
     reproduced = nearest is not None and abs(nearest - claimed) <= allowed
     hint = (
@@ -139,22 +162,24 @@ def may_reproduce(problem: Problem, objective: str, printed: Printed, x: Floats,
 
     This is a quick filter: it passes every claim that the full test with pandapower, `judge_claim`, would accept.
     """
-    function = objective_named(objective)
+    function = objective_on(problem.system.grid, objective)
 
     def value_at(point: Floats) -> float:
         return float(score_unrounded(problem, point[None], function)[0][0])
 
     claimed = float(printed.number)
     reached = [value_at(x)]
-    allowed = _allowed_error(printed) + _EVALUATOR_MARGIN * max(abs(claimed), 1.0)
+    allowed = _allowed_error(problem, function, printed) + _EVALUATOR_MARGIN * max(abs(claimed), 1.0)
     if abs(reached[0] - claimed) > allowed and box.allowance.any():
         reached.append(value_at(furthest_point(problem, box, function, claimed)))
     return min(reached) - allowed <= claimed <= max(reached) + allowed
 
 
-def _allowed_error(printed: Printed) -> float:
+def _allowed_error(problem: Problem, objective: Objective, printed: Printed) -> float:
     """Return how far a value may be from a claim: half its last digit, but at least the power flow's accuracy."""
-    return max(float(printed.half_digit), 1e-7 * max(abs(float(printed.number)), 1.0))
+    # All the values of a user's objective may be far below 1, and then the power flow's error is as much smaller.
+    size = min(objective.typical_size(problem.system.grid), 1.0) if objective.is_own else 1.0
+    return max(float(printed.half_digit), 1e-7 * max(abs(float(printed.number)), size))
 
 
 def _unit_hint(problem: Problem, objective: str, printed: Printed, value_mw: float) -> str:

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from orpd_hybrid.errors import require_whole
 from orpd_hybrid.explain.change import MOVED_PU, Change
+from orpd_hybrid.methods.ipopt import untraceable_error, why_not_modelled
 from orpd_hybrid.methods.outcome import Reference
 from orpd_hybrid.methods.plan import carry_out, reference
 from orpd_hybrid.methods.polish import least_violating, polish
@@ -70,6 +71,8 @@ def refine(
     began = time.perf_counter()
     require_controls(problem)
     require_whole("seed", seed, 0)
+    if why_not_modelled(problem):
+        raise untraceable_error(problem, "Refining needs Ipopt. Solve the problem with a search such as 'icoa'")
     solution = read_dispatch(problem, controls, column, encoding)
     given = solution.values
     start = problem.states.named(solution.values)
@@ -94,7 +97,8 @@ def refine(
 
 
 def _is_no_worse(value: float | None, other: float | None) -> bool:
-    return value is not None and other is not None and value <= other
+    """Return whether `value` is at most `other`. None stands for NaN, which is worse than any number."""
+    return value is not None and (other is None or value <= other)
 
 
 def _from_the_solution(run: Run, request: Request) -> Reference:

@@ -35,6 +35,7 @@ _MAX_SLOPES = 4_000_000  # The most entries in one dense Jacobian.
 # Operating states that a control couples are searched together, unless they have more controls than this in total.
 _MAX_LINKED_CONTROLS = 1000
 _ROUNDS = 8  # The most times that one search among the points that round to a solution linearises the power flow.
+_BISECTIONS = 30
 _MAX_GRADIENTS = 200  # The most gradients in one L-BFGS-B descent.
 _MAX_DESCENT_FLOWS = 20_000  # The most power flows for the gradients of one L-BFGS-B descent.
 
@@ -190,7 +191,25 @@ def furthest_point(problem: Problem, box: Box, objective: Objective, target: flo
         return problem.states.joined([furthest_point(*part, objective, end) for part in parts])
     if target < values(box.centre[None])[0, 0]:
         return _descend(problem, values, _lowest(problem, values, box, objective, target), box, target)
-    return _highest(problem, values, box, target)
+    corner = _highest(problem, values, box, target)
+    # A user's objective may be concave, with its maximum inside the box.
+    return _descend(problem, lambda x: -values(x), corner, box, -target) if objective.is_own else corner
+
+
+def crossing_point(problem: Problem, objective: Objective, start: Floats, end: Floats, target: float) -> Floats:
+    """Bisect the line from `start` to `end` for the control vector at which the objective passes `target`."""
+
+    def is_above(x: Floats) -> bool:
+        return bool(score_unrounded(problem, x[None], objective)[0][0] > target)
+
+    starts_above = is_above(start)
+    for _ in range(_BISECTIONS):
+        middle = (start + end) / 2
+        if is_above(middle) == starts_above:
+            start = middle
+        else:
+            end = middle
+    return end
 
 
 def _descend(problem: Problem, values: Measure, x: Floats, box: Box, target: float) -> Floats:
@@ -224,7 +243,7 @@ def _descend(problem: Problem, values: Measure, x: Floats, box: Box, target: flo
 def _highest(problem: Problem, values: Measure, box: Box, target: float) -> Floats:
     """Maximise the objective over the box's corners, stopping early at `target`.
 
-    The objectives are convex or nearly linear in the box, so their maximum is at a corner.
+    The built-in objectives are convex or nearly linear in the box, so their maximum is at a corner.
     """
     best = box.centre
     most = -np.inf

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from orpd_hybrid.audit.audit import Audit
 from orpd_hybrid.audit.claims import Claim
 from orpd_hybrid.audit.variants import INJECTION, shunt_model_of
-from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.core.violation import kind_in_words
 from orpd_hybrid.explain.words import counted
 from orpd_hybrid.problem import Problem
@@ -114,7 +114,7 @@ def _found(audit: Audit) -> str:
 
 
 def _as_printed(claim: Claim) -> str:
-    return f"{claim.objective} = {claim.printed} {objective_named(claim.objective).unit}".rstrip()
+    return f"{claim.objective} = {claim.printed} {stored_objective(claim.objective).unit}".rstrip()
 
 
 def _outcome(claim: Claim) -> str:

@@ -7,20 +7,22 @@ from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
-from orpd_hybrid.audit.claims import Claimed
+from orpd_hybrid.audit.claims import Claimed, require_defined
 from orpd_hybrid.core.controls import Effect, Kind
 from orpd_hybrid.core.fingerprint import are_the_same
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE
-from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.errors import InputError, abridge
 from orpd_hybrid.flow.snapping import snap
+from orpd_hybrid.formats.formulas import with_own_formulas
 from orpd_hybrid.formats.load import read_system
-from orpd_hybrid.problem import Problem
+from orpd_hybrid.problem import Problem, budget_of
 from orpd_hybrid.result import Result
 from orpd_hybrid.solutions.solution import read_solution
 from orpd_hybrid.solutions.values import Solution
 from orpd_hybrid.study.file import read_study
 from orpd_hybrid.study.locate import built_in_studies, grid_of
+from orpd_hybrid.study.schema import Study
 
 ADMITTANCE, INJECTION = "admittance", "injection"  # These are the values of a study's `shunt_model`.
 
@@ -60,7 +62,7 @@ def built_in(name: str, objective: str | None, discrete: bool, shunt_model: str 
     Return None if the study lacks the data that the objective needs.
     """
     study = read_study(built_in_studies()[name]).study
-    wanted = objective_named(objective or study.objective)
+    wanted = stored_objective(objective or study.objective)
     # A study with no cost curves cannot have this objective. Checking that first avoids reading its network.
     if wanted.needs_outputs and not study.generators.gives_costs:
         return None
@@ -72,7 +74,7 @@ def built_in(name: str, objective: str | None, discrete: bool, shunt_model: str 
 def with_data(names: Iterable[str], objective: str | None, discrete: bool, claimed: Claimed) -> dict[str, Problem]:
     """Load the named built-in studies, keeping those on which the objective and every claim can be computed."""
     found = {name: each for name in names if (each := built_in(name, objective, discrete))}
-    objectives = [objective_named(name) for name, _ in claimed]
+    objectives = [stored_objective(name) for name, _ in claimed]
     return {name: each for name, each in found.items() if not any(one.obstacle(each.system.grid) for one in objectives)}
 
 
@@ -98,6 +100,28 @@ def every_trial(given: UnreadSolution, claimed: Claimed, objective: str | None, 
             if problem := built_in(reading.problem.name, objective, has_steps, shunt_model):
                 trials.append(Trial(problem, reading.solution))
     return trials
+
+
+def with_own_objective(given: UnreadSolution, trials: list[Trial], own: Study, claimed: Claimed) -> list[Trial]:
+    """Return the trials with the user's objective that `own` defines and selects.
+
+    A study is left out if it lacks data that the objective or a claim reads. If all do, the first error is raised.
+    """
+    found = []
+    errors = []
+    for problem, _ in trials:
+        try:
+            system = with_own_formulas(problem.system, own, problem.name)
+            changed = Problem(problem.name, system, own.objective, problem.discrete, budget_of(problem))
+            require_defined(changed, claimed)
+        except InputError as error:
+            errors.append(error)
+        else:
+            # The solution is read again, since its table may have a row for the user's objective.
+            found.append(Trial(changed, read_solution(changed, *given)))
+    if not found:
+        raise errors[0]
+    return found
 
 
 def other_trials(problem: Problem, given: UnreadSolution, solution: Solution, claimed: Claimed) -> list[Trial]:
@@ -128,7 +152,7 @@ def _is_off_the_steps(trial: Trial) -> bool:
 
 def _other_variants(problem: Problem, claimed: Claimed) -> list[Problem]:
     """Return the other built-in studies of the same grid, or none if the problem is not a built-in study."""
-    if problem.name not in built_in_studies() or problem.states.stated:
+    if problem.name not in built_in_studies() or problem.states.stated or problem.system.grid.formulas.objectives:
         return []
     names = [name for name in built_in_studies() if grid_of(name) == grid_of(problem.name)]
     variants = with_data(names, problem.objective, problem.discrete, claimed)

@@ -7,8 +7,6 @@ if the folder lacks the more complete hashes of optimiser_digests.py.
 import argparse
 import dis
 import inspect
-import sys
-import sysconfig
 from collections.abc import Iterator
 from functools import partial
 from numbers import Number
@@ -18,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from orpd_hybrid.util.digests import digest
+from orpd_hybrid.util.pickling import is_installed
 
-_LIBRARY_HOMES = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
 # The hash of an optimiser follows object references to this depth. Going deeper detects more edits, but takes longer.
 _MAX_DEPTH = 8
 # A function that calls these methods may be using a global or closure list as a log.
@@ -29,19 +27,6 @@ _LOGGING = {"append", "extend", "insert"}
 def optimiser_fingerprint(optimiser: object) -> str:
     """Return a digest of the optimiser's code and plain settings, and of the user's functions that it calls."""
     return digest(_tokens(optimiser, set(), 0, given=True))
-
-
-def is_installed(module_name: str) -> bool:
-    """Return whether the module belongs to Python, an installed library or this package, rather than to the user."""
-    if module_name == "__main__":
-        return False
-    path = getattr(sys.modules.get(module_name), "__file__", None) or ""
-    ours = module_name.partition(".")[0] in ("orpd_hybrid", "orpd_models", *sys.stdlib_module_names)
-    return ours or is_library_path(path)
-
-
-def is_library_path(path: str) -> bool:
-    return path.startswith(_LIBRARY_HOMES) or "site-packages" in path
 
 
 def _tokens(value: Any, seen: set[int], depth: int, given: bool = False) -> Iterator[str]:

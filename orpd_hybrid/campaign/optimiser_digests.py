@@ -21,10 +21,10 @@ import numpy as np
 from pydantic import BaseModel
 
 from orpd_hybrid.campaign import bytecode
-from orpd_hybrid.campaign.fingerprint import is_installed, is_library_path
 from orpd_hybrid.campaign.library_values import NotDataError, library_name, package_of, pickled_parts, significant_parts
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.util.digests import digest, numbers_digest
+from orpd_hybrid.util.pickling import is_installed, is_library_path
 
 # The key of the hash that covers all of an optimiser except the data in its global and closure variables.
 CODE = "its code"
@@ -45,8 +45,8 @@ def optimiser_digests(optimiser: object) -> dict[str, str]:
         return _Walk(optimiser, survey.logged_attributes()).parts()
     except RecursionError:
         raise InputError(
-            "An optimiser reads a value that is nested too deeply to be told from an edited one. "
-            "Make that value inside the optimiser."
+            "An optimiser, objective or constraint reads a value that is nested too deeply to be told from an edited "
+            "one. Make that value inside the function."
         ) from None
 
 

@@ -2,13 +2,10 @@
 
 import hashlib
 import pickle
-import sys
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
-import cloudpickle
-
-from orpd_hybrid.campaign.fingerprint import is_installed
+from orpd_hybrid.util.pickling import pickled_with_code
 
 T = TypeVar("T")
 # A worker caches this many unpickled problems. A larger cache takes more memory, but rebuilds the problems' models less
@@ -35,16 +32,7 @@ class Payload(Generic[T]):
 
     @cached_property
     def packed(self) -> bytes:
-        code = self._code.func if isinstance(self._code, partial) else self._code
-        name = getattr(code, "__module__", None) or "__main__"
-        registered = cloudpickle.list_registry_pickle_by_value()
-        if name == "__main__" or name not in sys.modules or name in registered or is_installed(name):
-            return cloudpickle.dumps(self._content)
-        cloudpickle.register_pickle_by_value(sys.modules[name])
-        try:
-            return cloudpickle.dumps(self._content)
-        finally:
-            cloudpickle.unregister_pickle_by_value(sys.modules[name])
+        return pickled_with_code(self._content, self._code)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"packed": self.packed, "_keep": self._keep, "_content": None}

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from orpd_hybrid.campaign.schedule import TaskQueue
-from orpd_hybrid.errors import InputError, require_whole
-from orpd_hybrid.methods.ipopt import require_modellable
+from orpd_hybrid.errors import InputError, abridge, require_whole
+from orpd_hybrid.methods.ipopt import require_modellable, untraceable_error, why_not_modelled
 from orpd_hybrid.methods.solve import require_placement
 from orpd_hybrid.methods.spec import Method, parse_method
 from orpd_hybrid.problem import Problem, budget_of, require_controls
@@ -48,7 +48,7 @@ def named_problems(given: Any) -> list[Problem]:
         problems = [given]
     for problem in problems:
         require_controls(problem)
-        if not problem.has_separate_states:
+        if not (problem.has_separate_states or why_not_modelled(problem)):
             require_modellable(problem)
     if not problems:
         raise InputError("There is no problem to compare on. Give at least one.")
@@ -94,6 +94,17 @@ def choose_all(given: Any, repair: bool, polish: bool) -> list[Method]:
     return methods
 
 
+def require_usable(methods: Iterable[Method], problems: Iterable[Problem]) -> None:
+    """Refuse a method that needs Ipopt if a problem has a function that cannot be traced.
+
+    `solve` runs ICOA in place of the hybrid method there, but in a comparison those runs would carry the wrong label.
+    """
+    with_ipopt = [f"'{method.label}'" for method in methods if method.polish or not method.is_search]
+    for problem in problems if with_ipopt else ():
+        if why_not_modelled(problem):
+            raise untraceable_error(problem, f"Leave out {abridge(with_ipopt)} and compare searches without polish")
+
+
 def require_sizes(
     pairs: int, runs: int, evaluations: int | None, seed: int, jobs: int | None, scheduler: str | None
 ) -> None:
@@ -107,12 +118,17 @@ def require_sizes(
 
 
 def why_not_picklable(schedule: TaskQueue) -> str:
-    """Return why one of the methods cannot be sent to another process, or an empty string if all can."""
+    """Return why a method or a problem cannot be sent to another process, or an empty string if all can."""
     for payload in schedule.method_payloads:
         try:
             _ = payload.packed
         except Exception as error:
             return f"'{payload.open().label}' cannot be sent to another process ({error})."
+    for problem in schedule.problem_payloads:
+        try:
+            _ = problem.packed
+        except Exception as error:
+            return f"An objective or constraint of {problem.open().name} cannot be sent to another process ({error})."
     return ""
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from orpd_hybrid.campaign.fingerprint import optimiser_fingerprint
+from orpd_hybrid.campaign.formula_digests import changed_formulas, formula_digests
 from orpd_hybrid.campaign.optimiser_digests import CODE, optimiser_digests
 from orpd_hybrid.core.fingerprint import changed_inputs, second_digests, states_fingerprint
 from orpd_hybrid.core.states import Condition
@@ -54,6 +55,7 @@ class ProblemRecord(BaseModel):
     # Hashes of the problem's input data, by name, which show what has changed on resuming. A folder from an earlier
     # release has none.
     inputs: dict[str, str] = {}
+    formulas: dict[str, dict[str, str]] = {}  # hashes of the user's own objectives and constraints
     # Whether the user stated the number of evaluations per run, which the hybrid method then spends in full. It is None
     # in a folder from an earlier release.
     has_stated_budget: bool | None = None
@@ -77,6 +79,7 @@ class ProblemRecord(BaseModel):
             notices=list(system.notices),
             corrections=_corrections(problem),
             inputs=second_digests(problem.states),
+            formulas=formula_digests(problem.states),
             has_stated_budget=evaluations is not None or budget_of(problem).is_stated,
         )
 
@@ -85,10 +88,14 @@ class ProblemRecord(BaseModel):
         return f"{self.study}, {self.objective}"
 
     def changes(self, new: "ProblemRecord") -> Iterator[str]:
-        """Describe how the network, controls or limits of `new` differ from these stored ones."""
+        """Describe how the network, controls, limits or formulas of `new` differ from these stored ones."""
         corrected = [each for each in new.corrections if each not in self.corrections]
         changed = changed_inputs(self.inputs, new.inputs)
-        if not (corrected or changed) and self.fingerprint == new.fingerprint and self._has_the_ranges_of(new):
+        edits = [f"in {self.study}, {each}" for each in changed_formulas(self.formulas, new.formulas)]
+        yield from edits
+        # The fingerprint covers the formulas too, so an edited formula explains a changed fingerprint.
+        is_explained = bool(edits) or self.fingerprint == new.fingerprint
+        if not (corrected or changed) and is_explained and self._has_the_ranges_of(new):
             return
         change = f"the network, controls or limits of {self.study} have changed"
         if changed:

@@ -48,7 +48,7 @@ class TaskQueue:
         self._campaign = campaign
         self._problems = problems
         self._methods = methods
-        self._problem_payloads = [Payload(problem, keep=True) for problem in problems]
+        self.problem_payloads = [Payload(problem, keep=True) for problem in problems]
         self.method_payloads = [Payload(method, code=None if method.name else method.optimiser) for method in methods]
         self._missing = {
             (problem, method): seeds
@@ -82,7 +82,7 @@ class TaskQueue:
         Each result is passed to `keep`.
         """
         campaign = self._campaign
-        payloads = list(enumerate(self._problem_payloads))
+        payloads = list(enumerate(self.problem_payloads))
 
         def find(step: str, tasks: list[ValueTask]) -> None:
             if tasks:
@@ -125,7 +125,7 @@ class TaskQueue:
                 math.ceil(self.runs_left / workers),
             )
             count = math.ceil(len(seeds) / max(1, int(most)))
-            payloads = self._problem_payloads[problem], self.method_payloads[method]
+            payloads = self.problem_payloads[problem], self.method_payloads[method]
             budget = self._budget(problem)
             for part in range(count):
                 share = seeds[part * len(seeds) // count : (part + 1) * len(seeds) // count]

@@ -11,6 +11,7 @@ from orpd_hybrid.campaign.payload import Payload
 from orpd_hybrid.campaign.records import RunRecord, RunsEntry, ValueEntry, environment
 from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.errors import InputError, VerificationError
+from orpd_hybrid.methods.ipopt import why_not_modelled
 from orpd_hybrid.methods.outcome import Searched
 from orpd_hybrid.methods.plan import carry_out, lowered_reference, reference
 from orpd_hybrid.methods.population.search import search
@@ -161,6 +162,9 @@ def _runs(problem: Problem, method: Method, seeds: tuple[int, ...], budget: Budg
             profile=Profile.of(problem.system, verdict),
             unenforced=unenforced_note(verdict.violations, problem.states.base.not_judged),
         )
+        if record.feasible and record.value is None:
+            error = f"The objective '{problem.objective}' is NaN or infinite at the best dispatch found."
+            record = RunRecord(seed=seed, seconds=record.seconds, error=error)
         records.append(record)
     return records
 
@@ -196,7 +200,8 @@ def _shared_work(
 
 
 def _is_one_model(problem: Problem) -> bool:
-    return not (problem.has_separate_states or problem.states.outage_conditions)
+    """Return whether Ipopt solves the problem as one model that is known in advance."""
+    return not (problem.has_separate_states or problem.states.outage_conditions or why_not_modelled(problem))
 
 
 def _came_from_ctrl_c(error: BaseException | None) -> bool:

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 from orpd_hybrid.audit.audit import Audit
 from orpd_hybrid.audit.auto import AutoAudit
-from orpd_hybrid.audit.check import require_defined
-from orpd_hybrid.audit.claims import Claimed, untested_claim
+from orpd_hybrid.audit.claims import Claimed, require_defined, untested_claim
 from orpd_hybrid.audit.columns import Audits
 from orpd_hybrid.cli.answer import Answer, Writer
 from orpd_hybrid.explain.variants import solutions_table

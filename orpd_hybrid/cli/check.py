@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
 from orpd_hybrid.cli.answer import Outputs, deliver
-from orpd_hybrid.cli.loading import announce_loading
+from orpd_hybrid.cli.loading import announce_loading, own_objectives_of
 from orpd_hybrid.cli.output import progress_display
 from orpd_hybrid.errors import InputError
 
@@ -62,7 +62,7 @@ def check(
     from orpd_hybrid.cli import audits
     from orpd_hybrid.result import to_json
 
-    claimed = read_claims(claim)
+    claimed = read_claims(claim, {} if is_auto else own_objectives_of(study))
     if objective is None and claimed:
         objective = claimed[0][0]
     with progress_display() as progress:

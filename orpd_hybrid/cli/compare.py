@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
-from orpd_hybrid.cli.loading import input_files, load
+from orpd_hybrid.cli.loading import input_files, load, own_objectives_of
 from orpd_hybrid.cli.output import progress_display, show, warn
 from orpd_hybrid.core.objectives import objective_named
 
@@ -48,10 +48,11 @@ def compare(
         # Mistyped names and options are refused before any network is read.
         written = options.split(methods)
         wanted = options.split(objectives)
-        for objective in wanted or ():
-            objective_named(objective)
         for study in studies:
             input_files(study)
+            own = own_objectives_of(study)
+            for objective in wanted or ():
+                objective_named(objective, own)
         from orpd_hybrid.campaign.plan import choose_all, require_sizes
 
         require_sizes(len(choose_all(written, repair, polish)), runs, evaluations, seed, jobs, scheduler)

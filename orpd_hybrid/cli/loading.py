@@ -7,6 +7,8 @@ from typing import Any
 import orpd_hybrid as orpd
 from orpd_hybrid.cli.output import warn
 from orpd_hybrid.core.objectives import stored_objective
+from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.objectives.own import OwnObjective
 from orpd_hybrid.study.locate import locate
 from orpd_hybrid.util.files import require_file
 
@@ -21,6 +23,16 @@ def input_files(study: str | Path) -> list[Path]:
     study_file = read_study(path)
     require_file(Path(str(study_file.study.network)))
     return study_file.paths
+
+
+def own_objectives_of(study: str | Path) -> dict[str, Objective]:
+    """Return the objectives that the study's file defines, by name, without reading its network."""
+    require_file(path := locate(study))
+    if path.suffix.lower() != ".toml":
+        return {}
+    from orpd_hybrid.study.file import read_study
+
+    return {name: OwnObjective(name) for name in read_study(path).study.objectives}
 
 
 def load(

@@ -7,7 +7,8 @@ from typer import Argument, Option
 
 from orpd_hybrid.core.objectives import OBJECTIVES
 
-OBJECTIVE_NAMES = f'{", ".join(OBJECTIVES)}, or a sum such as "cost + 40*loss"'
+SINGLE_OBJECTIVES = f"{', '.join(OBJECTIVES)}, the study's own objectives"
+OBJECTIVE_NAMES = f'{SINGLE_OBJECTIVES}, or a sum such as "cost + 40*loss"'
 
 Study = Annotated[
     str, Argument(metavar="STUDY", help="A built-in study (see `orpd cases`), a study file or a network.")

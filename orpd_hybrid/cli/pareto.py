@@ -9,14 +9,15 @@ from typer import Exit, Option
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
 from orpd_hybrid.cli.answer import Outputs, deliver
+from orpd_hybrid.cli.loading import own_objectives_of
 from orpd_hybrid.cli.output import progress_display
 from orpd_hybrid.cli.solve import METHOD_HELP
-from orpd_hybrid.core.objectives import OBJECTIVES, front_objectives
+from orpd_hybrid.core.objectives import front_objectives
 
 
 def pareto(
     study: options.Study,
-    objectives: Annotated[list[str], Option(metavar="A,B[,C]", help=f"Two or three of {', '.join(OBJECTIVES)}.")],
+    objectives: Annotated[list[str], Option(metavar="A,B[,C]", help=f"Two or three of {options.SINGLE_OBJECTIVES}.")],
     points: Annotated[int, Option(metavar="N", help="The most points on the front.")] = 30,
     method: Annotated[str, Option(metavar="M", help=METHOD_HELP)] = "hybrid",
     continuous: options.Continuous = False,
@@ -33,7 +34,7 @@ def pareto(
     json: options.Json = False,
 ) -> None:
     """Trace the trade-off between two or three objectives, and judge another front by it."""
-    names = [each.name for each in front_objectives(options.split(objectives) or ())]
+    names = [each.name for each in front_objectives(options.split(objectives) or (), own_objectives_of(study))]
     outputs = Outputs(json, out, report)
     keys = options.study_keys(all_controls, dispatch, fixed)
     with progress_display() as progress:

@@ -8,7 +8,7 @@ from typing import Any
 
 from orpd_hybrid.core.binding import BindingLimit
 from orpd_hybrid.core.controls import Control, Kind
-from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.core.violation import Violation, kind_in_words
 from orpd_hybrid.explain.change import Change, count_broken
 from orpd_hybrid.explain.names import Names
@@ -194,11 +194,11 @@ def claims_table(document: Document) -> Table:
     stated = list(map(as_printed, claims))
     outcomes = list(map(_claim_outcome, claims))
     columns: list[Column] = [
-        ("Claim", "l", [objective_named(each["objective"]).title for each in claims]),
+        ("Claim", "l", [stored_objective(each["objective"]).title for each in claims]),
         ("Claimed", "r", [f"{text} +/- {each['half_digit']:g}" for text, each in zip(stated, claims, strict=True)]),
         ("As given", "r", fixed((each["value"] for each in claims), decimals)),
         ("Nearest within rounding", "r", fixed((each["nearest"] for each in claims), decimals)),
-        ("Unit", "l", [objective_named(each["objective"]).unit for each in claims]),
+        ("Unit", "l", [stored_objective(each["objective"]).unit for each in claims]),
         ("Reproduced", "l", outcomes),
     ]
     return from_columns("claims", "Claims.", columns, bad=[row for row, each in enumerate(outcomes) if each == "NO"])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.explain.tables import Column, Document, as_printed, from_columns
 from orpd_hybrid.util.tables import Table, decimals_for, fixed
 
@@ -44,13 +44,16 @@ def solutions_table(document: Document) -> Table:
     return from_columns("solutions", "The solutions.", columns)
 
 
-def table_result_lines(results: Iterable[Document]) -> list[str]:
+def no_value(converged: bool) -> str:
+    """Return a clause that says why an objective has no value, given whether the power flow converged."""
+    return "it is NaN or infinite at these settings" if converged else "the power flow does not converge"
+
+
+def table_result_lines(results: Iterable[Document], converged: bool) -> list[str]:
     """Return a sentence for each objective value printed in the solution's table, comparing it with pandapower's."""
     lines = []
     for each in results:
-        found = (
-            "the power flow does not converge" if each["value"] is None else f"pandapower finds {each['value']:#.7g}"
-        )
+        found = no_value(converged) if each["value"] is None else f"pandapower finds {each['value']:#.7g}"
         if not each["reproduced"]:
             outcome = "which differs by more than rounding"
         else:
@@ -71,7 +74,7 @@ def _study(document: Document) -> str:
 
 
 def _title(objective: str) -> str:
-    return ", ".join(filter(None, [objective, objective_named(objective).unit]))
+    return ", ".join(filter(None, [objective, stored_objective(objective).unit]))
 
 
 def _figures(values: list[float | None]) -> list[str]:

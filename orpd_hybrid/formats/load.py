@@ -1,19 +1,21 @@
 """Implements `orpd.load`, which builds a Problem from a built-in study's name, a path or a pandapower net."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from orpd_hybrid.core.objectives import OBJECTIVES, stored_objective
+from orpd_hybrid.core.formulas.source import Source
+from orpd_hybrid.core.objectives import OBJECTIVES, front_objectives, own_objectives, stored_objective
 from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.objectives.own import OwnObjective
 from orpd_hybrid.core.objectives.weighted import WeightedSum
 from orpd_hybrid.core.states import FIRST_STATE, States
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, refuse_if_any, suggest
 from orpd_hybrid.formats.base import NetworkFormat, refuse_tables
-from orpd_hybrid.formats.formulas import with_names_read, with_own_formulas
+from orpd_hybrid.formats.formulas import with_frozen_functions, with_names_read, with_own_formulas
 from orpd_hybrid.formats.inputs import input_digests
 from orpd_hybrid.formats.registry import FORMATS, format_of
 from orpd_hybrid.formats.selection import unsupported_keys
@@ -35,7 +37,8 @@ class ProblemSource(NamedTuple):
     study: Study
     place: str
     notices: list[str]
-    frame: Any = None  # the DataFrame of states, if the caller gave one
+    frame: Any  # the DataFrame of states if the caller gave one, or else None
+    functions: Mapping[str, object]  # the caller's own objectives by name; `study` holds copies of the functions
 
 
 def load(
@@ -82,7 +85,8 @@ def load(
     _require_known_objective(settings, place if objective is None else "")
     if not all(each.is_text for each in settings.objectives.values()):
         settings = with_names_read(settings, format_.system(network, settings, place))
-    source = ProblemSource(format_, network, settings, place, notices, frame)
+    functions = {name: each.function for name, each in settings.objectives.items()}
+    source = ProblemSource(format_, network, settings, place, notices, frame, functions)
     problem = _problem(source, name, settings.objective, bool(discrete), settings.evaluations)
     # A built-in study takes its budget of evaluations from a paper that solves one operating state, with discrete taps
     # and shunts and no outages. For any other problem, that budget counts as a default and not as the user's own.
@@ -117,19 +121,46 @@ def with_all_controls(problem: Problem) -> Problem:
     return _problem(source, problem.name, problem.objective_function, problem.discrete, evaluations)
 
 
-def for_objectives(problem: Problem, parts: Sequence[Objective]) -> Problem:
-    """Return the problem as `load` would have built it for the sum of these objectives.
+def for_objectives(problem: Problem, objectives: Iterable[str | Callable[[Any], Any]]) -> Problem:
+    """Return the problem with the sum of a Pareto front's objectives, each a name or a function, as its objective.
 
-    If the sum includes cost or emission, the problem is rebuilt, because active power may become a control.
+    The problem is rebuilt to add a new function, or if the sum reads cost or emission, because active power may then
+    become a control.
     """
-    objective = WeightedSum([(1.0, part) for part in parts])
     source = problem._source
-    if not isinstance(source, ProblemSource) or problem.objective == objective.name:
+    own = own_objectives(problem.states.base.grid)
+    functions: dict[str, Any] = {}
+    if isinstance(objectives, Iterable) and not isinstance(objectives, str):
+        loaded = source.functions if isinstance(source, ProblemSource) else {}
+        functions = dict.fromkeys(own) | dict(loaded)
+        objectives = [_name_among(functions, each) if callable(each) else each for each in objectives]
+    added = {name: Source(each) for name, each in functions.items() if name not in own}
+    parts = front_objectives(objectives, own | {name: OwnObjective(name) for name in added})
+    objective = WeightedSum([(1.0, part) for part in parts])
+    if not isinstance(source, ProblemSource):
+        if added:
+            raise InputError(
+                f"{problem.name}: this problem is a copy, so no function can be added to it. "
+                "Give the function to orpd.load under `objectives`, and its name here."
+            )
         return with_objective(problem, objective)
-    study = source.study.model_copy(update={"objective": objective.name})
-    if not objective.needs_outputs:
+    study = source.study
+    if added:
+        study = study.model_copy(update={"objectives": study.objectives | added})
+        study = with_names_read(study, source.format.system(source.network, study, source.place))
+    for_the_sum = study.model_copy(update={"objective": objective.name})
+    if for_the_sum.reads_outputs and problem.objective != objective.name:
+        study = for_the_sum
+    elif not added:
         return with_objective(problem, objective)
-    return _problem(source._replace(study=study), problem.name, objective, problem.discrete, budget_of(problem))
+    return _problem(source._replace(study=study), problem.name, objective.name, problem.discrete, budget_of(problem))
+
+
+def _name_among(functions: dict[str, Any], function: object) -> str:
+    """Return the function's name in `functions`, after adding the function under a free name if it is not there."""
+    keys = with_objective_key({"objectives": functions}, function)
+    functions.update(keys["objectives"])
+    return str(keys["objective"])
 
 
 def _settings(path: Path | None, given: Study) -> tuple[Study, list[str]]:
@@ -172,7 +203,8 @@ def _problem(
     # other states are compared with pandapower later, when a solution is verified.
     first = with_states(problem, States(states.system(FIRST_STATE))) if states.stated else problem
     require_same_network(first.system, first.evaluator, first.as_it_stands, source.place)
-    problem._source = source
+    # A rebuilt problem must mean the same, even if the caller has since changed a variable that a function reads.
+    problem._source = source._replace(study=with_frozen_functions(source.study, states.base))
     return problem
 
 

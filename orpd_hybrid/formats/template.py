@@ -19,6 +19,14 @@ from orpd_hybrid.study.schema import Tables
 from orpd_hybrid.util.text import printable
 
 _WIDTH = 116
+_OWN_OBJECTIVES = (
+    "[objectives]  # your own, as in docs/formulas.md; a name from here serves wherever loss does",
+    '# target = "sum((vm_pu[load_buses] - 1.02)**2)"',
+)
+_OWN_CONSTRAINTS = (
+    "[constraints]  # your own, each with <= or >=",
+    '# spread = "max(vm_pu) - min(vm_pu) <= 0.15"',
+)
 
 
 def template(problem: Problem, network: str, tables: Tables | None = None, all_controls: bool = False) -> str:
@@ -40,6 +48,8 @@ def template(problem: Problem, network: str, tables: Tables | None = None, all_c
         _voltage_limits(system),
         ["[branches]", "ratings = true  # false: reported, not enforced", *format_lines["branches"]],
         format_lines["devices"],
+        _OWN_OBJECTIVES,
+        _OWN_CONSTRAINTS,
         _start(system),
     ]
     return "\n\n".join("\n".join(lines) for lines in sections) + "\n"

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from orpd_hybrid.audit.audit import audit_solution
+from orpd_hybrid.audit.claims import Claim
 from orpd_hybrid.core.violation import kind_in_words
 from orpd_hybrid.front.aiming import ON_FRONT, Point, ReferencePointSolver, values_of
 from orpd_hybrid.front.front import Judged
@@ -37,7 +38,7 @@ def judge_row(
             worst = next((each for each in audit.violations if each.enforced), None)
             reason = f"{kind_in_words(worst.kind)} at {worst.element}" if worst else "the power flow diverges"
             return Judged(row, "infeasible", stated, verified, reason=reason)
-        if wrong := [f"{each.objective} is {each.value:.7g}" for each in audit.claims if not each.reproduced]:
+        if wrong := [_as_found(each) for each in audit.claims if not each.reproduced]:
             return Judged(row, "not_reproduced", stated, verified, reason=", ".join(wrong))
         # The objective values that were recomputed from the published controls are more accurate than the published
         # values, which have few digits.
@@ -67,6 +68,10 @@ def judge_row(
         status = "beyond_front"
     reason = "the time limit came before a solve aimed at it" if deadline.passed and status != "dominated" else ""
     return Judged(row, status, stated, verified, distance, reason)
+
+
+def _as_found(claim: Claim) -> str:
+    return f"{claim.objective} is {'not finite' if claim.value is None else format(claim.value, '.7g')}"
 
 
 def _dominance_margin(values: Floats, known: Floats, spans: Floats) -> float:

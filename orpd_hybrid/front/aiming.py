@@ -45,8 +45,10 @@ class Point:
 
     @classmethod
     def of(cls, problem: Problem, parts: Sequence[Objective], x: Floats, verdict: Verdict) -> "Point | None":
+        """Return the dispatch x as a point, or None if it is infeasible or one of the objectives is NaN there."""
         values = {part.name: value for part in parts if (value := verdict.value(part)) is not None}
-        return cls(values, problem.states.named(x), verdict.violations) if verdict.feasible else None
+        is_usable = verdict.feasible and len(values) == len(parts)
+        return cls(values, problem.states.named(x), verdict.violations) if is_usable else None
 
     def to_dict(self) -> dict[str, object]:
         return {**vars(self), "violations": [each.to_dict() for each in self.violations]}

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from orpd_hybrid.core.objectives import front_objectives
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.violation import unenforced_note
-from orpd_hybrid.errors import abridge, require_whole
+from orpd_hybrid.errors import InputError, abridge, require_whole
 from orpd_hybrid.formats.load import for_objectives
 from orpd_hybrid.front.against import judge_row
 from orpd_hybrid.front.aiming import Point, ReferencePointSolver, values_of
@@ -18,9 +17,9 @@ from orpd_hybrid.front.front import Front
 from orpd_hybrid.front.geometry import ideal_and_spans, not_dominated
 from orpd_hybrid.front.reader import read_front
 from orpd_hybrid.front.spreading import coarse_to_fine, first_aims, widest_gap
-from orpd_hybrid.methods.ipopt import require_modellable
+from orpd_hybrid.methods.ipopt import require_modellable, why_not_modelled
 from orpd_hybrid.methods.run import Progress
-from orpd_hybrid.methods.solve import CUT_SHORT, require_time_limit, solve
+from orpd_hybrid.methods.solve import CUT_SHORT, method_for, require_time_limit, solve
 from orpd_hybrid.methods.spec import parse_method
 from orpd_hybrid.problem import Problem, require_controls, require_problem, with_objective, working_copy
 from orpd_hybrid.result import Result
@@ -39,7 +38,7 @@ _FRUITLESS_SOLVES_PER_POINT = 0.5
 
 def pareto(
     problem: Problem,
-    objectives: Iterable[str],
+    objectives: Iterable[str | Callable[[Any], Any]],
     points: int = 30,
     *,
     method: str | Callable[..., Any] = "hybrid",
@@ -50,33 +49,49 @@ def pareto(
 ) -> Front:
     """Find up to `points` verified dispatches, spread evenly along the Pareto front of `objectives`.
 
-    The problem's own objective is not used. `method` finds each point, as in `solve`. `against` is another front to
-    check: a CSV or Excel file, a DataFrame or a list of mappings, with a column for each objective and optionally one
-    for each control.
+    Each of `objectives` is a name, built in or of the problem's own `objectives`, or a function of one power flow. The
+    objective that the problem was loaded with is not used. `method` finds each point, as in `solve`. `against` is
+    another front to check: a CSV or Excel file, a DataFrame or a list of mappings, with a column for each objective
+    and optionally one for each control.
     """
     began = time.perf_counter()
-    parts = front_objectives(objectives)
     report = progress or (lambda step, share: None)
     require_problem(problem)
-    problem = for_objectives(problem, parts)
+    problem = for_objectives(problem, objectives)
+    parts = [part for _, part in problem.objective_function.terms]
     require_controls(problem)
     require_count("points", points, len(parts), MAX_POINTS)
-    require_modellable(problem)
+    if not why_not_modelled(problem):
+        require_modellable(problem)
     require_whole("seed", seed, 0)
     require_time_limit(time_limit)
-    chosen = parse_method(method)
+    asked = parse_method(method)
+    chosen = method_for(problem, asked)
     names = tuple(part.name for part in parts)
+    if taken := [name for name in names if name in problem.names]:
+        raise InputError(
+            f"'{taken[0]}' names both an objective and a control, so a front's columns would clash. Rename it."
+        )
     rows, notices = ([], []) if against is None else read_front(problem, parts, against)
+    if chosen is not asked:
+        notices.append(
+            f"ICOA traced the front alone, in place of '{asked.label}', because {why_not_modelled(problem)}. "
+            "Its points may lie well behind the true front."
+        )
 
     deadline = Deadline.after(time_limit)
     tracing = deadline.share(points / (points + len(rows)))
     optima = list(_optima(problem, parts, method, seed, tracing.share(_CORNER_SHARE), report))
     corners = [point for each in optima if (point := Point.of(problem, parts, each._x, each._verdict))]
     for each in optima:
-        if each.feasible:
-            continue
-        why = "Allow more time." if CUT_SHORT in each.notices else "`orpd solve` says why."
-        notices.append(f"No feasible dispatch was found for {each.problem.objective} alone. {why}")
+        if not each.feasible:
+            why = "Allow more time." if CUT_SHORT in each.notices else "`orpd solve` says why."
+            notices.append(f"No feasible dispatch was found for {each.problem.objective} alone. {why}")
+        elif undefined := [part.name for part in parts if each._verdict.value(part) is None]:
+            notices.append(
+                f"The front was not traced, because {abridge(undefined)} is NaN or infinite at the optimum of "
+                f"{each.problem.objective}. Add a constraint that keeps it defined."
+            )
     with threadpool_limits(1):
         found = corners
         solver = None

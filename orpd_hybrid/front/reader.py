@@ -9,10 +9,11 @@ from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
+from orpd_hybrid.core.objectives import own_objectives
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.solutions.labels import is_unit_of, names_objective
+from orpd_hybrid.solutions.labels import is_unit_of, objective_in
 from orpd_hybrid.solutions.names import ControlNames
 from orpd_hybrid.solutions.sheets import limits_for, read_sheets
 from orpd_hybrid.solutions.spelling import split_label
@@ -34,6 +35,32 @@ class PublishedPoint(NamedTuple):
     solution: Solution | None
 
 
+class _Headings:
+    """Finds the columns of a front's objectives, `parts`, among the headings of a table."""
+
+    def __init__(self, problem: Problem, parts: Sequence[Objective]) -> None:
+        self._parts = parts
+        # The user's other objectives are known too, so that their columns are not taken for built-in objectives.
+        self._known = (own_objectives(problem.system.grid) | {part.name: part for part in parts}).values()
+
+    def count(self, cells: list[str]) -> int:
+        """Count the objectives that have a heading among these cells."""
+        named = {objective_in(cell, self._known) for cell in cells if not cell[:1].isdigit()}
+        return sum(part.name in named for part in self._parts)
+
+    def column(self, cells: list[str], part: Objective, findings: list[str]) -> int:
+        """Return the index of the column that holds the objective `part`.
+
+        An error message is added to `findings` for a duplicate heading or a wrong unit.
+        """
+        first, *others = (at for at, cell in enumerate(cells) if objective_in(cell, self._known) == part.name)
+        if others:
+            findings.append(f"'{cells[first]}' and '{cells[others[0]]}' both head {part.name}. Keep one.")
+        if not is_unit_of(split_label(cells[first])[1], part):
+            findings.append(f"'{cells[first]}' is in another unit. Convert it to {part.unit or 'p.u.'}")
+        return first
+
+
 def read_front(problem: Problem, parts: Sequence[Objective], given: Any) -> tuple[list[PublishedPoint], list[str]]:
     """Read a published front, and return its points and any notices for the user.
 
@@ -41,9 +68,10 @@ def read_front(problem: Problem, parts: Sequence[Objective], given: Any) -> tupl
     """
     names = ControlNames(problem.system, with_states=problem.states.stated)
     source = str(given) if isinstance(given, str | os.PathLike) else "against"
-    sheets, notices = _sheets(problem, given, source, names, parts)
+    headings = _Headings(problem, parts)
+    sheets, notices = _sheets(problem, given, source, names, headings)
     tables = [
-        (sheet, at) for sheet in sheets for at, row in enumerate(sheet.rows) if _matches(row.cells, parts) == len(parts)
+        (sheet, at) for sheet in sheets for at, row in enumerate(sheet.rows) if headings.count(row.cells) == len(parts)
     ]
     if len(tables) != 1:
         cause = "several rows have" if tables else "no row has"
@@ -56,7 +84,10 @@ def read_front(problem: Problem, parts: Sequence[Objective], given: Any) -> tupl
     if not 0 < len(rows) <= MAX_ROWS:
         raise InputError(f"{source}: it has {len(rows)} points. Give from 1 to {MAX_ROWS:,}.")
     findings: list[str] = []
-    columns = [_column(header.cells, part, findings) for part in parts]
+    columns = [headings.column(header.cells, part, findings) for part in parts]
+    for at, part in zip(columns, parts, strict=True):
+        if part.is_own and split_label(header.cells[at])[1]:
+            notices.append(f"{source}: '{header.cells[at]}' is taken to be in the unit of the formula for {part.name}.")
     others = [at for at, heading in enumerate(header.cells) if at not in columns and heading]
     has_controls = any(names.is_control(header.cells[at].partition("@")[0]) for at in others)
     if others and not has_controls:
@@ -84,10 +115,10 @@ def read_front(problem: Problem, parts: Sequence[Objective], given: Any) -> tupl
 
 
 def _sheets(
-    problem: Problem, given: Any, place: str, names: ControlNames, parts: Sequence[Objective]
+    problem: Problem, given: Any, place: str, names: ControlNames, headings: _Headings
 ) -> tuple[list[Sheet], list[str]]:
     def merit(rows: list[Row], delimiter: str) -> int:
-        return max((_matches(row.cells, parts) for row in rows), default=0)
+        return max((headings.count(row.cells) for row in rows), default=0)
 
     if not (isinstance(given, str | os.PathLike) or hasattr(given, "columns")):
         return [_sheet_of_records(given)], []
@@ -112,26 +143,9 @@ def _sheet_of_records(records: Any) -> Sheet:
     return Sheet("", [Row(0, list(map(str, headings))), *rows])
 
 
-def _matches(cells: list[str], parts: Sequence[Objective]) -> int:
-    """Count the objectives that have a heading among these cells."""
-    return sum(any(names_objective(cell, part) for cell in cells if not cell[:1].isdigit()) for part in parts)
-
-
-def _column(headings: list[str], part: Objective, findings: list[str]) -> int:
-    """Return the index of the column that holds the objective `part`.
-
-    An error message is added to `findings` for a duplicate heading or a wrong unit.
-    """
-    first, *others = (at for at, heading in enumerate(headings) if names_objective(heading, part))
-    if others:
-        findings.append(f"'{headings[first]}' and '{headings[others[0]]}' both head {part.name}. Keep one.")
-    if not is_unit_of(split_label(headings[first])[1], part):
-        findings.append(f"'{headings[first]}' is in another unit. Convert it to {part.unit or 'p.u.'}")
-    return first
-
-
 def _number(cell: str, part: Objective, place: str, marks: DecimalMarks, findings: list[str]) -> Printed:
-    printed = marks.read(cell, place, may_be_large=part.needs_outputs)
+    printed = marks.read(cell, place, may_be_large=part.needs_outputs or part.is_own)
     if printed is None or not is_unit_of(printed.unit, part):
-        findings.append(f"{place}: {part.name} is '{cell[:40]}'. Give a number, in {part.unit or 'p.u.'}")
+        unit = "the unit of its formula." if part.is_own else part.unit or "p.u."
+        findings.append(f"{place}: {part.name} is '{cell[:40]}'. Give a number, in {unit}")
     return printed or Printed(Decimal(0), "")

@@ -250,13 +250,16 @@ def why_not_modelled(problem: Problem) -> str:
     return ""
 
 
+def untraceable_error(problem: Problem, remedy: str) -> InputError:
+    """Return the error for a task that needs Ipopt, on a problem with a function that cannot be traced."""
+    notices = "".join(f"\n  {each}" for each in problem.states.base.notices if "cannot be traced" in each)
+    return InputError(f"{problem.name}: {why_not_modelled(problem)}. {remedy}, or rewrite it.{notices}")
+
+
 def require_modellable(problem: Problem) -> None:
     """Refuse a problem with a function that cannot be traced, or with too many states and buses for one Ipopt model."""
-    if cause := why_not_modelled(problem):
-        notices = "".join(f"\n  {each}" for each in problem.states.base.notices if "cannot be traced" in each)
-        raise InputError(
-            f"{problem.name}: {cause}. Use a search such as 'icoa', without polish, or rewrite it.{notices}"
-        )
+    if why_not_modelled(problem):
+        raise untraceable_error(problem, "Use a search such as 'icoa', without polish")
     count = len(problem.states)
     buses = len(problem.states.base.grid)
     if count > 1 and count * buses > _MAX_LINKED_BUSES:

@@ -1,9 +1,10 @@
 """Recognises the labels in a solution's table that name no bus or branch: totals such as the loss, notes and titles."""
 
 import re
+from collections.abc import Collection
 
 from orpd_hybrid.core.objectives.base import Objective
-from orpd_hybrid.solutions.spelling import LONGEST_LABEL, Quantity, plain_label, read_spelling, split_label
+from orpd_hybrid.solutions.spelling import LONGEST_LABEL, Quantity, key_of, plain_label, read_spelling, split_label
 from orpd_hybrid.tables.numbers import plain_unit
 
 _SUMMARY = re.compile(
@@ -46,16 +47,33 @@ def is_summary(label: str) -> bool:
     return _SUMMARY.search(split_label(label[:LONGEST_LABEL])[0]) is not None
 
 
-def names_objective(label: str, objective: Objective) -> bool:
-    """Return whether the label is a usual name of this objective, such as "Ploss (MW)" for the loss."""
+def objective_in(label: str, objectives: Collection[Objective]) -> str | None:
+    """Return the name of the objective that the label stands for, such as "loss" for "Ploss (MW)", or else None.
+
+    An exact name counts first, then a user's objective in any case and punctuation, and then the usual spellings. So a
+    user's objective called "deviation" is not taken for the built-in voltage deviation.
+    """
     key = split_label(label[:LONGEST_LABEL])[0]
+    bare = re.split(r"[(\[]", label)[0].strip()
+    exact = [each.name for each in objectives if each.name == bare]
+    own = [each.name for each in objectives if each.is_own and key_of(each.name) == key]
+    found = exact or own or [each.name for each in objectives if not each.is_own and _is_usual_name(key, each)]
+    return found[0] if len(found) == 1 else None
+
+
+def _is_usual_name(key: str, objective: Objective) -> bool:
     spellings = _OBJECTIVE_SPELLINGS.get(objective.name, objective.name)
     is_spelt = re.fullmatch(f"(?:{spellings})(?:{plain_unit(objective.unit)})?", key) is not None
     return is_spelt or key == objective.metric.replace("_", "")
 
 
 def is_unit_of(unit: str, objective: Objective) -> bool:
-    """Return whether `unit`, as `plain_unit` spells it, is empty or is the objective's own unit."""
+    """Return whether `unit`, as `plain_unit` spells it, is empty or is the objective's own unit.
+
+    The unit of a user's objective is not known, so any unit is accepted for it.
+    """
+    if objective.is_own:
+        return True
     without_currency = re.sub("^(usd|eur|ton(ne)?s?|t)?(per)?(hr|hour|h)$", "h", unit)
     return without_currency in ("", plain_unit(objective.unit).lstrip("t") or "pu")
 

@@ -2,13 +2,15 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 
 import numpy as np
 
 from orpd_hybrid.core.controls import Kind
-from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import OBJECTIVES, own_objectives
+from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge, refuse_if_any
 from orpd_hybrid.solutions.held import Stated, compare, unit_scales
@@ -19,7 +21,7 @@ from orpd_hybrid.solutions.labels import (
     is_summary,
     is_unit_of,
     may_be_setting,
-    names_objective,
+    objective_in,
 )
 from orpd_hybrid.solutions.layouts.ragged import is_value
 from orpd_hybrid.solutions.names import ControlNames, Name
@@ -84,24 +86,25 @@ def read_values(system: System, names: ControlNames, table: SolutionTable, colum
     notices = (*table.notices, *together.notices, *agreements, *reader.notices)
     if table.is_exact:
         half_digit = np.zeros(len(values))
-    figures = _figures([entry for entry in table.entries if not names.read(entry.label)], column)
+    figures = _figures([entry for entry in table.entries if not names.read(entry.label)], column, reader.objectives)
     return Solution(source, values, half_digit, notices, tuple(reader.slack_outputs), figures)
 
 
-def _figures(entries: list[Entry], column: int) -> dict[str, Printed]:
+def _figures(entries: list[Entry], column: int, objectives: Sequence[Objective]) -> dict[str, Printed]:
     """Return the printed value of each objective that exactly one entry gives in the objective's own unit."""
     figures = {}
-    for name, objective in OBJECTIVES.items():
+    named = [(objective_in(entry.label, objectives), entry) for entry in entries]
+    for objective in objectives:
         found = [
             printed
-            for entry in entries
-            if names_objective(entry.label, objective)
+            for name, entry in named
+            if name == objective.name
             and (printed := read_number(entry.cells[column]))
             and not unit_in_format(entry.cells[column])
             and all(is_unit_of(unit, objective) for unit in (printed.unit, entry.unit, split_label(entry.label)[1]))
         ]
         if len(found) == 1:
-            figures[name] = found[0]
+            figures[objective.name] = found[0]
     return figures
 
 
@@ -112,6 +115,7 @@ class _Reader:
         self.controls = system.controls
         self.base_mva = system.grid.base_mva
         self.names = names
+        self.objectives = [*OBJECTIVES.values(), *own_objectives(system.grid).values()]
         self.mentions_kvar = mentions_kvar
         self.marks = DecimalMarks()
         self.printed: dict[int, Printed] = {}
@@ -135,7 +139,7 @@ class _Reader:
         if is_set_point(entry.label):
             return
         may_skip = is_complete or is_summary(entry.label) or is_remark(entry.label)
-        if name is None and may_skip and not may_be_setting(entry.label):
+        if name is None and ((may_skip and not may_be_setting(entry.label)) or self._is_own_objective(entry.label)):
             self.skipped.append(listed)
         elif name and name.is_result:
             self.results.append(listed)
@@ -160,6 +164,9 @@ class _Reader:
             elif earlier and self.controls[name.control].tied and earlier != self.printed[name.control]:
                 first = f"{self.places[name.control]} gives {earlier.number} for a control that is tied to it"
                 self.findings.append(f"{here}: {first}. Give them one value, or take them out of tied.")
+
+    def _is_own_objective(self, label: str) -> bool:
+        return objective_in(label, self.objectives) not in (None, *OBJECTIVES)
 
     def _take_held(self, held: Held, entry: Entry, cell: str, units: set[str]) -> str:
         """Store a value for a setting that the study holds fixed. Return an error message, or ""."""

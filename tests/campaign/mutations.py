@@ -24,6 +24,11 @@ CASE_VARIANTS = {
     "wind": {"objective": "cost", "generators": {"wind": {2: WIND}}},
     "states": {"states": pd.DataFrame(CASE_STATES | {"outages": ["", "generators.2"]})},
     "outages": {"outages": {"branches": "all", "generators": [2]}},
+    "formulas": {
+        "objective": "reserve",
+        "objectives": {"reserve": "sum(gen_q_mvar - gen_q_max_mvar) + sum(x_pu * q_from_mvar**2)"},
+        "constraints": {"moves": "abs(controls - initial) <= 5"},
+    },
 }
 NET_STATES = {"load_scale": [0.8, 1.1], "sgen.90.p_mw": [1, 2], "load.90.in_service": [1, 0]}
 NET_VARIANTS = {
@@ -101,6 +106,27 @@ def of_net(**keys):
     for name, table in _net().items():
         for column in table if isinstance(table, pd.DataFrame) and len(table) else ():
             yield f"{name}.{column}", partial(load, name, column)
+
+
+FORMULAS = {
+    "objectives": {"target": "sum((vm_pu[load_buses] - 1.02)**2) + 0.5*max(vm_pu[4], 1.01) - 0.003*q_from_mvar[2]"},
+    "constraints": {"spread": "vm_pu[3] - 0.9*vm_pu[5] <= 0.1", "reserve": "gen_q_mvar[2] + 3 >= 1.5*p_to_mw[1]"},
+}
+
+
+def of_formulas(**keys):
+    """Change each number of `FORMULAS` in turn, and yield a label and a function that loads the changed problem.
+
+    The first pair is for the unchanged formulas.
+    """
+    load = partial(orpd.load, FIELD / "16-six-matpower.m", "target", **keys)
+    yield "", partial(load, **FORMULAS)
+    for key, formulas in FORMULAS.items():
+        for name, text in formulas.items():
+            for found in _NUMBER.finditer(text):
+                number = changed_cell(float(found[0]) if "." in found[0] else int(found[0]))
+                edited = f"{text[: found.start()]}{number:g}{text[found.end() :]}"
+                yield edited, partial(load, **FORMULAS | {key: formulas | {name: edited}})
 
 
 def results(problem):

@@ -11,6 +11,7 @@ import numpy as np
 from orpd_hybrid.core.formulas.flow import Flow
 from orpd_hybrid.core.formulas.text import Expression
 from orpd_hybrid.errors import InputError
+from orpd_hybrid.util.pickling import pickled_with_code
 
 # A traceback's frames in these folders are not the user's code.
 _LIBRARY_FOLDERS = (Path(__file__).parent, Path(np.__file__).parent)
@@ -45,16 +46,23 @@ class Source:
 
     def __getstate__(self) -> tuple[bytes, frozenset[str]]:
         # Python's own pickle cannot send a lambda, or a function from a script or a notebook, to another process.
-        return cloudpickle.dumps(self.function), self.names
+        return self._pickled_function(), self.names
 
     def __setstate__(self, state: tuple[bytes, frozenset[str]]) -> None:
         self.function = cloudpickle.loads(state[0])
         self.names = state[1]
 
+    def _pickled_function(self) -> bytes:
+        """Pickle the function with the code and variables of its module, which a worker may not be able to import."""
+        try:
+            return pickled_with_code(self.function, self.function)
+        except Exception:  # A module that holds a lock or an open file can still be imported by a local process.
+            return cloudpickle.dumps(self.function)
+
     def frozen(self) -> "Source":
         """Return a copy whose function has its own copies of the variables that it uses, if those can be made."""
         try:
-            return Source(cloudpickle.loads(cloudpickle.dumps(self.function)), self.names)
+            return Source(cloudpickle.loads(self._pickled_function()), self.names)
         except Exception:  # The function holds something that cannot be copied, such as an open file.
             return self
 

@@ -16,6 +16,7 @@ class Objective(ABC):
     metric: str  # the objective's key in a result's metrics
     title: str
     unit = ""
+    is_own = False  # whether the user wrote the objective, so that its unit and its size are not known
     lowest = 0.0  # a lower bound on the objective that holds for every dispatch
     needs_load_buses = True
     needs_costs = False  # whether the objective reads the generating units' cost curves

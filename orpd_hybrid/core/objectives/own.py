@@ -17,6 +17,7 @@ class OwnObjective(Objective):
     `reads` names the built-in objectives that the formula uses, such as "cost".
     """
 
+    is_own = True
     lowest = -math.inf
     needs_load_buses = False
     needs_voltages = True

@@ -21,6 +21,7 @@ class WeightedSum(Objective):
         self.name = " + ".join(part.name if weight == 1 else f"{weight:.15g}*{part.name}" for weight, part in terms)
         self.title = f"Weighted sum ({self.name})"
         self.lowest = sum(weight * part.lowest for weight, part in terms)
+        self.is_own = any(part.is_own for part in parts)
         for need in ("needs_load_buses", "needs_costs", "needs_l_index", "needs_voltages", "needs_outputs"):
             setattr(self, need, any(getattr(part, need) for part in parts))
 

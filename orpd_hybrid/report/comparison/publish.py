@@ -87,7 +87,9 @@ def publish(campaign: Campaign, comparison: Comparison, folder: Path, workers: W
 
 def _slugs(problems: list[ProblemRecord]) -> list[str]:
     """Return a distinct name for each problem that is safe as a file name and as an HTML anchor."""
-    slugs = ["-".join(re.findall("[a-z0-9]+", f"{each.study[:60]} {each.objective}".lower())) for each in problems]
+    slugs = [
+        "-".join(re.findall("[a-z0-9]+", f"{each.study[:60]} {each.objective[:120]}".lower())) for each in problems
+    ]
     return [f"{slug}-{place}" if slugs.count(slug) > 1 else slug for place, slug in enumerate(slugs, start=1)]
 
 

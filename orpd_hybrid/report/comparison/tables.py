@@ -5,7 +5,7 @@ import pandas as pd
 from orpd_hybrid.campaign.comparison import Comparison
 from orpd_hybrid.campaign.records import Campaign, ProblemRecord
 from orpd_hybrid.campaign.statistics import ALPHA
-from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.report.elements import percent, shown
 from orpd_hybrid.report.terminal.bound import gap_text
 from orpd_hybrid.util.tables import Mark, Table
@@ -20,12 +20,12 @@ def rows_of(frame: pd.DataFrame, problem: ProblemRecord) -> pd.DataFrame:
 
 
 def with_unit(problem: ProblemRecord, value: float | None, digits: int = 6) -> str:
-    return f"{shown(value, digits)} {objective_named(problem.objective).unit}".rstrip()
+    return f"{shown(value, digits)} {stored_objective(problem.objective).unit}".rstrip()
 
 
 def quantity(problem: ProblemRecord) -> str:
     """Return the title of the problem's objective, with its unit in brackets."""
-    objective = objective_named(problem.objective)
+    objective = stored_objective(problem.objective)
     return f"{objective.title} ({objective.unit})" if objective.unit else objective.title
 
 
@@ -131,8 +131,8 @@ def controls_table(campaign: Campaign, index: int) -> Table | None:
         ["Seed", "", "", "", *(str(run.seed) for run in runs)],
         ["Feasible", "", "", "", *("yes" if run.feasible else "NO" for run in runs)],
         [
-            objective_named(problem.objective).title,
-            objective_named(problem.objective).unit,
+            stored_objective(problem.objective).title,
+            stored_objective(problem.objective).unit,
             "",
             "",
             *(shown(run.value) for run in runs),

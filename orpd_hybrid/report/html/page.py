@@ -125,7 +125,7 @@ def _findings(problem: Problem, document: Document) -> Iterator[str]:
         yield f"No feasible dispatch can go below {full_stop(with_unit(problem, document['bound']))}{proven}"
     if document.get("proven_infeasible"):
         yield "Proven: no dispatch holds every limit of this study."
-    yield from table_result_lines(document.get("table_results", ()))
+    yield from table_result_lines(document.get("table_results", ()), bool(document.get("converged")))
     for claim in document.get("claims", []):
         stated = f"{claim['objective']} = {claim['claimed']}"
         if not claim["decisive"]:

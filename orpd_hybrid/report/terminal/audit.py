@@ -8,11 +8,11 @@ from orpd_hybrid.audit.claims import Claim
 from orpd_hybrid.audit.summary import variant_name
 from orpd_hybrid.audit.variants import INJECTION
 from orpd_hybrid.core.controls import Kind
-from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.explain import tables
 from orpd_hybrid.explain.states import security_lines, state_tables
-from orpd_hybrid.explain.variants import NO_FIT, table_result_lines, tried_table
+from orpd_hybrid.explain.variants import NO_FIT, no_value, table_result_lines, tried_table
 from orpd_hybrid.explain.words import counted, gain_line, with_unit
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.terminal.result import MAX_STATE_ROWS, confirmation, in_full, most_violations, reference_line
@@ -51,9 +51,10 @@ def _describe_no_fit(nearest: Audit, document: Mapping[str, Any]) -> str:
     The text lists what each variant gives, but does not call the solution feasible or infeasible. Limits that are
     violated on a different network are not the paper's fault.
     """
-    lines = [f"The nearest variant is {variant_name(nearest.problem)}.", *table_result_lines(document["table_results"])]
+    lines = [f"The nearest variant is {variant_name(nearest.problem)}."]
+    lines += table_result_lines(document["table_results"], nearest.converged)
     if nearest.claims:
-        lines += [*map(_claim_line, nearest.claims), *other_studies_lines(document)]
+        lines += [*(_claim_line(each, nearest.converged) for each in nearest.claims), *other_studies_lines(document)]
     return "\n\n".join([f"auto: {nearest.source}", tried_table(document).as_text(), "\n".join([*lines, NO_FIT])])
 
 
@@ -69,9 +70,9 @@ def findings(audit: Audit) -> Iterator[str]:
             f"{counted(off_step, 'control is', 'controls are')} off the steps. If the solution treats taps and "
             "shunts as continuous, check it with --continuous."
         )
-    yield from table_result_lines(each.to_dict() for each in audit.table_results)
+    yield from table_result_lines((each.to_dict() for each in audit.table_results), audit.converged)
     yield _verdict_line(audit)
-    yield from map(_claim_line, audit.claims)
+    yield from (_claim_line(each, audit.converged) for each in audit.claims)
 
 
 def other_studies_lines(document: Mapping[str, Any]) -> Iterator[str]:
@@ -94,7 +95,7 @@ def other_studies_lines(document: Mapping[str, Any]) -> Iterator[str]:
         yield f"{subject} on none {among}."
         return
     yield f"{subject} on {len(others)} {among}:"
-    unit = objective_named(document["objective"]).unit
+    unit = stored_objective(document["objective"]).unit
     for each in others:
         verdict = "INFEASIBLE" if each["verdict"] == "infeasible" else each["verdict"].replace("_", " ")
         outcome = f"{verdict}, {figure(each['value'])} {unit}".rstrip()
@@ -109,9 +110,9 @@ def other_studies_lines(document: Mapping[str, Any]) -> Iterator[str]:
         yield f"That suggests the paper's network, but does not prove it. The verdict above is for {document['study']}."
 
 
-def _claim_line(claim: Claim) -> str:
+def _claim_line(claim: Claim, converged: bool) -> str:
     stated = f"{claim.objective} = {claim.printed}"
-    found = "the power flow does not converge" if claim.value is None else f"pandapower finds {figure(claim.value)}"
+    found = no_value(converged) if claim.value is None else f"pandapower finds {figure(claim.value)}"
     if claim.range is None:
         outcome = "Claim reproduced" if claim.reproduced else "CLAIM NOT REPRODUCED"
         return f"{outcome}: {stated}; {found}. {claim.hint}".rstrip()
@@ -164,10 +165,14 @@ def _about_the_gap(audit: Audit) -> Iterator[str]:
         yield "It is below the reference: that optimum is local, and a feasible point may use the limits' tolerances."
 
 
+def _value_in_words(problem: Problem, value: float | None) -> str:
+    return f"no finite value of {problem.objective}" if value is None else with_unit(problem, value)
+
+
 def _verdict_line(audit: Audit) -> str:
-    if audit.value is None:
+    if not audit.converged:
         return "INFEASIBLE: pandapower's power flow does not converge at these settings."
-    value = with_unit(audit.problem, audit.value)
+    value = _value_in_words(audit.problem, audit.value)
     broken = counted(sum(violation.enforced for violation in audit.violations), "limit is", "limits are")
     if audit.verdict == "feasible":
         return f"Feasible: {full_stop(value)} {confirmation(audit)}"
@@ -194,7 +199,7 @@ def _outcome_line(result: "Refinement") -> str:
     if result.value is None:
         return "NOT FEASIBLE: no power flow converged at any point that was tried."
     value = with_unit(problem, result.value)
-    was = with_unit(problem, before.value(problem.objective_function))
+    was = _value_in_words(problem, before.value(problem.objective_function))
     if not result.feasible:
         return f"NOT FEASIBLE: no feasible point was found. This is the least violating one, at {full_stop(value)}"
     if not before.converged:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from orpd_hybrid.core.objectives import objective_named
+from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.core.violation import Violation, unenforced_note
 from orpd_hybrid.explain.tables import Column, from_columns, rest_note
 from orpd_hybrid.explain.words import counted
@@ -27,7 +27,7 @@ def title(front: Front) -> str:
 
 def heading(name: str) -> str:
     """Return the title and unit of the objective with this name, for a column or an axis."""
-    objective = objective_named(name)
+    objective = stored_objective(name)
     return f"{objective.title}, {objective.unit}" if objective.unit else objective.title
 
 
@@ -36,7 +36,7 @@ def findings(front: Front) -> Iterator[str]:
         yield "NO FRONT: no feasible dispatch was found."
     else:
         values = front.points[front.compromise].values.items()
-        listed = ", ".join(f"{name} {figure(value)} {objective_named(name).unit}".rstrip() for name, value in values)
+        listed = ", ".join(f"{name} {figure(value)} {stored_objective(name).unit}".rstrip() for name, value in values)
         count = counted(len(front.points), "point", "points")
         left_out = unenforced_note(_worst_violations(front), front.not_judged)
         yield f"{count}, each feasible by pandapower's power flow. {left_out}".rstrip()
