@@ -2,13 +2,11 @@
 
 import json
 
-import numpy as np
 import pytest
 
 import orpd_hybrid as orpd
 from orpd_hybrid.report.terminal.audit import describe_audit
 from tests.campaign.mutations import FIELD
-from tests.support import run_cli
 
 CASE = FIELD / "16-six-matpower.m"
 pytestmark = pytest.mark.slow
@@ -21,21 +19,21 @@ def printed():
     return {name: f"{value:.4f}" for name, value in orpd.solve(problem, "ipopt").controls.items()}
 
 
-def test_a_claim_and_a_tables_row_by_the_command(printed, tmp_path):
+def test_a_claim_and_a_tables_row_by_the_command(printed, tmp_path, cli):
     study = tmp_path / "study.toml"
     study.write_text(f'network = "{CASE.as_posix()}"\n[objectives]\nGain2 = "-2*loss"\ndeviation = "3*loss"\n')
     loss = orpd.check(orpd.load(CASE), printed).value
     rows = [*printed.items(), ("Gain2 (MW)", f"{-2 * loss:.3f}"), ("Deviation", "0.1")]
     (tmp_path / "table.txt").write_text("".join(f"{label} {value}\n" for label, value in rows))
     check = ["check", study, tmp_path / "table.txt"]
-    document = json.loads(run_cli(*check, "--claim", f"Gain2={-2 * loss:.3f}", "--json").stdout)
+    document = json.loads(cli(*check, "--claim", f"Gain2={-2 * loss:.3f}", "--json").out)
     assert (document["objective"], document["claims"][0]["reproduced"]) == ("Gain2", True)
     assert document["value"] == pytest.approx(-2 * loss) and document["gap_percent"] > 0
     results = {each["objective"]: each["reproduced"] for each in document["table_results"]}
     assert results == {"Gain2": True, "deviation": False}
-    wrong = run_cli(*check, "--claim", "LOSS + deviation=1.0", "--report", tmp_path / "page.html")
-    assert wrong.exit_code == 1 and "CLAIM NOT REPRODUCED: loss + deviation" in wrong.stdout
-    assert "Gain2" in run_cli(*check, "--claim", "Gain=1").stderr
+    wrong = cli(*check, "--claim", "LOSS + deviation=1.0", "--report", tmp_path / "page.html")
+    assert wrong.status == 1 and "CLAIM NOT REPRODUCED: loss + deviation" in wrong.out
+    assert "Gain2" in cli(*check, "--claim", "Gain=1").err
 
 
 @pytest.mark.parametrize(("below", "verdict"), [(3e-5, "within_rounding"), (7e-5, "infeasible")])
@@ -79,9 +77,9 @@ def test_refine_holds_a_constraint(printed):
 
 
 def test_auto_takes_a_function():
-    def deviation(flow):
-        return np.sum(abs(flow.vm_pu[flow.load_buses] - 1))
+    def doubled(flow):
+        return 2 * flow.loss
 
-    controls = orpd.check(orpd.load("ieee30"), "kien2021", column="tvd_discrete").controls
-    audit = orpd.check("auto", controls, objective=deviation, claims={"deviation": "0.0905"})
-    assert audit.fits and audit.value == pytest.approx(audit.metrics["tvd"])
+    named = orpd.solve(orpd.load("ieee14"), "ipopt")
+    audit = orpd.check("auto", named.controls, objective=doubled, claims={"doubled": f"{2 * named.value:.4f}"})
+    assert audit.fits and audit.value == pytest.approx(2 * named.value)

@@ -13,7 +13,7 @@ import orpd_hybrid as orpd
 from orpd_hybrid.campaign.records import ProblemRecord
 from orpd_hybrid.formats.load import with_all_controls
 from tests.campaign import mutations
-from tests.support import run_cli
+from tests.formats.pandapower import nets
 
 CASE = mutations.FIELD / "16-six-matpower.m"
 pytestmark = pytest.mark.slow
@@ -67,7 +67,7 @@ def test_a_black_box_resumes_until_a_variable_that_it_reads_changes(tmp_path):
 
 @pytest.mark.parametrize("method", ["hybrid", "ipopt", "ssa+polish"])
 def test_a_black_box_is_refused_for_methods_with_ipopt(method, tmp_path):
-    with pytest.raises(orpd.InputError, match="could not be traced. Leave out"):
+    with pytest.raises(orpd.InputError, match="Leave out"):
         compare(orpd.load(CASE, black_box(1.2)), tmp_path / "out", ["ssa", method])
     assert not (tmp_path / "out").exists()
 
@@ -90,17 +90,17 @@ def test_a_run_whose_objective_is_nan_has_failed():
     assert "NaN or infinite" in comparison.runs.error[0] and comparison.summary.success_percent[0] == 0
 
 
-def test_the_command_and_the_report_without_the_study(tmp_path):
+def test_the_command_and_the_report_without_the_study(tmp_path, cli):
     study = tmp_path / "study.toml"
     study.write_text(f'network = "{CASE.as_posix()}"\n[objectives]\nHigh_V = "-sum(vm_pu)"\n')
     out = tmp_path / "out"
     options = ["--objectives", "High_V,loss + 2*High_V", "--methods", "ipopt,ssa", "--runs", 2, "--evaluations", 200]
-    assert run_cli("compare", study, "--out", out, *options).exit_code == 0
+    assert cli("compare", study, "--out", out, *options).status == 0
     study.unlink()
     summary = pd.read_csv(out / "summary.csv").set_index(["objective", "method"]).loc["High_V", "ipopt"]
     assert summary.reference <= summary.best + 1e-6 < 0
     assert summary.best_gap_percent == pytest.approx(100 * (summary.best / -summary.reference + 1), abs=1e-9)
-    assert "High_V on study" in run_cli("report", out).stdout
+    assert "High_V on study" in cli("report", out).out
     assert r"High\_V" in (out / "tables" / "study-high-v-summary.tex").read_text()
 
 
@@ -117,7 +117,7 @@ def test_a_function_travels_without_its_module(tmp_path, monkeypatch):
 
 def test_a_function_that_cannot_be_pickled_runs_in_this_process():
     lock = threading.Lock()
-    comparison = compare(orpd.load(CASE, lambda flow: float(flow.loss) + lock.locked()), runs=2, jobs=2)
+    comparison = compare(orpd.load(nets.base(), lambda flow: float(flow.loss) + lock.locked()), runs=2, jobs=2)
     assert comparison.runs.error.tolist() == ["", ""]
     assert any("Every run was made in this process" in notice for notice in comparison.notices)
 

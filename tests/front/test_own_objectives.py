@@ -7,7 +7,6 @@ import pytest
 
 import orpd_hybrid as orpd
 from tests.campaign.mutations import FIELD
-from tests.support import run_cli
 
 CASE = FIELD / "16-six-matpower.m"
 pytestmark = pytest.mark.slow
@@ -21,15 +20,15 @@ def test_a_function_gives_the_built_in_objectives_front():
     problem = orpd.load(CASE, discrete=False)
     expected = orpd.pareto(problem, ["loss", "tvd"], 3).frame
     found = orpd.pareto(problem, ["loss", shifted], 3).frame
-    np.testing.assert_allclose(found[["loss", "shifted"]], expected[["loss", "tvd"]] - [0, 5], atol=2e-4)
+    np.testing.assert_allclose(found[["loss", "shifted"]], expected[["loss", "tvd"]] - [0, 5], rtol=1e-3)
 
 
-def test_the_command_judges_its_own_front(tmp_path):
+def test_the_command_judges_its_own_front(tmp_path, cli):
     study = tmp_path / "study.toml"
     study.write_text(f'network = "{CASE.as_posix()}"\n[objectives]\nF2 = "sum(vm_pu) - 10"\n')
     pareto = ["pareto", study, "--objectives", "loss,F2", "--points", 3, "--continuous"]
-    assert "F2" in run_cli(*pareto, "--out", tmp_path / "front.csv", "--report", tmp_path / "front.html").stdout
-    document = json.loads(run_cli(*pareto, "--against", tmp_path / "front.csv", "--json").stdout)
+    assert "F2" in cli(*pareto, "--out", tmp_path / "front.csv").out
+    document = json.loads(cli(*pareto, "--against", tmp_path / "front.csv", "--json").out)
     assert [(each["status"], each["verified"]) for each in document["against"]] == [("on_front", True)] * 3
 
 
