@@ -25,6 +25,7 @@ _LISTS += [[1, 2, 3], [1, 2, 4]]
 VALUES = [*_PLAIN, *_LISTS, *({key: value} for key in (2, 3, "2", "3") for value in (*_PLAIN, *_LISTS))]
 # These keys affect the digest only indirectly, or not at all. Separate tests below cover each of them.
 INDIRECT = {"network", "extends", "description", "tables", "states", "objective", "evaluations"}
+INDIRECT |= {"objectives", "constraints"}  # test_own_formulas.py covers these.
 
 
 def section_in(annotation):
