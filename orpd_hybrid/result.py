@@ -123,6 +123,23 @@ class Dispatch:
         return buses_frame(self._change)
 
     @property
+    def generators_frame(self) -> "pd.DataFrame":
+        """Each bus with a source, the slack included, with its name, its Q limits, and pandapower's P and Q."""
+        from orpd_hybrid.explain.frames import generators_frame
+
+        return generators_frame(self._change)
+
+    @property
+    def branches_frame(self) -> "pd.DataFrame":
+        """Each branch with its name, its buses, and pandapower's flows at both ends and its loading.
+
+        With several states, each reading of this property runs a power flow for each state.
+        """
+        from orpd_hybrid.explain.frames import branches_frame
+
+        return branches_frame(self._change)
+
+    @property
     def violations_frame(self) -> "pd.DataFrame":
         """Each violated limit with its kind, its element, its value and whether it is enforced."""
         from orpd_hybrid.explain.frames import violations_frame
@@ -191,11 +208,12 @@ class Dispatch:
         Call this before changing anything, because the caller may have turned warnings into errors.
         """
         if not self.feasible:
-            broken = [f"{each.kind} at {each.element}" for each in self.violations if each.enforced]
+            broken = [each.in_words for each in self.violations if each.enforced]
             cause = f"it breaks {abridge(broken, 3)}" if self._verdict.converged else "its power flow does not converge"
             warnings.warn(f"The dispatch that goes into {destination} is not feasible: {cause}.", stacklevel=3)
 
     def to_dict(self) -> dict[str, Any]:
+        generators = self._verdict.generators
         return {
             "format": FORMAT,
             "study": self.problem.name,
@@ -208,6 +226,7 @@ class Dispatch:
             "metrics": self.metrics,
             "slack_p_mw": self._verdict.slack_p_mw,
             "controls": dict(self.controls),
+            **({"generators": generators.to_list()} if generators else {}),
             "violations": [violation.to_dict() for violation in self.violations],
             "not_judged": [each.to_dict() for each in self.not_judged],
             "notices": list(self.notices),
@@ -227,6 +246,7 @@ class Dispatch:
                 "feasible": each.feasible,
                 "metrics": dict(each.metrics),
                 "controls": states.base.controls.named(x[states.columns_of(condition)]),
+                "generators": each.generators.to_list(),
                 "violations": [violation.to_dict() for violation in each.violations],
             }
             for condition, each in zip(states.conditions, self._verdict.conditions, strict=True)

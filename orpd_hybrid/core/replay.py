@@ -62,8 +62,12 @@ class Replay(Protocol):
         """Return the network's own names and geodata."""
 
     @abstractmethod
+    def node_of_bus(self) -> Mapping[int, int]:
+        """Return each energised bus's index in the Grid, by its number. Buses that a closed switch joins share one."""
+
+    @abstractmethod
     def nameplate(self) -> Nameplate:
-        """Return the network's own numbering and orientation of its buses and branches."""
+        """Return the network's own numbering and orientation of its branches."""
 
     def check_controllers(self, x: Floats, point: OperatingPoint) -> ControllerCheck:
         return ControllerCheck()

@@ -38,6 +38,20 @@ class Violation:
         return {key: getattr(self, key) for key in keys} | ({"entry": self.entry} if self.entry else {})
 
     @property
+    def label(self) -> str:
+        """The element, with the worst entry of a constraint on a vector, as in "band (bus 12 and 3 more)"."""
+        return f"{self.element} ({self.entry})" if self.entry else self.element
+
+    @property
+    def in_words(self) -> str:
+        """The limit for a sentence, as in "generator_q at bus 2" or "the constraint band (bus 12)"."""
+        return (
+            f"the constraint {self.label}"
+            if is_own_constraint(self.kind, self.unit)
+            else f"{self.kind} at {self.label}"
+        )
+
+    @property
     def place(self) -> str:
         """The state and the outages in words, as in "peak without 4". It is empty if the violation has neither."""
         return " without ".join(filter(None, [self.state, ", ".join(map(str, self.outages))]))
@@ -53,6 +67,14 @@ class NotJudged:
 
     def to_dict(self) -> dict[str, object]:
         return dict(vars(self))
+
+
+def is_own_constraint(kind: str, unit: str) -> bool:
+    """Return whether a limit of this kind and unit is a user's constraint, whose name is no element of the network.
+
+    A machine's Q limit that depends on P has the same kind, but it also has a unit.
+    """
+    return kind == "constraint" and not unit
 
 
 def unsupplied_load(buses: Sequence[int], load_mw: Floats, base_mva: float) -> tuple[Violation, ...]:

@@ -15,6 +15,7 @@ from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.explain.names import Names
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.verify.outputs import Generators
 from orpd_hybrid.verify.verdict import Verdict
 
 # A control that changes by less than this is not reported as moved, because Ipopt stops this far inside a bound.
@@ -57,9 +58,14 @@ class Change:
     def objectives(self) -> list[Objective]:
         """The objectives whose values are shown. Cost and emission need active dispatch or priced generators."""
         grid = self.problem.system.grid
-        return [
-            each for each in objectives_on(grid) if grid.units.dispatched or grid.units.priced or not each.needs_outputs
-        ]
+        has_outputs = grid.units.dispatched or grid.units.priced
+        own = grid.formulas.objectives
+        return [each for each in objectives_on(grid) if has_outputs or not each.needs_outputs or each.name in own]
+
+    @property
+    def generators(self) -> Generators:
+        """The generators' outputs at the dispatch, in the first operating state and without outages."""
+        return self.after.generators or self.after.conditions[0].generators
 
     @property
     def is_one_point(self) -> bool:

@@ -9,7 +9,9 @@ import pandas as pd
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.explain.change import Change
+from orpd_hybrid.explain.names import network_element
 from orpd_hybrid.problem import with_states
+from orpd_hybrid.verify.outputs import GENERATOR_COLUMNS, branch_columns, solved_again
 from orpd_hybrid.verify.verdict import Verdict
 
 
@@ -69,12 +71,40 @@ def buses_frame(change: Change) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(buses, name="bus"))
 
 
+def generators_frame(change: Change) -> pd.DataFrame:
+    """Return a row for each bus with a source, with the summed output and Q limits of its machines."""
+    if change.has_several_states:
+        return _by_state(change, generators_frame)
+    generators = change.generators
+    frame = pd.DataFrame(generators.values, pd.Index(generators.buses, name="bus"), GENERATOR_COLUMNS, copy=True)
+    frame.insert(0, "name", [change.names.of(f"bus {bus}") for bus in frame.index])
+    return frame
+
+
+def branches_frame(change: Change) -> pd.DataFrame:
+    """Return a row for each branch, with the power that enters it at each end and its loading."""
+    if change.has_several_states:
+        return _by_state(change, branches_frame)
+    system = change.problem.system
+    point = change.after.point
+    x = change.after.x
+    if change.after.conditions:
+        state = change.after.conditions[0]
+        x = state.x
+        if point is None and x is not None and state.voltage is not None:
+            point = solved_again(system, x, state.voltage)
+    assert x is not None
+    frame = pd.DataFrame(branch_columns(system, x, point)).set_index("branch")
+    frame.insert(0, "name", list(map(change.names.of_branch, frame.index, frame["from_bus"], frame["to_bus"])))
+    return frame
+
+
 def violations_frame(change: Change) -> pd.DataFrame:
-    rows = [
-        (each.kind, each.element, change.names.of(each.element), each.value, each.limit, each.unit, each.enforced)
-        for each in change.after.violations
-    ]
-    frame = pd.DataFrame(rows, columns=["kind", "element", "name", "value", "limit", "unit", "enforced"])
+    columns = ["kind", "element", "value", "limit", "unit", "enforced"]
+    if change.problem.system.grid.formulas.constraints:
+        columns.append("entry")
+    frame = pd.DataFrame([vars(each) for each in change.after.violations], columns=columns)
+    frame.insert(2, "name", [change.names.of(network_element(each)) for each in change.after.violations])
     if change.problem.states.stated:
         frame["state"] = [each.state for each in change.after.violations]
         frame["outages"] = [list(each.outages) for each in change.after.violations]
@@ -88,7 +118,7 @@ def binding_limits_frame(change: Change) -> pd.DataFrame:
     if change.problem.states.stated:
         columns += ["state", "outage"]
     frame = pd.DataFrame([vars(each) for each in limits], columns=columns)
-    frame.insert(2, "name", [change.names.of(each.element) for each in limits])
+    frame.insert(2, "name", [change.names.of(network_element(each)) for each in limits])
     return frame
 
 
@@ -122,11 +152,13 @@ def states_frame(change: Change) -> pd.DataFrame:
     rows = []
     for each in verdict.conditions:
         vm_pu = np.full(1, np.nan) if each.voltage is None else abs(each.voltage)
-        rows.append(
-            {"state": each.state, "outages": list(each.outages), "weight": each.weight}
-            | {"value": objective.among(each.metrics), "feasible": each.feasible, **each.metrics}
-            | {"min_vm_pu": vm_pu.min(), "max_vm_pu": vm_pu.max()}
-        )
+        row = {"state": each.state, "outages": list(each.outages), "weight": each.weight}
+        row |= {"value": objective.among(each.metrics), "feasible": each.feasible}
+        voltages = {"min_vm_pu": vm_pu.min(), "max_vm_pu": vm_pu.max()}
+        # A user's objective may have the name of another column, such as "feasible", and must not replace that column.
+        taken = row.keys() | voltages.keys()
+        metrics = {f"metrics.{name}" if name in taken else name: value for name, value in each.metrics.items()}
+        rows.append(row | metrics | voltages)
     return pd.DataFrame(rows).set_index("state")
 
 

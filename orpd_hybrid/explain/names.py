@@ -1,12 +1,36 @@
 """Looks up the name that the network file gives to an element, from a label such as "bus 7"."""
 
+from typing import Protocol
+
 from orpd_hybrid.core.controls import Control
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.system import System
+from orpd_hybrid.core.violation import is_own_constraint
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.util.text import printable
 
 _MAX_CHARACTERS = 48
+
+
+class Limit(Protocol):
+    """A limit that is violated, that binds, or that stands in the way of a feasible point."""
+
+    @property
+    def kind(self) -> str: ...
+
+    @property
+    def element(self) -> str: ...
+
+    @property
+    def unit(self) -> str: ...
+
+
+def network_element(limit: Limit) -> str:
+    """Return the label of the network's element that a limit belongs to.
+
+    The label is empty for a user's constraint, even if its name happens to be that of a bus or a control.
+    """
+    return "" if is_own_constraint(limit.kind, limit.unit) else limit.element
 
 
 class Names:
@@ -31,6 +55,12 @@ class Names:
         """
         # A device's label may have its bus after it, as in "sgen 3 (bus 7)".
         return self._by_label.get(label) or self._by_label.get(label.partition(" (bus ")[0], "")
+
+    def of_branch(self, key: int | str, from_bus: int, to_bus: int) -> str:
+        """Return the name of a branch, in service or not, from its row in a case file or a key such as "line.3"."""
+        table, number = key.split(".")[:2] if isinstance(key, str) else ("branch", key)
+        ends = [self.of(f"bus {bus}") for bus in dict.fromkeys((from_bus, to_bus))]
+        return self._of_element(ElementId(str(table), int(number))) or (" to ".join(ends) if all(ends) else "")
 
     def short(self, label: str) -> str:
         """Return the element's name as one short, printable line.

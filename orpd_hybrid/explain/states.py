@@ -13,7 +13,7 @@ from orpd_hybrid.errors import abridge
 from orpd_hybrid.explain.change import Change
 from orpd_hybrid.explain.tables import Column, from_columns, rest_note
 from orpd_hybrid.explain.words import counted, with_unit
-from orpd_hybrid.util.tables import Table, decimals_for, fixed, trimmed
+from orpd_hybrid.util.tables import Table, decimals_for, fixed, largest, significant, trimmed
 from orpd_hybrid.util.text import full_stop
 from orpd_hybrid.verify.verdict import ConditionVerdict
 
@@ -70,14 +70,13 @@ def _states_table(change: Change, most: int) -> Table:
     order = sorted(range(len(intact)), key=lambda at: (-broken.get(intact[at].state, 0), -(values[at] or 0)))
     shown = sorted(order[:most])
     vm_pu = [np.full(1, np.nan) if (voltage := intact[at].voltage) is None else abs(voltage) for at in shown]
-    decimals = decimals_for(max((abs(each or 0) for each in values), default=0), 6)
     columns: list[Column] = [
         ("State", "l", [intact[at].state for at in shown]),
         ("Weight", "r", fixed((intact[at].weight for at in shown), decimals_for(1 / len(intact), 3))),
         (
             ", ".join(filter(None, [objective.title, objective.unit])),
             "r",
-            fixed((values[at] for at in shown), decimals),
+            significant((values[at] for at in shown), largest(values), 6),
         ),
         ("Lowest voltage", "r", fixed((each.min() for each in vm_pu), 4)),
         ("Highest voltage", "r", fixed((each.max() for each in vm_pu), 4)),
@@ -157,7 +156,7 @@ def security_lines(change: Change) -> Iterator[str]:
     unmodelled = [each for each in left_out if each.element not in skipped]
     for reason in dict.fromkeys(each.reason for each in unmodelled):
         yield f"Not judged: {abridge((each.element for each in unmodelled if each.reason == reason), 25)} ({reason})."
-    if not outages or security is None or not (value := change.after.value(problem.objective_function)):
+    if not outages or security is None or (value := change.after.value(problem.objective_function)) is None:
         return
     if security.binding:
         yield f"Outages that bind: {_outage_list(security.binding, 40)}."
@@ -165,5 +164,5 @@ def security_lines(change: Change) -> Iterator[str]:
     if (without := security.value_without) is not None and failed.keys() <= given_up:
         share = f" ({100 * (value - without) / abs(without):z.3f}%)" if without else ""
         which = "Securing the others" if failed else "Security"
-        cost = f"{fixed([value - without], decimals_for(value, 7))[0]} {problem.objective_function.unit}".rstrip()
+        cost = f"{significant([value - without], value, 7)[0]} {problem.objective_function.unit}".rstrip()
         yield full_stop(f"{which} costs {cost}{share}, against {with_unit(problem, without)} with no outages")

@@ -3,16 +3,18 @@
 The argument `most` limits a table's rows, and a note under the table says how many were left out.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from orpd_hybrid.core.binding import BindingLimit
 from orpd_hybrid.core.controls import Control, Kind
 from orpd_hybrid.core.objectives import stored_objective
-from orpd_hybrid.core.violation import Violation, kind_in_words
+from orpd_hybrid.core.violation import Violation, is_own_constraint, kind_in_words
 from orpd_hybrid.explain.change import Change, count_broken
-from orpd_hybrid.explain.names import Names
-from orpd_hybrid.util.tables import Mark, Table, decimals_for, fixed, trimmed
+from orpd_hybrid.explain.names import Limit, Names, network_element
+from orpd_hybrid.util.tables import Mark, Table, decimals_for, fixed, largest, significant, trimmed
 
 Document = Mapping[str, Any]  # The JSON form of a result or an audit.
 Column = tuple[str, str, Sequence[str]]  # A column is its heading, its alignment ("l" or "r") and its cells.
@@ -78,7 +80,7 @@ def _controls(change: Change, controls: Sequence[Control], which: str = "", note
 def stages_table(change: Change, document: Document) -> Table:
     stages = document.get("stages", [])
     unit = change.problem.objective_function.unit
-    values = fixed((stage["value"] for stage in stages), decimals_for(document["value"], 7))
+    values = significant((stage["value"] for stage in stages), document["value"], 7)
     notes = ["; ".join(filter(None, ["" if stage["feasible"] else "not feasible", stage["note"]])) for stage in stages]
     columns: list[Column] = [
         ("Stage", "l", [stage["name"] for stage in stages]),
@@ -94,10 +96,14 @@ def stages_table(change: Change, document: Document) -> Table:
 def metrics_table(change: Change) -> Table:
     """Tabulate pandapower's objective values, slack output and number of violations, before and after the dispatch.
 
-    They have about as many decimals as the objective value in the line that reports feasibility.
+    They have about as many decimals as the objective value in the line that reports feasibility. A user's objective
+    may be of any size, so each one has its own decimals.
     """
     objectives = change.objectives
-    decimals = decimals_for(change.after.value(change.problem.objective_function), 7)
+    own = change.problem.system.grid.formulas.objectives
+    objective = change.problem.objective_function
+    has_own_part = any(part.name in own for _, part in objective.terms)
+    decimals = min(max(decimals_for(change.after.value("loss" if has_own_part else objective), 7), 4), 8)
     first_heading = "Means, by pandapower" if change.has_several_states else "By pandapower"
     titles = [*(each.title for each in objectives), "Slack output", "Limits broken"]
     columns: list[Column] = [(first_heading, "l", titles)]
@@ -105,9 +111,52 @@ def metrics_table(change: Change) -> Table:
     for heading, verdict in zip(change.headings, verdicts, strict=False):
         figures = [*(verdict.metrics[each.metric] for each in objectives), verdict.slack_p_mw]
         broken = str(count_broken(verdict)) if verdict.converged else "diverged"
-        columns.append((heading, "r", [*fixed(figures, min(max(decimals, 4), 8)), broken]))
+        cells = fixed(figures, decimals)
+        for row, each in enumerate(objectives):
+            if each.name in own:
+                cells[row] = significant([figures[row]], figures[row], 7)[0]
+        columns.append((heading, "r", [*cells, broken]))
     columns.append(("Unit", "l", [*(each.unit for each in objectives), "MW", ""]))
     return from_columns("metrics", "The power flow.", columns)
+
+
+def generators_table(change: Change) -> Table:
+    """Tabulate the output and the Q limits at each bus with a source. The table is empty for several states."""
+    generators = change.generators
+    count = 0 if change.has_several_states else len(generators.buses)
+    labels = [f"bus {bus}" for bus in generators.buses[:count]]
+    p_mw, q_mvar, q_min_mvar, q_max_mvar = generators.values[:count].T.tolist()
+    decimals = max(decimals_for(largest([*p_mw, *q_mvar]), 5), 2)
+
+    def limits(values: list[float]) -> list[str]:
+        return trimmed((each if math.isfinite(each) else math.nan for each in values), decimals)
+
+    columns: list[Column] = [
+        ("Source", "l", labels),
+        ("Name", "l", list(map(change.names.short, labels))),
+        ("P, MW", "r", fixed(p_mw, decimals)),
+        ("Q, Mvar", "r", fixed(q_mvar, decimals)),
+        ("Lowest Q", "r", limits(q_min_mvar)),
+        ("Highest Q", "r", limits(q_max_mvar)),
+    ]
+    note = "Each row sums the machines at one bus. A slack's row is the exchange at the interface."
+    return from_columns("generators", "Generator outputs.", columns, note)
+
+
+def limit_cells(
+    limits: Sequence[Limit], numbers: Sequence[float], formatted: Callable[[list[float]], list[str]]
+) -> list[str]:
+    """Format one number for each limit. `formatted` gives the cells of the network's limits, which share decimals.
+
+    A user's constraint may be of any size, so its number is formatted alone.
+    """
+    is_own = [is_own_constraint(each.kind, each.unit) for each in limits]
+    shared = iter(formatted([number for number, own in zip(numbers, is_own, strict=True) if not own]))
+    return [_alone(number) if own else next(shared) for number, own in zip(numbers, is_own, strict=True)]
+
+
+def _alone(number: float) -> str:
+    return "undefined" if math.isnan(number) else f"{number:z.9g}"
 
 
 def violations_table(
@@ -120,16 +169,18 @@ def violations_table(
     shown = violations[:most]
     is_fresh = set(fresh).__contains__
     excess = [abs(each.value - each.limit) for each in shown]
-    decimals = max((decimals_for(each, 3) for each in excess), default=0)
+    in_the_network = [amount for amount, each in zip(excess, shown, strict=True) if network_element(each)]
+    decimals = max((decimals_for(each, 3) for each in in_the_network), default=0)
+    with_decimals = partial(fixed, decimals=decimals)
     notes = [("" if each.enforced else "not enforced", "held before" if is_fresh(each) else "") for each in shown]
     columns: list[Column] = [
         ("Broken limit", "l", [kind_in_words(each.kind) for each in shown]),
-        ("Element", "l", [each.element for each in shown]),
-        ("Name", "l", [names.short(each.element) if names else "" for each in shown]),
+        ("Element", "l", [each.label for each in shown]),
+        ("Name", "l", [names.short(network_element(each)) if names else "" for each in shown]),
         ("State", "l", [each.place for each in shown]),
-        ("Value", "r", fixed((each.value for each in shown), decimals)),
-        ("Limit", "r", trimmed((each.limit for each in shown), decimals)),
-        ("Excess", "r", fixed(excess, decimals)),
+        ("Value", "r", limit_cells(shown, [each.value for each in shown], with_decimals)),
+        ("Limit", "r", limit_cells(shown, [each.limit for each in shown], partial(trimmed, most=decimals))),
+        ("Excess", "r", limit_cells(shown, excess, with_decimals)),
         ("Unit", "l", [each.unit for each in shown]),
         ("", "l", [", ".join(filter(None, note)) for note in notes]),
     ]
@@ -155,18 +206,19 @@ def binding_table(change: Change, most: int | None = None) -> Table:
             control = controls[limit.position]
             output = " Q" if control.kind in (Kind.INJECTION, Kind.STORAGE) else ""
             return f"{side} {control.kind.noun}{output}", names.label(control)
+        if limit.kind == "constraint":
+            return f"constraint, at {'most' if limit.side == 'upper' else 'least'}", limit.element
         return f"{side} {kind_in_words(limit.kind)}", limit.element
 
-    decimals = max((decimals_for(each.saving, 2) for each in shown), default=0)
-    savings = fixed((each.saving for each in shown), decimals)
+    savings = significant((each.saving for each in shown), min((each.saving for each in shown), default=0), 2)
     columns: list[Column] = [
         ("Binding limit", "l", [described(each)[0] for each in shown]),
         ("Element", "l", [described(each)[1] for each in shown]),
-        ("Name", "l", [names.short(each.element) for each in shown]),
+        ("Name", "l", [names.short(network_element(each)) for each in shown]),
         ("State", "l", [each.place for each in shown]),
-        ("Limit", "r", trimmed(each.limit for each in shown)),
+        ("Limit", "r", limit_cells(shown, [each.limit for each in shown], trimmed)),
         ("Easing it saves", "r", [f"{saving} {unit}".rstrip() for saving in savings]),
-        ("Per", "l", [f"{each.per:g} {each.unit}" for each in shown]),
+        ("Per", "l", [f"{each.per:g} {each.unit}".rstrip() for each in shown]),
         ("", "l", ["shared" if each.shared else "" for each in shown]),
     ]
     slope = _SLOPE.format(", with taps and shunts held" if change.holds_steps else "")

@@ -36,13 +36,15 @@ def gain_line(change: Change) -> str:
         return ""
     if not after.feasible:
         broken = f"No gain is claimed: this dispatch breaks {counted(count_broken(after), 'limit', 'limits')}"
-        if old is None:
+        if not before.converged:
             return f"{broken}."
         fresh = sum(each.enforced for each in change.newly_broken)
         harm = f" It breaks {fresh} that held there." if fresh else ""
         return f"{broken}, and {change.origin} breaks {count_broken(before) or 'none'}.{harm}"
-    if old is None:
+    if not before.converged:
         return f"The power flow now converges, which that of {change.origin} does not."
+    if old is None:
+        return f"No gain is claimed: {problem.objective} is undefined for {change.origin}."
 
     words = _difference(problem, old, new)
     mended = counted(count_broken(before), "limit", "limits")
@@ -55,17 +57,29 @@ def gain_line(change: Change) -> str:
 
 
 def _difference(problem: Problem, old: float, new: float) -> str:
-    """Describe the change of the objective from `old` to `new`, such as "19.4% less loss"."""
-    title = problem.objective_function.title
-    noun = title.lower() if title[1].islower() else title
+    """Describe the change of the objective from `old` to `new`, such as "19.4% less loss".
+
+    A user's objective "falls" or "rises". "Less reserve" would mislead if the formula is the negative of a reserve.
+    """
+    objective = problem.objective_function
+    is_same = abs(new - old) <= _RELATIVE_TOLERANCE * abs(old)
+    if objective.name in problem.states.base.grid.formulas.objectives:
+        verb = "falls" if new < old else "rises"
+        change = "stays the same" if is_same else f"{verb} by {_amount(problem, old, new)}"
+        return f"The objective {objective.name} {change}"
+    title = objective.title
+    noun = title[0].lower() + title[1:] if title[1].islower() else title
     direction = "less" if new < old else "more"
-    if abs(new - old) <= _RELATIVE_TOLERANCE * abs(old):
-        return f"The same {noun}"
-    if min(old, new) <= 0:  # A percentage means nothing when a value is zero or negative.
-        return f"{with_unit(problem, abs(new - old))} {direction} {noun}"
+    return f"The same {noun}" if is_same else f"{_amount(problem, old, new)} {direction} {noun}"
+
+
+def _amount(problem: Problem, old: float, new: float) -> str:
+    """Format the size of the objective's change from `old` to `new`, as a percentage where that has a meaning."""
+    if min(old, new) <= 0:
+        return with_unit(problem, abs(new - old))
     percent = 100 * abs(new - old) / old
     percent = min(percent, 99.9) if new < old else percent  # A reduction must never round up to 100%.
-    return f"{percent:.{max(decimals_for(percent, 2), 1)}f}% {direction} {noun}"
+    return f"{percent:.{max(decimals_for(percent, 2), 1)}f}%"
 
 
 def moved_line(change: Change) -> str:
@@ -97,9 +111,13 @@ def headline(change: Change, document: Mapping[str, Any]) -> tuple[str, str]:
     if not verdict.converged:
         return "Not feasible: the power flow does not converge.", "bad"
     value = f"{problem.objective_function.title} {with_unit(problem, document['value'])}".rstrip(".")
+    if problem.objective in problem.states.base.grid.formulas.objectives:
+        value = f"The objective {problem.objective} is {figure(document['value'])}"
+    if document["value"] is None:
+        value = f"The objective {problem.objective} is undefined here"
     if verdict.feasible:
         words = f"Feasible. {value}."
-        tone = "good"
+        tone = "warn" if document["value"] is None else "good"
     elif document.get("verdict") == "within_rounding":
         words = f"Feasible only within the rounding of its printed digits. {value}."
         tone = "warn"

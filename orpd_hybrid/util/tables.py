@@ -9,6 +9,7 @@ from orpd_hybrid.util.text import table
 
 Mark = Literal["best", "bad"]
 _MOST_DECIMALS = 10
+_PLAIN_SIZES = (1e-7, 1e12)  # Numbers in this range of magnitudes are written without an exponent.
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,21 @@ def decimals_for(number: float | None, digits: int) -> int:
 def fixed(numbers: Iterable[float | None], decimals: int) -> list[str]:
     """Format each number with this many decimals. None and NaN become "-", and a negative zero loses its sign."""
     return ["-" if each is None or math.isnan(each) else f"{each:z.{decimals}f}" for each in numbers]
+
+
+def significant(numbers: Iterable[float | None], size: float | None, digits: int) -> list[str]:
+    """Format all numbers alike, so that one of magnitude `size` has `digits` significant digits.
+
+    If `size` is very small or very large, as a user's own objective may be, the numbers get an exponent.
+    """
+    if not size or not math.isfinite(size) or _PLAIN_SIZES[0] <= abs(size) < _PLAIN_SIZES[1]:
+        return fixed(numbers, decimals_for(size, digits))
+    return ["-" if each is None or math.isnan(each) else f"{each:z.{digits - 1}e}" for each in numbers]
+
+
+def largest(numbers: Iterable[float | None]) -> float:
+    """Return the largest magnitude among the finite numbers, or 0 if there is none."""
+    return max((abs(each) for each in numbers if each is not None and math.isfinite(each)), default=0.0)
 
 
 def trimmed(numbers: Iterable[float], most: int | None = None) -> list[str]:

@@ -83,6 +83,7 @@ def _of_condition(states: States, condition: Condition, system: System, verdict:
     if condition.outage and condition.outage.node >= 0:
         # A user's objective was traced with the lost generators in service, so its value would be wrong here.
         metrics = metrics | dict.fromkeys(grid.formulas.objectives)
+    assert verdict.generators
     return ConditionVerdict(
         state=state.name,
         outages=outages,
@@ -93,6 +94,8 @@ def _of_condition(states: States, condition: Condition, system: System, verdict:
         buses=(states.base.grid if grid.ids == states.base.grid.ids else grid).bus_numbers,
         voltage=point.voltage[~grid.is_hidden] if point else None,
         slack_p_mw=point.slack_p_mw if point else math.nan,
+        generators=verdict.generators,
+        x=None if condition.outage else verdict.x,
         notices=() if condition.outage else system.notices[len(states.base.notices) :],
         controllers=verdict.controllers,
     )

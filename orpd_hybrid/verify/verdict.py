@@ -20,6 +20,7 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import Violation, outside
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.util.arrays import Complexes, Floats, Ints
+from orpd_hybrid.verify.outputs import Generators
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,9 @@ class Verdict:
     # What the network's pandapower controllers would do at these control values. If the study lists operating states or
     # outages, this field is empty, and each entry of `conditions` has its own.
     controllers: ControllerCheck = field(default_factory=ControllerCheck)
+    # The next two fields are None if the study lists operating states or outages. Each of `conditions` then has them.
+    generators: Generators | None = None
+    x: Floats | None = None  # the control values that were verified
 
     @cached_property
     def intact(self) -> list["ConditionVerdict"]:
@@ -88,6 +92,9 @@ class ConditionVerdict:
     buses: Ints  # the numbers of the network's energised buses, without auxiliary buses such as transformer star points
     voltage: Complexes | None  # the voltages at `buses`, or None if the power flow does not converge
     slack_p_mw: float  # the slack's active output, or NaN if the power flow does not converge
+    generators: Generators
+    # These are the control values, with which a state's branch flows are computed on demand. An outage keeps None.
+    x: Floats | None
     notices: tuple[str, ...] = ()  # messages for the user about what was assumed or left out in this state only
     controllers: ControllerCheck = field(default_factory=ControllerCheck)
 
@@ -112,8 +119,8 @@ def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False
     grid = system.grid
     objectives = objectives_on(system.grid)
     metrics: dict[str, float | None] = dict.fromkeys(objective.metric for objective in objectives)
-    if point is not None:
-        flow = Quantities.measured(grid, system.controls, x, point)
+    flow = point and Quantities.measured(grid, system.controls, x, point)
+    if point and flow:
         violations += operating_violations(system, flow)
         known = {(each.kind, each.element) for each in violations}
         unenforced = [each for each in point.unenforced if not _has_a_stated_limit(system, each)]
@@ -121,7 +128,8 @@ def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False
         values = {each.metric: float(each.value(flow, grid)) for each in objectives}
         metrics.update({metric: value for metric, value in values.items() if np.isfinite(value)})
     controllers = system.replay.check_controllers(x, point) if point else ControllerCheck()
-    return Verdict(point, metrics, worst_first(violations), controllers=controllers)
+    generators = Generators.of(system, flow)
+    return Verdict(point, metrics, worst_first(violations), controllers=controllers, generators=generators, x=x.copy())
 
 
 def _has_a_stated_limit(system: System, violation: Violation) -> bool:

@@ -155,13 +155,20 @@ def _loadings(net, solved, keys):
         yield Excess(("branch_loading",), (f"impedance {index} ",), max(flows) - row.sn_mva, 1e-3, enforced)
 
 
-def audit_case(case, keys):
+def pypower_flow(case):
+    """Return PYPOWER's solved copy of the case."""
     gen = case["gen"].copy()
     gen[:, 3:5] = 1e4, -1e4  # huge limits garble PYPOWER's Q
     with warnings.catch_warnings(action="ignore"):
         tables = {"version": "2", "baseMVA": 100.0, **case, "gen": gen}
         solved, converged = runpf(tables, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10, PF_MAX_IT=30))
     assert converged
+    return solved
+
+
+def audit_case(case, keys):
+    gen = case["gen"]
+    solved = pypower_flow(case)
     va_degree = dict(solved["bus"][:, [0, 8]].tolist())
     for number, kind, *_, vm_pu, _, _, _, upper, lower in solved["bus"][:, :13]:
         yield Excess(("load_voltage",), (f"bus {number:.0f} ",), _past(vm_pu, lower, upper), 1e-6, True)

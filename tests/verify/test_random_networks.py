@@ -12,7 +12,8 @@ import pytest
 import orpd_hybrid as orpd
 from tests.formats.matpower.tiny_case import as_text, plain_tables
 from tests.formats.pandapower.nets import loss_mw
-from tests.verify.outside_audit import audit_case, audit_net, plain_flow, q_limits
+from tests.verify.outside_audit import audit_case, audit_net, plain_flow, pypower_flow, q_limits
+from tests.verify.outside_flows import expected_of_case, expected_of_net, flow_mismatches
 from tests.verify.random_elements import add_elements
 from tests.verify.random_networks import random_case, random_keys, random_net
 
@@ -115,6 +116,8 @@ def trial_on_a_net_with_more_elements(seed, folder):
         found += mismatches(dispatch, audit_net(applied, keys, solved))
         if abs(dispatch.metrics["loss_mw"] - loss_mw(solved)) > 1e-5:
             found.append(f"the loss is {loss_mw(solved)} MW, not {dispatch.metrics['loss_mw']}")
+        if isinstance(dispatch, orpd.Result):
+            found += flow_mismatches(dispatch, expected_of_net(applied, solved))
         dispatches.append(dispatch)
     return found, dispatches
 
@@ -129,6 +132,7 @@ def trial_on_a_case(seed, folder):
         result.write_network(folder / "best.m")
     written = plain_tables((folder / "best.m").read_text("utf-8"))
     found = [*mismatches(as_it_stands, audit_case(plain_tables(text), keys))] if as_it_stands.converged else []
+    found += flow_mismatches(result, expected_of_case(written, pypower_flow(written)))
     return [*found, *mismatches(result, audit_case(written, keys))], [as_it_stands, result]
 
 

@@ -18,6 +18,7 @@ from orpd_hybrid.result import Dispatch
 from tests.formats.pandapower.nets import loss_mw
 from tests.verify import net_edits
 from tests.verify.outside_audit import audit_net, plain_flow
+from tests.verify.outside_flows import differences, expected_of_net, flow_mismatches, in_json
 from tests.verify.random_changes import random_changes
 from tests.verify.test_random_networks import REFUSALS, mismatches
 
@@ -87,7 +88,8 @@ def trial(seed, folder):
         found += [f"{name}: {each}" for each in _missing_outages(in_state, keys, outages, document)]
         for entry in (intact, *outages):
             edited = _edited(in_state, keys, entry["controls"], None if entry is intact else entry["outages"][-1])
-            found += [f"{name} {entry['outages']}: {each}" for each in _compare(edited, keys, entry, tally)]
+            compared = _compare(edited, keys, entry, tally, dispatch if entry is intact else None)
+            found += [f"{name} {entry['outages']}: {each}" for each in compared]
     found += _applied_in_turn(untouched, dispatch, document)
     x = [[dispatch.controls[name] for name in problem.names]]
     fast, slow = problem.evaluate(x).violation[0], sum(each.excess_pu for each in dispatch.violations if each.enforced)
@@ -141,7 +143,8 @@ def _sound_flow(net):
     return solved
 
 
-def _compare(net, keys, entry, tally):
+def _compare(net, keys, entry, tally, dispatch):
+    """Yield how one entry of the JSON's `states` differs from `runpp`. With a dispatch, compare its flows too."""
     violations = [SimpleNamespace(**each) for each in entry["violations"]]
     if net.user_pf_options.get("enforce_q_lims") and any(each.kind == "generator_q" for each in violations):
         return  # the product judges the Q limits of controlled set points, where `runpp` enforces them
@@ -159,6 +162,9 @@ def _compare(net, keys, entry, tally):
     tally.update(["power flows", "feasible" if entry["feasible"] else "infeasible", *{v.kind for v in violations}])
     if abs(entry["metrics"]["loss_mw"] - loss_mw(solved)) > 1e-5:
         yield f"the loss is {loss_mw(solved)} MW, not {entry['metrics']['loss_mw']}"
+    expected = expected_of_net(net, solved)
+    yield from differences(expected, in_json(entry))
+    yield from flow_mismatches(dispatch, expected, entry["name"]) if dispatch else ()
     listed_mw = sum(each.value for each in violations if each.kind == "unsupplied_load")
     if abs(listed_mw - cut_off_mw) > 1e-9:
         yield f"{cut_off_mw} MW are cut off, not {listed_mw}"

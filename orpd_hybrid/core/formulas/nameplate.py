@@ -1,6 +1,6 @@
-"""How a network numbers and orients its buses and branches, which the solvers' `Grid` does not keep."""
+"""How a network numbers and orients its branches, which the solvers' `Grid` does not keep."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from orpd_hybrid.util.arrays import Complexes, Ints
@@ -8,13 +8,12 @@ from orpd_hybrid.util.arrays import Complexes, Ints
 
 @dataclass(frozen=True, eq=False)
 class Nameplate:
-    """The energised buses of a network and the branches between them, in the order of the network's own tables.
+    """The branches between a network's energised buses, in the order of the network's own tables.
 
     A branch that is out of service is listed too, and carries nothing.
     """
 
     base_mva: float  # the network's own base power, on which `impedance_pu` is stated
-    node_of_bus: Mapping[int, int]  # each bus's index in the Grid; buses that a closed switch joins share one
     branch_keys: Sequence[int | str]  # a branch's row from 1, or a key such as "line.3"
     buses: Ints  # a row for each branch, with its from bus and its to bus
     # A row for each branch, with the position of its from end and its to end among the ends of the Grid's branches,

@@ -12,7 +12,7 @@ from orpd_hybrid.core.formulas.nameplate import Nameplate
 from orpd_hybrid.core.formulas.vector import Labelled, Symbolic, joined, symbolic
 from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.core.system import System
-from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
 
 def symbols_of(system: System) -> dict[str, Any]:
@@ -20,9 +20,9 @@ def symbols_of(system: System) -> dict[str, Any]:
     nameplate = system.replay.nameplate()
     own = {name: Symbolic(each.root, is_number=True) for name, each in system.grid.formulas.objectives.items()}
     symbols = {
-        **_bus_symbols(system, nameplate),
-        **generator_symbols(system, nameplate),
-        **_branch_symbols(system, nameplate),
+        **_bus_symbols(system),
+        **generator_symbols(system),
+        **branch_symbols(system, nameplate),
         **_control_symbols(system),
         **_objective_symbols(system),
         "base_mva": nameplate.base_mva,
@@ -49,10 +49,11 @@ def _picked(vector: Symbolic, positions: Ints, otherwise: float = 0.0) -> Symbol
     return (joined([vector, otherwise]) if (positions < 0).any() else vector)[positions]
 
 
-def _bus_symbols(system: System, nameplate: Nameplate) -> dict[str, Any]:
+def _bus_symbols(system: System) -> dict[str, Any]:
     grid = system.grid
-    buses = Labels("bus", list(nameplate.node_of_bus))
-    nodes = np.array(list(nameplate.node_of_bus.values()), np.int64)
+    node_of_bus = system.replay.node_of_bus()
+    buses = Labels("bus", list(node_of_bus))
+    nodes = np.array(list(node_of_bus.values()), np.int64)
     return {
         "vm_pu": _labelled(by_node("vm", system)[nodes], buses),
         "va_degree": _labelled(by_node("va", system)[nodes] * np.degrees(1.0), buses),
@@ -60,12 +61,12 @@ def _bus_symbols(system: System, nameplate: Nameplate) -> dict[str, Any]:
     }
 
 
-def generator_symbols(system: System, nameplate: Nameplate) -> dict[str, Any]:
+def generator_symbols(system: System) -> dict[str, Any]:
     """Return the names that begin with gen_. Each has an entry for every bus whose voltage a source regulates."""
     grid = system.grid
     nodes = np.flatnonzero(grid.is_source & ~grid.is_hidden)
     position = {node: at for at, node in enumerate(nodes.tolist())}
-    aliases = {bus: position[node] for bus, node in nameplate.node_of_bus.items() if node in position}
+    aliases = {bus: position[node] for bus, node in system.replay.node_of_bus().items() if node in position}
     # Where closed switches join several buses, the entry is named after the bus that the generator stands on.
     numbers = [grid.ids[node].number for node in nodes]
     for element, bus in reversed(list(zip(grid.units.ids, grid.units.bus.tolist(), strict=True))):
@@ -109,7 +110,8 @@ def _active_outputs_mw(system: System, nodes: Ints) -> Symbolic:
     return output_mw
 
 
-def _branch_symbols(system: System, nameplate: Nameplate) -> dict[str, Any]:
+def branch_symbols(system: System, nameplate: Nameplate) -> dict[str, Any]:
+    """Return the names that have an entry for each of the nameplate's branches."""
     grid = system.grid
     branches = Labels("branch", nameplate.branch_keys)
     p_pu = Symbolic(flow_input("p_flow", 2 * len(grid.branches)))
@@ -133,6 +135,12 @@ def ratings_pu(system: System, nameplate: Nameplate) -> Floats:
     return np.append(ratings.ravel(), np.inf)[nameplate.ends]
 
 
+def lacks_a_rating(system: System, nameplate: Nameplate) -> Bools:
+    """Return which of the nameplate's branches are in service without a rating, and so have no loading."""
+    is_live = np.append(np.repeat(system.grid.branches.in_service, 2), False)[nameplate.ends].any(axis=1)
+    return np.isinf(ratings_pu(system, nameplate)).all(axis=1) & is_live
+
+
 def _loading_percent(system: System, nameplate: Nameplate, p_pu: Symbolic, q_pu: Symbolic) -> Symbolic | Unavailable:
     """Return each branch's loading at its more loaded end. A branch without a rating counts as 0."""
     grid = system.grid
@@ -148,8 +156,7 @@ def _loading_percent(system: System, nameplate: Nameplate, p_pu: Symbolic, q_pu:
         rated = np.where(np.isfinite(rating), ends, -1)
         vm_pu = _picked(by_node("vm", system), np.where((rated >= 0) & is_by_current[ends], nodes[ends], -1), 1.0)
         by_end.append(np.sqrt(_picked(p_pu, rated) ** 2 + _picked(q_pu, rated) ** 2) / vm_pu * (100 / rating))
-    is_live = np.append(np.repeat(grid.branches.in_service, 2), False)[nameplate.ends].any(axis=1)
-    unrated = [nameplate.branch_keys[at] for at in np.flatnonzero(np.isinf(ratings).all(axis=1) & is_live).tolist()]
+    unrated = [nameplate.branch_keys[at] for at in np.flatnonzero(lacks_a_rating(system, nameplate)).tolist()]
     refused = {key: f"Branch {key} has no rating, and so no loading. {remedy}." for key in unrated}
     return _labelled(np.maximum(*by_end), Labels("branch", nameplate.branch_keys, refused=refused))
 

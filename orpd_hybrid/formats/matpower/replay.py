@@ -317,6 +317,9 @@ class MatpowerReplay(RunppReplay):
     def appearance(self) -> Appearance:
         return appearance(self.case)
 
+    def node_of_bus(self) -> dict[int, int]:
+        return {number: node for node, number in enumerate(self._bus[:, mp.BUS_I].astype(np.int64).tolist())}
+
     def nameplate(self) -> Nameplate:
         numbers = self._bus[:, mp.BUS_I].astype(np.int64)
         branch = self.case.branch
@@ -327,7 +330,6 @@ class MatpowerReplay(RunppReplay):
         rows = np.flatnonzero(np.isin(buses, numbers).all(axis=1))
         return Nameplate(
             base_mva=self.case.base_mva,
-            node_of_bus={number: node for node, number in enumerate(numbers.tolist())},
             branch_keys=(rows + 1).tolist(),
             buses=buses[rows],
             ends=ends[rows],

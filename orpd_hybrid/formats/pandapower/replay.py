@@ -258,6 +258,10 @@ class PandapowerReplay(RunppReplay):
     def appearance(self) -> Appearance:
         return appearance(self.file, self.topology)
 
+    def node_of_bus(self) -> dict[int, int]:
+        nodes = zip(self.net["bus"].index.tolist(), self.topology.node_of_bus.tolist(), strict=True)
+        return {bus: node for bus, node in nodes if node >= 0}
+
     def nameplate(self) -> Nameplate:
         return nameplate(self.net, self.topology, self.ports, [each for outage in self._out for each in outage.opened])
 

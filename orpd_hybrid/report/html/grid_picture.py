@@ -14,6 +14,7 @@ from orpd_hybrid.core.binding import BindingLimit
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.explain.change import Change
+from orpd_hybrid.explain.names import network_element
 from orpd_hybrid.report.elements import Picture
 from orpd_hybrid.report.html.layout import place_nodes
 from orpd_hybrid.report.html.plots import styled
@@ -62,7 +63,7 @@ def grid_picture(change: Change) -> Picture | None:
             panel.limits([each for each in broken if each.enforced], _BROKEN, "limit broken")
             panel.limits([each for each in broken if not each.enforced], _IGNORED, "broken, not enforced")
         panels[-1].controls()
-        binding = [each for each in change.binding or () if each.outage is None]
+        binding = [each for each in change.binding or () if each.outage is None and network_element(each)]
         cut = f" (the {_MAX_BINDING} that cost most)" if len(binding) > _MAX_BINDING else ""
         panels[-1].limits(binding[:_MAX_BINDING], _BINDING, f"limit binds{cut}")
         figure.colorbar(dots, ax=figure.axes, label="Voltage (p.u.)", shrink=0.7, pad=0.01, aspect=30)
@@ -129,7 +130,7 @@ class _Panel:
 
         On a large grid, the first few of these elements are labelled with their names.
         """
-        placed = [(each.element, at) for each in limits if np.isfinite(at := self._place(each.element))]
+        placed = [(name, at) for name in map(network_element, limits) if np.isfinite(at := self._place(name))]
         self._lines(self._ends[[self._branches[name] for name, _ in placed if name in self._branches]], colour, 2, 1.5)
         width = 1.4 if len(placed) <= _MAX_MARKS else 0.6
         self._marks([at for _, at in placed], label, "o", 1.3 * self.size + 3.5 * width, colour, width)

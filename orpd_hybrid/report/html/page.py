@@ -71,6 +71,7 @@ def write_page(path: Path, subject: Dispatch, document: Document | None = None) 
             tried_table(document),
         ],
         pictures=[*state_pictures(change), *_pictures(problem, change.after)],
+        generators=tables.generators_table(change),
         controls=list(tables.controls_tables(change)),
         versions=versions_table(),
     )

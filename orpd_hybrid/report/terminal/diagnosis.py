@@ -6,8 +6,8 @@ from pathlib import Path
 
 from orpd_hybrid.core.violation import kind_in_words
 from orpd_hybrid.diagnosis.diagnosis import Diagnosis
-from orpd_hybrid.explain.names import Names
-from orpd_hybrid.explain.tables import Column, from_columns, rest_note, violations_table
+from orpd_hybrid.explain.names import Names, network_element
+from orpd_hybrid.explain.tables import Column, from_columns, limit_cells, rest_note, violations_table
 from orpd_hybrid.report.terminal.result import MAX_VIOLATIONS
 from orpd_hybrid.result import Result
 from orpd_hybrid.study.locate import built_in_studies
@@ -41,8 +41,8 @@ def _obstacles(diagnosis: Diagnosis, names: Names | None) -> str:
     columns: list[Column] = [
         ("Limit reached", "l", [kind_in_words(each.kind) for each in shown]),
         ("Element", "l", [each.element for each in shown]),
-        ("Name", "l", [names.short(each.element) if names else "" for each in shown]),
-        ("Limit", "r", trimmed(each.limit for each in shown)),
+        ("Name", "l", [names.short(network_element(each)) if names else "" for each in shown]),
+        ("Limit", "r", limit_cells(shown, [each.limit for each in shown], trimmed)),
         ("Unit", "l", [each.unit for each in shown]),
         ("Relief", "r", fixed((each.relief for each in shown), 3)),
     ]

@@ -1,12 +1,13 @@
 """Formats the result of a solve as text for the terminal."""
 
 from orpd_hybrid.core.violation import unenforced_note
+from orpd_hybrid.errors import abridge
 from orpd_hybrid.explain import tables
 from orpd_hybrid.explain.change import Change
 from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.explain.words import counted, gain_line, moved_line, nothing_binds_line, with_unit
 from orpd_hybrid.nlp.binding import has_ipopt
-from orpd_hybrid.problem import Problem
+from orpd_hybrid.problem import Problem, black_boxes_in
 from orpd_hybrid.result import Dispatch, Result
 from orpd_hybrid.util.text import figure, full_stop
 
@@ -57,6 +58,8 @@ def in_full(result: Result, title: str, verdict: str) -> str:
 
 
 def reference_line(problem: Problem, reference: float | None, gap_percent: float | None) -> str:
+    if reference is None and (boxes := black_boxes_in(problem)):
+        return f"Reference: none. Ipopt cannot be given {abridge(boxes, 3)}."
     if reference is None:
         return (
             f"Reference: none. Ipopt {'found no feasible continuous optimum' if has_ipopt() else 'is not available'}."
@@ -66,9 +69,11 @@ def reference_line(problem: Problem, reference: float | None, gap_percent: float
 
 
 def _verdict_line(result: Result) -> str:
-    if result.value is None:
+    if not result._verdict.converged:
         return "NOT FEASIBLE: no power flow converged at any point that was tried."
     value = with_unit(result.problem, result.value)
+    if result.value is None:
+        value = f"an undefined value of {result.problem.objective}"
     if is_best_for_the_rest(result):
         count = counted(len(result.insecure_outages), "outage", "outages")
         return f"NOT FEASIBLE: {count} cannot be secured. This is the best dispatch for the rest, at {full_stop(value)}"

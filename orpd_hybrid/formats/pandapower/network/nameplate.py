@@ -1,4 +1,4 @@
-"""Lists a pandapower net's buses and branches as its own tables number and orient them."""
+"""Lists a pandapower net's branches as its own tables number and orient them."""
 
 from collections.abc import Sequence
 
@@ -17,8 +17,7 @@ def nameplate(net: Net, topology: Topology, ports: TwoPorts, opened: Sequence[in
     A transformer's from end is its hv side. Each winding of a trafo3w is listed as a branch, such as "trafo3w.0.mv",
     whose from end is the winding's terminal and whose to end carries nothing.
     """
-    is_energised = topology.node_of_bus >= 0
-    energised = net["bus"].index.to_numpy()[is_energised]
+    energised = net["bus"].index.to_numpy()[topology.node_of_bus >= 0]
     grid_ends = from_tapped_end(ports, np.arange(2 * len(topology.links)).reshape(-1, 2))
     # An end at an auxiliary node is a star point, or is open.
     grid_ends[topology.links[["start", "end"]].to_numpy() >= len(topology.bus_of_node)] = -1
@@ -43,7 +42,6 @@ def nameplate(net: Net, topology: Topology, ports: TwoPorts, opened: Sequence[in
             impedances.append((-net.sn_mva * np.exp(1j * every_row.shift_rad) / every_row.y_mva[:, 0, 1])[listed])
     return Nameplate(
         base_mva=net.sn_mva,
-        node_of_bus=dict(zip(energised.tolist(), topology.node_of_bus[is_energised].tolist(), strict=True)),
         branch_keys=keys,
         buses=np.vstack(buses),
         ends=np.vstack(ends),

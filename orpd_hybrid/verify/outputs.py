@@ -1,0 +1,76 @@
+"""The generators' outputs and the branches' flows in one of pandapower's power flows, as results show them."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from orpd_hybrid.core.formulas.flow import FlowValues, Unavailable
+from orpd_hybrid.core.formulas.quantities import branch_symbols, generator_symbols, lacks_a_rating
+from orpd_hybrid.core.formulas.vector import Symbolic
+from orpd_hybrid.core.readings import Quantities
+from orpd_hybrid.core.replay import OperatingPoint
+from orpd_hybrid.core.system import System
+from orpd_hybrid.util.arrays import Complexes, Floats, Ints
+
+GENERATOR_COLUMNS = ("p_mw", "q_mvar", "q_min_mvar", "q_max_mvar")
+_BRANCH_COLUMNS = ("from_bus", "to_bus", "p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "loading_percent")
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Generators:
+    """The summed output and Q limits at each bus whose voltage a source regulates, the slack included."""
+
+    buses: Ints
+    values: Floats  # a row for each bus and a column for each of `GENERATOR_COLUMNS`
+
+    @classmethod
+    def of(cls, system: System, flow: Quantities | None) -> "Generators":
+        """Read the outputs from a solved power flow. They are NaN if `flow` is None, as after a divergence."""
+        symbols = generator_symbols(system)
+        buses = symbols["gen_buses"]
+        columns = [_column(symbols, f"gen_{name}", flow, len(buses)) for name in GENERATOR_COLUMNS]
+        return cls(buses, np.column_stack(columns))
+
+    def to_list(self) -> list[dict[str, Any]]:
+        """Return the JSON's entry for each bus. None stands for an absent limit or an unknown output."""
+        rows = [[value if math.isfinite(value) else None for value in row] for row in self.values.tolist()]
+        return [
+            {"bus": bus, **dict(zip(GENERATOR_COLUMNS, row, strict=True))}
+            for bus, row in zip(self.buses.tolist(), rows, strict=True)
+        ]
+
+
+def branch_columns(system: System, x: Floats, point: OperatingPoint | None) -> dict[str, Any]:
+    """Return each branch's key, buses, flows and loading, as columns by name.
+
+    `point` is pandapower's power flow at the control values x, or None if it diverged. The flows are then NaN.
+    """
+    nameplate = system.replay.nameplate()
+    symbols = branch_symbols(system, nameplate)
+    flow = point and Quantities.measured(system.grid, system.controls, x, point)
+    columns = {name: _column(symbols, name, flow, len(nameplate.branch_keys)) for name in _BRANCH_COLUMNS}
+    columns["loading_percent"][lacks_a_rating(system, nameplate)] = np.nan
+    return {"branch": list(nameplate.branch_keys), **columns}
+
+
+def solved_again(system: System, x: Floats, voltage: Complexes) -> OperatingPoint | None:
+    """Repeat an earlier power flow of pandapower's, of which only the control values x and the bus voltages were kept.
+
+    The power flow starts from those voltages, so that it cannot end at another solution.
+    """
+    start = system.grid.voltage.copy()
+    start[~system.grid.is_hidden] = voltage
+    replay = copy.copy(system.replay)
+    replay.start_first_at(start)
+    return replay.run(x)
+
+
+def _column(symbols: dict[str, Any], name: str, flow: Quantities | None, size: int) -> np.ndarray:
+    """Return the named quantity as a plain array. It is NaN where it is undefined, or needs a missing power flow."""
+    symbol = symbols[name]
+    if isinstance(symbol, Unavailable) or (flow is None and isinstance(symbol, Symbolic)):
+        return np.full(size, np.nan)
+    return np.array(getattr(FlowValues(symbols, flow).of_row(()), name))
