@@ -114,13 +114,16 @@ class ModelQuantities:
         block = self._block
         grid = self._grid
         match name:
-            case "vm" | "p" | "q":
+            # pandapower reports the output of a machine that balances power as if its bus's load did not vary.
+            case "p":
+                return Term(self.p[at] + block.p_dependent.get(at, 0.0))
+            case "vm" | "q":
                 return Term(getattr(self, name)[at])
             case "va":
                 return Term(block.va[at])
             case "p_shared":
                 assert grid.responses.slack_share is not None
-                return Term(float(grid.responses.slack_share[at]) * block.imbalance[0])
+                return Term(float(grid.responses.slack_share[at]) * block.imbalance[0] + block.p_dependent.get(at, 0.0))
             case "p_flow" | "q_flow":
                 return Term(getattr(block, name)[divmod(at, 2)], _VARIABLES_IN_A_FLOW)
             case "setting":

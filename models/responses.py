@@ -27,6 +27,7 @@ def add_responses(model: pyo.ConcreteModel, grid: Grid) -> None:
 
 
 def _add_voltage_dependence(model: pyo.ConcreteModel, grid: Grid) -> None:
+    model.p_dependent = {}  # the change in a node's active injection that its voltage causes, by node
     current = grid.responses.current_share
     impedance = grid.responses.impedance_share
     if current is None or impedance is None:
@@ -36,9 +37,10 @@ def _add_voltage_dependence(model: pyo.ConcreteModel, grid: Grid) -> None:
         vm = model.vm[node]
         i = complex(current[node])
         z = complex(impedance[node])
-        model.p_injected[node] += (model.p_injected[node] - generation[node]) * (
+        model.p_dependent[node] = (model.p_injected[node] - generation[node]) * (
             i.real * (vm - 1) + z.real * (vm**2 - 1)
         )
+        model.p_injected[node] += model.p_dependent[node]
         model.q_injected[node] *= 1 + i.imag * (vm - 1) + z.imag * (vm**2 - 1)
 
 

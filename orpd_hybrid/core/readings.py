@@ -65,7 +65,10 @@ class FlowEquations:
         if current is not None and impedance is not None:
             factor = current * (vm - 1) + impedance * (vm**2 - 1)
             output.imag -= injection.imag * factor.imag
-            output.real -= np.where(grid.is_slack, 0, injection.real - np.nan_to_num(grid.generation)) * factor.real
+            # pandapower reports the output of a machine that balances power as if its bus's load did not vary.
+            share = grid.responses.slack_share
+            balances = grid.is_slack if share is None else grid.is_slack | (share != 0)
+            output.real -= np.where(balances, 0, injection.real - np.nan_to_num(grid.generation)) * factor.real
         return output
 
     @cached_property

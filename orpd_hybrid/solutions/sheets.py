@@ -25,6 +25,7 @@ CAMPAIGN_LIMITS = LIMITS._replace(file_bytes=100_000_000, text_cells=12_000_000)
 # A result's JSON needs room for violations and long names.
 _BYTES_A_CONDITION = 5000
 _BYTES_A_CONTROL = 400
+_BYTES_A_GENERATOR = 250
 _CELLS_A_CONTROL = 4
 _AREA_A_CELL = 4
 _MAX_WORDS_IN_A_NAME = 8
@@ -43,6 +44,7 @@ def limits_for(problem: Problem, given: object) -> SizeLimits:
     conditions = len(states.conditions) if states.stated else 0
     values = conditions * len(states.base.controls.members)
     more_bytes = conditions * _BYTES_A_CONDITION + values * _BYTES_A_CONTROL
+    more_bytes += max(conditions, 1) * int(states.base.grid.is_source.sum()) * _BYTES_A_GENERATOR
     cells = LIMITS.text_cells + values * _CELLS_A_CONTROL
     return SizeLimits(LIMITS.file_bytes + more_bytes, LIMITS.unpacked_bytes + more_bytes, cells, cells, LIMITS.remedy)
 

@@ -50,7 +50,7 @@ def branch_columns(system: System, x: Floats, point: OperatingPoint | None) -> d
     """
     nameplate = system.replay.nameplate()
     symbols = branch_symbols(system, nameplate)
-    flow = point and Quantities.measured(system.grid, system.controls, x, point)
+    flow = Quantities.measured(system.grid, system.controls, x, point) if point else None
     columns = {name: _column(symbols, name, flow, len(nameplate.branch_keys)) for name in _BRANCH_COLUMNS}
     columns["loading_percent"][lacks_a_rating(system, nameplate)] = np.nan
     return {"branch": list(nameplate.branch_keys), **columns}

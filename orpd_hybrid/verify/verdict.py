@@ -119,7 +119,7 @@ def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False
     grid = system.grid
     objectives = objectives_on(system.grid)
     metrics: dict[str, float | None] = dict.fromkeys(objective.metric for objective in objectives)
-    flow = point and Quantities.measured(grid, system.controls, x, point)
+    flow = Quantities.measured(grid, system.controls, x, point) if point else None
     if point and flow:
         violations += operating_violations(system, flow)
         known = {(each.kind, each.element) for each in violations}

@@ -138,7 +138,7 @@ def ratings_pu(system: System, nameplate: Nameplate) -> Floats:
 def lacks_a_rating(system: System, nameplate: Nameplate) -> Bools:
     """Return which of the nameplate's branches are in service without a rating, and so have no loading."""
     is_live = np.append(np.repeat(system.grid.branches.in_service, 2), False)[nameplate.ends].any(axis=1)
-    return np.isinf(ratings_pu(system, nameplate)).all(axis=1) & is_live
+    return np.asarray(np.isinf(ratings_pu(system, nameplate)).all(axis=1) & is_live)
 
 
 def _loading_percent(system: System, nameplate: Nameplate, p_pu: Symbolic, q_pu: Symbolic) -> Symbolic | Unavailable:

@@ -217,13 +217,17 @@ class PandapowerReplay(RunppReplay):
             if len(self.net[each.table])
         )
         slack_mw = total("ext_grid", "p_mw") + total("gen", "p_mw", self.net.flags("gen", "slack"))
+        p_mw = total("ext_grid", "p_mw") + total("gen", "p_mw", ~self._dispatched_gens)
+        for end in ("from", "to") if len(self.net["dcline"]) else ():
+            # `Grid.generation` counts a DC line's terminal as a generator, except at a slack.
+            p_mw -= np.where(topology.is_slack, 0, total("dcline", f"p_{end}_mw", bus=f"{end}_bus"))
         power_pu, current_pu = self._flows_pu(net)
         for outage in self._out:
             power_pu[list(outage.opened)] = current_pu[list(outage.opened)] = 0
         ends = from_tapped_end(self.ports, topology.links[["start", "end"]].to_numpy())
         readings = Readings(
             vm=abs(voltage),
-            p=(total("ext_grid", "p_mw") + total("gen", "p_mw", ~self._dispatched_gens)) / self._base_mva,
+            p=p_mw / self._base_mva,
             q=np.asarray(q_mvar) / self._base_mva,
             power=abs(power_pu),
             current=current_pu,

@@ -59,7 +59,7 @@ def in_full(result: Result, title: str, verdict: str) -> str:
 
 def reference_line(problem: Problem, reference: float | None, gap_percent: float | None) -> str:
     if reference is None and (boxes := black_boxes_in(problem)):
-        return f"Reference: none. Ipopt cannot be given {abridge(boxes, 3)}."
+        return f"Reference: none. Ipopt cannot be given the {abridge(boxes, 3)}."
     if reference is None:
         return (
             f"Reference: none. Ipopt {'found no feasible continuous optimum' if has_ipopt() else 'is not available'}."
