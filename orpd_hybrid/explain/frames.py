@@ -152,13 +152,11 @@ def states_frame(change: Change) -> pd.DataFrame:
     rows = []
     for each in verdict.conditions:
         vm_pu = np.full(1, np.nan) if each.voltage is None else abs(each.voltage)
-        row = {"state": each.state, "outages": list(each.outages), "weight": each.weight}
-        row |= {"value": objective.among(each.metrics), "feasible": each.feasible}
-        voltages = {"min_vm_pu": vm_pu.min(), "max_vm_pu": vm_pu.max()}
-        # A user's objective may have the name of another column, such as "feasible", and must not replace that column.
-        taken = row.keys() | voltages.keys()
-        metrics = {f"metrics.{name}" if name in taken else name: value for name, value in each.metrics.items()}
-        rows.append(row | metrics | voltages)
+        rows.append(
+            {"state": each.state, "outages": list(each.outages), "weight": each.weight}
+            | {"value": objective.among(each.metrics), "feasible": each.feasible, **each.metrics}
+            | {"min_vm_pu": vm_pu.min(), "max_vm_pu": vm_pu.max()}
+        )
     return pd.DataFrame(rows).set_index("state")
 
 

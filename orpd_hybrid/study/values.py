@@ -24,7 +24,18 @@ MAX_FORMULAS = 1000  # the most objectives, and the most constraints, in one stu
 # A user's objective may not have one of these names. The last are columns of the tables in which its value is listed.
 RESERVED_NAMES = {
     *(*NAMES, *FUNCTIONS, *(each.metric for each in OBJECTIVES.values())),
-    *("value", "state", "outage", "outages", "weight", "feasible", "violations", "slack_p_mw"),
+    *(
+        "value",
+        "state",
+        "outage",
+        "outages",
+        "weight",
+        "feasible",
+        "violations",
+        "slack_p_mw",
+        "min_vm_pu",
+        "max_vm_pu",
+    ),
 }
 
 

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import cache
 
-import pandas as pd
 import pytest
 
 import orpd_hybrid as orpd
@@ -71,12 +70,6 @@ def test_a_constraint_that_is_named_like_a_bus_is_not_taken_for_it():
     assert "limit broken" not in texts(grid_picture(audit._change))
     with pytest.warns(UserWarning, match=r"it breaks the constraint bus 4 \(bus 7 and 1 more\)"):
         audit.apply(net)
-
-
-def test_an_objective_does_not_replace_a_column_of_the_states_frame():
-    states = pd.DataFrame({"load_scale": [0.5]}, ["night"])
-    frame = orpd.check(orpd.load(feeder(), states=states, objectives={"weight": "2*loss"})).states_frame
-    assert frame.loc["night", ["weight", "metrics.weight"]].tolist() == [1, 2 * frame.loss_mw["night"]]
 
 
 def test_the_reference_line_blames_a_function_that_ipopt_cannot_take():
