@@ -1,7 +1,7 @@
 """Measure the default lower bound's gap to the best known value, and its run time, on grids of up to 1,354 buses.
 
 Each measurement is a whole `orpd bound` command on one core. With the argument `long`, the script instead gives the
-objectives `tvd` and `lindex` five minutes each.
+objectives `tvd` and `lindex` five minutes each. With `own`, it bounds some formulas on `ieee30`.
 """
 
 import json
@@ -24,6 +24,14 @@ LONG_GAP_PERCENT = {
     ("ieee57", "lindex"): 25.5,
     ("ieee118", "lindex"): 4.85,
 }
+OWN_OBJECTIVES = {
+    "target": "sum((vm_pu[load_buses] - 1.02)**2)",
+    "reserve": "sum(((2*gen_q_mvar - gen_q_max_mvar - gen_q_min_mvar) / (gen_q_max_mvar - gen_q_min_mvar))**2)",
+    "priced_q": "loss + 0.001*sum(gen_q_mvar**2)",
+    "priced_capacitors": "loss + 0.01*sum(controls['QC*'])",
+    "deviation": "sum(abs(vm_pu[load_buses] - 1))",
+}
+OWN_CONSTRAINTS = ("sum(controls['QC*']) <= 10", "tvd <= 0.5", "abs(gen_q_mvar[1] - 10) <= 2")
 
 
 def measured(study: str | Path, objective: str, discrete: bool, runpp_s: float) -> list[Figure]:
@@ -67,5 +75,18 @@ def long_figures() -> Iterator[Figure]:
         yield Figure(f"{study} {objective}: in {LONG_SECONDS} s", *shown, f"under {most}%", gap < most)
 
 
+def own_figures() -> Iterator[Figure]:
+    problems = {name: orpd.load("ieee30", name, discrete=False, objectives=OWN_OBJECTIVES) for name in OWN_OBJECTIVES}
+    for text in OWN_CONSTRAINTS:
+        problems[f"loss with {text}"] = orpd.load("ieee30", discrete=False, constraints={"own": text})
+    for name, problem in problems.items():
+        found = orpd.bound(problem)
+        shown = f"{found.bound}, gap {found.gap_percent:.3f}%, {found.solves} solves", f"best {found.best:.7g}"
+        print(name, *shown, file=sys.stderr, flush=True)
+        yield Figure(f"ieee30 {name}: bound", *shown)
+
+
 if __name__ == "__main__":
+    if sys.argv[1:] == ["own"]:
+        sys.exit(report(list(own_figures())))
     sys.exit(report(list(long_figures()) if sys.argv[1:] == ["long"] else figures()))

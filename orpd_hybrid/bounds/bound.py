@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from orpd_hybrid.bounds.cliques import Clique
 from orpd_hybrid.bounds.incumbent import Incumbent
 from orpd_hybrid.bounds.model.forms import has_form, needs_cap
+from orpd_hybrid.bounds.model.terms import Unrelaxable
 from orpd_hybrid.bounds.relaxation import Relaxation, require_covered, uncovered_physics, work
 from orpd_hybrid.bounds.search import BoundSearch
 from orpd_hybrid.bounds.solver import minimise
@@ -158,7 +159,7 @@ def bound(
             "it. No bound is given. Please report this with the network."
         )
     notices = [*problem.system.notices, *found]
-    if value is not None and lowest is not None and value - lowest > max(value * _WEAK_PERCENT / 100, ABOUT_ZERO):
+    if value is not None and lowest is not None and value - lowest > max(abs(value) * _WEAK_PERCENT / 100, ABOUT_ZERO):
         notices.append(_WEAK)
     seconds = time.perf_counter() - began
     best_result = None if value is None else incumbent.result
@@ -266,14 +267,19 @@ class _Prover:
             )
             return -math.inf
         cap = max(1.001 * (best or 0.0), 1e-3)
-        return self._prove(Relaxation(problem.system, objective, problem.discrete, cap))
+        try:
+            relaxation = Relaxation(problem.system, objective, problem.discrete, cap)
+        except Unrelaxable as error:
+            self.notices.append(f"There is no bound: '{objective.name}' uses {error}.")
+            return -math.inf
+        return self._prove(relaxation)
 
     def _prove(self, relaxation: Relaxation) -> float:
         """Return the highest lower bound proven by ever tighter relaxations, then by bound tightening and branching."""
         deadline = self._deadline
         objective = relaxation.objective
         ranges = relaxation.ranges
-        self.notices += objective.notices
+        self.notices += dict.fromkeys([*objective.notices, *relaxation.formulas.notices])
         if ranges.is_empty:
             return math.inf
         unlimited = relaxation.prove_ceilings(deadline)

@@ -129,7 +129,11 @@ class Constraints:
 
     def within(self, form: Form, radius: Form) -> None:
         """Add the second-order cone constraint |form| <= radius."""
-        self._add(Cone.SECOND_ORDER, [radius, form.real, form.imag])
+        self.norm_within([form.real, form.imag], radius)
+
+    def norm_within(self, forms: Sequence[Form], radius: Form) -> None:
+        """Add the constraint that the Euclidean norm of these real expressions is at most `radius`."""
+        self._add(Cone.SECOND_ORDER, [radius, *forms])
 
     def square_within(self, form: Form, first: Form, second: Form) -> None:
         """Add the rotated cone constraint |form|**2 <= first * second, with first >= 0 and second >= 0."""

@@ -89,7 +89,8 @@ def prove(
             same = objective == problem.objective
             asked = problem if same else Problem(problem.name, problem.states, objective, problem.discrete, None)
             aim = max((each.claimed + each.half_digit for each in claims if each.objective == objective), default=None)
-            bounds[objective] = bound(asked, time_limit=time_limit, best=best, claim=aim, progress=progress)
+            known = best if same else None
+            bounds[objective] = bound(asked, time_limit=time_limit, best=known, claim=aim, progress=progress)
             notices += bounds[objective].notices
         except InputError as error:  # the dispatch is still reported, without a bound
             notices.append(f"There is no bound. {error}")

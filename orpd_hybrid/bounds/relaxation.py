@@ -11,6 +11,7 @@ from orpd_hybrid.bounds.model.currents import NodeCurrents
 from orpd_hybrid.bounds.model.cuts import add_cuts, add_ranges
 from orpd_hybrid.bounds.model.equations import Equations
 from orpd_hybrid.bounds.model.forms import form_of
+from orpd_hybrid.bounds.model.formulas import RelaxedFormulas
 from orpd_hybrid.bounds.model.lifting import Lifting
 from orpd_hybrid.bounds.ranges import Ranges
 from orpd_hybrid.bounds.solver import minimise
@@ -80,7 +81,8 @@ class Relaxation:
         self.lifting = lifting = Lifting(system)
         self.equations = Equations(lifting)
         self._currents = NodeCurrents(lifting, self.equations)
-        self.objective = form_of(objective, lifting, self.equations, cap)
+        self.formulas = RelaxedFormulas(lifting, self.equations)
+        self.objective = form_of(objective, lifting, self.equations, self.formulas, cap)
         self.ranges = Ranges.of_study(lifting, discrete)
         self.objective.limit_phasors(self.ranges)
         self.use(self.cliques(semidefinite=False))
@@ -126,6 +128,7 @@ class Relaxation:
         self.equations.add_slack_limits(rows)
         self.equations.add_angle_limits(rows)
         self.objective.add_equations(rows, range(self.lifting.phasors))
+        self.formulas.add_equations(rows)
         self._add_cliques(rows)
         for phasor in range(self.lifting.phasors):
             self.lifting.product(phasor, phasor)
@@ -142,6 +145,7 @@ class Relaxation:
         add_cuts(rows, ranges)
         self._currents.add_limits(rows, ranges, self._with_current_limits)
         self.objective.add_ranges(rows, ranges)
+        self.formulas.terms.add_ranges(rows, ranges)
         return self._fixed + rows.program(self.lifting.variables)
 
     def cutoff(self, ranges: Ranges) -> ConicProgram:
@@ -161,8 +165,9 @@ class Relaxation:
 
         Let T be the sum of these phasors' squared magnitudes. The solver maximises T, and its dual certificate proves T
         <= c on the assumption that T is at most a large trial value. Suppose instead that T = k * trial with k >= 1. No
-        variable's magnitude bound grows faster than k, so the certificate gives k * trial <= k * c. If c < trial, no
-        such point exists, so the assumption holds and T <= c.
+        variable of this program has a magnitude bound that grows faster than k, so the certificate gives
+        k * trial <= k * c. If c < trial, no such point exists, so the assumption holds and T <= c. Formulas must stay
+        out of this program, because the bound on a squared power grows faster.
         """
         ranges = self.ranges.copy()
         rows = Constraints()

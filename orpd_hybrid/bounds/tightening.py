@@ -83,6 +83,11 @@ def gap_estimates(relaxation: Relaxation, outcome: Outcome, gap: float) -> dict[
             gains[RangedQuantity(RangeKind.VOLTAGE, node)] = (
                 abs(math.sqrt(abs(w(node, node))) - 1) - deviation.at(x).real
             )
+    # The constraints on a variable pull it equally in both directions, so half their total pull is its shadow price.
+    pull = abs(outcome.program.matrix).T @ abs(outcome.multipliers)
+    for variable, phasor, error in relaxation.formulas.terms.errors_at(x):
+        voltage = RangedQuantity(RangeKind.VOLTAGE, phasor)
+        gains[voltage] = gains.get(voltage, 0.0) + error * pull[variable] / 2
     unexplained = gap - sum(gains.values())
     if 0 < unexplained < math.inf and absorbed_pu.any():
         for index, share in enumerate((absorbed_pu / absorbed_pu.sum()).tolist()):

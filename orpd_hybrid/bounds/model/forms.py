@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from orpd_hybrid.bounds.conic import Constraints, total
 from orpd_hybrid.bounds.model.equations import Equations
+from orpd_hybrid.bounds.model.formulas import RelaxedFormulas
 from orpd_hybrid.bounds.model.fuel import CostForm, EmissionForm
 from orpd_hybrid.bounds.model.lifting import Lifting
 from orpd_hybrid.bounds.model.objectives import LIndexForm, LossForm, ObjectiveForm, VoltageDeviationForm
@@ -12,10 +13,11 @@ from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.objectives.fuel import Cost, Emission
 from orpd_hybrid.core.objectives.l_index import LIndex
 from orpd_hybrid.core.objectives.loss import Loss
+from orpd_hybrid.core.objectives.own import OwnObjective
 from orpd_hybrid.core.objectives.voltage_deviation import VoltageDeviation
 from orpd_hybrid.core.objectives.weighted import WeightedSum
 
-# An objective that is missing from this table gets no lower bound.
+# A built-in objective that is missing from this table gets no lower bound.
 OBJECTIVE_FORMS: dict[type[Objective], type[ObjectiveForm]] = {
     Loss: LossForm,
     VoltageDeviation: VoltageDeviationForm,
@@ -29,10 +31,10 @@ def has_form(objective: Objective) -> bool:
     """Return whether the convex relaxation can represent this objective as a linear expression.
 
     A weighted sum needs each part's expression to be proportional to that part. This excludes the L-index, because the
-    relaxation represents its square.
+    relaxation represents its square. For a user's own objective, only `form_of` can tell for certain.
     """
     if type(objective) is not WeightedSum:
-        return type(objective) in OBJECTIVE_FORMS
+        return type(objective) in (*OBJECTIVE_FORMS, OwnObjective)
     return all(has_form(part) and not needs_cap(part) for _, part in objective.terms)
 
 
@@ -40,10 +42,15 @@ def needs_cap(objective: Objective) -> bool:
     return OBJECTIVE_FORMS.get(type(objective), ObjectiveForm).needs_cap
 
 
-def form_of(objective: Objective, lifting: Lifting, equations: Equations, cap: float) -> ObjectiveForm:
+def form_of(
+    objective: Objective, lifting: Lifting, equations: Equations, formulas: RelaxedFormulas, cap: float
+) -> ObjectiveForm:
+    """Return the objective's linear expression. Raise Unrelaxable if a user's formula in the objective has none."""
+    if type(objective) is OwnObjective:
+        return formulas.objective(objective.name)
     if type(objective) is not WeightedSum:
         return OBJECTIVE_FORMS[type(objective)](lifting, equations, cap)
-    return SumForm([(weight, form_of(part, lifting, equations, cap)) for weight, part in objective.terms])
+    return SumForm([(weight, form_of(part, lifting, equations, formulas, cap)) for weight, part in objective.terms])
 
 
 class SumForm(ObjectiveForm):

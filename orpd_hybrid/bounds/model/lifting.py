@@ -1,5 +1,6 @@
 """Numbers a network's voltage phasors V, and creates the convex relaxation's variables W[i, j] = V[i] conj(V[j])."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations, pairwise
@@ -69,6 +70,7 @@ class Lifting:
         self.power_unit = float(np.median([link.admittance for link in self.links] or [10]) / 10) or 1.0
         self.products: dict[tuple[int, int], Form] = {}
         self._sizes: list[tuple[float, int, int]] = [(1.0, UNIT, UNIT)]
+        self._derived: list[tuple[int, Sequence[Form], float]] = []  # each `variable_up_to`, with its arguments
 
     def new_phasor(self) -> int:
         self.phasors += 1
@@ -81,6 +83,14 @@ class Lifting:
         """
         self._sizes.append((factor, first, second))
         return Form([(len(self._sizes) - 1, 1.0)])
+
+    def variable_up_to(self, forms: Sequence[Form], power: float = 1.0) -> Form:
+        """Create a real variable whose absolute value is known to be at most the largest size of `forms`, to a power.
+
+        The size of a linear expression is the sum of its terms' absolute values.
+        """
+        self._derived.append((self.variables, forms, power))
+        return self.variable()
 
     def product(self, first: int, second: int) -> Form:
         """Return the linear expression for V[first] * conj(V[second]), creating its variables on first use."""
@@ -103,6 +113,9 @@ class Lifting:
         factor, first, second = np.array(self._sizes).T
         magnitudes = np.append(np.maximum(ceilings, 1.0), 1.0)
         reach: Floats = factor * magnitudes[first.astype(int)] * magnitudes[second.astype(int)]
+        for variable, forms, power in self._derived:
+            size = max(math.fsum(abs(value) * reach[column] for column, value in form.terms) for form in forms)
+            reach[variable] = size**power * (1 + 1e-9)
         return reach
 
     def variables_within(self, phasors: Iterable[int]) -> Bools:
