@@ -74,6 +74,10 @@ def test_an_address_with_no_scheduler(cli, tmp_path, monkeypatch):
     assert f"{address}: no Dask scheduler answers" in outcome.err
 
 
+def median_voltage(flow):
+    return np.median(flow.vm_pu)
+
+
 def test_a_cluster_gives_the_same_rows_though_a_worker_is_killed_midway(dask, tmp_path):
     scheduler, started, address = dask.scheduler(), [dask.worker(), dask.worker()], dask.address
     victim, here = tmp_path / "victim", os.getpid()
@@ -89,6 +93,10 @@ def test_a_cluster_gives_the_same_rows_though_a_worker_is_killed_midway(dask, tm
     assert not compare(out=tmp_path / "dask", scheduler=address).runs.error.any()
     assert [worker.pid for worker in started if worker.poll() is not None] == [int(victim.read_text())]
     assert stored_rows(tmp_path / "dask") == stored_rows(tmp_path / "local")
+
+    # The workers have to call this function, because it cannot be traced.
+    own = partial(orpd.compare, orpd.load("ieee30", median_voltage), ["ssa"], 1, evaluations=60)
+    assert own(scheduler=address).runs.value[0] == own(jobs=1).runs.value[0]
 
     day = orpd.load("ieee30", states=[{"load_scale": 0.7}, {"load_scale": 0.9}])
     assert orpd.solve(day, "ipopt", scheduler=address).controls == orpd.solve(day, "ipopt", jobs=1).controls
