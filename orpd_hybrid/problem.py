@@ -259,6 +259,13 @@ def has_discrete_controls(problem: Problem) -> bool:
     return problem.discrete and bool(len(problem.states.base.controls.stepped))
 
 
+def has_own_formulas(problem: Problem) -> bool:
+    """Return whether the problem has a constraint, or an objective, that the user has written."""
+    formulas = problem.states.base.grid.formulas
+    in_objective = any(part.name in formulas.objectives for _, part in problem.objective_function.terms)
+    return in_objective or bool(formulas.users_constraints)
+
+
 def black_boxes_in(problem: Problem) -> list[str]:
     """Name the problem's objectives and constraints that could not be traced, and so keep Ipopt from solving it."""
     grid = problem.states.base.grid

@@ -68,6 +68,8 @@ class PypowerFlow:
     flow_mva: np.ndarray
     rating_mva: np.ndarray
     p_mw: dict  # the total active generation at each generator bus
+    q_mvar: dict
+    q_from_mvar: np.ndarray
 
     def value(self, objective):
         return {"loss": self.loss_mw, "tvd": self.tvd_pu, "lindex": self.l_index}[objective]
@@ -98,6 +100,7 @@ def pypower_flow(problem, controls):
         if not converged:
             return None
         p_mw = {int(at): solved["gen"][solved["gen"][:, 0] == at, 1].sum() for at in gen[:, 0]}
+        q_mvar = {int(at): solved["gen"][solved["gen"][:, 0] == at, 2].sum() for at in gen[:, 0]}
         solved = ext2int({key: solved[key] for key in tables})
         bus, gen, branch = solved["bus"], solved["gen"], solved["branch"]
         admittance = makeYbus(case.base_mva, bus, branch)[0].toarray()
@@ -115,6 +118,8 @@ def pypower_flow(problem, controls):
         flow_mva=np.maximum(np.hypot(branch[:, 13], branch[:, 14]), np.hypot(branch[:, 15], branch[:, 16])),
         rating_mva=np.where(branch[:, 5] > 0, branch[:, 5], np.inf),
         p_mw=p_mw,
+        q_mvar=q_mvar,
+        q_from_mvar=branch[:, 14],
     )
 
 

@@ -1,6 +1,6 @@
 """Explains why a solve found no feasible point. The evidence comes from local searches, so it is not proof."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,13 +9,14 @@ from threadpoolctl import threadpool_limits
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.limit_kinds import LIMIT_KINDS
 from orpd_hybrid.core.limit_kinds.buses import LoadVoltage
+from orpd_hybrid.core.limit_kinds.constraints import FormulaConstraint
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.diagnosis.diagnosis import Cause, Diagnosis, Obstacle
 from orpd_hybrid.diagnosis.states import of_many_conditions
 from orpd_hybrid.diagnosis.study_lines import relaxing_lines
-from orpd_hybrid.errors import InputError
+from orpd_hybrid.errors import InputError, abridge
 from orpd_hybrid.methods.hybrid.dive import dive
-from orpd_hybrid.methods.ipopt import FEASIBLE_EXCESS_PU, Optimum
+from orpd_hybrid.methods.ipopt import FEASIBLE_EXCESS_PU, Optimum, why_not_modelled
 from orpd_hybrid.methods.outcome import Reference
 from orpd_hybrid.methods.plan import reference
 from orpd_hybrid.methods.polish import least_violating
@@ -43,9 +44,26 @@ def diagnose(result: Result, time_limit: float | None = None) -> Diagnosis:
         return Diagnosis("none")
     with threadpool_limits(1):
         run = Run(result.problem, deadline=Deadline.after(time_limit))
-        if result.problem.states.is_one_condition:
-            return _of_one_condition(run, result._x)
-        return of_many_conditions(result, run, _of_one_condition)
+        if cause := why_not_modelled(result.problem):
+            found = Diagnosis(
+                "black_box", _enforced(result._verdict), controls=dict(result.controls), notes=(f"{cause}.",)
+            )
+        elif result.problem.states.is_one_condition:
+            found = _of_one_condition(run, result._x)
+        else:
+            found = of_many_conditions(result, run, _of_one_condition)
+    return replace(found, notes=(*found.notes, *_constraint_notes(found.violations)))
+
+
+def _constraint_notes(violations: Sequence[Violation]) -> Iterator[str]:
+    """Yield a note on how far the broken constraints would have to be eased, since no study line can do that."""
+    excess: dict[str, float] = {}
+    for each in violations:
+        if each.kind == FormulaConstraint.name:
+            excess[each.element] = max(excess.get(each.element, 0.0), abs(each.value - each.limit))
+    if excess:
+        amounts = abridge(f"'{name}' by {amount:.4g}" for name, amount in excess.items())
+        yield f"The least violating point that was found exceeds the constraint {amounts}."
 
 
 def _of_one_condition(run: Run, x: Floats) -> Diagnosis:
@@ -90,7 +108,18 @@ def _of_one_condition(run: Run, x: Floats) -> Diagnosis:
     obstacles = [
         each for each in _obstacles(problem, relaxed.optimum, continuous) if (each.kind, each.element) not in named
     ]
-    return replace(diagnosis, obstacles=tuple(sorted(obstacles, key=lambda each: -each.relief)), notes=tuple(notes))
+    return replace(
+        diagnosis, obstacles=tuple(sorted(_merged(obstacles), key=lambda each: -each.relief)), notes=tuple(notes)
+    )
+
+
+def _merged(obstacles: list[Obstacle]) -> list[Obstacle]:
+    """Return the obstacles with the entries of one constraint on a vector as one, whose relief is their sum."""
+    relief: dict[Obstacle, float] = {}
+    for each in obstacles:
+        key = replace(each, relief=0.0)
+        relief[key] = relief.get(key, 0.0) + each.relief
+    return [replace(each, relief=total) for each, total in relief.items()]
 
 
 def _cause(problem: Problem, relaxed: Reference, best_found: Verdict, continuous: Verdict) -> Cause:

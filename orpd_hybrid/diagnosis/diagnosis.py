@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from orpd_hybrid.core.violation import Violation
 
-Cause = Literal["none", "limits", "steps", "search", "power_flow", "time_limit", "undecided", "outages"]
+Cause = Literal["none", "limits", "steps", "search", "power_flow", "time_limit", "black_box", "undecided", "outages"]
 
 _SUMMARIES: dict[Cause, str] = {
     "none": "The dispatch is feasible.",
@@ -21,6 +21,8 @@ _SUMMARIES: dict[Cause, str] = {
     "power_flow": "No power flow converged at any setting that was tried, Ipopt's included, so wider limits would "
     "not help. The network may be unable to carry its load. This is local evidence, not proof.",
     "time_limit": "The time limit came before Ipopt could tell whether the limits can be held. Allow more time.",
+    "black_box": "The search found no feasible point, and Ipopt cannot look for one. One may still exist: try more "
+    "evaluations or other seeds.",
     "undecided": "Ipopt found neither a feasible point nor a least violating one that pandapower confirms, so this "
     "says little about whether the limits can be held.",
 }

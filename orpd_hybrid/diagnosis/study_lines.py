@@ -9,6 +9,7 @@ from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.limit_kinds import LIMIT_KINDS
 from orpd_hybrid.core.limit_kinds.base import LimitKind
 from orpd_hybrid.core.limit_kinds.branches import BranchLoading
+from orpd_hybrid.core.limit_kinds.constraints import FormulaConstraint
 from orpd_hybrid.core.states import States
 from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import Violation
@@ -51,6 +52,8 @@ def relaxing_lines_for_states(states: States, verdict: Verdict) -> str:
 
     Return "" if a study cannot widen one of those limits.
     """
+    if any(each.kind == FormulaConstraint.name for state in verdict.intact for each in state.violations):
+        return ""
     # A state may number its nodes differently from the base network, so the positions are looked up by label.
     positions = {
         (kind.name, str(element)): position

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from orpd_hybrid.methods.extra_passes import repeat_for_effort, spend_rest_of_budget
+from orpd_hybrid.methods.hybrid.every_setting import every_setting_stage
 from orpd_hybrid.methods.hybrid.steps import round_for_search, search_steps
 from orpd_hybrid.methods.hybrid.valve_points import valve_point_stage
 from orpd_hybrid.methods.ipopt import why_not_modelled
@@ -78,6 +79,7 @@ def _steps(run: Run, request: Request, relaxed: Reference) -> Reference:
         return relaxed
     relaxed = valve_point_stage(run, relaxed, algorithm, request.budget, request.seed)
     rounded = round_for_search(run, relaxed)
+    every_setting_stage(run, request.seed)
     if relaxed.value is None or run.deadline.passed:
         return relaxed
     if (

@@ -117,13 +117,18 @@ class Tuning:
     # The diving heuristic rounds and fixes the discrete controls in at least this many groups. More groups are likelier
     # to stay feasible, at one Ipopt solve each.
     dive_groups: int = 8
-    # Coupled operating states get branch and bound on the full AC model up to this many combinations of discrete
-    # settings, and this many buses summed over all states and outages. Larger trees seldom finish in the default time.
+    # Coupled operating states and users' formulas get branch and bound on the full AC model up to this many
+    # combinations of discrete settings, and this many buses summed over all states and outages. Larger trees seldom
+    # finish in the default time.
     max_exhaustive_settings: float = 1e6
     max_exhaustive_buses: int = 200
     # When candidates are enumerated, up to this many are scored by power flows in one batch. A higher limit misses
     # fewer good candidates, and takes longer.
     max_listed: int = 20_000
+    # When every discrete setting is scored for a user's formula, each is tried with up to this many values of the
+    # continuous controls, and Ipopt then starts from this many of the best settings. More find narrower optima.
+    samples_per_setting: int = 100
+    settings_polished: int = 10
     # A generator output that ICOA proposes is moved onto a valve point if it is within this fraction of the distance
     # between valve points. A higher value leaves ICOA fewer outputs between valve points to try.
     valve_point_pull: float = 0.3

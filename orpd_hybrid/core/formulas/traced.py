@@ -104,9 +104,14 @@ class Formulas:
         return [*self.objectives.values(), *(each.formula for each in self.constraints)]
 
     @property
+    def users_constraints(self) -> list[Constraint]:
+        """The constraints that the user has written, without those that come from the machines' own limits."""
+        return [each for each in self.constraints if not each.holds_after_outages]
+
+    @property
     def may_be_nonconvex(self) -> bool:
         """Whether a user's constraint depends on the power flow or is nonlinear, and so may create local optima."""
-        own = [each.formula for each in self.constraints if not each.holds_after_outages]
+        own = [each.formula for each in self.users_constraints]
         return any(each.inputs != {"setting"} or {node.op for node in each.nodes} - _LINEAR_OPS for each in own)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Branch and bound on the full AC model, for coupled operating states with few combinations of discrete settings.
+"""Branch and bound on the full AC model, for coupled operating states or a user's formulas, with few discrete settings.
 
 A tree node gives each discrete control a range of positions, and its bound is Ipopt's optimum within those ranges. That
 optimum is only local, so the search is thorough but proves nothing.

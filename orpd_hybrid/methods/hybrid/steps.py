@@ -20,6 +20,7 @@ from orpd_hybrid.methods.outcome import Reference
 from orpd_hybrid.methods.polish import least_violating, polish, rounding_stage
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.methods.tuning import TUNING
+from orpd_hybrid.problem import has_own_formulas
 from orpd_hybrid.search.base import Algorithm
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.deadline import Allowance
@@ -62,7 +63,7 @@ def search_steps(
             each_state_stage(run, linked, solve_each_state)
     else:
         _search_all_steps(StepSearch(run, relaxed, rounded, algorithm, budget, rng), effort)
-    if len(problem.states) > 1 and has_few_settings(problem) and not run.deadline.passed:
+    if (len(problem.states) > 1 or has_own_formulas(problem)) and has_few_settings(problem) and not run.deadline.passed:
         with run.stage("branch and bound"):
             BranchAndBound(run).search(relaxed, _allowance(run, 1))
 
