@@ -23,7 +23,8 @@ MAXIMISED = -1
 EXACT = 0
 
 FORMULA_EPIGRAPH = "formula"  # the first part of the index of this module's variables in a block's `epigraph`
-_CORNER_PU = 1e-5  # A kink that has no exact form is rounded off over about this width.
+# A kink that has no exact form is rounded off over about this width.
+_CORNER_PU = 1e-4
 _UNDER_ROOT = 1e-16  # This is added under a square root, whose slope would otherwise be infinite at 0.
 # An operand of a nonlinear operation gets a variable of its own if it has more than this many occurrences of
 # variables. That keeps the Hessian sparse. A sum gets one only if it is far longer.
@@ -57,6 +58,10 @@ def declare_auxiliaries(block: pyo.Block) -> None:
     block.definition = pyo.ConstraintList()
     # Each entry is a variable and some expressions, the largest of which is that variable's starting value.
     block.auxiliaries = []
+    # If a kink is rounded off, `corner[0]` is its width. An equation fixes it, so that a solver can change the width
+    # without building the model again.
+    block.corner = pyo.Var(pyo.Any, dense=False, initialize=_CORNER_PU)
+    block.corner_width = pyo.Constraint(pyo.Any)
 
 
 def start_auxiliaries(block: pyo.Block) -> None:
@@ -96,8 +101,12 @@ class Auxiliaries:
 
     def rounded_abs(self, term: Term, direction: int, scale: float) -> Term:
         """Return a smooth form of |term|. With MAXIMISED it is never too large, so that a constraint stays true."""
+        block = self._block
+        if not len(block.corner_width):
+            block.corner_width[0] = block.corner[0] == _CORNER_PU
+            block.auxiliaries.append((block.corner[0], [_CORNER_PU]))
         squared = term.value**2
-        root = pyo.sqrt(squared + (_CORNER_PU * scale) ** 2)
+        root = pyo.sqrt(squared + (scale * block.corner[0]) ** 2)
         return _combined(squared / root if direction == MAXIMISED else root, [term, term])
 
     def short(self, term: Term, direction: int, scale: float, most: int = _MAX_NONLINEAR_LENGTH) -> Term:
@@ -287,12 +296,15 @@ class Translation:
                 return _constant(0)
             term = self._term(*left, direction if weight > 0 else -direction)
             return _folded(op, term, factor) if term.is_constant else term._replace(value=weight * term.value)
-        # One factor may be an estimate if the other's sign is known. Both may be if both are overestimated and
-        # nonnegative, since only then do the estimates keep their signs.
+        # One operand may be an estimate if the other's sign is known. An estimate keeps its own sign only if it is too
+        # large in magnitude, and that is needed for a divisor, and for both operands if both are estimates.
         left_direction = direction * self._sign(*right)
-        right_direction = direction * self._sign(*left) if op == "multiply" else EXACT
-        if left_direction and not left_direction == right_direction == direction == MINIMISED:
+        right_direction = direction * self._sign(*left) * (1 if op == "multiply" else -1)
+        right_keeps_sign = right_direction * self._sign(*right) > 0
+        if not right_keeps_sign and (left_direction or op == "divide"):
             right_direction = EXACT
+        if right_direction and left_direction * self._sign(*left) <= 0:
+            left_direction = EXACT
         a = self._short(*left, left_direction)
         b = self._short(*right, right_direction)
         if a.is_constant and b.is_constant:

@@ -18,6 +18,7 @@ from orpd_hybrid.errors import InputError
 from orpd_hybrid.methods.tuning import TUNING
 from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.nlp.callbacks import Pull
+from orpd_hybrid.nlp.corners import Corners
 from orpd_hybrid.nlp.program import IpoptOutcome, Program
 from orpd_hybrid.problem import Problem, black_boxes_in
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
@@ -76,6 +77,11 @@ class IpoptModel:
         self.control_columns = self.program.columns(self.pyomo.setting.values())
         owners = dict.fromkeys([self.pyomo, *self.pyomo.blocks.values()])
         self.epigraph_columns = self.program.columns(each for block in owners for each in block.epigraph.values())
+        blocks = self.pyomo.blocks.values()
+        self._corners = Corners(
+            self.program.columns(each for block in blocks for each in block.corner.values()),
+            self.program.rows(each for block in blocks for each in block.corner_width.values()),
+        )
         self._take_ranges(self.program, problem.controls.lower, problem.controls.upper)
         # The objective is a mean over the states, which divides each state's gradient by their count. Ipopt's
         # tolerances are absolute, so the objective is scaled up by that count.
@@ -127,7 +133,8 @@ class IpoptModel:
         start = warm.solution if warm else self._start_at(x, flat)
         for condition in self.pyomo.blocks if same_side else ():
             self._keep_sides(condition, x, program.lower, program.upper)
-        solution = program.solve(start, None, {**settings, **self._options, **(options or {})}, deadline, self._pull)
+        settings |= {**self._options, **(options or {})}
+        solution = self._corners.solve(program, start, settings, deadline, self._pull)
         solution = replace(solution, hardness=_FLAT_HARDNESS) if self._pull else solution
         found = to_controls(self.problem, solution.x[self.control_columns])
         found[fixed] = x[fixed]

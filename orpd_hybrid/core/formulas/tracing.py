@@ -11,6 +11,7 @@ from orpd_hybrid.core.formulas.analysis import STEP_PU, slopes_of
 from orpd_hybrid.core.formulas.black_box import BlackBox, returned_numbers
 from orpd_hybrid.core.formulas.flow import Flow, FlowValues
 from orpd_hybrid.core.formulas.graph import Node, Untraceable, evaluate, in_order
+from orpd_hybrid.core.formulas.lists import joining_lists
 from orpd_hybrid.core.formulas.quantities import symbols_of
 from orpd_hybrid.core.formulas.source import Source
 from orpd_hybrid.core.formulas.traced import Constraint, Formula
@@ -133,7 +134,7 @@ class Tracer:
         """Return a formula's symbolic value or, for a constraint, it may be a list of `Comparison`s."""
         try:
             with np.errstate(all="ignore"):
-                returned = source.function(Flow(self._symbols, self._symbol))
+                returned = joining_lists(source.function)(Flow(self._symbols, self._symbol))
             if may_compare and (comparisons := _comparisons(returned)):
                 return comparisons
             value = symbolic(returned)

@@ -211,10 +211,7 @@ class Symbolic(Vector):
         return "<a symbolic number>" if self.is_number else f"<a symbolic vector of {self.size} entries>"
 
 
-_BRANCHES = (
-    "it compares values of the power flow, as `if`, Python's own max and min, and numpy.max of a list do; "
-    "numpy.maximum and numpy.minimum do not"
-)
+_BRANCHES = "it compares values of the power flow, as `if` and Python's own max and min do; NumPy's max and min do not"
 
 
 class Comparison:

@@ -1,0 +1,64 @@
+"""Solves a program whose kinks are rounded off, with ever sharper corners."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from orpd_hybrid.nlp.callbacks import Pull
+from orpd_hybrid.nlp.program import IpoptOutcome, Program
+from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.deadline import Deadline
+
+# Ipopt solves with each of these widths in p.u. in turn. The wide ones distort the problem, so they are used only if
+# Ipopt cannot converge at the first sharp one from its start.
+_SHARP_PU = (1e-4, 1e-5, 1e-7)
+_WIDE_PU = (1e-2, 1e-3)
+_ITERATIONS = 60  # This is Ipopt's iteration limit for each width.
+# These options keep Ipopt at the optimum that it found with a wider corner.
+_FROM_WIDER_CORNER = {f"warm_start_{name}_push": 1e-6 for name in ("bound", "slack_bound", "mult_bound")}
+
+
+@dataclass(frozen=True, eq=False)
+class Corners:
+    """The positions of the variables that hold the width of a program's rounded kinks, and of the rows that fix them.
+
+    Both are empty if no kink is rounded off.
+    """
+
+    columns: Ints
+    rows: Ints
+
+    def solve(
+        self,
+        program: Program,
+        start: Floats | IpoptOutcome,
+        options: dict[str, Any],
+        deadline: Deadline,
+        pull: Pull | None,
+    ) -> IpoptOutcome:
+        """Return the solution with the sharpest corners that converged. The bounds of `program` are changed."""
+        if not len(self.rows):
+            return program.solve(start, None, options, deadline, pull)
+        options = options | {"max_iter": _ITERATIONS}
+        best = None
+        iterations = 0
+        widths_pu = list(_SHARP_PU)
+        may_widen = True
+        while widths_pu:
+            width_pu = widths_pu.pop(0)
+            program.row_lower[self.rows] = program.row_upper[self.rows] = width_pu
+            own = options | _FROM_WIDER_CORNER if best else options
+            found = program.solve(self._with_width(best or start, width_pu), None, own, deadline, pull)
+            iterations += found.iterations
+            if found.converged:
+                best = found
+            elif may_widen and not (best or deadline.passed):
+                widths_pu = [*_WIDE_PU, *_SHARP_PU]
+                may_widen = False
+            else:
+                break
+        return replace(best or found, iterations=iterations)
+
+    def _with_width(self, start: Floats | IpoptOutcome, width_pu: float) -> Floats | IpoptOutcome:
+        point = (start.x if isinstance(start, IpoptOutcome) else start).copy()
+        point[self.columns] = width_pu
+        return replace(start, x=point) if isinstance(start, IpoptOutcome) else point
