@@ -22,6 +22,7 @@ PARTS = (
     "audit_cost",
     "variants",
     "nets",
+    "raw_files",
     "costs",
     "fronts",
     "states",

@@ -7,6 +7,7 @@ import pytest
 
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.formats.matpower.imports.bus_line_tables import pair
+from tests.formats.matpower.imports.raw.samples import FIELD as RAW_FIELD
 from tests.formats.matpower.imports.six import BUSES, CDF, LINES, PYPOWER, RAW, SAADAT, TEN, read, refusal, text
 
 SAMPLES = {name: text(name) for name in (SAADAT, CDF, RAW, PYPOWER, TEN)} | {BUSES: text(BUSES) + text(LINES)}
@@ -19,6 +20,7 @@ SAMPLES[RAW] = text(
     ),
     *("0 / END OF SWITCHED", "5,1,1,1,1.05,0.95,0,100,' ',3,2,3,1,5\n0 / END OF SWITCHED"),
 )
+SAMPLES["everything.raw"] = (RAW_FIELD / "everything.raw").read_text()
 PIECES = [
     *"[](){};,:'\"%#=+-*/.\n\t 0123Q\u2212",
     "",

@@ -22,7 +22,10 @@ CORRECTION = "a solved RAW file's base case is its stored state"
 # A file counts as solved if a power flow, with each generator at its stored voltage, ends this near the stored state.
 _SOLVED_VM_PU = 2e-3
 _SOLVED_DEGREE = 1.0
-_HELD_VM_PU = 2e-5  # A stored voltage this near its schedule differs only by rounding and by PSS/E's own tolerance.
+# A stored voltage this near its schedule differs only by rounding, which in some files is to three decimals.
+_HELD_VM_PU = 6e-4
+# A machine at a Q limit has left its schedule if its stored voltage differs by more than PSS/E's own rounding.
+_HELD_AT_LIMIT_VM_PU = 2e-5
 _NOTABLE_VM_PU = 1e-3  # In a file that is not solved, a stored voltage this far from its schedule gets a notice.
 # A stored Q counts as at a limit if it is at most this far inside the limit, or at most this far past it.
 _INSIDE_MVAR = 0.1
@@ -76,11 +79,12 @@ class _StoredState:
         self.topology = topology = build_topology(self.case)
         self.stored_pu, self.stored_degree = self.case.bus[topology.bus_rows][:, [mp.VM, mp.VA]].T
         self.scheduled_pu = topology.start_vm_pu(self.case)
-        self.is_off_schedule = topology.is_source & (abs(self.stored_pu - self.scheduled_pu) > _HELD_VM_PU)
         gen = self.case.gen[topology.gen_rows]
         self.q_min_mvar = topology.sum_by_node(gen[:, mp.QMIN])
         self.q_max_mvar = topology.sum_by_node(gen[:, mp.QMAX])
         self.limit_mvar = self._reached_limits_mvar(topology.sum_by_node(gen[:, mp.QG]))
+        tolerance_pu = np.where(np.isnan(self.limit_mvar), _HELD_VM_PU, _HELD_AT_LIMIT_VM_PU)
+        self.is_off_schedule = topology.is_source & (abs(self.stored_pu - self.scheduled_pu) > tolerance_pu)
 
     def bus_numbers(self, chosen: Bools) -> str:
         return abridge(self.case.bus[self.topology.bus_rows[chosen], mp.BUS_I].astype(int))
@@ -94,8 +98,8 @@ class _StoredState:
         has_converter = np.isin(
             np.arange(len(stored_mvar)), topology.gen_node[topology.gen_rows >= self.case.generators]
         )
-        at_max = np.where(has_converter, self.is_off_schedule & (self.stored_pu < self.scheduled_pu), at_max)
-        at_min = np.where(has_converter, self.is_off_schedule & (self.stored_pu > self.scheduled_pu), at_min)
+        at_max = np.where(has_converter, self.stored_pu < self.scheduled_pu - _HELD_AT_LIMIT_VM_PU, at_max)
+        at_min = np.where(has_converter, self.stored_pu > self.scheduled_pu + _HELD_AT_LIMIT_VM_PU, at_min)
         limit_mvar = np.select([at_max, at_min], [self.q_max_mvar, self.q_min_mvar], np.nan)
         return np.where(topology.is_source & ~topology.is_slack, limit_mvar, np.nan)
 
