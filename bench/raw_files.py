@@ -2,8 +2,9 @@
 
 python -m bench.raw_files [FILE.raw ...]
 
-A file counts as solved if its stored voltages and outputs balance every bus, by PYPOWER's admittance matrix. Each file
-is also written back as RAW, and must then give the same loss.
+A file counts as solved if its stored voltages and outputs balance every bus, by PYPOWER's admittance matrix. The
+outputs that a power flow computes are not compared. Each file is also written back as RAW, and must then give the same
+loss.
 """
 
 import sys
@@ -36,7 +37,9 @@ def checked(path: Path) -> Figure:
     except orpd.InputError as error:
         return Figure(path.name, f"refused: {error}", "", "loads", False)
     case = read(path)
-    imbalance_mva = max(map(abs, mismatch_mva(case).values()))
+    lacking_mva = np.array(list(mismatch_mva(case).values()))
+    lacking_mva.imag[case.bus[:, mp.BUS_TYPE] == mp.PV] = 0
+    imbalance_mva = abs(lacking_mva[case.bus[:, mp.BUS_TYPE] != mp.REF]).max()
     stored = f"stores an imbalance of {imbalance_mva:.3g} MVA"
     point = problem.system.replay.run(problem.initial)
     if point is None:

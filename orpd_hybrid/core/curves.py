@@ -12,8 +12,9 @@ from orpd_hybrid.util.arrays import Complexes, Floats, Ints
 _ACCURACY = 1e-11  # the relative error that a fit may have, which is far below what any power flow resolves
 # A fit tries these numbers of harmonics in turn, fewest first, because each harmonic adds terms to the Pyomo model.
 _HARMONICS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-# For Ipopt, each corner of a piecewise linear table is rounded over this width of the tap's ratio.
-_CORNER_WIDTH = 1e-5
+# For Ipopt, each corner of a piecewise linear table is rounded over this width of the tap's ratio. With much sharper
+# corners, Ipopt does not converge if the optimum lies on one.
+_CORNER_WIDTH = 2e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +128,9 @@ class CorrectedCurve(TapCurve):
         real = middle.real
         imaginary = middle.imag
         for corner, weight in zip(self.ratios.tolist(), (np.diff(slopes) / 2).tolist(), strict=True):
-            distance = functions.sqrt((position - corner) ** 2 + _CORNER_WIDTH**2)
+            # This smooth form of |t - corner| is exact at the corner itself, where a tap often has one of its steps.
+            squared = (position - corner) ** 2
+            distance = 2 * functions.sqrt(squared + _CORNER_WIDTH**2) - functions.sqrt(squared + 4 * _CORNER_WIDTH**2)
             real += weight.real * distance
             imaginary += weight.imag * distance
         return _corrected_terms(position, real, imaginary)

@@ -17,6 +17,7 @@ from orpd_hybrid.formats.matpower import states
 from orpd_hybrid.formats.matpower.case import CURRENT_RATINGS, RAW_SUFFIX, Imported, MatpowerCase
 from orpd_hybrid.formats.matpower.equipment import Role
 from orpd_hybrid.formats.matpower.file import read_case
+from orpd_hybrid.formats.matpower.grid import current_loads
 from orpd_hybrid.formats.matpower.imports.choose import IMPORTS, is_importable, read_any
 from orpd_hybrid.formats.matpower.replay import MatpowerReplay
 from orpd_hybrid.formats.matpower.system import matpower_system
@@ -104,8 +105,12 @@ class Matpower(NetworkFormat):
         )
         if len(off_nominal):
             yield f"the ratio of branch {abridge(grid.branches.ids[branch].number for branch in off_nominal)}"
-        if grid.shunt.imag.any():
-            yield f"the shunt at {grid.name_buses(grid.shunt.imag != 0)}"
+        susceptance_pu = grid.shunt.imag
+        if loads := current_loads(_case(system), _replay(system).topology):
+            # The shunts that only serve to model constant-current loads are no devices of the network.
+            susceptance_pu = (susceptance_pu - loads.impedance_mva.imag / grid.base_mva).round(12)
+        if susceptance_pu.any():
+            yield f"the shunt at {grid.name_buses(susceptance_pu != 0)}"
 
     def assumed(self, system: System, study: Study) -> Iterator[str]:
         if study.taps is None and not _imported(system).tap_steps and len(system.controls.of_kind(Kind.TAP)):
@@ -122,9 +127,13 @@ class Matpower(NetworkFormat):
         return "branches.rating_mva"
 
 
-def _case(system: System) -> MatpowerCase:
+def _replay(system: System) -> MatpowerReplay:
     assert isinstance(system.replay, MatpowerReplay)
-    return system.replay.case
+    return system.replay
+
+
+def _case(system: System) -> MatpowerCase:
+    return _replay(system).case
 
 
 def _imported(system: System) -> Imported:

@@ -118,6 +118,13 @@ def test_a_moved_tap_has_the_impedance_of_its_new_ratio(tmp_path):
 
 
 @pytest.mark.slow
+def test_ipopt_finds_an_optimum_on_a_corner_of_a_correction_table():
+    result = orpd.solve(orpd.load(EVERYTHING, objective="lindex", discrete=False), method="ipopt")
+    assert result.reference == pytest.approx(result.value)
+    assert result.controls["T6"] == pytest.approx(33 / 33.66, abs=1e-3)
+
+
+@pytest.mark.slow
 def test_load_scale_multiplies_a_constant_current_load(study, tmp_path):
     scaled = study(f'network = "{FIELD / "constant_current.raw"}"\n[[states]]\nname = "high"\nload_scale = 1.5')
     by_hand = edited(tmp_path, "constant_current", "15,5,", "22.5,7.5,", "65,22,20,6", "97.5,33,30,9")
