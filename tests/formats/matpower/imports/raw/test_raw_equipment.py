@@ -118,10 +118,11 @@ def test_a_moved_tap_has_the_impedance_of_its_new_ratio(tmp_path):
 
 
 @pytest.mark.slow
-def test_ipopt_finds_an_optimum_on_a_corner_of_a_correction_table():
-    result = orpd.solve(orpd.load(EVERYTHING, objective="lindex", discrete=False), method="ipopt")
+def test_ipopt_finds_an_optimum_on_a_corner_of_a_correction_table(tmp_path):
+    path = edited(tmp_path, "correction_table", "1.1, 1.0, 1.0, 1.1, 0.9", "1.3, 1.01, 1.0, 1.1, 1.3")
+    result = orpd.solve(orpd.load(path, discrete=False), method="ipopt")
     assert result.reference == pytest.approx(result.value)
-    assert result.controls["T6"] == pytest.approx(33 / 33.66, abs=1e-3)
+    assert result.controls["T4"] == pytest.approx(1.01, abs=1e-3)
 
 
 @pytest.mark.slow
