@@ -110,7 +110,7 @@ def of_net(**keys):
 
 FORMULAS = {
     "objectives": {"target": "sum((vm_pu[load_buses] - 1.02)**2) + 0.5*max(vm_pu[4], 1.01) - 0.003*q_from_mvar[2]"},
-    "constraints": {"spread": "vm_pu[3] - 0.9*vm_pu[5] <= 0.1", "reserve": "gen_q_mvar[2] + 3 >= 1.5*p_to_mw[1]"},
+    "constraints": {"spread": "vm_pu[3] - 0.9*vm_pu[5] <= 0.1", "reserve": "gen_q_mvar[1] + 3 >= 1.5*p_to_mw[1]"},
 }
 
 
