@@ -17,6 +17,11 @@ from orpd_hybrid.formats.base import NetworkFormat
 from orpd_hybrid.study.schema import Study
 
 
+def is_fixed(name: str, study: Study) -> bool:
+    """Return whether the study's `fixed` names this control, exactly or by a wildcard."""
+    return any(fnmatchcase(name, pattern) for pattern in study.fixed)
+
+
 def without_fixed(controls: Iterable[Control], study: Study, findings: list[str], notices: list[str]) -> list[Control]:
     """Return the controls that the study's `fixed` does not name. Add an error to `findings` for an unknown name."""
     found = list(controls)

@@ -122,6 +122,8 @@ def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False
     flow = Quantities.measured(grid, system.controls, x, point) if point else None
     if point and flow:
         violations += operating_violations(system, flow)
+        narrowed = grid.formulas.controls_narrowed_by({each.element for each in violations})
+        violations = [each for each in violations if each.kind != "control_range" or each.element not in narrowed]
         known = {(each.kind, each.element) for each in violations}
         unenforced = [each for each in point.unenforced if not _has_a_stated_limit(system, each)]
         violations += [each for each in unenforced if (each.kind, each.element) not in known]

@@ -44,7 +44,7 @@ def _labelled(vector: Symbolic, labels: Labels) -> Symbolic:
     return Symbolic(vector.node, labels=labels)
 
 
-def _picked(vector: Symbolic, positions: Ints, otherwise: float = 0.0) -> Symbolic:
+def picked(vector: Symbolic, positions: Ints, otherwise: float = 0.0) -> Symbolic:
     """Return the vector's entries at these positions, and the value `otherwise` where a position is -1."""
     return (joined([vector, otherwise]) if (positions < 0).any() else vector)[positions]
 
@@ -80,10 +80,20 @@ def generator_symbols(system: System) -> dict[str, Any]:
     return {
         "gen_p_mw": _labelled(_active_outputs_mw(system, nodes), labels),
         "gen_q_mvar": _labelled(by_node("q", system)[nodes] * grid.base_mva, labels),
-        "gen_q_min_mvar": Labelled(q_min_mvar, labels),
-        "gen_q_max_mvar": Labelled(q_max_mvar, labels),
+        "gen_q_min_mvar": _q_limits_mvar(system, nodes, q_min_mvar, labels, is_upper=False),
+        "gen_q_max_mvar": _q_limits_mvar(system, nodes, q_max_mvar, labels, is_upper=True),
         "gen_buses": np.array(numbers, np.int64),
     }
+
+
+def _q_limits_mvar(system: System, nodes: Ints, constant_mvar: Floats, labels: Labels, is_upper: bool) -> Any:
+    """Return the lower or upper Q limit at each of these nodes. The result is symbolic if some limit depends on P."""
+    for each in system.grid.formulas.constraints:
+        if each.machine and each.source_nodes is not None and np.isfinite(each.upper).all() == is_upper:
+            entry_of = {node: len(nodes) + at for at, node in enumerate(each.source_nodes.tolist())}
+            positions = np.array([entry_of.get(node, at) for at, node in enumerate(nodes.tolist())])
+            return _labelled(joined([constant_mvar, Symbolic(each.machine.limit.root)])[positions], labels)
+    return Labelled(constant_mvar, labels)
 
 
 def _active_outputs_mw(system: System, nodes: Ints) -> Symbolic:
@@ -99,14 +109,14 @@ def _active_outputs_mw(system: System, nodes: Ints) -> Symbolic:
             dispatched[control.target].append(at)
             fixed_mw[control.target] -= control.initial
     output_mw = symbolic(np.where(is_slack, 0.0, fixed_mw[nodes].round(9)))
-    output_mw += _picked(by_node("p", system), np.where(is_slack, nodes, -1)) * grid.base_mva
+    output_mw += picked(by_node("p", system), np.where(is_slack, nodes, -1)) * grid.base_mva
     if grid.responses.slack_share is not None:
         shares = ~is_slack & (grid.responses.slack_share[nodes] != 0)
-        output_mw += _picked(by_node("p_shared", system), np.where(shares, nodes, -1)) * grid.base_mva
+        output_mw += picked(by_node("p_shared", system), np.where(shares, nodes, -1)) * grid.base_mva
     # Each pass adds one more dispatched generator at every node that has several.
     for rank in range(max(map(len, dispatched.values()))):
         positions = [each[rank] if rank < len(each) else -1 for each in dispatched.values()]
-        output_mw += _picked(settings(system), np.array(positions))
+        output_mw += picked(settings(system), np.array(positions))
     return output_mw
 
 
@@ -123,8 +133,8 @@ def branch_symbols(system: System, nameplate: Nameplate) -> dict[str, Any]:
     }
     for end, side in enumerate(("from", "to")):
         symbols[f"{side}_bus"] = Labelled(nameplate.buses[:, end], branches)
-        symbols[f"p_{side}_mw"] = _labelled(_picked(p_pu, nameplate.ends[:, end]) * grid.base_mva, branches)
-        symbols[f"q_{side}_mvar"] = _labelled(_picked(q_pu, nameplate.ends[:, end]) * grid.base_mva, branches)
+        symbols[f"p_{side}_mw"] = _labelled(picked(p_pu, nameplate.ends[:, end]) * grid.base_mva, branches)
+        symbols[f"q_{side}_mvar"] = _labelled(picked(q_pu, nameplate.ends[:, end]) * grid.base_mva, branches)
     return symbols
 
 
@@ -154,8 +164,8 @@ def _loading_percent(system: System, nameplate: Nameplate, p_pu: Symbolic, q_pu:
     by_end = []
     for ends, rating in zip(nameplate.ends.T, ratings.T, strict=True):
         rated = np.where(np.isfinite(rating), ends, -1)
-        vm_pu = _picked(by_node("vm", system), np.where((rated >= 0) & is_by_current[ends], nodes[ends], -1), 1.0)
-        by_end.append(np.sqrt(_picked(p_pu, rated) ** 2 + _picked(q_pu, rated) ** 2) / vm_pu * (100 / rating))
+        vm_pu = picked(by_node("vm", system), np.where((rated >= 0) & is_by_current[ends], nodes[ends], -1), 1.0)
+        by_end.append(np.sqrt(picked(p_pu, rated) ** 2 + picked(q_pu, rated) ** 2) / vm_pu * (100 / rating))
     unrated = [nameplate.branch_keys[at] for at in np.flatnonzero(lacks_a_rating(system, nameplate)).tolist()]
     refused = {key: f"Branch {key} has no rating, and so no loading. {remedy}." for key in unrated}
     return _labelled(np.maximum(*by_end), Labels("branch", nameplate.branch_keys, refused=refused))

@@ -1,6 +1,6 @@
 """Objectives and constraints after tracing: their expression graphs on the grid of one operating state."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -60,6 +60,22 @@ class Formula:
 
 
 @dataclass(frozen=True, eq=False)
+class MachineLimit:
+    """What is known about a constraint that states machines' own limits, such as their capability curves.
+
+    A violation shows the entries of `quantity` and `limit`, such as a machine's Q and its Q limit at its present P.
+    """
+
+    quantity: Formula
+    limit: Formula
+    is_convex: bool = True  # whether each machine's allowed region of P and Q is convex
+    remedy: str = ""  # a sentence on how to enforce the limit, or empty if the study enforces it
+    # For each entry, this names the control whose range the constraint narrows, if there is one. Where both the range
+    # and the constraint are violated, only the constraint is listed.
+    controls: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Constraint:
     """The requirement lower <= formula <= upper on each entry of a formula. One end of each entry is infinite."""
 
@@ -77,6 +93,12 @@ class Constraint:
     # If the entries limit generators that regulate a voltage, these are their nodes. An entry no longer applies once
     # an outage has removed its node's generators.
     source_nodes: Ints | None = None
+    machine: MachineLimit | None = None  # None for a user's constraint
+
+    @property
+    def remedy(self) -> str:
+        """A sentence on how to enforce the constraint. It is empty if the solvers must satisfy the constraint."""
+        return self.machine.remedy if self.machine else ""
 
     @property
     def digest(self) -> str:
@@ -110,9 +132,24 @@ class Formulas:
 
     @property
     def may_be_nonconvex(self) -> bool:
-        """Whether a user's constraint depends on the power flow or is nonlinear, and so may create local optima."""
+        """Whether a constraint may create local optima.
+
+        A user's constraint may if it depends on the power flow or is nonlinear, and a machine's if it is not convex.
+        """
+        if any(each.machine and not each.machine.is_convex for each in self.constraints):
+            return True
         own = [each.formula for each in self.users_constraints]
         return any(each.inputs != {"setting"} or {node.op for node in each.nodes} - _LINEAR_OPS for each in own)
+
+    def controls_narrowed_by(self, elements: Collection[str]) -> set[str]:
+        """Return the names of the controls whose ranges are narrowed by the machines' limits with these names."""
+        return {
+            control
+            for each in self.constraints
+            if each.machine and each.machine.controls
+            for element, control in zip(each.elements, each.machine.controls, strict=True)
+            if element in elements
+        }
 
     @cached_property
     def entries(self) -> list[tuple[Constraint, int]]:

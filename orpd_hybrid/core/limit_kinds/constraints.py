@@ -44,10 +44,15 @@ class FormulaConstraint(LimitKind):
         return any(each.formula.needs_l_index for each in grid.formulas.constraints)
 
     def bounds(self, grid: Grid, limits: Limits) -> tuple[Floats, Floats]:
+        return self._bounds(grid, limits, only_enforced=True)
+
+    def _bounds(self, grid: Grid, limits: Limits, only_enforced: bool) -> tuple[Floats, Floats]:
         lower = [np.empty(0)]
         upper = [np.empty(0)]
         for each in grid.formulas.constraints:
             applies: Any = each.holds_after_outages or not limits.are_after_outage
+            if only_enforced and each.remedy:
+                applies = False
             if each.source_nodes is not None:
                 applies = applies & grid.is_source[each.source_nodes]
             lower.append(np.where(applies, each.lower, -np.inf))
@@ -68,10 +73,10 @@ class FormulaConstraint(LimitKind):
 
     def violations(self, flow: Any, grid: Grid, limits: Limits, share: float = 1.0) -> Iterator[Violation]:
         """Yield one violation for each constraint that is broken, with the value of its worst entry."""
-        if not self.applies(grid, limits):
-            return
         formulas = grid.formulas
-        lower, upper = self.bounds(grid, limits)
+        lower, upper = self._bounds(grid, limits, only_enforced=False)
+        if not np.isfinite([lower, upper]).any():
+            return
         values = self.values(flow, grid)
         excess_pu = excess_over(values, lower, upper)
         broken: dict[str, list[int]] = {}
@@ -88,7 +93,12 @@ class FormulaConstraint(LimitKind):
                 entry += f" and {len(elements) - 1} more"
             value = float(values[worst] * formulas.scale[worst])
             total_pu = float(excess_pu[elements].sum())
-            yield Violation(self.name, name, value, limit, constraint.unit, total_pu, position=worst, entry=entry)
+            if machine := constraint.machine:
+                value = float(machine.quantity(flow)[at])
+                limit = float(machine.limit(flow)[at])
+            yield Violation(
+                self.name, name, value, limit, constraint.unit, total_pu, constraint.remedy, worst, entry=entry
+            )
 
     def excess_pu(self, flow: Any, grid: Grid, limits: Limits) -> Floats:
         return excess_over(self.values(flow, grid), *self.bounds(grid, limits))

@@ -4,13 +4,15 @@ A fix is named only where it changes the problem, because naming it changes the 
 batch of solver runs) from before the fix can then no longer be resumed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from orpd_hybrid.formats.capability.constraints import CURVE, Capability
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.equipment import Role
 from orpd_hybrid.formats.matpower.topology import CaseTopology
+from orpd_hybrid.formats.matpower.units import MovingQ
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.arrays import Floats
 
@@ -57,6 +59,16 @@ def of_study(filed: mp.MatpowerCase, case: mp.MatpowerCase, topology: CaseTopolo
     old = filed.equipment.attachments
     if any(old.charging_of(row - 1).any() for row in study.branches.b_pu):
         yield "b_pu sets the charging of a transformer in home-made tables at its two ends"
+
+
+def of_dispatch(moving: MovingQ, machines: Sequence[Capability]) -> Iterator[str]:
+    """Yield a phrase for each kind of Q limit that depends on P in this problem, which earlier releases left out."""
+    if moving.wind:
+        yield "a wind machine's output is dispatched, and its Q limits follow"
+    if moving.mvar_per_mw.keys() - moving.wind.keys():
+        yield "a dispatchable load keeps its power factor"
+    if any(each.cause == CURVE for each in machines):
+        yield "with dispatch, a generator keeps within its capability curve"
 
 
 def of_load_scale(case: mp.MatpowerCase, scale: float) -> Iterator[str]:

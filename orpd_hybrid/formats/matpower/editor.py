@@ -1,16 +1,19 @@
 """Applies a study's changes to the tables of a MATPOWER case."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from orpd_hybrid.formats.capability.constraints import output_moves
+from orpd_hybrid.formats.dispatch import Unit
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.dc_lines import with_terminals
 from orpd_hybrid.formats.matpower.file import OPF_EXTENSIONS
 from orpd_hybrid.formats.matpower.topology import build_topology
-from orpd_hybrid.formats.matpower.units import read_units
+from orpd_hybrid.formats.matpower.units import MovingQ, load_mvar_per_mw, read_units
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.arrays import Floats, Ints
 
@@ -102,10 +105,41 @@ class CaseEditor:
         sharing = topology.balancing_gens() | (topology.is_slack[topology.gen_node] & ~held)
         self.topology = replace(topology, sharing_gens=sharing)
 
-    def set_wind_q_limits(self) -> None:
-        """Set each wind machine's Q limits from its active output. Call this after the outputs are final."""
-        for row, rule in self.case.equipment.power_factors.items():
-            self.case.gen[row, [mp.QMIN, mp.QMAX]] = rule.q_range_mvar(self.case.gen[row, mp.PG])
+    def tie_q_to_p(self, units: Sequence[Unit]) -> MovingQ:
+        """Set the Q limits of wind machines, and the Q of dispatchable loads, from their active outputs.
+
+        Call this after the outputs are final. Return the generators whose Q or Q limits change with the dispatch.
+        """
+        gen = self.case.gen
+        wind = self.case.equipment.power_factors
+        for row, rule in wind.items():
+            gen[row, [mp.QMIN, mp.QMAX]] = rule.q_range_mvar(gen[row, mp.PG])
+        if not self.study.dispatches:
+            return MovingQ()
+        moving_rows = [unit.id.number - 1 for unit in units if output_moves(unit, self.study)]
+        moving_wind = {row: wind[row] for row in moving_rows if row in wind}
+        loads = load_mvar_per_mw(self.original, self.topology, self.study)
+        for row, ratio in loads.items():
+            # MATPOWER takes a load's power factor from its Q limits and its Pmin, which the study may have changed.
+            if gen[row, mp.PMIN] != self.original.gen[row, mp.PMIN]:
+                gen[row, [mp.QMIN, mp.QMAX]] = sorted((0, ratio * gen[row, mp.PMIN]))
+        ratios = loads | {row: rule.q_range_mvar(1)[0] for row, rule in moving_wind.items() if rule.is_fixed}
+        moving = MovingQ(frozenset(moving_rows), moving_wind, ratios)
+        moving.follow_outputs(gen)
+        self._make_load_buses(list(ratios))
+        return moving
+
+    def _make_load_buses(self, rows: list[int]) -> None:
+        """Make a PQ bus of each bus, other than a slack, that has no generators but those in these rows.
+
+        Their Q follows from their P, so they cannot also hold a voltage.
+        """
+        topology = self.topology
+        regulates = np.isin(np.arange(len(self.bus)), topology.gen_node[~np.isin(topology.gen_rows, rows)])
+        released = topology.is_source & ~topology.is_slack & ~regulates
+        self.case.bus[topology.bus_rows[released], mp.BUS_TYPE] = mp.PQ
+        self.case.bus[topology.bus_rows[released, None], [mp.VMIN, mp.VMAX]] = self.load_vm_pu[released]
+        self.topology = replace(topology, is_source=topology.is_source & ~released)
 
     def _override_branches(self) -> None:
         """Write the study's branch ratings, impedances and line charging into the case."""

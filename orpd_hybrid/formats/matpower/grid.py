@@ -74,7 +74,7 @@ def to_grid(case: mp.MatpowerCase, topology: CaseTopology, controlled: Bools, un
     has_unit = np.isin(np.arange(len(bus)), topology.gen_node[is_unit])
     generation_mw = np.where(generates & has_unit, topology.sum_by_node(gen[:, mp.PG]), np.nan)
     p_mw = np.where(generates, topology.sum_by_node(gen[:, mp.PG] * ~controlled), 0) - bus[:, mp.PD]
-    q_mvar = np.where(topology.is_source, 0, topology.sum_by_node(gen[:, mp.QG])) - bus[:, mp.QD]
+    q_mvar = np.where(topology.is_source, 0, topology.sum_by_node(gen[:, mp.QG] * ~controlled)) - bus[:, mp.QD]
     grid = Grid(
         base_mva=case.base_mva,
         ids=tuple(ElementId("bus", int(number)) for number in bus[:, mp.BUS_I]),

@@ -9,17 +9,18 @@ from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.dc_lines import live_rows
 from orpd_hybrid.formats.matpower.file import OPF_EXTENSIONS
 from orpd_hybrid.formats.matpower.topology import CaseTopology
+from orpd_hybrid.formats.matpower.units import MovingQ
 from orpd_hybrid.study.schema import Study
 
 
-def assumptions(case: mp.MatpowerCase, topology: CaseTopology, study: Study) -> Iterator[str]:
+def assumptions(case: mp.MatpowerCase, topology: CaseTopology, study: Study, moving: MovingQ) -> Iterator[str]:
     """Yield every notice about how the case was interpreted, including those from its importer."""
     yield from case.imported.notices
     yield from topology.notices
     if case.shunts_inject:
         yield "Shunts are fixed injections: they supply their Mvar whatever the voltage."
-    yield from _generator_notices(case, topology)
-    yield from _unused_data_notices(case, topology, study.limits_angles)
+    yield from _generator_notices(case, topology, moving)
+    yield from _unused_data_notices(case, topology, study.limits_angles, moving)
     if case.terminals and not case.equipment.dc_lines_regulate:
         yield (
             f"The DC lines in mpc.dcline row {abridge(live_rows(case) + 1)} keep their flows, and their voltages "
@@ -32,17 +33,19 @@ def assumptions(case: mp.MatpowerCase, topology: CaseTopology, study: Study) -> 
             "left out, as in MATPOWER without toggle_dcline. To have one hold the voltage of a load bus, list that "
             "bus in buses under [generators]."
         )
-    gen = case.gen[topology.gen_rows[topology.gen_rows < case.generators]]
+    rows = topology.gen_rows[topology.gen_rows < case.generators]
+    gen = case.gen[rows]
     p_min_mw, p_max_mw = mp.p_limits_mw(gen)
     loads = (p_min_mw < 0) & (p_max_mw == 0) & gen[:, [mp.QMIN, mp.QMAX]].any(axis=1)
+    loads &= ~np.isin(rows, [*moving.mvar_per_mw, *moving.wind])
     if study.dispatches and loads.any():
         yield (
             f"The dispatchable loads at bus {abridge(gen[loads, mp.GEN_BUS].astype(int))} may take any Q within their "
-            "limits. MATPOWER's OPF would hold their power factor."
+            "limits. A load keeps its power factor only in a MATPOWER case whose own Qmin or Qmax for it is 0."
         )
 
 
-def _generator_notices(case: mp.MatpowerCase, topology: CaseTopology) -> Iterator[str]:
+def _generator_notices(case: mp.MatpowerCase, topology: CaseTopology, moving: MovingQ) -> Iterator[str]:
     bus = case.bus[topology.bus_rows]
     gen = case.gen[topology.gen_rows]
     node = topology.gen_node
@@ -50,7 +53,8 @@ def _generator_notices(case: mp.MatpowerCase, topology: CaseTopology) -> Iterato
     nodes = np.arange(len(bus))
     overruled = topology.is_source[node] & (gen[:, mp.VG] != topology.start_vm_pu(case)[node])
     is_fixed = np.isin(topology.gen_rows, case.equipment.fixed_generators)
-    is_wind = np.isin(topology.gen_rows, list(case.equipment.power_factors))
+    is_wind = np.isin(topology.gen_rows, list(case.equipment.power_factors.keys() - moving.wind.keys()))
+    has_power_factor = np.isin(topology.gen_rows, list(moving.mvar_per_mw))
     for chosen, notice in (
         (
             np.isin(nodes, node[overruled]),
@@ -73,7 +77,11 @@ def _generator_notices(case: mp.MatpowerCase, topology: CaseTopology) -> Iterato
             "The wind machine at slack bus {} keeps the Q limits of its output in the file, whatever the slack gives.",
         ),
         (
-            np.isin(nodes, node[~is_fixed]) & ~topology.is_source,
+            np.isin(nodes, node[has_power_factor]) & ~topology.is_source,
+            "Bus {} is a PQ bus, since the Q of its units follows their P at a constant power factor.",
+        ),
+        (
+            np.isin(nodes, node[~is_fixed & ~has_power_factor]) & ~topology.is_source,
             "The generators on bus {} keep their Pg and Qg, since the bus has type 1. Give it type 2 to control them.",
         ),
         (
@@ -86,13 +94,16 @@ def _generator_notices(case: mp.MatpowerCase, topology: CaseTopology) -> Iterato
             yield notice.format(abridge(numbers[chosen]))
 
 
-def _unused_data_notices(case: mp.MatpowerCase, topology: CaseTopology, angles_enforced: bool) -> Iterator[str]:
+def _unused_data_notices(
+    case: mp.MatpowerCase, topology: CaseTopology, angles_enforced: bool, moving: MovingQ
+) -> Iterator[str]:
     gen = case.gen[topology.gen_rows]
     branch = case.branch[topology.branch_rows]
     count = np.isfinite(mp.angle_limits_rad(branch)).any(axis=0).sum()
     if count and not angles_enforced:
         yield f"Angle difference limits (angmin, angmax) are not enforced: {count} of the branches have them."
-    if gen.shape[1] > mp.PC2 and (sloped := gen[:, mp.PC1] != gen[:, mp.PC2]).any():
+    is_used = np.isin(topology.gen_rows, list(moving.rows)) | np.isin(topology.gen_node, list(moving.nodes))
+    if gen.shape[1] > mp.PC2 and (sloped := (gen[:, mp.PC1] != gen[:, mp.PC2]) & ~is_used).any():
         rows = abridge(topology.gen_rows[sloped] + 1)
         yield f"The capability curve of mpc.gen row {rows} is not used: Qmin and Qmax are the limits."
     if case.unread_fields:

@@ -30,7 +30,7 @@ from orpd_hybrid.formats.matpower.grid import current_loads
 from orpd_hybrid.formats.matpower.imports.raw.regulators import check_regulators
 from orpd_hybrid.formats.matpower.topology import CaseTopology
 from orpd_hybrid.formats.matpower.unenforced import unenforced
-from orpd_hybrid.formats.matpower.units import controlled_gens, output_rows, reactive_shares_mvar, slack_shares
+from orpd_hybrid.formats.matpower.units import MovingQ, controlled_gens, output_rows, reactive_shares_mvar, slack_shares
 from orpd_hybrid.formats.runpp import RunppReplay, SharedNet, empty_net, l_index
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats
@@ -75,6 +75,7 @@ class MatpowerReplay(RunppReplay):
         self._is_trafo[controls.members.target[controls.members.of_kind(Kind.TAP)]] = True
         self._is_pv = topology.is_source & ~topology.is_slack
         self.shared = SharedNet()
+        self.moving_q = MovingQ()
         self._is_source = topology.is_source
         self._in_service = np.ones(len(topology.branch_rows), bool)
         self.lost_gens = list[ElementId]()
@@ -140,8 +141,7 @@ class MatpowerReplay(RunppReplay):
             pp.create_gens(net, nodes[self._is_pv], topology.sum_by_node(gen[:, mp.PG])[self._is_pv])
         static = self._is_sgen
         if static.any():
-            q_mvar = np.where(self._controlled, 0, gen[:, mp.QG])
-            pp.create_sgens(net, topology.gen_node[static], gen[static, mp.PG], q_mvar[static])
+            pp.create_sgens(net, topology.gen_node[static], gen[static, mp.PG])
         if not self._is_trafo.all():
             self._add_lines(net)
         if self._is_trafo.any():
@@ -157,7 +157,7 @@ class MatpowerReplay(RunppReplay):
         for kind, share in zip("iz", shares, strict=True):
             net.load[f"const_{kind}_p_percent"] = 100 * share.real
             net.load[f"const_{kind}_q_percent"] = 100 * share.imag
-        self._set_outputs(net, self.case.gen[self.topology.gen_rows, mp.PG])
+        self._set_outputs(net, self.case.gen[self.topology.gen_rows])
         net.line["in_service"] = self._in_service[~self._is_trafo]
         net.gen["in_service"] = self._is_source[self._is_pv]
         trafos = self._in_service[self._is_trafo]
@@ -217,7 +217,7 @@ class MatpowerReplay(RunppReplay):
         net.ext_grid["vm_pu"] = vm_pu[self.topology.is_slack]
         net.gen["vm_pu"] = vm_pu[self._is_pv]
         if self._controlled.any():
-            self._set_outputs(net, self._gen_at(x)[self.topology.gen_rows, mp.PG])
+            self._set_outputs(net, self._gen_at(x)[self.topology.gen_rows])
         ratio = setting(Kind.TAP, np.where(self._branch[:, mp.TAP] == 0, 1.0, self._branch[:, mp.TAP]))
         winding_kv = _KV * ratio[self._is_trafo]
         net.trafo["vn_hv_kv"] = winding_kv
@@ -241,18 +241,23 @@ class MatpowerReplay(RunppReplay):
         net.trafo["vkr_percent"], net.trafo["vk_percent"] = _short_circuit_percent(z_pu[self._is_trafo])
 
     def _gen_at(self, x: Floats) -> Floats:
-        """Return a copy of the generator table with Pg set from the control values `x`.
+        """Return a copy of the generator table with Pg, and what follows from Pg, set from the control values `x`.
 
         `x` has a value for each entry of `Controls.members`, which lists controls that are tied together separately.
         """
         gen = self.case.gen.copy()
         controls = self.controls.members
         gen[output_rows(controls), mp.PG] = x[controls.of_kind(Kind.OUTPUT)]
+        self.moving_q.follow_outputs(gen)
         return gen
 
-    def _set_outputs(self, net: Any, p_mw: Floats) -> None:
-        net.gen["p_mw"] = self.topology.sum_by_node(p_mw)[self._is_pv]
-        net.sgen["p_mw"] = p_mw[self._is_sgen]
+    def _set_outputs(self, net: Any, gen: Floats) -> None:
+        """Write the outputs in `gen`, the table of the generators in service, into the net."""
+        topology = self.topology
+        net.gen["p_mw"] = topology.sum_by_node(gen[:, mp.PG])[self._is_pv]
+        is_sgen = self._is_sgen
+        net.sgen["p_mw"] = gen[is_sgen, mp.PG]
+        net.sgen["q_mvar"] = np.where(topology.is_source[topology.gen_node], 0, gen[:, mp.QG])[is_sgen]
 
     def starts(self, voltage: Complexes | None = None) -> list[dict[str, Any]]:
         first = self.grid.voltage if voltage is None else voltage
@@ -302,7 +307,8 @@ class MatpowerReplay(RunppReplay):
             current=power_pu / abs(at_ends),
             angle=np.angle(at_ends[:, 0] / at_ends[:, 1]),
         )
-        broken = unenforced(self.case, self._gen_at(self.controls.spread(x)), topology, readings, self._controlled)
+        gen = self._gen_at(self.controls.spread(x))
+        broken = unenforced(self.case, gen, topology, readings, self._controlled, self.moving_q)
         gone = {label for each in self.lost_gens for label in (str(each), each.where)}
         return OperatingPoint(
             voltage=voltage,
@@ -393,6 +399,13 @@ class MatpowerReplay(RunppReplay):
             bus[topology.bus_rows[node], [mp.VMIN, mp.VMAX]] = vm_range
         if point and (self.study.dispatches or (topology.sharing_gens != topology.balancing_gens()).any()):
             self._set_slack_outputs(gen, point)
+        self.moving_q.follow_outputs(gen)
+        # A wind machine with a constant power factor is solved as an injection. In the file its bus stays a PV bus,
+        # whose set point is the voltage that results.
+        is_injection = np.isin(topology.gen_rows, list(self.moving_q.wind)) & ~holding
+        wind_buses = topology.bus_rows[topology.gen_node[is_injection]]
+        gen[topology.gen_rows[is_injection], mp.VG] = bus[wind_buses, mp.VM]
+        bus[wind_buses, mp.BUS_TYPE] = mp.PV
         # Pin the limits of fixed generation, so that an optimal power flow of the written case cannot move it.
         for row in self.case.equipment.fixed_generators:
             gen[row, [mp.PMIN, mp.PMAX]] = gen[row, mp.PG]

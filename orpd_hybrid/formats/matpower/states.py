@@ -118,6 +118,8 @@ def _generator_outages(system: System) -> Iterator[tuple[OutageKey, Outage | str
         key = f"generators.{bus}"
         if topology.is_slack[node]:
             yield key, IS_THE_SLACK if len(rows) == 1 else SHARES_THE_SLACK_BUS
+        elif not topology.is_source[node] and rows[0] in replay.moving_q.mvar_per_mw:
+            yield key, "it has a constant power factor, so it counts as a load. Set its PG in a state"
         elif not topology.is_source[node]:
             yield key, "its bus has type 1, so it counts as a negative load. Set its PG in a state"
         elif node in terminals:

@@ -10,7 +10,8 @@ from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.limits import MAX_VM_PU, Limits
 from orpd_hybrid.core.steps import MAX_STEPS, Steps
 from orpd_hybrid.core.system import System
-from orpd_hybrid.errors import abridge, refuse_if_any
+from orpd_hybrid.errors import InputError, abridge, refuse_if_any
+from orpd_hybrid.formats.capability.constraints import with_machine_limits
 from orpd_hybrid.formats.dispatch import Dispatcher
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower import corrections
@@ -24,7 +25,14 @@ from orpd_hybrid.formats.matpower.grid import (
 )
 from orpd_hybrid.formats.matpower.notices import assumptions
 from orpd_hybrid.formats.matpower.replay import MatpowerReplay
-from orpd_hybrid.formats.matpower.units import controlled_gens, read_units, store_units, with_shared_slacks
+from orpd_hybrid.formats.matpower.units import (
+    capabilities,
+    controlled_gens,
+    other_q_limits_mvar,
+    read_units,
+    store_units,
+    with_shared_slacks,
+)
 from orpd_hybrid.formats.selection import tie, without_fixed
 from orpd_hybrid.study.schema import ShuntGroup, Study, TapGroup
 
@@ -34,20 +42,23 @@ def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     editor = CaseEditor(case, study)
     editor.apply_overrides()
     case = editor.case
-    topology = editor.topology
     findings = editor.findings
     notices = list[str]()
     fixed_rows = set(case.equipment.fixed_generators)
-    free_units = [unit for unit in read_units(case, topology) if unit.id.number - 1 not in fixed_rows]
+    free_units = [unit for unit in read_units(case, editor.topology) if unit.id.number - 1 not in fixed_rows]
     dispatcher = Dispatcher(free_units, study, findings, notices)
     store_units(case, dispatcher.units)
-    editor.set_wind_q_limits()
+    moving = editor.tie_q_to_p(dispatcher.units)
+    topology = editor.topology
+    machines = capabilities(case, topology, dispatcher.units, study, moving)
+    moving = replace(moving, nodes=frozenset(each.node for each in machines))
 
     builder = _SystemBuilder(editor)
-    found = [*dispatcher.controls(case.base_mva), *builder.voltages(), *builder.taps(), *builder.shunts()]
+    outputs = [moving.with_its_q(each, topology) for each in dispatcher.controls(case.base_mva)]
+    found = [*outputs, *builder.voltages(), *builder.taps(), *builder.shunts()]
     marked = set(case.imported.marked_fixed)
     found = [replace(each, marked_fixed=True) if each.name in marked else each for each in found]
-    controls = Controls(builder.without_wind_outputs(without_fixed(found, study, findings, notices), notices))
+    controls = Controls(without_fixed(found, study, findings, notices))
     builder.check_current_loads(controls)
     limits = builder.limits(controls)
     tied = tie(controls, study, findings, notices)
@@ -61,16 +72,23 @@ def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     bus[topology.bus_rows[controls.target[controls.of_kind(Kind.SHUNT)]], mp.BS] = 0
     grid = to_grid(replace(case, bus=bus), topology, controlled_gens(topology, controls), units)
     grid = with_tap_curves(grid, controls)
-    notices = [*assumptions(case, topology, study), *notices]
+    notices = [*assumptions(case, topology, study, moving), *notices]
     replay = MatpowerReplay(case, topology, grid, tied, study, editor.load_vm_pu, editor.original.gen)
+    replay.moving_q = moving
     corrected = [
         *corrections.of_study(editor.original, case, topology, study),
-        *builder.corrections,
+        *corrections.of_dispatch(moving, machines),
         *start_corrections(grid),
     ]
     if builder.narrowed_taps & set(controls.names):
         corrected.append(corrections.FIXED_TAP_RANGE)
-    return System(grid, tied, limits, replay, tuple(notices), tuple(dict.fromkeys(corrected)))
+    system = System(grid, tied, limits, replay, tuple(notices), tuple(dict.fromkeys(corrected)))
+    if not machines:
+        return system
+    system = with_machine_limits(system, machines, other_q_limits_mvar(case, topology, machines))
+    if (crossed := system.limits.q_min > system.limits.q_max).any():
+        raise InputError(f"{place}: {grid.name_buses(crossed)}: the capability curve allows no Q. Correct it.")
+    return system
 
 
 class _SystemBuilder:
@@ -88,24 +106,6 @@ class _SystemBuilder:
         # These are the names of the taps that the file marks as fixed, and whose range in the file replaces the default
         # range.
         self.narrowed_taps: set[str] = set()
-        self.corrections: list[str] = []
-
-    def without_wind_outputs(self, controls: list[Control], notices: list[str]) -> list[Control]:
-        """Return the controls without the active outputs of wind machines.
-
-        A wind machine's Q limits depend on its output, but the solvers treat Q limits as constants.
-        """
-        wind_rows = self.case.equipment.power_factors
-        held = {
-            each.name: None for each in controls if each.kind == Kind.OUTPUT and each.element.number - 1 in wind_rows
-        }
-        if held:
-            self.corrections.append(corrections.WIND)
-            notices.append(
-                f"Left fixed: {abridge(held)}, since a wind machine's Q limits depend on its output. To dispatch it, "
-                "give it fixed ones with q_mvar under [generators]."
-            )
-        return [each for each in controls if each.name not in held]
 
     def check_current_loads(self, controls: Controls) -> None:
         """Record an error for the controlled injections that share a bus with a constant-current load.

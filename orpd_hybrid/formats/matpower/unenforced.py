@@ -14,6 +14,7 @@ from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.dc_lines import PF, PMAX, PMIN, live_rows
 from orpd_hybrid.formats.matpower.equipment import LOAD_ROLES
 from orpd_hybrid.formats.matpower.topology import CaseTopology
+from orpd_hybrid.formats.matpower.units import MovingQ
 from orpd_hybrid.util.arrays import Bools, Floats
 
 _FIXED_P = "Active power is fixed: set another output with p_mw under [generators] in a study."
@@ -22,21 +23,21 @@ _FIXED_Q = "Its bus has type 1, so its Q is fixed: correct Qg, or give the bus t
 
 
 def unenforced(
-    case: mp.MatpowerCase, gen: Floats, topology: CaseTopology, found: Readings, controlled: Bools
+    case: mp.MatpowerCase, gen: Floats, topology: CaseTopology, found: Readings, controlled: Bools, moving: MovingQ
 ) -> Iterator[Violation]:
     """Yield the violations of the case's limits that the solvers do not enforce.
 
     `gen` is the generator table with the solution's outputs. The `controlled` generators are not checked against Pmin
-    and Pmax here, because their controls' ranges cover that.
+    and Pmax here, because their controls' ranges cover that. The Q limits in `moving` are enforced.
     """
     gen = gen[topology.gen_rows]
     base_mva = case.base_mva
-    holds_voltage = topology.is_source[topology.gen_node]
+    has_fixed_q = ~topology.is_source[topology.gen_node] & ~np.isin(topology.gen_rows, list(moving.mvar_per_mw))
     balances = topology.balancing_gens()
     p_min_mw, p_max_mw = mp.p_limits_mw(gen)
     for kind, unit, values, lower, upper, chosen, remedy in (
         ("generator_p", "MW", gen[:, mp.PG], p_min_mw, p_max_mw, ~topology.sharing_gens & ~controlled, _FIXED_P),
-        ("generator_q", "Mvar", gen[:, mp.QG], gen[:, mp.QMIN], gen[:, mp.QMAX], ~holds_voltage, _FIXED_Q),
+        ("generator_q", "Mvar", gen[:, mp.QG], gen[:, mp.QMIN], gen[:, mp.QMAX], has_fixed_q, _FIXED_Q),
     ):
         for at, value, limit, excess in outside(values, lower, upper, np.where(chosen, POWER_TOLERANCE_MVA, np.inf)):
             element = f"gen {topology.gen_rows[at] + 1} (bus {gen[at, mp.GEN_BUS]:.0f})"
@@ -50,7 +51,7 @@ def unenforced(
     if gen.shape[1] > mp.QC2MAX and (gen[:, mp.PC1] != gen[:, mp.PC2]).any():
         surplus_mw = found.p * base_mva - topology.sum_by_node(gen[:, mp.PG] * ~controlled)
         p_mw = gen[:, mp.PG] + np.where(balances, surplus_mw[topology.gen_node], 0)
-        yield from _capability_curve_violations(case, topology, p_mw, found.q * base_mva)
+        yield from _capability_curve_violations(case, topology, p_mw, found.q * base_mva, moving)
 
 
 def _cut_off_load(case: mp.MatpowerCase, topology: CaseTopology) -> tuple[Violation, ...]:
@@ -63,7 +64,7 @@ def _cut_off_load(case: mp.MatpowerCase, topology: CaseTopology) -> tuple[Violat
 
 
 def _capability_curve_violations(
-    case: mp.MatpowerCase, topology: CaseTopology, p_mw: Floats, q_mvar: Floats
+    case: mp.MatpowerCase, topology: CaseTopology, p_mw: Floats, q_mvar: Floats, moving: MovingQ
 ) -> Iterator[Violation]:
     """Yield a violation for each generator bus whose reactive output lies outside its generators' capability curves.
 
@@ -77,6 +78,7 @@ def _capability_curve_violations(
     lower = topology.sum_by_node(lower)
     upper = topology.sum_by_node(upper)
     tolerance = np.where(topology.is_source, POWER_TOLERANCE_MVA, np.inf)
+    tolerance[list(moving.nodes)] = np.inf
     for node, value, limit, excess in outside(q_mvar, lower, upper, tolerance):
         bus = f"{case.bus[topology.bus_rows[node], mp.BUS_I]:.0f}"
         remedy = to_enforce("generators", f"q_mvar = {{ {bus} = [{lower[node]:.10g}, {upper[node]:.10g}] }}")

@@ -1,18 +1,22 @@
-"""Reads the generators of a MATPOWER case as `Unit`s, with their costs from `gencost`."""
+"""Reads the generators of a MATPOWER case as `Unit`s, with their costs and with Q limits that depend on P."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Controls, Kind
+from orpd_hybrid.core.controls import Control, Controls, Kind
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.units import Units
 from orpd_hybrid.errors import InputError
+from orpd_hybrid.formats.capability.constraints import CURVE, POWER_FACTOR, Capability
+from orpd_hybrid.formats.capability.polyline import Polyline
 from orpd_hybrid.formats.dispatch import Unit
 from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.formats.matpower.equipment import PowerFactor
 from orpd_hybrid.formats.matpower.topology import CaseTopology
+from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
 _MODEL, _COUNT, _FIRST = 0, 3, 4  # gencost's columns for the cost model, the count of values, and the first value
@@ -116,6 +120,107 @@ def output_rows(controls: Controls) -> Ints:
 def controlled_gens(topology: CaseTopology, controls: Controls) -> Bools:
     """Return a mask of the in-service generators whose active output is a control."""
     return np.isin(topology.gen_rows, output_rows(controls.members))
+
+
+@dataclass(frozen=True, eq=False)
+class MovingQ:
+    """The generators whose Q, or whose Q limits, a dispatch changes through their P. All keys are rows from 0."""
+
+    rows: frozenset[int] = frozenset()  # the generators whose active output the dispatch chooses
+    wind: Mapping[int, PowerFactor] = field(default_factory=dict)  # the wind machines among those generators
+    # This is Q over P for each generator with a constant power factor: a dispatchable load, or such a wind machine.
+    mvar_per_mw: Mapping[int, float] = field(default_factory=dict)
+    # These are the nodes whose Q limits include the capability curves and the power factors of their generators.
+    nodes: frozenset[int] = frozenset()
+
+    def follow_outputs(self, gen: Floats) -> None:
+        """Set the Q limits of the wind machines, and each Q that has a constant power factor, from the table's Pg."""
+        for row, rule in self.wind.items():
+            gen[row, [mp.QMIN, mp.QMAX]] = rule.q_range_mvar(gen[row, mp.PG])
+        for row, ratio in self.mvar_per_mw.items():
+            gen[row, mp.QG] = ratio * gen[row, mp.PG]
+
+    def with_its_q(self, output: Control, topology: CaseTopology) -> Control:
+        """Return an active power control that also injects its Q, if it has a constant power factor at a PQ bus."""
+        if topology.is_source[output.target]:
+            return output
+        return replace(output, gain=output.gain * complex(1, self.mvar_per_mw[output.element.number - 1]))
+
+
+def load_mvar_per_mw(case: mp.MatpowerCase, topology: CaseTopology, study: Study) -> dict[int, float]:
+    """Return Q over P for each dispatchable load, by row, as in MATPOWER's `makeAvl`.
+
+    Such a load is a generator with Pmin < Pmax = 0, and with a Qmin or a Qmax of 0. Other formats have no such rule. If
+    no load takes any Q, the result is empty, because their Q limits of 0 already say all.
+    """
+    rows = topology.gen_rows[topology.gen_rows < case.generators]
+    gen = case.gen[rows]
+    p_min_mw, p_max_mw = mp.p_limits_mw(gen)
+    q_mvar = gen[:, [mp.QMIN, mp.QMAX]]
+    is_load = (p_min_mw < 0) & (p_max_mw == 0) & (q_mvar == 0).any(axis=1) & np.isfinite(q_mvar).all(axis=1)
+    is_load &= np.isfinite(p_min_mw) & ~np.isin(gen[:, mp.GEN_BUS], list(study.generators.q_mvar))
+    ratios = q_mvar[is_load].sum(axis=1) / p_min_mw[is_load]
+    if case.imported.kind or not ratios.any():
+        return {}
+    return dict(zip(rows[is_load].tolist(), ratios.tolist(), strict=True))
+
+
+def capabilities(
+    case: mp.MatpowerCase, topology: CaseTopology, units: Sequence[Unit], study: Study, moving: MovingQ
+) -> list[Capability]:
+    """Return the Q limits of the generators that regulate a voltage, where a dispatch makes them differ from the table.
+
+    A generator with a fixed output is included if it has a capability curve and shares its bus with such a generator.
+    """
+    if not study.dispatches:
+        return []
+    found = []
+    beside = []
+    for unit in units:
+        row = unit.id.number - 1
+        gen = case.gen[row]
+        if row in moving.mvar_per_mw:
+            line = Polyline.corner(0, 0, moving.mvar_per_mw[row], moving.mvar_per_mw[row])
+            cause, lower, upper = POWER_FACTOR, line, line
+        elif row in moving.wind:
+            ratio = moving.wind[row].q_range_mvar(1)[1]
+            upper = Polyline.corner(0, 0, -ratio, ratio)
+            cause, lower = POWER_FACTOR, -upper
+        elif len(gen) > mp.QC2MAX and gen[mp.PC1] != gen[mp.PC2] and np.isfinite(gen[mp.PC1 : mp.QC2MAX + 1]).all():
+            cause = CURVE
+            lower = -_capped_line(gen[[mp.PC1, mp.PC2]], -gen[[mp.QC1MIN, mp.QC2MIN]], -gen[mp.QMIN])
+            upper = _capped_line(gen[[mp.PC1, mp.PC2]], gen[[mp.QC1MAX, mp.QC2MAX]], gen[mp.QMAX])
+        else:
+            continue
+        if row not in moving.rows:
+            lower, upper = (Polyline.constant(end.at(unit.p_mw)) for end in (lower, upper))
+        each = Capability.of(unit, study, cause, lower, upper)
+        is_as_in_table = each.is_constant and [end.at(0) for end in each.ends] == gen[[mp.QMIN, mp.QMAX]].tolist()
+        if is_as_in_table or not topology.is_source[unit.node]:
+            continue
+        if row in moving.rows or row in moving.mvar_per_mw:
+            found.append(each)
+        else:
+            beside.append(each)
+    nodes = {each.node for each in found}
+    return [*found, *(each for each in beside if each.node in nodes)]
+
+
+def _capped_line(p_mw: Floats, q_mvar: Floats, cap_mvar: float) -> Polyline:
+    """Return the lesser of a constant and the straight line through two points."""
+    slope = float((q_mvar[1] - q_mvar[0]) / (p_mw[1] - p_mw[0]))
+    if slope == 0 or np.isneginf(cap_mvar):
+        return Polyline.constant(min(q_mvar[0], cap_mvar))
+    if np.isposinf(cap_mvar):
+        return Polyline.corner(p_mw[0], q_mvar[0], slope, slope)
+    return Polyline.corner(p_mw[0] + (cap_mvar - q_mvar[0]) / slope, cap_mvar, max(slope, 0), min(slope, 0))
+
+
+def other_q_limits_mvar(case: mp.MatpowerCase, topology: CaseTopology, machines: Sequence[Capability]) -> Floats:
+    """Return each node's lower and upper Q limit, as two columns, summed over the generators not in `machines`."""
+    is_other = ~np.isin(topology.gen_rows, [each.unit.number - 1 for each in machines])
+    ends = np.where(is_other, case.gen[topology.gen_rows][:, [mp.QMIN, mp.QMAX]].T, 0)
+    return np.column_stack([topology.sum_by_node(end) for end in ends])
 
 
 def _read_cost(unit: Unit, case: mp.MatpowerCase, row: int) -> str:

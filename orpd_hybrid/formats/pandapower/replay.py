@@ -28,6 +28,8 @@ from orpd_hybrid.formats.pandapower.network.legacy import characteristic_table
 from orpd_hybrid.formats.pandapower.network.machines import (
     COMPENSATORS,
     MACHINES,
+    Machine,
+    MovingQLimits,
     controlled_rows,
     q_limits,
     sgen_q_mvar,
@@ -40,12 +42,13 @@ from orpd_hybrid.formats.pandapower.network.validation import validated_net
 from orpd_hybrid.formats.pandapower.undoing import DispatchedNet, check_controllers
 from orpd_hybrid.formats.pandapower.unenforced import Rating, unenforced
 from orpd_hybrid.formats.runpp import RunppReplay, SharedNet, empty_net, l_index
-from orpd_hybrid.util.arrays import Complexes, Floats, Ints
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 from orpd_hybrid.util.files import require_writable, write_atomically
 
 _MISMATCH_PU = 1e-9
 _SAME_NUMBER = 1e-9  # Numbers within this relative tolerance count as equal, because saving a net rounds them.
 _LARGEST_Q_LIMIT_MVAR = 1e9  # pandapower itself uses this value for "no limit".
+_Q_LIMIT_COLUMNS = ("min_q_mvar", "max_q_mvar", "reactive_capability_curve")
 _LARGE_SHIFT_RAD = np.radians(20)
 # These are the suffixes of pandapower's result columns for a branch's two ends. A star point has no results.
 _SIDES = {
@@ -102,6 +105,7 @@ class PandapowerReplay(RunppReplay):
         # These are the (Vmin, Vmax) that a generator bus takes once an outage removes its gens. A bus is listed only if
         # they differ from the default: the study's range for load buses, or else the bus's present range.
         self.load_bus_ranges: dict[int, tuple[float, float]] = {}
+        self.moving_q_limits = MovingQLimits()
         self._unsupplied = unsupplied_load(*cut_off_load_mw(net, topology), grid.base_mva)
         self._out: tuple[Outage, ...] = ()
         self._load_buses = net["bus"].index.to_numpy()[topology.bus_of_node[np.flatnonzero(grid.is_load)]]
@@ -154,14 +158,21 @@ class PandapowerReplay(RunppReplay):
             net[table]["reactive_capability_curve"] = False
         # pandapower divides a bus's Q among its generators in proportion to their Q ranges. With huge Q limits, the
         # result would be lost to rounding, so such limits are removed.
+        # Limits that follow a dispatched output are removed too, or pandapower would enforce them at the old one.
+        curved = list(self.moving_q_limits.curved_gens)
         for machine in filter(lambda each: each.table in ("gen", "dcline"), MACHINES):
+            is_constant = ~self._shares_a_bus(machine, curved) if curved else True
             for end, limits in zip(("min", "max"), q_limits(self.net, machine.table, machine.q_mvar), strict=True):
                 net[machine.table][f"{end}_{machine.q_mvar}"] = np.where(
-                    abs(limits) <= _LARGEST_Q_LIMIT_MVAR, limits, np.nan
+                    is_constant & (abs(limits) <= _LARGEST_Q_LIMIT_MVAR), limits, np.nan
                 )
         net.sgen["q_mvar"] = sgen_q_mvar(self.net)
         net.sgen["min_q_mvar"] = np.nan
         net.sgen["max_q_mvar"] = np.nan
+
+    def _shares_a_bus(self, machine: Machine, gen_rows: list[int]) -> Bools:
+        """Return a mask of the rows in the machine's table that hold the same voltage as one of these gens."""
+        return np.isin(self.topology.held_nodes(self.net, machine), self.topology.nodes(self.net, "gen")[gen_rows])
 
     def set_controls(self, net: Any, x: Floats) -> None:
         for table, column, rows, controls in self.cells:
@@ -288,8 +299,8 @@ class PandapowerReplay(RunppReplay):
 
     def write(self, path: Path, x: Floats) -> list[str]:
         self.check_destination(path)
-        final = self._with_settings(x)
         results, converged = self._results(x)
+        final = self._as_written(x, results)
         content = self.file.patched(list(final.changes_from(self.file.net)), results, converged)
         if differences := list(_differences(parse_net(content, self.file.suffix, str(path)).net, final, {})):
             raise VerificationError(
@@ -306,7 +317,11 @@ class PandapowerReplay(RunppReplay):
             raise InputError(f"apply: a pandapower net is needed, not a {type(net).__name__}. Give the one solved.")
         theirs = validated_net(net, "apply: this is not the net that was solved")
         settings = {(table, column): self.net[table].index[rows] for table, column, rows, _ in self.cells}
-        settings |= {cell: rows.union(settings.get(cell, rows)) for cell, rows in self.varying.items()}
+        may_differ = list(self.varying.items())
+        for table, moving in self.moving_q_limits.rows:
+            may_differ += [((table, column), self.net[table].index[moving]) for column in _Q_LIMIT_COLUMNS]
+        for cell, index in may_differ:
+            settings[cell] = index.union(settings.get(cell, index))
         mismatches = [list(_differences(theirs, ours, settings)) for ours in (self.file.net, self.net)]
         if all(mismatches):
             raise InputError(
@@ -317,7 +332,7 @@ class PandapowerReplay(RunppReplay):
         if not converged:
             raise InputError("apply: the power flow does not converge at these settings. Nothing was changed.")
         tables: dict[str, pd.DataFrame] = {}
-        for change in self._with_settings(x).changes_from(theirs):
+        for change in self._as_written(x, results).changes_from(theirs):
             tables[change.table] = _changed(tables.get(change.table, net[change.table]), change)
         for name, result in results.items():
             if len(index := tables.get(name[4:], net.get(name[4:], result)).index) == len(result):
@@ -331,6 +346,13 @@ class PandapowerReplay(RunppReplay):
             final.put(table, rows, column, x[controls])
         if self._has_curves:
             final.tables[TABLE] = with_rows_for_positions(final)
+        return final
+
+    def _as_written(self, x: Floats, results: Mapping[str, pd.DataFrame]) -> Net:
+        """Return the net that the user gets back, with the control values x and the Q limits at the final outputs."""
+        final = self._with_settings(x)
+        gens = results.get("res_gen", ())
+        self.moving_q_limits.write_into(final, results["res_gen"]["p_mw"].to_numpy(float) if len(gens) else None)
         return final
 
     def _results(self, x: Floats) -> tuple[dict[str, pd.DataFrame], bool]:

@@ -84,8 +84,9 @@ def test_a_piecewise_linear_cost_from_a_file(name, tmp_path):
     assert result.value == pytest.approx(summed_cost(written) + 100, abs=1e-3)
 
 
-def curved_gen(net):
+def gen_with_a_step_in_its_curve(net):
     gen_with_a_curve(net)
+    net.q_capability_curve_table["p_mw"] = 2.0
     put("gen", min_p_mw=0.0, max_p_mw=4.0)(net)
 
 
@@ -97,8 +98,7 @@ def gen_with_zip_loads(net):
 @pytest.mark.parametrize(
     ("change", "keys", "name", "why"),
     [
-        (curved_gen, {}, "gen.0.p_mw", "its Q limits depend on that"),
-        (inverters, {"sgens": [{"sgen": [4], "power_factor": 0.9}]}, "sgen.4.p_mw", "its Q limits depend on that"),
+        (gen_with_a_step_in_its_curve, {}, "gen.0.p_mw", "two points at one p_mw"),
         (lambda net: pp.create_gen(net, 2, 3, scaling=0, min_p_mw=0, max_p_mw=4), {}, "gen.0.p_mw", "scaling is 0"),
         (gen_with_zip_loads, {}, "gen.0.p_mw", "voltage-dependent loads"),
         (lambda net: pp.create_gen(net, 2, 3), {}, "gen.0.p_mw", "it needs min_p_mw and max_p_mw"),

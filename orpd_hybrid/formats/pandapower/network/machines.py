@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from orpd_hybrid.core.controls import Controls, Kind
+from orpd_hybrid.core.formulas.traced import CONSTRAINT_TOLERANCE
 from orpd_hybrid.formats.pandapower.network.net import Net
-from orpd_hybrid.util.arrays import Bools, Floats
+from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
 
 class Machine(NamedTuple):
@@ -36,6 +37,7 @@ class Machine(NamedTuple):
 
 
 GENERATORS = ("ext_grid", "gen")
+INVERTERS = ("sgen", "storage")
 COMPENSATORS = ("svc", "ssc")
 # These are the kinds of element that hold a bus's voltage. If a bus has several, its voltage control is named after the
 # one that comes first in this tuple.
@@ -46,24 +48,101 @@ MACHINES = (
 )
 
 
+class QRule(NamedTuple):
+    """A study's rule that limits the Q of some inverters by their P, through a power factor or through their sn_mva."""
+
+    table: str
+    rows: Ints
+    power_factor: float | None
+    within_sn_mva: bool
+
+    @property
+    def mvar_per_mw(self) -> float:
+        assert self.power_factor is not None
+        return float(np.tan(np.arccos(self.power_factor)))
+
+    def q_limits(self, net: Net) -> tuple[Floats, Floats]:
+        """Return the Q limits of the inverters in `rows`: the net's own, narrowed by this rule at their p_mw."""
+        p_mw = net.numbers(self.table, "p_mw")
+        most_mvar = np.full(len(p_mw), np.inf) if self.power_factor is None else abs(p_mw) * self.mvar_per_mw
+        if self.within_sn_mva:
+            most_mvar = np.minimum(most_mvar, spare_mvar(net, self.table, p_mw))
+        # The Q limits must hold for both q_mvar and q_mvar * scaling, so they are written for the larger of the two.
+        most_mvar *= np.maximum(1, abs(net.numbers(self.table, "scaling")))
+        lower, upper = q_limits(net, self.table)
+        return np.maximum(lower, -most_mvar)[self.rows], np.minimum(upper, most_mvar)[self.rows]
+
+
+def spare_mvar(net: Net, table: str, p_mw: Floats) -> Floats:
+    """Return the q_mvar at which each inverter reaches its sn_mva at this p_mw. Both are values before scaling."""
+    sn_mva = net.numbers(table, "sn_mva")
+    scaling = net.numbers(table, "scaling")
+    is_rated = (sn_mva > 0) & (scaling != 0)
+    return np.where(is_rated, np.sqrt(np.fmax((sn_mva / np.where(is_rated, scaling, 1)) ** 2 - p_mw**2, 0)), np.inf)
+
+
+def set_q_limits(net: Net, table: str, rows: Ints, lower: Floats | float, upper: Floats | float) -> None:
+    """Write constant Q limits into these rows of the net, in place of any capability curve."""
+    net.put(table, rows, "min_q_mvar", np.where(lower == -np.inf, np.nan, lower))
+    net.put(table, rows, "max_q_mvar", np.where(upper == np.inf, np.nan, upper))
+    if table != "ext_grid" and "reactive_capability_curve" in net[table]:
+        net.put(table, rows, "reactive_capability_curve", False)
+
+
 def controlled_rows(net: Net, table: str, controls: Controls, *kinds: Kind) -> Bools:
     """Return which rows of the table have a control of one of these kinds."""
     chosen = [each.element.number for each in controls.members if each.kind in kinds and each.element.table == table]
     return net[table].index.isin(chosen)
 
 
-def q_limits(net: Net, table: str, column: str = "q_mvar") -> tuple[Floats, Floats]:
+def q_limits(net: Net, table: str, column: str = "q_mvar", p_mw: Floats | None = None) -> tuple[Floats, Floats]:
     """Return each row's lower and upper Q limit in Mvar, infinite where there is none.
 
-    A row with a capability curve takes its limits from the curve at its p_mw, as in `runpp`.
+    A row with a capability curve takes its limits from the curve at its p_mw, as in `runpp`. The argument `p_mw`
+    gives other outputs for that.
     """
     lower = net.numbers(table, f"min_{column}", -np.inf)
     upper = net.numbers(table, f"max_{column}", np.inf)
     for row in np.flatnonzero(net.flags(table, "reactive_capability_curve")).tolist():
         if len(points := capability_curve(net, table, row)):
-            p_mw = net.numbers(table, "p_mw")[row]
-            lower[row], upper[row] = (np.interp(p_mw, points[:, 0], points[:, end]) for end in (1, 2))
+            output_mw = (net.numbers(table, "p_mw") if p_mw is None else p_mw)[row]
+            lower[row], upper[row] = (np.interp(output_mw, points[:, 0], points[:, end]) for end in (1, 2))
     return lower, upper
+
+
+class MovingQLimits(NamedTuple):
+    """The rows of a net whose Q limits depend on an output that the dispatch chooses."""
+
+    rules: tuple[QRule, ...] = ()
+    curved_gens: tuple[int, ...] = ()  # the rows of `gen` whose limits follow a capability curve
+    curved_sgens: tuple[int, ...] = ()
+
+    @property
+    def rows(self) -> list[tuple[str, list[int]]]:
+        """Each table that has such rows, with the rows. A table may occur several times."""
+        found = [("gen", list(self.curved_gens)), ("sgen", list(self.curved_sgens))]
+        return [*found, *((rule.table, rule.rows.tolist()) for rule in self.rules)]
+
+    def write_into(self, net: Net, gen_p_mw: Floats | None) -> None:
+        """Write the Q limits at the final outputs into a net that has the dispatch.
+
+        `gen_p_mw` has the gens' outputs in the power flow, which for a slack differ from p_mw. It is None if the power
+        flow diverges.
+        """
+        # `runpp` enforces a curve only if the net also has the curve's objects, and otherwise uses the two columns.
+        for table, rows in (("gen", self.curved_gens), ("sgen", self.curved_sgens)):
+            if rows and net.options["enforce_q_lims"]:
+                ends = q_limits(net, table, p_mw=gen_p_mw if table == "gen" else None)
+                for column, limits in zip(("min_q_mvar", "max_q_mvar"), ends, strict=True):
+                    net.put(table, list(rows), column, limits[list(rows)])
+        for rule in self.rules:
+            q_mvar = net.numbers(rule.table, "q_mvar")[rule.rows]
+            lower, upper = rule.q_limits(net)
+            # A Q that is past its limit by less than the tolerance is feasible, and must stay so in the written net.
+            is_feasible = (lower - CONSTRAINT_TOLERANCE <= q_mvar) & (q_mvar <= upper + CONSTRAINT_TOLERANCE)
+            lower = np.where(is_feasible, np.minimum(lower, q_mvar), lower)
+            upper = np.where(is_feasible, np.maximum(upper, q_mvar), upper)
+            set_q_limits(net, rule.table, rule.rows, lower, upper)
 
 
 def capability_curve(net: Net, table: str, row: int) -> Floats:

@@ -7,11 +7,12 @@ from collections.abc import Collection, Iterator
 import numpy as np
 import pandas as pd
 
-from orpd_hybrid.formats.pandapower.network.machines import MACHINES, Machine, q_limits
+from orpd_hybrid.formats.dispatch import Unit
+from orpd_hybrid.formats.pandapower.network.machines import MACHINES, Machine, QRule, q_limits, set_q_limits
 from orpd_hybrid.formats.pandapower.network.net import MODELLED, Net
 from orpd_hybrid.formats.pandapower.network.topology import Topology
 from orpd_hybrid.study.schema import Study
-from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.arrays import Ints
 
 RATED_TABLES = ("line", "trafo", "trafo3w")
 # These are the (table, column) pairs that a control, or an entry of the study's [start] table, can set.
@@ -33,6 +34,10 @@ class Editor:
         # For each transformer table, these rows had no tap_changer_type, and were given one so that the study can
         # control their taps.
         self.given_a_type: dict[str, list[int]] = defaultdict(list)
+        # These are the units whose active output the dispatch chooses, by table and row.
+        self.moving: dict[str, dict[int, Unit]] = defaultdict(dict)
+        # These are the study's rules for the Q of inverters whose active output is a control.
+        self.q_rules: list[QRule] = []
 
     def live(self, table: str) -> np.ndarray:
         """Return which rows of a table are live, that is, in service and energised."""
@@ -94,13 +99,7 @@ class Editor:
             machines = self._generators_at(bus, node, "generators.q_mvar")
             for table, rows in machines.items():
                 shares = np.array(generators.q_mvar[bus]) / sum(map(len, machines.values()))
-                self.set_q_limits(table, rows, *shares)
-
-    def set_q_limits(self, table: str, rows: Ints, lower: Floats | float, upper: Floats | float) -> None:
-        self.net.put(table, rows, "min_q_mvar", np.where(lower == -np.inf, np.nan, lower))
-        self.net.put(table, rows, "max_q_mvar", np.where(upper == np.inf, np.nan, upper))
-        if table != "ext_grid" and "reactive_capability_curve" in self.net[table]:
-            self.net.put(table, rows, "reactive_capability_curve", False)
+                set_q_limits(self.net, table, rows, *shares)
 
     def state_curves_as_limits(self) -> None:
         """Copy the Q limits from capability curves into min_q_mvar and max_q_mvar.

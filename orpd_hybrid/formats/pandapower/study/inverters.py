@@ -4,7 +4,8 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from orpd_hybrid.formats.pandapower.network.machines import lacks_its_curve, q_limits
+from orpd_hybrid.formats.pandapower.network.machines import INVERTERS, QRule, lacks_its_curve, set_q_limits, spare_mvar
+from orpd_hybrid.formats.pandapower.study.capability import least_p_mw, widest_q_limits
 from orpd_hybrid.formats.pandapower.study.devices import (
     ALL_CONTROLS,
     Device,
@@ -15,8 +16,6 @@ from orpd_hybrid.formats.pandapower.study.devices import (
 from orpd_hybrid.formats.pandapower.study.editor import Editor
 from orpd_hybrid.study.schema import SgenGroup
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
-
-INVERTERS = ("sgen", "storage")
 
 
 def choose_inverters(editor: Editor) -> Iterator[tuple[str, Device]]:
@@ -71,24 +70,33 @@ def _set_ranges(editor: Editor, key: str, table: str, rows: Ints, group: SgenGro
     """Write these inverters' Q limits into the net.
 
     The limits are the range in the study's `group`, or else the net's own. They are narrowed by the group's power
-    factor and by sn_mva, if the group asks for that.
+    factor and by sn_mva, if the group asks for that. Where P is a control, `editor.q_rules` gets that rule instead.
     """
+    net = editor.net
     if group.q_mvar:
-        editor.set_q_limits(table, rows, *group.q_mvar)
+        set_q_limits(net, table, rows, *group.q_mvar)
     if group.power_factor is None and not group.within_sn_mva:
         return
-    net = editor.net
-    most_mvar = np.full(len(rows), np.inf)
-    if group.power_factor is not None:
-        most_mvar = abs(net.numbers(table, "p_mw")[rows]) * np.tan(np.arccos(group.power_factor))
     if group.within_sn_mva:
         for row in rows[~(net.numbers(table, "sn_mva")[rows] > 0)]:
             editor.findings.append(f"{key}: {net.name(table, [row])} has no sn_mva. Set it, or remove within_sn_mva.")
-        most_mvar = np.minimum(most_mvar, _spare_mvar(editor, table)[rows])
-    # The Q limits must hold for both q_mvar and q_mvar * scaling, so they are written for the larger of the two.
-    most_mvar *= np.maximum(1, abs(net.numbers(table, "scaling")[rows]))
-    lower, upper = (end[rows] for end in q_limits(net, table))
-    editor.set_q_limits(table, rows, np.maximum(lower, -most_mvar), np.minimum(upper, most_mvar))
+    moves = np.isin(rows, list(editor.moving[table]))
+    rule = QRule(table, rows[~moves], group.power_factor, group.within_sn_mva)
+    if not moves.all():
+        set_q_limits(net, table, rule.rows, *rule.q_limits(net))
+    if moves.any():
+        editor.q_rules.append(rule._replace(rows=rows[moves]))
+
+
+def _q_limits(editor: Editor, table: str) -> Floats:
+    """Return the inverters' lower and upper Q limits as two rows. Where P is a control, take the widest at any P."""
+    ends = widest_q_limits(editor, table)
+    for rule in editor.q_rules:
+        if rule.table == table and rule.within_sn_mva:
+            most_mvar = _spare_mvar(editor, table)[rule.rows]
+            ends[0, rule.rows] = np.maximum(ends[0, rule.rows], -most_mvar)
+            ends[1, rule.rows] = np.minimum(ends[1, rule.rows], most_mvar)
+    return ends
 
 
 def _ranges(editor: Editor, table: str) -> tuple[Floats, Floats]:
@@ -96,17 +104,15 @@ def _ranges(editor: Editor, table: str) -> tuple[Floats, Floats]:
 
     pandapower's power flow applies the limits before scaling, and its OPF applies them after.
     """
-    ends = np.array(q_limits(editor.net, table))
+    ends = _q_limits(editor, table)
     scaling = editor.net.numbers(table, "scaling")
     scaled = ends / np.where(scaling == 0, 1, scaling)
     return np.maximum(ends[0], scaled.min(axis=0)), np.minimum(ends[1], scaled.max(axis=0))
 
 
 def _spare_mvar(editor: Editor, table: str) -> Floats:
-    """Return the q_mvar, before scaling, at which each inverter reaches its sn_mva."""
-    sn_mva, p_mw, scaling = (editor.net.numbers(table, column) for column in ("sn_mva", "p_mw", "scaling"))
-    is_rated = (sn_mva > 0) & (scaling != 0)
-    return np.where(is_rated, np.sqrt(np.fmax((sn_mva / np.where(is_rated, scaling, 1)) ** 2 - p_mw**2, 0)), np.inf)
+    """Return the largest q_mvar, before scaling, that each inverter can have within its sn_mva."""
+    return spare_mvar(editor.net, table, least_p_mw(editor, table))
 
 
 def _note_scaling(editor: Editor, table: str, rows: list[int]) -> None:
@@ -118,14 +124,14 @@ def _note_scaling(editor: Editor, table: str, rows: list[int]) -> None:
             f"Assumed: {net.name(table, scaled)} keeps within min_q_mvar and max_q_mvar both before and after its "
             "scaling, which is not 1, because pandapower reads those limits in both ways."
         )
-    if table == "sgen" and (scaled & (ranges != q_limits(net, table)).any(axis=0)).any():
+    if table == "sgen" and (scaled & (ranges != _q_limits(editor, table)).any(axis=0)).any():
         editor.corrections.append("an sgen's scaling no longer takes its Q past its limits")
 
 
 def _obstacles(editor: Editor, table: str) -> np.ndarray:
     """Return why each inverter's Q cannot be a control, or "" where it can."""
     net = editor.net
-    lower, upper = q_limits(editor.net, table)
+    lower, upper = _q_limits(editor, table)
     unranged = ~((-np.inf < lower) & (lower <= upper) & (upper < np.inf))
     obstacles = {
         "its capability curve is not in q_capability_curve_table. Give q_mvar in [[sgens]]": lacks_its_curve(

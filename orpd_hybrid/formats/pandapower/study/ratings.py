@@ -7,8 +7,9 @@ import numpy as np
 from orpd_hybrid.core.controls import Controls, Kind
 from orpd_hybrid.core.violation import to_enforce
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
-from orpd_hybrid.formats.pandapower.network.machines import controlled_rows, q_limits
+from orpd_hybrid.formats.pandapower.network.machines import controlled_rows
 from orpd_hybrid.formats.pandapower.network.taps import SIDES
+from orpd_hybrid.formats.pandapower.study.capability import constant_q_limits, held_to_sn_mva, least_p_mw
 from orpd_hybrid.formats.pandapower.study.editor import RATED_TABLES, Editor
 from orpd_hybrid.formats.pandapower.study.limits import slack_machines
 from orpd_hybrid.formats.pandapower.unenforced import RATING_TOLERANCE, Rating
@@ -92,19 +93,21 @@ def _active_power(editor: Editor, base_mva: float, controls: Controls, pinned: B
 def _inverters(editor: Editor, base_mva: float, controls: Controls) -> Iterator[Rating]:
     """Yield the Q and MVA limits of sgens and storage units that the study does not enforce.
 
-    A controlled inverter's range already covers its Q limits, and with `mva_limits` also its sn_mva.
+    A controlled inverter's range already covers its Q limits, and with `mva_limits` also its sn_mva. Limits that depend
+    on a dispatched output are constraints.
     """
     net = editor.net
     for table in ("sgen", "storage"):
         controlled = controlled_rows(net, table, controls, Kind.INJECTION, Kind.STORAGE)
         live = editor.live(table)
         sn_mva = net.numbers(table, "sn_mva")
-        ends = q_limits(net, table)
+        lower, upper = constant_q_limits(editor, table)
         for reading in ("q", "q before scaling"):
-            yield Rating("generator_q", table, reading, live & ~controlled, *ends, 1 / base_mva, _IN_THE_NET)
+            yield Rating("generator_q", table, reading, live & ~controlled, lower, upper, 1 / base_mva, _IN_THE_NET)
 
-        p_mw, q_mvar = (net.numbers(table, column) * net.numbers(table, "scaling") for column in ("p_mw", "q_mvar"))
-        least_q_mvar = np.where(controlled, np.clip(0, *ends), q_mvar)
+        scaling = net.numbers(table, "scaling")
+        p_mw = least_p_mw(editor, table) * scaling
+        least_q_mvar = np.where(controlled, np.clip(0, lower, upper), net.numbers(table, "q_mvar") * scaling)
         stuck = live & (sn_mva > 0) & (np.hypot(p_mw, least_q_mvar) > sn_mva * (1 + RATING_TOLERANCE))
         if editor.study.generators.mva_limits and stuck.any():
             editor.findings.append(
@@ -112,7 +115,7 @@ def _inverters(editor: Editor, base_mva: float, controls: Controls) -> Iterator[
                 "back. Lower its output in the net, or make its Q a control."
             )
         remedies = np.where(stuck, _IN_THE_NET, to_enforce("generators", "mva_limits = true"))
-        rows = live & (sn_mva > 0) & (not editor.study.generators.mva_limits)
+        rows = live & (sn_mva > 0) & (not editor.study.generators.mva_limits) & ~held_to_sn_mva(editor, table)
         yield Rating("generator_mva", table, "output", rows, -np.inf, sn_mva, 1 / base_mva, remedies)
 
 

@@ -14,12 +14,13 @@ from orpd_hybrid.formats.pandapower.files.net_file import NetFile
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts, two_ports
 from orpd_hybrid.formats.pandapower.network.grid import cut_off_load_mw, to_grid, with_start_voltages
 from orpd_hybrid.formats.pandapower.network.legacy import legacy_notices
-from orpd_hybrid.formats.pandapower.network.machines import Machine, controlled_rows, sgen_q_mvar
+from orpd_hybrid.formats.pandapower.network.machines import Machine, MovingQLimits, controlled_rows, sgen_q_mvar
 from orpd_hybrid.formats.pandapower.network.net import Net
 from orpd_hybrid.formats.pandapower.network.responses import compensated, load_shares
 from orpd_hybrid.formats.pandapower.network.topology import Topology, build_topology
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
 from orpd_hybrid.formats.pandapower.replay import PandapowerReplay
+from orpd_hybrid.formats.pandapower.study.capability import curves, nodes_with_curves, with_capabilities
 from orpd_hybrid.formats.pandapower.study.controls import cells, choose_devices, device_controls, voltage_controls
 from orpd_hybrid.formats.pandapower.study.editor import Editor
 from orpd_hybrid.formats.pandapower.study.limits import (
@@ -84,7 +85,8 @@ def pandapower_system(file: NetFile, study: Study, place: str, state: StateNet |
     voltages = untied.of_kind(Kind.VOLTAGE)
     vm_pu = np.tile(abs(grid.voltage), (2, 1))
     vm_pu[:, untied.target[voltages]] = untied.lower[voltages], untied.upper[voltages]
-    q_range = np.column_stack(q_limits_mvar(editor, vm_pu)) / grid.base_mva
+    q_range_mvar = np.column_stack(q_limits_mvar(editor, vm_pu))
+    q_range = q_range_mvar / grid.base_mva
     if net.options["enforce_q_lims"]:
         grid = _with_enforced_q_limits(editor, grid, untied, q_range)
     _note_responses(editor, grid)
@@ -96,6 +98,9 @@ def pandapower_system(file: NetFile, study: Study, place: str, state: StateNet |
 
     replay = PandapowerReplay(file, net, topology, ports, grid, controls, list(cells(editor, controls)), ratings)
     replay.load_bus_ranges = changed_ranges(editor, as_load_buses, np.column_stack([vm_min, vm_max]))
+    replay.moving_q_limits = MovingQLimits(
+        tuple(editor.q_rules), tuple(curves(editor, "gen")), tuple(curves(editor, "sgen"))
+    )
     if replay.misleads_a_flat_start:
         editor.notices.append(
             "With an SVC or an SSC, a plain `runpp` starts from flat angles, and across this net's phase shifts it may "
@@ -110,7 +115,7 @@ def pandapower_system(file: NetFile, study: Study, place: str, state: StateNet |
         grid = with_start_voltages(grid, point.voltage)
         replay.grid = grid
     grid = _without_controlled_parts(grid, untied)
-    return System(
+    system = System(
         grid,
         controls,
         limits,
@@ -119,6 +124,7 @@ def pandapower_system(file: NetFile, study: Study, place: str, state: StateNet |
         tuple(editor.corrections),
         not_judged=not_run(file.controllers),
     )
+    return with_capabilities(system, editor, q_range_mvar)
 
 
 def _limits(
@@ -181,6 +187,7 @@ def _with_enforced_q_limits(editor: Editor, grid: Grid, controls: Controls, q_ra
     net = editor.net
     topology = editor.topology
     controlled = controlled_rows(net, "sgen", controls, Kind.INJECTION)
+    controlled[list(curves(editor, "sgen"))] = True
     if (bad := controlled & (sgen_q_mvar(net) != net.numbers("sgen", "q_mvar"))).any():
         editor.findings.append(
             f"{net.name('sgen', bad)}: with enforce_q_lims in user_pf_options, pandapower clips its q_mvar. "
@@ -190,6 +197,12 @@ def _with_enforced_q_limits(editor: Editor, grid: Grid, controls: Controls, q_ra
         net, "gen", net.flags("gen", "slack") * 1.0
     )
     limited = np.isfinite(q_range).any(axis=1) & (references == 0) & ~compensated(net, topology)
+    if (moving := limited & nodes_with_curves(editor)).any():
+        limited &= ~moving
+        editor.notices.append(
+            f"The Q limits at {grid.name_buses(moving)} follow a dispatched output. In spite of enforce_q_lims they "
+            "are judged, not enforced by the power flow, so `runpp` with that option agrees only where they hold."
+        )
     fixed = limited & ~np.isin(np.arange(len(grid)), controls.target[controls.of_kind(Kind.VOLTAGE)])
     if not fixed.any():
         editor.notices.append(

@@ -6,16 +6,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.formats.capability.constraints import output_moves
 from orpd_hybrid.formats.dispatch import Dispatcher, Unit
 from orpd_hybrid.formats.pandapower.files.costs import CostRow
-from orpd_hybrid.formats.pandapower.network.machines import GENERATORS
+from orpd_hybrid.formats.pandapower.network.machines import GENERATORS, INVERTERS
 from orpd_hybrid.formats.pandapower.network.net import MODELLED, Net
 from orpd_hybrid.formats.pandapower.network.responses import load_shares
+from orpd_hybrid.formats.pandapower.study.capability import curve_points
 from orpd_hybrid.formats.pandapower.study.devices import note_fixed
 from orpd_hybrid.formats.pandapower.study.editor import Editor
-from orpd_hybrid.formats.pandapower.study.inverters import INVERTERS
 from orpd_hybrid.formats.pandapower.study.limits import slack_machines
-from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.arrays import Bools, Floats
 
 _TABLES = (*GENERATORS, *INVERTERS)
 
@@ -43,6 +44,9 @@ def dispatch(editor: Editor, costs: Sequence[CostRow]) -> Dispatcher:
     for table, own in by_table.items():
         for unit, p_mw in zip(own, _output_mw(net, table)[_rows(net, table, own)].tolist(), strict=True):
             unit.p_mw = p_mw
+        for unit, row in zip(own, _rows(net, table, own).tolist(), strict=True):
+            if output_moves(unit, study) and not _has_a_vertical_curve(editor, table, row):
+                editor.moving[table][row] = unit
     return dispatcher
 
 
@@ -118,21 +122,31 @@ def _price(editor: Editor, units: Sequence[Unit], costs: Sequence[CostRow]) -> d
     return elsewhere
 
 
-def _leave_fixed(editor: Editor, table: str, units: Sequence[Unit]) -> None:
-    """Mark as not controllable the units whose P cannot be dispatched, and add notices that say why.
+def _has_a_vertical_curve(editor: Editor, table: str, row: int) -> bool:
+    """Return whether the row's Q limits jump, because its capability curve has two different points at one P."""
+    is_replaced = any(
+        group.q_mvar and editor.net[table].index[row] in getattr(group, table, ()) for group in editor.study.sgens or ()
+    )
+    return not is_replaced and not np.diff(curve_points(editor, table, row)[:, 0]).all()
 
-    A unit cannot be dispatched if it has no finite P range, or if its P affects a value that the solvers treat as
-    constant, such as its Q limits.
-    """
+
+def _q_limits_depend_on_p(editor: Editor, table: str) -> Bools:
+    """Return a mask of the rows that have a capability curve, or whose Q the study limits by power factor or sn_mva."""
     net = editor.net
     study = editor.study
-    follows = net.flags(table, "reactive_capability_curve")
+    depends = net.flags(table, "reactive_capability_curve")
     if table in INVERTERS:
-        follows |= study.generators.mva_limits & (net.numbers(table, "sn_mva") > 0)
+        depends |= study.generators.mva_limits & (net.numbers(table, "sn_mva") > 0)
         for group in study.sgens or ():
             listed = net[table].index.isin(getattr(group, table))
-            follows[listed & bool(group.q_mvar) & (not study.generators.mva_limits)] = False
-            follows |= listed & (group.power_factor is not None or group.within_sn_mva)
+            depends[listed & bool(group.q_mvar) & (not study.generators.mva_limits)] = False
+            depends |= listed & (group.power_factor is not None or group.within_sn_mva)
+    return depends
+
+
+def _leave_fixed(editor: Editor, table: str, units: Sequence[Unit]) -> None:
+    """Mark as not controllable the units whose P cannot be dispatched, and add notices that say why."""
+    net = editor.net
     dependent = abs(load_shares(net, editor.topology).real).max(axis=0) > 0
     reasons = np.full(len(net[table]), "", object)
     scaling = net.numbers(table, "scaling")
@@ -143,8 +157,8 @@ def _leave_fixed(editor: Editor, table: str, units: Sequence[Unit]) -> None:
             reasons[row] = "its P only: it needs min_p_mw and max_p_mw, or p_range_mw in a study"
         elif scaling[row] == 0:
             reasons[row] = "its P only: its scaling is 0"
-        elif follows[row]:
-            reasons[row] = "its P only: its Q limits depend on that. A study's q_mvar gives it fixed ones"
+        elif _has_a_vertical_curve(editor, table, row):
+            reasons[row] = "its P only: its capability curve has two points at one p_mw. Move them apart"
         elif table == "gen" and dependent[unit.node]:
             reasons[row] = "its P only: its bus has voltage-dependent loads"
         unit.controllable = not reasons[row]
@@ -163,6 +177,9 @@ def _store(editor: Editor, table: str, units: Sequence[Unit]) -> None:
     p_mw = np.array([unit.p_mw for unit in units])
     scaling = net.numbers(table, "scaling", 1)[rows]
     free = np.array([editor.study.dispatches and unit.controllable and not unit.balances for unit in units], bool)
+    if free.any():
+        # A unit that `fixed` holds keeps its scaling if its Q limits depend on p_mw, since those limits would change.
+        free &= [output_moves(unit, editor.study) for unit in units] | ~_q_limits_depend_on_p(editor, table)[rows]
     if (changed := (p_mw != _output_mw(net, table)[rows]) | (free & (scaling != 1))).any():
         net.put(table, rows[changed], "p_mw", p_mw[changed])
     if (scaled := changed & (scaling != 1)).any():
