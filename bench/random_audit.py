@@ -7,9 +7,23 @@ from pathlib import Path
 
 from tests.methods.test_wind_and_sun import trial_with_a_plant
 from tests.states.test_nets import trial_with_states
-from tests.verify.test_random_networks import trial_on_a_case, trial_on_a_net, trial_on_a_net_with_more_elements
+from tests.verify.test_random_networks import (
+    trial_on_a_case,
+    trial_on_a_case_with_dispatch,
+    trial_on_a_net,
+    trial_on_a_net_with_dispatch,
+    trial_on_a_net_with_more_elements,
+)
 
-TRIALS = trial_on_a_net, trial_on_a_net_with_more_elements, trial_on_a_case, trial_with_states, trial_with_a_plant
+TRIALS = (
+    trial_on_a_net,
+    trial_on_a_net_with_more_elements,
+    trial_on_a_net_with_dispatch,
+    trial_on_a_case,
+    trial_on_a_case_with_dispatch,
+    trial_with_states,
+    trial_with_a_plant,
+)
 
 
 def main(count: int = 1500, first: int = 0) -> int:

@@ -79,6 +79,14 @@ class Dispatch:
         return list(self._verdict.violations)
 
     @property
+    def curtailment_mw(self) -> dict[str, float]:
+        """How far each dispatched sgen, wind or solar unit is below its highest output, by the name of its control.
+
+        Over several states, this is the weighted mean.
+        """
+        return dict(self._verdict.curtailment_mw)
+
+    @property
     def not_judged(self) -> list[NotJudged]:
         """The outages and the network's controllers that were not checked, so that `feasible` says nothing of them."""
         return list(self.problem.states.base.not_judged)
@@ -225,6 +233,7 @@ class Dispatch:
             "gap_percent": self.gap_percent,
             "metrics": self.metrics,
             "slack_p_mw": self._verdict.slack_p_mw,
+            **({"curtailment_mw": self.curtailment_mw} if self.curtailment_mw else {}),
             "controls": dict(self.controls),
             **({"generators": generators.to_list()} if generators else {}),
             "violations": [violation.to_dict() for violation in self.violations],
@@ -245,6 +254,7 @@ class Dispatch:
                 "value": objective.among(each.metrics),
                 "feasible": each.feasible,
                 "metrics": dict(each.metrics),
+                **({"curtailment_mw": dict(each.curtailment_mw)} if each.curtailment_mw else {}),
                 "controls": states.base.controls.named(x[states.columns_of(condition)]),
                 "generators": each.generators.to_list(),
                 "violations": [violation.to_dict() for violation in each.violations],

@@ -70,6 +70,7 @@ def _states_table(change: Change, most: int) -> Table:
     order = sorted(range(len(intact)), key=lambda at: (-broken.get(intact[at].state, 0), -(values[at] or 0)))
     shown = sorted(order[:most])
     vm_pu = [np.full(1, np.nan) if (voltage := intact[at].voltage) is None else abs(voltage) for at in shown]
+    curtailment_mw = [sum(intact[at].curtailment_mw.values()) for at in shown]
     columns: list[Column] = [
         ("State", "l", [intact[at].state for at in shown]),
         ("Weight", "r", fixed((intact[at].weight for at in shown), decimals_for(1 / len(intact), 3))),
@@ -78,6 +79,7 @@ def _states_table(change: Change, most: int) -> Table:
             "r",
             significant((values[at] for at in shown), largest(values), 6),
         ),
+        ("Curtailment, MW", "r", fixed(curtailment_mw, 4) if change.after.curtailment_mw else [""] * len(shown)),
         ("Lowest voltage", "r", fixed((each.min() for each in vm_pu), 4)),
         ("Highest voltage", "r", fixed((each.max() for each in vm_pu), 4)),
         ("Limits broken", "r", [str(broken.get(intact[at].state) or "") for at in shown]),

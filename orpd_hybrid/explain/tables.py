@@ -105,18 +105,22 @@ def metrics_table(change: Change) -> Table:
     has_own_part = any(part.name in own for _, part in objective.terms)
     decimals = min(max(decimals_for(change.after.value("loss" if has_own_part else objective), 7), 4), 8)
     first_heading = "Means, by pandapower" if change.has_several_states else "By pandapower"
-    titles = [*(each.title for each in objectives), "Slack output", "Limits broken"]
+    may_curtail = bool(change.after.curtailment_mw)
+    powers = ["Slack output", "Curtailment"] if may_curtail else ["Slack output"]
+    titles = [*(each.title for each in objectives), *powers, "Limits broken"]
     columns: list[Column] = [(first_heading, "l", titles)]
     verdicts = [change.before] if change.is_one_point else [change.before, change.after]
     for heading, verdict in zip(change.headings, verdicts, strict=False):
         figures = [*(verdict.metrics[each.metric] for each in objectives), verdict.slack_p_mw]
+        if may_curtail:
+            figures.append(sum(verdict.curtailment_mw.values()))
         broken = str(count_broken(verdict)) if verdict.converged else "diverged"
         cells = fixed(figures, decimals)
         for row, each in enumerate(objectives):
             if each.name in own:
                 cells[row] = significant([figures[row]], figures[row], 7)[0]
         columns.append((heading, "r", [*cells, broken]))
-    columns.append(("Unit", "l", [*(each.unit for each in objectives), "MW", ""]))
+    columns.append(("Unit", "l", [*(each.unit for each in objectives), *("MW" for _ in powers), ""]))
     return from_columns("metrics", "The power flow.", columns)
 
 

@@ -45,6 +45,7 @@ class Unit:
     emission: Sequence[float] | None = None
     plant: Plant | None = None  # the expected cost of the unit, if it is a wind or solar plant with uncertain output
     unmodelled: str = ""  # why the unit's cost cannot be modelled; empty if it can
+    is_curtailable: bool = False  # whether the network marks the unit as an sgen or as a wind machine
 
 
 class Dispatcher:
@@ -162,7 +163,16 @@ class Dispatcher:
                     )
                 gain = unit.supply / base_mva
                 yield Control(
-                    unit.name, Kind.OUTPUT, unit.node, "MW", lower, upper, unit.p_mw, gain=gain, element=unit.id
+                    unit.name,
+                    Kind.OUTPUT,
+                    unit.node,
+                    "MW",
+                    lower,
+                    upper,
+                    unit.p_mw,
+                    gain=gain,
+                    is_curtailable=unit.is_curtailable or unit.plant is not None,
+                    element=unit.id,
                 )
 
     def table(self, controls: Controls, is_slack: Bools, other_mw: Floats, emission_base_mva: float) -> Units:

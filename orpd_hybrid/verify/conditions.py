@@ -68,9 +68,11 @@ def combined(states: States, conditions: Sequence[ConditionVerdict], others: Ite
         values = np.array([each.metrics[metric] for each in intact], float)
         return None if np.isnan(values).any() else float(states.weights @ values)
 
-    return Verdict(
-        None, {metric: mean(metric) for metric in intact[0].metrics}, worst_first(violations), tuple(conditions)
-    )
+    metrics = {metric: mean(metric) for metric in intact[0].metrics}
+    curtailment_mw = {
+        name: sum(each.weight * each.curtailment_mw[name] for each in intact) for name in intact[0].curtailment_mw
+    }
+    return Verdict(None, metrics, worst_first(violations), tuple(conditions), curtailment_mw=curtailment_mw)
 
 
 def _of_condition(states: States, condition: Condition, system: System, verdict: Verdict) -> ConditionVerdict:
@@ -98,6 +100,7 @@ def _of_condition(states: States, condition: Condition, system: System, verdict:
         x=None if condition.outage else verdict.x,
         notices=() if condition.outage else system.notices[len(states.base.notices) :],
         controllers=verdict.controllers,
+        curtailment_mw=verdict.curtailment_mw,
     )
 
 

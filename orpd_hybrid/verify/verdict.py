@@ -22,6 +22,8 @@ from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.util.arrays import Complexes, Floats, Ints
 from orpd_hybrid.verify.outputs import Generators
 
+_CURTAILMENT_DECIMALS = 6  # Ipopt stops just inside a range, which this rounding keeps from showing as curtailment.
+
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
@@ -41,6 +43,9 @@ class Verdict:
     # The next two fields are None if the study lists operating states or outages. Each of `conditions` then has them.
     generators: Generators | None = None
     x: Floats | None = None  # the control values that were verified
+    # This is the curtailed power of each dispatched sgen, wind or solar unit, by its control's name. Over several
+    # operating states it is the weighted mean.
+    curtailment_mw: dict[str, float] = field(default_factory=dict)
 
     @cached_property
     def intact(self) -> list["ConditionVerdict"]:
@@ -97,6 +102,7 @@ class ConditionVerdict:
     x: Floats | None
     notices: tuple[str, ...] = ()  # messages for the user about what was assumed or left out in this state only
     controllers: ControllerCheck = field(default_factory=ControllerCheck)
+    curtailment_mw: dict[str, float] = field(default_factory=dict)  # as in `Verdict`, for this state or outage
 
     @property
     def converged(self) -> bool:
@@ -131,7 +137,29 @@ def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False
         metrics.update({metric: value for metric, value in values.items() if np.isfinite(value)})
     controllers = system.replay.check_controllers(x, point) if point else ControllerCheck()
     generators = Generators.of(system, flow)
-    return Verdict(point, metrics, worst_first(violations), controllers=controllers, generators=generators, x=x.copy())
+    return Verdict(
+        point,
+        metrics,
+        worst_first(violations),
+        controllers=controllers,
+        generators=generators,
+        x=x.copy(),
+        curtailment_mw=_curtailment_mw(system, x),
+    )
+
+
+def _curtailment_mw(system: System, x: Floats) -> dict[str, float]:
+    """Return how far each dispatched sgen, wind or solar unit is below its highest output. A lost unit counts as 0."""
+    controls = system.controls.members
+    units = system.grid.units
+    if not units.dispatched:
+        return {}
+    found = {each.name: 0.0 for each in controls if each.is_curtailable}
+    settings = system.controls.spread(x)
+    for at, highest_mw in zip(units.control.tolist(), units.range_mw[:, 1].tolist(), strict=True):
+        if at >= 0 and controls[at].is_curtailable:
+            found[controls[at].name] = round(max(highest_mw - float(settings[at]), 0.0), _CURTAILMENT_DECIMALS)
+    return found
 
 
 def _has_a_stated_limit(system: System, violation: Violation) -> bool:

@@ -98,7 +98,7 @@ def _sources_q(net, solved, keys):
         machines.append((row.bus, -solved.res_svc.q_mvar[index], *siemens * kv**2))
     for bus in {each[0] for each in machines}:
         totals = np.sum([each[1:] for each in machines if each[0] == bus], axis=0)
-        yield Excess(("generator_q",), _names(net, bus), _past(*totals), 1e-3, enforced)
+        yield Excess(("generator_q", "constraint"), _names(net, bus), _past(*totals), 1e-3, enforced)
 
 
 def _machines(net, solved, keys):
@@ -131,9 +131,24 @@ def _inverters(net, solved, keys):
         past_mva = np.hypot(result.p_mw, result.q_mvar) / _column(rows, "sn_mva") - 1
         for index in rows.index:
             elements = f"{table} {index} ", f"{table}.{index}.q_mvar"
-            yield Excess(("generator_q", "control_range"), elements, past_q[index], 1e-6, False)
+            yield Excess(("generator_q", "control_range", "constraint"), elements, past_q[index], 1e-6, False)
             enforced = "generators.mva_limits" in keys
-            yield Excess(("generator_mva", "control_range"), elements, past_mva[index], 1e-6, enforced)
+            yield Excess(("generator_mva", "control_range", "constraint"), elements, past_mva[index], 1e-6, enforced)
+
+
+def audit_inverter_groups(solved, keys):
+    """The power factors and ratings that the study's [[sgens]] ask for, at the outputs of the power flow."""
+    for group in keys.get("sgens", ()):
+        table = "sgen" if "sgen" in group else "storage"
+        (index,) = group[table]
+        p_mw, q_mvar = solved[f"res_{table}"].loc[index, ["p_mw", "q_mvar"]]
+        amounts = (
+            [abs(q_mvar) - abs(p_mw) * np.tan(np.arccos(group["power_factor"]))] if "power_factor" in group else []
+        )
+        if group.get("within_sn_mva"):
+            amounts.append(np.hypot(p_mw, q_mvar) - solved[table].sn_mva[index])
+        elements = f"{table} {index} ", f"{table}.{index}.q_mvar"
+        yield from (Excess(("constraint", "control_range"), elements, amount, 1e-6, True) for amount in amounts)
 
 
 def _loadings(net, solved, keys):
@@ -181,6 +196,27 @@ def audit_case(case, keys):
         if branch[11] or branch[12]:
             amount = _past(va_degree[branch[0]] - va_degree[branch[1]], branch[11], branch[12])
             yield Excess(("angle_difference",), element, amount, 1e-4, "branches.angle_limits" in keys)
+
+
+def audit_dispatched_case(given, written, keys):
+    """The Q limits of each bus at the written outputs, with the given case's curves and dispatchable loads."""
+    gen = written["gen"].copy()
+    gen[:, 3:5] = 1e4, -1e4
+    with warnings.catch_warnings(action="ignore"):
+        tables = {"version": "2", "baseMVA": 100.0, **written, "gen": gen}
+        solved, converged = runpf(tables, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10, PF_MAX_IT=30))
+    assert converged
+    own = given["gen"]
+    p_mw = gen[:, 1]
+    curve_mvar = np.where(own[:, 11] > 0, 60 - 0.55 * p_mw, np.inf)  # the one curve that random cases have
+    ends = np.array([np.maximum(own[:, 4], -curve_mvar), np.minimum(own[:, 3], curve_mvar)])
+    is_load = own[:, 8] == 0
+    ends[:, is_load] = p_mw[is_load] * (own[is_load, 3] + own[is_load, 4]) / own[is_load, 9]
+    for bus in set(own[:, 0]):
+        here = own[:, 0] == bus
+        amount = _past(solved["gen"][here, 2].sum(), *ends[:, here].sum(axis=1))
+        enforced = keys.get("generators.q_limits", True)
+        yield Excess(("generator_q", "constraint"), (f"bus {bus:.0f} ",), amount, 1e-3, enforced)
 
 
 def _case_generators(gens, solved, rows, kind, keys):

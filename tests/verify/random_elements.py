@@ -73,6 +73,29 @@ def _storage(rng, net, keys):
         keys["sgens"] = [{"storage": [int(row)], **pick(rng, {}, {"power_factor": 0.9}, {"within_sn_mva": True})}]
 
 
+def add_dispatch(rng, net):
+    """Give the net units whose Q limits depend on their dispatched P. Return the study's keys for them."""
+    keys = {"dispatch": True, "generators.slack_p_limits": False, "sgens": []}
+    net.gen["slack"] = False
+    _capability_curves(rng, net, keys)
+    _storage(rng, net, {})
+    for table, lowest_mw, highest_mw in (("gen", 0, 9), ("sgen", 0, 3), ("storage", -2, 3)):
+        net[table]["min_p_mw"] = np.full(len(net[table]), lowest_mw, float)
+        net[table]["max_p_mw"] = rng.uniform(0.7, 1, len(net[table])) * highest_mw
+        net[table]["controllable"] = True
+        net[table]["scaling"] = 1.0
+    for table in ("sgen", "storage"):
+        net[table]["sn_mva"] = rng.uniform(2, 3, len(net[table]))
+        net[table]["min_q_mvar"] = np.full(len(net[table]), -1.5)
+        net[table]["max_q_mvar"] = np.full(len(net[table]), 1.2)
+        net[table]["q_mvar"] *= 0.1
+        for index in net[table].index.tolist():
+            rules = {"power_factor": 0.9}, {"within_sn_mva": True}, {"power_factor": 0.7, "within_sn_mva": True}
+            if rule := pick(rng, *rules, None):
+                keys["sgens"].append({table: [index], **rule})
+    return keys
+
+
 def _dependent_loads(rng, net, keys):
     for bus in rng.choice(net.bus.index, 2):
         pp.create_load(net, bus, rng.uniform(0, 2), rng.uniform(0, 1), in_service=rng.random() < 0.7)

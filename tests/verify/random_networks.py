@@ -146,6 +146,22 @@ def random_case(rng):
     return {"bus": bus, "gen": np.array(gen), "branch": np.array(branch)}
 
 
+def random_case_with_dispatch(rng):
+    """A case with finite ranges of P, capability curves on most generators, and dispatchable loads."""
+    case = random_case(rng)
+    gen = case["gen"]
+    gen[:, 8:10] = np.outer(rng.uniform(50, 100, len(gen)), [1, 0])
+    gen[:, 3:5] = rng.uniform((20, -70), (70, -20), (len(gen), 2))
+    gen[:, 10:16] = np.outer(rng.random(len(gen)) < 0.7, [0, 100, -60, 60, -5, 5])
+    for bus in rng.choice(case["bus"][:, 0], rng.integers(0, 3)):
+        p_mw = -rng.uniform(5, 30)
+        q_mvar = p_mw * rng.uniform(-0.3, 0.6)
+        same_bus = gen[gen[:, 0] == bus]
+        vm_pu = same_bus[0, 5] if len(same_bus) else 1
+        gen = np.vstack([gen, [bus, p_mw, q_mvar, max(q_mvar, 0), min(q_mvar, 0), vm_pu, 100, 1, 0, p_mw, *[0] * 11]])
+    return case | {"gen": gen}
+
+
 def random_keys(rng, optional):
     """Switches of a study: half of the time none, else each of them away from its default now and then."""
     switches = {"generators.q_limits": False, "branches.ratings": False, "generators.slack_p_limits": True}

@@ -4,6 +4,7 @@ import copy
 import json
 import warnings
 from functools import reduce
+from types import SimpleNamespace
 
 import numpy as np
 import pandapower as pp
@@ -12,10 +13,18 @@ import pytest
 import orpd_hybrid as orpd
 from tests.formats.matpower.tiny_case import as_text, plain_tables
 from tests.formats.pandapower.nets import loss_mw
-from tests.verify.outside_audit import audit_case, audit_net, plain_flow, pypower_flow, q_limits
+from tests.verify.outside_audit import (
+    audit_case,
+    audit_dispatched_case,
+    audit_inverter_groups,
+    audit_net,
+    plain_flow,
+    pypower_flow,
+    q_limits,
+)
 from tests.verify.outside_flows import expected_of_case, expected_of_net, flow_mismatches
-from tests.verify.random_elements import add_elements
-from tests.verify.random_networks import random_case, random_keys, random_net
+from tests.verify.random_elements import add_dispatch, add_elements
+from tests.verify.random_networks import random_case, random_case_with_dispatch, random_keys, random_net
 
 pytestmark = pytest.mark.slow
 
@@ -57,6 +66,20 @@ def load(network, keys, objective):
     return orpd.load(study, objective)
 
 
+def nested(keys):
+    tree = {}
+    for key, value in keys.items():
+        *tables, last = key.split(".")
+        reduce(lambda table, name: table.setdefault(name, {}), tables, tree)[last] = value
+    return tree
+
+
+def a_random_and_a_solved_dispatch(problem, rng):
+    x = rng.uniform(problem.controls.lower, problem.controls.upper)
+    dispatches = orpd.check(problem, dict(zip(problem.names, x.tolist(), strict=True))), solve(problem, rng)
+    return [each for each in dispatches if each.value is not None]
+
+
 def solve(problem, rng):
     method = rng.choice(["hybrid", "ipopt", "icoa"])
     return orpd.solve(problem, str(method), evaluations=200)
@@ -88,12 +111,8 @@ def trial_on_a_net_with_more_elements(seed, folder):
     rng = np.random.default_rng(seed)
     net, keys, objective = random_net(rng), random_keys(rng, NET_KEYS), str(rng.choice(["loss", "tvd", "lindex"]))
     keys |= add_elements(rng, net)
-    nested = {}
-    for key, value in keys.items():
-        *tables, last = key.split(".")
-        reduce(lambda table, name: table.setdefault(name, {}), tables, nested)[last] = value
     try:
-        problem = orpd.load(net, objective, **nested)
+        problem = orpd.load(net, objective, **nested(keys))
     except orpd.InputError as error:
         if not any(words in str(error) for words in REFUSALS):
             raise
@@ -134,6 +153,44 @@ def trial_on_a_case(seed, folder):
     found = [*mismatches(as_it_stands, audit_case(plain_tables(text), keys))] if as_it_stands.converged else []
     found += flow_mismatches(result, expected_of_case(written, pypower_flow(written)))
     return [*found, *mismatches(result, audit_case(written, keys))], [as_it_stands, result]
+
+
+def trial_on_a_net_with_dispatch(seed, folder):
+    rng = np.random.default_rng(seed)
+    net = random_net(rng)
+    keys = random_keys(rng, NET_KEYS) | add_dispatch(rng, net)
+    found = []
+    dispatches = a_random_and_a_solved_dispatch(orpd.load(net, discrete=False, **nested(keys)), rng)
+    for dispatch in dispatches:
+        applied = copy.deepcopy(net)
+        with warnings.catch_warnings(action="ignore"):
+            dispatch.apply(applied)
+        solved = plain_flow(applied)
+        found += mismatches(dispatch, [*audit_net(applied, keys, solved), *audit_inverter_groups(solved, keys)])
+    return found, dispatches
+
+
+def trial_on_a_case_with_dispatch(seed, folder):
+    rng = np.random.default_rng(seed)
+    case = random_case_with_dispatch(rng)
+    keys = random_keys(rng, {}) | {"dispatch": True}
+    (folder / "case.m").write_text(as_text(case), encoding="utf-8")
+    found = []
+    dispatches = a_random_and_a_solved_dispatch(orpd.load(folder / "case.m", discrete=False, **nested(keys)), rng)
+    for dispatch in dispatches:
+        with warnings.catch_warnings(action="ignore"):
+            dispatch.write_network(folder / "best.m")
+        excesses = audit_dispatched_case(case, plain_tables((folder / "best.m").read_text("utf-8")), keys)
+        on_q = [each for each in dispatch.violations if each.kind in ("generator_q", "constraint")]
+        found += mismatches(SimpleNamespace(violations=on_q, feasible=dispatch.feasible), excesses)
+    return found, dispatches
+
+
+@pytest.mark.parametrize("trial", [trial_on_a_net_with_dispatch, trial_on_a_case_with_dispatch])
+def test_the_violations_are_the_excesses_where_q_limits_follow_p(trial, tmp_path):
+    trials = [trial(seed, tmp_path) for seed in range(3)]
+    assert [found for found, _ in trials] == [[]] * len(trials)
+    assert "constraint" in {v.kind for _, dispatches in trials for each in dispatches for v in each.violations}
 
 
 @pytest.mark.parametrize("trial", [trial_on_a_net, trial_on_a_case])

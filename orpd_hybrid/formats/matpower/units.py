@@ -43,6 +43,7 @@ def read_units(case: mp.MatpowerCase, topology: CaseTopology) -> list[Unit]:
         element = ElementId("gen", row + 1, f"bus {bus}")
         p_mw = float(gen[at, mp.PG])
         unit = Unit(element, name, bus, int(nodes[at]), p_mw, tuple(ranges[at]), bool(balances[at]))
+        unit.is_curtailable = row in case.equipment.power_factors
         if case.gencost is not None:
             unit.unmodelled = _read_cost(unit, case, row)
         units.append(unit)

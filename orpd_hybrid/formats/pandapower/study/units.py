@@ -90,7 +90,9 @@ def _units(editor: Editor, table: str, priced: set[ElementId]) -> Iterator[Unit]
         if table in GENERATORS or controllable or element in priced:
             name = f"{table}.{element.number}.p_mw"
             node = int(nodes[row])
-            yield Unit(element, name, int(bus), node, p_mw, tuple(ends), bool(balances[row]), controllable, supply)
+            unit = Unit(element, name, int(bus), node, p_mw, tuple(ends), bool(balances[row]), controllable, supply)
+            unit.is_curtailable = table == "sgen"
+            yield unit
 
 
 def _price(editor: Editor, units: Sequence[Unit], costs: Sequence[CostRow]) -> dict[ElementId, str]:

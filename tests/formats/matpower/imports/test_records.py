@@ -9,10 +9,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from pypower.api import ppoption, runpf
 
 import orpd_hybrid as orpd
 from orpd_hybrid.campaign.records import ProblemRecord
 from orpd_hybrid.core.fingerprint import changed_inputs
+from tests.formats.matpower.tiny_case import plain_tables
 from tests.verify.plain_grids import GENERATOR, LOAD, SLACK, Branch, Bus, Gen, PlainGrid, by_pypower, write
 
 pytestmark = pytest.mark.slow
@@ -151,10 +153,23 @@ def test_a_wind_machines_limits_follow_its_output(keys, load):
     assert (broken.kind, broken.limit) == ("generator_q", pytest.approx(5 * np.tan(np.arccos(0.95))))
 
 
-def test_a_wind_machine_is_dispatched_only_with_fixed_limits(load):
-    assert load(with_wind(), dispatch=True).names == load(with_wind(), dispatch=True, fixed=["PG2"]).names
-    assert "PG2" not in load(with_wind(), dispatch=True).names
-    assert "PG2" in load(with_wind(), dispatch=True, generators={"q_mvar": {2: [-30, 30]}}).names
+@pytest.mark.parametrize("wind_mode", [2, 3])
+def test_a_dispatched_wind_machine_keeps_its_power_factor(load, tmp_path, wind_mode):
+    grid = with_wind()
+    grid.gens[1].wind_mode = wind_mode
+    # Wind is dear, so the machine gives only the P that it needs for the Q that keeps its bus's voltage up.
+    result = orpd.solve(load(grid, "cost", generators={"cost": {1: [1, 0], 2: [9, 0]}}), "ipopt")
+    p_mw = result.controls["PG2"]
+    assert result.feasible
+    assert result.curtailment_mw == {"PG2": pytest.approx(100 - p_mw)}
+
+    result.write_network(tmp_path / "best.m")
+    written = plain_tables((tmp_path / "best.m").read_text("utf-8"))
+    solved, _ = runpf({"version": "2", "baseMVA": 100.0, **written}, ppoption(VERBOSE=0, OUT_ALL=0))
+    most_mvar = p_mw * np.tan(np.arccos(0.95))
+    assert (solved["gen"][1, 2], written["gen"][1, 3]) == pytest.approx((most_mvar, most_mvar), abs=1e-3)
+    assert solved["bus"][:, 7] == pytest.approx([1.02, 0.95], abs=1e-6)
+    assert load(grid, dispatch=True, fixed=["PG2"]).system.limits.q_max[1] == pytest.approx(np.tan(np.arccos(0.95)))
 
 
 def test_a_rating_stated_as_a_current_limits_the_current(load, tmp_path):
