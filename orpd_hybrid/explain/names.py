@@ -53,8 +53,9 @@ class Names:
 
         An unnamed branch is named after its two buses, and an unnamed control after the bus or branch that it acts on.
         """
-        # A device's label may have its bus after it, as in "sgen 3 (bus 7)".
-        return self._by_label.get(label) or self._by_label.get(label.partition(" (bus ")[0], "")
+        # A label may end with a device's bus or with a kind of limit, as in "sgen 3 (bus 7)" or "bus 2 (power factor)".
+        before = " (" if label.startswith(("bus ", "sgen ", "storage ")) else " (bus "
+        return self._by_label.get(label) or self._by_label.get(label.partition(before)[0], "")
 
     def of_branch(self, key: int | str, from_bus: int, to_bus: int) -> str:
         """Return the name of a branch, in service or not, from its row in a case file or a key such as "line.3"."""

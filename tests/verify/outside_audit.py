@@ -200,14 +200,9 @@ def audit_case(case, keys):
 
 def audit_dispatched_case(given, written, keys):
     """The Q limits of each bus at the written outputs, with the given case's curves and dispatchable loads."""
-    gen = written["gen"].copy()
-    gen[:, 3:5] = 1e4, -1e4
-    with warnings.catch_warnings(action="ignore"):
-        tables = {"version": "2", "baseMVA": 100.0, **written, "gen": gen}
-        solved, converged = runpf(tables, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10, PF_MAX_IT=30))
-    assert converged
+    solved = pypower_flow(written)
     own = given["gen"]
-    p_mw = gen[:, 1]
+    p_mw = written["gen"][:, 1]
     curve_mvar = np.where(own[:, 11] > 0, 60 - 0.55 * p_mw, np.inf)  # the one curve that random cases have
     ends = np.array([np.maximum(own[:, 4], -curve_mvar), np.minimum(own[:, 3], curve_mvar)])
     is_load = own[:, 8] == 0
