@@ -112,13 +112,15 @@ def _machines(net, solved, keys):
         is_slack = table == "ext_grid" and only_slack
         for index, amount in amounts.items():
             element = f"bus {rows.bus[index]} " if is_slack else f"{table} {index} "
-            yield Excess(("generator_p",), (element,), amount, 1e-3, is_slack and "generators.slack_p_limits" in keys)
+            yield Excess(
+                ("generator_p",), (element,), amount, 1e-3, is_slack and keys.get("generators.slack_p_limits", False)
+            )
     if not only_slack:
         slacks = {"ext_grid": net.ext_grid, "gen": net.gen[free]}
         p_mw = sum(solved[f"res_{table}"].p_mw[rows.index].sum() for table, rows in slacks.items())
         lower = sum(_column(rows, "min_p_mw", -np.inf).sum() for rows in slacks.values())
         upper = sum(_column(rows, "max_p_mw", np.inf).sum() for rows in slacks.values())
-        element, enforced = f"bus {net.ext_grid.bus.iloc[0]} ", "generators.slack_p_limits" in keys
+        element, enforced = f"bus {net.ext_grid.bus.iloc[0]} ", keys.get("generators.slack_p_limits", False)
         yield Excess(("generator_p",), (element,), _past(p_mw, lower, upper), 1e-3, enforced)
 
 
@@ -221,7 +223,7 @@ def _case_generators(gens, solved, rows, kind, keys):
     p_mw[0] += solved[:, 1].sum() - p_mw.sum()
     for at, (row, gen) in enumerate(zip(rows, gens, strict=True)):
         own, is_slack = (f"gen {row + 1} ",), kind == 3 and at == 0
-        enforced = is_slack and "generators.slack_p_limits" in keys
+        enforced = is_slack and keys.get("generators.slack_p_limits", False)
         yield Excess(("generator_p",), bus if is_slack else own, _past(p_mw[at], gen[9], gen[8]), 1e-3, enforced)
         if kind == 1:
             yield Excess(("generator_q",), own, _past(gen[2], gen[4], gen[3]), 1e-3, False)

@@ -61,16 +61,21 @@ class QRule(NamedTuple):
         assert self.power_factor is not None
         return float(np.tan(np.arccos(self.power_factor)))
 
-    def q_limits(self, net: Net) -> tuple[Floats, Floats]:
-        """Return the Q limits of the inverters in `rows`: the net's own, narrowed by this rule at their p_mw."""
+    def q_limits(self, net: Net, margin_mva: float = 0.0) -> tuple[Floats, Floats]:
+        """Return the Q limits of the inverters in `rows`: the net's own, narrowed by this rule at their p_mw.
+
+        Each limit, on Q or on apparent power, is first eased by `margin_mva`.
+        """
         p_mw = net.numbers(self.table, "p_mw")
         most_mvar = np.full(len(p_mw), np.inf) if self.power_factor is None else abs(p_mw) * self.mvar_per_mw
         if self.within_sn_mva:
-            most_mvar = np.minimum(most_mvar, spare_mvar(net, self.table, p_mw))
+            most_mvar = np.minimum(most_mvar, spare_mvar(net, self.table, (abs(p_mw) - margin_mva).clip(0)))
         # The Q limits must hold for both q_mvar and q_mvar * scaling, so they are written for the larger of the two.
         most_mvar *= np.maximum(1, abs(net.numbers(self.table, "scaling")))
         lower, upper = q_limits(net, self.table)
-        return np.maximum(lower, -most_mvar)[self.rows], np.minimum(upper, most_mvar)[self.rows]
+        return np.maximum(lower, -most_mvar)[self.rows] - margin_mva, np.minimum(upper, most_mvar)[
+            self.rows
+        ] + margin_mva
 
 
 def spare_mvar(net: Net, table: str, p_mw: Floats) -> Floats:
@@ -139,7 +144,8 @@ class MovingQLimits(NamedTuple):
             q_mvar = net.numbers(rule.table, "q_mvar")[rule.rows]
             lower, upper = rule.q_limits(net)
             # A Q that is past its limit by less than the tolerance is feasible, and must stay so in the written net.
-            is_feasible = (lower - CONSTRAINT_TOLERANCE <= q_mvar) & (q_mvar <= upper + CONSTRAINT_TOLERANCE)
+            lowest, highest = rule.q_limits(net, CONSTRAINT_TOLERANCE)
+            is_feasible = (lowest <= q_mvar) & (q_mvar <= highest)
             lower = np.where(is_feasible, np.minimum(lower, q_mvar), lower)
             upper = np.where(is_feasible, np.maximum(upper, q_mvar), upper)
             set_q_limits(net, rule.table, rule.rows, lower, upper)
