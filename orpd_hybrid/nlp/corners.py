@@ -39,15 +39,18 @@ class Corners:
         if not len(self.rows):
             return program.solve(start, None, options, deadline, pull)
         options = options | {"max_iter": _ITERATIONS}
+        # The width is fixed by its bounds and not by its row, so that Ipopt treats it as a constant.
+        program.row_lower[self.rows] = -1.0
+        program.row_upper[self.rows] = 1.0
         best = None
         iterations = 0
         widths_pu = list(_SHARP_PU)
         may_widen = True
         while widths_pu:
             width_pu = widths_pu.pop(0)
-            program.row_lower[self.rows] = program.row_upper[self.rows] = width_pu
+            program.lower[self.columns] = program.upper[self.columns] = width_pu
             own = options | _FROM_WIDER_CORNER if best else options
-            found = program.solve(self._with_width(best or start, width_pu), None, own, deadline, pull)
+            found = program.solve(best or start, None, own, deadline, pull)
             iterations += found.iterations
             if found.converged:
                 best = found
@@ -57,8 +60,3 @@ class Corners:
             else:
                 break
         return replace(best or found, iterations=iterations)
-
-    def _with_width(self, start: Floats | IpoptOutcome, width_pu: float) -> Floats | IpoptOutcome:
-        point = (start.x if isinstance(start, IpoptOutcome) else start).copy()
-        point[self.columns] = width_pu
-        return replace(start, x=point) if isinstance(start, IpoptOutcome) else point
