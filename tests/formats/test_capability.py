@@ -194,6 +194,8 @@ def test_a_case_has_the_cost_of_runopf(name, tmp_path):
     assert theirs["success"]
     assert (result.value, result.violations) == (pytest.approx(theirs["f"], rel=1e-5), [])
     assert len(problem.system.corrections) == 1
+    if name == "a curve":
+        assert 0.9 * result.value < orpd.bound(problem).bound <= result.value
 
     result.write_network(tmp_path / "best.m")
     written = plain_tables((tmp_path / "best.m").read_text("utf-8"))["gen"]

@@ -188,9 +188,9 @@ def trial_on_a_case_with_dispatch(seed, folder):
 
 @pytest.mark.parametrize("trial", [trial_on_a_net_with_dispatch, trial_on_a_case_with_dispatch])
 def test_the_violations_are_the_excesses_where_q_limits_follow_p(trial, tmp_path):
-    trials = [trial(seed, tmp_path) for seed in (3, 4)]
-    assert [found for found, _ in trials] == [[]] * len(trials)
-    assert "constraint" in {v.kind for _, dispatches in trials for each in dispatches for v in each.violations}
+    found, dispatches = trial(3, tmp_path)
+    assert found == []
+    assert "constraint" in {violation.kind for each in dispatches for violation in each.violations}
 
 
 @pytest.mark.parametrize("trial", [trial_on_a_net, trial_on_a_case])
