@@ -24,6 +24,7 @@ PARTS = (
     "nets",
     "raw_files",
     "costs",
+    "formulas",
     "fronts",
     "states",
     "pglib",

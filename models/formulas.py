@@ -58,6 +58,8 @@ def declare_auxiliaries(block: pyo.Block) -> None:
     block.definition = pyo.ConstraintList()
     # Each entry is a variable and some expressions, the largest of which is that variable's starting value.
     block.auxiliaries = []
+    # This becomes true if an epigraph variable is the operand of a nonlinear operation, such as a logarithm.
+    block.has_curved_epigraph = False
     # If a kink is rounded off, `corner[0]` is its width. An equation fixes it, so that a solver can change the width
     # without building the model again.
     block.corner = pyo.Var(pyo.Any, dense=False, initialize=_CORNER_PU)
@@ -141,6 +143,7 @@ class Translation:
 
     def __init__(self, formula: Formula, block: pyo.Block, read: Callable[[str, int, int], Term]) -> None:
         self._formula = formula
+        self._block = block
         self._auxiliaries = Auxiliaries(block)
         self._read = read
         self._signs = signs_of(formula.nodes)
@@ -237,6 +240,7 @@ class Translation:
         node, at = self._resolved(node, at)
         term = self._auxiliaries.short(self._term(node, at, direction), direction, self._scale(node, at))
         self._terms[node, at, direction] = term
+        self._block.has_curved_epigraph |= term.has_epigraph
         return term
 
     def _built(self, node: Node, at: int, direction: int) -> Term:

@@ -36,6 +36,9 @@ _MAX_LINKED_BUSES = 300_000
 # Where the objective is nearly flat around its optimum, Ipopt factorises several times in most iterations. So the
 # estimate of computing time counts each such iteration as this many ordinary ones.
 _FLAT_HARDNESS = 2.5
+# This is Ipopt's first barrier parameter where an epigraph variable is under a function that may level off, such as a
+# logarithm. The usual, larger one would push that variable far above the maximum that it stands for.
+_CURVED_EPIGRAPH_BARRIER = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +94,8 @@ class IpoptModel:
         is_flat = problem.objective_function.has_flat_optimum and not least_violation
         is_flat &= len(problem.system.grid) > TUNING.flat_above_buses
         self._options = {"mu_target": TUNING.flat_barrier} if is_flat else {}
+        if any(block.has_curved_epigraph for block in blocks):
+            self._options["mu_init"] = _CURVED_EPIGRAPH_BARRIER
         self._pull = Pull(self.control_columns, TUNING.flat_pull / self._scale) if is_flat else None
 
     def _take_ranges(self, program: Program, lower: Floats, upper: Floats) -> None:
