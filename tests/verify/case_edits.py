@@ -138,6 +138,9 @@ def _with_set_output(grid):
 
 def random_study(draw, grid):
     dispatch = draw.chance(0.35)
+    # A dispatched machine with WMOD 3 makes a PQ bus, which the reference here does not model. Other tests cover that.
+    for gen in grid.gens if dispatch else ():
+        gen.wind_mode = min(gen.wind_mode, 2)
     regulating = _regulating(grid, dispatch)
     slack = next(number for number, bus in grid.buses.items() if bus.kind == SLACK)
     buses = _real_buses(grid)
@@ -308,7 +311,9 @@ def _outcome(buses, voltage, verdict):
     if voltage is None:
         return None
     broken = [
-        (each.kind, re.findall(r"[\d-]+", each.element)[-1], each.value) for each in verdict.violations if each.enforced
+        (each.kind.replace("constraint", "generator_q"), re.findall(r"[\d-]+", each.element)[-1], each.value)
+        for each in verdict.violations
+        if each.enforced
     ]
     cost = verdict.metrics.get("cost_per_h")
     return Outcome(dict(zip(buses.tolist(), voltage, strict=True)), verdict.metrics["loss_mw"], sorted(broken), cost)
