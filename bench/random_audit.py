@@ -5,6 +5,7 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
+from tests.formulas.test_random_nets import trial_with_formulas
 from tests.methods.test_wind_and_sun import trial_with_a_plant
 from tests.states.test_nets import trial_with_states
 from tests.verify.test_random_networks import (
@@ -16,6 +17,7 @@ from tests.verify.test_random_networks import (
 )
 
 TRIALS = (
+    trial_with_formulas,
     trial_on_a_net,
     trial_on_a_net_with_more_elements,
     trial_on_a_net_with_dispatch,

@@ -134,7 +134,7 @@ def _limits(audit: Audit) -> str:
         worst = broken[0]
         excess = f"{worst.value:.6g} against {worst.limit:.6g} {worst.unit}".removesuffix(" ratio").rstrip()
         count = counted(len(broken), "limit is", "limits are")
-        return f"{count} broken (the worst: {kind_in_words(worst.kind)} at {worst.element}, {excess})"
+        return f"{count} broken (the worst: {kind_in_words(worst.kind)} at {worst.label}, {excess})"
     words = "every enforced limit holds"
     if audit.verdict == "within_rounding":
         words += " within the rounding of the printed digits"

@@ -36,7 +36,7 @@ def judge_row(
         audit = audit_solution(problem, given.solution, list(zip(names, given.values, strict=True)))
         if audit.verdict == "infeasible":
             worst = next((each for each in audit.violations if each.enforced), None)
-            reason = f"{kind_in_words(worst.kind)} at {worst.element}" if worst else "the power flow diverges"
+            reason = f"{kind_in_words(worst.kind)} at {worst.label}" if worst else "the power flow diverges"
             return Judged(row, "infeasible", stated, verified, reason=reason)
         if wrong := [_as_found(each) for each in audit.claims if not each.reproduced]:
             return Judged(row, "not_reproduced", stated, verified, reason=", ".join(wrong))

@@ -120,7 +120,7 @@ def _why_unconfirmed(verdict: Verdict, evaluator_converges: bool) -> str:
         cause = "pandapower's power flow does not converge there, even from Ipopt's own voltages"
     elif not verdict.feasible:
         worst = verdict.violations[0]
-        cause = f"pandapower finds a {worst.kind} violation there, at {worst.element}"
+        cause = f"pandapower finds a {worst.kind} violation there, at {worst.label}"
     elif evaluator_converges:
         cause = "the fast evaluator finds a limit violated there, though pandapower does not"
     else:
