@@ -44,6 +44,12 @@ def random_controls(problem, count, reach=0.3, seed=0):
     return np.clip(problem.initial + moves * (problem.upper - problem.lower), problem.lower, problem.upper)
 
 
+def with_violation(flows, violation_pu):
+    """Falsify the fast evaluator's results, so that every candidate has this violation."""
+    flows.violation = flows.kernel_violation = np.full(len(flows.violation), violation_pu)
+    return flows
+
+
 def values_of_every_setting(problem):
     """Return Ipopt's optimal value for each combination of the discrete controls' steps that is feasible."""
     controls, optimiser, values = problem.system.controls, IpoptModel(problem), []

@@ -10,7 +10,7 @@ import orpd_hybrid as orpd
 from orpd_hybrid.campaign import schedule, tasks
 from orpd_hybrid.campaign.fingerprint import optimiser_fingerprint
 from orpd_hybrid.methods.plan import reference
-from tests.support import ROOT, assert_pypower_confirms, load
+from tests.support import ROOT, assert_pypower_confirms, load, with_violation
 
 
 @pytest.mark.slow
@@ -83,7 +83,7 @@ def test_pandapower_has_the_last_word(monkeypatch):
     problem = orpd.load("ieee57")
     reference(problem)
     run = problem.evaluator.run
-    monkeypatch.setattr(problem.evaluator, "run", lambda x, **how: replace(run(x, **how), violation=np.zeros(len(x))))
+    monkeypatch.setattr(problem.evaluator, "run", lambda x, **how: with_violation(run(x, **how), 0.0))
     runs = orpd.compare([problem], ["icoa"], 2, evaluations=400, jobs=1).runs
     assert not runs.feasible.any()
     assert runs.error.str.contains("only pandapower finds").all()

@@ -12,6 +12,7 @@ import orpd_hybrid as orpd
 from orpd_hybrid.problem import confirm
 from tests.formats.matpower import tiny_case
 from tests.formats.pandapower.nets import base
+from tests.support import with_violation
 
 pytestmark = pytest.mark.slow
 
@@ -140,7 +141,7 @@ def test_the_cross_check_compares_every_reading(field, cause, monkeypatch):
 def test_a_violation_that_only_the_evaluator_finds_is_a_disagreement(monkeypatch):
     problem = orpd.load(base())
     run = type(problem.evaluator).run
-    monkeypatch.setattr(type(problem.evaluator), "run", lambda *x, **how: replace(run(*x, **how), violation=np.ones(1)))
+    monkeypatch.setattr(type(problem.evaluator), "run", lambda *x, **how: with_violation(run(*x, **how), 1.0))
     with pytest.raises(orpd.VerificationError, match="only the evaluator finds"):
         confirm(problem, problem.initial)
 
