@@ -75,6 +75,7 @@ class States:
     digest: str = ""  # a digest of what the study says about states and outages
     # A digest of each part of the user's input, by the part's name.
     inputs: Mapping[str, str] = field(default_factory=dict)
+    weights_are_hours: bool = False  # whether each `State.weight` is that state's duration, which only reports use
 
     def __len__(self) -> int:
         return len(self.items)

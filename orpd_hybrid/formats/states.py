@@ -104,6 +104,7 @@ def states_of(
         rows = zip(table.names, table.weights.tolist(), table.changes, table.out_of_service, strict=True)
         make = _SystemFactory(format_, variation, study, base, table.place)
         states = States(base, tuple(State(*row) for row in rows), make, stated=True, digest=_digest_of(table))
+        states = replace(states, weights_are_hours=table.weights_are_hours)
         notices += [*table.notices, *_table_notices(table)]
     elif study.shared or study.schedule.max_moves:
         notices.append("There is only one state, so shared and max_moves change nothing.")

@@ -13,6 +13,7 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.verify.stress import Stress
 from orpd_hybrid.verify.verdict import ConditionVerdict, Verdict, worst_first
 
 _MAX_STATE_NOTICES = 10
@@ -101,6 +102,7 @@ def _of_condition(states: States, condition: Condition, system: System, verdict:
         notices=() if condition.outage else system.notices[len(states.base.notices) :],
         controllers=verdict.controllers,
         curtailment_mw=verdict.curtailment_mw,
+        stress=Stress.of(system, point.readings) if point else Stress(),
     )
 
 

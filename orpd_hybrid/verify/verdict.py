@@ -21,6 +21,7 @@ from orpd_hybrid.core.violation import Violation, outside
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.util.arrays import Complexes, Floats, Ints
 from orpd_hybrid.verify.outputs import Generators
+from orpd_hybrid.verify.stress import Stress
 
 _CURTAILMENT_DECIMALS = 6  # Ipopt stops just inside a range, which this rounding keeps from showing as curtailment.
 
@@ -103,6 +104,7 @@ class ConditionVerdict:
     notices: tuple[str, ...] = ()  # messages for the user about what was assumed or left out in this state only
     controllers: ControllerCheck = field(default_factory=ControllerCheck)
     curtailment_mw: dict[str, float] = field(default_factory=dict)  # as in `Verdict`, for this state or outage
+    stress: Stress = field(default_factory=Stress)
 
     @property
     def converged(self) -> bool:

@@ -28,6 +28,7 @@ _NO_OUTAGE = ("<na>", "nan", "none")  # the ways in which pandas writes a missin
 _NUMBERED_NAME = re.compile(r"#\s?\d")
 _NAMES_SAMPLED = 50
 _HOURS_A_DAY = 24
+_IN_HOURS = re.compile(r"hours|.*[(\[]\s*h\s*[)\]]", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
@@ -46,6 +47,7 @@ class StatesTable:
     notices: tuple[str, ...] = ()
     # A phrase for each fixed bug that made earlier versions read this table differently. See `System.corrections`.
     corrections: tuple[str, ...] = ()
+    weights_are_hours: bool = False  # whether the heading of the weights says that they are durations in hours
 
 
 def read_states(given: Any, place: str, require_count: Callable[[int], None]) -> StatesTable:
@@ -150,7 +152,10 @@ class _Reader:
         weights = values[:, is_weight].prod(axis=1)
         if not naming:
             names = [str(at) for at in range(1, len(names) + 1)]
-        if WEIGHT in keys and self._are_hours_of_the_clock(self._texts[keys.index(WEIGHT)], weights, keys):
+        weights_heading = self._texts[keys.index(WEIGHT)] if WEIGHT in keys else ""
+        are_hours = _IN_HOURS.fullmatch(weights_heading) is not None
+        if self._are_hours_of_the_clock(weights_heading, weights, keys):
+            are_hours = False
             names = [f"{hour:.10g}" for hour in weights]
             weights = np.ones(len(names))
         if LOAD_SCALE in keys:
@@ -165,9 +170,9 @@ class _Reader:
             )
         headings = [keys[at] for at in numeric if keys[at] != WEIGHT]
         changes = values[:, ~is_weight]
-        return StatesTable(
-            self._place, names, weights, headings, changes, outages, tuple(self._notices), tuple(self._corrections)
-        )
+        notices = tuple(self._notices)
+        corrections = tuple(self._corrections)
+        return StatesTable(self._place, names, weights, headings, changes, outages, notices, corrections, are_hours)
 
     def _without_comments(self, keys: list[str]) -> Iterator[Row]:
         """Yield the rows that are not comments. Only a text file has comments, which begin with #.
