@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from orpd_hybrid.core.binding import BindingLimit
-from orpd_hybrid.core.operation.outage import OutageKey
+from orpd_hybrid.core.operation.outage import LostSupply, OutageKey
 from orpd_hybrid.core.operation.security import Security
 from orpd_hybrid.core.replay import Replay
 from orpd_hybrid.core.states import Condition
@@ -255,6 +255,7 @@ class Dispatch:
                 "feasible": each.feasible,
                 "metrics": dict(each.metrics),
                 **({"curtailment_mw": dict(each.curtailment_mw)} if each.curtailment_mw else {}),
+                **({"lost": _lost_entry(each.lost_supply)} if each.lost_supply else {}),
                 "controls": states.base.controls.named(x[states.columns_of(condition)]),
                 "generators": each.generators.to_list(),
                 "violations": [violation.to_dict() for violation in each.violations],
@@ -330,6 +331,10 @@ class Result(Dispatch):
         verdict = "feasible" if self.feasible else "NOT feasible"
         verdict += self._left_out
         return f"<Result {self.problem.name}, {self.method}: {self.problem.objective} {self.value}, {verdict}>"
+
+
+def _lost_entry(lost: LostSupply) -> dict[str, Any]:
+    return lost._asdict() | {"buses": list(lost.buses)}
 
 
 def proven_gap_percent(value: float | None, bound: float | None) -> float | None:

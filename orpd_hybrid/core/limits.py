@@ -37,6 +37,7 @@ class OutageLimits(NamedTuple):
     vm_min: Floats  # the lowest voltage allowed at each node after an outage, in p.u.
     vm_max: Floats
     current_max: Floats  # the highest current allowed after an outage in p.u., for each branch and each of its ends
+    power_max: Floats | None = None  # the highest apparent power, laid out like `current_max`; None if none is stated
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 from orpd_hybrid.core.appearance import Appearance
 from orpd_hybrid.core.formulas.nameplate import Nameplate
 from orpd_hybrid.core.limits import Readings
-from orpd_hybrid.core.operation.outage import Outage
+from orpd_hybrid.core.operation.outage import LostSupply, Outage
 from orpd_hybrid.core.violation import Violation
-from orpd_hybrid.util.arrays import Complexes, Floats
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,14 @@ class Replay(Protocol):
     @abstractmethod
     def without(self, outage: Outage) -> "Replay":
         """Return a pandapower runner for the same network, with the outage's elements out of service."""
+
+    @abstractmethod
+    def lost_supply(self, x: Floats) -> LostSupply | None:
+        """Return what this runner's outages de-energise at the control values x, or None if they cut no bus off."""
+
+    @abstractmethod
+    def why_not_dropped(self, nodes: Bools) -> str:
+        """Return why the network cannot be judged with these nodes de-energised, or an empty string if it can."""
 
     @abstractmethod
     def appearance(self) -> Appearance:

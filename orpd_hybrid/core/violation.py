@@ -131,7 +131,12 @@ def _unsupplied_sentence(cut_off: Sequence[Violation]) -> str:
     worst = max(cut_off, key=lambda each: each.value)
     states = dict.fromkeys(each.state for each in cut_off)
     where = f" in state {worst.state}" if worst.state else ""
-    if len(states) > 1:
+    # Load that an intact state has lost is listed again after each outage. The outages count only if they add to it.
+    if worst.outages and not any(each.value == worst.value and not each.outages for each in cut_off):
+        where += f" without {', '.join(map(str, worst.outages))}"
+        if len(cut_off) > 1:
+            where += f", the most of {len(cut_off)} such cases"
+    elif len(states) > 1:
         where += f", the most of {len(states)} such states"
     return f"{worst.value:.7g} MW of load at {worst.element} is not supplied{where}."
 

@@ -53,11 +53,11 @@ def buses_frame(change: Change) -> pd.DataFrame:
 
     def voltage(verdict: Verdict) -> np.ndarray:
         if verdict.conditions:
-            # The result for a state or outage omits the auxiliary buses that the model adds.
-            # Those are numbered last, so the indices in `nodes` still apply.
-            found = verdict.conditions[0].voltage
-        else:
-            found = verdict.point.voltage if verdict.point else None
+            # The result for a state or outage omits the auxiliary nodes, so it is indexed by bus and not by node.
+            by_bus = verdict.conditions[0].voltage
+            positions = np.cumsum(~grid.is_hidden)[nodes] - 1
+            return np.full(len(nodes), np.nan) if by_bus is None else by_bus[positions]
+        found = verdict.point.voltage if verdict.point else None
         return np.full(len(nodes), np.nan) if found is None else found[nodes]
 
     columns = {
@@ -157,7 +157,12 @@ def states_frame(change: Change) -> pd.DataFrame:
             | {"value": objective.among(each.metrics), "feasible": each.feasible, **each.metrics}
             | {"min_vm_pu": vm_pu.min(), "max_vm_pu": vm_pu.max()}
         )
-    return pd.DataFrame(rows).set_index("state")
+    frame = pd.DataFrame(rows).set_index("state")
+    lost = [each.lost_supply for each in verdict.conditions]
+    if any(lost):
+        frame["lost_load_mw"] = [each.load_mw if each else 0.0 for each in lost]
+        frame["lost_generation_mw"] = [each.generation_mw if each else 0.0 for each in lost]
+    return frame
 
 
 def _by_state(change: Change, frame_of: Callable[[Change], pd.DataFrame]) -> pd.DataFrame:

@@ -141,6 +141,23 @@ def _judged_line(
     return f"pandapower judged {count}: no {limit} breaks{' after those' if left_out else ''}."
 
 
+def _island_lines(outages: Sequence[ConditionVerdict]) -> Iterator[str]:
+    """Yield a sentence on the outages that cut buses off, with the most load and generation that each one loses."""
+    worst: dict[OutageKey, tuple[float, float]] = {}
+    for each in outages:
+        if lost := each.lost_supply:
+            load_mw, generation_mw = worst.get(each.outages[-1], (0.0, 0.0))
+            worst[each.outages[-1]] = max(load_mw, lost.load_mw), max(generation_mw, lost.generation_mw)
+
+    def described(key: OutageKey) -> str:
+        parts = [f"{mw:.6g} MW of {what}" for mw, what in zip(worst[key], ("load", "generation"), strict=True) if mw]
+        return f"{key} ({' and '.join(parts) or 'no load'})"
+
+    if worst:
+        largest_first = sorted(worst, key=worst.__getitem__, reverse=True)
+        yield f"Judged without the buses that each cuts off: {abridge(map(described, largest_first), 6)}."
+
+
 def security_lines(change: Change) -> Iterator[str]:
     """Yield sentences on the outages: which pandapower checked, which it did not, and which constrain the optimum.
 
@@ -153,6 +170,7 @@ def security_lines(change: Change) -> Iterator[str]:
     failed = dict.fromkeys(each.outages[-1] for each in outages if not each.feasible)
     if outages:
         yield _judged_line(change, outages, list(failed), left_out)
+    yield from _island_lines(outages)
     if skipped := problem.states.skipped:
         yield f"Not judged, because each cuts a bus off: {abridge(skipped, 25)}."
     unmodelled = [each for each in left_out if each.element not in skipped]

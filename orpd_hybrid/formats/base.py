@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from orpd_hybrid.core.elements import ElementId
-from orpd_hybrid.core.operation.outage import Outage, OutageKey
+from orpd_hybrid.core.operation.outage import NamedElement, Outage, OutageKey
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.study.schema import Study, Tables
@@ -87,6 +87,10 @@ class NetworkFormat(Protocol):
     @abstractmethod
     def outages(self, system: System) -> dict[OutageKey, Outage | str]:
         """Map the key of each branch and generator bus to its Outage, or to the reason why it cannot be taken out."""
+
+    @abstractmethod
+    def named_elements(self, system: System) -> list[NamedElement]:
+        """Return the buses and the names of each branch and generator, including those that are out of service."""
 
     def left_fixed(self, system: System) -> Iterable[str]:
         """Return phrases that name the devices which are not optimised, for the user's "Left fixed" notice.

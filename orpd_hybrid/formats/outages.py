@@ -5,12 +5,13 @@ from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
-from orpd_hybrid.core.operation.contingency import cut_off, without
+from orpd_hybrid.core.operation.contingency import cut_off, with_island, without
 from orpd_hybrid.core.operation.outage import IS_OUT_OF_SERVICE, IS_THE_SLACK, Outage, OutageKey
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any
 from orpd_hybrid.formats.base import NetworkFormat
 from orpd_hybrid.study.schema import Study
+from orpd_hybrid.util.arrays import Bools
 
 # This is what `NetworkFormat.outages` returns: for each key, an Outage or the reason why there is none.
 Possible = Mapping[OutageKey, Outage | str]
@@ -42,7 +43,7 @@ def with_elements_out(
                 "Leave it in service, or give this state a network and a study of its own."
             )
         system = without(system, outage)
-        if outage.correction and (outage.node >= 0 or outage.shunts):
+        if outage.correction and (outage.node >= 0 or outage.shunts or outage.island.nodes):
             system = replace(system, corrections=(*system.corrections, outage.correction))
     return system
 
@@ -86,13 +87,29 @@ def chosen_outages(system: System, format_: NetworkFormat, study: Study) -> Chos
         for each in listed
         if (in_service[list(each.branches)].any() or (each.node >= 0 and grid.is_source[each.node]))
     ]
-    cuts = [lost.any() for lost in cut_off(grid, listed)]
-    kept = tuple(each for each, cut in zip(listed, cuts, strict=True) if not cut)
-    skipped = tuple(each for each, cut in zip(listed, cuts, strict=True) if cut)
     unmodelled = dict(_unmodelled(study.outages.listed, possible))
     for key, _ in _unmodelled(study.outages.excepted, possible):
         unmodelled.pop(key, None)
-    return ChosenOutages(kept, skipped, tuple(unmodelled.items()))
+    kept = []
+    skipped = []
+    for outage, lost in zip(listed, cut_off(grid, listed), strict=True):
+        if not lost.any():
+            kept.append(outage)
+        elif study.outages.islands == "skip":
+            skipped.append(outage)
+        elif reason := _why_not_dropped(system, lost):
+            unmodelled[outage.key] = reason
+        else:
+            kept.append(with_island(grid, outage))
+    return ChosenOutages(tuple(kept), tuple(skipped), tuple(unmodelled.items()))
+
+
+def _why_not_dropped(system: System, lost: Bools) -> str:
+    """Return why the grid cannot be judged without the nodes in `lost`, or an empty string if it can."""
+    shares = system.grid.responses.slack_share
+    if shares is not None and not shares[~lost].any():
+        return "it cuts off all the slack_weight, so no machine would balance the rest"
+    return system.replay.why_not_dropped(lost)
 
 
 def _unmodelled(keys: Iterable[OutageKey], possible: Possible) -> Iterator[tuple[OutageKey, str]]:

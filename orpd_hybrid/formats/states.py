@@ -22,11 +22,12 @@ from orpd_hybrid.core.violation import NotJudged
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any, suggest
 from orpd_hybrid.formats.base import NetworkFormat, Variation
 from orpd_hybrid.formats.formulas import with_frozen_functions, with_own_formulas
+from orpd_hybrid.formats.outage_names import OutageNames
 from orpd_hybrid.formats.outages import ChosenOutages, check_listed, chosen_outages, with_elements_out
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.study.states.headings import LOAD_SCALE
 from orpd_hybrid.study.states.table import StatesTable, read_states
-from orpd_hybrid.util.digests import digest
+from orpd_hybrid.util.digests import digest, value_digest
 
 # This is the largest accepted product of operating states and buses. It allows a year of quarter hours on 285 buses.
 MAX_STATE_BUSES = 10_000_000
@@ -89,9 +90,14 @@ def states_of(
     findings = list[str]()
     states = States(base)
     notices = list[str]()
+    outage_names = OutageNames(format_, base, findings)
+    study = study.model_copy(update={"outages": outage_names.in_study(study.outages)})
+    refuse_if_any(place, findings)
     if given is not None:
         table = read_states(given, place, lambda count: _require_size(count, "states", base, MAX_STATE_BUSES, place))
         variation = format_.variation(network, base, table.headings, findings)
+        keys_of = {each: outage_names.keys(each, "outages") for each in dict.fromkeys(table.out_of_service)}
+        table = replace(table, out_of_service=[keys_of[each] for each in table.out_of_service])
         refuse_if_any(table.place, findings)
         if set_by_states := _controls_in(table, base):
             study = study.model_copy(update={"fixed": [*study.fixed, *set_by_states]})
@@ -133,6 +139,10 @@ def states_of(
     parts: list[object] = [states.shared, states.corrective, sorted(states.max_moves.items()), states.emergency, keys]
     if outages.generators:
         parts.append(study.loads.vm_pu)
+    if outages.limits == "emergency":
+        parts.append(value_digest(base.limits.after_outage))
+    if outages.islands == "drop":
+        parts.append(outages.islands)
     base = replace(base, notices=(*base.notices, *_summary(states), *notices))
     return replace(
         states,
@@ -235,6 +245,7 @@ def _with_outages(states: States, format_: NetworkFormat, study: Study, notices:
     by_topology: dict[object, ChosenOutages] = {}
     by_state: dict[str, ChosenOutages] = {}
     corrections = list(states.base.corrections)
+    cut_slack_off: dict[OutageKey, None] = {}
     for state in states.items:
         topology = _topology_key(states, state)
         if topology not in by_topology:
@@ -243,10 +254,20 @@ def _with_outages(states: States, format_: NetworkFormat, study: Study, notices:
                 chosen_outages(system, format_, study) if study.outages.listed else ChosenOutages((), ())
             )
             corrections += _corrections(states, system, by_topology[topology])
+            cut_slack_off |= dict.fromkeys(_cutting_the_slack_off(system, by_topology[topology]))
         by_state[state.name] = by_topology[topology]
     items = tuple(replace(state, outages=by_state[state.name].outages) for state in states.items)
     if several := dict.fromkeys(o.key for chosen in by_topology.values() for o in chosen.outages if o.circuits > 1):
         notices.append(f"The outage of {abridge(several)} is that of one of its parallel circuits.")
+    if cut_slack_off:
+        notices.append(
+            f"The outage of {abridge(cut_slack_off)} cuts the slack off from most buses. Those count as lost, though "
+            "their own generators might hold them."
+        )
+    if whole := dict.fromkeys(
+        o.label for chosen in by_topology.values() for o in chosen.outages if len(o.elements) == 3 and o.branches
+    ):
+        notices.append(f"A three-winding transformer fails whole, and is listed by its first row: {abridge(whole, 3)}.")
     skipped, not_judged = _left_out(by_state, notices)
     base = replace(
         states.base, corrections=tuple(dict.fromkeys(corrections)), not_judged=(*not_judged, *states.base.not_judged)
@@ -254,10 +275,22 @@ def _with_outages(states: States, format_: NetworkFormat, study: Study, notices:
     return replace(states, base=base, items=items, skipped=skipped)
 
 
+def _cutting_the_slack_off(system: System, chosen: ChosenOutages) -> Iterator[OutageKey]:
+    """Yield the outages whose islands have most of the buses, and a generator that regulates a voltage."""
+    grid = system.grid
+    is_bus = ~grid.is_hidden
+    for outage in chosen.outages:
+        nodes = list(outage.island.nodes)
+        if 2 * is_bus[nodes].sum() > is_bus.sum() and (grid.is_source & is_bus)[nodes].any():
+            yield outage.key
+
+
 def _corrections(states: States, system: System, chosen: ChosenOutages) -> Iterator[str]:
     """Yield a phrase for each bug fix since earlier releases that affects this state's outages or switching limits."""
     yield from (each.correction for each in chosen.outages if each.correction)
-    if chosen.outages and system.limits.after_outage is not None:
+    # Only a case's emergency limits have a `power_max`. A study has to ask for those, so they correct nothing.
+    own_limits = system.limits.after_outage
+    if chosen.outages and own_limits is not None and own_limits.power_max is None:
         both = system.limits, replace(system.limits, after_outage=None)
         new, old = (states.emergency.applied_to(each, system.grid) for each in both)
         if not all(map(np.allclose, chain(*new.ends()), chain(*old.ends()))):

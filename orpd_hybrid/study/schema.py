@@ -280,6 +280,9 @@ class Schedule(Section):
     max_moves: Annotated[dict[str, Annotated[int, Field(ge=0, le=10**9)]], BeforeValidator(flatten_keys)] = {}
 
 
+OUTAGE_TABLES = ("line", "trafo", "trafo3w", "impedance", "generators")
+
+
 class Outages(Section):
     """The [outages] table: the contingencies that a solution must withstand, and the limits that apply after each."""
 
@@ -293,12 +296,15 @@ class Outages(Section):
     corrective: list[str] = []  # the names of the controls that may change after an outage; * is a wildcard
     load_vm_pu: PerUnitRange | None = None
     rating_scale: Positive = 1.0
+    # With "emergency", a case's own emergency ratings and voltage limits apply after an outage.
+    limits: Literal["normal", "emergency"] = "normal"
+    # An outage that cuts buses off is left out with "skip". With "drop", the grid is judged without those buses.
+    islands: Literal["skip", "drop"] = "skip"
 
     @property
     def listed(self) -> list[int | str]:
         """All the outages that this table lists, as MATPOWER branch rows or as keys such as "line.3"."""
-        tables = ("line", "trafo", "trafo3w", "impedance", "generators")
-        return [*self.branches, *outage_keys({table: getattr(self, table) for table in tables})]
+        return [*self.branches, *outage_keys({table: getattr(self, table) for table in OUTAGE_TABLES})]
 
 
 # These pydantic tags tell apart the two forms of the `states` key: a file's path, and [[states]] tables in the study.

@@ -171,15 +171,25 @@ Irradiances = Annotated[list[Positive], _numbers(2, "knee, standard"), AfterVali
 def outage_keys(given: Any) -> list[int | str]:
     """Normalise a study's outages to a list of branch rows, or of keys such as "line.3".
 
-    "all" becomes "*", and a table such as { line = [3] } becomes ["line.3"].
+    "all" becomes "*", and a table such as { line = [3] } becomes ["line.3"]. So does pandapower's own form,
+    { line = { index = [3] } }. The pair of buses [28, 27] in a list becomes "28-27".
     """
+    if isinstance(given, dict) and list(given) == ["index"]:
+        return outage_keys(given["index"])
     if isinstance(given, dict):
         return [f"{table}.{key}" for table, indices in given.items() for key in outage_keys(indices)]
     if given == "all":
         return ["*"]
-    if not isinstance(given, list) or not all(type(each) in (int, str) for each in given):
-        raise ValueError(f'it is {str(given)[:60]!r}. Write "all", or a list such as [3, 5] or ["line.3"]')
-    return given
+    keys: list[Any] = [_joined_buses(each) for each in given] if isinstance(given, list) else [None]
+    if not all(type(each) in (int, str) for each in keys):
+        raise ValueError(f'it is {str(given)[:60]!r}. Write "all", or a list such as [3, 5], ["28-27"] or ["line.3"]')
+    return keys
+
+
+def _joined_buses(given: Any) -> Any:
+    """Return a list of two buses, with or without a circuit, as text such as "28-27". Anything else is unchanged."""
+    is_pair = isinstance(given, list) and len(given) in (2, 3) and all(type(each) in (int, str) for each in given)
+    return "-".join(map(str, given)) if is_pair else given
 
 
 def as_name(name: Any) -> Any:

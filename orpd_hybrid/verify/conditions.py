@@ -83,10 +83,12 @@ def _of_condition(states: States, condition: Condition, system: System, verdict:
     outages = (*state.out_of_service, *([condition.outage.key] if condition.outage else []))
     violations = verdict.violations if point else (_NO_POWER_FLOW, *verdict.violations)
     metrics = verdict.metrics
-    if condition.outage and condition.outage.node >= 0:
-        # A user's objective was traced with the lost generators in service, so its value would be wrong here.
+    if condition.outage and (condition.outage.node >= 0 or condition.outage.island.nodes):
+        # A user's objective was traced with the lost generators and buses in service, so its value would be wrong here.
         metrics = metrics | dict.fromkeys(grid.formulas.objectives)
-    assert verdict.generators
+    assert verdict.generators and verdict.x is not None
+    base = states.base.grid
+    has_base_buses = grid.ids == base.ids and np.array_equal(grid.is_hidden, base.is_hidden)
     return ConditionVerdict(
         state=state.name,
         outages=outages,
@@ -94,7 +96,7 @@ def _of_condition(states: States, condition: Condition, system: System, verdict:
         weight=0.0,
         metrics=metrics,
         violations=tuple(replace(each, state=state.name, outages=outages) for each in violations),
-        buses=(states.base.grid if grid.ids == states.base.grid.ids else grid).bus_numbers,
+        buses=(base if has_base_buses else grid).bus_numbers,
         voltage=point.voltage[~grid.is_hidden] if point else None,
         slack_p_mw=point.slack_p_mw if point else math.nan,
         generators=verdict.generators,
@@ -103,6 +105,7 @@ def _of_condition(states: States, condition: Condition, system: System, verdict:
         controllers=verdict.controllers,
         curtailment_mw=verdict.curtailment_mw,
         stress=Stress.of(system, point.readings) if point else Stress(),
+        lost_supply=system.replay.lost_supply(verdict.x),
     )
 
 

@@ -13,7 +13,7 @@ from orpd_hybrid.core.limit_kinds.buses import GeneratorP, LoadVoltage
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
 from orpd_hybrid.core.objectives import objectives_on, stored_objective
 from orpd_hybrid.core.objectives.base import Objective
-from orpd_hybrid.core.operation.outage import OutageKey
+from orpd_hybrid.core.operation.outage import LostSupply, OutageKey
 from orpd_hybrid.core.readings import Quantities
 from orpd_hybrid.core.replay import ControllerCheck, OperatingPoint
 from orpd_hybrid.core.system import System
@@ -105,6 +105,7 @@ class ConditionVerdict:
     controllers: ControllerCheck = field(default_factory=ControllerCheck)
     curtailment_mw: dict[str, float] = field(default_factory=dict)  # as in `Verdict`, for this state or outage
     stress: Stress = field(default_factory=Stress)
+    lost_supply: LostSupply | None = None  # what the outage de-energises, or None if it cuts no bus off
 
     @property
     def converged(self) -> bool:

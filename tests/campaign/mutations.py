@@ -24,6 +24,7 @@ CASE_VARIANTS = {
     "wind": {"objective": "cost", "generators": {"wind": {2: WIND}}},
     "states": {"states": pd.DataFrame(CASE_STATES | {"outages": ["", "generators.2"]})},
     "outages": {"outages": {"branches": "all", "generators": [2]}},
+    "emergency": {"outages": {"branches": "all", "limits": "emergency", "islands": "drop"}},
     "formulas": {
         "objective": "reserve",
         "objectives": {"reserve": "sum(gen_q_mvar - gen_q_max_mvar) + sum(x_pu * q_from_mvar**2)"},
@@ -38,6 +39,7 @@ NET_VARIANTS = {
         "sgens": [{"sgen": [90], "power_factor": 0.8}],
     },
     "outages": {"outages": {"line": "all"}},
+    "islands": {"outages": {"line": "all", "islands": "drop"}},
 }
 
 

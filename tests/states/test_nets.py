@@ -14,7 +14,7 @@ import pytest
 import orpd_hybrid as orpd
 from tests.formats.pandapower.nets import loss_mw
 from tests.states.small_nets import double_line
-from tests.verify.net_edits import take_out
+from tests.verify.net_edits import cut_off_mw, dead_buses, take_out
 from tests.verify.outside_audit import audit_net, plain_flow
 from tests.verify.random_elements import add_elements
 from tests.verify.random_networks import random_net
@@ -37,7 +37,8 @@ def trial_with_states(seed, folder=None):
     nested |= [{}, {"shared": ["trafo*", "shunt*"]}, {"schedule": {"max_moves": {"trafo*": 1}}}][rng.integers(3)]
     try:
         can_fail = [str(each) for each, outage in _outages(net, nested).items() if not isinstance(outage, str)]
-        problem = orpd.load(net, states=table, outages={"branches": can_fail}, **nested)
+        outages = {"branches": can_fail, "islands": "drop" if seed % 3 else "skip"}
+        problem = orpd.load(net, states=table, outages=outages, **nested)
         result = orpd.solve(problem, str(rng.choice(["hybrid", "ipopt", "icoa"])), evaluations=200)
     except orpd.InputError as error:
         if not any(words in str(error) for words in (*REFUSALS, "has no controls")):
@@ -62,8 +63,16 @@ def _audit(net, keys, result, entry, case):
             result.apply(applied, entry["name"])
         except orpd.InputError:  # the intact state has no power flow
             return
+    dead_before = dead_buses(applied)
+    cut_off_before_mw = cut_off_mw(applied)
     for outage in entry["outages"]:
         take_out(applied, outage)
+    lost = entry.get("lost", {"buses": [], "load_mw": 0})
+    dead = dead_buses(applied) - dead_before
+    if set(lost["buses"]) != dead or abs(cut_off_mw(applied) - cut_off_before_mw - lost["load_mw"]) > 1e-9:
+        yield f"the buses {dead} are cut off, which is not {lost}"
+    for table in ("gen", "sgen", "storage", "svc", "ssc"):
+        applied[table].loc[applied[table].bus.isin(dead), "in_service"] = False
     applied.gen = applied.gen[applied.gen.in_service]
     if not case.feasible and "Ignored: enforce_q_lims" in " ".join(result.notices):
         return

@@ -11,7 +11,7 @@ from orpd_hybrid.core.controls import Control, Controls, Effect, Kind
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Limits
-from orpd_hybrid.core.operation.outage import Outage
+from orpd_hybrid.core.operation.outage import Island, Outage
 from orpd_hybrid.core.system import System
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
@@ -42,6 +42,9 @@ class EmergencyLimits:
         keeps_min = is_in_study | np.isnan(own.vm_min)
         keeps_max = is_in_study | np.isnan(own.vm_max)
         is_rated = ~np.isnan(own.current_max) & grid.branches.in_service[:, None]
+        if own.power_max is not None:
+            has_own = ~np.isnan(own.power_max) & grid.branches.in_service[:, None]
+            limits = replace(limits, power_max=np.where(has_own, min(scale, 1) * own.power_max, limits.power_max))
         return replace(
             limits,
             vm_min=np.where(keeps_min, np.fmax(limits.vm_min, own.vm_min), own.vm_min),
@@ -51,10 +54,12 @@ class EmergencyLimits:
 
 
 def without(system: System, outage: Outage) -> System:
-    """Return the grid, controls and limits after this outage, which must not cut a bus off."""
+    """Return the grid, controls and limits after this outage, which may cut off no bus but those of its island."""
     if outage.circuits > 1:
         return _without_one_circuit(system, outage)
     grid, limits = (_without_branches if outage.branches else _without_generators)(system, outage)
+    if outage.island.nodes:
+        grid, limits = _de_energised(replace(system, grid=grid, limits=limits), outage.island)
     controls = system.controls
     if idle := {each.name for each in controls.members if _is_lost(each, outage)}:
         controls = Controls([_idled(each, idle) for each in controls])
@@ -62,14 +67,28 @@ def without(system: System, outage: Outage) -> System:
 
 
 def cut_off(grid: Grid, outages: Sequence[Outage]) -> Iterator[Bools]:
-    """For each outage, yield a mask of the buses that it leaves with no path to a slack."""
-    live = grid.branches.in_service
+    """For each outage, yield a mask of the buses that it leaves with no path to a slack, outside its own island."""
     on_a_loop = _on_a_loop(grid)
     for outage in outages:
         if len(outage.opened) <= 1 and on_a_loop[list(outage.opened)].all():
             yield np.zeros(len(grid), bool)
         else:
-            yield ~_supplied(grid, live & ~np.isin(np.arange(len(live)), outage.opened)) & ~grid.is_hidden
+            lost = _unsupplied(grid, outage) & ~grid.is_hidden
+            lost[list(outage.island.nodes)] = False
+            yield lost
+
+
+def with_island(grid: Grid, outage: Outage) -> Outage:
+    """Return the outage with everything that it cuts off as its island."""
+    is_dead = _unsupplied(grid, outage)
+    b = grid.branches
+    branches = np.flatnonzero(is_dead[b.from_node] | is_dead[b.to_node])
+    return replace(outage, island=Island(tuple(np.flatnonzero(is_dead).tolist()), tuple(branches.tolist())))
+
+
+def _unsupplied(grid: Grid, outage: Outage) -> Bools:
+    live = grid.branches.in_service
+    return ~_supplied(grid, live & ~np.isin(np.arange(len(live)), outage.opened))
 
 
 def _on_a_loop(grid: Grid) -> Bools:
@@ -126,14 +145,14 @@ def _without_branches(system: System, outage: Outage) -> tuple[Grid, Limits]:
     grid = system.grid
     limits = system.limits
     b = system.grid.branches
-    is_out = ~b.in_service | np.isin(np.arange(len(b)), outage.branches)
+    is_out = ~b.in_service | np.isin(np.arange(len(b)), outage.opened)
     out: Ints = np.flatnonzero(is_out)
     entries = np.zeros((len(out), 4), complex)
     voltage = grid.voltage.copy()
     reached = _supplied(grid, ~is_out)
-    # The outage would leave a transformer's star point or a line's open end isolated, and without an equation. So such
-    # a node copies a neighbour's voltage, through a one-way admittance that carries no current.
-    for _ in range(len(out)):
+    # The outage would leave an island's bus, a transformer's star point or a line's open end without an equation. So
+    # such a node copies a neighbour's voltage, through a one-way admittance that carries no current.
+    while (reached[b.from_node[out]] != reached[b.to_node[out]]).any():
         for at, (start, end) in enumerate(zip(b.from_node[out], b.to_node[out], strict=True)):
             if reached[start] != reached[end]:
                 entries[at] = (0, 0, -1, 1) if reached[start] else (1, -1, 0, 0)
@@ -150,6 +169,41 @@ def _without_branches(system: System, outage: Outage) -> tuple[Grid, Limits]:
         angle_min=np.where(is_out, -np.inf, limits.angle_min),
         angle_max=np.where(is_out, np.inf, limits.angle_max),
     )
+
+
+def _de_energised(system: System, island: Island) -> tuple[Grid, Limits]:
+    """Take all loads, shunts, generators and limits off the island's nodes, and make those nodes auxiliary."""
+    grid = system.grid
+    limits = system.limits
+    responses = grid.responses
+    dead = np.isin(np.arange(len(grid)), island.nodes)
+    if responses.q_range is not None:
+        responses = replace(responses, q_range=np.where(dead[:, None], [-np.inf, np.inf], responses.q_range))
+    if responses.slack_share is not None:
+        shares = np.where(dead, 0, responses.slack_share)
+        responses = replace(responses, slack_share=shares / shares.sum())
+    if responses.source_resistance is not None:
+        responses = replace(responses, source_resistance=np.where(dead, 0, responses.source_resistance))
+    dead_buses = [bus for bus, node in system.replay.node_of_bus().items() if dead[node]]
+    grid = replace(
+        grid,
+        is_source=grid.is_source & ~dead,
+        is_hidden=grid.is_hidden | dead,
+        injection=np.where(dead, 0, grid.injection),
+        generation=np.where(dead, np.nan, grid.generation),
+        shunt=np.where(dead, 0, grid.shunt),
+        responses=responses,
+        units=grid.units.only(np.flatnonzero(~np.isin(grid.units.bus, dead_buses))),
+    )
+    if own := limits.after_outage:
+        own = own._replace(vm_min=np.where(dead, np.nan, own.vm_min), vm_max=np.where(dead, np.nan, own.vm_max))
+    limits = replace(
+        limits,
+        q_min=np.where(dead, -np.inf, limits.q_min),
+        q_max=np.where(dead, np.inf, limits.q_max),
+        after_outage=own,
+    )
+    return grid, _with_voltage_range(limits, dead, -np.inf, np.inf)
 
 
 def _without_generators(system: System, outage: Outage) -> tuple[Grid, Limits]:
@@ -187,6 +241,8 @@ def _is_among(element: ElementId, outage: Outage) -> bool:
 
 
 def _is_lost(control: Control, outage: Outage) -> bool:
+    if control.target in (outage.island.branches if control.acts_on_branch else outage.island.nodes):
+        return True
     if control.kind == Kind.VOLTAGE:
         return control.target == outage.node
     return _is_among(control.element, outage)

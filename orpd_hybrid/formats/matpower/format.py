@@ -8,7 +8,7 @@ import numpy as np
 
 from orpd_hybrid.core.controls import DEFAULT_RATIO, Kind
 from orpd_hybrid.core.elements import ElementId
-from orpd_hybrid.core.operation.outage import Outage, OutageKey
+from orpd_hybrid.core.operation.outage import NamedElement, Outage, OutageKey
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.formats.base import NetworkFormat, Variation
@@ -96,6 +96,9 @@ class Matpower(NetworkFormat):
 
     def outages(self, system: System) -> dict[OutageKey, Outage | str]:
         return states.outages(system)
+
+    def named_elements(self, system: System) -> list[NamedElement]:
+        return states.named_elements(system)
 
     def left_fixed(self, system: System) -> Iterator[str]:
         grid = system.grid

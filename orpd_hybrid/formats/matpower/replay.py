@@ -19,7 +19,7 @@ from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.formulas.nameplate import Nameplate
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Readings
-from orpd_hybrid.core.operation.outage import Outage
+from orpd_hybrid.core.operation.outage import CUTS_A_DC_LINE_OFF, LostSupply, Outage
 from orpd_hybrid.core.replay import ControllerCheck, OperatingPoint
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.formats.matpower import case as mp
@@ -29,7 +29,7 @@ from orpd_hybrid.formats.matpower.dc_lines import without_terminals
 from orpd_hybrid.formats.matpower.grid import current_loads
 from orpd_hybrid.formats.matpower.imports.raw.regulators import check_regulators
 from orpd_hybrid.formats.matpower.topology import CaseTopology
-from orpd_hybrid.formats.matpower.unenforced import unenforced
+from orpd_hybrid.formats.matpower.unenforced import bus_loads_mw, unenforced
 from orpd_hybrid.formats.matpower.units import MovingQ, controlled_gens, output_rows, reactive_shares_mvar, slack_shares
 from orpd_hybrid.formats.runpp import RunppReplay, SharedNet, empty_net, l_index
 from orpd_hybrid.study.schema import Study
@@ -78,18 +78,39 @@ class MatpowerReplay(RunppReplay):
         self.moving_q = MovingQ()
         self._is_source = topology.is_source
         self._in_service = np.ones(len(topology.branch_rows), bool)
+        self._is_dead = np.zeros(len(topology.bus_rows), bool)  # marks the nodes that outages have de-energised
         self.lost_gens = list[ElementId]()
         # For each bus whose generators an outage has removed, this is the (Vmin, Vmax) that it has as a load bus.
         self._new_vm_pu: dict[int, tuple[float, float]] = {}
 
     def without(self, outage: Outage) -> "MatpowerReplay":
         other = copy.copy(self)
-        other._in_service = self._in_service & ~np.isin(np.arange(len(self._in_service)), outage.branches)
-        other._is_source = self._is_source & (np.arange(len(self._is_source)) != outage.node)
+        other._in_service = self._in_service & ~np.isin(np.arange(len(self._in_service)), outage.opened)
+        in_island = np.isin(np.arange(len(self._is_dead)), outage.island.nodes)
+        other._is_dead = self._is_dead | in_island
+        other._is_source = self._is_source & ~in_island & (np.arange(len(self._is_source)) != outage.node)
         other.lost_gens = [*self.lost_gens, *(each for each in outage.elements if each.table == "gen")]
+        for row in self.topology.gen_rows[in_island[self.topology.gen_node]].tolist():
+            other.lost_gens.append(ElementId("gen", row + 1, f"bus {self.case.gen[row, mp.GEN_BUS]:.0f}"))
         if outage.vm_pu:
             other._new_vm_pu = {**self._new_vm_pu, outage.node: outage.vm_pu}
         return other
+
+    def lost_supply(self, x: Floats) -> LostSupply | None:
+        topology = self.topology
+        rows = np.setdiff1d(topology.bus_rows[self._is_dead], self.case.equipment.star_buses)
+        if not len(rows):
+            return None
+        load_mw = bus_loads_mw(self.case)[rows]
+        output_mw = self._gen_at(self.controls.spread(x))[topology.gen_rows[self._is_dead[topology.gen_node]], mp.PG]
+        # A negative load counts as generation.
+        generation_mw = output_mw.sum() - load_mw[load_mw < 0].sum()
+        buses = self.case.bus[rows, mp.BUS_I].astype(np.int64).tolist()
+        return LostSupply(tuple(buses), float(load_mw[load_mw > 0].sum()), float(generation_mw))
+
+    def why_not_dropped(self, nodes: Bools) -> str:
+        terminals = self.topology.gen_node[self.topology.gen_rows >= self.case.generators]
+        return CUTS_A_DC_LINE_OFF if nodes[terminals].any() else ""
 
     # The properties below are not cached, to keep the problem small when it is pickled for each worker process.
     @property
@@ -158,6 +179,7 @@ class MatpowerReplay(RunppReplay):
             net.load[f"const_{kind}_p_percent"] = 100 * share.real
             net.load[f"const_{kind}_q_percent"] = 100 * share.imag
         self._set_outputs(net, self.case.gen[self.topology.gen_rows])
+        net.bus["in_service"] = ~self._is_dead
         net.line["in_service"] = self._in_service[~self._is_trafo]
         net.gen["in_service"] = self._is_source[self._is_pv]
         trafos = self._in_service[self._is_trafo]
@@ -308,14 +330,14 @@ class MatpowerReplay(RunppReplay):
             angle=np.angle(at_ends[:, 0] / at_ends[:, 1]),
         )
         gen = self._gen_at(self.controls.spread(x))
-        broken = unenforced(self.case, gen, topology, readings, self._controlled, self.moving_q)
+        broken = unenforced(self.case, gen, topology, readings, self._controlled, self.moving_q, self._is_dead)
         gone = {label for each in self.lost_gens for label in (str(each), each.where)}
         return OperatingPoint(
             voltage=voltage,
             readings=readings,
             branch_power=flow_mva / base_mva,
             loss_mw=float(flow_mva.real.sum()),
-            l_index=l_index(net, np.flatnonzero(~self._is_source), np.flatnonzero(self._is_source)),
+            l_index=l_index(net, np.flatnonzero(~self._is_source & ~self._is_dead), np.flatnonzero(self._is_source)),
             slack_p_mw=float(p_mw.sum()),
             unenforced=tuple(each for each in broken if each.element not in gone),
         )
@@ -412,7 +434,9 @@ class MatpowerReplay(RunppReplay):
             gen[row, [mp.QMIN, mp.QMAX]] = gen[row, mp.QG]
         # Other programs rely on the bus types to find each island's slack, and to leave out de-energised buses.
         bus[topology.bus_rows[topology.is_slack], mp.BUS_TYPE] = mp.REF
-        bus[np.setdiff1d(np.arange(len(bus)), topology.bus_rows), mp.BUS_TYPE] = mp.ISOLATED
+        bus[np.setdiff1d(np.arange(len(bus)), topology.bus_rows[~self._is_dead]), mp.BUS_TYPE] = mp.ISOLATED
+        dead_rows = topology.bus_rows[self._is_dead, None]
+        bus[dead_rows, [mp.VM, mp.VA]] = self.case.bus[dead_rows, [mp.VM, mp.VA]]
         return replace(self.case, bus=bus, gen=gen, branch=branch)
 
     def _set_slack_outputs(self, gen: Floats, point: OperatingPoint) -> None:

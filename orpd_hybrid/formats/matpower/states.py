@@ -8,7 +8,15 @@ import numpy as np
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.limits import MAX_VM_PU
-from orpd_hybrid.core.operation.outage import IS_OUT_OF_SERVICE, IS_THE_SLACK, SHARES_THE_SLACK_BUS, Outage, OutageKey
+from orpd_hybrid.core.operation.outage import (
+    IS_OUT_OF_SERVICE,
+    IS_THE_SLACK,
+    SHARES_THE_SLACK_BUS,
+    Island,
+    NamedElement,
+    Outage,
+    OutageKey,
+)
 from orpd_hybrid.core.system import System
 from orpd_hybrid.formats.base import Variation
 from orpd_hybrid.formats.matpower import case as mp
@@ -76,7 +84,52 @@ def outages(system: System) -> dict[OutageKey, Outage | str]:
     rows = range(1, len(_replay(system).case.branch) + 1)
     found: dict[OutageKey, Outage | str] = dict.fromkeys(rows, IS_OUT_OF_SERVICE)
     found.update((each.key, each) for each in _branch_outages(system))
+    for windings in _replay(system).case.equipment.three_winding_rows:
+        if live := [each for row in windings if isinstance(each := found[row + 1], Outage)]:
+            found |= dict.fromkeys((row + 1 for row in windings), _of_whole_transformer(system, windings, live))
     found.update(_generator_outages(system))
+    return found
+
+
+def _of_whole_transformer(system: System, rows: Sequence[int], windings: Sequence[Outage]) -> Outage:
+    """Join the outages of the windings in service into that of their three-winding transformer, with its star point.
+
+    `rows` has the branch rows (from 0) of all three windings.
+    """
+    buses = "-".join(f"{bus:.0f}" for bus in _replay(system).case.branch[list(rows), mp.F_BUS])
+    branches = tuple(each.branches[0] for each in windings)
+    star = int(system.grid.branches.to_node[branches[0]])
+    return Outage(
+        key=rows[0] + 1,
+        label=str(ElementId("branch", rows[0] + 1, buses)),
+        elements=tuple(ElementId("branch", row + 1) for row in rows),
+        branches=branches,
+        shunts=tuple(shunt for each in windings for shunt in each.shunts),
+        correction=corrections.THREE_WINDINGS,
+        island=Island((star,), branches),
+    )
+
+
+def named_elements(system: System) -> list[NamedElement]:
+    """Return the buses and names of each branch row, each three-winding transformer and each generator bus."""
+    replay = _replay(system)
+    case = replay.case
+    names = replay.appearance().names
+    ends = case.branch[:, [mp.F_BUS, mp.T_BUS]].astype(np.int64).tolist()
+    circuits = case.imported.circuits or [""] * len(ends)
+    first_rows = {row: windings[0] for windings in case.equipment.three_winding_rows for row in windings}
+    found = []
+    for row, (start, end) in enumerate(ends):
+        element = ElementId("branch", row + 1)
+        own = (names.get(element), str(element), str(element._replace(where=f"{start}-{end}")))
+        found.append(NamedElement(first_rows.get(row, row) + 1, (start, end), tuple(filter(None, own)), circuits[row]))
+    for windings in case.equipment.three_winding_rows:
+        buses = tuple(ends[row][0] for row in windings)
+        label = str(ElementId("branch", windings[0] + 1, "-".join(map(str, buses))))
+        found.append(NamedElement(windings[0] + 1, buses, (label,), circuits[windings[0]]))
+    for bus in dict.fromkeys(case.gen[: case.generators, mp.GEN_BUS].astype(np.int64).tolist()):
+        if name := names.get(ElementId("bus", bus)):
+            found.append(NamedElement(f"generators.{bus}", (), (name,)))
     return found
 
 

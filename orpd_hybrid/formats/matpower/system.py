@@ -16,6 +16,7 @@ from orpd_hybrid.formats.dispatch import Dispatcher
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower import corrections
 from orpd_hybrid.formats.matpower.editor import CaseEditor
+from orpd_hybrid.formats.matpower.emergency import emergency_limits
 from orpd_hybrid.formats.matpower.grid import (
     current_loads,
     start_corrections,
@@ -61,6 +62,7 @@ def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     controls = Controls(without_fixed(found, study, findings, notices))
     builder.check_current_loads(controls)
     limits = builder.limits(controls)
+    limits = replace(limits, after_outage=emergency_limits(editor, notices))
     tied = tie(controls, study, findings, notices)
     fixed_mw = limits.p_fixed * case.base_mva
     units = dispatcher.table(tied, topology.is_slack, fixed_mw, case.base_mva)

@@ -15,7 +15,7 @@ from orpd_hybrid.formats.matpower.dc_lines import PF, PMAX, PMIN, live_rows
 from orpd_hybrid.formats.matpower.equipment import LOAD_ROLES
 from orpd_hybrid.formats.matpower.topology import CaseTopology
 from orpd_hybrid.formats.matpower.units import MovingQ
-from orpd_hybrid.util.arrays import Bools, Floats
+from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
 _FIXED_P = "Active power is fixed: set another output with p_mw under [generators] in a study."
 _FIXED_FLOW = "A DC line's flow is fixed: correct its Pf."
@@ -23,12 +23,19 @@ _FIXED_Q = "Its bus has type 1, so its Q is fixed: correct Qg, or give the bus t
 
 
 def unenforced(
-    case: mp.MatpowerCase, gen: Floats, topology: CaseTopology, found: Readings, controlled: Bools, moving: MovingQ
+    case: mp.MatpowerCase,
+    gen: Floats,
+    topology: CaseTopology,
+    found: Readings,
+    controlled: Bools,
+    moving: MovingQ,
+    is_dead: Bools,
 ) -> Iterator[Violation]:
     """Yield the violations of the case's limits that the solvers do not enforce.
 
     `gen` is the generator table with the solution's outputs. The `controlled` generators are not checked against Pmin
-    and Pmax here, because their controls' ranges cover that. The Q limits in `moving` are enforced.
+    and Pmax here, because their controls' ranges cover that. The Q limits in `moving` are enforced. `is_dead` marks
+    the nodes that an outage has de-energised.
     """
     gen = gen[topology.gen_rows]
     base_mva = case.base_mva
@@ -42,7 +49,7 @@ def unenforced(
         for at, value, limit, excess in outside(values, lower, upper, np.where(chosen, POWER_TOLERANCE_MVA, np.inf)):
             element = f"gen {topology.gen_rows[at] + 1} (bus {gen[at, mp.GEN_BUS]:.0f})"
             yield Violation(kind, element, value, limit, unit, excess / base_mva, remedy)
-    yield from _cut_off_load(case, topology)
+    yield from _cut_off_load(case, topology.bus_rows[~is_dead])
     for row in live_rows(case).tolist():
         assert case.dcline is not None
         sent_mw, lower_mw, upper_mw = case.dcline[row, [[PF], [PMIN], [PMAX]]]
@@ -54,13 +61,17 @@ def unenforced(
         yield from _capability_curve_violations(case, topology, p_mw, found.q * base_mva, moving)
 
 
-def _cut_off_load(case: mp.MatpowerCase, topology: CaseTopology) -> tuple[Violation, ...]:
-    """Return the violations for load at de-energised buses. A voltage-dependent load counts with its MW at 1 p.u."""
+def bus_loads_mw(case: mp.MatpowerCase) -> Floats:
+    """Return the load of each bus row. A voltage-dependent load counts with its MW at 1 p.u."""
     attached = case.equipment.attachments
     is_load = np.isin(attached.role, LOAD_ROLES)
-    load_mw = case.bus[:, mp.PD] + np.bincount(attached.bus_row[is_load], attached.mva[is_load].real, len(case.bus))
-    rows = np.delete(np.arange(len(case.bus)), topology.bus_rows)
-    return unsupplied_load(case.bus[rows, mp.BUS_I].astype(int).tolist(), load_mw[rows], case.base_mva)
+    return case.bus[:, mp.PD] + np.bincount(attached.bus_row[is_load], attached.mva[is_load].real, len(case.bus))
+
+
+def _cut_off_load(case: mp.MatpowerCase, energised_rows: Ints) -> tuple[Violation, ...]:
+    """Return the violations for load at the buses that are not in `energised_rows`."""
+    rows = np.delete(np.arange(len(case.bus)), energised_rows)
+    return unsupplied_load(case.bus[rows, mp.BUS_I].astype(int).tolist(), bus_loads_mw(case)[rows], case.base_mva)
 
 
 def _capability_curve_violations(

@@ -12,7 +12,7 @@ import pandas as pd
 
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.elements import ElementId
-from orpd_hybrid.core.operation.outage import Outage, OutageKey
+from orpd_hybrid.core.operation.outage import NamedElement, Outage, OutageKey
 from orpd_hybrid.core.system import System
 from orpd_hybrid.formats.base import NetworkFormat, Variation
 from orpd_hybrid.formats.inputs import flattened
@@ -66,6 +66,9 @@ class Pandapower(NetworkFormat):
 
     def outages(self, system: System) -> dict[OutageKey, Outage | str]:
         return states.outages(system)
+
+    def named_elements(self, system: System) -> list[NamedElement]:
+        return states.named_elements(system)
 
     def converter_nodes(self, system: System) -> Iterable[int]:
         replay = system.replay

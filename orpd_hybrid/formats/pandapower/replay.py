@@ -14,7 +14,7 @@ from orpd_hybrid.core.controls import Controls, Kind
 from orpd_hybrid.core.formulas.nameplate import Nameplate
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Readings
-from orpd_hybrid.core.operation.outage import Outage
+from orpd_hybrid.core.operation.outage import CUTS_A_DC_LINE_OFF, LostSupply, Outage
 from orpd_hybrid.core.replay import ControllerCheck, OperatingPoint
 from orpd_hybrid.core.violation import unsupplied_load
 from orpd_hybrid.errors import InputError, VerificationError, abridge
@@ -23,7 +23,7 @@ from orpd_hybrid.formats.pandapower.files.json import fitting_dtype
 from orpd_hybrid.formats.pandapower.files.net_file import NetFile, parse_net
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
 from orpd_hybrid.formats.pandapower.network.characteristics import TABLE, with_rows_for_positions
-from orpd_hybrid.formats.pandapower.network.grid import LOSS_TABLES, cut_off_load_mw, from_tapped_end
+from orpd_hybrid.formats.pandapower.network.grid import LOSS_TABLES, cut_off_load_mw, from_tapped_end, generation_at_mw
 from orpd_hybrid.formats.pandapower.network.legacy import characteristic_table
 from orpd_hybrid.formats.pandapower.network.machines import (
     COMPENSATORS,
@@ -108,6 +108,7 @@ class PandapowerReplay(RunppReplay):
         self.moving_q_limits = MovingQLimits()
         self._unsupplied = unsupplied_load(*cut_off_load_mw(net, topology), grid.base_mva)
         self._out: tuple[Outage, ...] = ()
+        self._before_island: PandapowerReplay | None = None  # the runner from which an outage has cut buses off
         self._load_buses = net["bus"].index.to_numpy()[topology.bus_of_node[np.flatnonzero(grid.is_load)]]
         self._held_buses = net["bus"].index.to_numpy()[
             topology.bus_of_node[np.flatnonzero(grid.is_source & ~grid.is_hidden)]
@@ -139,7 +140,51 @@ class PandapowerReplay(RunppReplay):
             bus = self.net["bus"].index[self.topology.bus_of_node[outage.node]]
             other._load_buses = np.append(self._load_buses, bus)
             other._held_buses = np.setdiff1d(self._held_buses, bus)
+        if outage.island.nodes:
+            other._before_island = self
+            other._de_energise(np.isin(self.topology.node_of_bus, outage.island.nodes))
         return other
+
+    def _de_energise(self, is_dead_bus: Bools) -> None:
+        """Take the loads and machines at these rows of the bus table out of service, in this runner's own tables.
+
+        The buses stay in service, so that pandapower's own connectivity check has to find them cut off.
+        """
+        net = self.net
+        self._unsupplied = unsupplied_load(*cut_off_load_mw(net, self._topology_without(is_dead_bus)), self._base_mva)
+        for table, columns in MODELLED.items():
+            if columns.buses == "bus" and table != "switch" and (rows := is_dead_bus[net.bus_rows(table)]).any():
+                net.tables[table] = net[table].copy()
+                net.put(table, rows, "in_service", False)
+        dead_buses = net["bus"].index[is_dead_bus]
+        self._load_buses = np.setdiff1d(self._load_buses, dead_buses)
+        self._held_buses = np.setdiff1d(self._held_buses, dead_buses)
+
+    def _topology_without(self, is_dead_bus: Bools) -> Topology:
+        return replace(self.topology, node_of_bus=np.where(is_dead_bus, -1, self.topology.node_of_bus))
+
+    def lost_supply(self, x: Floats) -> LostSupply | None:
+        if self._before_island is None:
+            return None
+        net = self._before_island._with_settings(x)
+        is_dead_bus = np.isin(self.topology.node_of_bus, self._out[-1].island.nodes)
+        dead_buses = net["bus"].index[is_dead_bus].tolist()
+        buses, load_mw = cut_off_load_mw(net, self._topology_without(is_dead_bus))
+        load_mw = load_mw[np.isin(buses, dead_buses)]
+        # A negative load counts as generation.
+        generation_mw = generation_at_mw(net, is_dead_bus) - load_mw[load_mw < 0].sum()
+        return LostSupply(tuple(dead_buses), float(load_mw[load_mw > 0].sum()), float(generation_mw))
+
+    def why_not_dropped(self, nodes: Bools) -> str:
+        def is_cut_off(table: str, bus: str = "bus", chosen: Any = True) -> bool:
+            at = self.topology.nodes(self.net, table, bus)
+            return bool(nodes[at[(at >= 0) & chosen]].any())
+
+        if is_cut_off("dcline", "from_bus") or is_cut_off("dcline", "to_bus"):
+            return CUTS_A_DC_LINE_OFF
+        if is_cut_off("ext_grid") or is_cut_off("gen", chosen=self.net.flags("gen", "slack")):
+            return "it splits the net between its slacks, which distributed_slack does not allow"
+        return ""
 
     def build(self) -> Any:
         net = empty_net()
@@ -184,6 +229,8 @@ class PandapowerReplay(RunppReplay):
 
     def starts(self, voltage: Complexes | None = None) -> list[dict[str, Any]]:
         options = {key: self.net.options[key] for key in FOLLOWED_OPTIONS} | {"tolerance_mva": self._tolerance}
+        if self._before_island:
+            options["check_connectivity"] = True
         options["enforce_q_lims"] = self._releases_voltages
         # pandapower's Jacobian omits the loads' voltage dependence, so convergence is slow.
         if self._has_dependent_loads:

@@ -9,7 +9,14 @@ import pandas as pd
 
 from orpd_hybrid.core.controls import Controls, Kind
 from orpd_hybrid.core.elements import ElementId
-from orpd_hybrid.core.operation.outage import IS_OUT_OF_SERVICE, IS_THE_SLACK, SHARES_THE_SLACK_BUS, Outage, OutageKey
+from orpd_hybrid.core.operation.outage import (
+    IS_OUT_OF_SERVICE,
+    IS_THE_SLACK,
+    SHARES_THE_SLACK_BUS,
+    NamedElement,
+    Outage,
+    OutageKey,
+)
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import refuse_if_any, suggest
 from orpd_hybrid.formats.base import Variation
@@ -250,6 +257,24 @@ def outages(system: System) -> dict[OutageKey, Outage | str]:
             found[key] = outage
         # Buses that closed switches merge lose all their gens in one outage, whichever of the buses a study names.
         found |= {f"generators.{other:.0f}": found[key] for other in net["gen"]["bus"][nodes == node]}
+    return found
+
+
+def named_elements(system: System) -> list[NamedElement]:
+    """Return the buses and names of each branch. A gen goes by its own name and by its bus's name."""
+    replay = _replay(system)
+    net = replay.net
+    names = replay.appearance().names
+    found = []
+    for table in LOSS_TABLES:
+        ends = np.column_stack([net.numbers(table, column) for column in MODELLED[table].buses.split()])
+        for index, buses in zip(net[table].index.tolist(), ends.astype(np.int64).tolist(), strict=True):
+            element = ElementId(table, index)
+            own = (names.get(element), str(element._replace(where="-".join(map(str, buses)))))
+            found.append(NamedElement(f"{table}.{index}", tuple(buses), tuple(filter(None, own))))
+    for index, bus in zip(net["gen"].index.tolist(), net.numbers("gen", "bus").astype(np.int64).tolist(), strict=True):
+        own = (names.get(ElementId("gen", index)), names.get(ElementId("bus", bus)))
+        found.append(NamedElement(f"generators.{bus}", (), tuple(filter(None, own))))
     return found
 
 

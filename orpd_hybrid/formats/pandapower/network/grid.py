@@ -17,7 +17,7 @@ from orpd_hybrid.formats.pandapower.network.machines import MACHINES, dcline_out
 from orpd_hybrid.formats.pandapower.network.net import MODELLED, Net
 from orpd_hybrid.formats.pandapower.network.responses import responses, slack_weights
 from orpd_hybrid.formats.pandapower.network.topology import INNER_SOURCES, Topology
-from orpd_hybrid.util.arrays import Complexes, Floats
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 
 LOSS_TABLES = ("line", "trafo", "trafo3w", "impedance")
 # For each table of loads, these are the columns to which its P and Q are proportional.
@@ -180,6 +180,20 @@ def cut_off_load_mw(net: Net, topology: Topology) -> tuple[list[int], Floats]:
             buses += net.numbers(table, "bus")[is_cut_off].astype(int).tolist()
             demand_mw += p_mw[is_cut_off].tolist()
     return buses, np.array(demand_mw)
+
+
+def generation_at_mw(net: Net, is_chosen_bus: Bools) -> float:
+    """Return the summed active output of the generators in service at the chosen rows of the bus table.
+
+    Storage counts while it discharges.
+    """
+    outputs = {table: power.real for table, power in _powers_mva(net).items() if "gen" in table}
+    outputs["gen"] = net.numbers("gen", "p_mw")
+    outputs["storage"] = (-net.numbers("storage", "p_mw")).clip(0)
+    return sum(
+        float((p_mw * net.numbers(table, "scaling"))[net.flags(table) & is_chosen_bus[net.bus_rows(table)]].sum())
+        for table, p_mw in outputs.items()
+    )
 
 
 def _injection_mva(net: Net, topology: Topology) -> Complexes:
