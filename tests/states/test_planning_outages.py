@@ -113,7 +113,7 @@ def test_a_raw_file_s_emergency_limits_apply_only_on_request(limits):
         assert entry["feasible"] == (
             holds(solved, (0.9, 1.1), 6) if limits == "emergency" else holds(solved, (0.95, 1.05), 5)
         )
-    assert sum(entry["feasible"] for entry in entries) == (2 if limits == "emergency" else 0)
+    assert [entry["feasible"] for entry in entries] == [limits == "emergency", False, False]
     assert any('limits = "emergency"' in each for each in problem.system.notices) == (limits == "normal")
 
 
