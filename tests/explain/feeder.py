@@ -4,6 +4,9 @@ import pickle
 from functools import cache
 
 import pandapower as pp
+import pandas as pd
+
+import orpd_hybrid as orpd
 
 NAMES = {"hv": "Nord 110", "mv": "Nord 20", "end": "Mühle", "trafo": "T-A", "line": "Cable 7", "sgen": "Solar"}
 CABLE = "NA2XS2Y 1x240 RM/25 12/20 kV"
@@ -12,6 +15,28 @@ TAPS = ["trafo.0.tap_pos", "trafo.1.tap_pos"]
 
 def feeder(**names):
     return pickle.loads(_pickled(**NAMES | names))
+
+
+def meshed_feeder(**names):
+    """Return the feeder with a second, longer cable, so that no outage cuts a bus off."""
+    net = feeder(**names)
+    net.ext_grid["vm_pu"] = 1.03
+    pp.create_line(net, 4, 7, 6, CABLE, max_loading_percent=100)
+    return net
+
+
+@cache
+def day_audit(taps, **names):
+    """Check a tap position for each of three times of day, at which the loads are scaled by 0.5, 0.6 and 1.2."""
+    times = ["00:00", "06:00", "08:00"]
+    states = pd.DataFrame({"time": times, "load_scale": [0.5, 0.6, 1.2]})
+    problem = orpd.load(feeder(**names), states=states, all_controls=True)
+    settings = dict(zip(problem.names, problem.initial, strict=True))
+    for name in settings:
+        control, _, time = name.partition("@")
+        if control in TAPS:
+            settings[name] = taps[times.index(time)]
+    return orpd.check(problem, settings)
 
 
 @cache

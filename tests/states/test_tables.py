@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -172,8 +173,10 @@ def test_the_command_shows_a_summary_and_writes_one_state(cli, study, tmp_path):
     assert "... and 6 more" in outcome.out
     assert len(outcome.out.splitlines()) < 90
     page = (tmp_path / "day.html").read_text()
-    assert all(words in page for words in ("The schedule of the taps", "The band of load-bus voltages", "&lt;script"))
+    assert all(words in page for words in ("The voltages, taps, shunts", "The band of load-bus voltages", "&lt;script"))
     assert "<script>" not in page
+    assert "10 of 30 rows are shown" in page
+    assert "MWh" not in re.sub(r"base64,[^\"]*", "", page)
     row = pd.read_csv(tmp_path / "plan.csv", index_col="state").loc["s0"]
     alone = orpd.check(orpd.load("ieee30", states=loads(0.6)), row)
     assert orpd.check(orpd.load(tmp_path / "s0.m")).value == pytest.approx(alone.value, rel=1e-8)

@@ -1,6 +1,5 @@
-"""Draws the grid before and after a dispatch, with its voltages, changed controls, and violated or binding limits."""
+"""Draws the grid before and after a dispatch, or after an outage, with its voltages, controls and limits."""
 
-import io
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,18 +11,24 @@ from matplotlib.lines import Line2D
 
 from orpd_hybrid.core.binding import BindingLimit
 from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.operation.outage import Outage
+from orpd_hybrid.core.states import Condition
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.explain.change import Change
 from orpd_hybrid.explain.names import network_element
+from orpd_hybrid.explain.worst_outages import JudgedOutage, outage_name
 from orpd_hybrid.report.elements import Picture
 from orpd_hybrid.report.html.layout import place_nodes
-from orpd_hybrid.report.html.plots import styled
-from orpd_hybrid.util.arrays import Complexes
-from orpd_hybrid.verify.verdict import Verdict
+from orpd_hybrid.report.html.plots import as_svg, shortened, styled
+from orpd_hybrid.util.arrays import Complexes, Floats
+from orpd_hybrid.verify.verdict import ConditionVerdict
 
 _BROKEN = "#D7191C"
 _IGNORED = "#F08C00"
 _BINDING = "#D81BC0"
+_EXTREME = "#0072B2"
+_DEAD = "#7A828C"
 _BRANCH = "#B4BAC2"
 _INK = "#1C2430"
 # The Matplotlib marker for each kind of control. Kinds that are not listed use _OTHER_SHAPE.
@@ -51,38 +56,80 @@ def grid_picture(change: Change) -> Picture | None:
         return None
     points, from_geodata = place_nodes(grid, change.names.appearance)
     scale = Normalize(np.nanmin(solved) - 1e-3, np.nanmax(solved) + 1e-3)
-    aspect = np.clip(np.ptp(points.imag) / max(np.ptp(points.real), 1e-12), 0.45, 1.2)
     with styled():
-        figure = Figure(figsize=(12 if len(sides) == 2 else 8, 5.4 * aspect + 1.1), layout="constrained")
+        figure = Figure(figsize=(12 if len(sides) == 2 else 8, 5.4 * _aspect(points) + 1.1), layout="constrained")
         all_axes = figure.subplots(1, len(sides), squeeze=False, gridspec_kw={"wspace": 0.05})[0]
-        panels = [_Panel(axes, change, points) for axes in all_axes]
+        panels = [_Panel(axes, change, grid, points) for axes in all_axes]
         for panel, (heading, verdict) in zip(panels, sides, strict=True):
-            dots = panel.voltages(heading, verdict, scale)
+            dots = panel.voltages(heading, verdict.point.readings.vm if verdict.point else None, scale)
             # Only the intact network's violations are drawn, not those after outages.
-            broken = verdict.conditions[0].violations if verdict.conditions else verdict.violations
-            panel.limits([each for each in broken if each.enforced], _BROKEN, "limit broken")
-            panel.limits([each for each in broken if not each.enforced], _IGNORED, "broken, not enforced")
+            panel.violations(verdict.conditions[0].violations if verdict.conditions else verdict.violations)
         panels[-1].controls()
         binding = [each for each in change.binding or () if each.outage is None and network_element(each)]
         cut = f" (the {_MAX_BINDING} that cost most)" if len(binding) > _MAX_BINDING else ""
         panels[-1].limits(binding[:_MAX_BINDING], _BINDING, f"limit binds{cut}")
-        figure.colorbar(dots, ax=figure.axes, label="Voltage (p.u.)", shrink=0.7, pad=0.01, aspect=30)
-        if legend := {label: mark for panel in panels for label, mark in panel.legend.items()}:
-            figure.legend(legend.values(), legend, loc="outside lower center", ncols=4)
-        svg = io.BytesIO()
-        figure.savefig(svg, format="svg", dpi=170, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        svg = _finished(figure, panels, dots)
+    return Picture("grid", f"The grid {_layout_words(from_geodata)}", svg, b"")
+
+
+def outage_picture(change: Change, judged: JudgedOutage) -> Picture:
+    """Draw the grid after an outage, in the state where that outage is worst."""
+    grid = change.problem.states.system(Condition(judged.worst.state)).grid
+    verdict = judged.verdicts[0]
+    vm = _by_node(grid, verdict)
+    scale = Normalize(0.9, 1.1) if vm is None else Normalize(np.nanmin(vm) - 1e-3, np.nanmax(vm) + 1e-3)
+    points, from_geodata = place_nodes(grid, change.names.appearance)
+    name = outage_name(change, judged.outage)
+    when = f", in state {verdict.state}" if change.has_several_states else ""
+    with styled():
+        figure = Figure(figsize=(8, 6.2 * _aspect(points) + 0.9), layout="constrained")
+        panel = _Panel(figure.add_subplot(), change, grid, points)
+        dots = panel.voltages(f"Without {name or judged.outage.label}", vm, scale)
+        panel.outage(judged.outage)
+        panel.violations(verdict.violations)
+        if vm is not None:
+            panel.extremes(vm, verdict)
+        svg = _finished(figure, [panel], None if vm is None else dots)
+    what = f"{name}, {judged.outage.label}" if name else judged.outage.label
+    return Picture("outage", f"The worst outage: {what}{when}. The grid is {_layout_words(from_geodata)}", svg, b"")
+
+
+def _by_node(grid: Grid, verdict: ConditionVerdict) -> Floats | None:
+    """Return each node's voltage magnitude, with NaN where the verdict has none. Return None if it diverged."""
+    if verdict.voltage is None:
+        return None
+    _, ours, theirs = np.intersect1d(grid.bus_numbers, verdict.buses, return_indices=True)
+    vm = np.full(len(grid), np.nan)
+    vm[np.flatnonzero(~grid.is_hidden)[ours]] = abs(verdict.voltage[theirs])
+    return vm
+
+
+def _aspect(points: Complexes) -> float:
+    return float(np.clip(np.ptp(points.imag) / max(np.ptp(points.real), 1e-12), 0.45, 1.2))
+
+
+def _layout_words(from_geodata: bool) -> str:
     where = "at its own coordinates" if from_geodata else "in a computed layout, which is not geographic"
-    return Picture("grid", f"The grid {where}. Each dot is a bus, coloured by its voltage.", svg.getvalue(), b"")
+    return f"{where}. Each dot is a bus, coloured by its voltage."
+
+
+def _finished(figure: Figure, panels: Sequence["_Panel"], dots: Any) -> bytes:
+    """Add the panels' legend, and a colour bar for the scatter plot `dots` unless that is None. Return the SVG."""
+    if dots is not None:
+        figure.colorbar(dots, ax=figure.axes, label="Voltage (p.u.)", shrink=0.7, pad=0.01, aspect=30)
+    if legend := {label: mark for panel in panels for label, mark in panel.legend.items()}:
+        figure.legend(legend.values(), legend, loc="outside lower center", ncols=4)
+    return as_svg(figure, dpi=170)
 
 
 class _Panel:
-    """One drawing of the grid, before or after the dispatch, with the legend entries that it needs."""
+    """One drawing of the grid, with the legend entries that it needs."""
 
-    def __init__(self, axes: Axes, change: Change, points: Complexes) -> None:
+    def __init__(self, axes: Axes, change: Change, grid: Grid, points: Complexes) -> None:
         self.axes = axes
         self.change = change
         self.points = points
-        self.grid = change.problem.system.grid
+        self.grid = grid
         self.size = float(np.clip(90 / np.sqrt(len(points)), 1.5, 13))  # The diameter of a bus's dot, in points.
         self.legend: dict[str, Any] = {}
         self._labelled: list[complex] = []
@@ -96,15 +143,20 @@ class _Panel:
         self._smooth = len(points) <= _MAX_VECTOR_NODES
         axes.set_rasterization_zorder(None if self._smooth else 2.5)
 
-    def voltages(self, heading: str, verdict: Verdict, scale: Normalize) -> Any:
-        """Draw the branches, and the buses coloured by voltage. Return the buses' scatter plot, for the colour bar."""
-        self.axes.set_title(heading if verdict.point else f"{heading}: the power flow does not converge")
+    def voltages(self, heading: str, vm: Floats | None, scale: Normalize) -> Any:
+        """Draw the branches, and the buses coloured by voltage. Return the buses' scatter plot, for the colour bar.
+
+        `vm` is None if the power flow does not converge.
+        """
+        self.axes.set_title(heading if vm is not None else f"{heading}: the power flow does not converge")
         self._lines(self._ends, _BRANCH, min(1.0, self.size / 5), 1)
-        vm = verdict.point.readings.vm if verdict.point else np.full(len(self.grid), np.nan)
-        buses = np.flatnonzero(~self.grid.is_hidden)
+        vm = np.full(len(self.grid), np.nan) if vm is None else vm
+        dead = self.points[~self.grid.is_hidden & ~np.isfinite(vm)]
+        self._marks(list(dead), "no voltage", "o", self.size, _DEAD, 0.8)
+        buses = np.flatnonzero(~self.grid.is_hidden & np.isfinite(vm))
         # Buses with extreme voltages are drawn last, so that they lie on top.
         buses = buses[np.argsort(abs(vm[buses] - 1), kind="stable")]
-        for node in buses if len(buses) <= _MAX_NUMBERED_NODES and verdict.point else ():
+        for node in buses if len(buses) <= _MAX_NUMBERED_NODES else ():
             at = self.points[node]
             ink = _INK if scale(vm[node]) > 0.55 else "white"
             if len(number := str(self.grid.ids[node].number)) < 4:
@@ -134,14 +186,39 @@ class _Panel:
         self._lines(self._ends[[self._branches[name] for name, _ in placed if name in self._branches]], colour, 2, 1.5)
         width = 1.4 if len(placed) <= _MAX_MARKS else 0.6
         self._marks([at for _, at in placed], label, "o", 1.3 * self.size + 3.5 * width, colour, width)
-        span = max(np.ptp(self.points.real), np.ptp(self.points.imag))
         for name, at in placed[:_MAX_LABELS] if len(self.grid) > _MAX_NUMBERED_NODES else ():
-            gaps = np.array(self._labelled, complex) - at
-            if not ((abs(gaps.real) < span / 5) & (abs(gaps.imag) < span / 25)).any():
-                self._labelled.append(at)
-                box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
-                look: dict[str, Any] = {"size": 8, "color": colour, "ha": "center", "bbox": box, "zorder": 5}
-                self.axes.annotate(name, (at.real, at.imag), (0, self.size + 4), textcoords="offset points", **look)
+            self._label(self.change.names.short(name) or name, at, colour)
+
+    def violations(self, broken: Sequence[Violation]) -> None:
+        self.limits([each for each in broken if each.enforced], _BROKEN, "limit broken")
+        self.limits([each for each in broken if not each.enforced], _IGNORED, "broken, not enforced")
+
+    def outage(self, outage: Outage) -> None:
+        """Cross out the branches or the generators that fail."""
+        ends = self._ends[list(outage.branches)]
+        self._lines(ends, _INK, 2, 1.6)
+        at = ends.mean() if len(ends) else self.points[outage.node]
+        self._marks([at], "out of service", "x", 14, _INK, 2.5)
+
+    def extremes(self, vm: Floats, verdict: ConditionVerdict) -> None:
+        """Mark the bus with the lowest voltage, and the branch with the worst loading."""
+        lowest = int(np.nanargmin(vm))
+        self._marks([self.points[lowest]], f"lowest voltage, {vm[lowest]:.4f} p.u.", "v", self.size + 8, _EXTREME, 1.4)
+        if (loading := verdict.stress.loading) and np.isfinite(at := self._place(loading.branch)):
+            self._marks([at], f"worst loading, {loading.percent:.1f}%", "s", self.size + 6, _EXTREME, 1.4)
+
+    def _label(self, text: str, at: complex, colour: str) -> None:
+        """Write the text above a point, unless it would overlap an earlier label."""
+        span = max(np.ptp(self.points.real), np.ptp(self.points.imag))
+        gaps = np.array(self._labelled, complex) - at
+        if ((abs(gaps.real) < span / 5) & (abs(gaps.imag) < span / 25)).any():
+            return
+        self._labelled.append(at)
+        box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
+        look: dict[str, Any] = {"size": 8, "color": colour, "ha": "center", "bbox": box, "zorder": 5}
+        self.axes.annotate(
+            shortened(text, 48), (at.real, at.imag), (0, self.size + 4), textcoords="offset points", **look
+        )
 
     def _place(self, label: str) -> complex:
         """Return where the bus, branch or control with this label is drawn, or NaN for any other element."""

@@ -6,17 +6,22 @@ from pathlib import Path
 
 from orpd_hybrid.audit.summary import variant_name
 from orpd_hybrid.explain import tables
+from orpd_hybrid.explain.actions import Actions
+from orpd_hybrid.explain.durations import are_in_sequence
+from orpd_hybrid.explain.energy import energy_lines
 from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.explain.tables import Document
 from orpd_hybrid.explain.variants import NO_FIT, solutions_table, table_result_lines, tried_table
 from orpd_hybrid.explain.words import gain_line, headline, moved_line, nothing_binds_line, with_unit
+from orpd_hybrid.explain.worst_outages import ranked_outages, worst_outages_table
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.elements import Picture, shown
 from orpd_hybrid.report.html import plots
 from orpd_hybrid.report.html.findings import FindingsSection, versions_table, write_findings
-from orpd_hybrid.report.html.grid_picture import grid_picture
+from orpd_hybrid.report.html.grid_picture import grid_picture, outage_picture
 from orpd_hybrid.report.html.render import render
 from orpd_hybrid.report.html.state_plots import state_pictures
+from orpd_hybrid.report.html.timeline import timeline_pictures
 from orpd_hybrid.report.terminal.audit import other_studies_lines
 from orpd_hybrid.report.terminal.bound import gap_text
 from orpd_hybrid.report.terminal.result import reference_line
@@ -47,15 +52,25 @@ def write_page(path: Path, subject: Dispatch, document: Document | None = None) 
     verdict, tone = headline(change, document)
     source = getattr(subject, "source", None)
     findings = [source and f"Solution: {source}", *_findings(problem, document), nothing_binds_line(change)]
-    findings += [*security_lines(change), document.get("summary")]
+    findings += [document.get("summary")]
+    outages = ranked_outages(change)
     page = render(
         "result.html",
         title=f"{problem.name}, {problem.objective}",
         subtitle=f"{how[0].upper()}{how[1:]}, {kind} controls. Every figure is from pandapower's power flow"
-        + (", but for the savings of binding limits, which are Ipopt's." if change.binding else "."),
+        + (", but for the savings of binding limits, which are Ipopt's." if change.binding else ".")
+        + (
+            f" The objective is the weighted mean of {len(problem.states)} states." if change.has_several_states else ""
+        ),
         headline=verdict,
         tone=tone,
+        energy=energy_lines(change),
         gain=gain_line(change),
+        timeline=timeline_pictures(change),
+        actions=Actions(change) if are_in_sequence(problem.states) and not change.is_one_point else None,
+        outages=worst_outages_table(change, outages, _MAX_STATE_ROWS),
+        security=list(security_lines(change)),
+        outage_map=outage_picture(change, outages[0]) if outages else None,
         findings=list(filter(None, findings)),
         notices=document.get("notices", []),
         claims=tables.claims_table(document),

@@ -71,17 +71,27 @@ class Plot:
         self.axes = axes
         self.legend: list[tuple[Any, str]] = []
 
+    def add_legend(self, owner: Axes | Figure, most_characters: int = _MAX_LABEL_CHARACTERS, **placing: Any) -> None:
+        """Draw the legend's entries, if there are any, as the legend of `owner`."""
+        if not self.legend:
+            return
+        handles, labels = zip(*self.legend, strict=True)
+        # Matplotlib omits a legend label that begins with an underscore, so the texts are set afterwards.
+        legend = owner.legend(handles, ["-"] * len(labels), **placing)
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set_text(shortened(label, most_characters))
+
     def levels(self, levels: Sequence[Level]) -> None:
         for level in levels:
             line = self.axes.axhline(level.value, color="black", linestyle=level.dashes, linewidth=1)
             self.legend.append((line, level.label))
 
     def label_buses(self, labels: Sequence[str], title: str) -> None:
-        self.label_places([_short(label.removeprefix("bus "), 12) for label in labels], title)
+        self.label_places([shortened(label.removeprefix("bus "), 12) for label in labels], title)
 
     def label_places(self, labels: Sequence[str], title: str) -> None:
         """Label the x axis with the names of buses or operating states, evenly spaced in the order of `labels`."""
-        names = [_short(label, 20) for label in labels]
+        names = [shortened(label, 20) for label in labels]
         longest = max(map(len, names), default=1)
         self.axes.xaxis.set_major_locator(MaxNLocator(max(3, 50 // (longest + 1)), integer=True))
         self.axes.xaxis.set_major_formatter(
@@ -96,20 +106,21 @@ def picture(name: str, caption: str, draw: Callable[[Plot], None], with_pdf: boo
         figure = Figure(figsize=(7, 3.3), layout="constrained")
         plot = Plot(figure.add_subplot())
         draw(plot)
-        if plot.legend:
-            handles, labels = zip(*plot.legend, strict=True)
-            # Matplotlib omits a legend label that begins with an underscore, so the texts are set afterwards.
-            legend = figure.legend(handles, ["-"] * len(labels), loc="outside right upper", ncols=1 + len(labels) // 17)
-            for text, label in zip(legend.get_texts(), labels, strict=True):
-                text.set_text(_short(label))
-        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-        figure.set_layout_engine(None)  # Freeze the layout, or each savefig would draw the figure twice.
-        svg = io.BytesIO()
+        plot.add_legend(figure, loc="outside right upper", ncols=1 + len(plot.legend) // 17)
+        svg = as_svg(figure)
         pdf = io.BytesIO()
-        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None, "Format": None, "Type": None})
         if with_pdf:
             figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    return Picture(name, caption, svg.getvalue(), pdf.getvalue())
+    return Picture(name, caption, svg, pdf.getvalue())
+
+
+def as_svg(figure: Figure, dpi: float = 100) -> bytes:
+    """Lay the figure out and return it as SVG, with no date in it. `dpi` applies to its rasterised parts."""
+    figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+    figure.set_layout_engine(None)  # Freeze the layout, or each savefig would draw the figure twice.
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", dpi=dpi, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return svg.getvalue()
 
 
 @contextmanager
@@ -169,7 +180,9 @@ def convergence(plot: Plot, series: Sequence[Series], budget: int, levels: Seque
             }
             handles += axes.plot([budget], [finals[each.place]], **end)
         if handles:
-            plot.legend.append((tuple(handles), each.label if visible else f"{_short(each.label, 16)} (not feasible)"))
+            plot.legend.append(
+                (tuple(handles), each.label if visible else f"{shortened(each.label, 16)} (not feasible)")
+            )
     plot.levels(levels)
     axes.set(xlabel="Evaluations", ylabel=title, xlim=(0, budget * 1.02), ylim=(bottom, top))
 
@@ -189,7 +202,7 @@ def results(plot: Plot, series: Sequence[Series], levels: Sequence[Level], title
             (crosses,) = axes.plot(across[count:], values[count:], "x", color=BEFORE, markersize=4, markeredgewidth=0.8)
         if each.values:
             axes.hlines(np.median(each.values), column - 0.35, column + 0.35, color=colour, linewidth=2)
-    labels = [_short(each.label) for each in series]
+    labels = [shortened(each.label) for each in series]
     crowded = len(labels) * (2 + max(map(len, labels), default=0)) > 70
     axes.set_xticks(range(len(labels)), labels, **({"rotation": 25, "ha": "right"} if crowded else {}))  # type: ignore[arg-type]
     axes.set(ylabel=title, xlim=(-0.6, len(labels) - 0.4))
@@ -265,7 +278,7 @@ def _array(values: Numbers, missing: float = np.nan) -> Floats:
     return np.array([missing if value is None else value for value in values], float)
 
 
-def _short(label: str, most: int = _MAX_LABEL_CHARACTERS) -> str:
+def shortened(label: str, most: int = _MAX_LABEL_CHARACTERS) -> str:
     """Shorten a label to `most` characters by cutting out its middle, because labels tend to differ at their ends."""
     label = "".join(character if character.isprintable() else " " for character in label)
     return label if len(label) <= most else f"{label[: most // 2]}…{label[-(most // 2 - 1) :]}"

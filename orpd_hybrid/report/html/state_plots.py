@@ -10,6 +10,7 @@ from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.explain.change import Change
 from orpd_hybrid.report.elements import Picture
 from orpd_hybrid.report.html.plots import BEFORE, LIMIT, Plot, look, picture, voltage_limits
+from orpd_hybrid.report.html.timeline import TIMELINE_KINDS
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.verify.profile import Envelope
 from orpd_hybrid.verify.verdict import ConditionVerdict
@@ -26,7 +27,7 @@ def state_pictures(change: Change) -> Iterator[Picture]:
     controls = change.problem.system.controls
     if change.has_several_states:
         rows = change.x[problem.states.columns]
-        for kind in filter(lambda kind: len(controls.of_kind(kind)), Kind):
+        for kind in (kind for kind in Kind if kind not in TIMELINE_KINDS and len(controls.of_kind(kind))):
             own = controls.of_kind(kind)
             drawn = np.sort(own[np.argsort(-np.ptp(rows[:, own], axis=0), kind="stable")[:_MAX_LINES]]).tolist()
             which = f", the {len(drawn)} of {len(own)} that move most" if len(drawn) < len(own) else ""
@@ -48,7 +49,7 @@ def _steps(plot: Plot, values: Floats, label: str, **style: Any) -> None:
 def _schedule(change: Change, rows: Floats, drawn: list[int], plot: Plot) -> None:
     controls = change.problem.system.controls
     for place, at in enumerate(drawn):
-        _steps(plot, rows[:, at], controls.names[at], **look(place))
+        _steps(plot, rows[:, at], change.names.short(controls.names[at]) or controls.names[at], **look(place))
     plot.label_places([each.state for each in change.after.intact], "State")
     plot.axes.set(ylabel=f"Setting ({controls[drawn[0]].unit})")
 

@@ -10,10 +10,11 @@ import pytest
 
 import orpd_hybrid as orpd
 from orpd_hybrid.core.appearance import Appearance
-from orpd_hybrid.report.html.grid_picture import grid_picture
+from orpd_hybrid.explain.worst_outages import ranked_outages
+from orpd_hybrid.report.html.grid_picture import grid_picture, outage_picture
 from orpd_hybrid.report.html.layout import place_nodes
 from orpd_hybrid.report.html.page import write_page
-from tests.explain.feeder import NAMES, feeder
+from tests.explain.feeder import NAMES, day_audit, feeder, meshed_feeder
 from tests.support import load, matpower_file
 
 pytestmark = pytest.mark.slow
@@ -50,6 +51,27 @@ def test_users_names_stay_text(tmp_path):
         assert "script" not in page.tags
         assert [key for key in ("net", "trafo", "sgen", "mv") if names[key] not in page.text] == []
         assert page.text.index("% less loss") < page.text.index("Moved:") < page.text.index("Limits that bind")
+
+
+def test_a_day_opens_with_its_energy_and_actions_and_keeps_names_as_text(tmp_path):
+    name = "<script>_$^$"
+    write_page(tmp_path / "page.html", day_audit((-1, -1, -2), trafo=name))
+    page = Page((tmp_path / "page.html").read_text("utf-8"))
+    assert "script" not in page.tags
+    order = ["MWh saved", "taps and the interface's Q over time", "Taps and shunts to switch", name, "The states."]
+    assert sorted(order, key=page.text.index) == order
+
+
+def test_a_page_opens_with_the_worst_outages_and_maps_the_worst(tmp_path):
+    name = "<script>_$^$"
+    audit = orpd.check(orpd.load(meshed_feeder(trafo=name), outages={"branches": "all"}))
+    write_page(tmp_path / "page.html", audit)
+    page = Page((tmp_path / "page.html").read_text("utf-8"))
+    assert "script" not in page.tags
+    order = ["The worst outages.", name, f"The worst outage: {name}", "Broken limits."]
+    assert sorted(order, key=page.text.index) == order
+    picture = outage_picture(audit._change, ranked_outages(audit._change)[0])
+    assert texts(picture) >= {f"Without {name}", "out of service", "limit broken"}
 
 
 def test_the_picture_marks_what_broke_moved_and_binds():
