@@ -87,6 +87,8 @@ def _other_optima(run: Run, known: float, algorithm: Algorithm, budget: int, see
     share = run.options.search_share
     budget = _affordable(run, budget, share * TUNING.far_work)
     starts = sorted(_several(run, algorithm, budget, np.random.default_rng(seed)), key=Candidate.rank)
+    if starts and known == np.inf:
+        run.offer(starts[0].controls)  # Ipopt has failed so far, so ICOA's own best point may be the answer.
     least = run.meter.allowing(share * TUNING.far_work, run.deadline)
     most = run.meter.allowing(share * TUNING.far_work_among_optima, run.deadline)
     others: list[Optimum] = []

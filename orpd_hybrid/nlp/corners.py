@@ -45,7 +45,7 @@ class Corners:
         best = None
         iterations = 0
         widths_pu = list(_SHARP_PU)
-        may_widen = True
+        may_retry = True
         while widths_pu:
             width_pu = widths_pu.pop(0)
             program.lower[self.columns] = program.upper[self.columns] = width_pu
@@ -54,9 +54,10 @@ class Corners:
             iterations += found.iterations
             if found.converged:
                 best = found
-            elif may_widen and not (best or deadline.passed):
-                widths_pu = [*_WIDE_PU, *_SHARP_PU]
-                may_widen = False
+            elif may_retry and not (best or deadline.passed):
+                # Rounding a kink tightens a constraint a little, and a sharper corner tightens it less.
+                widths_pu = [_SHARP_PU[-1]] if "infeasib" in found.message else [*_WIDE_PU, *_SHARP_PU]
+                may_retry = False
             else:
                 break
         return replace(best or found, iterations=iterations)

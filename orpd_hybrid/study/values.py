@@ -13,7 +13,7 @@ from pydantic import (
 
 from orpd_hybrid.core.formulas.flow import NAMES
 from orpd_hybrid.core.formulas.source import Source
-from orpd_hybrid.core.formulas.text import FUNCTIONS
+from orpd_hybrid.core.formulas.text import CONSTANTS, FUNCTIONS
 from orpd_hybrid.core.limits import MAX_VM_PU
 from orpd_hybrid.core.objectives import OBJECTIVES, stored_objective
 
@@ -23,7 +23,7 @@ MAX_NAME_CHARACTERS = 60
 MAX_FORMULAS = 1000  # the most objectives, and the most constraints, in one study
 # A user's objective may not have one of these names. The last are columns of the tables in which its value is listed.
 RESERVED_NAMES = {
-    *(*NAMES, *FUNCTIONS, *(each.metric for each in OBJECTIVES.values())),
+    *(*NAMES, *FUNCTIONS, *CONSTANTS, *(each.metric for each in OBJECTIVES.values())),
     *(
         "value",
         "state",

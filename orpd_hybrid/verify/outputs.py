@@ -9,7 +9,7 @@ import numpy as np
 
 from orpd_hybrid.core.formulas.flow import FlowValues, Unavailable
 from orpd_hybrid.core.formulas.quantities import branch_symbols, generator_symbols, lacks_a_rating
-from orpd_hybrid.core.formulas.vector import Symbolic
+from orpd_hybrid.core.formulas.symbolic import Symbolic
 from orpd_hybrid.core.readings import Quantities
 from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.core.system import System

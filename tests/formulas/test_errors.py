@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import orpd_hybrid as orpd
@@ -28,6 +29,7 @@ from orpd_hybrid.study.keywords import from_keywords
         ("sum(vm_pu[1:3])", "Give a list"),
         ("loss <= 3", r"belongs under \[constraints\]"),
         ("maximum(loss)", "takes 2"),
+        ("sum(vm_pu, 1)", "takes 1"),
         ("loss +", "is no expression"),
         ("loss\0", "is no expression"),
         (" ", "it is empty"),
@@ -77,6 +79,10 @@ FAULTY_OBJECTIVES = {
     "no_data": ("emission", "no emission curves"),
     "vector": ("vm_pu - 1", "gives 14 numbers"),
     "lengths": ("sum(vm_pu + gen_q_mvar)", "5 and 14 entries"),
+    "penalty": ("sum(max(vm_pu - 1.05, 0))", r"use maximum\(\)"),
+    "mask": ("sum(vm_pu[vm_pu > 1])", "cannot depend on the power flow"),
+    "series": (lambda flow: np.sum(pd.Series(1.0, [14, *range(1, 14)]) - flow.vm_pu), "pairs 1 with 14"),
+    "among": (lambda flow: flow.loss * (4 in flow.from_bus), "could ask for"),
     "nan": ("sqrt(-loss)", "is NaN"),
     "huge": ("9**9**9**9", "is infinite"),
     "raises": (fails, r"line .* of test_errors.py, `return flow.loss / .*KeyError"),
@@ -88,6 +94,8 @@ FAULTY_CONSTRAINTS = {
     "matrix": (lambda flow: np.ones((2, 2)), r"shape \(2, 2\)"),
     "empty": (lambda flow: flow.vm_pu[[]], "no entries"),
     "undefined": ("log(1.05 - vm_pu) <= 0", "for bus 1, is NaN"),
+    "order": ("gen_q_mvar[[8, 6, 3, 2, 1]] <= gen_q_max_mvar", "pairs 8 with 1"),
+    "truths": (lambda flow: np.concatenate([flow.vm_pu >= 1.2, [flow.loss]]), "count as 0 or 1"),
     "sides": ("vm_pu <= [1, 2]", "2 and 14 entries"),
 }
 

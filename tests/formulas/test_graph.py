@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import orpd_hybrid as orpd
@@ -72,6 +73,40 @@ def test_the_usual_ways_to_write_a_formula_are_all_traced():
     metrics = problem.as_it_stands.metrics
     assert [notice for notice in problem.system.notices if "traced" in notice] == []
     assert {name: metrics[name] for name in objectives} == pytest.approx(dict.fromkeys(objectives, metrics["tvd_pu"]))
+
+
+def with_a_changed_entry(flow):
+    vm_pu = alias = flow.vm_pu.copy()
+    vm_pu[14] = flow.vm_pu[3] / 2
+    alias *= 2
+    return vm_pu[14]
+
+
+# Bus 3 has the lowest voltage, which its generator holds at 1.01 p.u., and branch 6 leaves it.
+WAYS_TO_BUS_3 = [
+    lambda flow: np.clip(flow.vm_pu, 0, None)[3],
+    lambda flow: flow.vm_pu.clip(0).round(6).copy()[3],
+    lambda flow: np.where(flow.vm_pu > 0, flow.vm_pu, 0)[3],
+    lambda flow: flow.vm_pu[np.argmin(flow.vm_pu)],
+    lambda flow: flow.vm_pu[np.argsort(flow.vm_pu)[:1]].sum(),
+    lambda flow: flow.vm_pu[flow.vm_pu.argsort()[0]],
+    lambda flow: flow.vm_pu[np.argmin(flow.vm_pu) + 1],
+    lambda flow: flow.vm_pu[flow.from_bus[np.where(np.isin(flow.from_bus, [3]))[0]]].sum(),
+    lambda flow: sum(flow.vm_pu[flow.from_bus[at]] for at in np.flatnonzero(flow.from_bus == 3)),
+    lambda flow: flow.controls["VG3"] if "VG3" in flow.controls and 3 in flow.vm_pu else 0.0,
+    lambda flow: dict(flow.vm_pu.items())[3],
+    lambda flow: (pd.Series(0.0, range(1, 15)) + flow.vm_pu)[3],
+    lambda flow: pd.Series(flow.vm_pu).min(),
+    lambda flow: flow.vm_pu[:, None].min(),
+    with_a_changed_entry,
+    "sum(vm_pu[from_bus[(from_bus == 3) & (to_bus >= 4)]]) * cos(2*pi)",
+]
+
+
+def test_keys_and_positions_are_never_confused():
+    objectives = {f"f{at}": each for at, each in enumerate(WAYS_TO_BUS_3)}
+    metrics = orpd.load("ieee14", objectives=objectives).as_it_stands.metrics
+    assert {name: metrics[name] for name in objectives} == pytest.approx(dict.fromkeys(objectives, 1.01))
 
 
 @pytest.mark.parametrize("states", [{}, {"states": [{"load_scale": 0.9}, {"load_scale": 1.0}]}], ids=["one", "two"])

@@ -104,6 +104,17 @@ def test_the_diagnosis_names_an_impossible_constraint_and_offers_no_lines_that_w
     assert any("'wish' by" in note for note in diagnosis.notes)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("constraint", "most_mw"),
+    [("minimum(controls['QC9'], 19 - controls['QC9']) <= 0", 12.2803), ("sqrt(1.07 - vm_pu[1]) >= 0", 13.1)],
+)
+def test_a_constraint_that_ipopt_finds_hard_does_not_leave_the_start_as_the_answer(constraint, most_mw):
+    result = orpd.solve(orpd.load("ieee14", discrete=False, constraints={"c": constraint}))
+    assert result.feasible
+    assert result.value < most_mw
+
+
 def median_voltage(flow):
     return -np.median(flow.vm_pu[flow.load_buses])
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from orpd_hybrid.core.formulas.graph import evaluate, in_order
-from orpd_hybrid.core.formulas.vector import Labelled, Symbolic
+from orpd_hybrid.core.formulas.labelled import Labelled
+from orpd_hybrid.core.formulas.symbolic import Symbolic
 from orpd_hybrid.errors import InputError, suggest
 
 # These are the quantities that a formula can name. `quantities.py` defines each of them.
@@ -46,7 +47,7 @@ class Flow:
         value = self._read(name)
         if isinstance(value, Unavailable):
             raise UnknownQuantity(f"'{name}' is not defined: {value.reason}.")
-        return value.copy() if isinstance(value, np.ndarray) else value
+        return value.copy() if isinstance(value, np.ndarray | Labelled) else value
 
     def __dir__(self) -> list[str]:
         return list(self._names)

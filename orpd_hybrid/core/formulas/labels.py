@@ -1,6 +1,6 @@
 """The keys by which a formula picks entries out of a vector: bus numbers, branch rows or controls' names."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Any
@@ -41,6 +41,11 @@ class Labels:
 
     def positions(self, key: Any) -> int | Ints:
         """Return the position of one key, or an array of positions for a list of keys, a wildcard or a boolean mask."""
+        marked = key if isinstance(key, list | tuple) else [key]
+        if len(marked) and all(isinstance(each, Position | Positions) for each in marked):
+            if any(each.labels.keys != self.keys for each in marked):
+                raise InputError(f"These are positions in a vector with other keys. Index by {self.noun} instead.")
+            return int(key) if isinstance(key, Position) else np.hstack([np.asarray(each) for each in marked])
         if isinstance(key, str) and key not in self._position and any(mark in key for mark in "*?["):
             return self._matching(key)
         if isinstance(key, str | int | float) and not isinstance(key, bool):
@@ -94,3 +99,44 @@ class Labels:
     @property
     def _example(self) -> str:
         return repr(self.keys[0]) if self.keys else "1"
+
+
+class Position(int):
+    """A position in a vector with keys, as `numpy.argmax` returns it. As an index, it is not taken for a key."""
+
+    labels: Labels
+
+    @classmethod
+    def of(cls, position: int, labels: Labels) -> "Position":
+        marked = cls(position)
+        marked.labels = labels
+        return marked
+
+
+class Positions(np.ndarray):
+    """An array of `Position`s, as `numpy.argsort` returns it. Arithmetic on it gives plain numbers."""
+
+    labels: Labels
+
+    @classmethod
+    def of(cls, positions: Ints, labels: Labels) -> "Positions":
+        marked = np.asarray(positions).view(cls)
+        marked.labels = labels
+        return marked
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.labels = getattr(source, "labels", Labels("", ()))
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *operands: Any, **options: Any) -> Any:
+        options.pop("out", None)
+        return getattr(ufunc, method)(*(np.asarray(x) if isinstance(x, Positions) else x for x in operands), **options)
+
+    def __getitem__(self, key: Any) -> Any:
+        found = super().__getitem__(key)
+        return found if np.ndim(found) else Position.of(int(found), self.labels)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.tolist())
+
+    def tolist(self) -> Any:
+        return [Position.of(each, self.labels) for each in np.asarray(self).tolist()]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.core.formulas.vector import Symbolic, joined
+from orpd_hybrid.core.formulas.symbolic import Symbolic, joined
 
 
 class _NumPyJoiningLists:

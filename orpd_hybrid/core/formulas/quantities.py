@@ -7,9 +7,10 @@ import numpy as np
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.formulas.flow import NAMES, Unavailable
 from orpd_hybrid.core.formulas.graph import flow_input
+from orpd_hybrid.core.formulas.labelled import Labelled
 from orpd_hybrid.core.formulas.labels import Labels
 from orpd_hybrid.core.formulas.nameplate import Nameplate
-from orpd_hybrid.core.formulas.vector import Labelled, Symbolic, joined, symbolic
+from orpd_hybrid.core.formulas.symbolic import Symbolic, joined, symbolic
 from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.core.system import System
 from orpd_hybrid.util.arrays import Bools, Floats, Ints

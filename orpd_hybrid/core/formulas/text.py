@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.core.formulas.vector import Comparison, Symbolic, joined
+from orpd_hybrid.core.formulas.symbolic import Comparison, Symbolic, joined
 from orpd_hybrid.errors import InputError, suggest
 
 MAX_CHARACTERS = 10_000
@@ -30,9 +30,22 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-# Each function is listed with the number of its arguments. None allows any number, which are taken as one vector.
+# In an index, these operators make a boolean mask out of constant quantities, as in p_from_mw[from_bus == 4].
+_MASKS: dict[type[ast.AST], Callable[..., Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+}
+CONSTANTS = {"pi": np.float64(np.pi)}
+# Each function is listed with the number of its arguments. None allows one vector, or several numbers.
 FUNCTIONS: dict[str, int | None] = {
-    **dict.fromkeys(("sum", "mean", "min", "max")),
+    **dict.fromkeys(("sum", "mean"), 1),
+    **dict.fromkeys(("min", "max")),
     **dict.fromkeys(("minimum", "maximum"), 2),
     **dict.fromkeys(("abs", "sqrt", "exp", "log", "sin", "cos"), 1),
 }
@@ -90,6 +103,12 @@ class Expression:
             case ast.Constant(value=number) if type(number) in (int, float):
                 below = []
             case ast.Constant(value=str()) if is_index:
+                below = []
+            case ast.Compare(left=left, ops=[test], comparators=[right]) if is_index and type(test) in _MASKS:
+                below = [left, right]
+            case ast.BinOp(left=left, op=op, right=right) if is_index and type(op) in _MASKS:
+                self._check(left, depth + 1, is_index)
+                self._check(right, depth + 1, is_index)
                 below = []
             case ast.Name(id=name):
                 self.names.add(name)
@@ -182,7 +201,7 @@ def _value(node: ast.expr, flow: Any) -> Any:
         case ast.Constant(value=int() | float() as number):
             return np.float64(number)
         case ast.Name(id=name):
-            return getattr(flow, name)
+            return CONSTANTS[name] if name in CONSTANTS else getattr(flow, name)
         case ast.BinOp(op=ast.Add() | ast.Sub()):
             return reduce(
                 lambda total, term: _OPERATORS[type(term[0])](total, _value(term[1], flow)), _chain(node), 0.0
@@ -194,6 +213,8 @@ def _value(node: ast.expr, flow: Any) -> Any:
         case ast.Call(func=ast.Name(id=name), args=arguments):
             values = [_value(each, flow) for each in arguments]
             if FUNCTIONS[name] is None and len(values) > 1:
+                if any(np.ndim(each) for each in values):
+                    raise InputError(f"{name}() takes one vector or several numbers. Entry by entry, use {name}imum().")
                 values = [_vector(values)]
             return getattr(np, name)(*values)
         case ast.Subscript(value=value, slice=index):
@@ -212,6 +233,13 @@ def _index(node: ast.expr, flow: Any) -> Any:
             return key
         case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() as position)):
             return -position
+        case ast.Compare(left=left, ops=[test], comparators=[right]):
+            sides = _value(left, flow), _value(right, flow)
+            if any(isinstance(each, Symbolic) for each in sides):
+                raise InputError("An index cannot depend on the power flow. Use maximum() or minimum() instead.")
+            return _MASKS[type(test)](*sides)
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _MASKS:
+            return _MASKS[type(op)](_index(left, flow), _index(right, flow))
         case ast.List(elts=entries) | ast.Tuple(elts=entries):
             keys = [_index(each, flow) for each in entries]
             return keys if all(isinstance(each, str) for each in keys) else np.hstack(keys)

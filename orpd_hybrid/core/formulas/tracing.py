@@ -14,8 +14,8 @@ from orpd_hybrid.core.formulas.graph import Node, Untraceable, evaluate, in_orde
 from orpd_hybrid.core.formulas.lists import joining_lists
 from orpd_hybrid.core.formulas.quantities import symbols_of
 from orpd_hybrid.core.formulas.source import Source
+from orpd_hybrid.core.formulas.symbolic import Comparison, Symbolic, joined, symbolic
 from orpd_hybrid.core.formulas.traced import Constraint, Formula
-from orpd_hybrid.core.formulas.vector import Comparison, Symbolic, joined, symbolic
 from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.core.readings import Quantities
 from orpd_hybrid.core.system import System

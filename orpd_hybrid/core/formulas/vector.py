@@ -1,17 +1,16 @@
-"""The values that a user's formula computes with. They behave like NumPy arrays, but are indexed by bus or by name.
+"""What the values in a user's formula have in common. They behave like NumPy arrays, but are indexed by key.
 
-While a formula is traced, a value holds a node of the expression graph, and arithmetic on it adds nodes. When an
-untraceable function is run on a power flow, and in `Batch.flows`, a value holds numbers.
+While a formula is traced, a value is `Symbolic`. When an untraceable function is run on a power flow, and in
+`Batch.flows`, a value is `Labelled`, and holds numbers.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.core.formulas.graph import Node, Untraceable, constant, elementwise, join, reduction, take
 from orpd_hybrid.core.formulas.labels import Labels
+from orpd_hybrid.errors import InputError
 
 
 def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
@@ -25,6 +24,8 @@ class Vector:
     """Python's operators for the two kinds of value, `Symbolic` and `Labelled`. Each calls NumPy's function."""
 
     labels: Labels | None
+    entry_names: np.ndarray | None  # what each entry is about, such as "bus 12", if that is known
+    __pandas_priority__ = 5000  # This makes a pandas Series leave arithmetic with such a value to this class.
 
     __add__ = _operator(np.add)
     __radd__ = _operator(np.add, reflected=True)
@@ -59,259 +60,41 @@ class Vector:
             raise TypeError("a selection from a vector is indexed by position, and has no keys")
         return list(self.labels.keys)
 
-
-def _common_labels(operands: Sequence[Any]) -> Labels | None:
-    """Return the labels that the result of an entry-by-entry operation keeps: those that all its operands share."""
-    found = [each.labels for each in operands if isinstance(each, Vector) and each.labels]
-    return found[0] if found and all(each.keys == found[0].keys for each in found[1:]) else None
-
-
-class Labelled(Vector):
-    """An array of numbers whose last axis is indexed by bus number, branch or control name, and not by position.
-
-    `numpy.asarray` gives the plain array, and `keys()` lists the keys in the order of that axis.
-    """
-
-    labels: Labels
-
-    def __init__(self, values: np.ndarray, labels: Labels) -> None:
-        self._values = values
-        self.labels = labels
+    def items(self) -> Iterator[tuple[int | str, Any]]:
+        return ((key, self[key]) for key in self.keys())
 
     def __getitem__(self, key: Any) -> Any:
-        rows: Any = ...
-        if isinstance(key, tuple) and self._values.ndim == 2 and len(key) == 2:
-            rows, key = key
-        return self._values[rows][..., self.labels.positions(key)].copy()[()]
+        raise NotImplementedError
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self._values, dtype)
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
-        if any(isinstance(each, Symbolic) for each in operands):
-            return NotImplemented
-        result = getattr(ufunc, method)(
-            *(each._values if isinstance(each, Labelled) else each for each in operands), **options
-        )
-        labels = _common_labels(operands)
-        is_elementwise = method == "__call__" and not ufunc.signature and "out" not in options
-        if labels and is_elementwise and getattr(result, "shape", None) == self._values.shape:
-            return Labelled(result, labels)
-        return result
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(np.array(self._values), name)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._values.copy())
-
-    def __bool__(self) -> bool:
-        return bool(self._values)
-
-    def __repr__(self) -> str:
-        return f"Labelled({self._values!r}, indexed by {self.labels.noun})"
+    def __contains__(self, key: Any) -> bool:
+        """Return whether this is one of the vector's keys, as for a dict."""
+        return key in self.keys()
 
 
-class Symbolic(Vector):
-    """A number or a vector that depends on the power flow, and records each operation on it in an expression graph.
+def common_labels(operands: Sequence[Any]) -> Labels | None:
+    """Return the keys that the result of an entry-by-entry operation keeps: those of its operands that have any.
 
-    A whole quantity, such as `flow.vm_pu`, has `labels`, and so has the result of arithmetic on it. A selection from it
-    is indexed by position, but keeps its `entry_names` for messages.
+    Raise InputError if the operands' keys show that the entries would be paired wrongly.
     """
-
-    def __init__(
-        self, node: Node, is_number: bool = False, labels: Labels | None = None, entry_names: np.ndarray | None = None
-    ) -> None:
-        self.node = node
-        self.is_number = is_number
-        self.labels = labels
-        self.entry_names = labels.entry_names if labels else entry_names
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return () if self.is_number else (self.node.size,)
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    @property
-    def size(self) -> int:
-        return self.node.size
-
-    def __len__(self) -> int:
-        if self.is_number:
-            raise TypeError("a number has no length")
-        return self.size
-
-    def __getitem__(self, key: Any) -> "Symbolic":
-        if self.is_number:
-            raise IndexError("a number cannot be indexed")
-        if isinstance(key, Symbolic):
-            raise Untraceable("an index depends on the power flow")
-        return self._at(self.labels.positions(key) if self.labels else np.arange(self.size)[key])
-
-    def _at(self, positions: Any) -> "Symbolic":
-        if np.ndim(positions) > 1:
-            raise Untraceable("it makes an array with two axes")
-        chosen = np.atleast_1d(positions)
-        names = None if self.entry_names is None else self.entry_names[chosen]
-        return Symbolic(take(self.node, chosen), np.ndim(positions) == 0, entry_names=names)
-
-    def __iter__(self) -> Iterator["Symbolic"]:
-        return map(self._at, range(len(self)))
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        """Return the entries as an array of objects, which lets `np.array([a, b])` collect symbolic values."""
-        if dtype is not None and dtype != np.dtype(object):
-            self.__float__()
-        return np.fromiter([self] if self.is_number else self, object).reshape(self.shape)
-
-    def __float__(self) -> NoReturn:
-        raise Untraceable("it needs a plain number, as float() and the math module do; NumPy's functions need none")
-
-    __int__ = __index__ = __round__ = __float__
-
-    def __bool__(self) -> NoReturn:
-        raise Untraceable(_BRANCHES)
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
-        name = ufunc.__name__
-        if method == "reduce" and name in _REDUCED_BY and not options:
-            return _FUNCTIONS[_REDUCED_BY[name]](*operands)
-        if method == "__call__" and not options:
-            if name == "matmul":
-                return _dot(*operands)
-            if name in ("less", "less_equal", "greater", "greater_equal"):
-                return Comparison(*operands[:: 1 if name.startswith("less") else -1])
-            if name in _UFUNCS:
-                return _elementwise(_UFUNCS[name], operands)
-        raise Untraceable(f"it uses numpy.{name}" + (" to change an array in place" if "out" in options else ""))
-
-    def __array_function__(self, function: Any, types: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
-        name = function.__name__
-        if name not in _FUNCTIONS or options.keys() - {"axis"} or options.get("axis") not in (None, 0, -1):
-            raise Untraceable(f"it uses numpy.{name}" + (" with options" if name in _FUNCTIONS else ""))
-        return _FUNCTIONS[name](*arguments)
-
-    def __getattr__(self, name: str) -> Any:
-        """Give the array methods, such as `.sum()`. NumPy also calls `.sqrt()` and the like on an array of objects."""
-        if name.startswith("_"):
-            raise AttributeError(name)
-        if name in _FUNCTIONS or name in _UFUNCS:
-            return partial(getattr(np, name), self)
-        raise Untraceable(f"it uses the array's attribute '{name}'")
-
-    def __repr__(self) -> str:
-        return "<a symbolic number>" if self.is_number else f"<a symbolic vector of {self.size} entries>"
+    vectors = [each for each in operands if isinstance(each, Vector) and each.entry_names is not None]
+    whole = [each.labels for each in vectors if each.labels]
+    for other in whole[1:]:
+        if len(other.keys) == len(whole[0].keys) > 1 and other.keys != whole[0].keys:
+            raise InputError(f"One vector is indexed by {whole[0].noun}, and the other by {other.noun}. Index one.")
+    series = [each.index for each in operands if hasattr(type(each), "iloc") and np.ndim(each) == 1]
+    for vector in vectors if series or len(whole) < len(vectors) else ():
+        keys = [name.rpartition(" ")[2] for name in vector.entry_names]  # type: ignore[union-attr]
+        for index in series:
+            _require_same_order(keys, list(map(str, index)), is_numbered=list(index) == list(range(len(index))))
+        if whole and not vector.labels and sorted(vector.entry_names) == sorted(whole[0].entry_names):  # type: ignore[arg-type]
+            _require_same_order(keys, list(map(str, whole[0].keys)), is_numbered=False)
+    return whole[0] if whole else None
 
 
-_BRANCHES = "it compares values of the power flow, as `if` and Python's own max and min do; NumPy's max and min do not"
-
-
-class Comparison:
-    """The statement `smaller <= larger` about symbolic values. A constraint may return it, but nothing can test it."""
-
-    def __init__(self, smaller: Any, larger: Any) -> None:
-        self.smaller = smaller
-        self.larger = larger
-
-    def __bool__(self) -> NoReturn:
-        raise Untraceable(_BRANCHES)
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NoReturn:
-        raise Untraceable(_BRANCHES)
-
-
-def symbolic(value: Any) -> Symbolic:
-    """Convert a number, an array, or a list that mixes those with symbolic values, to one symbolic value."""
-    if isinstance(value, Symbolic):
-        return value
-    if isinstance(value, Comparison):
-        raise Untraceable(_BRANCHES)
-    if isinstance(value, list | tuple) and any(isinstance(each, Symbolic) for each in value):
-        return joined(value)
-    values = np.asarray(value)
-    if values.dtype == object and any(isinstance(each, Symbolic) for each in values.flat):
-        return joined(list(values.flat)) if values.ndim else values.item()
-    if values.dtype.kind not in "biuf" or values.ndim > 1:
-        raise Untraceable("it computes with something other than a real number or a vector")
-    return Symbolic(constant(values), values.ndim == 0, value.labels if isinstance(value, Labelled) else None)
-
-
-def joined(values: Sequence[Any]) -> Symbolic:
-    """Return the numbers and vectors in `values` end to end, as one vector."""
-    parts = [symbolic(each) for each in values]
-    names = [np.full(each.size, "", object) if each.entry_names is None else each.entry_names for each in parts]
-    return Symbolic(join([each.node for each in parts]), entry_names=np.concatenate(names))
-
-
-def _elementwise(build: Callable[..., Node], operands: Sequence[Any]) -> Symbolic:
-    if any(isinstance(each, list | tuple | np.ndarray) and np.ndim(each) > 1 for each in operands):
-        raise Untraceable("it computes with an array that has two axes")
-    parts = [symbolic(each) for each in operands]
-    node = build(*(each.node for each in parts))
-    whole = [each for each in parts if each.size == node.size]
-    names = next((each.entry_names for each in whole if each.entry_names is not None), None)
-    return Symbolic(node, all(each.is_number for each in parts), _common_labels(whole), names)
-
-
-def _negative(node: Node) -> Node:
-    return elementwise("negative", node)
-
-
-def _power(base: Node, exponent: Node) -> Node:
-    if exponent.op == "constant":
-        return elementwise("power", base, exponent)
-    with np.errstate(all="ignore"):
-        return elementwise("exp", elementwise("multiply", exponent, elementwise("log", base)))
-
-
-def _dot(left: Any, right: Any) -> Symbolic:
-    if np.ndim(left) != 1 or np.shape(left) != np.shape(right):
-        raise Untraceable("it takes a product of matrices")
-    return _reduced("sum", np.multiply(left, right))
-
-
-def _reduced(op: str, value: Any) -> Symbolic:
-    return Symbolic(reduction(op, symbolic(value).node), is_number=True)
-
-
-def _smallest(value: Any) -> Symbolic:
-    return -_reduced("max", -symbolic(value))
-
-
-# These are the NumPy functions that a graph can record. The first table has those that act entry by entry.
-_UFUNCS: dict[str, Callable[..., Node]] = {
-    **{op: partial(elementwise, op) for op in ("add", "multiply", "divide", "negative", "maximum")},
-    **{op: partial(elementwise, op) for op in ("sqrt", "exp", "log", "sin", "cos")},
-    "absolute": partial(elementwise, "abs"),
-    "fabs": partial(elementwise, "abs"),
-    "positive": lambda node: node,
-    "subtract": lambda left, right: elementwise("add", left, _negative(right)),
-    "minimum": lambda left, right: _negative(elementwise("maximum", _negative(left), _negative(right))),
-    "power": _power,
-    "square": lambda node: _power(node, constant(2)),
-}
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "sum": partial(_reduced, "sum"),
-    "mean": lambda value: _reduced("sum", value) / value.size,
-    "max": partial(_reduced, "max"),
-    "amax": partial(_reduced, "max"),
-    "min": _smallest,
-    "amin": _smallest,
-    "dot": _dot,
-    "concatenate": joined,
-    "hstack": joined,
-    "append": lambda *parts: joined(parts),
-    "ndim": lambda value: value.ndim,
-    "shape": lambda value: value.shape,
-    "size": lambda value: value.size,
-    "copy": lambda value: value,
-}
-_REDUCED_BY = {"add": "sum", "maximum": "max", "minimum": "min"}
+def _require_same_order(keys: list[str], others: list[str], is_numbered: bool) -> None:
+    """Refuse to pair two vectors with different keys. With `is_numbered`, `others` are mere positions from 0."""
+    if keys != others and len(keys) == len(others) and all(keys) and not (is_numbered and set(keys) != set(others)):
+        at = next(at for at, key in enumerate(keys) if key != others[at])
+        raise InputError(
+            f"Vectors are paired by position, which pairs {keys[at]} with {others[at]}. Index both by the same list."
+        )

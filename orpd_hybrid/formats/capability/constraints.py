@@ -9,9 +9,9 @@ import numpy as np
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.formulas.quantities import by_node, picked, settings
+from orpd_hybrid.core.formulas.symbolic import Symbolic, symbolic
 from orpd_hybrid.core.formulas.traced import Constraint, Formula, MachineLimit
 from orpd_hybrid.core.formulas.tracing import Sample, with_formulas
-from orpd_hybrid.core.formulas.vector import Symbolic, symbolic
 from orpd_hybrid.core.limit_kinds.buses import GeneratorQ
 from orpd_hybrid.core.limits import POWER_TOLERANCE_MVA
 from orpd_hybrid.core.readings import FlowEquations, Quantities
