@@ -44,7 +44,7 @@ def limits_for(problem: Problem, given: object) -> SizeLimits:
     conditions = len(states.conditions) if states.stated else 0
     values = conditions * len(states.base.controls.members)
     more_bytes = conditions * _BYTES_A_CONDITION + values * _BYTES_A_CONTROL
-    more_bytes += max(conditions, 1) * int(states.base.grid.is_source.sum()) * _BYTES_A_GENERATOR
+    more_bytes += conditions * int(states.base.grid.is_source.sum()) * _BYTES_A_GENERATOR
     cells = LIMITS.text_cells + values * _CELLS_A_CONTROL
     return SizeLimits(LIMITS.file_bytes + more_bytes, LIMITS.unpacked_bytes + more_bytes, cells, cells, LIMITS.remedy)
 
