@@ -9,7 +9,7 @@ from orpd_hybrid.core.states import Condition, ProblemData
 from orpd_hybrid.core.system import System
 from orpd_models.formulas import declare_auxiliaries
 from orpd_models.limits import add_bus_limits, add_constraints, add_other_limits, add_ratings, declare_limits
-from orpd_models.links import add_links, add_move_limits
+from orpd_models.links import add_links, add_move_limits, narrow_ranges
 from orpd_models.network import add_branch_flows, add_controls, add_power_balance, add_sources, add_voltages
 from orpd_models.objectives import mean_objective, summed_excess
 from orpd_models.quantities import ModelQuantities
@@ -36,7 +36,9 @@ def build_model(problem: ProblemData, *, least_violation: bool | Container[Condi
     for condition, block in model.blocks.items():
         is_soft = least_violation if isinstance(least_violation, bool) else condition in least_violation
         add_state(block, states.system(condition), is_soft)
-    if not states.is_one_condition:
+    if states.is_one_condition:
+        narrow_ranges(model, states)
+    else:
         add_links(model, states)
         add_move_limits(model, states)
     expression = summed_excess(model) if least_violation else mean_objective(model, states, problem.objective_function)

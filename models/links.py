@@ -38,11 +38,19 @@ def add_links(model: pyo.ConcreteModel, states: States) -> None:
     model.setting = pyo.Reference(settings)
 
 
+def narrow_ranges(model: pyo.ConcreteModel, states: States) -> None:
+    """Bound the controls of a single state by the settings that their limits on switching operations let them reach."""
+    scale = setting_scale(model.controls)
+    for limit in states.all_move_limits:
+        model.setting[limit.control].bounds = control_bounds(states.controls[limit.control], scale[limit.control])
+
+
 def add_move_limits(model: pyo.ConcreteModel, states: States) -> None:
     """Limit the total number of switching operations of each tap or shunt over the sequence of operating states.
 
     model.move[control, state] is at least the number of positions by which the control changes from the previous state.
-    The sum of these variables over the states is limited.
+    The sum of these variables over the states is limited. If the moves count from the present setting, that setting
+    comes before the first state.
     """
     model.move = pyo.Var(pyo.Any, dense=False)
     model.moves = pyo.Constraint(pyo.Any)
@@ -50,7 +58,11 @@ def add_move_limits(model: pyo.ConcreteModel, states: States) -> None:
     for limit in states.move_limits:
         at = limit.control
         path = [_value(model.blocks[Condition(state)], limit.control) for state in range(len(states))]
-        for state, (before, now) in enumerate(pairwise(path), 1):
+        moving = range(1, len(states))
+        if limit.start is not None:
+            path.insert(0, limit.start)
+            moving = range(len(states))
+        for state, (before, now) in zip(moving, pairwise(path), strict=True):
             change = (now - before) / limit.step_size
             if limit.most:
                 model.moves[at, state, 1] = change <= model.move[at, state]
@@ -60,7 +72,7 @@ def add_move_limits(model: pyo.ConcreteModel, states: States) -> None:
                 # would leave Ipopt no interior.
                 model.travel[at, state] = change == 0
         if limit.most:
-            model.travel[at, 0] = sum(model.move[at, state] for state in range(1, len(states))) <= limit.most
+            model.travel[at, 0] = sum(model.move[at, state] for state in moving) <= limit.most
 
 
 def _value(block: Any, at: int) -> Any:

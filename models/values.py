@@ -51,8 +51,8 @@ def set_start(model: pyo.ConcreteModel, problem: ProblemData, x: Floats, flat: b
         )
     if not states.is_one_condition:
         _assign(model.epigraph, {("aim", 0): 0.0})
-        changes = {limit.control: abs(np.diff(x[limit.columns])) / limit.step_size for limit in states.move_limits}
-        _assign(model.move, {(at, state): changes[at][state - 1] for at, state in model.move})
+        changes = {limit.control: abs(limit.changes(x)) / limit.step_size for limit in states.move_limits}
+        _assign(model.move, {(at, state): changes[at][state] for at, state in model.move})
 
 
 def _start_block(model: pyo.Block, system: System, x: Floats, solved: Complexes | None, flat: bool) -> None:

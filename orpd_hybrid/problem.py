@@ -281,7 +281,7 @@ def score_unrounded(
     With `steps=False`, switching operations are counted as in the continuous relaxation.
     """
     values, violation = problem.evaluators.score(x, objective or problem._objective)
-    if limits := problem.states.move_limits:
+    if limits := problem.states.all_move_limits:
         violation = violation + excess_moves(limits, x, steps and problem.discrete)
     return values, violation
 
@@ -347,9 +347,9 @@ def admissible_start(problem: Problem) -> Floats:
 
 def own_settings_verdict(states: States) -> Verdict:
     """Return pandapower's check of the network's own settings against the limits, ignoring the controls' ranges."""
-    # Each state is checked at its own initial settings, so this control vector is only a placeholder.
-    unused = np.zeros(states.size)
-    return judge_conditions(states, unused, lambda _, system, x: judge(system, system.controls.initial, ranges=False))
+    # Each state is checked at its own initial settings. This control vector serves only to count moves, and has none.
+    still = states.from_rows(states.base.controls.initial)
+    return judge_conditions(states, still, lambda _, system, x: judge(system, system.controls.initial, ranges=False))
 
 
 def verdict_on(problem: Problem, x: Floats, steps: bool = True) -> Verdict:

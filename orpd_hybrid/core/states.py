@@ -66,6 +66,7 @@ class States:
     shared: tuple[int, ...] = ()
     corrective: tuple[int, ...] = ()
     max_moves: Mapping[int, int] = field(default_factory=dict)
+    from_present: bool = False  # whether the way from the network's own settings to the first state counts as moves
     emergency: EmergencyLimits = field(default_factory=EmergencyLimits)
     skipped: tuple[OutageKey, ...] = ()  # the outages that are left out, in some state, because they cut a bus off
     excepted: tuple[OutageKey, ...] = ()  # the outages that the user's study explicitly excludes
@@ -229,15 +230,18 @@ class States:
 
         This builds the network of every state, since the controls' ranges may differ between states.
         """
-        if len(self) == 1 and self.size == len(self.base.controls) and self.held is None:
+        if len(self) == 1 and self.size == len(self.base.controls) and self.held is None and not self.max_moves:
             return self.system(Condition(0)).controls
         own = [self.system(Condition(at)).controls for at in range(len(self))]
+        in_reach = {each.control: each for each in self.all_move_limits if self._is_a_range(each)}
         found = []
         for condition, indices, suffix in self._entries:
             for at in indices.tolist():
                 control = own[condition.state][at]
                 if condition.outage is None and at in self.shared:
                     control = _in_common([each[at] for each in own])
+                if condition.outage is None and at in in_reach:
+                    control = _within_reach(control, in_reach[at])
                 if (
                     condition.outage is None
                     and self.held is not None
@@ -248,13 +252,30 @@ class States:
         return Controls(found)
 
     @cached_property
+    def all_move_limits(self) -> list[MoveLimit]:
+        """Every limit on switching operations, against which a dispatch is judged."""
+        limits = self.max_moves.items() if len(self) > 1 or self.from_present else ()
+        return [self.move_limit(at, self.steps_in_any_state(at), most) for at, most in limits]
+
+    @cached_property
     def move_limits(self) -> list[MoveLimit]:
+        """The limits on switching operations that a solver has to enforce. The ranges in `controls` hold the others."""
+        return [each for each in self.all_move_limits if not self._is_a_range(each)]
+
+    def move_limit(self, control: int, steps: Steps, most: int) -> MoveLimit:
+        """Return a limit of `most` switching operations for this control, with its moves counted as the study asks."""
         controls = self.base.controls
-        return [
-            MoveLimit(at, controls.names[at], self.columns[:, at], self.steps_in_any_state(at), most)
-            for at, most in self.max_moves.items()
-            if len(self) > 1
-        ]
+        present = float(controls.initial[control]) if self.from_present else None
+        return MoveLimit(control, controls.names[control], self.columns[:, control], steps, most, present)
+
+    def _is_a_range(self, limit: MoveLimit) -> bool:
+        """Return whether the control can move only before the first state, so that its limit just narrows its range."""
+        return self.from_present and (len(self) == 1 or limit.control in self.shared or not limit.most)
+
+    def require_reachable_steps(self) -> None:
+        """Raise InputError if a control has too few moves to get from its present setting to an allowed one."""
+        for limit in self.all_move_limits if self.from_present else ():
+            _within_reach(self.system(FIRST_STATE).controls[limit.control], limit)
 
     def steps_in_any_state(self, control: int) -> Steps:
         """Return the discrete settings that a control can take in any state, for counting its switching operations.
@@ -348,6 +369,15 @@ def _in_common(controls: Sequence[Control]) -> Control:
     if lower > upper or (steps is not None and not len(steps)):
         raise InputError(f"shared: no setting of {first.name} is within its range in every state. Do not share it.")
     return replace(first, lower=lower, upper=upper, steps=steps)
+
+
+def _within_reach(control: Control, limit: MoveLimit) -> Control:
+    if narrowed := limit.narrowed(control):
+        return narrowed
+    raise InputError(
+        f"schedule.max_moves: {control.name} stands at {limit.present:g}, and {limit.most} moves take it to "
+        f"none of its steps from {control.lower:g} to {control.upper:g}. Allow more moves, or list it in fixed."
+    )
 
 
 class ProblemData(Protocol):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from orpd_hybrid.core.operation.outage import OutageKey
-from orpd_hybrid.core.operation.schedule import MoveLimit
 from orpd_hybrid.core.operation.security import Insecure, StateOutage
 from orpd_hybrid.core.violation import NotJudged
 from orpd_hybrid.errors import abridge
@@ -39,11 +38,11 @@ def _controls_table(change: Change, most: int) -> Table:
     shown = sorted(range(len(controls)), key=lambda at: (controls[at].steps is None, at not in states.linked))[:most]
 
     def travel(at: int) -> str:
-        if (steps := controls[at].steps) is None or at in states.shared:
+        if (steps := controls[at].steps) is None or (at in states.shared and not states.from_present):
             return ""
         if rows[:, at].min() < steps[0] or rows[:, at].max() > steps[-1]:
             steps = states.steps_in_any_state(at)
-        path = MoveLimit(at, "", states.columns[:, at], steps, 0)
+        path = states.move_limit(at, steps, 0)
         limit = f" of {states.max_moves[at]}" if at in states.max_moves else ""
         return f"{round(float(path.travel(change.x, change.problem.discrete)), 2):g}{limit}"
 

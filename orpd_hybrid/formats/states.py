@@ -112,7 +112,9 @@ def states_of(
         states = States(base, tuple(State(*row) for row in rows), make, stated=True, digest=_digest_of(table))
         states = replace(states, weights_are_hours=table.weights_are_hours)
         notices += [*table.notices, *_table_notices(table)]
-    elif study.shared or study.schedule.max_moves:
+    elif study.shared and study.schedule.from_present:
+        notices.append("There is only one state, so shared changes nothing.")
+    elif study.shared or (study.schedule.max_moves and not study.schedule.from_present):
         notices.append("There is only one state, so shared and max_moves change nothing.")
 
     controls = base.controls
@@ -123,7 +125,8 @@ def states_of(
         corrective=_selected(outages.corrective, controls, "outages.corrective", findings, notices),
         emergency=EmergencyLimits(outages.load_vm_pu and (*outages.load_vm_pu,), outages.rating_scale),  # type: ignore[arg-type]
     )
-    states = replace(states, max_moves=_max_moves(study, states, findings, notices))
+    max_moves = _max_moves(study, states, findings, notices)
+    states = replace(states, max_moves=max_moves, from_present=study.schedule.from_present)
     if outages.model_fields_set:
         one_of_each = {_topology_key(states, state): state for state in states.items}.values()
         check_listed(base, map(states.make, one_of_each) if states.make else (), format_, study, findings)
@@ -133,7 +136,9 @@ def states_of(
     base = states.base
     condition_count = len(states) + sum(len(each.outages) for each in states.items)
     _require_size(condition_count, "states and outages", base, MAX_CASE_BUSES, place)
-    if not (states.stated or outages.model_fields_set):
+    states.require_reachable_steps()
+    notices += _present_notices(states)
+    if not (states.stated or outages.model_fields_set or max_moves):
         return States(replace(base, notices=(*base.notices, *notices)) if notices else base)
     keys = [[each.key for each in state.outages] for state in states.items if state.outages]
     parts: list[object] = [states.shared, states.corrective, sorted(states.max_moves.items()), states.emergency, keys]
@@ -141,6 +146,8 @@ def states_of(
         parts.append(study.loads.vm_pu)
     if outages.limits == "emergency":
         parts.append(value_digest(base.limits.after_outage))
+    if states.from_present:
+        parts.append("from_present")
     if outages.islands == "drop":
         parts.append(outages.islands)
     base = replace(base, notices=(*base.notices, *_summary(states), *notices))
@@ -230,7 +237,19 @@ def _max_moves(study: Study, states: States, findings: list[str], notices: list[
         if matches and not stepped:
             findings.append(f"schedule.max_moves: '{pattern}' names no tap or bank, so it has no steps. Remove it.")
         found |= dict.fromkeys(stepped, most)
+    if study.schedule.from_present:
+        return dict(sorted(found.items()))
     return {at: most for at, most in sorted(found.items()) if at not in states.shared and len(states) > 1}
+
+
+def _present_notices(states: States) -> Iterator[str]:
+    """Yield what a user should know about counting moves from the network's own settings."""
+    if not states.from_present:
+        return
+    if not states.max_moves:
+        yield "schedule.from_present limits nothing without max_moves."
+    if between := [each.name for each in states.all_move_limits if each.start not in each.values]:
+        yield f"The present setting of {abridge(between)} is none of its steps. A part of a step counts as one move."
 
 
 def _topology_key(states: States, state: State) -> object:

@@ -20,6 +20,7 @@ from orpd_hybrid.methods.request import Request
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.methods.spec import parse_method
 from orpd_hybrid.methods.states.outages import secure_outages
+from orpd_hybrid.methods.states.salvage import salvage_states
 from orpd_hybrid.methods.states.separate import solve_separate_states
 from orpd_hybrid.methods.tuning import TUNING
 from orpd_hybrid.nlp.binding import has_ipopt
@@ -39,7 +40,7 @@ def carry_out(run: Run, request: Request) -> Outcome:
     else:
         relaxed = repeat_for_effort(run, request, _with_ipopt)
         spend_rest_of_budget(run, request)
-        outcome = run.outcome(relaxed)
+        outcome = run.outcome(salvage_states(run, request, carry_out, relaxed))
     return _verdict(run, request, outcome) if request.wants_verdict else outcome
 
 

@@ -41,7 +41,7 @@ def judge_conditions(
             return verdict
         point = verdict.point if len(states) == 1 and condition.outage is None else point
         found.append(_of_condition(states, condition, system, verdict))
-    return replace(combined(states, found, move_violations(states.move_limits, x, discrete)), point=point)
+    return replace(combined(states, found, move_violations(states.all_move_limits, x, discrete)), point=point)
 
 
 def combined(states: States, conditions: Sequence[ConditionVerdict], others: Iterable[Violation] = ()) -> Verdict:

@@ -39,6 +39,7 @@ NET_VARIANTS = {
         "sgens": [{"sgen": [90], "power_factor": 0.8}],
     },
     "outages": {"outages": {"line": "all"}},
+    "from_present": {"schedule": {"max_moves": {"trafo*": 30}, "from_present": True}},
     "islands": {"outages": {"line": "all", "islands": "drop"}},
 }
 

@@ -35,20 +35,32 @@ def trial_with_states(seed, folder=None):
     for index, p_mw in net.sgen.p_mw[:1].items():
         table[f"sgen.{index}.p_mw"] = p_mw * rng.uniform(0.2, 1, 2)
     nested |= [{}, {"shared": ["trafo*", "shunt*"]}, {"schedule": {"max_moves": {"trafo*": 1}}}][rng.integers(3)]
+    if "schedule" in nested and seed % 4 > 1:
+        nested["schedule"]["from_present"] = True
     try:
         can_fail = [str(each) for each, outage in _outages(net, nested).items() if not isinstance(outage, str)]
         outages = {"branches": can_fail, "islands": "drop" if seed % 3 else "skip"}
         problem = orpd.load(net, states=table, outages=outages, **nested)
         result = orpd.solve(problem, str(rng.choice(["hybrid", "ipopt", "icoa"])), evaluations=200)
     except orpd.InputError as error:
-        if not any(words in str(error) for words in (*REFUSALS, "has no controls")):
+        if not any(words in str(error) for words in (*REFUSALS, "has no controls", "none of its steps")):
             raise
         return [], []
-    found = []
+    found = list(_excess_moves(net, nested.get("schedule", {}), result))
     for entry, case in zip(result.to_dict()["states"], result._verdict.conditions, strict=True):
         if entry["value"] is not None:
             found += [f"{entry['name']} {entry['outages']}: {each}" for each in _audit(net, keys, result, entry, case)]
     return found, [result]
+
+
+def _excess_moves(net, schedule, result):
+    for name, path in result.schedule_frame.items() if schedule else ():
+        table, index, column = name.split(".")
+        if table.startswith("trafo") and column == "tap_pos":
+            present = [net[table].tap_pos[int(index)]] if schedule.get("from_present") else []
+            is_listed = any(each.kind == "control_moves" for each in result.violations)
+            if np.nansum(abs(np.diff([*present, *path]))) > 1 + 1e-6 and not is_listed:
+                yield f"{name} moves too far: {present}, {list(path)}"
 
 
 def _outages(net, keys):

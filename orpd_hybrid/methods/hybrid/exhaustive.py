@@ -97,7 +97,7 @@ class BranchAndBound:
         ends = np.array(self._ranges(node))
         for limit in self._run.problem.states.move_limits:
             lower, upper = limit.positions(ends).round().astype(int).tolist()
-            if _least_travel(lower, upper) > limit.most:
+            if _least_travel(lower, upper, limit.start_position) > limit.most:
                 return False
         return True
 
@@ -145,12 +145,18 @@ class BranchAndBound:
             self._polish(self._run.best.controls, None)
 
 
-def _least_travel(lower: list[int], upper: list[int]) -> int:
+def _least_travel(lower: list[int], upper: list[int], start: float | None = None) -> int:
     """Return the fewest switching operations that keep a tap or shunt within its bounds in every time period.
 
     `lower` and `upper` hold its lowest and highest position for each period. Moving by one position is one operation.
+    `start` is the position before the first period, if the way from there counts.
     """
     travel = 0
+    if start is not None:
+        # From between two positions, one operation reaches either of them.
+        travel = math.ceil(start) - math.floor(start)
+        lower = [math.floor(start), *lower]
+        upper = [math.ceil(start), *upper]
     # `low` and `high` bound the positions that the control can have in the current period, given that it has made the
     # fewest possible switching operations so far.
     low = lower[0]

@@ -149,7 +149,7 @@ class LinearLimits:
         """
         limits = self._problem.states.move_limits
         first = len(self._x) + len(self.conditions)
-        moves = len(self._problem.states) - 1
+        moves = len(self._problem.states) - (0 if self._problem.states.from_present else 1)
         width = first + moves * len(limits)
         rows = []
         room = [np.empty(0)]
@@ -158,7 +158,9 @@ class LinearLimits:
             path = pick[limit.columns] / self._gain[limit.columns[0]]
             own = pick[first + order * moves + np.arange(moves)]
             change = path[1:] - path[:-1]
-            now = np.diff(self._x[limit.columns])
+            if limit.start is not None:
+                change = sparse.vstack([path[:1], change], format="csr")
+            now = limit.changes(self._x)[-moves:]
             rows += [change - own, -change - own, sparse.csr_array(own.sum(axis=0)[None])]
             room += [-now, now, np.array([limit.most * limit.step_size])]
         return sparse.vstack([sparse.csr_array((0, width)), *rows], format="csr"), np.concatenate(room)

@@ -8,7 +8,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from orpd_hybrid.core.operation.schedule import MoveLimit, cheapest_path, within_travel
+from orpd_hybrid.core.operation.schedule import MoveLimit, cheapest_path
 from orpd_hybrid.methods.tuning import TUNING
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.deadline import Deadline
@@ -71,15 +71,17 @@ class PathSearch:
             )
             moves = np.zeros(start.shape)
             np.add.at(moves, (times.clip(1, count - 1).astype(int), owner.astype(int)), sizes)
-            wanted = (first + moves.cumsum(axis=0)).clip(0, self._last)
-            return np.column_stack(
-                [within_travel(path, limit.most) for path, limit in zip(wanted.T, self._limits, strict=True)]
-            )
+            return self._within_limits(first + moves.cumsum(axis=0))
 
         def score(positions: Floats) -> Floats:
             return np.array([self.total(decoded(position)) for position in positions])
 
         return np.full(len(centre), 0.5), score
+
+    def _within_limits(self, paths: Floats | Ints) -> Ints:
+        """Return the schedule with each control within its range and its limit on switching operations."""
+        wanted = paths.clip(0, self._last).T
+        return np.column_stack([limit.frozen_at_limit(path) for path, limit in zip(wanted, self._limits, strict=True)])
 
     def descend(self, paths: Ints, together: Sequence[list[int]]) -> None:
         """Improve the schedule `paths` by optimising each control's positions in turn, until the cost stops falling.
@@ -109,7 +111,8 @@ class PathSearch:
             return changed
 
         costs = np.array([self._costs(with_path(level)) for level in levels.T]).T
-        path = cheapest_path(levels, costs, min(self._limits[at].most for at in group))
+        first_moves = np.max([self._limits[at].first_moves(levels[0]) for at in group], axis=0)
+        path = cheapest_path(levels, costs, min(self._limits[at].most for at in group), first_moves)
         return paths if path is None else with_path(path)
 
     def _shifted_in_pairs(self, paths: Ints) -> Ints:
@@ -125,5 +128,9 @@ class PathSearch:
             if not self._deadline.passed:
                 shifted = paths.copy()
                 shifted[:, pair] += signs
-                best = min(best, shifted.clip(0, self._last), key=self.total)
+                shifted = shifted.clip(0, self._last)
+                # A shift adds switching operations only if those count from the present setting.
+                for at in filter(lambda at: self._limits[at].start is not None, pair):
+                    shifted[:, at] = self._limits[at].frozen_at_limit(shifted[:, at])
+                best = min(best, shifted, key=self.total)
         return best

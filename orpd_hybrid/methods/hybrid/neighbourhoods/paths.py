@@ -3,6 +3,8 @@
 Controls that each operating state sets independently stay continuous here.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from orpd_hybrid.core.operation.schedule import MoveLimit, rounded_path
@@ -63,11 +65,13 @@ def _move_limits(search: StepSearch) -> list[MoveLimit]:
     """Return the limit on switching operations of each searched control. It is zero if all states share the control."""
     problem = search.run.problem
     states = problem.states
+    stated = {each.control: each for each in states.move_limits}
     limits = []
     for at in np.flatnonzero(np.isin(states.columns[0], search.chosen)).tolist():
         columns = states.columns[:, at]
         steps = problem.controls.steps(columns[0])
-        limits.append(MoveLimit(at, states.base.controls.names[at], columns, steps, states.max_moves.get(at, 0)))
+        constant = MoveLimit(at, states.base.controls.names[at], columns, steps, 0)
+        limits.append(replace(stated.get(at, constant), steps=steps))
     return limits
 
 
@@ -129,8 +133,9 @@ def _nearest_paths(search: StepSearch, limits: list[MoveLimit], x: Floats, movin
     If `moving` is false, each control keeps one position in all states.
     """
     if not moving:
-        means = [search.run.problem.states.weights @ limit.positions(x) for limit in limits]
-        return np.tile(np.rint(means).astype(np.int64), (len(limits[0].columns), 1))
+        weights = search.run.problem.states.weights
+        means = [np.full(len(weights), weights @ limit.positions(x)) for limit in limits]
+        return np.column_stack([limit.frozen_at_limit(mean) for limit, mean in zip(limits, means, strict=True)])
     return np.column_stack([np.searchsorted(limit.values, rounded_path(limit, x)) for limit in limits])
 
 
