@@ -273,8 +273,8 @@ def named_elements(system: System) -> list[NamedElement]:
             own = (names.get(element), str(element._replace(where="-".join(map(str, buses)))))
             found.append(NamedElement(f"{table}.{index}", tuple(buses), tuple(filter(None, own))))
     for index, bus in zip(net["gen"].index.tolist(), net.numbers("gen", "bus").astype(np.int64).tolist(), strict=True):
-        own = (names.get(ElementId("gen", index)), names.get(ElementId("bus", bus)))
-        found.append(NamedElement(f"generators.{bus}", (), tuple(filter(None, own))))
+        of_gen = (names.get(ElementId("gen", index)), names.get(ElementId("bus", bus)))
+        found.append(NamedElement(f"generators.{bus}", (), tuple(filter(None, of_gen))))
     return found
 
 

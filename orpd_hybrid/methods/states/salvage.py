@@ -49,8 +49,8 @@ def salvage_states(run: Run, request: Request, carry_out: CarryOut, relaxed: Ref
             for x in _schedules(run, _extended(states, part, outcome.best.controls, kept), kept)
         ]
         x = min(candidates, key=lambda each: _rank(_violations(run, each)))
-        feasible = np.count_nonzero(_violations(run, x) == 0)
-        if feasible < max(np.count_nonzero(before == 0), 1):
+        feasible = int(np.count_nonzero(_violations(run, x) == 0))
+        if feasible < max(int(np.count_nonzero(before == 0)), 1):
             return relaxed
         run.replace_best(Candidate.best_of(problem.evaluate(x[None], run.options.evaluator)))
         tally.note = f"{feasible} of {len(states)}"
