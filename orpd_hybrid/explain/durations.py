@@ -16,6 +16,7 @@ _HOURS_A_DAY = 24
 _MAX_GAP_HOURS = 12
 _STATES_A_DAY = (24, 48, 96)  # A day has this many hours, half hours or quarter hours.
 _CLOCK = re.compile(r"([01]?[0-9]|2[0-4]):([0-5][0-9])(?::([0-5][0-9]))?")
+_NUMBERED = re.compile(r"(?:h|hr|hour|t)?[ _]?([0-9]+(?:\.[0-9]+)?) ?h?", re.IGNORECASE)  # such as "7" or "h07"
 _TIMESTAMP = re.compile(r"(\d{4}-\d\d-\d\d|\d\d\.\d\d\.\d{4})[ T](\d\d:\d\d)(?::00)?")
 _DAY_FIRST_FORMATS = ("%d.%m.%Y %H:%M", "%d.%m.%Y %H:%M:%S")
 
@@ -43,7 +44,8 @@ def durations_of(states: States) -> Durations | None:
 def are_in_sequence(states: States) -> bool:
     """Return whether the states follow one another in time, as the hours of a day do and scenarios do not."""
     names = [each.name for each in states.items]
-    return len(names) > 1 and bool(states.max_moves or _from_times(names) or _from_numbers(names))
+    is_numbered_day = np.ptp(states.weights) == 0 and _from_numbers(names)
+    return len(names) > 1 and bool(states.max_moves or _from_times(names) or is_numbered_day)
 
 
 def short_times(names: Sequence[str]) -> tuple[list[str], str]:
@@ -101,10 +103,10 @@ def _from_numbers(names: Sequence[str]) -> Durations | None:
     """Assume that 24, 48 or 96 states make one day, if they are numbered in turn or by their hour."""
     if len(names) not in _STATES_A_DAY:
         return None
-    try:
-        gaps = np.diff([float(name) for name in names])
-    except ValueError:
+    numbers = [float(found[1]) for name in names if (found := _NUMBERED.fullmatch(name))]
+    if len(numbers) < len(names):
         return None
+    gaps = np.diff(numbers)
     each_hours = _HOURS_A_DAY / len(names)
     if not (np.allclose(gaps, 1) or np.allclose(gaps, each_hours)):
         return None

@@ -40,11 +40,13 @@ class _Cell(NamedTuple):
 
 def ranked_outages(change: Change) -> list[JudgedOutage]:
     """Return each outage that pandapower judged, with the worst first."""
-    judged = zip(change.problem.states.conditions, change.after.conditions, strict=False)
+    conditions = zip(change.problem.states.conditions, change.after.conditions, strict=False)
+    judged = [(condition, verdict) for condition, verdict in conditions if verdict.is_outage]
     found: dict[OutageKey, JudgedOutage] = {}
     for condition, verdict in sorted(judged, key=lambda pair: _severity(pair[1]), reverse=True):
-        if outage := condition.outage:
-            found.setdefault(outage.key, JudgedOutage(outage, condition, [])).verdicts.append(verdict)
+        outage = condition.outage
+        assert outage
+        found.setdefault(outage.key, JudgedOutage(outage, condition, [])).verdicts.append(verdict)
     return list(found.values())
 
 
@@ -100,15 +102,17 @@ def _figures(change: Change, verdicts: Sequence[ConditionVerdict]) -> Iterator[_
 def _result(change: Change, verdicts: Sequence[ConditionVerdict]) -> _Cell:
     worst = max(verdicts, key=_severity)
     broken = _broken_limits(worst)
-    lost_mw = max(map(_load_lost_mw, verdicts))
-    lost = f"{lost_mw:,.4g} MW of load cut off" if lost_mw else ""
+    load_mw = max(map(_load_lost_mw, verdicts))
+    generation_mw = max((each.lost_supply.generation_mw for each in verdicts if each.lost_supply), default=0.0)
+    amounts = {"load": load_mw, "generation": generation_mw}
+    lost = _lines(*(f"{mw:,.6g} MW of {what} cut off" for what, mw in amounts.items() if mw))
     where = worst.state if change.has_several_states else ""
     if (failures := sum(not each.feasible for each in verdicts)) > 1:
         where = f"{where}; fails in {failures} states"
     if not worst.converged:
         return _Cell(_lines("No power flow", where), True)
     if not broken:
-        return _Cell(lost or "Limits hold", bool(lost))
+        return _Cell(lost, True) if load_mw else _Cell(_lines("Limits hold", lost))
     enforced = [each for each in broken if each.enforced]
     count = f"{counted(len(enforced or broken), 'limit', 'limits')} broken{'' if enforced else ', not enforced'}"
     return _Cell(_lines(count, *_described(change, broken[0]), lost, where), True)
@@ -117,7 +121,8 @@ def _result(change: Change, verdicts: Sequence[ConditionVerdict]) -> _Cell:
 def _described(change: Change, violation: Violation) -> list[str]:
     """Return a line with a broken limit's kind and element, and a line with its value and limit."""
     element = change.names.short(network_element(violation)) or violation.label
-    amounts = f"{violation.value:.5g} against {violation.limit:.5g} {violation.unit}"
+    digits = 9 if f"{violation.value:.5g}" == f"{violation.limit:.5g}" else 5
+    amounts = f"{violation.value:.{digits}g} against {violation.limit:.{digits}g} {violation.unit}"
     return [f"{kind_in_words(violation.kind)} at {element}", amounts.rstrip()]
 
 

@@ -34,6 +34,8 @@ def states_named(names, weights=None):
         (["2026-03-29 01:00+01:00", "2026-03-29 03:00+02:00"], [1, 1]),
         (range(1, 25), [1] * 24),
         (range(96), [0.25] * 96),
+        ([f"h{hour:02}" for hour in range(24)], [1] * 24),
+        ([f"s{number}" for number in range(24)], None),
         (range(25), None),
         (["winter", "summer"], None),
         (["2026-01-15 12:00", "2026-07-15 12:00"], None),
@@ -50,6 +52,7 @@ def test_durations_come_from_names_only_where_those_tell_the_time(names, hours):
 
 def test_weights_that_contradict_the_times_leave_the_durations_unknown():
     assert durations_of(states_named(["00:00", "01:00"], [0.9, 0.1])) is None
+    assert not are_in_sequence(states_named(range(24), range(1, 25)))
 
 
 @pytest.mark.slow
@@ -121,3 +124,12 @@ def test_the_worst_outages_have_pandapowers_voltages_and_loadings():
     assert table.rows[1][0].startswith("T-A")
     assert (1, 4) in table.marks
     assert table.rows[-1][1] == "Limits hold"
+
+
+@pytest.mark.slow
+def test_an_outage_that_cuts_load_off_is_not_said_to_hold():
+    change = orpd.check(orpd.load(feeder(), outages={"line": [0], "islands": "drop"}))._change
+    name, result, lowest, *_ = worst_outages_table(change, ranked_outages(change), 10).rows[1]
+    assert name.startswith("Cable 7")
+    assert result == "10 MW of load cut off\n1 MW of generation cut off"
+    assert lowest.endswith("Nord 20")
