@@ -35,7 +35,7 @@ def build_model(problem: ProblemData, *, least_violation: bool | Container[Condi
     }
     for condition, block in model.blocks.items():
         is_soft = least_violation if isinstance(least_violation, bool) else condition in least_violation
-        add_state(block, states.system(condition), is_soft)
+        add_state(block, states.modelled_system(condition), is_soft)
     if states.is_one_condition:
         narrow_ranges(model, states)
     else:
@@ -55,6 +55,7 @@ def add_state(block: pyo.Block, system: System, soft: bool) -> None:
     add_sources(block, grid)
     add_controls(block, grid, system.controls)
     declare_limits(block)
+    declare_auxiliaries(block)
     add_responses(block, grid)
     add_bus_limits(block, limits, soft)
     add_branch_flows(block, grid)
@@ -63,7 +64,6 @@ def add_state(block: pyo.Block, system: System, soft: bool) -> None:
     # These auxiliary variables bound non-smooth terms from above (epigraph form). They are indexed by the term's name,
     # such as "tvd", and by its bus or generator.
     block.epigraph = pyo.Var(pyo.Any, dense=False)
-    declare_auxiliaries(block)
     block.quantities = ModelQuantities(block, grid)
     add_other_limits(block, grid, limits, soft)
     add_constraints(block, grid, limits, soft)

@@ -51,10 +51,13 @@ def add_sources(model: pyo.ConcreteModel, grid: Grid) -> None:
 def add_controls(model: pyo.ConcreteModel, grid: Grid, tied: Controls) -> None:
     """Add the variable model.setting[c] for each control c (docs/model.md, eq. 1).
 
-    A controlled shunt or injection is added to the fixed shunt or injection of its bus.
+    A controlled shunt or injection is added to the fixed shunt or injection of its bus. A voltage control is the bus's
+    voltage itself, unless the generator may switch from PV to PQ: then it is the variable model.vm_set[node].
     """
     controls = tied.members
     model.ratio = pyo.Var(controls.target[controls.with_effect(Effect.RATIO)].tolist())
+    set_nodes = controls.target[controls.with_effect(Effect.VOLTAGE)]
+    model.vm_set = pyo.Var(set_nodes[grid.may_release_voltage[set_nodes]].tolist())
     model.device = pyo.Var(indices(~np.isin(controls.effect, (Effect.VOLTAGE, Effect.RATIO))))
     g = grid.shunt.real.tolist()
     b = grid.shunt.imag.tolist()
@@ -64,7 +67,9 @@ def add_controls(model: pyo.ConcreteModel, grid: Grid, tied: Controls) -> None:
     values = []
     for index, (control, scale) in enumerate(zip(controls, setting_scale(controls).tolist(), strict=True)):
         target = int(control.target)
-        if control.effect in (Effect.VOLTAGE, Effect.RATIO):
+        if control.effect == Effect.VOLTAGE and target in model.vm_set:
+            variable = model.vm_set[target]
+        elif control.effect in (Effect.VOLTAGE, Effect.RATIO):
             variable = (model.vm if control.effect == Effect.VOLTAGE else model.ratio)[target]
             variable.unfix()
         else:

@@ -6,12 +6,10 @@ import numpy as np
 import pyomo.core as pyo
 
 from orpd_hybrid.core.grid import Grid
-from orpd_hybrid.core.limit_kinds.buses import GeneratorQ
-from orpd_models.limits import bound_variable
-from orpd_models.network import MIN_VM_PU, indices
+from orpd_models.network import indices
 
 # A generator's switch from PV to PQ at a Q limit is a kink, which is smoothed over this width in p.u. of voltage. The
-# width must stay below the tolerance on voltages, but a sharper kink costs Ipopt more iterations.
+# width is below the tolerance on voltages.
 _CORNER_PU = 5e-7
 
 
@@ -23,7 +21,7 @@ def add_responses(model: pyo.ConcreteModel, grid: Grid) -> None:
     _add_voltage_dependence(model, grid)
     _add_source_losses(model, grid)
     _add_distributed_slack(model, grid)
-    _add_q_limited_sources(model, grid)
+    _add_switching(model, grid)
 
 
 def _add_voltage_dependence(model: pyo.ConcreteModel, grid: Grid) -> None:
@@ -63,35 +61,39 @@ def _add_distributed_slack(model: pyo.ConcreteModel, grid: Grid) -> None:
     model.slack_output = pyo.Constraint(expr=model.p_slack[slack] == output)
 
 
-def _add_q_limited_sources(model: pyo.ConcreteModel, grid: Grid) -> None:
-    """Model the generators that switch from PV to PQ at a Q limit.
+def _add_switching(model: pyo.ConcreteModel, grid: Grid) -> None:
+    """Model the generators that hold their set point only while their Q is within its range.
 
-    A fixed set point is held while Q is within its range. A set point that is a control may take only the values that
-    the generator can hold within that range.
+    model.vm_offset[node] is the node's voltage less its set point.
     """
+    nodes = indices(grid.may_release_voltage)
+    model.vm_offset = pyo.Var(nodes)
+    model.set_point = pyo.Constraint(nodes)
+    model.regulation = pyo.Constraint(nodes)
     if (q_range := grid.responses.q_range) is None:
         return
-    model.regulation = pyo.ConstraintList()
+    # An equation fixes the width, so that a solver can change the width without building the model again.
+    model.switch_width = pyo.Var(initialize=_CORNER_PU)
+    model.switch_width_fixed = pyo.Constraint(expr=model.switch_width == _CORNER_PU)
     stiffness = abs(grid.admittance().diagonal())
-    for node in indices(grid.may_release_voltage):
+    for node in nodes:
         vm = model.vm[node]
-        q = model.q_source[node]
-        (lower, upper) = q_range[node].tolist()
-        if not vm.fixed:
-            bound_variable(model, (GeneratorQ.name, node), q, lower, upper)
-            continue
         vm.unfix()
-        vm.setlb(MIN_VM_PU)
+        vm_set = model.vm_set[node] if node in model.vm_set else float(abs(grid.voltage[node]))
+        model.set_point[node] = model.vm_offset[node] == vm - vm_set
+        model.auxiliaries.append((model.vm_offset[node], [vm - vm_set]))
         # PV-to-PQ switching is modelled by median(vm - set point, q - q_max, q - q_min) = 0. The two Q terms are
         # divided by the bus's self-admittance, so that all three terms are in p.u. of voltage.
-        median = vm - float(abs(grid.voltage[node]))
+        q = model.q_source[node]
+        lower, upper = q_range[node].tolist()
         scale = float(stiffness[node])
+        median = model.vm_offset[node]
         if upper < np.inf:
-            median = _smooth_max(median, (q - upper) / scale)
+            median = _smooth_max(median, (q - upper) / scale, model.switch_width)
         if lower > -np.inf:
-            median = -_smooth_max(-median, (lower - q) / scale)
-        model.regulation.add(median == 0)
+            median = -_smooth_max(-median, (lower - q) / scale, model.switch_width)
+        model.regulation[node] = median == 0
 
 
-def _smooth_max(a: Any, b: Any) -> Any:
-    return (a + b + pyo.sqrt((a - b) ** 2 + _CORNER_PU**2)) / 2
+def _smooth_max(a: Any, b: Any, width: Any) -> Any:
+    return (a + b + pyo.sqrt((a - b) ** 2 + width**2)) / 2

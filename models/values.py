@@ -15,7 +15,7 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.util.arrays import Complexes, Floats
 from orpd_models.formulas import FORMULA_EPIGRAPH, start_auxiliaries
 from orpd_models.fuel import scale_of_costs
-from orpd_models.network import setting_scale
+from orpd_models.network import indices, setting_scale
 
 
 def to_settings(problem: ProblemData, x: Floats) -> Floats:
@@ -67,6 +67,9 @@ def _start_block(model: pyo.Block, system: System, x: Floats, solved: Complexes 
     _assign(model.p_slack, generated.real)
     _assign(model.q_source, generated.imag)
     _assign(model.member, controls.members.offset + setting_scale(controls.members) * controls.spread(x))
+    # Where the model has Q limits in place of PV-to-PQ switching, a set point starts at the voltage that is reached.
+    for node in indices(grid.may_release_voltage):
+        model.vm[node].set_value(float(abs(voltage[node])), skip_validation=True)
     entries = np.column_stack([grid.branches.y_ff, grid.branches.y_ft, grid.branches.y_tf, grid.branches.y_tt])
     _assign(model.y_real, entries.real)
     _assign(model.y_imag, entries.imag)

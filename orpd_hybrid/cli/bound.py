@@ -16,6 +16,7 @@ def bound(
     continuous: options.Continuous = False,
     all_controls: options.AllControls = False,
     dispatch: options.Dispatch = None,
+    pv_pq: options.PvPq = None,
     fixed: options.Fixed = None,
     time_limit: Annotated[
         float | None, Option(metavar="S", help="Tighten and branch for up to S seconds. Default: a fixed effort.")
@@ -23,7 +24,7 @@ def bound(
     json: options.Json = False,
 ) -> None:
     """Prove a value that no feasible dispatch can get below."""
-    keys = options.study_keys(all_controls, dispatch, fixed)
+    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed)
     with progress_display() as progress:
         problem = load(study, objective, continuous, progress, **keys)
         found = orpd.bound(problem, time_limit=time_limit, progress=progress)

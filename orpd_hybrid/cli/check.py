@@ -35,6 +35,7 @@ def check(
     continuous: options.Continuous = False,
     all_controls: options.AllControls = False,
     dispatch: options.Dispatch = None,
+    pv_pq: options.PvPq = None,
     fixed: options.Fixed = None,
     claim: Annotated[
         list[str] | None,
@@ -48,7 +49,7 @@ def check(
     json: options.Json = False,
 ) -> None:
     """Audit a solution: its limits, its claimed value, and its gap to Ipopt."""
-    keys = options.study_keys(all_controls, dispatch, fixed)
+    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed)
     outputs = Outputs(json, report=report, bound=bound)
     if time_limit is not None and not (bound and time_limit > 0):
         raise InputError(f"--time-limit {time_limit:g} is for the proof. Give a positive number, and add --bound.")

@@ -34,6 +34,7 @@ def compare(
     continuous: options.Continuous = False,
     all_controls: options.AllControls = False,
     dispatch: options.Dispatch = None,
+    pv_pq: options.PvPq = None,
     fixed: options.Fixed = None,
     repair: options.Repair = False,
     polish: options.Polish = False,
@@ -43,7 +44,7 @@ def compare(
     json: options.Json = False,
 ) -> None:
     """Compare methods over many seeded runs, and write a report."""
-    keys = options.study_keys(all_controls, dispatch, fixed)
+    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed)
     with progress_display() as progress:
         # Mistyped names and options are refused before any network is read.
         written = options.split(methods)

@@ -28,6 +28,14 @@ Dispatch = Annotated[
         show_default=False,
     ),
 ]
+PvPq = Annotated[
+    bool | None,
+    Option(
+        "--pv-pq/--no-pv-pq",
+        help="A generator at its Q limit stays there, and its voltage moves. Default: the study's.",
+        show_default=False,
+    ),
+]
 Fixed = Annotated[
     list[str] | None,
     Option(metavar="NAMES", help='Controls to leave as they are, such as "T*,QC*". Adds to the study\'s.'),
@@ -49,7 +57,9 @@ def split(lists: list[str] | None) -> list[str] | None:
     return None if lists is None else [word.strip() for words in lists for word in words.split(",")]
 
 
-def study_keys(all_controls: bool, dispatch: bool | None, fixed: list[str] | None) -> dict[str, Any]:
+def study_keys(
+    all_controls: bool, dispatch: bool | None, pv_pq: bool | None, fixed: list[str] | None
+) -> dict[str, Any]:
     """Convert the flags that change a study to keywords of `orpd.load`. An omitted flag keeps the study's value."""
-    keys = {"all_controls": all_controls or None, "dispatch": dispatch, "fixed": split(fixed)}
+    keys = {"all_controls": all_controls or None, "dispatch": dispatch, "pv_pq": pv_pq, "fixed": split(fixed)}
     return {key: value for key, value in keys.items() if value is not None}

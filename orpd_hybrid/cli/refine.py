@@ -20,6 +20,7 @@ def refine(
     continuous: options.Continuous = False,
     all_controls: options.AllControls = False,
     dispatch: options.Dispatch = None,
+    pv_pq: options.PvPq = None,
     fixed: options.Fixed = None,
     seed: options.Seed = 0,
     out: options.Out = None,
@@ -30,7 +31,7 @@ def refine(
     json: options.Json = False,
 ) -> None:
     """Make a solution feasible, move it to the steps and polish it."""
-    keys = options.study_keys(all_controls, dispatch, fixed)
+    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed)
     outputs = Outputs(json, out, report, write_network, schedule=schedule, state=state)
     with progress_display() as progress:
         problem = outputs.load(study, objective, continuous, progress, solution, **keys)

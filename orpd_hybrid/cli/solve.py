@@ -23,6 +23,7 @@ def solve(
     continuous: options.Continuous = False,
     all_controls: options.AllControls = False,
     dispatch: options.Dispatch = None,
+    pv_pq: options.PvPq = None,
     fixed: options.Fixed = None,
     seed: options.Seed = 0,
     evaluations: options.Evaluations = None,
@@ -50,7 +51,7 @@ def solve(
     json: options.Json = False,
 ) -> None:
     """Find the best dispatch, and have pandapower confirm it."""
-    keys = options.study_keys(all_controls, dispatch, fixed)
+    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed)
     outputs = Outputs(json, out, report, write_network, bound, schedule, state)
     with progress_display() as progress:
         problem = outputs.load(study, objective, continuous, progress, **keys)

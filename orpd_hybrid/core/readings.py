@@ -138,6 +138,15 @@ class Quantities:
         return abs(self.voltage)
 
     @cached_property
+    def vm_set(self) -> Floats:
+        """The voltage set point of each node that has a source. A generator at a Q limit may have left it."""
+        controls = self._equations.controls
+        chosen = controls.with_effect(Effect.VOLTAGE)
+        vm_set = np.broadcast_to(abs(self._equations.grid.voltage), self.voltage.shape).copy()
+        vm_set[..., controls.target[chosen]] = self.setting[..., chosen]
+        return vm_set
+
+    @cached_property
     def va(self) -> Floats:
         return np.angle(self.voltage)
 

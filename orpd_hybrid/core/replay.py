@@ -66,6 +66,13 @@ class Replay(Protocol):
         """Return why the network cannot be judged with these nodes de-energised, or an empty string if it can."""
 
     @abstractmethod
+    def with_switching(self, q_range: Floats) -> "Replay":
+        """Return a pandapower runner for the same network, whose generators switch from PV to PQ at their Q limits.
+
+        `q_range` has each node's lowest and highest Q in p.u. A node whose limits are both infinite does not switch.
+        """
+
+    @abstractmethod
     def appearance(self) -> Appearance:
         """Return the network's own names and geodata."""
 

@@ -17,6 +17,7 @@ from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.operation.contingency import EmergencyLimits, without
 from orpd_hybrid.core.operation.outage import Outage, OutageKey
 from orpd_hybrid.core.operation.schedule import MoveLimit
+from orpd_hybrid.core.operation.switching import as_after_an_outage, without_needless_switching
 from orpd_hybrid.core.steps import Steps
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, abridge, require_choice
@@ -139,8 +140,22 @@ class States:
                 self._systems[state] = system
         if condition.outage is None:
             return system
-        system = without(system, condition.outage)
+        system = without(as_after_an_outage(system, self.emergency.load_vm_pu), condition.outage)
         return replace(system, limits=self.emergency.applied_to(system.limits, system.grid))
+
+    def modelled_system(self, condition: Condition) -> System:
+        """Return a state or an outage as an optimiser models it, with PV-to-PQ switching only where that is needed.
+
+        Switching is needed where the set point is fixed, tied, common to several states, or set before the outage.
+        """
+        every = np.arange(len(self.base.controls))
+        if condition.outage:
+            is_free = np.isin(every, self.corrective)
+        else:
+            is_free = ~np.isin(every, self.linked)
+            if self.held is not None:
+                is_free &= np.isnan(self.held[condition.state])
+        return without_needless_switching(self.system(condition), is_free)
 
     # The vector x
 

@@ -7,6 +7,7 @@ from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Limits
 from orpd_hybrid.core.replay import Replay
 from orpd_hybrid.core.violation import NotJudged
+from orpd_hybrid.util.arrays import Bools
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,3 +26,7 @@ class System:
     # These are the things that the feasibility check does not cover: the network's controllers and, in `States.base`,
     # also the outages that could not be modelled.
     not_judged: tuple[NotJudged, ...] = ()
+    # This marks the nodes whose generators would switch from PV to PQ at a Q limit, if switching were on.
+    can_switch: Bools | None = None
+    # Whether those generators switch after an outage. `grid.may_release_voltage` says which of them switch before it.
+    switches_after_outage: bool = False

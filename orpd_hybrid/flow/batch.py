@@ -3,7 +3,7 @@
 import numpy as np
 
 from orpd_hybrid.flow.l_index import l_index
-from orpd_hybrid.flow.lanes import LANES, any_lane, get, kernel, put, where
+from orpd_hybrid.flow.lanes import LANES, get, kernel, put, where
 from orpd_hybrid.flow.lu.pattern import Pattern
 from orpd_hybrid.flow.newton import (
     CONVERGED,
@@ -11,7 +11,6 @@ from orpd_hybrid.flow.newton import (
     apply_controls,
     factorise_jacobian,
     put_back_branches,
-    release_at_q_limits,
     solve,
     take_out_branches,
 )
@@ -80,11 +79,6 @@ def run_batch(
         if has_outages:
             take_out_branches(network, work)
         status = solve(network, pattern, shared_factors, work, reuse_ratio)
-        for _ in range(len(network.limited_nodes)):
-            changed = release_at_q_limits(network, work, status)
-            if not any_lane(changed):
-                break
-            status = where(changed, solve(network, pattern, shared_factors[:0], work, reuse_ratio), status)
         put(work.outcome, STATUS, status)
         score(network, settings, criteria, work)
         put(work.outcome, L_INDEX, np.nan)

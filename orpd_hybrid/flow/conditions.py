@@ -5,6 +5,7 @@ import numpy as np
 from orpd_hybrid.core.limit_kinds import kinds_outside_kernels
 from orpd_hybrid.core.limits import NO_POWER_FLOW_PU
 from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.operation.switching import as_after_an_outage
 from orpd_hybrid.core.states import Condition, States
 from orpd_hybrid.flow.evaluator import Evaluator
 from orpd_hybrid.util.arrays import Complexes, Floats, Ints
@@ -157,7 +158,7 @@ class ConditionEvaluators:
         limit that cannot be checked in such a batch.
         """
         if (found := self._for_outages.get(state)) is None:
-            system = self._states.system(Condition(state))
+            system = as_after_an_outage(self._states.system(Condition(state)), self._states.emergency.load_vm_pu)
             grid = system.grid
             b = system.grid.branches
             is_plain = (~grid.is_hidden[b.from_node] & ~grid.is_hidden[b.to_node]).tolist()
@@ -168,7 +169,7 @@ class ConditionEvaluators:
             limits = self._states.emergency.applied_to(system.limits, grid)
             if not all(kind.follows_an_opened_branch for kind in kinds_outside_kernels(grid, limits)):
                 branches = [-1] * len(branches)
-            found = self.of(Condition(state)).for_outages(limits), np.array(branches, np.int64)
+            found = self.of(Condition(state)).for_outages(grid, limits), np.array(branches, np.int64)
             if Condition(state) in self._kept:
                 self._for_outages[state] = found
         return found

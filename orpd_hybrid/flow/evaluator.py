@@ -17,7 +17,7 @@ from orpd_hybrid.core.readings import FlowEquations, Quantities
 from orpd_hybrid.flow.batch import factorise_solution, run_batch
 from orpd_hybrid.flow.lanes import LANES, real_lanes
 from orpd_hybrid.flow.lu import pivoting
-from orpd_hybrid.flow.newton import CONVERGED, DIVERGED, NEEDS_PIVOTING, PLAIN, REUSE_RATIO
+from orpd_hybrid.flow.newton import COLLAPSED, CONVERGED, DIVERGED, NEEDS_PIVOTING, PLAIN, REUSE_RATIO
 from orpd_hybrid.flow.other_limits import OtherLimits
 from orpd_hybrid.flow.repair import repair_batch
 from orpd_hybrid.flow.scores import L_INDEX, LOSS_MW, SLACK_MW, STATUS, TVD_PU, VIOLATION
@@ -83,18 +83,23 @@ class Evaluator:
         self._start_from(controls.initial)
 
     def _start_from(self, x: Floats) -> None:
-        """Make later power flows start from the voltages at the controls x, and reuse the LU factors found there."""
+        """Make later power flows start from the voltages at the controls x, and reuse the LU factors found there.
+
+        Every power flow begins with all generators as PV, so no generator switches to PQ in this one.
+        """
+        q_range = self._network.q_range
+        self._network = self._network._replace(q_range=np.tile([-np.inf, np.inf], (len(q_range), 1)))
         flows = self.run(x[None], voltages=True)
-        if not flows.converged[0]:
-            return
-        self._grid = replace(self._grid, voltage=flows.voltage[0])
-        self._network = self._network._replace(start=flows.voltage[0, self._tables.node_order])
-        self.run(x[None])
-        self._solved_at = self._tied.spread(x)
-        # Every power flow starts with all generators as PV, but the start solution may have switched some to PQ at
-        # their Q limits. The LU factors of its Jacobian therefore cannot be reused.
-        if len(self._network.limited_nodes):
-            return
+        if flows.converged[0]:
+            self._grid = replace(self._grid, voltage=flows.voltage[0])
+            self._network = self._network._replace(start=flows.voltage[0, self._tables.node_order])
+            self.run(x[None])
+            self._solved_at = self._tied.spread(x)
+            self._share_last_factors()
+        self._network = self._network._replace(q_range=q_range)
+
+    def _share_last_factors(self) -> None:
+        """Make later power flows begin with the LU factors of the Jacobian at the last solution."""
         work = self._spare_work[-1]
         factorise_solution(self._network, self._tables.pattern, work)
         factors = work.factors[:, 0, 0] + 1j * work.factors[:, 1, 0]
@@ -132,13 +137,17 @@ class Evaluator:
         voltage = np.where(self._grid.is_hidden, np.nan, other._grid.voltage)
         return self.started_at(other._solved_at[: len(self._tied)], voltage)
 
-    def for_outages(self, limits: Limits) -> "Evaluator":
-        """Return a copy that checks these limits, and whose `run` accepts the `outages` argument."""
+    def for_outages(self, grid: Grid, limits: Limits) -> "Evaluator":
+        """Return a copy that checks these limits, and whose `run` accepts the `outages` argument.
+
+        `grid` is this evaluator's grid, with the PV-to-PQ switching that applies after an outage.
+        """
         other = copy.copy(self)
+        other._grid = replace(self._grid, responses=grid.responses)
         other._tables = self._tables.with_limits(self._grid, limits)
         other._other_limits = _other_limits(self._grid, limits)
         other._spare_work = []
-        other._network = self._network._replace(scaled=len(self._grid.branches))
+        other._network = self._network._replace(scaled=len(grid.branches), **self._tables.switching(grid))
         return other
 
     def run(
@@ -179,7 +188,8 @@ class Evaluator:
 
         converged = outcomes[:, STATUS] == CONVERGED
         if np.count_nonzero(converged) < len(x):
-            failed = self._retry_across_stiff_taps(x, np.flatnonzero(~converged), l_index, outcomes, voltage)
+            failed = np.flatnonzero(~converged & (outcomes[:, STATUS] != COLLAPSED))
+            failed = self._retry_across_stiff_taps(x, failed, l_index, outcomes, voltage)
             # A grid often has no power flow solution after an outage, so the slow retries are only for the intact grid.
             if outages is None and len(failed):
                 self._retry(x, failed, l_index, outcomes, voltage)
@@ -231,7 +241,8 @@ class Evaluator:
         repaired = np.array(self._for_the_kernel(x), float, order="C")
         tables = self._tables
         work = self._borrow_work()
-        grid = self._network, tables.pattern, tables.settings, tables.criteria, self._shared_factors
+        network, criteria = tables.for_repair(self._network)
+        grid = network, tables.pattern, tables.settings, criteria, self._shared_factors
         repair_batch(*grid, work, real_lanes(len(self._controls)), repaired)
         self._spare_work.append(work)
         return repaired[:, : len(self._tied)]

@@ -4,6 +4,9 @@ A factorised Jacobian is reused for as long as it reduces a candidate's mismatch
 that of the starting point, which all candidates share, so small changes of the controls need no factorisation of their
 own. A candidate that has converged, or needs a new factorisation, waits until the same is true of the other seven. Its
 iterates therefore do not depend on the other candidates.
+
+PV-to-PQ switching follows pandapower: solve, switch every generator that is past a Q limit, and solve again, without
+ever switching one back. Here each of those solves stops as soon as it is clear which generators are past their limits.
 """
 
 from typing import Any
@@ -30,10 +33,12 @@ from orpd_hybrid.flow.responses import add_demand_slopes, add_responses
 from orpd_hybrid.flow.tables import Network, Settings, Work
 from orpd_hybrid.util.arrays import Complexes
 
+COLLAPSED = -1.0  # the power flow diverged only after generators had switched from PV to PQ, so no retry can help
 DIVERGED = 0.0
 CONVERGED = 1.0
 NEEDS_PIVOTING = 2.0
 MAX_FACTORISATIONS = 15
+_MAX_FACTORISATIONS_AFTER_SWITCHING = 10  # this is lower, because the iteration then starts from a nearby solution
 # These are the two values for the argument `reuse_ratio` of `solve`. With REUSE_RATIO, the Jacobian's LU factors are
 # reused while each Newton iteration cuts the mismatch sevenfold. With PLAIN, they are never reused.
 REUSE_RATIO = 1 / 7**2
@@ -42,6 +47,10 @@ PLAIN = 0.0
 _VOLTAGE, _RATIO, _ADMITTANCE, _INJECTION, *_ = map(int, Effect)
 _DIVERGED_NORM = 1e24  # a power flow counts as diverged once its squared mismatch reaches this value
 _POOR_PIVOT = 1e5**2  # a failed power flow is retried with pivoting if a squared LU multiplier exceeded this value
+# Generators may switch from PV to PQ once the squared mismatch is below `_NEAR_NORM`. Their Q is then taken to be
+# within `_Q_ERROR_PER_MISMATCH` times the mismatch of its final value.
+_NEAR_NORM = 1e-3**2
+_Q_ERROR_PER_MISMATCH = 20.0
 
 
 @inlined
@@ -79,6 +88,8 @@ def apply_controls(network: Network, settings: Settings, work: Work) -> None:
             put(work.diagonal, target, get(work.diagonal, target) + size)
         elif effect == _INJECTION:
             put(work.scheduled, target, get(work.scheduled, target) + size)
+    for index, node in enumerate(network.limited_nodes):
+        put(work.vm_set, index, square_root(squared_magnitude(get(work.voltage, node))))
 
 
 @kernel
@@ -195,7 +206,7 @@ def _advance(work: Work, moving: Any) -> None:
 
 @kernel
 def solve(network: Network, pattern: Pattern, shared_factors: Complexes, work: Work, reuse_ratio: float) -> Any:
-    """Run Newton's method from work.voltage, and return CONVERGED, DIVERGED or NEEDS_PIVOTING for each candidate.
+    """Run Newton's method from work.voltage, and return each candidate's status, such as CONVERGED or DIVERGED.
 
     The iteration begins with the Jacobian's LU factors in `shared_factors`, unless that array is empty. LU factors are
     reused while each iteration cuts the squared mismatch to `reuse_ratio` times its previous value. With `reuse_ratio`
@@ -204,46 +215,69 @@ def solve(network: Network, pattern: Pattern, shared_factors: Complexes, work: W
     growth = broadcast(0.0)
     previous = broadcast(1e300)
     factorisations = 0
+    factorisations_left = broadcast(MAX_FACTORISATIONS)
+    failure = broadcast(DIVERGED)
     moving = broadcast(len(shared_factors)) > 0.0
+    has_moved = broadcast(1.0) > 0.0
     while True:
         norm = mismatch(network, work)
+        is_near = has_moved & (norm < _NEAR_NORM)
+        if len(network.limited_nodes) and any_lane(is_near):
+            added = _switch_at_q_limits(network, work, is_near, norm)
+            norm += added
+            # The Jacobian changes with a node's type, so a candidate with a switched generator waits for new factors.
+            moving = moving & (added <= 0.0)
+            factorisations_left = where(added > 0.0, _MAX_FACTORISATIONS_AFTER_SWITCHING, factorisations_left)
+            failure = where(added > 0.0, COLLAPSED, failure)
         pending = (norm > network.squared_tolerance) & (norm < _DIVERGED_NORM)
         moving = moving & pending & (norm < reuse_ratio * previous)
         if not any_lane(moving):
-            if not any_lane(pending) or factorisations == MAX_FACTORISATIONS:
-                failure = where(growth > _POOR_PIVOT, NEEDS_PIVOTING, DIVERGED)
+            pending = pending & (factorisations_left > 0.0)
+            if not any_lane(pending):
+                failure = where(growth > _POOR_PIVOT, NEEDS_PIVOTING, failure)
                 return where(norm <= network.squared_tolerance, CONVERGED, failure)
             latest = factorise_jacobian(network, pattern, work)
             # `growth`, the largest squared LU multiplier, detects a poor pivot. Only the first two factorisations
             # count, because once the iterates have diverged, every pivot looks poor and pivoting would not help.
             growth = where(pending, maximum(growth, latest), growth) if factorisations < 2 else growth
             factorisations += 1
+            factorisations_left = factorisations_left - 1.0
             moving = pending
         if factorisations:
             substitute(pattern, work.factors, work.step)
         else:
             substitute(pattern, shared_factors, work.step)
         _advance(work, moving)
+        has_moved = moving
         previous = norm
 
 
 @kernel
-def release_at_q_limits(network: Network, work: Work, status: Any) -> Any:
-    """Switch from PV to PQ each generator in `network.limited_nodes` that is past a Q limit.
+def _switch_at_q_limits(network: Network, work: Work, chosen: Any, norm: Any) -> Any:
+    """Switch from PV to PQ each generator that is past a Q limit, in the candidates of the SIMD mask `chosen`.
 
-    As in pandapower, all such generators switch at once, and none switches back. Return a SIMD mask of the candidates
-    in which any generator switched.
+    A candidate is left as it is while its squared mismatch `norm` leaves in doubt whether some generator is past a
+    limit. The switched nodes' Q mismatches are put into work.step, and the sum of their squares is returned.
     """
-    solved = (status > CONVERGED - 0.5) & (status < CONVERGED + 0.5)
-    changed = broadcast(0.0) > 1.0
+    error = where(norm > network.squared_tolerance, _Q_ERROR_PER_MISMATCH * square_root(norm), 0.0)
+    for index, node in enumerate(network.limited_nodes):
+        q = get(work.power, node).imag - get(work.scheduled, node).imag
+        excess = maximum(network.q_range[index, 0] - q, q - network.q_range[index, 1])
+        chosen = chosen & ((get(work.vm_is_free, node) > 0.5) | (error <= maximum(excess, 0.0 - excess)))
+    added = broadcast(0.0)
+    if not any_lane(chosen):
+        return added
     for index, node in enumerate(network.limited_nodes):
         scheduled = get(work.scheduled, node)
         is_free = get(work.vm_is_free, node)
         q = get(work.power, node).imag - scheduled.imag
         lower = network.q_range[index, 0]
         upper = network.q_range[index, 1]
-        past = solved & (is_free < 0.5) & ((q < lower) | (q > upper))
-        put(work.scheduled, node, where(past, scheduled + phasor(0.0, where(q < lower, lower, upper)), scheduled))
-        put(work.vm_is_free, node, where(past, 1.0, is_free))
-        changed = changed | past
-    return changed
+        is_past = chosen & (is_free < 0.5) & ((q < lower) | (q > upper))
+        limit = where(q < lower, lower, upper)
+        residual = where(is_past, limit - q, 0.0)
+        put(work.scheduled, node, where(is_past, scheduled + phasor(0.0, limit), scheduled))
+        put(work.vm_is_free, node, where(is_past, 1.0, is_free))
+        put(work.step, node, get(work.step, node) + phasor(0.0, residual))
+        added += residual * residual
+    return added

@@ -122,6 +122,16 @@ def score(network: Network, settings: Settings, criteria: Criteria, work: Work) 
             excess += over
             past_tolerance = maximum(past_tolerance, over - criteria.power_tolerance)
 
+    if criteria.switched_vm_max < math.inf:
+        for index, node in enumerate(network.limited_nodes):
+            vm = square_root(squared_magnitude(get(work.voltage, node)))
+            moved = maximum(vm - get(work.vm_set, index), get(work.vm_set, index) - vm)
+            over = _excess(vm, criteria.switched_vm_min, criteria.switched_vm_max)
+            over = where(moved > criteria.vm_tolerance, over, 0.0)
+            # The part of this excess that is also past the node's own limits has been counted above.
+            excess += maximum(over - _excess(vm, criteria.vm_min[node], criteria.vm_max[node]), 0.0)
+            past_tolerance = maximum(past_tolerance, over - criteria.vm_tolerance)
+
     for slack, node in enumerate(criteria.slack_nodes):
         output = get(work.power, node).real - get(work.scheduled, node).real
         put(work.outcome, SLACK_MW + slack, output * criteria.base_mva)

@@ -54,7 +54,7 @@ class Network(NamedTuple):
     slack_schedule: float
     source_resistance: Floats
     limited_nodes: Indices  # the generator nodes that switch from PV to PQ at a Q limit
-    limited_vm: Floats
+    limited_vm: Floats  # the voltage set point of each of `limited_nodes`, unless a control sets it
     q_range: Floats
 
 
@@ -86,6 +86,9 @@ class Criteria(NamedTuple):
     slack_nodes: Indices
     vm_min: Floats
     vm_max: Floats
+    # This is a further range for the voltage of a generator node that has switched from PV to PQ. It may be infinite.
+    switched_vm_min: float
+    switched_vm_max: float
     q_min: Floats
     q_max: Floats
     p_min: Floats
@@ -130,6 +133,7 @@ class Work(NamedTuple):
     scheduled: Floats
     # The entry is 1 at a PQ node and 0 at other nodes. PV-to-PQ switching can make it differ between candidates.
     vm_is_free: Floats
+    vm_set: Floats  # the voltage set point of each of `Network.limited_nodes`
     voltage: Floats
     power: Floats
     step: Floats  # the mismatch (P, Q), which the linear solve overwrites with the correction (angle, log magnitude)
@@ -154,6 +158,7 @@ class Work(NamedTuple):
             diagonal=complex_lanes(nodes),
             scheduled=complex_lanes(nodes),
             vm_is_free=real_lanes(nodes),
+            vm_set=real_lanes(len(network.limited_nodes)),
             voltage=complex_lanes(nodes),
             power=complex_lanes(nodes),
             step=complex_lanes(nodes),
@@ -205,6 +210,18 @@ class KernelTables:
         other.criteria = self._criteria(grid, limits.enforced())
         return other
 
+    def for_repair(self, network: Network) -> tuple[Network, Criteria]:
+        """Return the network and the limits for a repair, which itself switches the generators that a control sets."""
+        if not len(network.limited_nodes):
+            return network, self.criteria
+        controlled = np.isin(network.limited_nodes, self.settings.target[self.settings.effect == Effect.VOLTAGE])
+        q_min = self.criteria.q_min.copy()
+        q_max = self.criteria.q_max.copy()
+        q_min[network.limited_nodes[controlled]] = network.q_range[controlled, 0]
+        q_max[network.limited_nodes[controlled]] = network.q_range[controlled, 1]
+        q_range = np.where(controlled[:, None], [-np.inf, np.inf], network.q_range)
+        return network._replace(q_range=q_range), self.criteria._replace(q_min=q_min, q_max=q_max)
+
     def admittances(self, grid: Grid, taps: int) -> dict[str, Any]:
         """Return the fields of `Network` that depend on the branches' admittances, by field name."""
         branches = grid.branches
@@ -242,15 +259,15 @@ class KernelTables:
             squared_tolerance=float(max(mismatch_pu, rounding_floor)) ** 2,
             **admittances,
             **self._responses(grid),
+            **self.switching(grid),
         )
 
     def _responses(self, grid: Grid) -> dict[str, Any]:
         """Return, by name, the fields of `Network` for injections that depend on the power flow's solution.
 
-        They describe ZIP loads, the distributed slack, losses in voltage sources, and PV-to-PQ switching.
+        They describe ZIP loads, the distributed slack, and losses in voltage sources.
         """
         responses = grid.responses
-        limited = np.flatnonzero(grid.may_release_voltage)
 
         def by_node(values: np.ndarray | None, dtype: type = float) -> np.ndarray:
             return np.zeros(len(grid), dtype) if values is None else values[self.node_order].astype(dtype)
@@ -263,9 +280,16 @@ class KernelTables:
             "slack_share": by_node(responses.slack_share),
             "slack_schedule": float(responses.slack_schedule),
             "source_resistance": by_node(responses.source_resistance),
+        }
+
+    def switching(self, grid: Grid) -> dict[str, Any]:
+        """Return, by name, the fields of `Network` for PV-to-PQ switching."""
+        limited = np.flatnonzero(grid.may_release_voltage)
+        q_range = grid.responses.q_range
+        return {
             "limited_nodes": _indices(self.position[limited]),
             "limited_vm": abs(grid.voltage[limited]),
-            "q_range": np.empty((0, 2)) if responses.q_range is None else responses.q_range[limited],
+            "q_range": np.empty((0, 2)) if q_range is None else q_range[limited],
         }
 
     def _settings(self, controls: Controls) -> Settings:
@@ -290,6 +314,7 @@ class KernelTables:
         branches = self._branch_order
         angle_min = limits.angle_min[branches]
         angle_max = limits.angle_max[branches]
+        switched_vm_min, switched_vm_max = limits.switched_vm_pu or (-np.inf, np.inf)
         return Criteria(
             shunt_conductance=grid.shunt.real[nodes],
             uncounted_branches=_indices(np.flatnonzero(~grid.branches.counts_as_loss[branches])),
@@ -297,9 +322,10 @@ class KernelTables:
             slack_nodes=_indices(self.position[grid.is_slack]),
             vm_min=limits.vm_min[nodes],
             vm_max=limits.vm_max[nodes],
-            # The power flow itself enforces the Q limits of generators that may switch to PQ, so they are not checked.
-            q_min=np.where(grid.may_release_voltage, -np.inf, limits.q_min)[nodes],
-            q_max=np.where(grid.may_release_voltage, np.inf, limits.q_max)[nodes],
+            switched_vm_min=float(switched_vm_min),
+            switched_vm_max=float(switched_vm_max),
+            q_min=limits.q_min[nodes],
+            q_max=limits.q_max[nodes],
             p_min=limits.p_min[nodes],
             p_max=limits.p_max[nodes],
             rated_branches=_indices(np.flatnonzero(np.isfinite(limits.flow_max[branches]).any(axis=1))),

@@ -47,13 +47,15 @@ def load(
     discrete: bool = True,
     *,
     dispatch: bool | None = None,
+    pv_pq: bool | None = None,
     **keys: Any,
 ) -> Problem:
     """Build a Problem from a built-in study, a study file, a network file or a pandapower net, which is not modified.
 
     `objective` is "loss", "tvd", "lindex", "cost", "emission" or a sum such as "cost + 40*loss", or a function of
     one power flow. It defaults to the study's objective. With `discrete=False`, taps and shunts take any value in their
-    ranges. `dispatch` says whether active power is a control.
+    ranges. `dispatch` says whether active power is a control, and `pv_pq` whether a generator that reaches a Q limit
+    stays there and lets its voltage move.
 
     `objectives` and `constraints` map names to functions or expressions of your own (docs/formulas.md).
 
@@ -66,8 +68,9 @@ def load(
         keys = with_objective_key(keys, objective)
     frame = keys.pop("states").copy() if hasattr(keys.get("states"), "columns") else None
     given = from_keywords(keys)
-    if dispatch is not None:
-        given = merged(given, from_keywords({"generators": {"dispatch": dispatch}}))
+    for key, value in {"dispatch": dispatch, "pv_pq": pv_pq}.items():
+        if value is not None:
+            given = merged(given, from_keywords({"generators": {key: value}}))
     if isinstance(study, str | os.PathLike):
         path = locate(study if isinstance(study, str) else Path(study))
         name = path.stem

@@ -6,7 +6,7 @@ import warnings
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +20,8 @@ from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
 # Despite its name, pandapower compares "tolerance_mva" with the per-unit mismatch. numba is turned off, because
 # pandapower's numba code takes seconds to compile in every process and saves only milliseconds.
-_OPTIONS = {"tolerance_mva": 1e-9, "max_iteration": 25, "enforce_q_lims": False, "numba": False, "lightsim2grid": False}
+_OPTIONS = {"tolerance_mva": 1e-9, "max_iteration": 25, "numba": False, "lightsim2grid": False}
+LARGEST_Q_LIMIT_MVAR = 1e9  # pandapower itself uses this value for "no limit".
 
 # Threads may share a pandapower net, and each power flow writes into it, so they take turns.
 _ONE_AT_A_TIME = threading.RLock()
@@ -52,6 +53,12 @@ class RunppReplay(Replay):
     grid: Grid
     shared: SharedNet
     _first_start: Complexes | None = None
+    q_range: Floats | None = None  # each node's Q limits in p.u., if generators switch from PV to PQ at them
+
+    def with_switching(self, q_range: Floats) -> Self:
+        other = copy.copy(self)
+        other.q_range = q_range
+        return other
 
     def start_first_at(self, voltage: Complexes) -> None:
         self._first_start = voltage
@@ -127,7 +134,7 @@ class RunppReplay(Replay):
 
         for start in starts:
             try:
-                pp.runpp(net, **{**_OPTIONS, **start})
+                pp.runpp(net, **{**_OPTIONS, **start}, enforce_q_lims=self.q_range is not None)
                 return True
             except (pp.LoadflowNotConverged, FloatingPointError):
                 continue

@@ -150,6 +150,8 @@ def states_of(
         parts.append("from_present")
     if outages.islands == "drop":
         parts.append(outages.islands)
+    if base.switches_after_outage and keys:
+        parts.append("pv_pq")
     base = replace(base, notices=(*base.notices, *_summary(states), *notices))
     return replace(
         states,

@@ -4,6 +4,7 @@ import copy
 import threading
 from collections.abc import Container
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr import identify_variables
 
-from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limit_kinds.buses import LoadVoltage
 from orpd_hybrid.core.states import Condition
 from orpd_hybrid.errors import InputError
@@ -20,6 +20,7 @@ from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.nlp.callbacks import Pull
 from orpd_hybrid.nlp.corners import Corners
 from orpd_hybrid.nlp.program import IpoptOutcome, Program
+from orpd_hybrid.nlp.switching import SwitchedFlow, SwitchingGenerators, SwitchingSolver
 from orpd_hybrid.problem import Problem, black_boxes_in
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 from orpd_hybrid.util.deadline import NEVER, Deadline
@@ -30,7 +31,6 @@ NOTHING_FIXED = np.empty(0, np.int64)
 FEASIBLE_EXCESS_PU = 1e-6  # a summed violation below this counts as feasible in Ipopt's model
 # When Ipopt minimises the summed limit violation in p.u., this factor scales it to about the size of a loss in MW.
 _EXCESS_SCALE = 100.0
-_AT_SET_POINT_PU = 1e-9  # a generator whose voltage is this near its set point is still PV
 # One Ipopt model may have at most this many buses, summed over its states. Each bus takes about 40 kB of memory.
 _MAX_LINKED_BUSES = 300_000
 # Where the objective is nearly flat around its optimum, Ipopt factorises several times in most iterations. So the
@@ -85,6 +85,12 @@ class IpoptModel:
             self.program.columns(each for block in blocks for each in block.corner.values()),
             self.program.rows(each for block in blocks for each in block.corner_width.values()),
         )
+        self._switching = {
+            condition: self._switching_in(condition)
+            for condition, block in self.pyomo.blocks.items()
+            if len(block.regulation)
+        }
+        self._is_soft = bool(least_violation)
         self._take_ranges(self.program, problem.controls.lower, problem.controls.upper)
         # The objective is a mean over the states, which divides each state's gradient by their count. Ipopt's
         # tolerances are absolute, so the objective is scaled up by that count.
@@ -97,6 +103,24 @@ class IpoptModel:
         if any(block.has_curved_epigraph for block in blocks):
             self._options["mu_init"] = _CURVED_EPIGRAPH_BARRIER
         self._pull = Pull(self.control_columns, TUNING.flat_pull / self._scale) if is_flat else None
+
+    def _switching_in(self, condition: Condition) -> SwitchingGenerators:
+        system = self.problem.states.system(condition)
+        block = self.pyomo.blocks[condition]
+        program = self.program
+        nodes = list(block.regulation)
+        assert system.grid.responses.q_range is not None
+        return SwitchingGenerators(
+            nodes=np.array(nodes),
+            vm_columns=program.columns(block.vm[node] for node in nodes),
+            offset_columns=program.columns(block.vm_offset.values()),
+            q_columns=program.columns(block.q_source[node] for node in nodes),
+            rows=program.rows(block.regulation.values()),
+            width_column=int(program.columns([block.switch_width])[0]),
+            width_row=int(program.rows([block.switch_width_fixed])[0]),
+            q_range=system.grid.responses.q_range[nodes],
+            switched_vm_pu=system.limits.switched_vm_pu or (-np.inf, np.inf),
+        )
 
     def _take_ranges(self, program: Program, lower: Floats, upper: Floats) -> None:
         ends = to_settings(self.problem, np.array([lower, upper]))
@@ -136,10 +160,13 @@ class IpoptModel:
         self._loosen_fixed_schedules(program, x, fixed)
         settings = {"obj_scaling_factor": self._scale, **({"max_iter": TUNING.warm_iterations} if warm else {})}
         start = warm.solution if warm else self._start_at(x, flat)
-        for condition in self.pyomo.blocks if same_side else ():
-            self._keep_sides(condition, x, program.lower, program.upper)
         settings |= {**self._options, **(options or {})}
-        solution = self._corners.solve(program, start, settings, deadline, self._pull)
+        solve_once = partial(self._corners.solve, options=settings, deadline=deadline, pull=self._pull)
+        if self._switching:
+            solver = SwitchingSolver(list(self._switching.values()), solve_once, self._switched_flows, self._is_soft)
+            solution = solver.solve(program, start, same_side)
+        else:
+            solution = solve_once(program, start)
         solution = replace(solution, hardness=_FLAT_HARDNESS) if self._pull else solution
         found = to_controls(self.problem, solution.x[self.control_columns])
         found[fixed] = x[fixed]
@@ -158,28 +185,16 @@ class IpoptModel:
                 program.row_lower[rows] = -np.inf
                 program.row_upper[rows] = room
 
-    def _keep_sides(self, condition: Condition, x: Floats, lower: Floats, upper: Floats) -> None:
-        """Narrow Ipopt's variable bounds so that each generator stays PV or PQ, as it is at the control values x.
-
-        Bounds are used because Ipopt respects them at every iteration, whereas it may step across a constraint's kink.
-        """
-        system = self.problem.states.system(condition)
-        voltage = self.problem.voltage_at(x, condition)
-        block = self.pyomo.blocks[condition]
-        grid = system.grid
-        controls = system.controls
-        if voltage is None or (q_range := grid.responses.q_range) is None:
-            return
-        controlled = controls.target[controls.with_effect(Effect.VOLTAGE)]
-        for node in np.setdiff1d(np.flatnonzero(grid.may_release_voltage), controlled).tolist():
-            vm, q = self.program.columns([block.vm[node], block.q_source[node]])
-            set_point = abs(grid.voltage[node])
-            if abs(abs(voltage[node]) - set_point) < _AT_SET_POINT_PU:
-                lower[q], upper[q] = q_range[node]
-            elif abs(voltage[node]) < set_point:
-                upper[vm] = np.clip(set_point, lower[vm], upper[vm])
-            else:
-                lower[vm] = np.clip(set_point, lower[vm], upper[vm])
+    def _switched_flows(self, variables: Floats) -> list[SwitchedFlow]:
+        """Run the power flow of each state or outage whose generators switch, at the controls among these variables."""
+        problem = self.problem
+        x = to_controls(problem, variables[self.control_columns])
+        found = []
+        for condition in self._switching:
+            flows = problem.evaluators.of(condition).run(x[None, problem.states.columns_of(condition)], voltages=True)
+            with np.errstate(all="ignore"):  # A power flow that diverged has no finite voltages.
+                found.append(SwitchedFlow(flows.vm[0], flows.vm_set[0], flows.q[0], float(flows.violation[0])))
+        return found
 
     def voltages(self, optimum: Optimum) -> list[Complexes]:
         """Return the node voltages in Ipopt's solution, with one array for each operating state before any outage."""

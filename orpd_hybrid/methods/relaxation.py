@@ -7,6 +7,7 @@ import numpy as np
 
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limits import VOLTAGE_TOLERANCE_PU
+from orpd_hybrid.core.states import FIRST_STATE
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.outcome import Reference
 from orpd_hybrid.methods.run import Run
@@ -28,7 +29,7 @@ def from_usual_starts(run: Run) -> Reference:
     """
     problem = run.problem
     grid = problem.system.grid
-    has_kinks = bool(grid.may_release_voltage.any())
+    has_kinks = bool(problem.states.modelled_system(FIRST_STATE).grid.may_release_voltage.any())
     # Ipopt tries several starting points if the problem may have several local optima.
     several = problem.objective_function.has_local_optima(grid) or has_kinks or grid.formulas.may_be_nonconvex
     several &= (
@@ -135,7 +136,7 @@ def _fixed_outside_limits(problem: Problem) -> Bools:
     controls = problem.system.controls
     excess_pu = np.maximum(limits.vm_min - abs(grid.voltage), abs(grid.voltage) - limits.vm_max)
     excess_pu[controls.target[controls.with_effect(Effect.VOLTAGE)]] = 0
-    return grid.is_source & (excess_pu > VOLTAGE_TOLERANCE_PU)
+    return grid.is_source & ~grid.may_release_voltage & (excess_pu > VOLTAGE_TOLERANCE_PU)
 
 
 def _starts(problem: Problem, several: bool, has_kinks: bool) -> Iterator[tuple[Floats, dict[str, Any]]]:

@@ -102,6 +102,8 @@ class Generators(Section):
     buses: list[int] | None = None
     vm_pu: PerUnitRange | None = None
     q_limits: bool = True
+    # Whether a generator that reaches a Q limit stays there and lets its voltage move. None leaves that to the network.
+    pv_pq: bool | None = None
     # Whether the slack's active power limits are enforced. None enforces them only if active power is dispatched.
     slack_p_limits: bool | None = None
     mva_limits: bool = False

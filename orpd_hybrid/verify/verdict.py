@@ -202,7 +202,9 @@ def _past_operating_ranges(system: System, x: Floats) -> Iterator[Violation]:
     for index, value, limit, excess in outside(x, controls.lower, controls.upper, tolerance):
         control = controls[index]
         if control.effect == Effect.VOLTAGE:
-            yield Violation(LoadVoltage.name, system.grid.labels[control.target], value, limit, "p.u.", excess)
+            # Where a generator may leave its set point, `system.limits` has the limits of the voltage that it reaches.
+            if not system.grid.may_release_voltage[control.target]:
+                yield Violation(LoadVoltage.name, system.grid.labels[control.target], value, limit, "p.u.", excess)
         elif control.kind == Kind.OUTPUT:
             yield Violation(GeneratorP.name, str(control.element), value, limit, "MW", excess * abs(control.gain))
         elif control.kind.effect == Effect.INJECTION:

@@ -1,6 +1,10 @@
 """The kinds of limit that apply at a node: its voltage, and the output of its generators."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.grid import Grid
@@ -11,7 +15,7 @@ from orpd_hybrid.util.arrays import Floats
 
 
 class LoadVoltage(LimitKind):
-    """The voltage magnitude at any bus whose voltage is not a control."""
+    """The voltage magnitude at any bus whose voltage is not a control, or may leave its set point."""
 
     name = "load_voltage"
     unit = "p.u."
@@ -33,6 +37,17 @@ class LoadVoltage(LimitKind):
 
     def widening_margin(self, violation: Violation) -> float:
         return 0.001
+
+    def violations(self, flow: Any, grid: Grid, limits: Limits, share: float = 1.0) -> Iterator[Violation]:
+        if limits.switched_vm_pu is not None:
+            has_moved = grid.may_release_voltage & (abs(flow.vm - flow.vm_set) > share * VOLTAGE_TOLERANCE_PU)
+            lowest_pu, highest_pu = limits.switched_vm_pu
+            limits = replace(
+                limits,
+                vm_min=np.where(has_moved, np.maximum(limits.vm_min, lowest_pu), limits.vm_min),
+                vm_max=np.where(has_moved, np.minimum(limits.vm_max, highest_pu), limits.vm_max),
+            )
+        return super().violations(flow, grid, limits, share)
 
 
 class _GeneratorOutput(LimitKind):

@@ -23,6 +23,7 @@ REF = 3
 ISOLATED = 4
 
 RAW_SUFFIX = ".raw"
+RAW_KIND = "a PSS/E RAW file"  # `Imported.kind` begins with this for a RAW file
 TABLES = ("bus", "gen", "branch")
 # This optional field is our extension of the format. It holds 1 for each branch whose rateA is a current, and else 0.
 CURRENT_RATINGS = "rated_in_current"

@@ -31,7 +31,7 @@ from orpd_hybrid.formats.matpower.imports.raw.regulators import check_regulators
 from orpd_hybrid.formats.matpower.topology import CaseTopology
 from orpd_hybrid.formats.matpower.unenforced import bus_loads_mw, unenforced
 from orpd_hybrid.formats.matpower.units import MovingQ, controlled_gens, output_rows, reactive_shares_mvar, slack_shares
-from orpd_hybrid.formats.runpp import RunppReplay, SharedNet, empty_net, l_index
+from orpd_hybrid.formats.runpp import LARGEST_Q_LIMIT_MVAR, RunppReplay, SharedNet, empty_net, l_index
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 
@@ -137,6 +137,11 @@ class MatpowerReplay(RunppReplay):
         return mva + self._current_loads.impedance_mva if self._current_loads else mva
 
     @property
+    def _holds_voltage(self) -> Bools:
+        """Which buses are always at their voltage set point, since their generators do not switch from PV to PQ."""
+        return self._is_source if self.q_range is None else self._is_source & ~np.isfinite(self.q_range).any(axis=1)
+
+    @property
     def _is_sgen(self) -> Bools:
         """Which generators become static generators in pandapower: those at PQ buses, and dispatched ones at a slack.
 
@@ -182,6 +187,10 @@ class MatpowerReplay(RunppReplay):
         net.bus["in_service"] = ~self._is_dead
         net.line["in_service"] = self._in_service[~self._is_trafo]
         net.gen["in_service"] = self._is_source[self._is_pv]
+        q_mvar = np.full((len(net.gen), 2), np.nan)
+        if self.q_range is not None:
+            q_mvar = self.q_range[self._is_pv] * self.case.base_mva
+        net.gen["min_q_mvar"], net.gen["max_q_mvar"] = np.where(abs(q_mvar) < LARGEST_Q_LIMIT_MVAR, q_mvar, np.nan).T
         trafos = self._in_service[self._is_trafo]
         net.trafo["in_service"] = trafos
         net.shunt["in_service"] = np.concatenate([np.ones(len(self._bus), bool), trafos, trafos])
@@ -415,7 +424,7 @@ class MatpowerReplay(RunppReplay):
         gen[[each.number - 1 for each in self.lost_gens], mp.GEN_STATUS] = 0
         if point:
             free = ~topology.is_slack
-            bus[topology.bus_rows, mp.VM] = np.where(self._is_source, vm_pu, abs(point.voltage).round(_DECIMALS))
+            bus[topology.bus_rows, mp.VM] = np.where(self._holds_voltage, vm_pu, abs(point.voltage).round(_DECIMALS))
             bus[topology.bus_rows[free], mp.VA] = np.degrees(np.angle(point.voltage[free])).round(_DECIMALS)
         for node, vm_range in self._new_vm_pu.items():
             bus[topology.bus_rows[node], [mp.VMIN, mp.VMAX]] = vm_range
@@ -454,7 +463,7 @@ class MatpowerReplay(RunppReplay):
         topology = self.topology
         bus = case.bus.copy()
         gen = case.gen.copy()
-        bus[topology.bus_rows[self._is_source], mp.VM] = topology.start_vm_pu(case)[self._is_source]
+        bus[topology.bus_rows[self._holds_voltage], mp.VM] = topology.start_vm_pu(case)[self._holds_voltage]
         if point:
             self._set_slack_outputs(gen, point)
             holding = self._is_source[topology.gen_node]

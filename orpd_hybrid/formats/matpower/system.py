@@ -35,6 +35,13 @@ from orpd_hybrid.formats.matpower.units import (
     with_shared_slacks,
 )
 from orpd_hybrid.formats.selection import tie, without_fixed
+from orpd_hybrid.formats.switching import (
+    FOLLOWS_OUTPUT,
+    HAS_DEPENDENT_LOAD,
+    Switches,
+    nodes_with_moving_q_limits,
+    with_pv_pq,
+)
 from orpd_hybrid.study.schema import ShuntGroup, Study, TapGroup
 
 
@@ -85,12 +92,15 @@ def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     if builder.narrowed_taps & set(controls.names):
         corrected.append(corrections.FIXED_TAP_RANGE)
     system = System(grid, tied, limits, replay, tuple(notices), tuple(dict.fromkeys(corrected)))
-    if not machines:
-        return system
-    system = with_machine_limits(system, machines, other_q_limits_mvar(case, topology, machines))
-    if (crossed := system.limits.q_min > system.limits.q_max).any():
-        raise InputError(f"{place}: {grid.name_buses(crossed)}: the capability curve allows no Q. Correct it.")
-    return system
+    if machines:
+        system = with_machine_limits(system, machines, other_q_limits_mvar(case, topology, machines))
+        if (crossed := system.limits.q_min > system.limits.q_max).any():
+            raise InputError(f"{place}: {grid.name_buses(crossed)}: the capability curve allows no Q. Correct it.")
+    obstacles = {FOLLOWS_OUTPUT: nodes_with_moving_q_limits(system)}
+    if (shares := grid.responses.current_share) is not None:
+        obstacles[HAS_DEPENDENT_LOAD] = shares != 0
+    own = Switches.AFTER_OUTAGES if case.imported.kind.startswith(mp.RAW_KIND) else Switches.NEVER
+    return with_pv_pq(system, study, own, grid.is_source & ~grid.is_slack, obstacles, place)
 
 
 class _SystemBuilder:

@@ -41,13 +41,12 @@ from orpd_hybrid.formats.pandapower.network.topology import Topology
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
 from orpd_hybrid.formats.pandapower.undoing import DispatchedNet, check_controllers
 from orpd_hybrid.formats.pandapower.unenforced import Rating, unenforced
-from orpd_hybrid.formats.runpp import RunppReplay, SharedNet, empty_net, l_index
+from orpd_hybrid.formats.runpp import LARGEST_Q_LIMIT_MVAR, RunppReplay, SharedNet, empty_net, l_index
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 from orpd_hybrid.util.files import require_writable, write_atomically
 
 _MISMATCH_PU = 1e-9
 _SAME_NUMBER = 1e-9  # Numbers within this relative tolerance count as equal, because saving a net rounds them.
-_LARGEST_Q_LIMIT_MVAR = 1e9  # pandapower itself uses this value for "no limit".
 _Q_LIMIT_COLUMNS = ("min_q_mvar", "max_q_mvar", "reactive_capability_curve")
 _LARGE_SHIFT_RAD = np.radians(20)
 # These are the suffixes of pandapower's result columns for a branch's two ends. A star point has no results.
@@ -113,7 +112,6 @@ class PandapowerReplay(RunppReplay):
         self._held_buses = net["bus"].index.to_numpy()[
             topology.bus_of_node[np.flatnonzero(grid.is_source & ~grid.is_hidden)]
         ]
-        self._releases_voltages = bool(grid.may_release_voltage.any())
         self._has_dependent_loads = bool(load_shares(net, topology).any())
         # With an SVC or an SSC, pandapower uses a flat start. Across a phase shift, that can lead to an absurd
         # solution.
@@ -204,12 +202,16 @@ class PandapowerReplay(RunppReplay):
         # pandapower divides a bus's Q among its generators in proportion to their Q ranges. With huge Q limits, the
         # result would be lost to rounding, so such limits are removed.
         # Limits that follow a dispatched output are removed too, or pandapower would enforce them at the old one.
+        # So are the limits of any other generator that must not switch from PV to PQ.
         curved = list(self.moving_q_limits.curved_gens)
         for machine in filter(lambda each: each.table in ("gen", "dcline"), MACHINES):
-            is_constant = ~self._shares_a_bus(machine, curved) if curved else True
+            is_kept = ~self._shares_a_bus(machine, curved) if curved else True
+            if self.q_range is not None:
+                keeps_limits = np.isfinite(self.q_range).any(axis=1) | self.topology.is_slack
+                is_kept &= keeps_limits[self.topology.held_nodes(self.net, machine)]
             for end, limits in zip(("min", "max"), q_limits(self.net, machine.table, machine.q_mvar), strict=True):
                 net[machine.table][f"{end}_{machine.q_mvar}"] = np.where(
-                    is_constant & (abs(limits) <= _LARGEST_Q_LIMIT_MVAR), limits, np.nan
+                    is_kept & (abs(limits) <= LARGEST_Q_LIMIT_MVAR), limits, np.nan
                 )
         net.sgen["q_mvar"] = sgen_q_mvar(self.net)
         net.sgen["min_q_mvar"] = np.nan
@@ -231,7 +233,6 @@ class PandapowerReplay(RunppReplay):
         options = {key: self.net.options[key] for key in FOLLOWED_OPTIONS} | {"tolerance_mva": self._tolerance}
         if self._before_island:
             options["check_connectivity"] = True
-        options["enforce_q_lims"] = self._releases_voltages
         # pandapower's Jacobian omits the loads' voltage dependence, so convergence is slow.
         if self._has_dependent_loads:
             options["max_iteration"] = 200

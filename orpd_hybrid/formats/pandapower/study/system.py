@@ -14,7 +14,7 @@ from orpd_hybrid.formats.pandapower.files.net_file import NetFile
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts, two_ports
 from orpd_hybrid.formats.pandapower.network.grid import cut_off_load_mw, to_grid, with_start_voltages
 from orpd_hybrid.formats.pandapower.network.legacy import legacy_notices
-from orpd_hybrid.formats.pandapower.network.machines import Machine, MovingQLimits, controlled_rows, sgen_q_mvar
+from orpd_hybrid.formats.pandapower.network.machines import Machine, MovingQLimits, controlled_rows, q_limits
 from orpd_hybrid.formats.pandapower.network.net import Net
 from orpd_hybrid.formats.pandapower.network.responses import compensated, load_shares
 from orpd_hybrid.formats.pandapower.network.topology import Topology, build_topology
@@ -36,6 +36,7 @@ from orpd_hybrid.formats.pandapower.study.ratings import stated_ratings
 from orpd_hybrid.formats.pandapower.study.units import dispatch
 from orpd_hybrid.formats.pandapower.undoing import not_run
 from orpd_hybrid.formats.selection import tie, without_fixed
+from orpd_hybrid.formats.switching import FOLLOWS_OUTPUT, HAS_DEPENDENT_LOAD, Switches, with_pv_pq
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.arrays import Bools, Floats
 
@@ -66,7 +67,7 @@ def pandapower_system(file: NetFile, study: Study, place: str, state: StateNet |
     dispatcher = dispatch(editor, file.costs)
     devices = choose_devices(editor)
     editor.set_start(outputs=False)
-    if net.options["enforce_q_lims"]:
+    if net.options["enforce_q_lims"] or study.generators.pv_pq:
         editor.state_curves_as_limits()
     # The net is validated again, because a tap position from the study's [start] table may be missing from a
     # characteristic table, or give no positive ratio.
@@ -87,8 +88,8 @@ def pandapower_system(file: NetFile, study: Study, place: str, state: StateNet |
     vm_pu[:, untied.target[voltages]] = untied.lower[voltages], untied.upper[voltages]
     q_range_mvar = np.column_stack(q_limits_mvar(editor, vm_pu))
     q_range = q_range_mvar / grid.base_mva
-    if net.options["enforce_q_lims"]:
-        grid = _with_enforced_q_limits(editor, grid, untied, q_range)
+    regulating = _regulating_nodes(editor, q_range)
+    switches = _own_switching(editor, grid, untied, regulating)
     _note_responses(editor, grid)
     pinned = pinned_slacks(editor, dispatcher.units)
     limits = _limits(editor, grid, ports, untied, (vm_min, vm_max), q_range, pinned)
@@ -106,25 +107,34 @@ def pandapower_system(file: NetFile, study: Study, place: str, state: StateNet |
             "With an SVC or an SSC, a plain `runpp` starts from flat angles, and across this net's phase shifts it may "
             "then fail or find another solution. After `apply`, give it init='results'."
         )
-    # A power flow can have several solutions. The one that matters is the one that the user's `runpp` finds.
+    notices = tuple(editor.notices)
+    system = System(
+        grid, controls, limits, replay, notices, tuple(editor.corrections), not_judged=not_run(file.controllers)
+    )
+    has_dependent_load = np.asarray(load_shares(net, topology).any(axis=0))
+    obstacles = {FOLLOWS_OUTPUT: nodes_with_curves(editor), HAS_DEPENDENT_LOAD: has_dependent_load}
+    system = with_pv_pq(system, study, switches, regulating, obstacles, place)
+    if not known_ports:
+        system = _started_as_runpp(system, place)
+    system = replace(system, grid=_without_controlled_parts(system.grid, untied))
+    return with_capabilities(system, editor, q_range_mvar)
+
+
+def _started_as_runpp(system: System, place: str) -> System:
+    """Return the system with pandapower's solution as its start voltages, if pandapower finds one.
+
+    A power flow can have several solutions. The one that matters is the one that the user's `runpp` finds.
+    """
+    replay = system.replay
+    assert isinstance(replay, PandapowerReplay)
     try:
-        point = None if known_ports else replay.run(controls.initial)
+        point = replay.run(system.controls.initial)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
-    if point is not None:
-        grid = with_start_voltages(grid, point.voltage)
-        replay.grid = grid
-    grid = _without_controlled_parts(grid, untied)
-    system = System(
-        grid,
-        controls,
-        limits,
-        replay,
-        tuple(editor.notices),
-        tuple(editor.corrections),
-        not_judged=not_run(file.controllers),
-    )
-    return with_capabilities(system, editor, q_range_mvar)
+    if point is None:
+        return system
+    replay.grid = with_start_voltages(system.grid, point.voltage)
+    return replace(system, grid=replay.grid)
 
 
 def _limits(
@@ -138,17 +148,15 @@ def _limits(
 ) -> Limits:
     study = editor.study
     base_mva = grid.base_mva
-    released = grid.may_release_voltage
     controlled = np.isin(np.arange(len(grid)), controls.target[controls.of_kind(Kind.VOLTAGE)])
     p_min_mw, p_max_mw, p_fixed_mw = p_limits_mw(editor, controls, pinned)
     limit_mva, rated_mva = current_limits_mva(editor, ports)
     impedance_mva = impedance_limits_mva(editor)
     return Limits(
-        vm_min=np.where(controlled & ~released, -np.inf, vm_range[0]),
-        vm_max=np.where(controlled & ~released, np.inf, vm_range[1]),
-        # Where a node can switch from PV to PQ, the power flow itself enforces the Q limits.
-        q_min=np.where(released, -np.inf, q_range[:, 0]),
-        q_max=np.where(released, np.inf, q_range[:, 1]),
+        vm_min=np.where(controlled, -np.inf, vm_range[0]),
+        vm_max=np.where(controlled, np.inf, vm_range[1]),
+        q_min=q_range[:, 0].copy(),
+        q_max=q_range[:, 1].copy(),
         q_enforced=study.generators.q_limits,
         p_min=p_min_mw / base_mva,
         p_max=p_max_mw / base_mva,
@@ -178,39 +186,52 @@ def _note_what_is_left_out(editor: Editor, file: NetFile) -> None:
     editor.notices.extend(legacy_notices(editor.net))
 
 
-def _with_enforced_q_limits(editor: Editor, grid: Grid, controls: Controls, q_range: Floats) -> Grid:
-    """Return the grid with PV-to-PQ switching at Q limits, as `enforce_q_lims` asks for.
-
-    Switching matters only where a voltage set point is not optimised. The grid is therefore unchanged if the voltage of
-    every bus with Q limits is a control.
-    """
+def _regulating_nodes(editor: Editor, q_range: Floats) -> Bools:
+    """Return a mask of the nodes with a Q limit whose voltage a gen or a DC line holds, other than a slack."""
     net = editor.net
     topology = editor.topology
+    references = topology.total(net, "ext_grid", np.ones(len(net["ext_grid"]))) + topology.total(
+        net, "gen", net.flags("gen", "slack") * 1.0
+    )
+    return np.isfinite(q_range).any(axis=1) & (references == 0) & ~compensated(net, topology)
+
+
+def _own_switching(editor: Editor, grid: Grid, controls: Controls, regulating: Bools) -> Switches:
+    """Return when the net's option `enforce_q_lims` makes generators switch from PV to PQ, and add notices on that.
+
+    An optimised set point needs no switching in the intact grid. So if every node in the mask `regulating` has one,
+    generators switch only after an outage.
+    """
+    net = editor.net
+    generators = editor.study.generators
+    q_mvar = net.numbers("sgen", "q_mvar")
+    is_clipped = np.clip(q_mvar, *q_limits(net, "sgen")) != q_mvar
     controlled = controlled_rows(net, "sgen", controls, Kind.INJECTION)
     controlled[list(curves(editor, "sgen"))] = True
-    if (bad := controlled & (sgen_q_mvar(net) != net.numbers("sgen", "q_mvar"))).any():
+    if not net.options["enforce_q_lims"]:
+        if generators.pv_pq and (outside := is_clipped & ~controlled & editor.live("sgen")).any():
+            editor.notices.append(
+                f"{net.name('sgen', outside)}: its q_mvar is outside its limits. pv_pq leaves it there, whereas "
+                "`runpp` with enforce_q_lims clips it."
+            )
+        return Switches.NEVER
+    if (bad := controlled & is_clipped).any():
         editor.findings.append(
             f"{net.name('sgen', bad)}: with enforce_q_lims in user_pf_options, pandapower clips its q_mvar. "
             "Put q_mvar within its limits, or remove that option."
         )
-    references = topology.total(net, "ext_grid", np.ones(len(net["ext_grid"]))) + topology.total(
-        net, "gen", net.flags("gen", "slack") * 1.0
-    )
-    limited = np.isfinite(q_range).any(axis=1) & (references == 0) & ~compensated(net, topology)
-    if (moving := limited & nodes_with_curves(editor)).any():
-        limited &= ~moving
-        editor.notices.append(
-            f"The Q limits at {grid.name_buses(moving)} follow a dispatched output. In spite of enforce_q_lims they "
-            "are judged, not enforced by the power flow, so `runpp` with that option agrees only where they hold."
-        )
+    limited = regulating & ~nodes_with_curves(editor)
     fixed = limited & ~np.isin(np.arange(len(grid)), controls.target[controls.of_kind(Kind.VOLTAGE)])
     if not fixed.any():
-        editor.notices.append(
-            "Ignored: enforce_q_lims in user_pf_options, except for sgens. Q limits are judged, not enforced by the "
-            "power flow, so `runpp` with that option agrees only where they hold."
-        )
-        return grid
-    if (bad := limited & load_shares(net, topology).any(axis=0)).any():
+        if not generators.pv_pq:
+            is_used = editor.study.outages.listed and generators.q_limits and generators.pv_pq is None
+            editor.notices.append(
+                f"Ignored: enforce_q_lims in user_pf_options, except for sgens{' and outages' if is_used else ''}. "
+                "Q limits are judged, not enforced by the power flow, so `runpp` with that option agrees only where "
+                "they hold."
+            )
+        return Switches.AFTER_OUTAGES
+    if (bad := limited & load_shares(net, editor.topology).any(axis=0)).any():
         editor.findings.append(
             f"{grid.name_buses(bad)}: with enforce_q_lims, pandapower makes a gen's output there depend on the voltage "
             "like the bus's loads. Give those loads constant power, or remove that option."
@@ -219,9 +240,7 @@ def _with_enforced_q_limits(editor: Editor, grid: Grid, controls: Controls, q_ra
         f"With enforce_q_lims, the machines at {grid.name_buses(fixed)} hold their voltage only within their Q limits."
     )
     editor.corrections.append("under enforce_q_lims, a gen with a fixed set point now stops at its Q limit")
-    return replace(
-        grid, responses=replace(grid.responses, q_range=np.where(limited[:, None], q_range, [-np.inf, np.inf]))
-    )
+    return Switches.ALWAYS
 
 
 def _note_responses(editor: Editor, grid: Grid) -> None:

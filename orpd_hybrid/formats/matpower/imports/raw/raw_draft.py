@@ -30,7 +30,7 @@ class RawDraft(Draft):
     def __init__(self, file: RawFile) -> None:
         if (base_mva := file.head.value("SBASE", 100)) <= 0:
             raise file.head.error("the MVA base is not positive. Correct it")
-        super().__init__(file.head.place, f"a PSS/E RAW file of revision {file.revision}", base_mva)
+        super().__init__(file.head.place, f"{mp.RAW_KIND} of revision {file.revision}", base_mva)
         self.file = file
         # These become the fields of the same names in `Equipment` and `Imported`.
         self.impedance_tables: dict[int, ImpedanceTable] = {}
