@@ -91,9 +91,11 @@ def _audit(net, keys, result, entry, case):
     solved = plain_flow(applied)
     if abs(entry["metrics"]["loss_mw"] - loss_mw(solved)) > 1e-5:
         yield f"the loss is {loss_mw(solved)} MW, not {entry['metrics']['loss_mw']}"
-    yield from mismatches(
-        SimpleNamespace(violations=case.violations, feasible=case.feasible), audit_net(applied, keys, solved)
-    )
+    unsupplied_mw = sum(each.value for each in case.violations if each.kind == "unsupplied_load")
+    if dead and not cut_off_before_mw and abs(unsupplied_mw - lost["load_mw"]) > 1e-9:
+        yield f"{unsupplied_mw} MW is listed as unsupplied, not {lost['load_mw']}"
+    others = [each for each in case.violations if each.kind != "unsupplied_load"]
+    yield from mismatches(SimpleNamespace(violations=others, feasible=case.feasible), audit_net(applied, keys, solved))
 
 
 def test_every_state_and_outage_is_as_an_outside_audit_finds_it():
