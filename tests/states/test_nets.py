@@ -83,8 +83,8 @@ def _audit(net, keys, result, entry, case):
     dead = dead_buses(applied) - dead_before
     if set(lost["buses"]) != dead or abs(cut_off_mw(applied) - cut_off_before_mw - lost["load_mw"]) > 1e-9:
         yield f"the buses {dead} are cut off, which is not {lost}"
-    for table in ("gen", "sgen", "storage", "svc", "ssc"):
-        applied[table].loc[applied[table].bus.isin(dead), "in_service"] = False
+    for table in ("gen", "sgen", "storage", "shunt", "svc", "ssc"):
+        applied[table] = applied[table][~applied[table].bus.isin(dead)]
     applied.gen = applied.gen[applied.gen.in_service]
     if not case.feasible and "Ignored: enforce_q_lims" in " ".join(result.notices):
         return
