@@ -28,8 +28,8 @@ from orpd_hybrid.formats.matpower.appearance import appearance
 from orpd_hybrid.formats.matpower.dc_lines import without_terminals
 from orpd_hybrid.formats.matpower.grid import current_loads
 from orpd_hybrid.formats.matpower.imports.raw.regulators import check_regulators
+from orpd_hybrid.formats.matpower.limits.unenforced import bus_loads_mw, unenforced
 from orpd_hybrid.formats.matpower.topology import CaseTopology
-from orpd_hybrid.formats.matpower.unenforced import bus_loads_mw, unenforced
 from orpd_hybrid.formats.matpower.units import MovingQ, controlled_gens, output_rows, reactive_shares_mvar, slack_shares
 from orpd_hybrid.formats.runpp import LARGEST_Q_LIMIT_MVAR, RunppReplay, SharedNet, empty_net, l_index
 from orpd_hybrid.study.schema import Study

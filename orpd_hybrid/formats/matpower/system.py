@@ -16,7 +16,6 @@ from orpd_hybrid.formats.dispatch import Dispatcher
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower import corrections
 from orpd_hybrid.formats.matpower.editor import CaseEditor
-from orpd_hybrid.formats.matpower.emergency import emergency_limits
 from orpd_hybrid.formats.matpower.grid import (
     current_loads,
     start_corrections,
@@ -24,6 +23,7 @@ from orpd_hybrid.formats.matpower.grid import (
     with_impedance_table,
     with_tap_curves,
 )
+from orpd_hybrid.formats.matpower.limits.emergency import emergency_limits
 from orpd_hybrid.formats.matpower.notices import assumptions
 from orpd_hybrid.formats.matpower.replay import MatpowerReplay
 from orpd_hybrid.formats.matpower.units import (
