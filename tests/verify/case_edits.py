@@ -222,7 +222,19 @@ def _without(grid, outages):
         else:
             for gen in grid.gens_at(int(key.partition(".")[2])):
                 gen.on = False
+    # A three-winding transformer fails whole. Its branches come last, so removing them renumbers no others.
+    ends = {grid.branches[key - 1].end for key in outages if isinstance(key, int)}
+    for star in [number for number in ends if grid.buses[number].is_star]:
+        grid.branches[:] = [each for each in grid.branches if each.end != star]
+        del grid.buses[star]
     return grid
+
+
+def _as_listed(grid, outage):
+    """Return the key under which results list an outage, which for a winding is its transformer's first row."""
+    if isinstance(outage, int) and grid.buses[star := grid.branches[outage - 1].end].is_star:
+        return [each.end for each in grid.branches].index(star) + 1
+    return outage
 
 
 def _set(grid, name, value):
@@ -300,7 +312,8 @@ def _settings(values, keys, state, outage):
 def _expected_outages(grid, keys, state):
     listed = keys.get("outages", {})
     outages = [*listed.get("branches", []), *(f"generators.{bus}" for bus in listed.get("generators", []))]
-    outages = [each for each in outages if each not in state["outages"]]
+    already_out = [_as_listed(grid, each) for each in state["outages"]]
+    outages = [each for each in dict.fromkeys(_as_listed(grid, each) for each in outages) if each not in already_out]
     return [each for each in outages if _without(grid, [*state["outages"], each]).is_connected()]
 
 
