@@ -22,6 +22,7 @@ from orpd_hybrid.problem import Problem, working_copy
 from orpd_hybrid.tables.writing import write_table
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.files import write_atomically
+from orpd_hybrid.verify.switching import off_set_point_notice
 from orpd_hybrid.verify.verdict import Verdict
 
 if TYPE_CHECKING:
@@ -199,6 +200,9 @@ class Dispatch:
         replay, x = self._in_state(state)
         self._warn_unless_feasible(os.fspath(path))
         notices = replay.write(Path(path), x)
+        intact = self._verdict.intact
+        generators = intact[self.problem.states.index_of(state)].generators if intact else self._verdict.generators
+        notices += off_set_point_notice([generators] if generators else [])
         for notice in notices:
             warnings.warn(notice, stacklevel=2)
         return notices
@@ -235,7 +239,7 @@ class Dispatch:
             "slack_p_mw": self._verdict.slack_p_mw,
             **({"curtailment_mw": self.curtailment_mw} if self.curtailment_mw else {}),
             "controls": dict(self.controls),
-            **({"generators": generators.to_list()} if generators else {}),
+            **(generators.to_dict() if generators else {}),
             "violations": [violation.to_dict() for violation in self.violations],
             "not_judged": [each.to_dict() for each in self.not_judged],
             "notices": list(self.notices),
@@ -257,7 +261,7 @@ class Dispatch:
                 **({"curtailment_mw": dict(each.curtailment_mw)} if each.curtailment_mw else {}),
                 **({"lost": _lost_entry(each.lost_supply)} if each.lost_supply else {}),
                 "controls": states.base.controls.named(x[states.columns_of(condition)]),
-                "generators": each.generators.to_list(),
+                **each.generators.to_dict(),
                 "violations": [violation.to_dict() for violation in each.violations],
             }
             for condition, each in zip(states.conditions, self._verdict.conditions, strict=True)

@@ -17,6 +17,7 @@ from orpd_hybrid.solutions.spelling import Quantity
 from orpd_hybrid.solutions.values import Solution
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.verify.conditions import verdict_notices
+from orpd_hybrid.verify.switching import switching_notices
 from orpd_hybrid.verify.verdict import Verdict
 
 # Rounding the voltages, taps and shunts moves the slack's output by less than this share of the loss.
@@ -118,7 +119,7 @@ def audit_network(problem: Problem, claimed: Claimed) -> Audit:
         witness=None,
         claims=judged,
         reference=None,
-        notices=(*_notices_of(problem, verdict), *(claim.hint for claim in judged if claim.hint)),
+        notices=(*_notices_of(problem, x, verdict), *(claim.hint for claim in judged if claim.hint)),
         _verdict=verdict,
     )
 
@@ -147,7 +148,7 @@ def audit_solution(problem: Problem, solution: Solution, claimed: Claimed) -> Au
         claims=judged,
         table_results=tuple(judge_claim(working, *each, verdict, box) for each in table_results(problem, solution)),
         reference=None,
-        notices=(*_notices_of(problem, verdict), *solution.notices, *_too_few_digits(problem, box), *hints),
+        notices=(*_notices_of(problem, x, verdict), *solution.notices, *_too_few_digits(problem, box), *hints),
         _verdict=verdict,
         _witnessed=witness,
     )
@@ -159,8 +160,8 @@ def with_reference(audit: Audit) -> Audit:
     return replace(audit, reference=reference, notices=(*audit.notices, *filter(None, [note])))
 
 
-def _notices_of(problem: Problem, verdict: Verdict) -> tuple[str, ...]:
-    notices = [*problem.system.notices, *verdict_notices(verdict)]
+def _notices_of(problem: Problem, x: Floats, verdict: Verdict) -> tuple[str, ...]:
+    notices = [*problem.system.notices, *verdict_notices(verdict), *switching_notices(problem.states, x, verdict)]
     if verdict.converged and verdict.value(problem.objective_function) is None:
         notices.append(f"The objective '{problem.objective}' is NaN or infinite at these settings.")
     return tuple(notices)

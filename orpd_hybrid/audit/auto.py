@@ -17,6 +17,7 @@ from orpd_hybrid.audit.variants import (
     built_in,
     every_trial,
     shunt_model_of,
+    switches,
     with_own_objective,
 )
 from orpd_hybrid.problem import Problem, verdict_on
@@ -57,7 +58,7 @@ class Tried:
             study=problem.name,
             discrete=problem.discrete,
             shunt_model=shunt_model_of(problem),
-            pv_pq=False,  # No generator switches from PV to PQ: each holds its voltage, whatever its Q.
+            pv_pq=switches(problem),
             value=verdict.value(problem.objective_function),
             broken_limits=sum(each.enforced for each in verdict.violations) if verdict.converged else None,
             fits=fits,
@@ -91,12 +92,15 @@ class AutoAudit(Audit):
         """A paragraph that summarises the audit, for a referee's report."""
         if self.fits:
             return summary.of_a_fit(self, len(self.tried), sum(each.fits for each in self.tried))
-        return summary.of_no_fit(self, len(self.tried))
+        nearest, *others = self.tried
+        same = [each for each in others if (each.study, each.shunt_model) == (nearest.study, nearest.shunt_model)]
+        return summary.of_no_fit(self, len(self.tried), same[0].value if same else None)
 
     def to_dict(self) -> dict[str, Any]:
         return {
             **super().to_dict(),
             "shunt_model": self.tried[0].shunt_model,
+            "pv_pq": self.tried[0].pv_pq,
             "fits": self.fits,
             "tried": list(map(asdict, self.tried)),
             "summary": self.summary,
@@ -164,6 +168,9 @@ def _choice(problem: Problem, fits: bool, studies: int) -> str:
         notice = f"None of {studies} built-in studies with these controls fits. The nearest is {problem.name}."
     if differing := "; ".join(differences(base, problem)):
         notice += f" It differs from {base.name}: {differing}."
-    if shunt_model_of(problem) == INJECTION:
-        notice += f' A study with extends = "{problem.name}" and shunt_model = "injection" states it.'
+    keys = ['shunt_model = "injection"'] if shunt_model_of(problem) == INJECTION else []
+    if switches(problem):
+        keys.append("generators.pv_pq = true")
+    if keys:
+        notice += f' A study with extends = "{problem.name}" and {" and ".join(keys)} states it.'
     return notice

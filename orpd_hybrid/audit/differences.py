@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from orpd_hybrid.audit.variants import INJECTION, shunt_model_of
+from orpd_hybrid.audit.variants import INJECTION, shunt_model_of, switches
 from orpd_hybrid.core.controls import Control, Kind
 from orpd_hybrid.core.grid import Branches, Grid
 from orpd_hybrid.core.system import System
@@ -26,6 +26,8 @@ def differences(first: Problem, second: Problem) -> Iterator[str]:
     yield from _costs(old.grid.units, new.grid.units)
     if (shunt_model := shunt_model_of(second)) != shunt_model_of(first):
         yield "capacitors as fixed injections" if shunt_model == INJECTION else "capacitors as susceptances"
+    if switches(first) != switches(second):
+        yield "PV-to-PQ switching" if switches(second) else "no PV-to-PQ switching"
     if first.discrete != second.discrete:
         yield "discrete controls" if second.discrete else "continuous controls"
     for kind in Kind:
@@ -62,7 +64,7 @@ def _limits(old: System, new: System) -> Iterator[str]:
         yield f"load voltages {span}"
     if was.q_enforced != now.q_enforced:
         yield f"generator Q limits {'enforced' if now.q_enforced else 'not enforced'}"
-    elif now.q_enforced and (changed := _differs(was.q_min, now.q_min) | _differs(was.q_max, now.q_max)).any():
+    elif now.q_enforced and (changed := np.asarray(_differs(old.q_range, new.q_range).any(axis=1))).any():
         yield f"other Q limits at {new.grid.name_buses(changed)}"
     had, has = (each.enforced().flow_max for each in (was, now))
     if _differs(had, has).any():

@@ -12,7 +12,7 @@ from orpd_hybrid.audit.audit import Audit, OtherStudy, audit_solution, with_refe
 from orpd_hybrid.audit.claims import Claimed, may_reproduce, table_results
 from orpd_hybrid.audit.differences import differences
 from orpd_hybrid.audit.rounding import feasible_point, rounding_box
-from orpd_hybrid.audit.variants import INJECTION, Trial, shunt_model_of
+from orpd_hybrid.audit.variants import INJECTION, Trial, shunt_model_of, switches
 
 # These are the outcomes of an audit's limit check, from best to worst.
 _VERDICTS = ("feasible", "within_rounding", "infeasible")
@@ -90,12 +90,16 @@ def _standing(audit: Audit) -> tuple[float, ...]:
 
     Feasibility counts first, then how many of the objective values printed with the solution are reproduced.
     Among equals, an unchanged built-in study comes before one with its capacitor model changed or its controls made
-    continuous.
+    continuous. PV-to-PQ switching can hide a Q limit that only rounding breaks, so it counts as within rounding.
     """
     is_changed = (shunt_model_of(audit.problem) == INJECTION) + (not audit.problem.discrete)
+    outcome = _VERDICTS.index(audit.verdict)
+    if switches(audit.problem):
+        is_changed += 2
+        outcome = max(outcome, _VERDICTS.index("within_rounding"))
     missed = [each for each in audit.table_results if not each.reproduced and each.value is not None and each.claimed]
     distance = sum(abs((each.value or 0) / each.claimed - 1) for each in missed)
-    return _VERDICTS.index(audit.verdict), -_results_reproduced(audit), is_changed, round(distance, 7)
+    return outcome, -_results_reproduced(audit), is_changed, round(distance, 7)
 
 
 def _results_reproduced(audit: Audit) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from orpd_hybrid.audit.audit import Audit
 from orpd_hybrid.audit.claims import Claim
-from orpd_hybrid.audit.variants import INJECTION, shunt_model_of
+from orpd_hybrid.audit.variants import INJECTION, shunt_model_of, switches
 from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.core.violation import kind_in_words
 from orpd_hybrid.explain.words import counted
@@ -18,7 +18,8 @@ _REQUEST = "The authors should state their line data, active outputs, limits and
 def variant_name(problem: Problem) -> str:
     controls = "discrete controls" if problem.discrete else "continuous controls"
     shunts = ", capacitors as fixed injections" if shunt_model_of(problem) == INJECTION else ""
-    return f"{problem.name} ({controls}{shunts})"
+    switching = ", PV-to-PQ switching" if switches(problem) else ""
+    return f"{problem.name} ({controls}{shunts}{switching})"
 
 
 def of_a_fit(audit: Audit, tried: int, fitting: int) -> str:
@@ -37,10 +38,11 @@ def of_a_fit(audit: Audit, tried: int, fitting: int) -> str:
     return _paragraph(sentences)
 
 
-def of_no_fit(nearest: Audit, tried: int) -> str:
+def of_no_fit(nearest: Audit, tried: int, other_value: float | None) -> str:
     """Write the summary paragraph for a solution that fits none of the `tried` built-in studies.
 
-    `nearest` is its audit on the study that comes closest.
+    `nearest` is its audit on the study that comes closest. `other_value` is the objective on that study with PV-to-PQ
+    switching turned the other way, or None if that was not tried.
     """
     if nearest.claims:
         finding = f"None reproduces the claimed {' and '.join(map(_as_printed, nearest.claims))}"
@@ -49,6 +51,9 @@ def of_no_fit(nearest: Audit, tried: int) -> str:
     sentences = [_replayed(nearest, tried), finding]
     if nearest.value is not None:
         sentences.append(f"The nearest, {variant_name(nearest.problem)}, gives {_found(nearest)}")
+    if other_value is not None:
+        found = f"{figure(other_value)} {nearest.problem.objective_function.unit}".rstrip()
+        sentences.append(f"{'Without' if switches(nearest.problem) else 'With'} PV-to-PQ switching, it gives {found}")
     sentences += [f"The table prints {_as_printed(each)}" for each in nearest.table_results if not nearest.claims]
     sentences.append("The paper's network is thus not identified, and nothing follows about its limits")
     return _paragraph([*sentences, f"{_REQUEST}, so that the result can be checked"])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from orpd_hybrid.audit.claims import Claimed, require_defined
 from orpd_hybrid.core.controls import Effect, Kind
 from orpd_hybrid.core.fingerprint import are_the_same
+from orpd_hybrid.core.limit_kinds.buses import GeneratorQ
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE
 from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.errors import InputError, abridge
@@ -55,8 +56,15 @@ def shunt_model_of(problem: Problem) -> str:
     return INJECTION if injects else ADMITTANCE
 
 
+def switches(problem: Problem) -> bool:
+    """Return whether the problem's generators switch from PV to PQ at their Q limits."""
+    return bool(problem.system.grid.may_release_voltage.any())
+
+
 @cache
-def built_in(name: str, objective: str | None, discrete: bool, shunt_model: str = ADMITTANCE) -> Problem | None:
+def built_in(
+    name: str, objective: str | None, discrete: bool, shunt_model: str = ADMITTANCE, pv_pq: bool = False
+) -> Problem | None:
     """Load a built-in study as `orpd.load` does, but skip the pandapower power flows with which `load` checks it.
 
     Return None if the study lacks the data that the objective needs.
@@ -67,7 +75,10 @@ def built_in(name: str, objective: str | None, discrete: bool, shunt_model: str 
     if wanted.needs_outputs and not study.generators.gives_costs:
         return None
     changes = {"objective": wanted.name} | ({} if shunt_model == ADMITTANCE else {"shunt_model": shunt_model})
-    system = read_system(study.model_copy(update=changes), name)
+    study = study.model_copy(update=changes)
+    if pv_pq:
+        study = study.model_copy(update={"generators": study.generators.model_copy(update={"pv_pq": True})})
+    system = read_system(study, name)
     return None if wanted.obstacle(system.grid) else Problem(name, system, wanted, discrete, study.evaluations)
 
 
@@ -82,7 +93,8 @@ def every_trial(given: UnreadSolution, claimed: Claimed, objective: str | None, 
     """Pair the solution with each built-in study whose controls it matches, once for each capacitor model.
 
     The models are admittance and fixed injection. If `discrete` is None, taps and shunts are treated as discrete unless
-    the solution has a value between two of their steps.
+    the solution has a value between two of their steps. A study on which the solution passes a Q limit is also tried
+    with PV-to-PQ switching.
     """
     if not (given.is_file or isinstance(given.controls, Result) or hasattr(given.controls, "items")):
         raise InputError("auto finds the grid from the controls' names. Give a solution: a file, mapping or Result.")
@@ -99,7 +111,22 @@ def every_trial(given: UnreadSolution, claimed: Claimed, objective: str | None, 
             has_steps = not _is_off_the_steps(reading) if discrete is None else discrete
             if problem := built_in(reading.problem.name, objective, has_steps, shunt_model):
                 trials.append(Trial(problem, reading.solution))
+    for problem, solution in list(filter(_would_switch, trials)):
+        if switching := built_in(problem.name, objective, problem.discrete, shunt_model_of(problem), pv_pq=True):
+            trials.append(Trial(switching, solution))
     return trials
+
+
+def _would_switch(trial: Trial) -> bool:
+    """Return whether the solution, as printed, takes a generator other than the slack past an enforced Q limit."""
+    system = trial.problem.system
+    flows = trial.problem.evaluator.run(trial.solution.values[None], voltages=True)
+    if not (flows.converged[0] and system.limits.q_enforced and system.can_switch is not None):
+        return False
+    kind = GeneratorQ()
+    return bool(
+        (kind.excess_pu(flows, system.grid, system.limits)[0, system.can_switch] > kind.tolerance_pu(system.grid)).any()
+    )
 
 
 def with_own_objective(given: UnreadSolution, trials: list[Trial], own: Study, claimed: Claimed) -> list[Trial]:

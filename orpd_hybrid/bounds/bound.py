@@ -15,7 +15,7 @@ from orpd_hybrid.bounds.cliques import Clique
 from orpd_hybrid.bounds.incumbent import Incumbent
 from orpd_hybrid.bounds.model.forms import has_form, needs_cap
 from orpd_hybrid.bounds.model.terms import Unrelaxable
-from orpd_hybrid.bounds.relaxation import Relaxation, require_covered, uncovered_physics, work
+from orpd_hybrid.bounds.relaxation import Relaxation, require_covered, system_to_relax, uncovered_physics, work
 from orpd_hybrid.bounds.search import BoundSearch
 from orpd_hybrid.bounds.solver import minimise
 from orpd_hybrid.core.fingerprint import are_the_same
@@ -249,18 +249,19 @@ class _Prover:
         problem = self._problem
         best = self._best
         objective = self._problem.objective_function
+        system = system_to_relax(problem.system)
         self._progress("bound: relaxation", None)
         if not has_form(objective):
             self.notices.append(f"There is no bound: '{objective.name}' has no relaxation.")
             return -math.inf
-        if physics := uncovered_physics(problem.system):
+        if physics := uncovered_physics(system):
             self.notices.append(f"There is no bound: the relaxation does not cover {abridge(physics)}.")
             return -math.inf
         if needs_cap(objective) and best is None:
             # The loss is bounded here only to test for infeasibility, so the value that the user claimed for the
             # problem's own objective does not apply.
             self._aim = -math.inf
-            if self._prove(Relaxation(problem.system, Loss(), problem.discrete)) == math.inf:
+            if self._prove(Relaxation(system, Loss(), problem.discrete)) == math.inf:
                 return math.inf
             self.notices.append(
                 f"There is no bound: bounding the {objective.title} needs a feasible dispatch to start from."
@@ -268,7 +269,7 @@ class _Prover:
             return -math.inf
         cap = max(1.001 * (best or 0.0), 1e-3)
         try:
-            relaxation = Relaxation(problem.system, objective, problem.discrete, cap)
+            relaxation = Relaxation(system, objective, problem.discrete, cap)
         except Unrelaxable as error:
             self.notices.append(f"There is no bound: '{objective.name}' uses {error}.")
             return -math.inf

@@ -18,6 +18,7 @@ from orpd_hybrid.bounds.solver import minimise
 from orpd_hybrid.bounds.vicinity import Vicinities
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.operation.switching import without_needless_switching
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import refuse_if_any
 from orpd_hybrid.problem import Problem
@@ -34,6 +35,19 @@ _TRIAL_CEILING = 100.0
 
 def require_covered(problem: Problem) -> None:
     refuse_if_any(problem.name, list(_not_covered(problem.system)))
+
+
+def system_to_relax(system: System) -> System:
+    """Return a system with the same operating points and, if the set points are free, no PV-to-PQ switching.
+
+    A switched generator's voltage is then taken as its set point. That is wrong if a user's formula reads the controls,
+    so such a system keeps its switching.
+    """
+    formulas = system.grid.formulas
+    own = [*formulas.objectives.values(), *(each.formula for each in formulas.users_constraints)]
+    if any("setting" in each.inputs for each in own):
+        return system
+    return without_needless_switching(system, np.ones(len(system.controls), bool))
 
 
 def uncovered_physics(system: System) -> list[str]:

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Limits
 from orpd_hybrid.core.replay import Replay
 from orpd_hybrid.core.violation import NotJudged
-from orpd_hybrid.util.arrays import Bools
+from orpd_hybrid.util.arrays import Bools, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,3 +32,10 @@ class System:
     can_switch: Bools | None = None
     # Whether those generators switch after an outage. `grid.may_release_voltage` says which of them switch before it.
     switches_after_outage: bool = False
+
+    @property
+    def q_range(self) -> Floats:
+        """Each node's lowest and highest Q in p.u., whether it is judged or the generators stop there by switching."""
+        judged = np.column_stack([self.limits.q_min, self.limits.q_max])
+        switching = self.grid.responses.q_range
+        return judged if switching is None else np.where(self.grid.may_release_voltage[:, None], switching, judged)

@@ -78,6 +78,7 @@ def generators_frame(change: Change) -> pd.DataFrame:
     generators = change.generators
     frame = pd.DataFrame(generators.values, pd.Index(generators.buses, name="bus"), GENERATOR_COLUMNS, copy=True)
     frame.insert(0, "name", [change.names.of(f"bus {bus}") for bus in frame.index])
+    frame["at_q_limit"] = generators.reached_limits
     return frame
 
 

@@ -142,6 +142,7 @@ def generators_table(change: Change) -> Table:
         ("Q, Mvar", "r", fixed(q_mvar, decimals)),
         ("Lowest Q", "r", limits(q_min_mvar)),
         ("Highest Q", "r", limits(q_max_mvar)),
+        ("At limit", "l", generators.reached_limits[:count]),
     ]
     note = "Each row sums the machines at one bus. A slack's row is the exchange at the interface."
     return from_columns("generators", "Generator outputs.", columns, note)

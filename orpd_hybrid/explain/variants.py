@@ -17,6 +17,7 @@ def tried_table(document: Document) -> Table:
         ("Variant", "l", [each["study"] for each in rows]),
         ("Controls", "l", ["discrete" if each["discrete"] else "continuous" for each in rows]),
         ("Capacitors", "l", [each["shunt_model"] for each in rows]),
+        ("PV to PQ", "l", ["yes" if each.get("pv_pq") else "" for each in rows]),
         (_title(document["objective"]), "r", _figures([each["value"] for each in rows])),
         (f"From {target}", "r", [_percent(each["distance_percent"]) for each in rows]),
         ("Limits exceeded", "r", fixed((each["broken_limits"] for each in rows), 0)),
@@ -64,12 +65,14 @@ def table_result_lines(results: Iterable[Document], converged: bool) -> list[str
 
 
 def _study(document: Document) -> str:
-    """Name the study that a solution was audited on, adding "continuous" or "injections" if those models were used."""
+    """Name the study that a solution was audited on, and the models that were changed, such as "continuous"."""
     if not document.get("fits", True):
         return "no variant fits"
     changes = [] if document["discrete"] else ["continuous"]
     if document.get("shunt_model") == "injection":
         changes.append("injections")
+    if document.get("pv_pq"):
+        changes.append("PV to PQ")
     return ", ".join([document["study"], *changes])
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.violation import unenforced_note
+from orpd_hybrid.errors import abridge
 from orpd_hybrid.explain.change import Change, count_broken
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.tables import decimals_for
@@ -91,6 +92,24 @@ def moved_line(change: Change) -> str:
             count = f"{len(moved)} of {len(change.members.of_kind(kind))} {kind.settings}"
             parts.append(f"{count} (most: {most.name} by {change.move(most):+.4g})")
     return "" if change.is_one_point or change.has_several_states else f"Moved: {', '.join(parts) or 'nothing'}."
+
+
+def at_q_limit_line(change: Change) -> str:
+    """Name the generators that are at a Q limit in any intact state. Return "" unless generators switch from PV to PQ.
+
+    Without switching, the binding limits or the violations name those generators.
+    """
+    system = change.problem.system
+    if not (change.after.converged and (system.switches_after_outage or system.grid.may_release_voltage.any())):
+        return ""
+    buses: dict[str, set[int]] = {"max": set(), "min": set()}
+    for generators in [each.generators for each in change.after.intact] or [change.generators]:
+        for bus, side in zip(generators.buses.tolist(), generators.reached_limits, strict=True):
+            if side:
+                buses[side].add(bus)
+    parts = [f"Q{side} at bus {abridge(sorted(own), 12)}" for side, own in buses.items() if own]
+    where = " in some state" if change.has_several_states else ""
+    return f"Generators at a limit{where}: {'; '.join(parts) or 'none'}."
 
 
 def nothing_binds_line(change: Change) -> str:

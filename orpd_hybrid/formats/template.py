@@ -84,7 +84,6 @@ def _head(problem: Problem, network: str) -> Iterator[str]:
 def _generators(system: System, format_lines: Iterable[str]) -> Iterator[str]:
     """Yield the lines of the study's [generators] section, with the format's own lines among them."""
     grid = system.grid
-    limits = system.limits
     controls = _of_kind(system, Kind.VOLTAGE)
     machines = np.flatnonzero(grid.is_source & ~grid.is_hidden).tolist()
     yield "[generators]"
@@ -96,6 +95,7 @@ def _generators(system: System, format_lines: Iterable[str]) -> Iterator[str]:
     yield "]"
     yield "# vm_pu = [0.95, 1.05]  # one range for them all"
     yield "q_limits = true  # false: reported, not enforced"
+    yield "# pv_pq = true  # a generator that reaches a Q limit stays there, and its voltage moves"
     yield "# dispatch = true  # active power is a control too. Default: only for cost and emission"
     yield "# slack_p_limits = true  # the slack's active output keeps within its limits. Default: only with dispatch"
     yield from format_lines
@@ -105,7 +105,7 @@ def _generators(system: System, format_lines: Iterable[str]) -> Iterator[str]:
     yield ""
     yield "[generators.q_mvar]  # by bus, summed over its machines"
     for node in machines:
-        q_mvar = toml_range(limits.q_min[node] * grid.base_mva, limits.q_max[node] * grid.base_mva)
+        q_mvar = toml_range(*system.q_range[node] * grid.base_mva)
         yield f"# {_bus(system, node)} = {q_mvar}"
 
 

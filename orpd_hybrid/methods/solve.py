@@ -1,13 +1,15 @@
 """`orpd.solve`: runs a method, and has pandapower judge what it found."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from orpd_hybrid.core.binding import BindingLimit
+from orpd_hybrid.core.limit_kinds.buses import GeneratorQ
 from orpd_hybrid.core.operation.security import Security
 from orpd_hybrid.core.parallel import parted_taps_notice
 from orpd_hybrid.errors import InputError, require_choice, require_whole
@@ -27,6 +29,7 @@ from orpd_hybrid.study.schema import MAX_EVALUATIONS
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.deadline import Deadline
 from orpd_hybrid.verify.conditions import verdict_notices
+from orpd_hybrid.verify.switching import HOW_TO_SWITCH, switching_notices
 from orpd_hybrid.verify.verdict import Verdict
 
 MAX_JOBS = 1024
@@ -144,6 +147,11 @@ def as_result(problem: Problem, outcome: Outcome, method: str, seed: int, began:
             "Look for a root or a logarithm of a negative number, or a division by zero."
         )
     notices = [*problem.system.notices, *filter(None, [outcome.reference.note]), *_notices_on(problem, x, verdict)]
+    if verdict.feasible and _security_costs_q(problem, outcome.binding_limits or ()):
+        notices.append(
+            "A generator's Q limit binds after an outage. With PV-to-PQ switching, security may cost less. "
+            + HOW_TO_SWITCH
+        )
     if outcome.cut_short:
         notices.append(CUT_SHORT)
     return Result(
@@ -175,3 +183,12 @@ def _notices_on(problem: Problem, x: Floats, verdict: Verdict) -> Iterator[str]:
     yield from parted_taps_notice(states.base, rows)
     yield from moved_fixed_devices_notice(states.base.controls, rows)
     yield from verdict_notices(verdict)
+    yield from switching_notices(states, x, verdict)
+
+
+def _security_costs_q(problem: Problem, binding: Sequence[BindingLimit]) -> bool:
+    """Return whether a Q limit binds after an outage, at a generator that PV-to-PQ switching would stop there."""
+    can_switch = problem.states.base.can_switch
+    nodes = [each.position for each in binding if each.kind == GeneratorQ.name and each.outage]
+    is_off = not problem.states.base.switches_after_outage
+    return is_off and can_switch is not None and bool(can_switch[[at for at in nodes if at < len(can_switch)]].any())

@@ -1,12 +1,17 @@
 """Checks this package's compiled power flow against pandapower. A disagreement is an error, and is never averaged."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from orpd_hybrid.core.controls import Controls
+from orpd_hybrid.core.formulas.traced import Formulas
 from orpd_hybrid.core.limit_kinds import LIMIT_KINDS
+from orpd_hybrid.core.limits import POWER_TOLERANCE_MVA, Limits
 from orpd_hybrid.core.objectives import OBJECTIVES
 from orpd_hybrid.core.readings import Quantities
+from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, VerificationError
 from orpd_hybrid.flow.evaluator import Evaluator, Flows
@@ -35,11 +40,41 @@ def require_agreement(
     # comparison is therefore repeated with the compiled power flow started from pandapower's voltages.
     if cause and verdict.point:
         cause = _disagreement(system, evaluator.with_start_voltages(verdict.point.voltage), x, verdict, convergence)
-    if cause:
+    if cause and not (verdict.point and _agree_but_for_bus_types(system, x, verdict.point)):
         raise VerificationError(
             f"{place}: pandapower and the fast evaluator disagree: {cause}. No result is given. "
             "Try --evaluator pandapower, and please report this with the network."
         )
+
+
+def _agree_but_for_bus_types(system: System, x: Floats, point: OperatingPoint) -> bool:
+    """Return whether pandapower's solution `point` differs from the evaluator's only in which generators switched.
+
+    No generator switches back. So one that is exactly at a Q limit, or a step that nearly diverges, can send two
+    correct power flows different ways. pandapower's voltages must still solve the equations, within the Q limits.
+    """
+    grid = system.grid
+    may_switch = grid.may_release_voltage
+    if not may_switch.any():
+        return False
+    theirs = Quantities.measured(grid, system.controls, x, point)
+    q_range = system.q_range[may_switch]
+    q_pu = theirs.q[may_switch, None]
+    tolerance_pu = POWER_TOLERANCE_MVA / grid.base_mva
+    is_at_limit = (abs(q_pu - q_range) <= tolerance_pu).any(axis=1)
+    is_within = (q_range[:, 0] < q_pu[:, 0]) & (q_pu[:, 0] < q_range[:, 1])
+    is_held = abs(theirs.vm - theirs.vm_set)[may_switch] <= _VOLTAGE_PU
+    if is_held.all() or not (is_at_limit | (is_within & is_held)).all():
+        return False
+    # In this grid, the generators that switched in pandapower hold the voltages that they reached there.
+    applied = system.controls.applied_to(grid, x)
+    voltage = np.where(grid.is_hidden | (grid.is_source & ~may_switch), applied.voltage, point.voltage)
+    held = replace(applied, voltage=voltage, responses=replace(grid.responses, q_range=None), formulas=Formulas())
+    limits = Limits.unbounded(len(grid), len(grid.branches))
+    flows = Evaluator(held, Controls([]), limits).run(np.empty((1, 0)), voltages=True)
+    difference = np.where(grid.is_hidden, 0, abs(flows.voltage[0] - point.voltage))
+    is_same_q = (abs(flows.q[0] - theirs.q)[may_switch] <= tolerance_pu).all()
+    return bool(flows.converged[0] and difference.max() <= _VOLTAGE_PU and is_same_q)
 
 
 def require_same_network(system: System, evaluator: Evaluator, as_it_stands: Verdict, place: str) -> None:

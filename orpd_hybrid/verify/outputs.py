@@ -10,10 +10,11 @@ import numpy as np
 from orpd_hybrid.core.formulas.flow import FlowValues, Unavailable
 from orpd_hybrid.core.formulas.quantities import branch_symbols, generator_symbols, lacks_a_rating
 from orpd_hybrid.core.formulas.symbolic import Symbolic
+from orpd_hybrid.core.limits import POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
 from orpd_hybrid.core.readings import Quantities
 from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.core.system import System
-from orpd_hybrid.util.arrays import Complexes, Floats, Ints
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
 GENERATOR_COLUMNS = ("p_mw", "q_mvar", "q_min_mvar", "q_max_mvar")
 _BRANCH_COLUMNS = ("from_bus", "to_bus", "p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "loading_percent")
@@ -25,6 +26,7 @@ class Generators:
 
     buses: Ints
     values: Floats  # a row for each bus and a column for each of `GENERATOR_COLUMNS`
+    has_switched: Bools  # whether each bus has switched from PV to PQ, and its voltage is off the set point
 
     @classmethod
     def of(cls, system: System, flow: Quantities | None) -> "Generators":
@@ -32,7 +34,26 @@ class Generators:
         symbols = generator_symbols(system)
         buses = symbols["gen_buses"]
         columns = [_column(symbols, f"gen_{name}", flow, len(buses)) for name in GENERATOR_COLUMNS]
-        return cls(buses, np.column_stack(columns))
+        grid = system.grid
+        has_switched = np.zeros(len(grid), bool)
+        if flow and grid.may_release_voltage.any():
+            has_switched = grid.may_release_voltage & (abs(flow.vm - flow.vm_set) > VOLTAGE_TOLERANCE_PU)
+        return cls(buses, np.column_stack(columns), has_switched[grid.is_source & ~grid.is_hidden])
+
+    @property
+    def reached_limits(self) -> list[str]:
+        """For each bus, "min" or "max" if its Q is at that limit, and an empty string if it is within or past them."""
+        _, q_mvar, q_min_mvar, q_max_mvar = self.values.T
+        at_limit = [abs(q_mvar - limit_mvar) <= POWER_TOLERANCE_MVA for limit_mvar in (q_max_mvar, q_min_mvar)]
+        return np.select(at_limit, ["max", "min"], "").tolist()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the JSON's keys for the generators of one power flow."""
+        sides = zip(self.buses.tolist(), self.reached_limits, strict=True)
+        return {
+            "generators": self.to_list(),
+            "at_q_limit": [{"bus": bus, "side": side} for bus, side in sides if side],
+        }
 
     def to_list(self) -> list[dict[str, Any]]:
         """Return the JSON's entry for each bus. None stands for an absent limit or an unknown output."""

@@ -57,8 +57,8 @@ class Envelope:
             vm_min_pu=numbers(limits.vm_min[loads]),
             vm_max_pu=numbers(limits.vm_max[loads]),
             generators=[grid.labels[node] for node in generators],
-            q_min_mvar=numbers(limits.q_min[generators] * grid.base_mva),
-            q_max_mvar=numbers(limits.q_max[generators] * grid.base_mva),
+            q_min_mvar=numbers(system.q_range[generators, 0] * grid.base_mva),
+            q_max_mvar=numbers(system.q_range[generators, 1] * grid.base_mva),
             q_enforced=bool(limits.q_enforced),
             ratings_ignored=bool(not limits.flow_enforced and np.isfinite(limits.flow_max).any()),
         )

@@ -74,10 +74,7 @@ def generator_symbols(system: System) -> dict[str, Any]:
         if element.table in ("gen", "ext_grid") and bus in aliases:
             numbers[aliases[bus]] = bus
     labels = Labels("generator bus", numbers, aliases)
-    q_range = np.column_stack([system.limits.q_min, system.limits.q_max])
-    if grid.responses.q_range is not None:
-        q_range = np.where(grid.may_release_voltage[:, None], grid.responses.q_range, q_range)
-    q_min_mvar, q_max_mvar = (q_range[nodes] * grid.base_mva).round(9).T
+    q_min_mvar, q_max_mvar = (system.q_range[nodes] * grid.base_mva).round(9).T
     return {
         "gen_p_mw": _labelled(_active_outputs_mw(system, nodes), labels),
         "gen_q_mvar": _labelled(by_node("q", system)[nodes] * grid.base_mva, labels),

@@ -13,7 +13,7 @@ from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.explain import tables
 from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.explain.variants import NO_FIT, no_value, table_result_lines, tried_table
-from orpd_hybrid.explain.words import counted, gain_line, with_unit
+from orpd_hybrid.explain.words import at_q_limit_line, counted, gain_line, with_unit
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.terminal.result import MAX_STATE_ROWS, confirmation, in_full, most_violations, reference_line
 from orpd_hybrid.util.text import figure, full_stop
@@ -31,9 +31,11 @@ def describe_audit(audit: Audit) -> str:
     subject = "as it stands, operating limits only" if audit.source is None else f"{audit.source}, {_kind(problem)}"
     if document.get("shunt_model") == INJECTION:
         subject += ", capacitors as fixed injections"
+    if document.get("pv_pq"):
+        subject += ", PV-to-PQ switching"
     sections = [
         f"{problem.name}: {subject}",
-        gain_line(change),
+        "\n".join(filter(None, [gain_line(change), at_q_limit_line(change)])),
         *(table.as_text() for table in state_tables(change, MAX_STATE_ROWS)),
         tables.broken_table(change, most_violations(change)).as_text(),
         "\n".join(security_lines(change)),

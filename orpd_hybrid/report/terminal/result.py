@@ -5,7 +5,7 @@ from orpd_hybrid.errors import abridge
 from orpd_hybrid.explain import tables
 from orpd_hybrid.explain.change import Change
 from orpd_hybrid.explain.states import security_lines, state_tables
-from orpd_hybrid.explain.words import counted, gain_line, moved_line, nothing_binds_line, with_unit
+from orpd_hybrid.explain.words import at_q_limit_line, counted, gain_line, moved_line, nothing_binds_line, with_unit
 from orpd_hybrid.nlp.binding import has_ipopt
 from orpd_hybrid.problem import Problem, black_boxes_in
 from orpd_hybrid.result import Dispatch, Result
@@ -48,7 +48,7 @@ def in_full(result: Result, title: str, verdict: str) -> str:
     ]
     sections = [
         title,
-        "\n".join(filter(None, [gain_line(change), moved_line(change)])),
+        "\n".join(filter(None, [gain_line(change), moved_line(change), at_q_limit_line(change)])),
         *(table.as_text() for table in shown),
         nothing_binds_line(change),
         "\n".join(security_lines(change)),
