@@ -27,6 +27,7 @@ PARTS = (
     "formulas",
     "fronts",
     "states",
+    "pv_pq",
     "pglib",
     "bounds",
     "campaign",

@@ -8,6 +8,7 @@ from pathlib import Path
 from tests.formulas.test_random_nets import trial_with_formulas
 from tests.methods.test_wind_and_sun import trial_with_a_plant
 from tests.states.test_nets import trial_with_states
+from tests.states.test_pv_pq import trial_with_switching
 from tests.verify.test_random_networks import (
     trial_on_a_case,
     trial_on_a_case_with_dispatch,
@@ -24,6 +25,7 @@ TRIALS = (
     trial_on_a_case,
     trial_on_a_case_with_dispatch,
     trial_with_states,
+    trial_with_switching,
     trial_with_a_plant,
 )
 

@@ -86,7 +86,8 @@ def _audit(net, keys, result, entry, case):
     for table in ("gen", "sgen", "storage", "shunt", "svc", "ssc"):
         applied[table] = applied[table][~applied[table].bus.isin(dead)]
     applied.gen = applied.gen[applied.gen.in_service]
-    if not case.feasible and "Ignored: enforce_q_lims" in " ".join(result.notices):
+    is_judged_as_pv = not (entry["outages"] and result.problem.system.switches_after_outage)
+    if not case.feasible and is_judged_as_pv and "Ignored: enforce_q_lims" in " ".join(result.notices):
         return
     solved = plain_flow(applied)
     if abs(entry["metrics"]["loss_mw"] - loss_mw(solved)) > 1e-5:

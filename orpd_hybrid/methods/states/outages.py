@@ -31,7 +31,7 @@ def secure_outages(run: Run, request: Request, relax: Relax, set_steps: SetSteps
     with run.stage("outages") as tally:
         x = states.carried_from(intact.problem.states, relaxed.optimum.controls)
         secure = contingencies.secure(SecureOptimum(intact.problem, relaxed.optimum, x))
-        value = run.verified_value(secure.x) if secure and not contingencies.insecure else None
+        value = _verified_value(run, secure) if secure and not contingencies.insecure else None
         tally.note = f"{len(contingencies.modelled)} of {len(states.outage_conditions)} modelled"
         if secure and value is None:
             tally.ends_at(float(score_unrounded(run.problem, secure.x[None])[0][0]), feasible=False)
@@ -45,6 +45,18 @@ def secure_outages(run: Run, request: Request, relax: Relax, set_steps: SetSteps
     if value is None:
         note = _NOT_ALL if contingencies.insecure else _UNFINISHED
     return Reference(None, value, note, contingencies.security(value_without))
+
+
+def _verified_value(run: Run, secure: SecureOptimum) -> float | None:
+    """Return pandapower's objective at the continuous optimum with outages, or None if that optimum is infeasible.
+
+    pandapower checks the intact states and the outages in Ipopt's model, and the fast power flow checks the other
+    outages. Checking all of them in pandapower takes most of a solve's time, and is done for the final dispatch.
+    """
+    if score_unrounded(run.problem, secure.x[None], steps=False)[1][0] > 0:
+        return None
+    x = secure.problem.states.carried_from(run.problem.states, secure.x)
+    return run.on_part(secure.problem).verified_value(x)
 
 
 def _without_outages(
