@@ -22,8 +22,10 @@ def fitting(trials: list[Trial], claimed: Claimed) -> list[Audit]:
     """Audit the solution on each study in `trials`, and return the audits on the studies that it fits.
 
     It fits if it reproduces every claimed objective value or, if none is claimed, if it holds the limits.
+    PV-to-PQ switching lets most solutions hold the limits, so that is no fit if the table prints results to go by.
     """
     if not claimed:
+        trials = [trial for trial in trials if not (switches(trial.problem) and table_results(*trial))]
         audits = [audit_solution(*trial, claimed) for trial in filter(_may_be_feasible, trials)]
         return [audit for audit in audits if audit.passed]
     audits = [audit_solution(*trial, claimed) for trial in trials if all(_may_reproduce(trial, claimed))]

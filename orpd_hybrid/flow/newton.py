@@ -275,7 +275,8 @@ def _switch_at_q_limits(network: Network, work: Work, chosen: Any, norm: Any) ->
         upper = network.q_range[index, 1]
         is_past = chosen & (is_free < 0.5) & ((q < lower) | (q > upper))
         limit = where(q < lower, lower, upper)
-        residual = where(is_past, limit - q, 0.0)
+        # This is rounded exactly as in `mismatch`, which recomputes it if the candidate has to wait for the others.
+        residual = where(is_past, (scheduled.imag + limit) - get(work.power, node).imag, 0.0)
         put(work.scheduled, node, where(is_past, scheduled + phasor(0.0, limit), scheduled))
         put(work.vm_is_free, node, where(is_past, 1.0, is_free))
         put(work.step, node, get(work.step, node) + phasor(0.0, residual))

@@ -62,6 +62,12 @@ def test_with_no_claim_the_nearest_breaks_its_limits_least():
     assert (audit.fits, audit.passed, excess) == (False, False, sorted(excess))
 
 
+def test_pv_to_pq_switching_is_tried():
+    audit = orpd.check("auto", NOTHING_FITS, column=2, claims={"loss": "6.3371"}, discrete=False)
+    assert (audit.fits, audit.tried[0].pv_pq, audit.value) == (True, True, pytest.approx(6.337110, abs=1e-6))
+    assert "PV-to-PQ switching" in audit.summary
+
+
 def test_a_table_off_the_steps_is_taken_as_continuous(cli):
     outcome = cli("check", "auto", NO_STEPS, "--json")
     assert (outcome.status, outcome.json["study"], outcome.json["discrete"]) == (0, "ieee30", False)

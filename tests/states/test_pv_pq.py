@@ -50,7 +50,10 @@ def trial_with_switching(seed, folder=None):
     rng = np.random.default_rng(seed)
     net = random_net(rng)
     net.gen["controllable"] = rng.random(len(net.gen)) < 0.7
-    net.gen[["min_q_mvar", "max_q_mvar"]] *= rng.uniform(0.1, 1)
+    # The Q limits lie around the gens' own outputs, so that some gens reach them and others do not.
+    q_mvar = plain_flow(net).res_gen.q_mvar
+    net.gen["min_q_mvar"] = q_mvar - (abs(q_mvar) + 0.1) * rng.uniform(-0.1, 0.5, len(q_mvar))
+    net.gen["max_q_mvar"] = net.gen.min_q_mvar + (abs(q_mvar) + 0.1) * rng.uniform(0, 1, len(q_mvar))
     try:
         outages = {"line": net.line.index[net.line.in_service & (net.line.parallel == 1)][:3].tolist()}
         problem = orpd.load(net, discrete=False, pv_pq=True, outages=outages)
@@ -82,7 +85,7 @@ def trial_with_switching(seed, folder=None):
 
 
 def test_a_random_net_is_as_an_outside_audit_finds_it():
-    found, dispatches = trial_with_switching(1)
+    found, dispatches = trial_with_switching(0)
     assert found == []
     assert any(case.generators.has_switched.any() for each in dispatches for case in each._verdict.conditions)
 
@@ -157,20 +160,13 @@ def test_a_written_case_gives_the_same_power_flow(tmp_path):
     audit = orpd.check(orpd.load("ieee30", discrete=False, pv_pq=True), NOTHING_FITS, column=2)
     assert audit.value == pytest.approx(6.337110, abs=1e-6)
     assert audit.generators_frame.at_q_limit[5] == "max"
-    with pytest.warns(UserWarning, match="off its set point"), warnings.catch_warnings(record=False):
-        warnings.filterwarnings("ignore", "The dispatch")
-        audit.write_network(tmp_path / "out.m")
+    with warnings.catch_warnings(action="ignore"):
+        assert "off its set point" in audit.write_network(tmp_path / "out.m")[-1]
     # With the voltages in the file as its set points, a power flow without switching is at the same point.
     plain = orpd.load("ieee30", discrete=False)
     reached = {f"VG{bus}": audit.buses_frame.vm_pu[bus] for bus in audit.generators_frame.index}
     assert pypower_flow(plain, audit.controls | reached).loss_mw == pytest.approx(audit.value, abs=1e-6)
     assert orpd.check(orpd.load(tmp_path / "out.m", pv_pq=True)).value == pytest.approx(audit.value, abs=1e-6)
-
-
-def test_auto_tries_switching():
-    audit = orpd.check("auto", NOTHING_FITS, column=2, claims={"loss": "6.3371"}, discrete=False)
-    assert (audit.fits, audit.tried[0].pv_pq, audit.value) == (True, True, pytest.approx(6.337110, abs=1e-6))
-    assert "PV-to-PQ switching" in audit.summary
 
 
 def test_a_raw_file_switches_after_an_outage_only():
