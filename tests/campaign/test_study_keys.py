@@ -79,7 +79,7 @@ def all_differ(digests):
 def test_a_key_changes_the_digest(key):
     studies = with_each_value(Study, key.split("."))
     assert len(studies) > 1, "Add a value of this key's type to VALUES."
-    if key == "generators.dispatch":
+    if key in ("generators.dispatch", "generators.pv_pq"):
         del studies[0]  # this key's default is equivalent to one of its two other values
     assert all_differ([input_digests({}, study, plain().states) for study in studies])
 
