@@ -23,6 +23,7 @@ _NOT_REPLAYED: dict[str, Any] = {
     **dict.fromkeys(("reference", "gap_percent", "witness"), None),
     **{key: {} for key in ("controls", "metrics", "allowance")},
     **{key: [] for key in ("violations", "not_judged", "table_results", "other_studies", "studies_tried")},
+    **{key: [] for key in ("generators", "at_q_limit")},
 }
 
 

@@ -22,6 +22,7 @@ from orpd_hybrid.methods.spec import parse_method
 from orpd_hybrid.methods.states.outages import secure_outages
 from orpd_hybrid.methods.states.salvage import salvage_states
 from orpd_hybrid.methods.states.separate import solve_separate_states
+from orpd_hybrid.methods.states.set_points import with_reached_set_points
 from orpd_hybrid.methods.tuning import TUNING
 from orpd_hybrid.nlp.binding import has_ipopt
 from orpd_hybrid.problem import Problem, has_discrete_controls
@@ -41,6 +42,7 @@ def carry_out(run: Run, request: Request) -> Outcome:
         relaxed = repeat_for_effort(run, request, _with_ipopt)
         spend_rest_of_budget(run, request)
         outcome = run.outcome(salvage_states(run, request, carry_out, relaxed))
+    outcome = replace(outcome, best=with_reached_set_points(run, outcome.best))
     return _verdict(run, request, outcome) if request.wants_verdict else outcome
 
 

@@ -17,6 +17,7 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
 GENERATOR_COLUMNS = ("p_mw", "q_mvar", "q_min_mvar", "q_max_mvar")
+_NOTABLE_OFFSET_PU = 1e-4  # A voltage nearer than this to its set point is within any regulator's dead band.
 _BRANCH_COLUMNS = ("from_bus", "to_bus", "p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "loading_percent")
 
 
@@ -27,6 +28,9 @@ class Generators:
     buses: Ints
     values: Floats  # a row for each bus and a column for each of `GENERATOR_COLUMNS`
     has_switched: Bools  # whether each bus has switched from PV to PQ, and its voltage is off the set point
+    # Whether each bus is at its highest Q with its voltage above the set point, or the reverse. A real regulator would
+    # leave that limit, but pandapower never switches a generator back.
+    is_on_wrong_side: Bools
 
     @classmethod
     def of(cls, system: System, flow: Quantities | None) -> "Generators":
@@ -35,10 +39,15 @@ class Generators:
         buses = symbols["gen_buses"]
         columns = [_column(symbols, f"gen_{name}", flow, len(buses)) for name in GENERATOR_COLUMNS]
         grid = system.grid
-        has_switched = np.zeros(len(grid), bool)
+        listed = grid.is_source & ~grid.is_hidden
+        offset_pu = np.zeros(len(buses))
         if flow and grid.may_release_voltage.any():
-            has_switched = grid.may_release_voltage & (abs(flow.vm - flow.vm_set) > VOLTAGE_TOLERANCE_PU)
-        return cls(buses, np.column_stack(columns), has_switched[grid.is_source & ~grid.is_hidden])
+            offset_pu = np.where(grid.may_release_voltage, flow.vm - flow.vm_set, 0)[listed]
+        _, q_mvar, q_min_mvar, q_max_mvar = columns
+        # A generator whose Q range is a single point cannot regulate, so neither side is wrong for it.
+        could_return_mvar = np.where(offset_pu > 0, q_mvar - q_min_mvar, q_max_mvar - q_mvar)
+        is_on_wrong_side = (abs(offset_pu) > _NOTABLE_OFFSET_PU) & (could_return_mvar > POWER_TOLERANCE_MVA)
+        return cls(buses, np.column_stack(columns), abs(offset_pu) > VOLTAGE_TOLERANCE_PU, is_on_wrong_side)
 
     @property
     def reached_limits(self) -> list[str]:

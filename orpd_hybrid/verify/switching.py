@@ -24,6 +24,7 @@ def switching_notices(states: States, x: Floats, verdict: Verdict) -> Iterator[s
     """Yield the notices on PV-to-PQ switching for `verdict`, which is pandapower's check of the control values x."""
     intact: Sequence[ConditionVerdict | Verdict] = verdict.intact or [verdict]
     yield from off_set_point_notice([each.generators for each in intact if each.generators])
+    yield from _wrong_side_notice(states, verdict)
     if verdict.feasible or not (mended := _count_mended_by_switching(states, x, verdict)):
         return
     failed = sum(not each.feasible for each in verdict.conditions)
@@ -40,6 +41,24 @@ def off_set_point_notice(states: Sequence[Generators]) -> Iterator[str]:
         yield (
             f"The generator at bus {abridge(buses)} is at a Q limit, and its voltage is off its set point. Another "
             "program gives the same power flow only with its Q limits enforced, as by runpp(enforce_q_lims=True)."
+        )
+
+
+def _wrong_side_notice(states: States, verdict: Verdict) -> Iterator[str]:
+    """Yield a notice if the verdict rests on a generator that stays at a Q limit which a real regulator would leave."""
+    judged: Sequence[ConditionVerdict | Verdict] = verdict.conditions or [verdict]
+    buses = set[int]()
+    places = []
+    for condition, each in zip(states.conditions, judged, strict=True):
+        if each.generators and each.generators.is_on_wrong_side.any():
+            buses.update(each.generators.buses[each.generators.is_on_wrong_side].tolist())
+            places.append(states.name_of(condition))
+    if places:
+        where = f" In {abridge(places, 4)}, the" if states.stated else " The"
+        yield (
+            f"Caution: pandapower never switches a generator back from PQ to PV.{where} generator at bus "
+            f"{abridge(sorted(buses))} ends at Qmax above its set point, or at Qmin below it. A real regulator would "
+            "leave that limit, so the real voltages would differ, and might break a limit."
         )
 
 

@@ -12,6 +12,9 @@ import pytest
 import orpd_hybrid as orpd
 from orpd_hybrid.core.fingerprint import are_the_same
 from orpd_hybrid.formats.switching import CORRECTION
+from orpd_hybrid.methods.outcome import Candidate
+from orpd_hybrid.methods.run import Run
+from orpd_hybrid.methods.states.set_points import with_reached_set_points
 from tests.formats.pandapower.nets import loss_mw
 from tests.support import pypower_flow, random_controls
 from tests.verify.outside_audit import audit_net, plain_flow
@@ -180,3 +183,32 @@ def test_switching_needs_q_limits(cli):
     with pytest.raises(orpd.InputError, match="q_limits = false"):
         orpd.load("ieee30", pv_pq=True, generators={"q_limits": False})
     assert "Generators at a limit: Qmax at bus 5" in cli("check", "ieee30", NOTHING_FITS, "--column", 2, "--pv-pq").out
+
+
+def two_machines(controllable):
+    """The small gen pulls so hard that the large one passes its Qmax too, although that one has Mvar to spare."""
+    net = pp.create_empty_network(sn_mva=100)
+    pp.create_buses(net, 4, 110, min_vm_pu=0.95, max_vm_pu=1.05)
+    pp.create_ext_grid(net, 0, vm_pu=1.02)
+    for start, end in (0, 1), (1, 2), (1, 3):
+        pp.create_line(net, start, end, 30, "243-AL1/39-ST1A 110.0")
+    for bus, vm_pu, most_mvar in (1, 1.0, 30), (2, 0.96, 1):
+        pp.create_gen(net, bus, 0, vm_pu=vm_pu, min_q_mvar=-most_mvar, max_q_mvar=most_mvar, controllable=controllable)
+    pp.create_load(net, 3, 20, 10)
+    return net
+
+
+def test_a_notice_names_a_generator_that_a_real_regulator_would_switch_back():
+    audit = orpd.check(orpd.load(two_machines(controllable=False), pv_pq=True))
+    assert audit.buses_frame.iloc[1].vm_pu > 1.03
+    assert any("never switches a generator back" in each and "at bus 1 ends" in each for each in audit.notices)
+
+
+def test_a_search_moves_a_set_point_that_a_real_regulator_would_not_keep():
+    net = two_machines(controllable=True)
+    problem = orpd.load(net, pv_pq=True)
+    wrong = Candidate.best_of(problem.evaluate([problem.initial]))
+    moved = with_reached_set_points(Run(problem), wrong)
+    orpd.check(problem, dict(zip(problem.names, moved.controls, strict=True))).apply(net)
+    pp.runpp(net, numba=False)  # Without any switching, the new set points give the same outputs.
+    assert net.res_gen.q_mvar.tolist() == pytest.approx([30, -1], abs=1e-3)
