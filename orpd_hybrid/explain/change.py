@@ -16,7 +16,7 @@ from orpd_hybrid.explain.names import Names
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.verify.outputs import Generators
-from orpd_hybrid.verify.verdict import Verdict
+from orpd_hybrid.verify.verdict import ConditionVerdict, Verdict
 
 # A control that changes by less than this is not reported as moved, because Ipopt stops this far inside a bound.
 MOVED_PU = 1e-6
@@ -36,6 +36,23 @@ class Change:
     origin: str = "the network as it stands"
     headings: tuple[str, str] = ("Before", "After")
     security: Security | None = None
+
+    @cached_property
+    def star_buses(self) -> list[int]:
+        """The numbers of the fictitious buses that stand for the star points of three-winding transformers."""
+        base = self.problem.states.base
+        return [base.grid.ids[node].number for node in base.limits.star_points]
+
+    def bus_vm_pu(self, verdict: ConditionVerdict) -> Floats:
+        """Return the voltage at each of the verdict's buses. It is NaN at star points, and if there is no solution."""
+        if verdict.voltage is None:
+            return np.full(len(verdict.buses), np.nan)
+        return np.where(np.isin(verdict.buses, self.star_buses), np.nan, abs(verdict.voltage))
+
+    def vm_range_pu(self, verdict: ConditionVerdict) -> tuple[float, float]:
+        """Return the verdict's lowest and highest voltage outside star points, or NaN if there is no solution."""
+        vm_pu = self.bus_vm_pu(verdict)
+        return float(np.fmin.reduce(vm_pu)), float(np.fmax.reduce(vm_pu))
 
     @classmethod
     def from_the_network(cls, problem: Problem, controls: Mapping[str, float], after: Verdict) -> "Change":

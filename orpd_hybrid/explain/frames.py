@@ -152,11 +152,11 @@ def states_frame(change: Change) -> pd.DataFrame:
         raise InputError(f"{change.problem.name} has no states or outages. Use `metrics` for its figures.")
     rows = []
     for each in verdict.conditions:
-        vm_pu = np.full(1, np.nan) if each.voltage is None else abs(each.voltage)
+        lowest_pu, highest_pu = change.vm_range_pu(each)
         rows.append(
             {"state": each.state, "outages": list(each.outages), "weight": each.weight}
             | {"value": objective.among(each.metrics), "feasible": each.feasible, **each.metrics}
-            | {"min_vm_pu": vm_pu.min(), "max_vm_pu": vm_pu.max()}
+            | {"min_vm_pu": lowest_pu, "max_vm_pu": highest_pu}
         )
     frame = pd.DataFrame(rows).set_index("state")
     lost = [each.lost_supply for each in verdict.conditions]

@@ -1,12 +1,11 @@
 """Summarises a dispatch over several states and outages. The JSON and the DataFrames hold the full detail."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
 from orpd_hybrid.core.operation.outage import OutageKey
-from orpd_hybrid.core.operation.security import Insecure, StateOutage
+from orpd_hybrid.core.operation.security import Insecure
 from orpd_hybrid.core.violation import NotJudged
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.explain.change import Change
@@ -17,6 +16,7 @@ from orpd_hybrid.util.text import full_stop
 from orpd_hybrid.verify.verdict import ConditionVerdict
 
 _MAX_INSECURE = 25
+_MAX_WITH_BUSES = 8  # A longer list of outages gives only their keys, to stay short.
 
 
 def state_tables(change: Change, most: int) -> list[Table]:
@@ -68,7 +68,7 @@ def _states_table(change: Change, most: int) -> Table:
     values = [objective.among(each.metrics) for each in intact]
     order = sorted(range(len(intact)), key=lambda at: (-broken.get(intact[at].state, 0), -(values[at] or 0)))
     shown = sorted(order[:most])
-    vm_pu = [np.full(1, np.nan) if (voltage := intact[at].voltage) is None else abs(voltage) for at in shown]
+    ranges_pu = [change.vm_range_pu(intact[at]) for at in shown]
     curtailment_mw = [sum(intact[at].curtailment_mw.values()) for at in shown]
     columns: list[Column] = [
         ("State", "l", [intact[at].state for at in shown]),
@@ -79,8 +79,8 @@ def _states_table(change: Change, most: int) -> Table:
             significant((values[at] for at in shown), largest(values), 6),
         ),
         ("Curtailment, MW", "r", fixed(curtailment_mw, 4) if change.after.curtailment_mw else [""] * len(shown)),
-        ("Lowest voltage", "r", fixed((each.min() for each in vm_pu), 4)),
-        ("Highest voltage", "r", fixed((each.max() for each in vm_pu), 4)),
+        ("Lowest voltage", "r", fixed((lowest for lowest, _ in ranges_pu), 4)),
+        ("Highest voltage", "r", fixed((highest for _, highest in ranges_pu), 4)),
         ("Limits broken", "r", [str(broken.get(intact[at].state) or "") for at in shown]),
     ]
     rest = len(intact) - len(shown)
@@ -103,15 +103,15 @@ def _insecure_table(change: Change, most: int) -> Table:
             "l",
             [abridge((each.condition.state for each in own), 3) if change.has_several_states else "" for own in shown],
         ),
-        ("Ipopt finds no point for it", "l", [_insecure_reason(first) for first, *_ in shown]),
+        ("Ipopt finds no point for it", "l", [_insecure_reason(change, first) for first, *_ in shown]),
     ]
     note = rest_note(len(by_outage), len(shown))
     return from_columns("insecure", "Outages that cannot be secured.", columns, note, range(len(shown)))
 
 
-def _insecure_reason(insecure: Insecure) -> str:
+def _insecure_reason(change: Change, insecure: Insecure) -> str:
     """Say when Ipopt finds no feasible point for the outage: alone, with discrete controls, or with other outages."""
-    others = _outage_list(insecure.conflicts, 12)
+    others = _outage_list(change, (each.outage for each in insecure.conflicts), 12)
     if insecure.cause == "alone":
         return "even alone"
     if insecure.cause == "steps":
@@ -119,8 +119,24 @@ def _insecure_reason(insecure: Insecure) -> str:
     return f"together with {others or 'the other states'}"
 
 
-def _outage_list(conditions: Sequence[StateOutage], most: int) -> str:
-    return abridge(dict.fromkeys(each.outage for each in conditions), most)
+def _outage_list(change: Change, keys: Iterable[OutageKey], most: int) -> str:
+    """List up to `most` outages by their keys. A short list also gives each branch's buses, as in "36 (28-27)"."""
+    distinct = list(dict.fromkeys(keys))
+    if len(distinct) > _MAX_WITH_BUSES:
+        return abridge(distinct, most)
+    return abridge((_with_buses(change, key) for key in distinct), most)
+
+
+def _with_buses(change: Change, key: OutageKey) -> str:
+    """Return an outage's key, followed by its buses if it is the outage of a branch."""
+    states = change.problem.states
+    # A three-winding transformer's three buses are only in the label of its outage.
+    labels = [each.label for state in states.items for each in state.outages if each.key == key and each.branches]
+    for each in states.base.grid.branches.ids:
+        if key in (each.number, f"{each.table}.{each.number}"):
+            labels.append(str(each))
+    buses = re.search(r" \([\d-]+\)$", labels[0]) if labels else None
+    return f"{key}{buses[0]}" if buses else str(key)
 
 
 def _judged_line(
@@ -135,12 +151,14 @@ def _judged_line(
     if change.has_several_states:
         count += " in every state" if len(outages) == len(judged) * len(change.problem.states) else " in some states"
     if failed:
-        return f"pandapower judged {count}: limits break after {len(failed)} ({abridge(failed, 25)})."
+        return (
+            f"pandapower judged {count}: limits break after {len(failed)}, namely {_outage_list(change, failed, 25)}."
+        )
     limit = "enforced limit" if any(each.violations for each in outages) else "limit"
     return f"pandapower judged {count}: no {limit} breaks{' after those' if left_out else ''}."
 
 
-def _island_lines(outages: Sequence[ConditionVerdict]) -> Iterator[str]:
+def _island_lines(change: Change, outages: Sequence[ConditionVerdict]) -> Iterator[str]:
     """Yield a sentence on the outages that cut buses off, with the most load and generation that each one loses."""
     worst: dict[OutageKey, tuple[float, float]] = {}
     for each in outages:
@@ -150,7 +168,7 @@ def _island_lines(outages: Sequence[ConditionVerdict]) -> Iterator[str]:
 
     def described(key: OutageKey) -> str:
         parts = [f"{mw:.6g} MW of {what}" for mw, what in zip(worst[key], ("load", "generation"), strict=True) if mw]
-        return f"{key} ({' and '.join(parts) or 'no load'})"
+        return f"{_with_buses(change, key)} with {' and '.join(parts) or 'no load'}"
 
     if worst:
         largest_first = sorted(worst, key=worst.__getitem__, reverse=True)
@@ -169,16 +187,17 @@ def security_lines(change: Change) -> Iterator[str]:
     failed = dict.fromkeys(each.outages[-1] for each in outages if not each.feasible)
     if outages:
         yield _judged_line(change, outages, list(failed), left_out)
-    yield from _island_lines(outages)
+    yield from _island_lines(change, outages)
     if skipped := problem.states.skipped:
-        yield f"Not judged, because each cuts a bus off: {abridge(skipped, 25)}."
+        yield f"Not judged, because each cuts a bus off: {_outage_list(change, skipped, 25)}."
     unmodelled = [each for each in left_out if each.element not in skipped]
     for reason in dict.fromkeys(each.reason for each in unmodelled):
-        yield f"Not judged: {abridge((each.element for each in unmodelled if each.reason == reason), 25)} ({reason})."
+        keys = [each.element for each in unmodelled if each.reason == reason]
+        yield f"Not judged: {_outage_list(change, keys, 25)} ({reason})."
     if not outages or security is None or (value := change.after.value(problem.objective_function)) is None:
         return
     if security.binding:
-        yield f"Outages that bind: {_outage_list(security.binding, 40)}."
+        yield f"Outages that bind: {_outage_list(change, (each.outage for each in security.binding), 40)}."
     given_up = {each.condition.outage for each in security.insecure}
     if (without := security.value_without) is not None and failed.keys() <= given_up:
         share = f" ({100 * (value - without) / abs(without):z.3f}%)" if without else ""

@@ -131,8 +131,7 @@ def _voltage(change: Change, solved: Sequence[ConditionVerdict], sign: int) -> _
     extreme = -math.inf
     cell = _Cell("-")
     for each in solved:
-        assert each.voltage is not None
-        signed_pu = sign * abs(each.voltage)
+        signed_pu = sign * change.bus_vm_pu(each)
         at = np.nanargmax(signed_pu)
         if signed_pu[at] > extreme:
             extreme = signed_pu[at]

@@ -41,6 +41,7 @@ class Stress(NamedTuple):
 
 def _voltage_share(limits: Limits, readings: Readings) -> float:
     has_range = np.isfinite(limits.vm_min) & np.isfinite(limits.vm_max) & (limits.vm_min < limits.vm_max)
+    has_range[list(limits.star_points)] = False
     lowest_pu = limits.vm_min[has_range]
     highest_pu = limits.vm_max[has_range]
     shares = abs(2 * readings.vm[has_range] - lowest_pu - highest_pu) / (highest_pu - lowest_pu)

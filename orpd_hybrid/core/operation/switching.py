@@ -13,16 +13,23 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.util.arrays import Bools, Floats
 
 
-def with_switching(system: System) -> System:
-    """Return the system with PV-to-PQ switching at every node in `system.can_switch` that has a Q limit."""
+def with_switching(system: System, among: Bools | None = None) -> System:
+    """Return the system with PV-to-PQ switching at every node in `system.can_switch` that has a Q limit.
+
+    If the mask `among` is given, only its nodes are added to those that switch already.
+    """
     grid = system.grid
     limits = system.limits
-    if system.can_switch is None or grid.responses.q_range is not None:
+    if system.can_switch is None:
         return system
     nodes = system.can_switch & grid.is_source & (np.isfinite(limits.q_min) | np.isfinite(limits.q_max))
+    nodes &= ~grid.may_release_voltage
+    if among is not None:
+        nodes &= among
     if not nodes.any():
         return system
-    q_range = np.where(nodes[:, None], np.column_stack([limits.q_min, limits.q_max]), [-np.inf, np.inf])
+    others = np.array([-np.inf, np.inf]) if grid.responses.q_range is None else grid.responses.q_range
+    q_range = np.where(nodes[:, None], np.column_stack([limits.q_min, limits.q_max]), others)
     lowest_pu, highest_pu = set_point_ranges(system)
     # Without switching, a controlled voltage has no limits but its control's range, which is the range of its bus.
     limits = replace(

@@ -73,12 +73,15 @@ class Imported:
     # For each tap that the file does not mark as adjustable, these are the discrete ratios that the file states.
     fixed_tap_steps: Mapping[int, Steps] = field(default_factory=dict)
     marked_fixed: tuple[str, ...] = ()  # the control names of the devices that the file marks as fixed
-    # The last three fields cannot change a power flow, and compare=False leaves them out of the inputs' digests.
+    # The next three fields cannot change a power flow, and compare=False leaves them out of the inputs' digests.
     names: Mapping[ElementId, str] = field(default_factory=dict, compare=False)  # the names of buses and branches
     # This has each branch row's circuit identifier, which tells parallel branches apart. It is empty if the format has
     # none.
     circuits: tuple[str, ...] = field(default=(), compare=False)
     regulators: tuple[Regulator, ...] = field(default=(), compare=False)
+    # This has the scheduled voltage, by bus number, of each generator that a solved file stores at a Q limit. The
+    # generator table has the solved voltage instead. A problem's fingerprint covers whichever of the two applies.
+    limited_schedules_pu: Mapping[int, float] = field(default_factory=dict, compare=False)
 
     def own_tap_steps(self, row: int, ratio: float, lower: float, upper: float) -> Steps | None:
         """Return the discrete ratios that the file allows the tap in this branch row.

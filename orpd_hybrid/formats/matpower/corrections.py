@@ -20,6 +20,7 @@ BRANCH_SHUNTS = "a line's shunts and a transformer's magnetising admittance go o
 FIXED_TAP_RANGE = "a tap that the file marks as fixed keeps within the range that the file states"
 LATER_GENERATOR = "a generator's outage acts on its own bus in a state that has another generator out"
 RANGE_AS_LOAD_BUS = "a bus that loses its generators has the voltage range that it would have as a load bus"
+SCHEDULE = "a generator that a solved RAW file has at a Q limit keeps its scheduled voltage where generators switch"
 THREE_WINDINGS = "a three-winding transformer fails whole"
 WIND = "a wind machine's Q limits follow its active output, which is not dispatched"
 _GENERATION = "what is generated or injected at a bus is no part of its load"

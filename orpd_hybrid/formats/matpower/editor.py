@@ -1,7 +1,7 @@
 """Applies a study's changes to the tables of a MATPOWER case."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -104,6 +104,12 @@ class CaseEditor:
         held = np.isin(topology.gen_rows, [*given, *self.original.equipment.power_factors])
         sharing = topology.balancing_gens() | (topology.is_slack[topology.gen_node] & ~held)
         self.topology = replace(topology, sharing_gens=sharing)
+
+    def set_voltages(self, vm_pu: Mapping[int, float]) -> None:
+        """Give the generators at these buses, by number, these voltage set points."""
+        gen = self.case.gen
+        for bus, set_point_pu in vm_pu.items():
+            gen[(gen[:, mp.GEN_BUS] == bus) & (gen[:, mp.GEN_STATUS] > 0), mp.VG] = set_point_pu
 
     def tie_q_to_p(self, units: Sequence[Unit]) -> MovingQ:
         """Set the Q limits of wind machines, and the Q of dispatchable loads, from their active outputs.

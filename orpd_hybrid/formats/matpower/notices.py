@@ -10,6 +10,7 @@ from orpd_hybrid.formats.matpower.dc_lines import live_rows
 from orpd_hybrid.formats.matpower.file import OPF_EXTENSIONS
 from orpd_hybrid.formats.matpower.topology import CaseTopology
 from orpd_hybrid.formats.matpower.units import MovingQ
+from orpd_hybrid.formats.switching import switches_by_default
 from orpd_hybrid.study.schema import Study
 
 
@@ -111,3 +112,23 @@ def _unused_data_notices(
         yield f"Not used, as in MATPOWER's own power flow: {names}."
     for name in sorted(OPF_EXTENSIONS.keys() & case.unread_fields):
         yield f"The user's {OPF_EXTENSIONS[name]} in mpc.{name} play no part here, though MATPOWER's OPF applies them."
+
+
+def limited_generator_notices(limited: list[int], switching: list[int], study: Study) -> Iterator[str]:
+    """Yield notices on the set points of the generators that a solved file stores at a Q limit.
+
+    `limited` has the numbers of their buses, and `switching` of those where they keep their scheduled voltage.
+    """
+    opening = (
+        "The file is solved, and its base case is its stored state. There the generator at bus {} is at a Q limit."
+    )
+    if switching:
+        intact = "" if study.generators.pv_pq else ", and switches from PV to PQ in the intact grid too"
+        yield f"{opening.format(abridge(switching))} It keeps VS as its set point{intact}."
+    if holding := [bus for bus in limited if bus not in switching]:
+        may_ask = study.generators.q_limits and not (study.generators.pv_pq or switches_by_default(study))
+        remedy = " With pv_pq = true under [generators], it keeps VS." if may_ask else ""
+        yield (
+            f"{opening.format(abridge(holding))} It does not switch from PV to PQ here, so its solved voltage replaces "
+            f"VS as its set point, and under other loads or settings its Q differs from PSS/E's.{remedy}"
+        )

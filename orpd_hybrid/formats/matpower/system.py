@@ -1,6 +1,6 @@
 """Builds the System of a MATPOWER case under a study: its grid, controls and limits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from orpd_hybrid.core.controls import DEFAULT_RATIO, Control, Controls, Effect, Kind
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.limits import MAX_VM_PU, Limits
+from orpd_hybrid.core.operation.switching import with_switching
 from orpd_hybrid.core.steps import MAX_STEPS, Steps
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any
@@ -24,7 +25,7 @@ from orpd_hybrid.formats.matpower.grid import (
     with_tap_curves,
 )
 from orpd_hybrid.formats.matpower.limits.emergency import emergency_limits
-from orpd_hybrid.formats.matpower.notices import assumptions
+from orpd_hybrid.formats.matpower.notices import assumptions, limited_generator_notices
 from orpd_hybrid.formats.matpower.replay import MatpowerReplay
 from orpd_hybrid.formats.matpower.units import (
     capabilities,
@@ -40,6 +41,7 @@ from orpd_hybrid.formats.switching import (
     HAS_DEPENDENT_LOAD,
     Switches,
     nodes_with_moving_q_limits,
+    switches_by_default,
     with_pv_pq,
 )
 from orpd_hybrid.study.schema import ShuntGroup, Study, TapGroup
@@ -47,7 +49,29 @@ from orpd_hybrid.study.schema import ShuntGroup, Study, TapGroup
 
 def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     """Apply the study to the case and return its System. Raise one InputError that lists all the study's errors."""
+    limited_pu = {bus: vm for bus, vm in case.imported.limited_schedules_pu.items() if f"VG{bus}" not in study.start}
+    if not limited_pu:
+        return _system(case, study, place, {})
+    # A generator that the file stores at a Q limit gets its scheduled voltage back only if it can switch from PV to PQ,
+    # since otherwise it would pass that limit. Only the finished System shows which generators can switch.
+    asked_pu = limited_pu if study.generators.pv_pq or switches_by_default(study) else {}
+    system = _system(case, study, place, asked_pu)
+    switching = {system.grid.ids[node].number for node in np.flatnonzero(system.grid.may_release_voltage)}
+    schedules_pu = {bus: vm for bus, vm in asked_pu.items() if bus in switching}
+    if schedules_pu != asked_pu:
+        system = _system(case, study, place, schedules_pu)
+    notices = limited_generator_notices(list(limited_pu), list(schedules_pu), study)
+    corrected = (corrections.SCHEDULE,) if schedules_pu else ()
+    return replace(system, notices=(*system.notices, *notices), corrections=(*system.corrections, *corrected))
+
+
+def _system(case: mp.MatpowerCase, study: Study, place: str, schedules_pu: Mapping[int, float]) -> System:
+    """Return the case's System under the study, with the voltage set points `schedules_pu`, by bus number.
+
+    If the study lets generators switch from PV to PQ after outages, those at these buses switch in the intact grid too.
+    """
     editor = CaseEditor(case, study)
+    editor.set_voltages(schedules_pu)
     editor.apply_overrides()
     case = editor.case
     findings = editor.findings
@@ -100,7 +124,10 @@ def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
     if (shares := grid.responses.current_share) is not None:
         obstacles[HAS_DEPENDENT_LOAD] = shares != 0
     own = Switches.AFTER_OUTAGES if case.imported.kind.startswith(mp.RAW_KIND) else Switches.NEVER
-    return with_pv_pq(system, study, own, grid.is_source & ~grid.is_slack, obstacles, place)
+    system = with_pv_pq(system, study, own, grid.is_source & ~grid.is_slack, obstacles, place)
+    if schedules_pu and system.switches_after_outage:
+        return with_switching(system, np.isin(editor.bus[:, mp.BUS_I], list(schedules_pu)))
+    return system
 
 
 class _SystemBuilder:

@@ -154,7 +154,9 @@ def _add_gen(draft: RawDraft, line: RawLine) -> None:
         draft.add_voltage_regulator(line, vm)
         vm = draft.buses[bus][mp.VM]
         draft.notice(
-            "The generator at bus {} regulates another bus. Here it holds its own, from its solved voltage.", bus
+            "The generator at bus {} regulates another bus. Here it holds its own, from its solved voltage. Its VS is "
+            "not used, so in another state or after an outage its Q differs from PSS/E's.",
+            bus,
         )
     wind_mode = line.code("WMOD", 0, range(5))
     if wind_mode in (2, 3):

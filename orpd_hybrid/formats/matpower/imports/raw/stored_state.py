@@ -1,7 +1,8 @@
 """Makes a solved RAW file's stored state its base case.
 
 A machine that has reached a Q limit no longer holds its scheduled voltage, so a solved file stores another voltage at
-its bus. The voltages of a file that is not solved mean nothing, and there the schedule applies.
+its bus. The case gets that voltage as the set point, and keeps the schedule for studies with PV-to-PQ switching.
+The voltages of a file that is not solved mean nothing, and there the schedule applies.
 """
 
 from dataclasses import replace
@@ -53,17 +54,17 @@ def in_stored_state(case: mp.MatpowerCase) -> mp.MatpowerCase:
     gen[state.topology.gen_rows[moved[node]], mp.VG] = vm_pu[node[moved[node]]]
     solved = without_terminals(replace(state.case, gen=gen))
     case = replace(case, gen=solved.gen, dcline=solved.dcline, corrections=(*case.corrections, CORRECTION))
-    is_at_limit = ~np.isnan(state.limit_mvar)
-    for chosen, reason in (
-        (is_at_limit, "is at a Q limit"),
-        (~is_at_limit, "is off its schedule, though at no Q limit"),
-    ):
-        if (moved & chosen).any():
-            case = _with_notice(
-                case,
-                f"The file is solved, and its base case is its stored state. There the generator at bus "
-                f"{state.bus_numbers(moved & chosen)} {reason}, so it starts at its solved voltage and not at VS.",
-            )
+    is_limited = moved & state.is_held_back()
+    buses = state.case.bus[state.topology.bus_rows[is_limited], mp.BUS_I].astype(int).tolist()
+    schedules_pu = dict(zip(buses, state.scheduled_pu[is_limited].tolist(), strict=True))
+    case = replace(case, imported=replace(case.imported, limited_schedules_pu=schedules_pu))
+    if (unexplained := moved & state.is_off_schedule & ~is_limited).any():
+        case = _with_notice(
+            case,
+            f"The file is solved, and its base case is its stored state. There the generator at bus "
+            f"{state.bus_numbers(unexplained)} is off its schedule, though no Q limit keeps it from VS. So its solved "
+            "voltage replaces VS as its set point, in every state and after every outage.",
+        )
     return case
 
 
@@ -88,6 +89,11 @@ class _StoredState:
 
     def bus_numbers(self, chosen: Bools) -> str:
         return abridge(self.case.bus[self.topology.bus_rows[chosen], mp.BUS_I].astype(int))
+
+    def is_held_back(self) -> Bools:
+        """Return a mask of the buses whose generators cannot reach their scheduled voltage, because of a Q limit."""
+        blocking_mvar = np.where(self.stored_pu < self.scheduled_pu, self.q_max_mvar, self.q_min_mvar)
+        return self.is_off_schedule & (self.limit_mvar == blocking_mvar)
 
     def _reached_limits_mvar(self, stored_mvar: Floats) -> Floats:
         """Return the Q limit at which each PV bus stands in the file, or NaN where it stands at none."""

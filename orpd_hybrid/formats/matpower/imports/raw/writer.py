@@ -85,6 +85,7 @@ def _reads_as(text: str, wanted: mp.MatpowerCase) -> bool:
         return False
     wanted = wanted.standard()
     pairs = [(getattr(found, name)[:, used], getattr(wanted, name)[:, used]) for name, used in _FLOW_COLUMNS.items()]
+    pairs.append((found.bus[:, mp.VM], wanted.bus[:, mp.VM]))
     pairs.append((topology.start_vm_pu(found), topology.start_vm_pu(wanted)))
     return all(np.allclose(one, other, rtol=_READS_BACK / 100, atol=_READS_BACK) for one, other in pairs)
 
@@ -107,6 +108,7 @@ class _RawEditor:
         self.filed = self.draft.raw_case()
         self.case = self._with_shunt_admittances(case) if case.shunts_inject else case
         self.vm_pu = dict(case.bus[:, [mp.BUS_I, mp.VM]].tolist())
+        self.case = self._with_written_set_points(self.case)
         self._items: dict[int, dict[int, str]] = defaultdict(dict)  # the new items, by line number and position
         self._records: dict[int, list[str]] = defaultdict(list)  # the new records, by the line that they go before
 
@@ -116,6 +118,33 @@ class _RawEditor:
         bus[:, mp.BS] /= np.where(bus[:, mp.VM] > 0, bus[:, mp.VM], 1) ** 2
         self.notices.append(f"{self.path} has each shunt as the admittance that supplies its Mvar in this result.")
         return replace(case, bus=bus, shunts_inject=False)
+
+    def _with_written_set_points(self, case: mp.MatpowerCase) -> mp.MatpowerCase:
+        """Return the case with the solved voltage as the set point of each bus whose own set point cannot be written.
+
+        A generator at a Q limit is off its set point. That set point gives the same power flow in the file only if the
+        generator regulates its own bus, and if the file has the same Q limits as the case.
+        """
+        gen = case.gen.copy()
+        limits = [mp.QMIN, mp.QMAX]
+        has_other_limits = (gen[: case.generators, limits] != self.filed.gen[:, limits]).any(axis=1)
+        has_other_limits[list(case.equipment.power_factors)] = False  # PSS/E computes those Q limits itself.
+        regulated = [(self.draft.known_bus(line), line.value("IREG", 0)) for line in self.draft.gen_lines]
+        regulated += [(self.draft.known_bus(line), self.draft.regulated_bus(line)) for line in self.draft.vsc_lines]
+        buses = [
+            *self.filed.gen[has_other_limits, mp.GEN_BUS],
+            *(bus for bus, target in regulated if target not in (0, bus)),
+            *case.bus[case.bus[:, mp.BUS_TYPE] == mp.PQ, mp.BUS_I],
+        ]
+        rows = np.isin(gen[:, mp.GEN_BUS], buses)
+        gen[rows, mp.VG] = case.bus[case.bus_rows(gen[rows, mp.GEN_BUS]), mp.VM]
+        return replace(case, gen=gen)
+
+    def _set_point_pu(self, bus: float, target: float) -> float:
+        """Return the voltage to schedule at the bus `target`, for the machines or the converter at `bus`."""
+        gen = self.case.gen
+        own_pu = gen[(gen[:, mp.GEN_BUS] == bus) & (gen[:, mp.GEN_STATUS] > 0), mp.VG]
+        return float(own_pu[-1]) if target == bus and len(own_pu) else self.vm_pu[target]
 
     def _set(self, line: RawLine, name: str, value: float, decimals: int = _DECIMALS) -> None:
         """Give an item a new value, unless the item already has that value."""
@@ -180,7 +209,7 @@ class _RawEditor:
             if (bus := new[mp.GEN_BUS]) in running:
                 is_swing = self.draft.buses[bus][mp.BUS_TYPE] == mp.REF  # A swing bus always regulates itself.
                 target = bus if is_swing else self.draft.regulated_bus(line)
-                self._set(line, "VS", self.vm_pu[target])
+                self._set(line, "VS", self._set_point_pu(bus, target))
                 plants_by_target[target].add(bus)
         if shared := [f"{target:.0f}" for target, plants in plants_by_target.items() if len(plants) > 1]:
             self.notices.append(
@@ -215,7 +244,7 @@ class _RawEditor:
     def set_converters(self) -> None:
         """Set the voltages that VSC converters hold, and the taps with which other converters keep their Mvar."""
         for line in self.draft.vsc_lines:
-            self._set(line, "ACSET", self.vm_pu[self.draft.regulated_bus(line)])
+            self._set(line, "ACSET", self._set_point_pu(self.draft.known_bus(line), self.draft.regulated_bus(line)))
         out_of_range = []
         for line, tap_per_pu in self.draft.converter_taps:
             tap = tap_per_pu * self.vm_pu[self.draft.known_bus(line)]
