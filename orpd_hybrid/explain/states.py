@@ -131,11 +131,11 @@ def _with_buses(change: Change, key: OutageKey) -> str:
     """Return an outage's key, followed by its buses if it is the outage of a branch."""
     states = change.problem.states
     # A three-winding transformer's three buses are only in the label of its outage.
-    labels = [each.label for state in states.items for each in state.outages if each.key == key and each.branches]
-    for each in states.base.grid.branches.ids:
-        if key in (each.number, f"{each.table}.{each.number}"):
-            labels.append(str(each))
-    buses = re.search(r" \([\d-]+\)$", labels[0]) if labels else None
+    outages = (each for state in states.items for each in state.outages if each.branches)
+    of_outages = (each.label for each in outages if each.key == key)
+    branches = states.base.grid.branches.ids
+    of_branches = (str(each) for each in branches if key in (each.number, f"{each.table}.{each.number}"))
+    buses = re.search(r" \([\d-]+\)$", next(of_outages, "") or next(of_branches, ""))
     return f"{key}{buses[0]}" if buses else str(key)
 
 

@@ -13,8 +13,10 @@ from orpd_hybrid.core.states import State
 from orpd_hybrid.explain.actions import Actions
 from orpd_hybrid.explain.durations import are_in_sequence, durations_of
 from orpd_hybrid.explain.energy import energy_lines
+from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.explain.worst_outages import ranked_outages, worst_outages_table
 from tests.explain.feeder import TAPS, day_audit, feeder, meshed_feeder
+from tests.formats.matpower.imports.raw.samples import FIELD
 from tests.support import load
 
 
@@ -133,3 +135,21 @@ def test_an_outage_that_cuts_load_off_is_not_said_to_hold():
     assert name.startswith("Cable 7")
     assert result == "10 MW of load cut off\n1 MW of generation cut off"
     assert lowest.endswith("Nord 20")
+
+
+@pytest.mark.slow
+def test_a_star_point_is_no_extreme_voltage_and_outages_show_their_buses():
+    states = [{"name": "day"}, {"name": "night", "load_scale": 0.5}]
+    problem = orpd.load(FIELD / "everything.raw", states=states, outages={"branches": "all"})
+    change = orpd.check(problem)._change
+    (star,) = change.star_buses
+    conditions = [
+        replace(each, voltage=np.where(each.buses == star, 1.4321, each.voltage)) if each.converged else each
+        for each in change.after.conditions
+    ]
+    assert star in conditions[0].buses
+    change = replace(change, after=replace(change.after, conditions=tuple(conditions)))
+    tables = [*state_tables(change, 10), worst_outages_table(change, ranked_outages(change), 10)]
+    assert {"states", "outages"} <= {table.name for table in tables}
+    assert "1.4321" not in str([table.rows for table in tables])
+    assert re.search(r"cuts a bus off: \d+ \(\d+-\d+", " ".join(security_lines(change)))

@@ -158,3 +158,8 @@ def test_the_other_states_are_still_secured_against_outages():
     assert others.feasible
     assert frame["feasible"].all()
     np.testing.assert_allclose(frame["value"], others.states_frame["value"], atol=1e-8)
+
+
+def test_counting_from_the_present_without_a_limit_gets_a_notice():
+    problem = orpd.load("ieee14", schedule={"from_present": True})
+    assert "schedule.from_present limits nothing without max_moves." in problem.system.notices

@@ -41,7 +41,7 @@ def test_every_output_says_that_outages_were_not_judged(cli, study, tmp_path):
 def test_an_outage_of_a_case_is_written_as_its_row():
     audit = orpd.check(orpd.load("ieee14", outages={"branches": [14]}))
     assert [(each.kind, each.element) for each in audit.not_judged] == [("outage", 14)]
-    assert "Not judged, because each cuts a bus off: 14." in describe_audit(audit)
+    assert "Not judged, because each cuts a bus off: 14 (7-8)." in describe_audit(audit)
 
 
 def test_an_outage_that_is_not_modelled_is_listed():

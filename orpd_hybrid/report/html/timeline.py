@@ -86,6 +86,7 @@ class _Timeline:
         change = self._change
         grid = self._system.grid
         is_drawn = grid.is_load if grid.is_load.any() else ~grid.is_hidden
+        is_drawn = is_drawn & ~np.isin(np.arange(len(grid)), self._system.limits.star_points)
         buses = grid.bus_numbers[is_drawn[~grid.is_hidden]]
         colour = look(0)["color"]
         ends = _voltage_ranges(change.after.intact, buses)

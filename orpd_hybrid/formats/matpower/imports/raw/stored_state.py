@@ -6,10 +6,13 @@ The voltages of a file that is not solved mean nothing, and there the schedule a
 """
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
-from orpd_hybrid.core.controls import Controls
+from orpd_hybrid.core.controls import Control, Controls, Kind
 from orpd_hybrid.core.limits import POWER_TOLERANCE_MVA, Limits
 from orpd_hybrid.core.units import Units
 from orpd_hybrid.errors import abridge
@@ -17,7 +20,10 @@ from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.dc_lines import with_terminals, without_terminals
 from orpd_hybrid.formats.matpower.grid import to_grid
 from orpd_hybrid.formats.matpower.topology import build_topology
-from orpd_hybrid.util.arrays import Bools, Floats
+from orpd_hybrid.util.arrays import Bools, Floats, Ints
+
+if TYPE_CHECKING:
+    from orpd_hybrid.flow.evaluator import Evaluator
 
 CORRECTION = "a solved RAW file's base case is its stored state"
 # A file counts as solved if a power flow, with each generator at its stored voltage, ends this near the stored state.
@@ -27,6 +33,7 @@ _SOLVED_DEGREE = 1.0
 _HELD_VM_PU = 6e-4
 # A machine at a Q limit has left its schedule if its stored voltage differs by more than PSS/E's own rounding.
 _HELD_AT_LIMIT_VM_PU = 2e-5
+_SAME_STATE_PU = 2e-5  # Two power flows whose complex voltages are this near count as the same state.
 _NOTABLE_VM_PU = 1e-3  # In a file that is not solved, a stored voltage this far from its schedule gets a notice.
 # A stored Q counts as at a limit if it is at most this far inside the limit, or at most this far past it.
 _INSIDE_MVAR = 0.1
@@ -54,17 +61,22 @@ def in_stored_state(case: mp.MatpowerCase) -> mp.MatpowerCase:
     gen[state.topology.gen_rows[moved[node]], mp.VG] = vm_pu[node[moved[node]]]
     solved = without_terminals(replace(state.case, gen=gen))
     case = replace(case, gen=solved.gen, dcline=solved.dcline, corrections=(*case.corrections, CORRECTION))
-    is_limited = moved & state.is_held_back()
+    is_held_back = moved & state.is_held_back()
+    is_limited = state.with_usable_schedules(is_held_back, vm_pu)
     buses = state.case.bus[state.topology.bus_rows[is_limited], mp.BUS_I].astype(int).tolist()
     schedules_pu = dict(zip(buses, state.scheduled_pu[is_limited].tolist(), strict=True))
     case = replace(case, imported=replace(case.imported, limited_schedules_pu=schedules_pu))
-    if (unexplained := moved & state.is_off_schedule & ~is_limited).any():
-        case = _with_notice(
-            case,
-            f"The file is solved, and its base case is its stored state. There the generator at bus "
-            f"{state.bus_numbers(unexplained)} is off its schedule, though no Q limit keeps it from VS. So its solved "
-            "voltage replaces VS as its set point, in every state and after every outage.",
-        )
+    for chosen, reason in (
+        (is_held_back & ~is_limited, "is at a Q limit, but from VS, PV-to-PQ switching would not reach that state"),
+        (moved & state.is_off_schedule & ~is_held_back, "is off its schedule, though no Q limit keeps it from VS"),
+    ):
+        if chosen.any():
+            case = _with_notice(
+                case,
+                f"The file is solved, and its base case is its stored state. There the generator at bus "
+                f"{state.bus_numbers(chosen)} {reason}. So its solved voltage replaces VS as its set point, and in "
+                "another state or after an outage its Q may differ from PSS/E's.",
+            )
     return case
 
 
@@ -94,6 +106,60 @@ class _StoredState:
         """Return a mask of the buses whose generators cannot reach their scheduled voltage, because of a Q limit."""
         blocking_mvar = np.where(self.stored_pu < self.scheduled_pu, self.q_max_mvar, self.q_min_mvar)
         return self.is_off_schedule & (self.limit_mvar == blocking_mvar)
+
+    def with_usable_schedules(self, candidates: Bools, solved_pu: Floats) -> Bools:
+        """Return a mask of the candidate buses whose schedules, with PV-to-PQ switching, still give the stored state.
+
+        `solved_pu` has the set points that give this state without switching. A generator that has switched never
+        switches back, so a schedule far from the solved voltage can leave a neighbour at a limit that it should not
+        reach. The candidate nearest to each such neighbour is left out, until the power flow is the stored state.
+        """
+        if not candidates.any():
+            return candidates
+        nodes = np.flatnonzero(candidates)
+        evaluator = self._switching_evaluator(nodes, solved_pu)
+        stored = evaluator.run(solved_pu[None, nodes], voltages=True)
+        usable = candidates.copy()
+        while usable.any():
+            set_points_pu = np.where(usable, self.scheduled_pu, solved_pu)
+            flows = evaluator.run(set_points_pu[None, nodes], voltages=True)
+            if not (stored.converged[0] and flows.converged[0]):
+                return np.zeros_like(usable)
+            error_pu = abs(flows.voltage[0] - stored.voltage[0])
+            if error_pu.max() <= _SAME_STATE_PU:
+                break
+            has_switched = self.topology.is_source & (abs(abs(flows.voltage[0]) - set_points_pu) > _HELD_AT_LIMIT_VM_PU)
+            is_stuck = has_switched & (abs(flows.q[0] - stored.q[0]) * self.case.base_mva > _PAST_MVAR)
+            is_stuck[error_pu.argmax()] |= not is_stuck.any()
+            nearest = self._nearest_of(usable)[is_stuck]
+            if (nearest < 0).all():
+                return np.zeros_like(usable)
+            usable[nearest[nearest >= 0]] = False
+        return usable
+
+    def _switching_evaluator(self, nodes: Ints, vm_pu: Floats) -> "Evaluator":
+        """Return a power flow with PV-to-PQ switching at the set points `vm_pu`, of which `nodes` are controls."""
+        from orpd_hybrid.flow.evaluator import Evaluator  # Importing numba is slow, and most files do not need it.
+
+        topology = self.topology
+        gen = self.case.gen.copy()
+        gen[topology.gen_rows, mp.VG] = vm_pu[topology.gen_node]
+        grid = to_grid(replace(self.case, gen=gen), topology, np.zeros(len(topology.gen_rows), bool), Units())
+        q_range = np.column_stack([self.q_min_mvar, self.q_max_mvar]) / self.case.base_mva
+        q_range[~topology.is_source | topology.is_slack] = -np.inf, np.inf
+        grid = replace(grid, responses=replace(grid.responses, q_range=q_range))
+        controls = [
+            Control(str(node), Kind.VOLTAGE, node, "p.u.", 0, np.inf, vm_pu[node], element=grid.ids[node])
+            for node in nodes.tolist()
+        ]
+        return Evaluator(grid, Controls(controls), Limits.unbounded(len(grid), len(grid.branches)))
+
+    def _nearest_of(self, chosen: Bools) -> Ints:
+        """Return each bus's nearest chosen bus, by the impedance of the path. It is negative if there is no path."""
+        topology = self.topology
+        impedance_pu = np.hypot(*self.case.branch[topology.branch_rows][:, [mp.BR_R, mp.BR_X]].T)
+        paths = sparse.csr_matrix((impedance_pu, (topology.from_node, topology.to_node)), (len(chosen),) * 2)
+        return dijkstra(paths, False, np.flatnonzero(chosen), return_predecessors=True, min_only=True)[2]
 
     def _reached_limits_mvar(self, stored_mvar: Floats) -> Floats:
         """Return the Q limit at which each PV bus stands in the file, or NaN where it stands at none."""
