@@ -23,7 +23,7 @@ MAXIMISED = -1
 EXACT = 0
 
 FORMULA_EPIGRAPH = "formula"  # the first part of the index of this module's variables in a block's `epigraph`
-# A kink that has no exact form is rounded off over about this width.
+# A kink of abs, max or min that cannot be put in epigraph form is rounded off over about this width.
 _CORNER_PU = 1e-4
 _UNDER_ROOT = 1e-16  # This is added under a square root, whose slope would otherwise be infinite at 0.
 # An operand of a nonlinear operation gets a variable of its own if it has more than this many occurrences of
@@ -37,7 +37,8 @@ class Term(NamedTuple):
 
     value: Any  # a float or a Pyomo expression
     length: int = 1  # roughly how many occurrences of variables the expression has
-    has_epigraph: bool = False  # whether the expression has a variable that only bounds what it stands for
+    # Whether the expression has an epigraph variable, which only bounds the quantity that it stands for.
+    has_epigraph: bool = False
 
     @property
     def is_constant(self) -> bool:
@@ -56,7 +57,7 @@ def declare_auxiliaries(block: pyo.Block) -> None:
     """Add the empty containers for the variables that formulas need, and for the constraints that define those."""
     block.intermediate = pyo.Var(pyo.Any, dense=False)
     block.definition = pyo.ConstraintList()
-    # Each entry is a variable and some expressions, the largest of which is that variable's starting value.
+    # Each entry is a variable and a list of expressions. The variable starts at the largest of their values.
     block.auxiliaries = []
     # This becomes true if an epigraph variable is the operand of a nonlinear operation, such as a logarithm.
     block.has_curved_epigraph = False
@@ -102,7 +103,10 @@ class Auxiliaries:
         return _combined((a.value + b.value + corner.value) / 2, [a, b, corner])
 
     def rounded_abs(self, term: Term, direction: int, scale: float) -> Term:
-        """Return a smooth form of |term|. With MAXIMISED it is never too large, so that a constraint stays true."""
+        """Return a smooth approximation of |term|.
+
+        If `direction` is MAXIMISED, it is at most |term|, so that a lower limit on it holds for |term| too.
+        """
         block = self._block
         if not len(block.corner_width):
             block.corner_width[0] = block.corner[0] == _CORNER_PU
@@ -112,11 +116,12 @@ class Auxiliaries:
         return _combined(squared / root if direction == MAXIMISED else root, [term, term])
 
     def short(self, term: Term, direction: int, scale: float, most: int = _MAX_NONLINEAR_LENGTH) -> Term:
-        """Return the term itself if its length is at most `most`, and otherwise a new variable that stands for it."""
+        """Return the term if variables occur in it at most `most` times, or else a new variable that stands for it."""
         if term.length <= most:
             return term
         if term.has_epigraph:
-            # The hybrid's quadratic models need every equation to be free of epigraph variables.
+            # The hybrid method builds quadratic approximations of this model, which allow no epigraph variable in an
+            # equation. So the new variable is tied to the term by an inequality.
             return self._epigraph([term.value], direction, scale)
         block = self._block
         variable = block.intermediate[len(block.intermediate)]
@@ -149,7 +154,7 @@ class Translation:
         self._signs = signs_of(formula.nodes)
         self._scales = {node: as_scale(slopes) for node, slopes in formula.slopes.items()}
         self._terms: dict[tuple[Node, int, int], Term] = {}
-        # For each "join" node, these are the positions at which its operands end.
+        # A "join" node concatenates vectors. For each such node, these are the positions at which its operands end.
         self._ends = {
             node: np.cumsum([each.size for each in node.operands]) for node in formula.nodes if node.op == "join"
         }
@@ -162,7 +167,9 @@ class Translation:
         return self._sign(self._formula.root, position) > 0
 
     def zero_conditions(self, position: int) -> list[Any]:
-        """Return expressions in p.u. that are all at most 0 exactly where an entry that is never negative is 0.
+        """Return expressions in p.u. that are all at most 0 exactly where the formula's entry at `position` is 0.
+
+        That entry must be one that is never negative, such as max(x, 0).
 
         The constraint max(x, 0) <= 0 leaves Ipopt no interior, whereas the equivalent x <= 0 does.
         """
@@ -189,7 +196,7 @@ class Translation:
             yield self._term(node, at, MINIMISED).value / self._scale(node, at)
 
     def _is_scaling(self, node: Node, varying: list[tuple[Node, int]]) -> bool:
-        """Return whether a product, quotient, power or root of nonnegative operands is 0 only where one operand is."""
+        """Return whether the node, a product, quotient, power or root, is 0 only where its one varying operand is 0."""
         constants = [each for each in node.operands if each.op == "constant"]
         is_numerator = node.op != "divide" or node.operands[0].op != "constant"
         return (
@@ -236,7 +243,7 @@ class Translation:
         return self._terms[key]
 
     def _short(self, node: Node, at: int, direction: int) -> Term:
-        """Return an entry as the operand of a nonlinear operation."""
+        """Return a node's entry for use in a nonlinear operation, with a new variable in place of a long expression."""
         node, at = self._resolved(node, at)
         term = self._auxiliaries.short(self._term(node, at, direction), direction, self._scale(node, at))
         self._terms[node, at, direction] = term
@@ -300,8 +307,9 @@ class Translation:
                 return _constant(0)
             term = self._term(*left, direction if weight > 0 else -direction)
             return _folded(op, term, factor) if term.is_constant else term._replace(value=weight * term.value)
-        # One operand may be an estimate if the other's sign is known. An estimate keeps its own sign only if it is too
-        # large in magnitude, and that is needed for a divisor, and for both operands if both are estimates.
+        # An operand may be replaced by an epigraph variable, which only bounds it, if the other operand's sign is
+        # known. Such a bound keeps the operand's sign only if it errs away from 0. A divisor must keep its sign, and so
+        # must both operands if both are replaced.
         left_direction = direction * self._sign(*right)
         right_direction = direction * self._sign(*left) * (1 if op == "multiply" else -1)
         right_keeps_sign = right_direction * self._sign(*right) > 0
@@ -323,8 +331,8 @@ class Translation:
             return self._term(node, at, direction)
         if node.op == "abs" and exponent % 2 == 0:
             return self._power(self._parts(node, at)[0], exponent, direction)
-        # The power is monotonic in a base of one sign. That base may be an estimate only away from 0, or else the
-        # estimate could cross 0.
+        # The power is monotonic in a base that never changes sign. An epigraph variable may replace that base only if
+        # the variable errs away from 0, or else it could cross 0.
         sign = self._sign(node, at)
         grows_with_size = exponent > 0 and (sign > 0 or exponent % 2 == 0)
         term = self._short(node, at, sign if grows_with_size and direction == MINIMISED else EXACT)

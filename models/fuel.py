@@ -34,7 +34,8 @@ def cost(model: pyo.ConcreteModel, grid: Grid, largest_of: Callable[[list[Any]],
 
     To keep the model smooth, each piecewise linear cost and each valve-point term is an auxiliary variable that is
     constrained to lie above its pieces (epigraph form). So is the cost of a wind or solar plant whose output can pass a
-    kink of that cost. If `largest_of` is given, it makes those terms instead.
+    kink of that cost. If the function `largest_of` is given, it is called on each such term's pieces, and its result
+    takes the place of the auxiliary variable.
     """
     costs = grid.units.costs
     outputs = outputs_mw(model, grid)
@@ -78,8 +79,9 @@ def _pieces_of_expected_cost(model: pyo.ConcreteModel, units: Units, unit: int, 
     shortfall_mw = pyo.ExternalFunction(fgh=with_derivatives)
     model.add_component(f"shortfall_mw_{unit}", shortfall_mw)
     shortfalls_mw = [shortfall_mw(p_mw)]
-    # A control's bounds keep it between the kinks, but a slack's output may have no limits. There is no shortfall below
-    # an output of 0, and no surplus above the most that can be available.
+    # The cost has kinks at an output of 0 and at the most that can be available. A controlled output's bounds keep it
+    # between them, but a slack's output may have no limits. There is no shortfall below the first kink, and no surplus
+    # above the second.
     if units.slack[unit] >= 0:
         shortfalls_mw += [0.0, p_mw - plant.mean_mw]
     return [plant.cost_with(p_mw, each) for each in shortfalls_mw]

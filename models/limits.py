@@ -25,7 +25,7 @@ UPPER = 1
 # variable bounds or a squared form, which Ipopt solves faster, and `add_constraints` needs auxiliary variables.
 _KINDS_WITH_OWN_FORM = (LoadVoltage.name, GeneratorQ.name, GeneratorP.name, BranchLoading.name, FormulaConstraint.name)
 # A constraint that is stated by a formula is eased by this much, in its own unit, which is a fifth of its tolerance.
-# Ipopt then has an interior even where the constraint is met exactly by controls that are held on their steps.
+# Ipopt then has an interior even where fixed tap and shunt settings meet the constraint exactly.
 _ALLOWANCE = 2e-7
 
 
@@ -151,13 +151,16 @@ def add_constraints(model: pyo.Block, grid: Grid, limits: Limits, soft: bool) ->
         side = UPPER if np.isfinite(upper[element]) else LOWER
         limit_pu = float(upper[element] if side == UPPER else lower[element])
         scale = float(formulas.scale[element])
-        # The limit is also tightened by the amount by which pandapower's power flow may differ from the model's.
+        # The limit is eased by `_ALLOWANCE`, and tightened by the amount by which the formula's value in pandapower's
+        # power flow may differ from its value in the model.
         allowance_pu = (_ALLOWANCE - float(constraint.formula.noise[at])) / scale
         slope = 1.0
         if side == UPPER and limit_pu == 0 and translation.has_floor_at_zero(at):
             excesses = translation.zero_conditions(at)
             allowance_pu = min(allowance_pu, 0.0)
-            slope = 0.0  # These rows have scales of their own, so their multipliers do not price the constraint.
+            # The rows from `zero_conditions` are scaled differently from the user's constraint, so their multipliers do
+            # not give its shadow price.
+            slope = 0.0
         else:
             excesses = [side * (translation.entry(at, side).value / scale - limit_pu)]
         # No control can change a fixed value, so its limit is left to the final verification with pandapower.

@@ -110,7 +110,7 @@ class ModelQuantities:
         return Translation(formula, self._block, self._input)
 
     def _input(self, name: str, at: int, direction: int) -> Term:
-        """Return one entry of an input of a formula's expression graph. The names are those of `Quantities`."""
+        """Return entry `at` of the power flow's quantity `name`, which is an attribute of `Quantities` such as "vm"."""
         block = self._block
         grid = self._grid
         match name:

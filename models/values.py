@@ -67,7 +67,8 @@ def _start_block(model: pyo.Block, system: System, x: Floats, solved: Complexes 
     _assign(model.p_slack, generated.real)
     _assign(model.q_source, generated.imag)
     _assign(model.member, controls.members.offset + setting_scale(controls.members) * controls.spread(x))
-    # Where the model has Q limits in place of PV-to-PQ switching, a set point starts at the voltage that is reached.
+    # The model may give a generator Q limits in place of PV-to-PQ switching. Its set point then starts at the voltage
+    # that its bus reaches in the power flow.
     for node in indices(grid.may_release_voltage):
         model.vm[node].set_value(float(abs(voltage[node])), skip_validation=True)
     entries = np.column_stack([grid.branches.y_ff, grid.branches.y_ft, grid.branches.y_tf, grid.branches.y_tt])

@@ -347,7 +347,8 @@ def admissible_start(problem: Problem) -> Floats:
 
 def own_settings_verdict(states: States) -> Verdict:
     """Return pandapower's check of the network's own settings against the limits, ignoring the controls' ranges."""
-    # Each state is checked at its own initial settings. This control vector serves only to count moves, and has none.
+    # Each state is checked at its own initial settings. This control vector is the same in all states, and serves only
+    # to make the count of switching operations 0.
     still = states.from_rows(states.base.controls.initial)
     return judge_conditions(states, still, lambda _, system, x: judge(system, system.controls.initial, ranges=False))
 

@@ -147,7 +147,7 @@ def judge_claim(problem: Problem, objective: str, printed: Printed, verdict: Ver
         reached = [value, *(end for end in ends if end is not None)]
         low, high = min(reached), max(reached)
         # A continuous objective takes every value from `low` to `high` at some point that rounds to the printed
-        # controls. A function that cannot be traced may jump, so only the values that were found count for it.
+        # controls. A user's black-box function may jump, so only the values that were found count for it.
         nearest = min(reached, key=lambda each: abs(each - claimed)) if may_jump else min(max(claimed, low), high)
         span = (low, high) if is_coarse and high - low > 2 * allowed else None
     reproduced = nearest is not None and abs(nearest - claimed) <= allowed
@@ -177,7 +177,8 @@ def may_reproduce(problem: Problem, objective: str, printed: Printed, x: Floats,
 
 def _allowed_error(problem: Problem, objective: Objective, printed: Printed) -> float:
     """Return how far a value may be from a claim: half its last digit, but at least the power flow's accuracy."""
-    # All the values of a user's objective may be far below 1, and then the power flow's error is as much smaller.
+    # All the values of a user's objective may be far below 1. The power flow's error in them is then smaller in
+    # proportion, and so is the tolerance.
     size = min(objective.typical_size(problem.system.grid), 1.0) if objective.is_own else 1.0
     return max(float(printed.half_digit), 1e-7 * max(abs(float(printed.number)), size))
 

@@ -21,8 +21,9 @@ _VERDICTS = ("feasible", "within_rounding", "infeasible")
 def fitting(trials: list[Trial], claimed: Claimed) -> list[Audit]:
     """Audit the solution on each study in `trials`, and return the audits on the studies that it fits.
 
-    It fits if it reproduces every claimed objective value or, if none is claimed, if it holds the limits.
-    PV-to-PQ switching lets most solutions hold the limits, so that is no fit if the table prints results to go by.
+    It fits if it reproduces every claimed objective value or, if none is claimed, if it holds the limits. PV-to-PQ
+    switching lets most solutions hold the limits. So if the solution's table prints objective values, a study with
+    switching fits only by reproducing them.
     """
     if not claimed:
         trials = [trial for trial in trials if not (switches(trial.problem) and table_results(*trial))]

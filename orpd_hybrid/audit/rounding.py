@@ -192,7 +192,8 @@ def furthest_point(problem: Problem, box: Box, objective: Objective, target: flo
     if target < values(box.centre[None])[0, 0]:
         return _descend(problem, values, _lowest(problem, values, box, objective, target), box, target)
     corner = _highest(problem, values, box, target)
-    # A user's objective may be concave, with its maximum inside the box.
+    # A user's objective may be concave, with its maximum inside the box of controls that round to the printed ones, and
+    # not at a corner.
     return _descend(problem, lambda x: -values(x), corner, box, -target) if objective.is_own else corner
 
 

@@ -83,7 +83,8 @@ def gap_estimates(relaxation: Relaxation, outcome: Outcome, gap: float) -> dict[
             gains[RangedQuantity(RangeKind.VOLTAGE, node)] = (
                 abs(math.sqrt(abs(w(node, node))) - 1) - deviation.at(x).real
             )
-    # The constraints on a variable pull it equally in both directions, so half their total pull is its shadow price.
+    # At the optimum, the constraints' multipliers pull each variable equally in both directions. So half the sum of
+    # their magnitudes is the variable's shadow price.
     pull = abs(outcome.program.matrix).T @ abs(outcome.multipliers)
     for variable, phasor, error in relaxation.formulas.terms.errors_at(x):
         voltage = RangedQuantity(RangeKind.VOLTAGE, phasor)

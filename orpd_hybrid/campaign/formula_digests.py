@@ -1,4 +1,7 @@
-"""Hashes each of a user's objectives and constraints, so that a refusal to resume can name the one that has changed."""
+"""Hashes each of a user's objectives and constraints.
+
+A benchmark campaign that refuses to resume can then name the formula that has changed.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping

@@ -93,7 +93,8 @@ class ProblemRecord(BaseModel):
         changed = changed_inputs(self.inputs, new.inputs)
         edits = [f"in {self.study}, {each}" for each in changed_formulas(self.formulas, new.formulas)]
         yield from edits
-        # The fingerprint covers the formulas too, so an edited formula explains a changed fingerprint.
+        # The fingerprint, a hash of the problem, covers the user's formulas too, so an edited formula explains a change
+        # in it.
         is_explained = bool(edits) or self.fingerprint == new.fingerprint
         if not (corrected or changed) and is_explained and self._has_the_ranges_of(new):
             return

@@ -76,8 +76,8 @@ class Control:
     curve: TapCurve | None = None
     tied: tuple["Control", ...] = ()  # other controls that always take this control's value
     marked_fixed: bool = False  # whether the network's file says that the device is not adjusted
-    # Whether this is the active output of an sgen, a wind machine or a solar plant, so that whatever it leaves below
-    # `upper` is curtailed. It serves only reports, so `compare=False` keeps it out of stored digests.
+    # Whether this is the active output of an sgen, a wind machine or a solar plant, so that its shortfall from `upper`
+    # counts as curtailment. It serves only reports, so `compare=False` keeps it out of the hashes that campaigns store.
     is_curtailable: bool = field(default=False, compare=False)
     element: ElementId = field(kw_only=True)  # the element that a study lists to select this control
 

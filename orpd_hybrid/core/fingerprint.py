@@ -3,8 +3,8 @@
 A benchmark campaign stores two kinds of hash with its results, to detect that a problem has changed since.
 
 The first digest, the fingerprint, covers a list of figures derived from the inputs. That list is frozen: never add to
-`_format_1` or `_additions`, remove from them or reorder them. The second digest covers the inputs themselves
-(`formats/inputs.py`). Only a problem with wind or solar plants has more in its fingerprint: see `_plants`.
+`_format_1` or `_additions`, remove from them or reorder them. The fingerprint also covers a problem's formulas and its
+wind and solar plants, if it has any. The second digest covers the inputs themselves (`formats/inputs.py`).
 """
 
 import hashlib

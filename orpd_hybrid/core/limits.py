@@ -72,7 +72,8 @@ class Limits:
     star_points: tuple[int, ...] = ()
     # Whether these are the limits for the time after a contingency, when a user's own constraints do not apply.
     are_after_outage: bool = field(default=False, compare=False)
-    # This further voltage range applies to a node once its generators have switched to PQ and left their set point.
+    # This voltage range applies to a node, besides its own limits, once its generators have switched to PQ and left
+    # their set point.
     switched_vm_pu: tuple[float, float] | None = field(default=None, compare=False)
 
     @classmethod

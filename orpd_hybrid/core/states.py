@@ -67,7 +67,8 @@ class States:
     shared: tuple[int, ...] = ()
     corrective: tuple[int, ...] = ()
     max_moves: Mapping[int, int] = field(default_factory=dict)
-    from_present: bool = False  # whether the way from the network's own settings to the first state counts as moves
+    # Whether the switching operations from the network's own settings to the first state count against the limits.
+    from_present: bool = False
     emergency: EmergencyLimits = field(default_factory=EmergencyLimits)
     skipped: tuple[OutageKey, ...] = ()  # the outages that are left out, in some state, because they cut a bus off
     excepted: tuple[OutageKey, ...] = ()  # the outages that the user's study explicitly excludes
@@ -274,7 +275,10 @@ class States:
 
     @cached_property
     def move_limits(self) -> list[MoveLimit]:
-        """The limits on switching operations that a solver has to enforce. The ranges in `controls` hold the others."""
+        """The limits on switching operations that a solver has to enforce as constraints.
+
+        Any other such limit only narrows its control's range, and `controls` has that narrower range.
+        """
         return [each for each in self.all_move_limits if not self._is_a_range(each)]
 
     def move_limit(self, control: int, steps: Steps, most: int) -> MoveLimit:

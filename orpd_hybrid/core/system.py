@@ -30,12 +30,16 @@ class System:
     not_judged: tuple[NotJudged, ...] = ()
     # This marks the nodes whose generators would switch from PV to PQ at a Q limit, if switching were on.
     can_switch: Bools | None = None
-    # Whether those generators switch after an outage. `grid.may_release_voltage` says which of them switch before it.
+    # Whether the generators at the nodes in `can_switch` switch from PV to PQ after an outage.
+    # `grid.may_release_voltage` says which of them switch in the intact grid.
     switches_after_outage: bool = False
 
     @property
     def q_range(self) -> Floats:
-        """Each node's lowest and highest Q in p.u., whether it is judged or the generators stop there by switching."""
+        """Each node's lowest and highest Q in p.u.
+
+        It includes both the limits that are checked and those at which generators switch from PV to PQ.
+        """
         judged = np.column_stack([self.limits.q_min, self.limits.q_max])
         switching = self.grid.responses.q_range
         return judged if switching is None else np.where(self.grid.may_release_voltage[:, None], switching, judged)

@@ -24,7 +24,8 @@ class Costs:
     lines: Mapping[int, Floats]
     valve_point: Floats  # a row for each unit, with d, e and Pmin of the cost term |d sin(e (Pmin - P))|
     # This maps the index of each wind or solar unit to its expected cost. `compare=False` keeps the field out of the
-    # stored digest of a whole grid, which other studies must keep. The fingerprint covers the plants instead.
+    # hash of a whole grid, so that stored campaigns without plants still resume. `core/fingerprint.py` hashes the
+    # plants separately.
     plants: Mapping[int, Plant] = field(default_factory=dict, compare=False)
 
     @cached_property

@@ -114,7 +114,7 @@ def _of_one_condition(run: Run, x: Floats) -> Diagnosis:
 
 
 def _merged(obstacles: list[Obstacle]) -> list[Obstacle]:
-    """Return the obstacles with the entries of one constraint on a vector as one, whose relief is their sum."""
+    """Merge the obstacles to feasibility that are entries of the same vector constraint, and sum their `relief`."""
     relief: dict[Obstacle, float] = {}
     for each in obstacles:
         key = replace(each, relief=0.0)

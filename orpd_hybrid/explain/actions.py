@@ -84,7 +84,10 @@ class Actions:
 
 
 def _changes_of(control: Control, start: float, settings: Sequence[float]) -> Iterator[Action]:
-    """Yield an action whenever the setting differs visibly from that of the last action, so small drifts add up."""
+    """Yield an action whenever the setting differs visibly from the one that the last action left.
+
+    Small changes from state to state thus add up to an action.
+    """
     present = start
     for state, setting in enumerate(settings):
         is_visible = round(setting, _DECIMALS) != round(present, _DECIMALS)

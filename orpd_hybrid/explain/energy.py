@@ -19,7 +19,8 @@ _UNKNOWN = (
 
 class EnergyLines(NamedTuple):
     lead: str = ""  # the sentence with the MWh saved or lost
-    caveats: str = ""  # what a reader must know before quoting that figure
+    # These sentences say what a reader must know before quoting the MWh saved.
+    caveats: str = ""
 
 
 def energy_lines(change: Change) -> EnergyLines:

@@ -73,7 +73,10 @@ def outage_name(change: Change, outage: Outage) -> str:
 
 
 def worst_outages_table(change: Change, ranked: Sequence[JudgedOutage], most: int) -> Table:
-    """Tabulate the `most` worst outages, after a row for the intact grid. A cell has its figure, then the place."""
+    """Tabulate the `most` worst outages, after a row for the intact grid.
+
+    Each cell has a figure, and then the bus or branch at which it occurs.
+    """
     shown = ranked[:most]
     rows = [[_Cell("No outage"), *_figures(change, change.after.intact)]] if shown else []
     for each in shown:

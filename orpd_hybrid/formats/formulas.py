@@ -60,7 +60,7 @@ def sample_of(system: System) -> Sample:
 
 
 def with_names_read(study: Study, system: System) -> Study:
-    """Return the study with the names that each of its Python objectives reads, such as "cost".
+    """Return the study with a record of the quantities, such as "cost", that each objective function reads.
 
     Those names decide whether active power is dispatched, so they are needed before the final System is built.
     """

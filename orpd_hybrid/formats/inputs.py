@@ -57,7 +57,8 @@ def _stated_keys(study: Study) -> dict[str, Any]:
     keys = study.model_dump(by_alias=True, exclude_defaults=True, exclude=_OTHER_KEYS)
     # The effective value of the study key `dispatch` is always hashed, because its default depends on the objective.
     generators = keys.pop("generators", {}) | {"dispatch": study.dispatches}
-    # pv_pq = false states the problem of the releases without that key. Where it matters, the fingerprint shows it.
+    # pv_pq = false gives the same problem as releases that had no such key, so it is left out of this hash. Where it
+    # changes the problem, it changes the problem's other hash, the fingerprint.
     if study.generators.pv_pq is False:
         del generators["pv_pq"]
     return keys | {"generators": generators}

@@ -57,7 +57,7 @@ class _SystemFactory:
         if state.out_of_service:
             system = with_elements_out(system, state.out_of_service, self.format, self.study, place)
         traced = with_own_formulas(system, self.study, place)
-        # The notices on functions that cannot be traced are those of the base network again.
+        # Tracing the user's formulas on this state only repeats the base network's notices, so those are dropped.
         return replace(traced, notices=system.notices)
 
 
@@ -309,7 +309,8 @@ def _cutting_the_slack_off(system: System, chosen: ChosenOutages) -> Iterator[Ou
 def _corrections(states: States, system: System, chosen: ChosenOutages) -> Iterator[str]:
     """Yield a phrase for each bug fix since earlier releases that affects this state's outages or switching limits."""
     yield from (each.correction for each in chosen.outages if each.correction)
-    # Only a case's emergency limits have a `power_max`. A study has to ask for those, so they correct nothing.
+    # Only a MATPOWER or RAW case's emergency limits have a `power_max`. They apply only if the study asks for them, so
+    # they change no result of an earlier release.
     own_limits = system.limits.after_outage
     if chosen.outages and own_limits is not None and own_limits.power_max is None:
         both = system.limits, replace(system.limits, after_outage=None)

@@ -34,7 +34,9 @@ def switches_by_default(study: Study) -> bool:
 def with_pv_pq(
     system: System, study: Study, own: Switches, regulating: Bools, obstacles: Mapping[str, Bools], place: str
 ) -> System:
-    """Return the system with the PV-to-PQ switching that the study asks for, or else the network by `own`.
+    """Return the system with the PV-to-PQ switching that the study asks for, or else that the network asks for.
+
+    `own` says when the network's own data asks for switching.
 
     `regulating` marks the nodes with a generator that is no slack. `obstacles` marks, by cause, those of them that
     pandapower's power flow cannot switch as the solvers would. Their Q limits remain limits that must hold.
@@ -63,7 +65,8 @@ def with_pv_pq(
     switching = with_switching(system)
     if switching is system:
         return replace(system, notices=(*system.notices, *notices))
-    # Where the network already switches in every power flow, the correction only adds the range `load_vm_pu`.
+    # Earlier releases did not switch by default after an outage, so stored results have to be marked as outdated. If
+    # the network switches in every power flow anyway, its results change only through the range `load_vm_pu`.
     is_corrected = is_by_default and (not is_always or study.outages.load_vm_pu is not None)
     if generators.pv_pq:
         notices.append("PV-to-PQ switching: a generator that reaches a Q limit stays there, and its voltage moves.")

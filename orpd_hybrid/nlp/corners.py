@@ -8,11 +8,13 @@ from orpd_hybrid.nlp.program import IpoptOutcome, Program
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.deadline import Deadline
 
-# Ipopt solves with each of these widths in p.u. in turn. The wide ones distort the problem, so they are used only if
-# Ipopt cannot converge at the first sharp one from its start.
+# Kinks are rounded off over each of these widths in p.u. in turn, with one Ipopt solve for each. The widths in
+# `_WIDE_PU` distort the problem, so they are used only if Ipopt cannot converge from its start with the first of
+# `_SHARP_PU`.
 _SHARP_PU = (1e-4, 1e-5, 1e-7)
 _WIDE_PU = (1e-2, 1e-3)
-_ITERATIONS = 60  # This is Ipopt's iteration limit for each width.
+# This is Ipopt's iteration limit for each solve with one width of the rounded kinks.
+_ITERATIONS = 60
 # These options keep Ipopt at the optimum that it found with a wider corner.
 _FROM_WIDER_CORNER = {f"warm_start_{name}_push": 1e-6 for name in ("bound", "slack_bound", "mult_bound")}
 
@@ -39,7 +41,8 @@ class Corners:
         if not len(self.rows):
             return program.solve(start, None, options, deadline, pull)
         options = options | {"max_iter": _ITERATIONS}
-        # The width is fixed by its bounds and not by its row, so that Ipopt treats it as a constant.
+        # The variable for the rounded kinks' width is fixed by its bounds and not by its equation, so that Ipopt treats
+        # it as a constant.
         program.row_lower[self.rows] = -1.0
         program.row_upper[self.rows] = 1.0
         best = None

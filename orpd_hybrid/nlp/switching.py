@@ -16,7 +16,9 @@ from orpd_hybrid.nlp.program import IpoptOutcome, Program
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
 _WIDTH_PU = 3e-4  # The kinks are rounded off over this width. A sharper kink costs Ipopt more iterations.
-_UNUSED_WIDTH_PU = 1.0  # An equation that is not in force gets this width, so that it has almost no curvature.
+# A switching equation that fixed bus types have replaced is smoothed over this width, so that it has almost no
+# curvature.
+_UNUSED_WIDTH_PU = 1.0
 _AT_SET_POINT_PU = 1e-9  # a generator whose voltage is this near its set point is still PV
 _MAX_FIXED_SOLVES = 5  # Ipopt solves with fixed bus types at most this many times, until a power flow agrees.
 # If Ipopt fails with rounded kinks, the bus types of its start are tried, provided that the start's violation is below
@@ -43,13 +45,15 @@ class SwitchingGenerators:
     q_columns: Ints
     rows: Ints  # the positions of the smoothed switching equations
     width_column: int  # the position of the variable for the width over which those equations are smoothed
-    width_row: int  # the position of the equation that fixes that variable
+    # This is the position of the equation that fixes the variable for the smoothing width.
+    width_row: int
     q_range: Floats
     switched_vm_pu: tuple[float, float]  # a range that applies to a voltage only once it has left its set point
 
     def smooth(self, program: Program, width_pu: float) -> None:
         """Round off the kinks of the switching equations over this width."""
-        # The width is fixed by its bounds and not by its row, so that Ipopt treats it as a constant.
+        # The variable for the smoothing width is fixed by its bounds and not by its equation, so that Ipopt treats it
+        # as a constant.
         program.row_lower[self.width_row] = -np.inf
         program.row_upper[self.width_row] = np.inf
         program.lower[self.width_column] = program.upper[self.width_column] = width_pu
@@ -91,7 +95,8 @@ class SwitchingSolver:
 
     groups: Sequence[SwitchingGenerators]
     solve_once: Callable[[Program, Floats | IpoptOutcome], IpoptOutcome]
-    # This returns the power flow of each group's state or outage, at the controls among the given variables.
+    # Given the program's variables, this runs a power flow at their control values for each state or outage whose
+    # generators switch.
     flows_at: Callable[[Floats], list[SwitchedFlow]]
     is_soft: bool  # whether the program minimises the limit violation, which therefore need not be 0
 
@@ -118,7 +123,9 @@ class SwitchingSolver:
     def _with_fixed_types(
         self, program: Program, start: Floats | IpoptOutcome, flows: list[SwitchedFlow]
     ) -> IpoptOutcome | None:
-        """Solve with the bus types of `flows`, and again with those at the solution while that breaks a limit.
+        """Solve with each generator fixed as PV or PQ, as it is in the power flows `flows`.
+
+        While the power flows at the solution break a limit, solve again with their bus types.
 
         Return the last solution that converged, or None if none did.
         """

@@ -17,7 +17,8 @@ from orpd_hybrid.util.files import plain_text, read_bytes
 MAX_BYTES = 10_000_000
 MAX_EXTENSIONS = 20
 _BACKSLASH = "\\"
-# For each key under [generators], these are the keys by which an extending study replaces a unit's entry in it.
+# Each key here is a kind of cost under [generators]. A unit loses its inherited entry of that kind if the extending
+# study lists the unit under one of the keys beside it.
 _REPLACED_BY = {
     "cost": ("wind", "solar"),
     "valve_point": ("wind", "solar"),

@@ -46,7 +46,10 @@ def with_objective_key(keys: Mapping[str, Any], objective: object) -> dict[str, 
 
 
 def function_name(function: object) -> str:
-    """Return the name that a function gets as an objective: its own if that is usable, or else one with "own"."""
+    """Return the name that a function gets as an objective, which is normally its `__name__`.
+
+    A lambda, or a function with an unusable name, is called "own". A reserved name gets the prefix "own_".
+    """
     name = str(getattr(function, "__name__", "")).lstrip("_")[: MAX_NAME_CHARACTERS - 10]
     if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII):
         return "own"

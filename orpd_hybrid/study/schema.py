@@ -280,7 +280,8 @@ class Schedule(Section):
     """The [schedule] table: how many switching steps each tap or shunt bank may make over all the operating states."""
 
     max_moves: Annotated[dict[str, Annotated[int, Field(ge=0, le=10**9)]], BeforeValidator(flatten_keys)] = {}
-    from_present: bool = False  # If true, the way from the network's own setting to the first state counts too.
+    # If true, the switching operations from the network's own setting to the first state count too.
+    from_present: bool = False
 
 
 OUTAGE_TABLES = ("line", "trafo", "trafo3w", "impedance", "generators")

@@ -21,7 +21,8 @@ MAX_COEFFICIENTS = 12
 _MAX_LOG_IRRADIANCE = 10  # exp(10) W/m² is sixteen times the irradiance above the atmosphere.
 MAX_NAME_CHARACTERS = 60
 MAX_FORMULAS = 1000  # the most objectives, and the most constraints, in one study
-# A user's objective may not have one of these names. The last are columns of the tables in which its value is listed.
+# A user's objective may not have one of these names. They are the names that formulas use, and the other columns of the
+# tables in which an objective's value is listed.
 RESERVED_NAMES = {
     *(*NAMES, *FUNCTIONS, *CONSTANTS, *(each.metric for each in OBJECTIVES.values())),
     *(

@@ -50,8 +50,9 @@ def require_agreement(
 def _agree_but_for_bus_types(system: System, x: Floats, point: OperatingPoint) -> bool:
     """Return whether pandapower's solution `point` differs from the evaluator's only in which generators switched.
 
-    No generator switches back. So one that is exactly at a Q limit, or a step that nearly diverges, can send two
-    correct power flows different ways. pandapower's voltages must still solve the equations, within the Q limits.
+    No generator switches back from PQ to PV. So a generator that is exactly at a Q limit, or a Newton step that nearly
+    diverges, can lead two correct power flows to different bus types. pandapower's voltages must still solve the
+    equations, within the Q limits.
     """
     grid = system.grid
     may_switch = grid.may_release_voltage

@@ -34,7 +34,7 @@ class Generators:
 
     @classmethod
     def of(cls, system: System, flow: Quantities | None) -> "Generators":
-        """Read the outputs from a solved power flow. They are NaN if `flow` is None, as after a divergence."""
+        """Read the generators' outputs from a power flow. They are NaN if `flow` is None, as after a divergence."""
         symbols = generator_symbols(system)
         buses = symbols["gen_buses"]
         columns = [_column(symbols, f"gen_{name}", flow, len(buses)) for name in GENERATOR_COLUMNS]
@@ -57,7 +57,7 @@ class Generators:
         return np.select(at_limit, ["max", "min"], "").tolist()
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the JSON's keys for the generators of one power flow."""
+        """Return the part of the result JSON that describes the generators of one power flow."""
         sides = zip(self.buses.tolist(), self.reached_limits, strict=True)
         return {
             "generators": self.to_list(),

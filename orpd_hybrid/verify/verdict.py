@@ -23,7 +23,9 @@ from orpd_hybrid.util.arrays import Complexes, Floats, Ints
 from orpd_hybrid.verify.outputs import Generators
 from orpd_hybrid.verify.stress import Stress
 
-_CURTAILMENT_DECIMALS = 6  # Ipopt stops just inside a range, which this rounding keeps from showing as curtailment.
+# Ipopt stops just below an output's upper limit. Rounding to this many decimals keeps that gap from showing as
+# curtailment.
+_CURTAILMENT_DECIMALS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,8 @@ class Verdict:
     # What the network's pandapower controllers would do at these control values. If the study lists operating states or
     # outages, this field is empty, and each entry of `conditions` has its own.
     controllers: ControllerCheck = field(default_factory=ControllerCheck)
-    # The next two fields are None if the study lists operating states or outages. Each of `conditions` then has them.
+    # `generators` and `x` are None if the study lists operating states or outages. `conditions` then has the results of
+    # each state and outage.
     generators: Generators | None = None
     x: Floats | None = None  # the control values that were verified
     # This is the curtailed power of each dispatched sgen, wind or solar unit, by its control's name. Over several

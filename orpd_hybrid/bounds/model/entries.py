@@ -69,7 +69,7 @@ class Entries:
             return float(REDUCTIONS[op](values) if op in REDUCTIONS else ELEMENTWISE[op](*values))
 
     def as_multiple(self, entry: Entry) -> tuple[float, Entry] | None:
-        """Return a constant factor and an operand whose product is the entry, or None if there are no such two."""
+        """Return a constant factor and an operand whose product is the entry, or None if it is no such product."""
         if entry.op == "negative":
             return -1.0, entry.operands[0]
         if entry.op in ("multiply", "divide"):

@@ -27,7 +27,10 @@ _IN_WORDS = {
 
 
 class OwnForm(ObjectiveForm):
-    """A user's objective. The constraints on its variables are in the `RelaxedFormulas` that made its term."""
+    """A user's objective, as a linear expression in the variables of the convex relaxation.
+
+    The constraints on those variables are kept by the `RelaxedFormulas` that built the expression.
+    """
 
     def __init__(self, term: Term, lowest: float) -> None:
         self._lowest = lowest
@@ -94,8 +97,8 @@ class RelaxedFormulas:
     def _require(self, entry: Entry, sign: int, limit: float) -> None:
         """Add the constraint sign * entry <= limit.
 
-        The limit is first moved inwards as far as possible. That makes a limit on a quotient convex, such as one on a
-        loading or on a power factor, although the quotient itself is not.
+        The formula's outer operations are first undone on both sides, as a / 2 <= 1 becomes a <= 2. That makes a limit
+        on a quotient convex, such as one on a loading or on a power factor, although the quotient itself is not.
         """
         entries = self._entries
         if limit == math.inf:
@@ -155,7 +158,10 @@ class RelaxedFormulas:
         raise Unrelaxable(_IN_WORDS.get(entry.op, entry.op))
 
     def _no_larger_than(self, entry: Entry) -> Term:
-        """Return the entry's term, provided that the term's magnitude is convex and at most the entry's magnitude."""
+        """Return a relaxed term for one number of a formula, whose magnitude is convex and at most that number's.
+
+        Raise Unrelaxable if there is no such term.
+        """
         term = self._term(entry)
         if term.curvature and not self._entries.has_sign(entry, term.curvature):
             raise term.not_convex()

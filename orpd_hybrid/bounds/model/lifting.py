@@ -70,7 +70,8 @@ class Lifting:
         self.power_unit = float(np.median([link.admittance for link in self.links] or [10]) / 10) or 1.0
         self.products: dict[tuple[int, int], Form] = {}
         self._sizes: list[tuple[float, int, int]] = [(1.0, UNIT, UNIT)]
-        self._derived: list[tuple[int, Sequence[Form], float]] = []  # each `variable_up_to`, with its arguments
+        # Each entry has the index of a variable that `variable_up_to` has created, and the arguments of that call.
+        self._derived: list[tuple[int, Sequence[Form], float]] = []
 
     def new_phasor(self) -> int:
         self.phasors += 1

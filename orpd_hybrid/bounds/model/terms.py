@@ -16,7 +16,8 @@ from orpd_hybrid.core.limits import POWER_TOLERANCE_MVA
 from orpd_hybrid.util.arrays import Floats
 
 _MARGIN = 1e-12  # this margin covers the rounding error of a voltage magnitude that is solved from a linear expression
-# Like terms are never merged, so a formula that reuses its parts could otherwise grow exponentially.
+# A linear expression may have this many terms. Like terms are never merged, so without a limit a formula that reuses
+# its parts could grow exponentially.
 _MAX_TERMS = 1_000_000
 
 
@@ -81,7 +82,10 @@ class Terms:
         self._hinges: list[tuple[int, float, Form]] = []
 
     def magnitude(self, node: int) -> Term:
-        """Return a node's voltage magnitude, which lies between the root of its square and a chord of that root."""
+        """Return a term for a node's voltage magnitude v.
+
+        The relaxation's own variable is w = v^2, so v is held below sqrt(w) and above a chord of sqrt(w).
+        """
         if node not in self._magnitudes:
             self._magnitudes[node] = vm = self._lifting.variable(1.0, node)
             self._node_of_variable[vm.terms[0][0]] = node
@@ -111,8 +115,8 @@ class Terms:
     def reactive_output(self, node: int) -> Term:
         """Return the Q that a node's generators supply, in p.u.
 
-        Q gets a variable of its own if it has limits. They cap that variable far lower than the voltages cap Q's
-        expression, and so the certificate deducts less for functions of Q.
+        Q gets a variable of its own if it has limits. The proof of the lower bound deducts an error that grows with
+        each variable's largest magnitude, and the Q limits cap Q far lower than the voltage limits cap its expression.
         """
         system = self._lifting.system
         limits = system.limits.enforced()
@@ -139,7 +143,10 @@ class Terms:
         return Term(top * unit, unit, 1, name)
 
     def square(self, term: Term) -> Term:
-        """Return the square of a term whose expression is never larger in magnitude than its number."""
+        """Return a convex term for the square of `term`.
+
+        The term's linear expression must never be larger in magnitude than the true value that it stands for.
+        """
         if not term.curvature and (line := self._line_in_a_voltage(term.form)):
             node, slope, at_zero = line
             form = slope**2 * self._equations.squared(node) + 2 * slope * at_zero * self._magnitudes[node] + at_zero**2
@@ -151,7 +158,10 @@ class Terms:
         return Term(square * unit**2, unit**2, 1, "a square")
 
     def norm(self, terms: Sequence[Term]) -> Term:
-        """Return the root of the summed squares of terms, each of which must be fit for `square`."""
+        """Return a convex term for the Euclidean norm of `terms`.
+
+        No term's linear expression may be larger in magnitude than the true value that it stands for.
+        """
         unit = max(term.unit for term in terms) or 1.0
         forms = [term.form * (1 / unit) for term in terms]
         norm = self._lifting.variable_up_to([total(forms)])
@@ -170,7 +180,8 @@ class Terms:
         """Add the constraint that a convex term is at most `limit`."""
         room = sum_of([constant_term(limit), term.curved(1).times(-1)]).form
         self._nonnegative.append(room * (1 / (max(term.unit, abs(limit)) or 1.0)))
-        # An upper limit on one voltage magnitude is stated on its square too, because that needs no chord.
+        # An upper limit on one voltage magnitude is stated on its square too. The square is a variable of the
+        # relaxation, so that limit is exact.
         if (line := self._line_in_a_voltage(room)) and line[1] < 0:
             node, slope, at_zero = line
             highest = max(-at_zero / slope + _MARGIN, 1e-3)

@@ -1,5 +1,6 @@
 """Users' own objectives and constraints, each written once as a Python function or as an expression in a study.
 
-Either form is called once on symbolic values (`symbolic.py`), which records its arithmetic as a graph (`graph.py`).
-That graph gives the fast evaluator's value, pandapower's value, the Pyomo term and the digest.
+Either form is traced: it is called once on symbolic values (`symbolic.py`), which record its arithmetic as a graph
+(`graph.py`). That graph gives the formula's value in the fast power flow and in pandapower's, its Pyomo expression, and
+the hash by which a benchmark campaign detects an edit.
 """

@@ -98,5 +98,8 @@ def _secant_slope(node: Node, values: list[Floats], slopes: Sequence[Floats]) ->
 
 
 def as_scale(slopes: Floats) -> Floats:
-    """Round slopes to powers of ten, so that similar operating states get equal scales. A slope of 0 gives 1."""
+    """Round a formula's sensitivities to powers of ten, so that similar operating states get equal scales.
+
+    A sensitivity of 0 gives a scale of 1.
+    """
     return np.asarray(10.0 ** np.round(np.log10(np.where(slopes > 0, slopes, 1.0))), np.float64)

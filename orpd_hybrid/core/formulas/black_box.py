@@ -1,4 +1,7 @@
-"""Runs a user's function on plain numbers, once for each power flow. This serves functions that cannot be traced."""
+"""Runs a user's function on plain numbers, once for each power flow.
+
+This serves functions that cannot be traced, which means that their arithmetic cannot be recorded as a graph.
+"""
 
 from collections.abc import Mapping
 from typing import Any

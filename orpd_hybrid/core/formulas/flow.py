@@ -72,7 +72,7 @@ class FlowValues:
         self._values: dict[str, np.ndarray] = {}
 
     def of_row(self, row: tuple[int, ...]) -> Flow:
-        """Return the flow of one candidate of a batch. For a single power flow, `row` is the empty tuple."""
+        """Return the power flow of one candidate of a batch. If there is no batch, `row` is the empty tuple."""
         return Flow(self._symbols, partial(self._read, row))
 
     def of_all_rows(self) -> Flow:

@@ -15,7 +15,8 @@ _ELEMENTWISE = {
     *("clip", "where", "select", "round", "around", "fix", "copy", "astype", "nan_to_num", "real", "imag", "angle"),
     *("interp", "polyval", "isin", "isclose", "zeros_like", "ones_like", "full_like", "empty_like"),
 }
-# These functions return positions, which must not be taken for keys when they are used as an index.
+# These NumPy functions return positions. When such a result is used as an index, it must not be taken for a bus number
+# or a branch row.
 _POSITIONAL = {"argmin", "argmax", "nanargmin", "nanargmax", "argsort", "argpartition", "nonzero", "flatnonzero"}
 _JOINING = {"concatenate", "hstack", "append"}
 

@@ -102,7 +102,10 @@ class Labels:
 
 
 class Position(int):
-    """A position in a vector with keys, as `numpy.argmax` returns it. As an index, it is not taken for a key."""
+    """A position in a vector that is indexed by keys such as bus numbers, as `numpy.argmax` returns it.
+
+    As an index, it picks the entry at that position, and is not taken for a key.
+    """
 
     labels: Labels
 
@@ -114,7 +117,10 @@ class Position(int):
 
 
 class Positions(np.ndarray):
-    """An array of `Position`s, as `numpy.argsort` returns it. Arithmetic on it gives plain numbers."""
+    """An array of positions, as `numpy.argsort` returns it. As an index, it is not taken for bus numbers or rows.
+
+    Arithmetic on it gives plain numbers.
+    """
 
     labels: Labels
 

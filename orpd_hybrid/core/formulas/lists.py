@@ -1,4 +1,7 @@
-"""Lets `numpy.max([a, b])` be traced. NumPy compares a list's entries itself, and a graph cannot record that."""
+"""Lets a user's formula call `numpy.max([a, b])` on symbolic values.
+
+NumPy would compare the list's entries itself, and an expression graph cannot record a comparison.
+"""
 
 from collections.abc import Callable
 from functools import partial

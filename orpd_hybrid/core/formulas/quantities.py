@@ -63,7 +63,10 @@ def _bus_symbols(system: System) -> dict[str, Any]:
 
 
 def generator_symbols(system: System) -> dict[str, Any]:
-    """Return the names that begin with gen_. Each has an entry for every bus whose voltage a source regulates."""
+    """Return the generators' quantities that a formula can read, such as gen_q_mvar, by name.
+
+    Each has an entry for every bus whose voltage a source regulates.
+    """
     grid = system.grid
     nodes = np.flatnonzero(grid.is_source & ~grid.is_hidden)
     position = {node: at for at, node in enumerate(nodes.tolist())}
@@ -119,7 +122,7 @@ def _active_outputs_mw(system: System, nodes: Ints) -> Symbolic:
 
 
 def branch_symbols(system: System, nameplate: Nameplate) -> dict[str, Any]:
-    """Return the names that have an entry for each of the nameplate's branches."""
+    """Return the branch quantities that a formula can read, such as p_from_mw, by name."""
     grid = system.grid
     branches = Labels("branch", nameplate.branch_keys)
     p_pu = Symbolic(flow_input("p_flow", 2 * len(grid.branches)))
@@ -144,7 +147,7 @@ def ratings_pu(system: System, nameplate: Nameplate) -> Floats:
 
 
 def lacks_a_rating(system: System, nameplate: Nameplate) -> Bools:
-    """Return which of the nameplate's branches are in service without a rating, and so have no loading."""
+    """Return a mask of the network's branches that are in service without a rating, and so have no loading."""
     is_live = np.append(np.repeat(system.grid.branches.in_service, 2), False)[nameplate.ends].any(axis=1)
     return np.asarray(np.isinf(ratings_pu(system, nameplate)).all(axis=1) & is_live)
 
@@ -185,7 +188,8 @@ def _objective_symbols(system: System) -> dict[str, Any]:
         if obstacle:
             symbols[name] = Unavailable(obstacle)
         elif name == "tvd":
-            # The deviation is spelt out, so that the model can treat its absolute values according to their use.
+            # The voltage deviation is written as a sum of absolute values, so that the Pyomo model can choose an
+            # epigraph form or a smoothed form for each, according to how the formula uses the sum.
             symbols[name] = np.sum(abs(by_node("vm", system)[grid.is_load] - 1))
         else:
             symbols[name] = Symbolic(flow_input(objective.metric, 1), is_number=True)

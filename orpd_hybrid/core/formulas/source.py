@@ -60,7 +60,10 @@ class Source:
             return cloudpickle.dumps(self.function)
 
     def frozen(self) -> "Source":
-        """Return a copy whose function has its own copies of the variables that it uses, if those can be made."""
+        """Return a copy that is not affected by later changes to the outer variables that the function reads.
+
+        If those variables cannot be copied, the function goes on reading the originals.
+        """
         try:
             return Source(cloudpickle.loads(self._pickled_function()), self.names)
         except Exception:  # The function holds something that cannot be copied, such as an open file.

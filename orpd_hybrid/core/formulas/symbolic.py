@@ -101,7 +101,10 @@ class Symbolic(Vector):
         return _FUNCTIONS[name](*arguments)
 
     def __getattr__(self, name: str) -> Any:
-        """Give the array methods, such as `.sum()`. NumPy also calls `.sqrt()` and the like on an array of objects."""
+        """Provide NumPy's array methods, such as `.sum()`.
+
+        NumPy also calls `.sqrt()` and the like on each entry of an array of objects.
+        """
         if name.startswith("_"):
             raise AttributeError(name)
         if name in _FUNCTIONS or name in _UFUNCS:
@@ -116,7 +119,10 @@ _BRANCHES = "it compares values of the power flow, as `if` and Python's own max 
 
 
 class Comparison:
-    """The statement `smaller <= larger` about symbolic values. A constraint may return it, but nothing can test it."""
+    """The statement `smaller <= larger` about symbolic values.
+
+    A constraint's function may return it, but it has no truth value, so `if` cannot test it.
+    """
 
     def __init__(self, smaller: Any, larger: Any) -> None:
         self.smaller = smaller
@@ -188,7 +194,8 @@ def _smallest(value: Any) -> Symbolic:
     return -_reduced("max", -symbolic(value))
 
 
-# These are the NumPy functions that a graph can record. The first table has those that act entry by entry.
+# These are the NumPy functions that act entry by entry and that an expression graph can record. `_FUNCTIONS` has the
+# others that it can record.
 _UFUNCS: dict[str, Callable[..., Node]] = {
     **{op: partial(elementwise, op) for op in ("add", "multiply", "divide", "negative", "maximum")},
     **{op: partial(elementwise, op) for op in ("sqrt", "exp", "log", "sin", "cos")},

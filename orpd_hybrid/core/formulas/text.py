@@ -54,7 +54,7 @@ _SPLIT_IT = "Use vectors, or give parts of it names under [objectives]"
 
 
 class Expression:
-    """The text of an objective or a constraint, checked for syntax. Call it with a `Flow` as a user's function is."""
+    """The text of an objective or a constraint, checked for syntax. Like a user's function, it takes a `Flow`."""
 
     def __init__(self, text: str, is_constraint: bool) -> None:
         self.text = text

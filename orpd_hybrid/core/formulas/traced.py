@@ -61,7 +61,7 @@ class Formula:
 
 @dataclass(frozen=True, eq=False)
 class MachineLimit:
-    """What is known about a constraint that states machines' own limits, such as their capability curves.
+    """The extra data of a constraint that states the Q or MVA limits of machines, such as their capability curves.
 
     A violation shows the entries of `quantity` and `limit`, such as a machine's Q and its Q limit at its present P.
     """
@@ -134,7 +134,8 @@ class Formulas:
     def may_be_nonconvex(self) -> bool:
         """Whether a constraint may create local optima.
 
-        A user's constraint may if it depends on the power flow or is nonlinear, and a machine's if it is not convex.
+        A user's constraint may do so if it depends on the power flow or is nonlinear. A machine's limit may do so if
+        its allowed region of P and Q is not convex.
         """
         if any(each.machine and not each.machine.is_convex for each in self.constraints):
             return True
@@ -158,7 +159,7 @@ class Formulas:
 
     @cached_property
     def scale(self) -> Floats:
-        """The `Formula.scale` of each of `entries`."""
+        """The size of one p.u. in the unit of each constraint entry, in the order of `entries`."""
         return np.concatenate([np.empty(0), *(each.formula.scale for each in self.constraints)])
 
     @cached_property

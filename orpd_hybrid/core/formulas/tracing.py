@@ -26,7 +26,9 @@ from orpd_hybrid.util.digests import digest
 MAX_NODES = 50_000  # the most operations in one formula
 # Two solvers' power flows at the same controls differ by about this much in each voltage and power.
 _FLOW_NOISE_PU = 2e-9
-_PROBES = 4  # An untraceable function is called on this many perturbed power flows, to find its scale.
+# A function whose arithmetic cannot be recorded is called on this many perturbed power flows, to estimate how much it
+# changes per p.u.
+_PROBES = 4
 _MAX_NAMES_NESTED = 20  # the most objectives that may be defined in terms of one another, in one chain
 
 
@@ -59,7 +61,10 @@ class Sample:
         )
 
     def _probe(self, call: Node, centre: Floats) -> Floats:
-        """Return the slope of a function that could not be traced, and give that function its digest."""
+        """Return how much an untraceable function changes per p.u., from its results on perturbed power flows.
+
+        A hash of those results is stored in the function's `BlackBox`.
+        """
         rng = np.random.default_rng(0)
         results = []
         for _ in range(_PROBES):
@@ -131,7 +136,10 @@ class Tracer:
         return self._symbols[name]
 
     def _traced(self, source: Source, what: str, may_compare: bool) -> Any:
-        """Return a formula's symbolic value or, for a constraint, it may be a list of `Comparison`s."""
+        """Call a formula on symbolic values, and return its symbolic result.
+
+        With `may_compare`, as for a constraint, the result may be a list of `Comparison`s instead.
+        """
         try:
             with np.errstate(all="ignore"):
                 returned = joining_lists(source.function)(Flow(self._symbols, self._symbol))
@@ -229,6 +237,7 @@ def names_read(source: Source, system: System, objectives: Mapping[str, Source],
 
     try:
         returned_numbers(source, "", Flow([*dir(values), *objectives], read))
-    except InputError:  # The failure is reported when the function is traced, if it remains in the final problem.
+    # The failure is reported later, when the function is traced, if it still fails on the final problem.
+    except InputError:
         return names
     return names

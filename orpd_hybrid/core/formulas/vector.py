@@ -92,7 +92,10 @@ def common_labels(operands: Sequence[Any]) -> Labels | None:
 
 
 def _require_same_order(keys: list[str], others: list[str], is_numbered: bool) -> None:
-    """Refuse to pair two vectors with different keys. With `is_numbered`, `others` are mere positions from 0."""
+    """Raise InputError if two vectors of equal length have different keys, or the same keys in another order.
+
+    `is_numbered` says that `others` count from 0, and so may be mere positions. Only another order is refused then.
+    """
     if keys != others and len(keys) == len(others) and all(keys) and not (is_numbered and set(keys) != set(others)):
         at = next(at for at, key in enumerate(keys) if key != others[at])
         raise InputError(

@@ -25,7 +25,9 @@ class ShownLimit(NamedTuple):
     limit: float
     unit: str
     pu_per_unit: float  # how far the limit moves in per unit when it is eased by one `unit`
-    per: float | None = None  # the easing, in `unit`, for which a saving is stated; None takes the usual one
+    # A binding limit's saving is stated for easing the limit by this much, in `unit`. None takes the default for that
+    # unit.
+    per: float | None = None
 
 
 class LimitKind(ABC):

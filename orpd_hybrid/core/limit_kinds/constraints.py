@@ -60,7 +60,8 @@ class FormulaConstraint(LimitKind):
         return np.concatenate(lower) / grid.formulas.scale, np.concatenate(upper) / grid.formulas.scale
 
     def search_tolerance_pu(self, grid: Grid) -> Floats | float:
-        # The tolerance never falls below 0, or a constraint such as max(x, 0) <= 0 could not be met at all.
+        # The searches' tolerance leaves room for the difference between two solvers' power flows. It never falls below
+        # 0, or a constraint such as max(x, 0) <= 0 could not be met at all.
         each = [(0.9 * each.tolerance - each.formula.noise).clip(0) for each in grid.formulas.constraints]
         return np.concatenate(each) / grid.formulas.scale
 

@@ -37,7 +37,10 @@ def own_objectives(grid: "Grid") -> dict[str, Objective]:
 
 
 def objectives_on(grid: "Grid") -> list[Objective]:
-    """Return the objectives that this grid has the data for, and then the user's own. They are a result's metrics."""
+    """Return the built-in objectives that this grid has the data for, and then the user's own.
+
+    A result lists the values of all of them under `metrics`.
+    """
     return [*(each for each in OBJECTIVES.values() if not each.obstacle(grid)), *own_objectives(grid).values()]
 
 

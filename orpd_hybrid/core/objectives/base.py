@@ -66,7 +66,7 @@ class Objective(ABC):
         return ""
 
     def black_boxes(self, grid: "Grid") -> list[Any]:
-        """Return a `BlackBox` for each user's function in this objective that Ipopt cannot be given."""
+        """Return a `BlackBox` for each of the user's functions in this objective that has no Pyomo form for Ipopt."""
         return []
 
     def has_local_optima(self, grid: "Grid") -> bool:

@@ -57,5 +57,6 @@ class OwnObjective(Objective):
         return 100.0 / self.typical_size(grid)
 
     def penalty(self, grid: "Grid", start: float) -> float:
-        # The objective may sum a term for each load bus, so what a violation can gain grows with the grid.
+        # The objective may sum a term for each load bus, so the amount by which breaking a limit can lower it grows
+        # with the grid.
         return max(10.0 * self.typical_size(grid) * max(1.0, grid.is_load.sum() / 100), 2 * abs(start))

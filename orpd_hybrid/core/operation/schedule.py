@@ -29,8 +29,8 @@ class MoveLimit:
     columns: Ints  # the control's index in the problem's control vector, for each operating state
     steps: Steps
     most: int
-    # This is the setting before the first state, if the way from there counts. It may lie between the allowed settings
-    # or outside their range. A part of a step from there counts as one switching operation.
+    # This is the network's own setting, if the switching operations from it to the first state count. It may lie
+    # between the allowed settings or outside their range. A part of a step from it counts as one switching operation.
     present: float | None = None
 
     @cached_property
@@ -61,7 +61,10 @@ class MoveLimit:
 
     @cached_property
     def start_position(self) -> float | None:
-        """`start` as a position. Outside the range of the allowed settings, the positions are `step_size` apart."""
+        """The setting from which moves are counted, as a fractional index into the allowed settings.
+
+        Outside the range of those settings, the positions are `step_size` apart.
+        """
         if self.start is None:
             return None
         inside = float(np.clip(self.start, self.values[0], self.values[-1]))
@@ -91,7 +94,8 @@ class MoveLimit:
         whole = np.rint(positions).astype(np.int64)
         origin = whole[..., :1]
         if (start := self.start_position) is not None:
-            # Counting from the whole position behind the start makes a part of a step one operation.
+            # The start may lie between two positions. Counting from the one that the control moves away from makes the
+            # first, partial step one switching operation.
             origin = np.where(origin >= start, math.floor(start), math.ceil(start))
         moves = np.diff(whole, axis=-1, prepend=origin)
         allowed = np.diff(abs(moves).cumsum(axis=-1).clip(max=self.most), axis=-1, prepend=0)
@@ -190,7 +194,9 @@ def _repaired(limit: MoveLimit, positions: Floats) -> Ints:
 
 
 def _shrunk(paths: Floats, most: float, start: float | None, ends: tuple[float, float]) -> Floats:
-    """Scale each path that travels further than `most` towards its mean, or towards `start` if there is one.
+    """Shrink each schedule of a control's values whose changes add up to more than `most`.
+
+    A schedule shrinks towards its mean, or towards `start` if there is one.
 
     A start outside the range `ends` first has to travel to the nearer end.
     """

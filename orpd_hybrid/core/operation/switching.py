@@ -31,7 +31,8 @@ def with_switching(system: System, among: Bools | None = None) -> System:
     others = np.array([-np.inf, np.inf]) if grid.responses.q_range is None else grid.responses.q_range
     q_range = np.where(nodes[:, None], np.column_stack([limits.q_min, limits.q_max]), others)
     lowest_pu, highest_pu = set_point_ranges(system)
-    # Without switching, a controlled voltage has no limits but its control's range, which is the range of its bus.
+    # Without switching, the range of a voltage control is what keeps its bus within limits. With switching, the voltage
+    # can leave the set point, so the bus needs that range as limits of its own.
     limits = replace(
         limits,
         vm_min=np.where(nodes, np.fmax(limits.vm_min, lowest_pu), limits.vm_min),

@@ -36,11 +36,11 @@ class Availability(ABC):
 
     @abstractmethod
     def probability(self, share: Floats) -> Floats:
-        """Return the slope of `shortfall`, which is the probability that W is below the scheduled share."""
+        """Return the probability that the available output is below each scheduled share: the slope of `shortfall`."""
 
     @abstractmethod
     def density(self, share: Floats) -> Floats:
-        """Return the slope of `probability`, which is the probability density of W."""
+        """Return the probability density of the available output at each share, which is the slope of `probability`."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,8 @@ class Wind(Availability):
 class Sun(Availability):
     """A solar plant under a lognormal irradiance G, whose logarithm has the mean `mu` and the deviation `sigma`.
 
-    Its output is G^2 / (standard knee) below the knee irradiance, and G / standard above it, with no cap.
+    Its output, as a share of its rating, is G^2 / (G_standard * G_knee) below the knee irradiance G_knee, and G /
+    G_standard above it, with no cap.
     """
 
     mu: float

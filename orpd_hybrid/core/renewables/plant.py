@@ -13,8 +13,9 @@ from orpd_hybrid.util.arrays import Floats
 class Plant:
     """A wind or solar plant that is scheduled for S MW, and could give a random W MW.
 
-    It costs direct S + reserve E[max(S - W, 0)] + penalty E[max(W - S, 0)] per hour, with prices per MWh. That cost is
-    convex in S. It has a kink at 0 and at `most_mw` if W takes those values with a positive probability, as wind does.
+    It costs direct * S + reserve * E[max(S - W, 0)] + penalty * E[max(W - S, 0)] per hour, with prices per MWh. That
+    cost is convex in S. It has a kink at 0 and at `most_mw` if W takes those values with a positive probability, as
+    wind does.
     """
 
     direct: float

@@ -127,7 +127,8 @@ class Inverters:
             units = [each.unit for each in varying]
             q_mvar = self._q_mvar(units)
             limit_mvar = _limits_mvar(self._system, varying, end)
-            # A violation shows the tighter of this limit and the control's range, since it is listed for both.
+            # One violation is listed for both this P-dependent Q limit and the range of the Q control, so it shows the
+            # tighter of the two.
             range_mvar = np.append((self._controls.lower, self._controls.upper)[end], sign * np.inf)
             tightest_mvar = (np.maximum, np.minimum)[end](limit_mvar, range_mvar[self._positions(units)])
             limit = MachineLimit(

@@ -73,7 +73,8 @@ class Imported:
     # For each tap that the file does not mark as adjustable, these are the discrete ratios that the file states.
     fixed_tap_steps: Mapping[int, Steps] = field(default_factory=dict)
     marked_fixed: tuple[str, ...] = ()  # the control names of the devices that the file marks as fixed
-    # The next three fields cannot change a power flow, and compare=False leaves them out of the inputs' digests.
+    # `names`, `circuits` and `regulators` cannot change a power flow, so compare=False leaves them out of the hashes by
+    # which a campaign detects a changed network.
     names: Mapping[ElementId, str] = field(default_factory=dict, compare=False)  # the names of buses and branches
     # This has each branch row's circuit identifier, which tells parallel branches apart. It is empty if the format has
     # none.

@@ -22,9 +22,11 @@ from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 _IMPLAUSIBLE_RAD = np.radians(20)
 # Start angles that are this far from the solution can lead the power flow to a collapsed, low-voltage solution.
 _MISLEADING_RAD = np.radians(45)
-# A bus's demand cannot carry its constant-current load as a share if demand over that load lies in this range.
+# pandapower takes a constant-current load as a share of its bus's demand. That share is above 1, or huge, if the demand
+# divided by the constant-current load lies in this range.
 _NO_SHARE = (-0.01, 1 - 1e-9)
-_CURVE_RATIOS = (0.01, 100.0)  # the ratios between which a corrected impedance's curve applies
+# An impedance correction table is modelled for the tap ratios in this range.
+_CURVE_RATIOS = (0.01, 100.0)
 
 
 class CurrentLoads(NamedTuple):
@@ -105,7 +107,8 @@ def with_impedance_table(tap: Control, case: mp.MatpowerCase) -> Control:
     if table is None or len(set(table.factors)) == 1:
         return tap
     r_pu, x_pu, b_pu, shift_degree = case.branch[row, [mp.BR_R, mp.BR_X, mp.BR_B, mp.SHIFT]]
-    if not (r_pu or x_pu):  # The study that sets this impedance is refused.
+    # A study that sets a branch's impedance to 0 is refused elsewhere, so no curve is needed.
+    if not (r_pu or x_pu):
         return tap
     shift = np.exp(1j * np.radians(shift_degree))
     series = np.array([1, -shift, -1 / shift, 1]) / complex(r_pu, x_pu)

@@ -169,7 +169,7 @@ def load_mvar_per_mw(case: mp.MatpowerCase, topology: CaseTopology, study: Study
 def capabilities(
     case: mp.MatpowerCase, topology: CaseTopology, units: Sequence[Unit], study: Study, moving: MovingQ
 ) -> list[Capability]:
-    """Return the Q limits of the generators that regulate a voltage, where a dispatch makes them differ from the table.
+    """Return the P-dependent Q limits of the generators that regulate a voltage and whose output is dispatched.
 
     A generator with a fixed output is included if it has a capability curve and shares its bus with such a generator.
     """

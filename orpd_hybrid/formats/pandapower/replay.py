@@ -107,7 +107,8 @@ class PandapowerReplay(RunppReplay):
         self.moving_q_limits = MovingQLimits()
         self._unsupplied = unsupplied_load(*cut_off_load_mw(net, topology), grid.base_mva)
         self._out: tuple[Outage, ...] = ()
-        self._before_island: PandapowerReplay | None = None  # the runner from which an outage has cut buses off
+        # If an outage has cut buses off, this is the pandapower runner for the net before that outage.
+        self._before_island: PandapowerReplay | None = None
         self._load_buses = net["bus"].index.to_numpy()[topology.bus_of_node[np.flatnonzero(grid.is_load)]]
         self._held_buses = net["bus"].index.to_numpy()[
             topology.bus_of_node[np.flatnonzero(grid.is_source & ~grid.is_hidden)]

@@ -1,6 +1,9 @@
-"""The stage `feasible states`, which keeps an infeasible operating state from spoiling those that it is linked to.
+"""The stage `feasible states`, which keeps an infeasible operating state from spoiling the other states.
 
-Minimising the sum of all violations would trade the other states' limits, and their objective, against its own.
+It serves states that are linked by a shared control or by a limit on switching operations.
+
+Minimising the sum of all violations would give up the other states' limits, and their objective, to lessen the
+infeasible state's violation.
 """
 
 import math
@@ -17,15 +20,16 @@ from orpd_hybrid.methods.run import Run
 from orpd_hybrid.problem import with_states
 from orpd_hybrid.util.arrays import Floats, Ints
 
-# If linked states conflict though each is feasible alone, each round gives up one in this many of the violated states.
+# States may each be feasible alone, but not together. Each round then gives up one in this many of the violated states,
+# starting with the worst.
 _GIVEN_UP_ONE_IN = 3
 
 
 def salvage_states(run: Run, request: Request, carry_out: CarryOut, relaxed: Reference) -> Reference:
-    """If the best point breaks limits in some intact states, optimise the most states that can be feasible together.
+    """If the best point breaks limits in some intact states, give those up as needed and optimise the others.
 
-    The states that are given up then get the least violation that the others' settings allow. Return `relaxed`, with
-    the outages that bind or cannot be secured in the states that are kept.
+    The states that are given up then get the least violation that the others' settings allow. Return the continuous
+    optimum `relaxed`, updated with the outages that bind or cannot be secured in the states that are kept.
     """
     problem = run.problem
     states = problem.states
@@ -104,7 +108,10 @@ def _extended(states: States, part: States, x: Floats, kept: Ints) -> Floats:
 
 
 def _schedules(run: Run, x: Floats, kept: Ints) -> list[Floats]:
-    """Return x and, if that differs, a copy in which the states that are not kept use the spare moves."""
+    """Return the control vector x and, if it differs, a copy that aims to lessen the other states' violations.
+
+    The copy spends on them the switching operations that the `kept` states leave unused.
+    """
     problem = run.problem
     states = problem.states
     if not states.move_limits or run.deadline.passed:
@@ -122,7 +129,10 @@ def _schedules(run: Run, x: Floats, kept: Ints) -> list[Floats]:
 
 
 def _with_lost_states(run: Run, x: Floats, lost: Ints, request: Request, carry_out: CarryOut) -> Floats:
-    """Return x with the `lost` states solved on their own, while the controls that link the states stay as in x."""
+    """Return the control vector x with the infeasible states `lost` solved again on their own.
+
+    The controls that are shared or have a limit on switching operations stay as in x.
+    """
     states = run.problem.states
     if len(states.linked) == len(states.base.controls) or run.deadline.passed:
         return x

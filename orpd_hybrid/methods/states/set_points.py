@@ -1,8 +1,8 @@
 """Makes a result with PV-to-PQ switching one that real voltage regulators would keep.
 
-pandapower switches all generators that are past a Q limit at once, and none back. A generator can so end at its highest
-Q with its voltage above its set point, and a search may exploit that. The same power flow is a true one if the set
-point is the voltage that the generator reaches.
+pandapower switches all generators that are past a Q limit at once, and none back. A generator can thus end at its
+highest Q with its voltage above its set point, where a real regulator would lower the Q, and a search may exploit that.
+A regulator does keep the same power flow if the set point is moved to the voltage that the generator reaches.
 """
 
 import math
@@ -42,7 +42,10 @@ def with_reached_set_points(run: Run, best: Candidate) -> Candidate:
 
 
 def _move_set_points(problem: Problem, state: int, x: Floats) -> None:
-    """Move the set points of one state in the control vector x, if any of its generators is on the wrong side."""
+    """Move one state's set points in the control vector x to the voltages that its switched generators reach.
+
+    This is done only if some generator is at its highest Q with its voltage above the set point, or the reverse.
+    """
     system = problem.states.system(Condition(state))
     controls = system.controls
     q_range = system.grid.responses.q_range

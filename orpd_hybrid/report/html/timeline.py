@@ -36,7 +36,7 @@ def timeline_pictures(change: Change) -> tuple[Picture, Picture] | None:
 
 
 class _Timeline:
-    """The panels of the plot, which share an axis on which each state is as wide as it is long."""
+    """The panels of the plot, which share a time axis on which each state's width is its duration."""
 
     def __init__(self, change: Change) -> None:
         self._change = change

@@ -63,7 +63,7 @@ def held_to_sn_mva(editor: Editor, table: str) -> Bools:
 
 
 def least_p_mw(editor: Editor, table: str) -> Floats:
-    """Return each row's p_mw or, where that is a control, the value in its range that is nearest to 0."""
+    """Return each row's p_mw or, where p_mw is a control, the value in its range that is nearest to 0."""
     p_mw = editor.net.numbers(table, "p_mw").copy()
     for row, unit in editor.moving[table].items():
         p_mw[row] = np.clip(0, *unit.range_mw)

@@ -129,7 +129,8 @@ class PathSearch:
                 shifted = paths.copy()
                 shifted[:, pair] += signs
                 shifted = shifted.clip(0, self._last)
-                # A shift adds switching operations only if those count from the present setting.
+                # Shifting a control by one position in all states adds a switching operation only if the operations are
+                # counted from the network's own setting.
                 for at in filter(lambda at: self._limits[at].start is not None, pair):
                     shifted[:, at] = self._limits[at].frozen_at_limit(shifted[:, at])
                 best = min(best, shifted, key=self.total)
