@@ -86,7 +86,7 @@ def _usable_names(objectives: dict[str, Any]) -> dict[str, Any]:
                 "underscores, with a letter first"
             )
         if name in RESERVED_NAMES:
-            raise ValueError(f"'{name}' already means something else. Choose another name")
+            raise ValueError(f"'{name}' is a built-in quantity, function or column. Choose another name")
     return objectives
 
 

@@ -29,7 +29,7 @@ def returned_numbers(source: Source, what: str, flow: Flow) -> Floats:
                 "a - b for a <= b."
             )
         if part.dtype.kind not in "iuf":
-            raise InputError(f"{what} returns {str(returned)[:60]!r}, which is no real number. Return one.")
+            raise InputError(f"{what} returns {str(returned)[:60]!r}, and not a real number. Correct it.")
         if part.ndim > 1:
             raise InputError(f"{what} returns an array of shape {part.shape}. Return a number or a vector.")
     return np.hstack([np.empty(0), *parts])

@@ -140,4 +140,4 @@ def _plain(value: Any) -> Any:
 
 def _refuse_truths_among_numbers(parts: Any) -> None:
     if len({np.asarray(each).dtype.kind == "b" for each in parts}) > 1:
-        raise InputError("A comparison among numbers would count as 0 or 1. Write a - b for a <= b.")
+        raise InputError("A comparison that is joined to numbers would count as 0 or 1. Write a - b for a <= b.")

@@ -54,7 +54,7 @@ class Labels:
             return self._position_of(key)
         if isinstance(key, slice):
             if key != slice(None):
-                raise InputError(f"A slice could mean positions or {self.noun} numbers. Give a list of them instead.")
+                raise InputError(f"A slice could mean positions or keys. Give a list, with each {self.noun}.")
             return np.arange(len(self.keys))
         keys = np.asarray(sorted(key) if isinstance(key, set | frozenset) else key)
         if keys.ndim == 0 and keys.dtype.kind in "iufU":

@@ -73,7 +73,7 @@ class Symbolic(Vector):
         return np.fromiter([self] if self.is_number else self, object).reshape(self.shape)
 
     def __float__(self) -> NoReturn:
-        raise Untraceable("it needs a plain number, as float() and the math module do; NumPy's functions need none")
+        raise Untraceable("it needs a plain number, as float() and the math module do; use NumPy's functions instead")
 
     __int__ = __index__ = __round__ = __float__
 

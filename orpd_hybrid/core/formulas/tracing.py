@@ -123,7 +123,7 @@ class Tracer:
             if name in self._under_way or len(self._under_way) >= _MAX_NAMES_NESTED:
                 chain = " reads ".join([*self._under_way, name])
                 cause = "is defined by itself" if name in self._under_way else "is at the end of too long a chain"
-                raise InputError(f"'{name}' {cause}: {chain}. Write it out.")
+                raise InputError(f"'{name}' {cause}: {chain}. Replace a name by its formula.")
             what = f"objective '{name}'"
             self._under_way.append(name)
             try:

@@ -80,7 +80,9 @@ def common_labels(operands: Sequence[Any]) -> Labels | None:
     whole = [each.labels for each in vectors if each.labels]
     for other in whole[1:]:
         if len(other.keys) == len(whole[0].keys) > 1 and other.keys != whole[0].keys:
-            raise InputError(f"One vector is indexed by {whole[0].noun}, and the other by {other.noun}. Index one.")
+            raise InputError(
+                f"One vector is indexed by {whole[0].noun}, and the other by {other.noun}. Pick matching entries."
+            )
     series = [each.index for each in operands if hasattr(type(each), "iloc") and np.ndim(each) == 1]
     for vector in vectors if series or len(whole) < len(vectors) else ():
         keys = [name.rpartition(" ")[2] for name in vector.entry_names]  # type: ignore[union-attr]
