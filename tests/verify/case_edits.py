@@ -380,7 +380,8 @@ def trial(seed, folder, solves=False):
     keys, states = random_study(draw, grid)
     path, reading = write(grid, folder)
     frame = states and pd.DataFrame([each | {"outages": " ".join(map(str, each["outages"]))} for each in states])
-    problem = orpd.load(path, discrete=False, **reading, **keys, **({"states": frame} if states else {}))
+    # The reference keeps every generator PV, whereas those of a RAW file switch after an outage by default.
+    problem = orpd.load(path, discrete=False, pv_pq=False, **reading, **keys, **({"states": frame} if states else {}))
     found, tally = [], Counter({grid.format: 1})
     if solves:
         result = orpd.solve(problem, "ipopt")

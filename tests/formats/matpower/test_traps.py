@@ -101,7 +101,8 @@ def test_evaluator_model_pandapower_pypower_and_the_written_file_agree(trap, tmp
     (tmp_path / "trap.m").write_text(as_text(case), "utf-8")
     (tmp_path / "trap.toml").write_text("network = 'trap.m'\ngenerators.q_limits = false\nloads.vm_pu = [0.5, 1.5]")
     problem = orpd.load(tmp_path / "trap.toml", discrete=False)
-    notices = " ".join(assumptions(problem.system.replay.case, problem.system.replay.topology, Study()))
+    replay = problem.system.replay
+    notices = " ".join(assumptions(replay.case, replay.topology, Study(), replay.moving_q))
     assert notices in " ".join(problem.system.notices)
     assert notice in notices if notice else not notices
 
