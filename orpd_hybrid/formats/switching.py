@@ -26,11 +26,6 @@ class Switches(Enum):
     ALWAYS = auto()
 
 
-def switches_by_default(study: Study) -> bool:
-    """Return whether the study has outages, and leaves it to the network whether generators switch after them."""
-    return study.generators.pv_pq is None and study.generators.q_limits and bool(study.outages.listed)
-
-
 def with_pv_pq(
     system: System, study: Study, own: Switches, regulating: Bools, obstacles: Mapping[str, Bools], place: str
 ) -> System:
@@ -52,7 +47,8 @@ def with_pv_pq(
         can_switch &= ~nodes
     system = replace(system, can_switch=can_switch)
     is_always = generators.pv_pq or own is Switches.ALWAYS
-    is_by_default = switches_by_default(study) and own is not Switches.NEVER
+    is_by_default = generators.pv_pq is None and generators.q_limits and own is not Switches.NEVER
+    is_by_default &= bool(study.outages.listed)
     if not (is_always or is_by_default):
         return system
 

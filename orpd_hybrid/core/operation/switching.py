@@ -13,23 +13,16 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.util.arrays import Bools, Floats
 
 
-def with_switching(system: System, among: Bools | None = None) -> System:
-    """Return the system with PV-to-PQ switching at every node in `system.can_switch` that has a Q limit.
-
-    If the mask `among` is given, only its nodes are added to those that switch already.
-    """
+def with_switching(system: System) -> System:
+    """Return the system with PV-to-PQ switching at every node in `system.can_switch` that has a Q limit."""
     grid = system.grid
     limits = system.limits
-    if system.can_switch is None:
+    if system.can_switch is None or grid.responses.q_range is not None:
         return system
     nodes = system.can_switch & grid.is_source & (np.isfinite(limits.q_min) | np.isfinite(limits.q_max))
-    nodes &= ~grid.may_release_voltage
-    if among is not None:
-        nodes &= among
     if not nodes.any():
         return system
-    others = np.array([-np.inf, np.inf]) if grid.responses.q_range is None else grid.responses.q_range
-    q_range = np.where(nodes[:, None], np.column_stack([limits.q_min, limits.q_max]), others)
+    q_range = np.where(nodes[:, None], np.column_stack([limits.q_min, limits.q_max]), [-np.inf, np.inf])
     lowest_pu, highest_pu = set_point_ranges(system)
     # Without switching, the range of a voltage control is what keeps its bus within limits. With switching, the voltage
     # can leave the set point, so the bus needs that range as limits of its own.

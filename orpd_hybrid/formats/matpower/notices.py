@@ -10,7 +10,6 @@ from orpd_hybrid.formats.matpower.dc_lines import live_rows
 from orpd_hybrid.formats.matpower.file import OPF_EXTENSIONS
 from orpd_hybrid.formats.matpower.topology import CaseTopology
 from orpd_hybrid.formats.matpower.units import MovingQ
-from orpd_hybrid.formats.switching import switches_by_default
 from orpd_hybrid.study.schema import Study
 
 
@@ -123,10 +122,9 @@ def limited_generator_notices(limited: list[int], switching: list[int], study: S
         "The file is solved, and its base case is its stored state. There the generator at bus {} is at a Q limit."
     )
     if switching:
-        intact = "" if study.generators.pv_pq else ", and switches from PV to PQ in the intact grid too"
-        yield f"{opening.format(abridge(switching))} It keeps VS as its set point{intact}."
+        yield f"{opening.format(abridge(switching))} It keeps VS as its set point."
     if holding := [bus for bus in limited if bus not in switching]:
-        may_ask = study.generators.q_limits and not (study.generators.pv_pq or switches_by_default(study))
+        may_ask = study.generators.q_limits and not study.generators.pv_pq
         remedy = " With pv_pq = true under [generators], it keeps VS." if may_ask else ""
         yield (
             f"{opening.format(abridge(holding))} It does not switch from PV to PQ here, so its solved voltage replaces "

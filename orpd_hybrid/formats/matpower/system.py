@@ -8,7 +8,6 @@ import numpy as np
 from orpd_hybrid.core.controls import DEFAULT_RATIO, Control, Controls, Effect, Kind
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.limits import MAX_VM_PU, Limits
-from orpd_hybrid.core.operation.switching import with_switching
 from orpd_hybrid.core.steps import MAX_STEPS, Steps
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any
@@ -41,7 +40,6 @@ from orpd_hybrid.formats.switching import (
     HAS_DEPENDENT_LOAD,
     Switches,
     nodes_with_moving_q_limits,
-    switches_by_default,
     with_pv_pq,
 )
 from orpd_hybrid.study.schema import ShuntGroup, Study, TapGroup
@@ -54,7 +52,7 @@ def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
         return _system(case, study, place, {})
     # A generator that the file stores at a Q limit gets its scheduled voltage back only if it can switch from PV to PQ,
     # since otherwise it would pass that limit. Only the finished System shows which generators can switch.
-    asked_pu = limited_pu if study.generators.pv_pq or switches_by_default(study) else {}
+    asked_pu = limited_pu if study.generators.pv_pq else {}
     system = _system(case, study, place, asked_pu)
     switching = {system.grid.ids[node].number for node in np.flatnonzero(system.grid.may_release_voltage)}
     schedules_pu = {bus: vm for bus, vm in asked_pu.items() if bus in switching}
@@ -66,10 +64,7 @@ def matpower_system(case: mp.MatpowerCase, study: Study, place: str) -> System:
 
 
 def _system(case: mp.MatpowerCase, study: Study, place: str, schedules_pu: Mapping[int, float]) -> System:
-    """Return the case's System under the study, with the voltage set points `schedules_pu`, by bus number.
-
-    If the study lets generators switch from PV to PQ after outages, those at these buses switch in the intact grid too.
-    """
+    """Return the case's System under the study, with the voltage set points `schedules_pu`, by bus number."""
     editor = CaseEditor(case, study)
     editor.set_voltages(schedules_pu)
     editor.apply_overrides()
@@ -124,10 +119,7 @@ def _system(case: mp.MatpowerCase, study: Study, place: str, schedules_pu: Mappi
     if (shares := grid.responses.current_share) is not None:
         obstacles[HAS_DEPENDENT_LOAD] = shares != 0
     own = Switches.AFTER_OUTAGES if case.imported.kind.startswith(mp.RAW_KIND) else Switches.NEVER
-    system = with_pv_pq(system, study, own, grid.is_source & ~grid.is_slack, obstacles, place)
-    if schedules_pu and system.switches_after_outage:
-        return with_switching(system, np.isin(editor.bus[:, mp.BUS_I], list(schedules_pu)))
-    return system
+    return with_pv_pq(system, study, own, grid.is_source & ~grid.is_slack, obstacles, place)
 
 
 class _SystemBuilder:

@@ -66,7 +66,7 @@ STATES = [{"name": "day"}, {"name": "night", "load_scale": 0.3}]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("keys", [PV_PQ, WITH_OUTAGE, {**PV_PQ, "fixed": ["VG2"]}, {**WITH_OUTAGE, "fixed": ["VG2"]}])
+@pytest.mark.parametrize("keys", [PV_PQ, PV_PQ | WITH_OUTAGE, {**PV_PQ, "fixed": ["VG2"]}])
 @pytest.mark.parametrize("vs", ["1.05", "1.12"], ids=["in range", "above the range"])
 def test_a_limited_machine_keeps_its_schedule_where_generators_switch(keys, vs, tmp_path):
     problem = orpd.load(edited(tmp_path, "solved_at_q_limit", "-10,1.05", f"-10,{vs}"), states=STATES, **keys)
@@ -82,12 +82,13 @@ def test_a_limited_machine_keeps_its_schedule_where_generators_switch(keys, vs, 
     ("edits", "keys", "words"),
     [
         ((), {}, "With pv_pq = true under [generators], it keeps VS"),
+        ((), WITH_OUTAGE, "With pv_pq = true under [generators], it keeps VS"),
         ((), {**WITH_OUTAGE, "generators": {"pv_pq": False}}, "does not switch from PV to PQ here"),
         (("30,20,0,0", "30,19,0,1"), PV_PQ, "does not switch from PV to PQ here"),
         (("-10,1.05", "-10,0.95"), PV_PQ, "no Q limit keeps it from VS"),
         (("-10,1.05,0", "-10,1.05,3"), PV_PQ, "Its VS is not used"),
     ],
-    ids=["default", "switching off", "constant-current load", "at the other limit", "regulates another bus"],
+    ids=["default", "outages", "switching off", "constant-current load", "at the other limit", "regulates another bus"],
 )
 def test_a_notice_says_where_the_solved_voltage_replaces_the_schedule(edits, keys, words, tmp_path):
     system = orpd.load(edited(tmp_path, "solved_at_q_limit", *edits), **keys).system
