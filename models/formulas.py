@@ -13,6 +13,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from orpd_hybrid.core.formulas.analysis import as_scale, signs_of
+from orpd_hybrid.core.formulas.entry import Entry
 from orpd_hybrid.core.formulas.graph import ELEMENTWISE, Node
 from orpd_hybrid.core.formulas.traced import Formula
 
@@ -153,18 +154,14 @@ class Translation:
         self._read = read
         self._signs = signs_of(formula.nodes)
         self._scales = {node: as_scale(slopes) for node, slopes in formula.slopes.items()}
-        self._terms: dict[tuple[Node, int, int], Term] = {}
-        # A "join" node concatenates vectors. For each such node, these are the positions at which its operands end.
-        self._ends = {
-            node: np.cumsum([each.size for each in node.operands]) for node in formula.nodes if node.op == "join"
-        }
+        self._terms: dict[tuple[Entry, int], Term] = {}
 
     def entry(self, position: int, direction: int) -> Term:
-        return self._term(self._formula.root, position, direction)
+        return self._term(Entry.of(self._formula.root, position), direction)
 
     def has_floor_at_zero(self, position: int) -> bool:
         """Return whether this entry of the formula can never be negative, as max(x, 0) cannot."""
-        return self._sign(self._formula.root, position) > 0
+        return self._sign(Entry.of(self._formula.root, position)) > 0
 
     def zero_conditions(self, position: int) -> list[Any]:
         """Return expressions in p.u. that are all at most 0 exactly where the formula's entry at `position` is 0.
@@ -173,29 +170,28 @@ class Translation:
 
         The constraint max(x, 0) <= 0 leaves Ipopt no interior, whereas the equivalent x <= 0 does.
         """
-        return list(self._at_most_zero(self._formula.root, position))
+        return list(self._at_most_zero(Entry.of(self._formula.root, position)))
 
-    def _at_most_zero(self, node: Node, at: int) -> Iterator[Any]:
-        node, at = self._resolved(node, at)
-        parts = self._parts(node, at)
-        is_nonnegative = [self._sign(*each) > 0 for each in parts]
-        varying = [each for each in parts if not self._is_constant(*each)]
-        if node.op in ("max", "maximum") or (node.op in ("add", "sum") and all(is_nonnegative)):
+    def _at_most_zero(self, entry: Entry) -> Iterator[Any]:
+        parts = entry.operands
+        is_nonnegative = [self._sign(each) > 0 for each in parts]
+        varying = [each for each in parts if each.op != "constant"]
+        if entry.op in ("max", "maximum") or (entry.op in ("add", "sum") and all(is_nonnegative)):
             for part in parts:
-                yield from self._at_most_zero(*part)
+                yield from self._at_most_zero(part)
         elif (
-            node.op in ("multiply", "divide", "power", "sqrt")
+            entry.op in ("multiply", "divide", "power", "sqrt")
             and all(is_nonnegative)
-            and self._is_scaling(node, varying)
+            and self._is_scaling(entry.node, varying)
         ):
-            yield from self._at_most_zero(*varying[0])
-        elif node.op == "abs":
-            value = self._term(*parts[0], EXACT).value / self._scale(node, at)
+            yield from self._at_most_zero(varying[0])
+        elif entry.op == "abs":
+            value = self._term(parts[0], EXACT).value / self._scale(entry)
             yield from (value, -value)
         else:
-            yield self._term(node, at, MINIMISED).value / self._scale(node, at)
+            yield self._term(entry, MINIMISED).value / self._scale(entry)
 
-    def _is_scaling(self, node: Node, varying: list[tuple[Node, int]]) -> bool:
+    def _is_scaling(self, node: Node, varying: list[Entry]) -> bool:
         """Return whether the node, a product, quotient, power or root, is 0 only where its one varying operand is 0."""
         constants = [each for each in node.operands if each.op == "constant"]
         is_numerator = node.op != "divide" or node.operands[0].op != "constant"
@@ -205,78 +201,55 @@ class Translation:
             and all(((each.data > 0) & (each.data < np.inf)).all() for each in constants)
         )
 
-    def _resolved(self, node: Node, at: int) -> tuple[Node, int]:
-        """Follow selections and concatenations back to the node and the position that compute this entry."""
-        while node.op in ("take", "join"):
-            if node.op == "take":
-                at = int(node.data[at])
-                node = node.operands[0]
-            else:
-                part = int(np.searchsorted(self._ends[node], at, "right"))
-                at -= int(self._ends[node][part]) - node.operands[part].size
-                node = node.operands[part]
-        return node, at
-
-    def _parts(self, node: Node, at: int) -> list[tuple[Node, int]]:
-        """Return the operands' entries from which one entry of an arithmetic node is computed."""
-        if node.op in ("sum", "max"):
-            return [(node.operands[0], each) for each in range(node.operands[0].size)]
-        return [(each, at if each.size > 1 else 0) for each in node.operands]
-
-    def _is_constant(self, node: Node, at: int) -> bool:
-        return self._resolved(node, at)[0].op == "constant"
-
-    def _sign(self, node: Node, at: int) -> int:
+    def _sign(self, entry: Entry) -> int:
         """Return 1 if the entry is never negative, -1 if it is never positive, and otherwise 0."""
-        signs = self._signs[node]
-        return 1 if signs.is_nonnegative[at] else -int(signs.is_nonpositive[at])
+        signs = self._signs[entry.node]
+        return 1 if signs.is_nonnegative[entry.at] else -int(signs.is_nonpositive[entry.at])
 
-    def _scale(self, node: Node, at: int) -> float:
-        return float(self._scales[node][at])
+    def _scale(self, entry: Entry) -> float:
+        return float(self._scales[entry.node][entry.at])
 
-    def _term(self, node: Node, at: int, direction: int) -> Term:
-        node, at = self._resolved(node, at)
-        key = node, at, direction
+    def _term(self, entry: Entry, direction: int) -> Term:
+        key = entry, direction
         if key not in self._terms:
-            term = self._built(node, at, direction)
+            term = self._built(entry, direction)
             self._terms[key] = _constant(pyo.value(term.value)) if _is_fixed_variable(term.value) else term
         return self._terms[key]
 
-    def _short(self, node: Node, at: int, direction: int) -> Term:
-        """Return a node's entry for use in a nonlinear operation, with a new variable in place of a long expression."""
-        node, at = self._resolved(node, at)
-        term = self._auxiliaries.short(self._term(node, at, direction), direction, self._scale(node, at))
-        self._terms[node, at, direction] = term
+    def _short(self, entry: Entry, direction: int) -> Term:
+        """Return an entry for use in a nonlinear operation, with a new variable in place of a long expression."""
+        term = self._auxiliaries.short(self._term(entry, direction), direction, self._scale(entry))
+        self._terms[entry, direction] = term
         self._block.has_curved_epigraph |= term.has_epigraph
         return term
 
-    def _built(self, node: Node, at: int, direction: int) -> Term:
-        if node.op == "constant":
-            return _constant(node.data[at])
-        if node.op == "input":
-            return self._read(node.data, at, direction)
-        parts = self._parts(node, at)
-        scale = self._scale(node, at)
-        match node.op:
+    def _built(self, entry: Entry, direction: int) -> Term:
+        if entry.op == "constant":
+            return _constant(entry.node.data[entry.at])
+        if entry.op == "input":
+            return self._read(entry.node.data, entry.at, direction)
+        parts = entry.operands
+        scale = self._scale(entry)
+        match entry.op:
             case "add" | "sum":
-                total = self._sum([self._term(*each, direction) for each in parts])
+                total = self._sum([self._term(each, direction) for each in parts])
                 return self._auxiliaries.short(total, direction, scale, _MAX_SUM_LENGTH)
             case "negative":
-                term = self._term(*parts[0], -direction)
+                term = self._term(parts[0], -direction)
                 return term._replace(value=-term.value)
             case "maximum" | "max":
-                return self._auxiliaries.largest([self._term(*each, direction) for each in parts], direction, scale)
+                return self._auxiliaries.largest([self._term(each, direction) for each in parts], direction, scale)
             case "abs":
                 return self._abs(parts[0], direction, scale)
             case "multiply" | "divide":
-                return self._product(node.op, parts[0], parts[1], direction)
+                return self._product(entry.op, parts[0], parts[1], direction)
             case "power":
-                return self._power(parts[0], self._term(*parts[1], EXACT).value, direction)
-        operand = self._short(*parts[0], direction if node.op in ("sqrt", "exp", "log") else EXACT)
+                return self._power(parts[0], self._term(parts[1], EXACT).value, direction)
+        operand = self._short(parts[0], direction if entry.op in ("sqrt", "exp", "log") else EXACT)
         if operand.is_constant:
-            return _folded(node.op, operand)
-        value = operand.value + _UNDER_ROOT if node.op == "sqrt" else operand.value
-        return operand._replace(value=getattr(pyo, node.op)(value))
+            return _folded(entry.op, operand)
+        value = operand.value + _UNDER_ROOT if entry.op == "sqrt" else operand.value
+        return operand._replace(value=getattr(pyo, entry.op)(value))
 
     def _sum(self, terms: list[Term]) -> Term:
         offset = sum(each.value for each in terms if each.is_constant)
@@ -285,57 +258,57 @@ class Translation:
             return _constant(offset)
         return _combined(sum((each.value for each in varying), offset), varying)
 
-    def _abs(self, part: tuple[Node, int], direction: int, scale: float) -> Term:
-        if sign := self._sign(*part):
-            term = self._term(*part, sign * direction)
+    def _abs(self, part: Entry, direction: int, scale: float) -> Term:
+        if sign := self._sign(part):
+            term = self._term(part, sign * direction)
             return term._replace(value=sign * term.value)
-        term = self._term(*part, EXACT) if direction == MINIMISED else self._short(*part, EXACT)
+        term = self._term(part, EXACT) if direction == MINIMISED else self._short(part, EXACT)
         if term.is_constant:
             return _folded("abs", term)
         if direction == MINIMISED:
             return self._auxiliaries.largest([term, term._replace(value=-term.value)], direction, scale)
         return self._auxiliaries.rounded_abs(term, direction, scale)
 
-    def _product(self, op: str, left: tuple[Node, int], right: tuple[Node, int], direction: int) -> Term:
-        if op == "multiply" and self._is_constant(*left):
+    def _product(self, op: str, left: Entry, right: Entry, direction: int) -> Term:
+        if op == "multiply" and left.op == "constant":
             left, right = right, left
-        factor = self._term(*right, EXACT) if op == "divide" or self._formula.slopes[right[0]][right[1]] == 0 else None
+        may_be_constant = op == "divide" or self._formula.slopes[right.node][right.at] == 0
+        factor = self._term(right, EXACT) if may_be_constant else None
         if factor and factor.is_constant:
             weight = factor.value if op == "multiply" else _folded("divide", _constant(1), factor).value
             # An entry with a weight of 0 is not built, because nothing would bound its epigraph variables.
             if weight == 0:
                 return _constant(0)
-            term = self._term(*left, direction if weight > 0 else -direction)
+            term = self._term(left, direction if weight > 0 else -direction)
             return _folded(op, term, factor) if term.is_constant else term._replace(value=weight * term.value)
         # An operand may be replaced by an epigraph variable, which only bounds it, if the other operand's sign is
         # known. Such a bound keeps the operand's sign only if it errs away from 0. A divisor must keep its sign, and so
         # must both operands if both are replaced.
-        left_direction = direction * self._sign(*right)
-        right_direction = direction * self._sign(*left) * (1 if op == "multiply" else -1)
-        right_keeps_sign = right_direction * self._sign(*right) > 0
+        left_direction = direction * self._sign(right)
+        right_direction = direction * self._sign(left) * (1 if op == "multiply" else -1)
+        right_keeps_sign = right_direction * self._sign(right) > 0
         if not right_keeps_sign and (left_direction or op == "divide"):
             right_direction = EXACT
-        if right_direction and left_direction * self._sign(*left) <= 0:
+        if right_direction and left_direction * self._sign(left) <= 0:
             left_direction = EXACT
-        a = self._short(*left, left_direction)
-        b = self._short(*right, right_direction)
+        a = self._short(left, left_direction)
+        b = self._short(right, right_direction)
         if a.is_constant and b.is_constant:
             return _folded(op, a, b)
         return _combined(a.value * b.value if op == "multiply" else a.value / b.value, [a, b])
 
-    def _power(self, base: tuple[Node, int], exponent: float, direction: int) -> Term:
-        node, at = self._resolved(*base)
+    def _power(self, base: Entry, exponent: float, direction: int) -> Term:
         if exponent == 0:
             return _constant(1)
         if exponent == 1:
-            return self._term(node, at, direction)
-        if node.op == "abs" and exponent % 2 == 0:
-            return self._power(self._parts(node, at)[0], exponent, direction)
+            return self._term(base, direction)
+        if base.op == "abs" and exponent % 2 == 0:
+            return self._power(base.operands[0], exponent, direction)
         # The power is monotonic in a base that never changes sign. An epigraph variable may replace that base only if
         # the variable errs away from 0, or else it could cross 0.
-        sign = self._sign(node, at)
+        sign = self._sign(base)
         grows_with_size = exponent > 0 and (sign > 0 or exponent % 2 == 0)
-        term = self._short(node, at, sign if grows_with_size and direction == MINIMISED else EXACT)
+        term = self._short(base, sign if grows_with_size and direction == MINIMISED else EXACT)
         if term.is_constant:
             return _folded("power", term, _constant(exponent))
         value = term.value + _UNDER_ROOT if exponent % 1 else term.value

@@ -9,7 +9,7 @@ from orpd_hybrid.core.grid import Grid, no_load_voltage
 from orpd_hybrid.core.limit_kinds import enforced_kinds
 from orpd_hybrid.core.limit_kinds.constraints import FormulaConstraint
 from orpd_hybrid.core.limits import Limits
-from orpd_hybrid.core.readings import FlowEquations, Quantities
+from orpd_hybrid.core.readings import Quantities
 from orpd_hybrid.core.states import ProblemData
 from orpd_hybrid.core.system import System
 from orpd_hybrid.util.arrays import Complexes, Floats
@@ -78,7 +78,7 @@ def _start_block(model: pyo.Block, system: System, x: Floats, solved: Complexes 
         _assign(model.imbalance, np.array([generated.real[shares != 0].sum() - grid.responses.slack_schedule]))
     _assign(model.vm_inner, abs(voltage[grid.branches.from_node]) / grid.branches.ratio)
     if len(model.excess):
-        found = Quantities(FlowEquations(system.grid, controls.members), controls.spread(x), voltage)
+        found = Quantities.at(system.grid, controls, x, voltage)
         _start_excesses(model, system.grid, system.limits, found)
     epigraphs = {"tvd": abs(abs(voltage) - 1), "aim": np.zeros(1)}
     if hasattr(model, "e_real"):

@@ -261,9 +261,7 @@ def has_discrete_controls(problem: Problem) -> bool:
 
 def has_own_formulas(problem: Problem) -> bool:
     """Return whether the problem has a constraint, or an objective, that the user has written."""
-    formulas = problem.states.base.grid.formulas
-    in_objective = any(part.name in formulas.objectives for _, part in problem.objective_function.terms)
-    return in_objective or bool(formulas.users_constraints)
+    return problem.objective_function.is_own or bool(problem.states.base.grid.formulas.users_constraints)
 
 
 def black_boxes_in(problem: Problem) -> list[str]:

@@ -73,7 +73,7 @@ def read_claims(claims: Claims | None, own: Mapping[str, Objective]) -> Claimed:
             findings.append(f"'{claim}' has an unknown objective. {suggest(objective, known)}")
         elif printed is None:
             findings.append(f"in '{claim}', '{number}' is no number. Write it like loss=4.5128.")
-        elif may_be_thousands(number) and _may_be_large(objective_named(objective, own)):
+        elif may_be_thousands(number) and objective_named(objective, own).may_be_large:
             findings.append(
                 f"the comma in '{claim}' may mark decimals or thousands. Write it with a point, or with none."
             )
@@ -83,10 +83,6 @@ def read_claims(claims: Claims | None, own: Mapping[str, Objective]) -> Claimed:
             findings.append(f"'{claim}' is in another unit. Convert it to {function.unit or 'p.u.'}")
     refuse_if_any("--claim", findings)
     return found
-
-
-def _may_be_large(objective: Objective) -> bool:
-    return objective.needs_outputs or objective.is_own
 
 
 def _is_in_the_unit(printed: Printed, objective: Objective) -> bool:

@@ -27,9 +27,8 @@ def formula_digests(states: States) -> dict[str, dict[str, str]]:
         formulas = states.system(Condition(state)).grid.formulas
         for name, formula in formulas.objectives.items():
             graphs[f"objective '{name}'"].append(formula.digest)
-        for constraint in formulas.constraints:
-            if not constraint.holds_after_outages:  # A machine's limits are hashed with the network and the study.
-                graphs[f"constraint '{constraint.elements[0]}'"].append(constraint.digest)
+        for constraint in formulas.users_constraints:  # A machine's limits are hashed with the network and the study.
+            graphs[f"constraint '{constraint.elements[0]}'"].append(constraint.digest)
         functions |= {box.what: box.source.function for each in formulas.every_formula for box in each.black_boxes}
     digests = {what: {_GRAPH: digest(found)} for what, found in graphs.items()}
     for what, function in functions.items():

@@ -107,9 +107,14 @@ class Quantities:
         self.voltage = voltage
 
     @classmethod
+    def at(cls, grid: Grid, controls: Controls, x: Floats, voltage: Complexes) -> "Quantities":
+        """Return the results at these voltages and the control values x, in which tied controls share one value."""
+        return cls(FlowEquations(grid, controls.members), controls.spread(x), voltage)
+
+    @classmethod
     def measured(cls, grid: Grid, controls: Controls, x: Floats, point: OperatingPoint) -> "Quantities":
         """Return pandapower's results at the control values x, without computing any of them from the voltages."""
-        flow = cls(FlowEquations(grid, controls.members), controls.spread(x), point.voltage)
+        flow = cls.at(grid, controls, x, point.voltage)
         vars(flow).update(point.readings._asdict())
         flow.branch_power = point.branch_power
         flow.p_shared = point.readings.p - np.nan_to_num(grid.generation)
@@ -123,7 +128,7 @@ class Quantities:
         cls, grid: Grid, controls: Controls, x: Floats, points: Sequence[OperatingPoint | None]
     ) -> "Quantities":
         """Return pandapower's results for the rows of x as one batch. A point is None where the power flow diverged."""
-        batch = cls(FlowEquations(grid, controls.members), controls.spread(x), np.ones((len(x), len(grid)), complex))
+        batch = cls.at(grid, controls, x, np.ones((len(x), len(grid)), complex))
         batch.converged = np.array([each is not None for each in points], bool)
         rows = [cls.measured(grid, controls, row, point) for row, point in zip(x, points, strict=True) if point]
         for name in ("voltage", "branch_power", "p", "q", "p_shared", "loss_mw", "l_index"):

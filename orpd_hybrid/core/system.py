@@ -35,6 +35,11 @@ class System:
     switches_after_outage: bool = False
 
     @property
+    def has_switching(self) -> bool:
+        """Whether any generator switches from PV to PQ, in the intact grid or after an outage."""
+        return self.switches_after_outage or bool(self.grid.may_release_voltage.any())
+
+    @property
     def q_range(self) -> Floats:
         """Each node's lowest and highest Q in p.u.
 

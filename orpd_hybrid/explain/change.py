@@ -76,8 +76,7 @@ class Change:
         """The objectives whose values are shown. Cost and emission need active dispatch or priced generators."""
         grid = self.problem.system.grid
         has_outputs = grid.units.dispatched or grid.units.priced
-        own = grid.formulas.objectives
-        return [each for each in objectives_on(grid) if has_outputs or not each.needs_outputs or each.name in own]
+        return [each for each in objectives_on(grid) if has_outputs or not each.needs_outputs or each.is_own]
 
     @property
     def generators(self) -> Generators:

@@ -100,10 +100,8 @@ def metrics_table(change: Change) -> Table:
     may be of any size, so each one has its own decimals.
     """
     objectives = change.objectives
-    own = change.problem.system.grid.formulas.objectives
     objective = change.problem.objective_function
-    has_own_part = any(part.name in own for _, part in objective.terms)
-    decimals = min(max(decimals_for(change.after.value("loss" if has_own_part else objective), 7), 4), 8)
+    decimals = min(max(decimals_for(change.after.value("loss" if objective.is_own else objective), 7), 4), 8)
     first_heading = "Means, by pandapower" if change.has_several_states else "By pandapower"
     may_curtail = bool(change.after.curtailment_mw)
     powers = ["Slack output", "Curtailment"] if may_curtail else ["Slack output"]
@@ -117,7 +115,7 @@ def metrics_table(change: Change) -> Table:
         broken = str(count_broken(verdict)) if verdict.converged else "diverged"
         cells = fixed(figures, decimals)
         for row, each in enumerate(objectives):
-            if each.name in own:
+            if each.is_own:
                 cells[row] = significant([figures[row]], figures[row], 7)[0]
         columns.append((heading, "r", [*cells, broken]))
     columns.append(("Unit", "l", [*(each.unit for each in objectives), *("MW" for _ in powers), ""]))

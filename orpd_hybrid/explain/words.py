@@ -99,8 +99,7 @@ def at_q_limit_line(change: Change) -> str:
 
     Without switching, the binding limits or the violations name those generators.
     """
-    system = change.problem.system
-    if not (change.after.converged and (system.switches_after_outage or system.grid.may_release_voltage.any())):
+    if not (change.after.converged and change.problem.system.has_switching):
         return ""
     buses: dict[str, set[int]] = {"max": set(), "min": set()}
     for generators in [each.generators for each in change.after.intact] or [change.generators]:

@@ -8,7 +8,7 @@ import numpy as np
 from orpd_hybrid.core.formulas.source import Source
 from orpd_hybrid.core.formulas.traced import Formulas
 from orpd_hybrid.core.formulas.tracing import Sample, Tracer, names_read, with_formulas
-from orpd_hybrid.core.readings import FlowEquations, Quantities
+from orpd_hybrid.core.readings import Quantities
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, refuse_if_any
 from orpd_hybrid.flow.evaluator import Evaluator
@@ -49,11 +49,7 @@ def sample_of(system: System) -> Sample:
     controls = system.controls
     flows = Evaluator(grid, controls, system.limits).run(controls.initial[None], l_index=True, voltages=True)
     converged = flows.converged[0]
-    solved = Quantities(
-        FlowEquations(grid, controls.members),
-        controls.spread(controls.initial),
-        flows.voltage[0] if converged else grid.voltage,
-    )
+    solved = Quantities.at(grid, controls, controls.initial, flows.voltage[0] if converged else grid.voltage)
     solved.loss_mw = flows.loss_mw[0] if converged else abs(solved.p_flow.sum()) * grid.base_mva
     solved.l_index = flows.l_index[0] if converged else np.float64(0.5)
     return Sample(system, solved)

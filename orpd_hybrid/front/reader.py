@@ -144,7 +144,7 @@ def _sheet_of_records(records: Any) -> Sheet:
 
 
 def _number(cell: str, part: Objective, place: str, marks: DecimalMarks, findings: list[str]) -> Printed:
-    printed = marks.read(cell, place, may_be_large=part.needs_outputs or part.is_own)
+    printed = marks.read(cell, place, may_be_large=part.may_be_large)
     if printed is None or not is_unit_of(printed.unit, part):
         unit = "the unit of its formula." if part.is_own else part.unit or "p.u."
         findings.append(f"{place}: {part.name} is '{cell[:40]}'. Give a number, in {unit}")

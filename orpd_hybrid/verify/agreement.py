@@ -9,7 +9,7 @@ from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.core.formulas.traced import Formulas
 from orpd_hybrid.core.limit_kinds import LIMIT_KINDS
 from orpd_hybrid.core.limits import POWER_TOLERANCE_MVA, Limits
-from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.objectives import built_in_objectives
 from orpd_hybrid.core.readings import Quantities
 from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.core.system import System
@@ -121,7 +121,7 @@ def _disagreement(system: System, evaluator: Evaluator, x: Floats, verdict: Verd
     if not difference.max() <= _VOLTAGE_PU:
         return f"the voltage at {grid.labels[difference.argmax()]} differs by {difference.max():.3g} per unit"
     # A user's formula is the same code on both sides, so only the quantities that it can read are compared.
-    for objective in filter(lambda each: not each.obstacle(grid), OBJECTIVES.values()):
+    for objective in built_in_objectives(grid):
         metric = objective.metric
         theirs = verdict.metrics[objective.metric]
         ours = objective.value(flows, grid)[0]

@@ -181,10 +181,10 @@ def worst_first(violations: Iterable[Violation]) -> tuple[Violation, ...]:
     return tuple(sorted(violations, key=lambda violation: (not violation.enforced, -violation.excess_pu)))
 
 
-def operating_violations(system: System, flow: Quantities, share: float = 1.0) -> Iterator[Violation]:
-    """Yield a violation for each operating limit that `flow` exceeds by more than `share` times its tolerance."""
+def operating_violations(system: System, flow: Quantities) -> Iterator[Violation]:
+    """Yield a violation for each operating limit that `flow` exceeds by more than its tolerance."""
     for kind in LIMIT_KINDS.values():
-        yield from kind.violations(flow, system.grid, system.limits, share)
+        yield from kind.violations(flow, system.grid, system.limits)
 
 
 def off_range(system: System, x: Floats, share: float = 1.0) -> Iterator[Violation]:

@@ -1,42 +1,11 @@
-"""Reads a formula's expression graph one number at a time, although each node of that graph is a vector."""
-
-from typing import NamedTuple
+"""Recognises the constants, multiples and squares in a formula's expression graph."""
 
 import numpy as np
 
 from orpd_hybrid.core.formulas.analysis import Signs, signs_of
+from orpd_hybrid.core.formulas.entry import Entry
 from orpd_hybrid.core.formulas.graph import ELEMENTWISE, REDUCTIONS, Node, in_order
 from orpd_hybrid.core.formulas.traced import Formulas
-
-
-class Entry(NamedTuple):
-    """The number at position `at` of a node's value."""
-
-    node: Node
-    at: int
-
-    @classmethod
-    def of(cls, node: Node, at: int) -> "Entry":
-        """Return an entry of a node, traced back through the operations that only select or join entries."""
-        if node.op == "take":
-            return cls.of(node.operands[0], int(node.data[at]))
-        if node.op == "join":
-            for part in node.operands:
-                if at < part.size:
-                    return cls.of(part, at)
-                at -= part.size
-        return cls(node, at)
-
-    @property
-    def op(self) -> str:
-        return self.node.op
-
-    @property
-    def operands(self) -> list["Entry"]:
-        nodes = self.node.operands
-        if self.op in REDUCTIONS:
-            return [Entry.of(nodes[0], at) for at in range(nodes[0].size)]
-        return [Entry.of(each, self.at if each.size > 1 else 0) for each in nodes]
 
 
 class Entries:

@@ -5,12 +5,13 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from orpd_hybrid.bounds.conic import Constraints
-from orpd_hybrid.bounds.model.entries import Entries, Entry
+from orpd_hybrid.bounds.model.entries import Entries
 from orpd_hybrid.bounds.model.equations import Equations
 from orpd_hybrid.bounds.model.fuel import CostForm, EmissionForm
 from orpd_hybrid.bounds.model.lifting import Lifting
 from orpd_hybrid.bounds.model.objectives import LossForm, ObjectiveForm
 from orpd_hybrid.bounds.model.terms import Term, Terms, Unrelaxable, constant_term, sum_of
+from orpd_hybrid.core.formulas.entry import Entry
 from orpd_hybrid.core.limit_kinds.constraints import FormulaConstraint
 from orpd_hybrid.errors import InputError, abridge
 

@@ -1,7 +1,8 @@
 """The expression graph of a formula: operations on vectors, whose inputs are the quantities of a power flow."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from functools import cached_property, reduce
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,11 @@ class Node:
         self.depth: int = 1 + max((each.depth for each in operands), default=0)
         if self.depth > MAX_DEPTH:
             raise Untraceable(f"it nests more than {MAX_DEPTH} operations")
+
+    @cached_property
+    def operand_starts(self) -> list[int]:
+        """For a "join" node, the position in its value at which each operand begins."""
+        return list(accumulate((each.size for each in self.operands[:-1]), initial=0))
 
 
 def flow_input(name: str, size: int) -> Node:

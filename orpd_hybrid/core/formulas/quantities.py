@@ -1,5 +1,6 @@
 """Defines each quantity that a formula can name, in the user's units and numbering, for one operating state."""
 
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,14 @@ def _labelled(vector: Symbolic, labels: Labels) -> Symbolic:
 def picked(vector: Symbolic, positions: Ints, otherwise: float = 0.0) -> Symbolic:
     """Return the vector's entries at these positions, and the value `otherwise` where a position is -1."""
     return (joined([vector, otherwise]) if (positions < 0).any() else vector)[positions]
+
+
+def plus_groups(total: Symbolic, vector: Symbolic, groups: Collection[Sequence[int]]) -> Symbolic:
+    """Add to each entry of `total` the vector's entries at the positions in its group. A group may be empty."""
+    # Each pass adds one more member of every group that has several.
+    for rank in range(max(map(len, groups))):
+        total += picked(vector, np.array([each[rank] if rank < len(each) else -1 for each in groups]))
+    return total
 
 
 def _bus_symbols(system: System) -> dict[str, Any]:
@@ -114,11 +123,7 @@ def _active_outputs_mw(system: System, nodes: Ints) -> Symbolic:
     if grid.responses.slack_share is not None:
         shares = ~is_slack & (grid.responses.slack_share[nodes] != 0)
         output_mw += picked(by_node("p_shared", system), np.where(shares, nodes, -1)) * grid.base_mva
-    # Each pass adds one more dispatched generator at every node that has several.
-    for rank in range(max(map(len, dispatched.values()))):
-        positions = [each[rank] if rank < len(each) else -1 for each in dispatched.values()]
-        output_mw += picked(settings(system), np.array(positions))
-    return output_mw
+    return plus_groups(output_mw, settings(system), dispatched.values())
 
 
 def branch_symbols(system: System, nameplate: Nameplate) -> dict[str, Any]:

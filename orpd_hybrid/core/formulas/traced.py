@@ -88,12 +88,15 @@ class Constraint:
     entry_names: Sequence[str]  # what each entry is about, such as "bus 12"; empty where that is not known
     unit: str = ""
     tolerance: float = CONSTRAINT_TOLERANCE
-    # A machine's own limit still holds after an outage, whereas a user's constraint holds in intact states only.
-    holds_after_outages: bool = False
     # If the entries limit generators that regulate a voltage, these are their nodes. An entry no longer applies once
     # an outage has removed its node's generators.
     source_nodes: Ints | None = None
     machine: MachineLimit | None = None  # None for a user's constraint
+
+    @property
+    def holds_after_outages(self) -> bool:
+        """Whether this is a machine's own limit. A user's constraint holds in intact states only."""
+        return self.machine is not None
 
     @property
     def remedy(self) -> str:
@@ -128,7 +131,7 @@ class Formulas:
     @property
     def users_constraints(self) -> list[Constraint]:
         """The constraints that the user has written, without those that come from the machines' own limits."""
-        return [each for each in self.constraints if not each.holds_after_outages]
+        return [each for each in self.constraints if not each.machine]
 
     @property
     def may_be_nonconvex(self) -> bool:

@@ -36,12 +36,17 @@ def own_objectives(grid: "Grid") -> dict[str, Objective]:
     return found
 
 
+def built_in_objectives(grid: "Grid") -> list[Objective]:
+    """Return the built-in objectives that this grid has the data for."""
+    return [each for each in OBJECTIVES.values() if not each.obstacle(grid)]
+
+
 def objectives_on(grid: "Grid") -> list[Objective]:
     """Return the built-in objectives that this grid has the data for, and then the user's own.
 
     A result lists the values of all of them under `metrics`.
     """
-    return [*(each for each in OBJECTIVES.values() if not each.obstacle(grid)), *own_objectives(grid).values()]
+    return [*built_in_objectives(grid), *own_objectives(grid).values()]
 
 
 def objective_named(text: object, own: Mapping[str, Objective] | None = None) -> Objective:

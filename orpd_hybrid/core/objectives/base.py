@@ -38,6 +38,11 @@ class Objective(ABC):
         """The weights and the parts of a sum of objectives. Any other objective has itself as its only part."""
         return ((1.0, self),)
 
+    @property
+    def may_be_large(self) -> bool:
+        """Whether a value may reach 1,000, so that a comma in a printed one may mark thousands."""
+        return self.needs_outputs or self.is_own
+
     @abstractmethod
     def value(self, flow: "Quantities", grid: "Grid") -> Any:
         """Return the objective's value for each power flow in `flow`."""

@@ -1,9 +1,11 @@
 """The loss of one branch, or of one bus's generators, and the part of the grid that is lost with it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from orpd_hybrid.core.elements import ElementId
+from orpd_hybrid.util.arrays import Floats
 
 # An outage as results list it: a MATPOWER branch row, "line.3", or "generators.2" for the generators at bus 2.
 OutageKey = int | str
@@ -38,6 +40,12 @@ class LostSupply(NamedTuple):
     buses: tuple[int, ...]
     load_mw: float
     generation_mw: float
+
+    @classmethod
+    def of(cls, buses: Sequence[int], loads_mw: Floats, output_mw: float) -> "LostSupply":
+        """Sum the buses' loads. A negative load counts as generation, beside the generators' total `output_mw`."""
+        generation_mw = output_mw - loads_mw[loads_mw < 0].sum()
+        return cls(tuple(buses), float(loads_mw[loads_mw > 0].sum()), float(generation_mw))
 
 
 @dataclass(frozen=True, eq=False)

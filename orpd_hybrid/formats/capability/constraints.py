@@ -8,13 +8,13 @@ import numpy as np
 
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.elements import ElementId
-from orpd_hybrid.core.formulas.quantities import by_node, picked, settings
+from orpd_hybrid.core.formulas.quantities import by_node, picked, plus_groups, settings
 from orpd_hybrid.core.formulas.symbolic import Symbolic, symbolic
 from orpd_hybrid.core.formulas.traced import Constraint, Formula, MachineLimit
 from orpd_hybrid.core.formulas.tracing import Sample, with_formulas
 from orpd_hybrid.core.limit_kinds.buses import GeneratorQ
 from orpd_hybrid.core.limits import POWER_TOLERANCE_MVA
-from orpd_hybrid.core.readings import FlowEquations, Quantities
+from orpd_hybrid.core.readings import Quantities
 from orpd_hybrid.core.system import System
 from orpd_hybrid.formats.capability.polyline import Polyline
 from orpd_hybrid.formats.dispatch import Unit
@@ -85,11 +85,7 @@ def with_machine_limits(system: System, machines: Sequence[Capability], others_m
         nodes = np.array(list(positions_at))
         q_range[nodes, end] = sign * np.inf
         by_machine_mvar = _limits_mvar(system, varying, end)
-        limit_mvar = symbolic(constant_mvar[nodes])
-        # Each pass adds the limit of one more machine at every node that has several.
-        for rank in range(max(map(len, positions_at.values()))):
-            positions = [each[rank] if rank < len(each) else -1 for each in positions_at.values()]
-            limit_mvar += picked(by_machine_mvar, np.array(positions))
+        limit_mvar = plus_groups(symbolic(constant_mvar[nodes]), by_machine_mvar, positions_at.values())
         q_mvar = by_node("q", system)[nodes] * grid.base_mva
         elements = [f"{grid.labels[node]} ({varying[first].cause})" for node, (first, *_) in positions_at.items()]
         limit = MachineLimit(
@@ -215,7 +211,7 @@ def _formula(system: System, value: Symbolic) -> Formula:
     """
     grid = system.grid
     controls = system.controls
-    unsolved = Quantities(FlowEquations(grid, controls.members), controls.spread(controls.initial), grid.voltage)
+    unsolved = Quantities.at(grid, controls, controls.initial, grid.voltage)
     formula = Sample(system, unsolved).formula(value)
     return replace(formula, slopes={**formula.slopes, formula.root: np.full(value.size, grid.base_mva)})
 
@@ -227,6 +223,4 @@ def _constraint(
     zeros = np.zeros(margin.size)
     lower, upper = (zeros - np.inf, zeros) if sign > 0 else (zeros, zeros + np.inf)
     formula = _formula(system, margin)
-    return Constraint(
-        formula, lower, upper, elements, [""] * margin.size, unit, holds_after_outages=True, machine=limit
-    )
+    return Constraint(formula, lower, upper, elements, [""] * margin.size, unit, machine=limit)

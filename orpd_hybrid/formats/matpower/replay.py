@@ -103,10 +103,8 @@ class MatpowerReplay(RunppReplay):
             return None
         load_mw = bus_loads_mw(self.case)[rows]
         output_mw = self._gen_at(self.controls.spread(x))[topology.gen_rows[self._is_dead[topology.gen_node]], mp.PG]
-        # A negative load counts as generation.
-        generation_mw = output_mw.sum() - load_mw[load_mw < 0].sum()
         buses = self.case.bus[rows, mp.BUS_I].astype(np.int64).tolist()
-        return LostSupply(tuple(buses), float(load_mw[load_mw > 0].sum()), float(generation_mw))
+        return LostSupply.of(buses, load_mw, output_mw.sum())
 
     def why_not_dropped(self, nodes: Bools) -> str:
         terminals = self.topology.gen_node[self.topology.gen_rows >= self.case.generators]
@@ -176,8 +174,9 @@ class MatpowerReplay(RunppReplay):
         return net
 
     def fill(self, net: Any) -> None:
-        net.load["p_mw"] = self._demand_mva.real
-        net.load["q_mvar"] = self._demand_mva.imag
+        demand_mva = self._demand_mva
+        net.load["p_mw"] = demand_mva.real
+        net.load["q_mvar"] = demand_mva.imag
         loads = self._current_loads
         shares = np.array([loads.current_share, loads.impedance_share] if loads else [0j, 0j])
         for kind, share in zip("iz", shares, strict=True):

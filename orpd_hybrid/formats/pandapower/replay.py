@@ -169,10 +169,7 @@ class PandapowerReplay(RunppReplay):
         is_dead_bus = np.isin(self.topology.node_of_bus, self._out[-1].island.nodes)
         dead_buses = net["bus"].index[is_dead_bus].tolist()
         buses, load_mw = cut_off_load_mw(net, self._topology_without(is_dead_bus))
-        load_mw = load_mw[np.isin(buses, dead_buses)]
-        # A negative load counts as generation.
-        generation_mw = generation_at_mw(net, is_dead_bus) - load_mw[load_mw < 0].sum()
-        return LostSupply(tuple(dead_buses), float(load_mw[load_mw > 0].sum()), float(generation_mw))
+        return LostSupply.of(dead_buses, load_mw[np.isin(buses, dead_buses)], generation_at_mw(net, is_dead_bus))
 
     def why_not_dropped(self, nodes: Bools) -> str:
         def is_cut_off(table: str, bus: str = "bus", chosen: Any = True) -> bool:

@@ -53,8 +53,7 @@ class ContingencySet:
         self._may_triage = len(self._states.corrective) <= len(self._states.base.controls) / 4
         # It is also skipped with PV-to-PQ switching. A switched generator's set point has no slope, so the linear
         # programs would take securable outages for unsecurable.
-        base = self._states.base
-        self._may_triage &= not (base.switches_after_outage or base.grid.may_release_voltage.any())
+        self._may_triage &= not self._states.base.has_switching
 
     def secure(self, start: SecureOptimum, on_steps: bool = False) -> SecureOptimum | None:
         """Add violated outages to Ipopt's model and solve again, until the optimum survives every securable outage.

@@ -10,7 +10,7 @@ from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.explain.change import Change
 from orpd_hybrid.report.elements import Picture
 from orpd_hybrid.report.html.plots import BEFORE, LIMIT, Plot, look, picture, voltage_limits
-from orpd_hybrid.report.html.timeline import TIMELINE_KINDS
+from orpd_hybrid.report.html.timeline import TIMELINE_KINDS, moving_most
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.verify.profile import Envelope
 from orpd_hybrid.verify.verdict import ConditionVerdict
@@ -29,7 +29,7 @@ def state_pictures(change: Change) -> Iterator[Picture]:
         rows = change.x[problem.states.columns]
         for kind in (kind for kind in Kind if kind not in TIMELINE_KINDS and len(controls.of_kind(kind))):
             own = controls.of_kind(kind)
-            drawn = np.sort(own[np.argsort(-np.ptp(rows[:, own], axis=0), kind="stable")[:_MAX_LINES]]).tolist()
+            drawn = moving_most(rows, own, _MAX_LINES)
             which = f", the {len(drawn)} of {len(own)} that move most" if len(drawn) < len(own) else ""
             caption = f"The schedule of the {kind.settings}{which}."
             yield picture(f"schedule-{kind.name.lower()}", caption, partial(_schedule, change, rows, drawn), False)

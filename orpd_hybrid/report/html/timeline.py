@@ -14,7 +14,7 @@ from orpd_hybrid.explain.change import Change
 from orpd_hybrid.explain.durations import are_in_sequence, durations_of, short_times
 from orpd_hybrid.report.elements import Picture, listed
 from orpd_hybrid.report.html.plots import BEFORE, LIMIT, Plot, as_svg, look, shortened, styled
-from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.verify.outputs import GENERATOR_COLUMNS
 from orpd_hybrid.verify.verdict import ConditionVerdict
 
@@ -33,6 +33,11 @@ def timeline_pictures(change: Change) -> tuple[Picture, Picture] | None:
         return None
     timeline = _Timeline(change)
     return timeline.picture(is_narrow=False), timeline.picture(is_narrow=True)
+
+
+def moving_most(rows: Floats, controls: Ints, count: int) -> list[int]:
+    """Return, in order, the `count` controls whose settings vary most. `rows` has the settings of each state."""
+    return np.sort(controls[np.argsort(-np.ptp(rows[:, controls], axis=0), kind="stable")[:count]]).tolist()
 
 
 class _Timeline:
@@ -113,7 +118,7 @@ class _Timeline:
         controls = self._system.controls
         rows = change.x[change.problem.states.columns]
         own = controls.of_kind(kind)
-        drawn = np.sort(own[np.argsort(-np.ptp(rows[:, own], axis=0), kind="stable")[:_MAX_LINES]]).tolist()
+        drawn = moving_most(rows, own, _MAX_LINES)
         for place, at in enumerate(drawn):
             name = controls.names[at]
             # Later lines are thinner, so that devices with the same setting all stay visible.
