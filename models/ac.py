@@ -2,7 +2,6 @@
 
 from collections.abc import Container
 
-import numpy as np
 import pyomo.core as pyo
 
 from orpd_hybrid.core.states import Condition, ProblemData
@@ -14,6 +13,7 @@ from orpd_models.network import add_branch_flows, add_controls, add_power_balanc
 from orpd_models.objectives import mean_objective, summed_excess
 from orpd_models.quantities import ModelQuantities
 from orpd_models.responses import add_responses
+from orpd_models.sites import add_sites
 from orpd_models.values import set_start
 
 
@@ -43,7 +43,7 @@ def build_model(problem: ProblemData, *, least_violation: bool | Container[Condi
         add_move_limits(model, states)
     expression = summed_excess(model) if least_violation else mean_objective(model, states, problem.objective_function)
     model.objective = pyo.Objective(expr=expression)
-    set_start(model, problem, np.clip(states.controls.initial, states.controls.lower, states.controls.upper))
+    set_start(model, problem, states.controls.clipped(states.controls.initial))
     return model
 
 
@@ -54,6 +54,7 @@ def add_state(block: pyo.Block, system: System, soft: bool) -> None:
     add_voltages(block, grid)
     add_sources(block, grid)
     add_controls(block, grid, system.controls)
+    add_sites(block, system.controls)
     declare_limits(block)
     declare_auxiliaries(block)
     add_responses(block, grid)

@@ -94,10 +94,12 @@ def add_controls(model: pyo.ConcreteModel, grid: Grid, tied: Controls) -> None:
     model.b_shunt = b
     model.p_injected = p
     model.q_injected = q
+    model.compensation = {}  # the share that series capacitors take off a line's reactance, by branch
 
 
 def control_bounds(control: Control, scale: float, spare: float = 0.0) -> list[float]:
-    return sorted(float(control.offset + scale * end) for end in (control.lower - spare, control.upper + spare))
+    lower, upper = control.span
+    return sorted(float(control.offset + scale * end) for end in (lower - spare, upper + spare))
 
 
 def follower_bounds(control: Control, scale: float) -> list[float]:
@@ -135,7 +137,16 @@ def admittances(model: pyo.ConcreteModel, branches: Branches, k: int) -> list[An
         return [SimpleNamespace(real=model.y_real[k, entry], imag=model.y_imag[k, entry]) for entry in range(4)]
     ratio = 1.0 if k in model.ratio else branches.ratio[k]
     found = branches.y_ff[k] / ratio**2, branches.y_ft[k] / ratio, branches.y_tf[k] / ratio, branches.y_tt[k]
-    return list(map(complex, found))
+    if k not in model.compensation:
+        return list(map(complex, found))
+    z = -1 / complex(branches.y_ft[k])
+    x = z.imag * (1 - model.compensation[k])
+    g = z.real / (z.real**2 + x**2)
+    b = -x / (z.real**2 + x**2)
+    mutual = SimpleNamespace(real=-g, imag=-b)
+    at_ends = [complex(own + branches.y_ft[k]) for own in (branches.y_ff[k], branches.y_tt[k])]
+    y_ff, y_tt = (SimpleNamespace(real=each.real + g, imag=each.imag + b) for each in at_ends)
+    return [y_ff, mutual, mutual, y_tt]
 
 
 def add_branch_flows(model: pyo.ConcreteModel, grid: Grid) -> None:

@@ -16,6 +16,7 @@ from orpd_hybrid.util.arrays import Complexes, Floats
 from orpd_models.formulas import FORMULA_EPIGRAPH, start_auxiliaries
 from orpd_models.fuel import scale_of_costs
 from orpd_models.network import indices, setting_scale
+from orpd_models.sites import start_sites
 
 
 def to_settings(problem: ProblemData, x: Floats) -> Floats:
@@ -67,6 +68,7 @@ def _start_block(model: pyo.Block, system: System, x: Floats, solved: Complexes 
     _assign(model.p_slack, generated.real)
     _assign(model.q_source, generated.imag)
     _assign(model.member, controls.members.offset + setting_scale(controls.members) * controls.spread(x))
+    start_sites(model, x)
     # The model may give a generator Q limits in place of PV-to-PQ switching. Its set point then starts at the voltage
     # that its bus reaches in the power flow.
     for node in indices(grid.may_release_voltage):

@@ -20,7 +20,7 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, require_choice
 from orpd_hybrid.flow.conditions import ConditionEvaluators
 from orpd_hybrid.flow.evaluator import Evaluator
-from orpd_hybrid.flow.snapping import snap
+from orpd_hybrid.flow.snapping import snap, snap_places
 from orpd_hybrid.flow.start import OTHER_SOLUTION_PU, is_lost
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 from orpd_hybrid.verify.agreement import require_agreement
@@ -168,13 +168,14 @@ class Problem:
     def evaluate(self, x: ArrayLike, evaluator: str = "fast", *, flows: bool = False) -> Batch:
         """Run a power flow for each row of x, which is (candidates, controls).
 
-        In a discrete problem, taps and shunts are snapped to their nearest steps. Nothing else is changed: a
-        continuous value outside its range is evaluated as given, and counts as a violation. With `flows`, the batch
-        also has the voltages, outputs and branch flows, which takes a second power flow.
+        In a discrete problem, taps and shunts are snapped to their nearest steps. The place of a site is always snapped
+        to its nearest candidate. Nothing else is changed: a continuous value outside its range is evaluated as given,
+        and counts as a violation. With `flows`, the batch also has the voltages, outputs and branch flows, which takes
+        a second power flow.
         """
         require_choice("evaluator", evaluator, EVALUATORS)
         candidates = self._candidates(x)
-        candidates = snap(self.controls, candidates) if self.discrete else candidates.copy()
+        candidates = (snap if self.discrete else snap_places)(self.controls, candidates)
         objective, violation = score_unrounded(self, candidates) if evaluator == "fast" else self._replayed(candidates)
         found = self._flows(candidates, evaluator) if flows else None
         return Batch(candidates, objective, violation, violation == 0, np.isfinite(violation), found)
@@ -281,6 +282,8 @@ def score_unrounded(
     values, violation = problem.evaluators.score(x, objective or problem._objective)
     if limits := problem.states.all_move_limits:
         violation = violation + excess_moves(limits, x, steps and problem.discrete)
+    if problem.states.max_changes is not None:
+        violation = violation + problem.states.excess_changes(x)
     return values, violation
 
 
@@ -339,7 +342,7 @@ def base_case_of(problem: Problem) -> BaseCase:
 def admissible_start(problem: Problem) -> Floats:
     """Return the network's own settings, clipped to their ranges and, if discrete, rounded to allowed settings."""
     controls = problem.controls
-    start = np.clip(controls.initial, controls.lower, controls.upper)
+    start = controls.clipped(controls.initial)
     return snap(controls, start) if problem.discrete else start
 
 
@@ -348,7 +351,11 @@ def own_settings_verdict(states: States) -> Verdict:
     # Each state is checked at its own initial settings. This control vector is the same in all states, and serves only
     # to make the count of switching operations 0.
     still = states.from_rows(states.base.controls.initial)
-    return judge_conditions(states, still, lambda _, system, x: judge(system, system.controls.initial, ranges=False))
+
+    def as_it_stands(condition: Condition, system: System, x: Floats) -> Verdict:
+        return judge(system, system.controls.initial, ranges=False)
+
+    return judge_conditions(states, still, as_it_stands, counts_changes=False)
 
 
 def verdict_on(problem: Problem, x: Floats, steps: bool = True) -> Verdict:

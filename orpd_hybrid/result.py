@@ -48,6 +48,16 @@ class Stage:
     note: str = ""
 
 
+@dataclass(frozen=True)
+class BestOfCount:
+    """The best dispatch that was found with at most `count` changes and devices, as pandapower judges it."""
+
+    count: int
+    value: float | None
+    feasible: bool
+    controls: dict[str, float]
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Dispatch:
     """A setting of all the controls.
@@ -284,6 +294,12 @@ class Result(Dispatch):
     seconds: float
     # These are the limits that bind at the dispatch. They are None unless it is a feasible optimum of Ipopt's.
     binding_limits: tuple[BindingLimit, ...] | None = None
+    # With sites or `max_changes`, this has the best dispatch for each count from 1 up to the limit. It is empty for a
+    # population search, which tries only the limit itself.
+    by_count: tuple[BestOfCount, ...] = ()
+    # If the allowed changes and devices cannot hold every limit, this is the best dispatch with the fewest changes that
+    # were found to do so. It is None if none were found, or if the result is feasible.
+    sufficient: BestOfCount | None = None
 
     @property
     def _change(self) -> Change:
@@ -311,6 +327,8 @@ class Result(Dispatch):
             **super().to_dict(),
             **({} if binding is None else {"binding_limits": [each.to_dict() for each in binding]}),
             **(self._about_security() if self.problem.states.stated else {}),
+            **({"by_count": list(map(asdict, self.by_count))} if self.problem.states.has_choice else {}),
+            **({"sufficient": asdict(self.sufficient)} if self.sufficient else {}),
             "method": self.method,
             "seed": self.seed,
             "stages": [asdict(stage) for stage in self.stages],

@@ -18,13 +18,14 @@ def bound(
     dispatch: options.Dispatch = None,
     pv_pq: options.PvPq = None,
     fixed: options.Fixed = None,
+    max_changes: options.MaxChanges = None,
     time_limit: Annotated[
         float | None, Option(metavar="S", help="Tighten and branch for up to S seconds. Default: a fixed effort.")
     ] = None,
     json: options.Json = False,
 ) -> None:
     """Prove a value that no feasible dispatch can get below."""
-    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed)
+    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed, max_changes)
     with progress_display() as progress:
         problem = load(study, objective, continuous, progress, **keys)
         found = orpd.bound(problem, time_limit=time_limit, progress=progress)

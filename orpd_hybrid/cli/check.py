@@ -37,6 +37,7 @@ def check(
     dispatch: options.Dispatch = None,
     pv_pq: options.PvPq = None,
     fixed: options.Fixed = None,
+    max_changes: options.MaxChanges = None,
     claim: Annotated[
         list[str] | None,
         Option(metavar="OBJECTIVE=VALUE", help="A value to test, with its printed digits. Repeatable."),
@@ -49,7 +50,7 @@ def check(
     json: options.Json = False,
 ) -> None:
     """Audit a solution: its limits, its claimed value, and its gap to Ipopt."""
-    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed)
+    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed, max_changes)
     outputs = Outputs(json, report=report, bound=bound)
     if time_limit is not None and not (bound and time_limit > 0):
         raise InputError(f"--time-limit {time_limit:g} is for the proof. Give a positive number, and add --bound.")

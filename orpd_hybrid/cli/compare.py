@@ -36,6 +36,7 @@ def compare(
     dispatch: options.Dispatch = None,
     pv_pq: options.PvPq = None,
     fixed: options.Fixed = None,
+    max_changes: options.MaxChanges = None,
     repair: options.Repair = False,
     polish: options.Polish = False,
     bound: options.Bound = False,
@@ -44,7 +45,7 @@ def compare(
     json: options.Json = False,
 ) -> None:
     """Compare methods over many seeded runs, and write a report."""
-    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed)
+    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed, max_changes)
     with progress_display() as progress:
         # Mistyped names and options are refused before any network is read.
         written = options.split(methods)

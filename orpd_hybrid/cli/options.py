@@ -40,6 +40,10 @@ Fixed = Annotated[
     list[str] | None,
     Option(metavar="NAMES", help='Controls to leave as they are, such as "T*,QC*". Adds to the study\'s.'),
 ]
+MaxChanges = Annotated[
+    str | None,
+    Option(metavar="N", help='Change at most N controls, or with "fewest" as few as hold every limit.'),
+]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Evaluations = Annotated[int | None, Option(metavar="N", help="The search's exact budget. Default: the study's.")]
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Stop after S seconds with the best so far.")]
@@ -58,8 +62,11 @@ def split(lists: list[str] | None) -> list[str] | None:
 
 
 def study_keys(
-    all_controls: bool, dispatch: bool | None, pv_pq: bool | None, fixed: list[str] | None
+    all_controls: bool, dispatch: bool | None, pv_pq: bool | None, fixed: list[str] | None, max_changes: str | None
 ) -> dict[str, Any]:
     """Convert the flags that change a study to keywords of `orpd.load`. An omitted flag keeps the study's value."""
-    keys = {"all_controls": all_controls or None, "dispatch": dispatch, "pv_pq": pv_pq, "fixed": split(fixed)}
+    keys: dict[str, Any] = {"all_controls": all_controls or None, "dispatch": dispatch, "pv_pq": pv_pq}
+    keys["fixed"] = split(fixed)
+    is_number = max_changes is not None and max_changes.isascii() and max_changes.isdecimal()
+    keys["max_changes"] = int(str(max_changes)[:18]) if is_number else max_changes
     return {key: value for key, value in keys.items() if value is not None}

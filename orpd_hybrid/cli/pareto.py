@@ -25,6 +25,7 @@ def pareto(
     dispatch: options.Dispatch = None,
     pv_pq: options.PvPq = None,
     fixed: options.Fixed = None,
+    max_changes: options.MaxChanges = None,
     seed: options.Seed = 0,
     time_limit: options.TimeLimit = None,
     against: Annotated[
@@ -37,7 +38,7 @@ def pareto(
     """Trace the trade-off between two or three objectives, and judge another front by it."""
     names = [each.name for each in front_objectives(options.split(objectives) or (), own_objectives_of(study))]
     outputs = Outputs(json, out, report)
-    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed)
+    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed, max_changes)
     with progress_display() as progress:
         problem = outputs.load(study, " + ".join(names), continuous, progress, against, **keys)
         front = orpd.pareto(

@@ -22,6 +22,7 @@ def refine(
     dispatch: options.Dispatch = None,
     pv_pq: options.PvPq = None,
     fixed: options.Fixed = None,
+    max_changes: options.MaxChanges = None,
     seed: options.Seed = 0,
     out: options.Out = None,
     write_network: Network = None,
@@ -31,7 +32,7 @@ def refine(
     json: options.Json = False,
 ) -> None:
     """Make a solution feasible, move it to the steps and polish it."""
-    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed)
+    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed, max_changes)
     outputs = Outputs(json, out, report, write_network, schedule=schedule, state=state)
     with progress_display() as progress:
         problem = outputs.load(study, objective, continuous, progress, solution, **keys)

@@ -25,6 +25,7 @@ def solve(
     dispatch: options.Dispatch = None,
     pv_pq: options.PvPq = None,
     fixed: options.Fixed = None,
+    max_changes: options.MaxChanges = None,
     seed: options.Seed = 0,
     evaluations: options.Evaluations = None,
     evaluator: Annotated[str, Option(metavar="NAME", help="fast, or pandapower for every power flow.")] = "fast",
@@ -51,7 +52,7 @@ def solve(
     json: options.Json = False,
 ) -> None:
     """Find the best dispatch, and have pandapower confirm it."""
-    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed)
+    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed, max_changes)
     outputs = Outputs(json, out, report, write_network, bound, schedule, state)
     with progress_display() as progress:
         problem = outputs.load(study, objective, continuous, progress, **keys)

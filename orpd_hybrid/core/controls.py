@@ -10,8 +10,10 @@ import numpy as np
 from orpd_hybrid.core.curves import TapCurve
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.grid import Branches, Grid
+from orpd_hybrid.core.limits import CONTROL_TOLERANCE
+from orpd_hybrid.core.sites import SiteEffect, SiteGroup, Sites
 from orpd_hybrid.core.steps import Steps, StepTable
-from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
 # A continuation power flow gets one intermediate point for this many controls, and at least four. A lower number gives
 # more points, which is slower but more likely to converge.
@@ -32,6 +34,8 @@ class Effect(IntEnum):
     INJECTION = 3  # the control adds to the complex power injected at a node
     TWO_PORT = 4  # the control sets all the admittances of a transformer, through its `curve`
     NONE = 5  # the control has no effect, because its device is out of service
+    PLACE = 6  # the control chooses the bus or the line of a site
+    SIZE = 7  # the control sizes the device of a site, whose group says what that device does
 
 
 class Kind(Enum):
@@ -43,6 +47,8 @@ class Kind(Enum):
     INJECTION = Effect.INJECTION, "static generator", "injections", 4e-3
     STORAGE = Effect.INJECTION, "storage unit", "storage outputs", 4e-3
     OUTPUT = Effect.INJECTION, "active output", "active outputs", 4e-3
+    PLACE = Effect.PLACE, "place", "places of sites", 0.5
+    SIZE = Effect.SIZE, "size", "sizes of sites", 4e-3
 
     def __init__(self, effect: Effect, noun: str, settings: str, coarse_rounding_pu: float) -> None:
         self.effect = effect
@@ -60,7 +66,9 @@ class Control:
 
     name: str
     kind: Kind
-    target: int  # the index of a branch if `acts_on_branch`, and otherwise of a node
+    # This is the index of a branch if `acts_on_branch`, and otherwise of a node. A site's controls have no fixed
+    # target, and this is NOWHERE.
+    target: int
     unit: str
     lower: float
     upper: float
@@ -79,6 +87,10 @@ class Control:
     # Whether this is the active output of an sgen, a wind machine or a solar plant, so that its shortfall from `upper`
     # counts as curtailment. It serves only reports, so `compare=False` keeps it out of the hashes that campaigns store.
     is_curtailable: bool = field(default=False, compare=False)
+    # The fingerprint covers the next two fields separately, so that they change no hash of a problem without them.
+    site: SiteGroup | None = field(default=None, compare=False)  # the group of the site whose place or size this is
+    # Whether the control may stay at `initial`, even if that is outside its range or between its steps.
+    may_stay: bool = field(default=False, compare=False)
     element: ElementId = field(kw_only=True)  # the element that a study lists to select this control
 
     @property
@@ -89,6 +101,13 @@ class Control:
     def acts_on_branch(self) -> bool:
         """Whether `target` is a branch, and not a node. This stays the same while the device is out of service."""
         return self.kind.acts_on_branch
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The lowest and the highest value that the control can have, whether it changes or not."""
+        if not self.may_stay:
+            return self.lower, self.upper
+        return min(self.lower, self.initial), max(self.upper, self.initial)
 
 
 class Controls:
@@ -105,6 +124,7 @@ class Controls:
         self.gain = self._column("gain", np.complex128)
         self.offset = self._column("offset", np.float64)
         self.stepped: Ints = np.flatnonzero([control.steps is not None for control in items])
+        self.may_stay: Bools = self._column("may_stay", np.bool_)
 
     def __len__(self) -> int:
         return len(self._items)
@@ -132,12 +152,47 @@ class Controls:
         return np.array([*range(len(self)), *(at for at, each in enumerate(self) for _ in each.tied)], np.int64)
 
     def spread(self, x: Floats) -> Floats:
-        """Append the values of the tied controls, which copy another control's value, to the last axis of x."""
+        """Return the value of each control in `members`, on the last axis.
+
+        A tied control copies another control's value, and the sizes of an unused site are 0.
+        """
+        x = self.sites.without_unused(x)
         return x if self.members is self else x[..., self.leader]
 
     def named(self, x: Floats) -> dict[str, float]:
         """Return the values in x by the controls' names, tied controls included."""
         return dict(zip(self.members.names, self.spread(x).tolist(), strict=True))
+
+    @cached_property
+    def sites(self) -> Sites:
+        """The sites among these controls, which must be those of one power flow."""
+        return Sites([control.site for control in self._items])
+
+    @cached_property
+    def places(self) -> Ints:
+        """The indices of the controls that choose the place of a site."""
+        return self.with_effect(Effect.PLACE)
+
+    @cached_property
+    def adjustable(self) -> Ints:
+        """The indices of the controls of devices that the network has already, which are all but those of sites."""
+        return np.flatnonzero([control.site is None for control in self._items])
+
+    @cached_property
+    def any_may_stay(self) -> bool:
+        return bool(self.may_stay.any())
+
+    def unchanged(self, x: Floats) -> Bools:
+        """Mark the values in x that are the network's own settings."""
+        return abs(x - self.initial) <= CONTROL_TOLERANCE
+
+    def exempt(self, x: Floats) -> Bools:
+        """Mark the values in x to which no range and no steps apply, because those controls have not changed."""
+        return self.may_stay & self.unchanged(x)
+
+    def clipped(self, x: Floats) -> Floats:
+        """Return x with each value moved into its control's range, unless it is exempt from that range."""
+        return np.where(self.exempt(x), x, np.clip(x, self.lower, self.upper))
 
     def of_kind(self, kind: Kind) -> Ints:
         return np.flatnonzero([control.kind == kind for control in self._items])
@@ -183,15 +238,18 @@ class Controls:
         """Return a copy of the grid with the settings x applied."""
         if self.members is not self:
             return self.members.applied_to(grid, self.spread(x))
+        x = self.spread(x)
         effect = self.offset + self.gain * x
         voltage = grid.voltage.copy()
         ratio = grid.branches.ratio.copy()
-        shunt = grid.shunt.copy()
-        injection = grid.injection.copy()
+        shunt = grid.shunt + self.sites.added(x, SiteEffect.ADMITTANCE, len(grid))
+        injection = grid.injection + self.sites.added(x, SiteEffect.INJECTION, len(grid))
         held, taps, shunts, injections, *_ = map(self.with_effect, Effect)
         voltage[self.target[held]] *= effect[held].real / abs(voltage[self.target[held]])
         ratio[self.target[taps]] = effect[taps].real
         np.add.at(shunt, self.target[shunts], effect[shunts])
         np.add.at(injection, self.target[injections], effect[injections])
-        branches = replace(self.with_curves(grid.branches, x), ratio=ratio)
+        branches = self.with_curves(grid.branches, x)
+        y_ff, y_ft, y_tf, y_tt = self.sites.admittances(branches, x)
+        branches = replace(branches, y_ff=y_ff, y_ft=y_ft, y_tf=y_tf, y_tt=y_tt, ratio=ratio)
         return replace(grid, voltage=voltage, shunt=shunt, injection=injection, branches=branches)

@@ -4,7 +4,8 @@ A benchmark campaign stores two kinds of hash with its results, to detect that a
 
 The first digest, the fingerprint, covers a list of figures derived from the inputs. That list is frozen: never add to
 `_format_1` or `_additions`, remove from them or reorder them. The fingerprint also covers a problem's formulas and its
-wind and solar plants, if it has any. The second digest covers the inputs themselves (`formats/inputs.py`).
+wind and solar plants, its sites and its limit on changes, if it has any. The second digest covers the inputs themselves
+(`formats/inputs.py`).
 """
 
 import hashlib
@@ -73,12 +74,14 @@ def are_the_same(one: States, other: States) -> bool:
 
 
 def system_fingerprint(system: System) -> str:
-    figures = digest(_as_text(value) for part in (_format_1, _additions, _plants) for value in part(system))
+    figures = digest(_as_text(value) for part in (_format_1, _additions, _plants, _sites) for value in part(system))
     return digest([figures, system.grid.formulas.digest]) if system.grid.formulas else figures
 
 
 def states_fingerprint(states: States) -> str:
     own = system_fingerprint(states.base)
+    if states.max_changes is not None:
+        own = digest([own, "max_changes", str(states.max_changes)])
     return digest([own, states.digest]) if states.stated else own
 
 
@@ -107,7 +110,7 @@ def structure_fingerprint(system: System) -> str:
     ranged = (controls.effect != Effect.INJECTION) | (controls is not system.controls)
     parts += [controls.effect, controls.target, controls.gain, controls.offset]
     parts += [controls.lower[ranged], controls.upper[ranged], *(c.curve.coefficients for c in controls if c.curve)]
-    return digest(map(_as_text, parts))
+    return digest(map(_as_text, [*parts, *_sites(system)]))
 
 
 def _format_1(system: System) -> Iterator[Any]:
@@ -159,6 +162,11 @@ def _plants(system: System) -> Iterator[str]:
     """
     if plants := system.grid.units.plants:
         yield value_digest(plants)
+
+
+def _sites(system: System) -> Iterator[Any]:
+    for group, places, _ in system.controls.sites.groups:
+        yield from ("sites", group.kind, group.effect, len(places), group.numbers, group.targets)
 
 
 def _as_text(value: Any) -> str:

@@ -10,6 +10,7 @@ from scipy import sparse
 from orpd_hybrid.core.controls import Controls, Effect
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.replay import OperatingPoint
+from orpd_hybrid.core.sites import SiteEffect
 from orpd_hybrid.util.arrays import Complexes, Floats, Ints
 
 
@@ -41,14 +42,14 @@ class FlowEquations:
         return np.stack([inner * np.conj(y_ff * inner + y_ft * end), end * np.conj(y_tf * inner + y_tt * end)], axis=-1)
 
     def _admittances(self, setting: Floats) -> Any:
-        """Return y_ff, y_ft, y_tf and y_tt. They differ between candidates only if a tap is more than a ratio."""
+        """Return y_ff, y_ft, y_tf and y_tt. A tap curve or a series capacitor makes them differ by candidate."""
         b = self.grid.branches
         if not len(self.controls.with_effect(Effect.TWO_PORT)):
-            return b.y_ff, b.y_ft, b.y_tf, b.y_tt
+            return self.controls.sites.admittances(b, setting)
         admittances = np.empty((4, *setting.shape[:-1], len(b)), complex)
         for row in np.ndindex(setting.shape[:-1]):
             own = self.controls.with_curves(b, setting[row])
-            admittances[:, *row] = own.y_ff, own.y_ft, own.y_tf, own.y_tt
+            admittances[:, *row] = self.controls.sites.admittances(own, setting[row])
         return admittances
 
     def output(self, setting: Floats, voltage: Complexes, branch_power: Complexes) -> Complexes:
@@ -58,6 +59,9 @@ class FlowEquations:
         effects = (self.controls.offset + self.controls.gain * setting).T
         shunt = grid.shunt + (self._to_nodes[Effect.ADMITTANCE] @ effects).T
         injection = grid.injection + (self._to_nodes[Effect.INJECTION] @ effects).T
+        if sites := self.controls.sites:
+            shunt = shunt + sites.added(setting, SiteEffect.ADMITTANCE, len(grid))
+            injection = injection + sites.added(setting, SiteEffect.INJECTION, len(grid))
         into_branches = (self._ends_to_nodes @ branch_power.reshape(*vm.shape[:-1], self.ends.size).T).T
         output = np.conj(shunt) * vm**2 - injection + into_branches
         current = grid.responses.current_share

@@ -8,7 +8,7 @@ import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,12 +16,13 @@ from orpd_hybrid.core.controls import Control, Controls
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.operation.contingency import EmergencyLimits, without
 from orpd_hybrid.core.operation.outage import Outage, OutageKey
-from orpd_hybrid.core.operation.schedule import MoveLimit
+from orpd_hybrid.core.operation.schedule import STEP_PU, MoveLimit
 from orpd_hybrid.core.operation.switching import as_after_an_outage, without_needless_switching
 from orpd_hybrid.core.steps import Steps
 from orpd_hybrid.core.system import System
+from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.errors import InputError, abridge, require_choice
-from orpd_hybrid.util.arrays import Complexes, Floats, Ints
+from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 
 # The states' networks are cached until they have this many nodes in all. Further states are rebuilt whenever they are
 # needed.
@@ -79,6 +80,9 @@ class States:
     # A digest of each part of the user's input, by the part's name.
     inputs: Mapping[str, str] = field(default_factory=dict)
     weights_are_hours: bool = False  # whether each `State.weight` is that state's duration, which only reports use
+    # At most this many of the network's own controls may leave their settings. A control that changes in several states
+    # or after an outage counts once. With "fewest" there is no limit, but a solve changes as few as it can.
+    max_changes: int | Literal["fewest"] | None = None
 
     def __len__(self) -> int:
         return len(self.items)
@@ -108,8 +112,10 @@ class States:
 
     @property
     def linked(self) -> Ints:
-        """The indices of the controls that couple the states, by a common value or a limit on switching operations."""
-        return np.array(sorted({*self.shared, *self.max_moves}) if len(self) > 1 else [], np.int64)
+        """The indices of the controls that couple the states, by a common value or a limit on their changes."""
+        return np.array(
+            sorted({*self.shared, *self.max_moves, *self.counted.tolist()}) if len(self) > 1 else [], np.int64
+        )
 
     def name_of(self, condition: Condition) -> str:
         name = self.items[condition.state].name
@@ -123,6 +129,60 @@ class States:
         name = names[0] if name is None else name
         require_choice("state", str(name), names)
         return names.index(str(name))
+
+    # The choice of a few controls and places
+
+    @property
+    def counted(self) -> Ints:
+        """The indices of the controls that count against `max_changes`."""
+        return np.empty(0, np.int64) if self.max_changes is None else self.base.controls.adjustable
+
+    @property
+    def has_choice(self) -> bool:
+        """Whether a solver has to choose which controls change, or where the sites are."""
+        places = self.base.controls.places
+        are_free = np.ones(len(places), bool) if self.held is None else np.isnan(self.held[0, places])
+        return self.max_changes is not None or bool(are_free.any())
+
+    @cached_property
+    def control_of(self) -> Ints:
+        """For each entry of the problem's control vector, the index of its control in `base.controls`."""
+        return np.concatenate([np.empty(0, np.int64), *(indices for _, indices, _ in self._entries)])
+
+    def changed(self, x: Floats) -> Bools:
+        """Mark the controls that leave the network's own setting anywhere in a control vector, or in each row of x."""
+        found = np.zeros((len(self.base.controls), *x.shape[:-1]), bool)
+        np.logical_or.at(found, self.control_of, ~self.controls.unchanged(x).T)
+        return found.T
+
+    def excess_changes(self, x: Floats) -> Floats:
+        """Return a violation in p.u. for each control vector (row) of x, which is 0 unless it has too many changes."""
+        if not isinstance(self.max_changes, int):
+            return np.zeros(x.shape[:-1])
+        return STEP_PU * np.maximum(self.changed(x)[..., self.counted].sum(axis=-1) - self.max_changes, 0)
+
+    def change_violations(self, x: Floats) -> list[Violation]:
+        if not (isinstance(self.max_changes, int) and (excess_pu := float(self.excess_changes(x)))):
+            return []
+        count = int(self.changed(x)[self.counted].sum())
+        return [Violation("changes", "max_changes", count, self.max_changes, "controls", excess_pu)]
+
+    def pinned(self, controls: Ints, x: Floats) -> "States":
+        """Return the same states with their choice made: these controls are fixed at their values in the vector x.
+
+        They must include the places of all sites, and the controls that may not change.
+        """
+        held = self.holding(controls, x).held
+        is_free = np.isin(np.arange(len(self.base.controls)), controls, invert=True)
+        return self._with(
+            self.items,
+            range(len(self)),
+            held=held,
+            shared=tuple(at for at in self.shared if is_free[at]),
+            corrective=tuple(at for at in self.corrective if is_free[at]),
+            max_moves={at: most for at, most in self.max_moves.items() if is_free[at]},
+            max_changes=None,
+        )
 
     # The systems
 
@@ -147,7 +207,8 @@ class States:
     def modelled_system(self, condition: Condition) -> System:
         """Return a state or an outage as an optimiser models it, with PV-to-PQ switching only where that is needed.
 
-        Switching is needed where the set point is fixed, tied, common to several states, or set before the outage.
+        Switching is needed where the set point is or may stay fixed, is tied, is common to several states, or is set
+        before the outage.
         """
         every = np.arange(len(self.base.controls))
         if condition.outage:
@@ -156,7 +217,7 @@ class States:
             is_free = ~np.isin(every, self.linked)
             if self.held is not None:
                 is_free &= np.isnan(self.held[condition.state])
-        return without_needless_switching(self.system(condition), is_free)
+        return without_needless_switching(self.system(condition), is_free & ~np.isin(every, self.counted))
 
     # The vector x
 

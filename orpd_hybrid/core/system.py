@@ -33,6 +33,8 @@ class System:
     # Whether the generators at the nodes in `can_switch` switch from PV to PQ after an outage.
     # `grid.may_release_voltage` says which of them switch in the intact grid.
     switches_after_outage: bool = False
+    # Whether the study has `max_changes`, so that a control's range applies only once that control changes.
+    limits_changes: bool = False
 
     @property
     def has_switching(self) -> bool:

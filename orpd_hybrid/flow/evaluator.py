@@ -238,14 +238,14 @@ class Evaluator:
         The new value is the voltage that the generator reaches after PV-to-PQ switching. Only the Q limits that the
         study enforces count.
         """
-        repaired = np.array(self._for_the_kernel(x), float, order="C")
         tables = self._tables
+        repaired = np.array(tables.with_site_targets(self._for_the_kernel(x)), float, order="C")
         work = self._borrow_work()
         network, criteria = tables.for_repair(self._network)
         grid = network, tables.pattern, tables.settings, criteria, self._shared_factors
         repair_batch(*grid, work, real_lanes(len(self._controls)), repaired)
         self._spare_work.append(work)
-        return repaired[:, : len(self._tied)]
+        return np.where(self._tied.effect == Effect.VOLTAGE, repaired[:, : len(self._tied)], x)
 
     def _for_the_kernel(self, x: Floats) -> Floats:
         """Check the number of columns in the candidates x, and return x with one column for every controlled device.
@@ -288,6 +288,7 @@ class Evaluator:
         With `warm`, each power flow starts from its own row of `voltage`.
         """
         network = self._network
+        x = self._tables.with_site_targets(x)
         if not len(self._curved):
             self._run_lanes(network, x, reuse_ratio, l_index, outcomes, voltage, warm)
             return

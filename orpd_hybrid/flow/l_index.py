@@ -8,6 +8,7 @@ from typing import Any
 from orpd_hybrid.flow.lanes import broadcast, get, inlined, kernel, phasor, put, square_root, squared_magnitude, where
 from orpd_hybrid.flow.lu.pattern import Pattern
 from orpd_hybrid.flow.newton import inverse_ratio
+from orpd_hybrid.flow.sites import mutual
 from orpd_hybrid.flow.tables import Criteria, LoadNetwork, Network, Work
 from orpd_hybrid.util.arrays import Floats
 
@@ -30,13 +31,14 @@ def l_index(network: Network, loads: LoadNetwork, pattern: Pattern, criteria: Cr
         inverse = inverse_ratio(network, work, branch)
         forward = loads.ft_slot[index]
         backward = loads.tf_slot[index]
-        put(matrix, forward, get(matrix, forward) + network.y_ft[branch] * inverse)
-        put(matrix, backward, get(matrix, backward) + network.y_tf[branch] * inverse)
+        put(matrix, forward, get(matrix, forward) + mutual(network.y_ft, work, branch) * inverse)
+        put(matrix, backward, get(matrix, backward) + mutual(network.y_tf, work, branch) * inverse)
     for index, branch in enumerate(loads.outer_branches):
         start = network.from_node[branch]
         end = network.to_node[branch]
         row = loads.outer_row[index]
-        source, y = (start, network.y_tf[branch]) if network.holds_voltage[start] else (end, network.y_ft[branch])
+        source = start if network.holds_voltage[start] else end
+        y = mutual(network.y_tf if network.holds_voltage[start] else network.y_ft, work, branch)
         put(no_load, row, get(no_load, row) - y * get(work.voltage, source) * inverse_ratio(network, work, branch))
     _solve_in_place(pattern, matrix, no_load)
 

@@ -30,6 +30,7 @@ from orpd_hybrid.flow.lanes import (
 from orpd_hybrid.flow.lu.block_lu import factorise, substitute
 from orpd_hybrid.flow.lu.pattern import Pattern
 from orpd_hybrid.flow.responses import add_demand_slopes, add_responses
+from orpd_hybrid.flow.sites import add_device, clear_series, compensate_lines, mutual
 from orpd_hybrid.flow.tables import Network, Settings, Work
 from orpd_hybrid.util.arrays import Complexes
 
@@ -45,6 +46,7 @@ REUSE_RATIO = 1 / 7**2
 PLAIN = 0.0
 
 _VOLTAGE, _RATIO, _ADMITTANCE, _INJECTION, *_ = map(int, Effect)
+_SIZE = int(Effect.SIZE)
 _DIVERGED_NORM = 1e24  # a power flow counts as diverged once its squared mismatch reaches this value
 _POOR_PIVOT = 1e5**2  # a failed power flow is retried with pivoting if a squared LU multiplier exceeded this value
 # Generators may switch from PV to PQ once the squared mismatch is below `_NEAR_NORM`. Their Q is then taken to be
@@ -73,6 +75,7 @@ def apply_controls(network: Network, settings: Settings, work: Work) -> None:
     # voltage magnitudes are reset to the set points.
     for index, node in enumerate(network.limited_nodes):
         _set_magnitude(work, node, network.limited_vm[index])
+    clear_series(work)
     for control in range(len(settings.effect)):
         effect = settings.effect[control]
         target = settings.target[control]
@@ -88,6 +91,9 @@ def apply_controls(network: Network, settings: Settings, work: Work) -> None:
             put(work.diagonal, target, get(work.diagonal, target) + size)
         elif effect == _INJECTION:
             put(work.scheduled, target, get(work.scheduled, target) + size)
+        elif effect == _SIZE:
+            add_device(settings, work, control)
+    compensate_lines(network, work)
     for index, node in enumerate(network.limited_nodes):
         put(work.vm_set, index, square_root(squared_magnitude(get(work.voltage, node))))
 
@@ -102,6 +108,10 @@ def take_out_branches(network: Network, work: Work) -> None:
         branch = int(work.controls[-1, lane])
         y_ff = network.y_ff[branch] * work.inverse_ratio[branch, lane] ** 2
         y_tt = network.y_tt[branch]
+        if network.has_series_sites:
+            change = complex(work.series[branch, 0, lane], work.series[branch, 1, lane])
+            y_ff += change
+            y_tt += change
         work.diagonal[network.from_node[branch], 0, lane] -= y_ff.real
         work.diagonal[network.from_node[branch], 1, lane] -= y_ff.imag
         work.diagonal[network.to_node[branch], 0, lane] -= y_tt.real
@@ -122,7 +132,7 @@ def inverse_ratio(network: Network, work: Work, branch: int) -> Any:
 
 
 @inlined
-def _add_product(totals: Any, node: int, y: complex, v: Any) -> None:
+def _add_product(totals: Any, node: int, y: Any, v: Any) -> None:
     put(totals, node, get(totals, node) + v * y.real + phasor(0.0 - v.imag, v.real) * y.imag)
 
 
@@ -142,8 +152,8 @@ def mismatch(network: Network, work: Work) -> Any:
             inverse = get(work.inverse_ratio, branch)
             v_start = v_start * inverse
             v_end = v_end * inverse
-        _add_product(current, start, network.y_ft[branch], v_end)
-        _add_product(current, end, network.y_tf[branch], v_start)
+        _add_product(current, start, mutual(network.y_ft, work, branch), v_end)
+        _add_product(current, end, mutual(network.y_tf, work, branch), v_start)
     norm = broadcast(0.0)
     for node in range(len(voltage)):
         power = times_conjugate(get(voltage, node), get(current, node))
@@ -182,8 +192,10 @@ def factorise_jacobian(network: Network, pattern: Pattern, work: Work) -> Any:
     for branch in range(len(network.from_node)):
         v_start = get(work.voltage, network.from_node[branch]) * inverse_ratio(network, work, branch)
         v_end = get(work.voltage, network.to_node[branch])
-        _add_coupling(blocks, network.ft_slot[branch], times_conjugate(v_start, network.y_ft[branch] * v_end))
-        _add_coupling(blocks, network.tf_slot[branch], times_conjugate(v_end, network.y_tf[branch] * v_start))
+        y_ft = mutual(network.y_ft, work, branch)
+        y_tf = mutual(network.y_tf, work, branch)
+        _add_coupling(blocks, network.ft_slot[branch], times_conjugate(v_start, y_ft * v_end))
+        _add_coupling(blocks, network.tf_slot[branch], times_conjugate(v_end, y_tf * v_start))
     if network.responds:
         add_demand_slopes(network, work)
     return factorise(pattern, blocks, network.holds_angle, work.vm_is_free)

@@ -20,6 +20,7 @@ from orpd_hybrid.flow.lanes import (
 )
 from orpd_hybrid.flow.newton import inverse_ratio
 from orpd_hybrid.flow.responses import extra_demand
+from orpd_hybrid.flow.sites import mutual, own
 from orpd_hybrid.flow.tables import Criteria, Network, Settings, Work
 from orpd_hybrid.util.arrays import Floats
 
@@ -41,8 +42,8 @@ def _end_powers(network: Network, work: Work, branch: int) -> tuple[Any, Any]:
     inner = get(work.voltage, network.from_node[branch]) * inverse_ratio(network, work, branch)
     end = get(work.voltage, network.to_node[branch])
     return (
-        times_conjugate(inner, network.y_ff[branch] * inner + network.y_ft[branch] * end),
-        times_conjugate(end, network.y_tf[branch] * inner + network.y_tt[branch] * end),
+        times_conjugate(inner, own(network.y_ff, work, branch) * inner + mutual(network.y_ft, work, branch) * end),
+        times_conjugate(end, mutual(network.y_tf, work, branch) * inner + own(network.y_tt, work, branch) * end),
     )
 
 
@@ -153,6 +154,8 @@ def score(network: Network, settings: Settings, criteria: Criteria, work: Work) 
         value = get(work.controls, control)
         conductance = settings.gain[control].real
         over = _excess(value, settings.lower[control], settings.upper[control])
+        change = value - settings.stays_at[control]
+        over = where(maximum(change, 0.0 - change) <= CONTROL_TOLERANCE, 0.0, over)
         excess += over * settings.weight[control]
         past_tolerance = maximum(past_tolerance, over - CONTROL_TOLERANCE)
         if settings.effect[control] == _ADMITTANCE and conductance != 0:

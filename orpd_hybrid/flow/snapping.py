@@ -11,11 +11,20 @@ from orpd_hybrid.util.arrays import Floats, Ints
 def snap(controls: Controls, x: Floats) -> Floats:
     """Return a copy of the control values x, with each discrete control rounded to its nearest allowed setting.
 
-    x is either one candidate, or a matrix with a candidate in each row.
+    x is either one candidate, or a matrix with a candidate in each row. A control that may stay at the network's own
+    setting does so, if x has it there.
     """
     snapped = np.array(x, dtype=float, order="C")
     if len(controls.stepped):
         _snap_in_place(snapped.reshape(-1, len(controls)), controls.stepped, controls.step_table)
+    return np.where(controls.exempt(x), controls.initial, snapped) if controls.any_may_stay else snapped
+
+
+def snap_places(controls: Controls, x: Floats) -> Floats:
+    """Return a copy of the control values x, with only the places of sites rounded to their nearest candidates."""
+    snapped = np.array(x, dtype=float)
+    if len(controls.places):
+        snapped[..., controls.places] = snap(controls, x)[..., controls.places]
     return snapped
 
 

@@ -9,6 +9,7 @@ from orpd_hybrid.core.controls import Controls, Effect
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limit_kinds.base import TOLERANCE_SHARE
 from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU, Limits
+from orpd_hybrid.core.sites import NOWHERE, SiteEffect
 from orpd_hybrid.flow.lanes import complex_lanes, real_lanes
 from orpd_hybrid.flow.lu.pattern import Indices, Pattern, analyse
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
@@ -29,6 +30,7 @@ class Network(NamedTuple):
     # The first `scaled` branches have a ratio that differs between the candidates of a batch. They are the branches
     # with controlled taps, or all branches if each candidate has its own branch outage.
     scaled: int
+    has_series_sites: bool  # whether the candidates of a batch may have series capacitors, each on a line of its own
     from_node: Indices
     to_node: Indices
     y_ff: Complexes
@@ -73,6 +75,11 @@ class Settings(NamedTuple):
     upper: Floats
     # For each control, the factor that converts a distance outside its range into a limit violation in p.u.
     weight: Floats
+    stays_at: Floats  # the value at which a control is exempt from its range, or NaN if there is none
+    # For the size of a site, these are the index of the control with the site's place, and the `SiteEffect`. The kernel
+    # gets that place as the index of a node or a branch in `Network`, or as NOWHERE.
+    place: Ints
+    site_effect: Ints
 
 
 class Criteria(NamedTuple):
@@ -129,6 +136,8 @@ class Work(NamedTuple):
     controls: Floats
     # For each branch whose tap ratio can differ between candidates, 1 / ratio. A 0 takes the branch out of service.
     inverse_ratio: Floats
+    # For each branch, the change that a series capacitor makes to its series admittance. It is empty without any.
+    series: Floats
     diagonal: Floats
     scheduled: Floats
     # The entry is 1 at a PQ node and 0 at other nodes. PV-to-PQ switching can make it differ between candidates.
@@ -155,6 +164,7 @@ class Work(NamedTuple):
         return cls(
             controls=real_lanes(controls + 1),
             inverse_ratio=inverse_ratio,
+            series=complex_lanes(len(network.from_node) if network.has_series_sites else 0),
             diagonal=complex_lanes(nodes),
             scheduled=complex_lanes(nodes),
             vm_is_free=real_lanes(nodes),
@@ -177,10 +187,23 @@ class KernelTables:
         tapped = controls.target[controls.with_effect(Effect.RATIO)]
         self._branch_order = np.concatenate([tapped, np.setdiff1d(np.arange(len(grid.branches)), tapped)])
         self.branch_position = np.argsort(self._branch_order)
-        self.network = self._network(grid, len(tapped))
+        self.network = self._network(grid, len(tapped), controls.sites.has(SiteEffect.SERIES))
+        self._sites = []
+        for group, places, _ in controls.sites.groups:
+            position = np.append(self.branch_position if group.is_on_lines else self.position, NOWHERE)
+            self._sites.append((group, places, position[group.targets]))
         self.settings = self._settings(controls)
         self.criteria = self._criteria(grid, limits.enforced())
         self.loads, self.load_pattern = self._load_network()
+
+    def with_site_targets(self, x: Floats) -> Floats:
+        """Return the candidates x with each site's place as the index of its node or branch in `Network`."""
+        if not self._sites:
+            return x
+        x = x.copy()
+        for group, places, targets in self._sites:
+            x[:, places] = targets[group.positions(x[:, places])]
+        return x
 
     def ranges(self, tolerance_share: float) -> tuple[Floats, Floats]:
         """Return the lower and upper limits on node voltages, generator Q and P, branch overloads and branch angles.
@@ -237,7 +260,7 @@ class KernelTables:
         y_tf = branches.y_tf[order] / ratio
         return {"y_ff": y_ff, "y_ft": y_ft, "y_tf": y_tf, "y_tt": y_tt, "diagonal": diagonal}
 
-    def _network(self, grid: Grid, taps: int) -> Network:
+    def _network(self, grid: Grid, taps: int, has_series_sites: bool) -> Network:
         branches = grid.branches
         order = self._branch_order
         admittances = self.admittances(grid, taps)
@@ -248,6 +271,7 @@ class KernelTables:
         return Network(
             taps=taps,
             scaled=taps,
+            has_series_sites=has_series_sites,
             from_node=_indices(from_node),
             to_node=_indices(to_node),
             ft_slot=self.pattern.slots(from_node, to_node),
@@ -297,6 +321,11 @@ class KernelTables:
         target = np.maximum(np.cumsum(is_tap) - 1, 0)
         at_a_node = ~is_tap & (controls.effect < Effect.TWO_PORT)
         target[at_a_node] = self.position[controls.target[at_a_node]]
+        place, site_effect = np.zeros((2, len(controls)), np.int64)
+        for group, places, sizes in controls.sites.groups:
+            place[sizes] = places[:, None]
+            site_effect[sizes] = group.effect
+        is_place = controls.effect == Effect.PLACE
         # The arrays are copied to make them writable, because numba would compile the kernels again for read-only
         # arrays.
         return Settings(
@@ -304,9 +333,12 @@ class KernelTables:
             target=_indices(target),
             gain=controls.gain.copy(),
             offset=controls.offset.copy(),
-            lower=controls.lower.copy(),
-            upper=controls.upper.copy(),
+            lower=np.where(is_place, -np.inf, controls.lower),
+            upper=np.where(is_place, np.inf, controls.upper),
             weight=abs(controls.gain),
+            stays_at=np.where(controls.may_stay, controls.initial, np.nan),
+            place=place,
+            site_effect=site_effect,
         )
 
     def _criteria(self, grid: Grid, limits: Limits) -> Criteria:

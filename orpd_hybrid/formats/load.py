@@ -15,6 +15,7 @@ from orpd_hybrid.core.states import FIRST_STATE, States
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, refuse_if_any, suggest
 from orpd_hybrid.formats.base import NetworkFormat, refuse_tables
+from orpd_hybrid.formats.choices import with_max_changes
 from orpd_hybrid.formats.formulas import with_frozen_functions, with_names_read, with_own_formulas
 from orpd_hybrid.formats.inputs import input_digests
 from orpd_hybrid.formats.registry import FORMATS, format_of
@@ -230,5 +231,5 @@ def _from_memory(given: object) -> tuple[NetworkFormat, str, Any]:
 
 
 def _system(format_: NetworkFormat, network: Any, study: Study, place: str) -> System:
-    system = format_.system(network, study, place)
+    system = with_max_changes(format_.system(network, study, place), study)
     return replace(system, format=format_.name, notices=(*summary(system, study, format_), *system.notices))

@@ -34,6 +34,8 @@ def without_fixed(controls: Iterable[Control], study: Study, findings: list[str]
             continue
         if not matches and pattern in study._optional_fixed:
             notices.append(f"fixed: '{pattern}' matches no control of this study.")
+        elif not matches and pattern.startswith("site") and study.sites:
+            findings.append(f"fixed: '{pattern}': a site cannot be fixed. List one place for it, or narrow its range.")
         elif not matches:
             remedy = suggest(pattern, names) if names else "Remove it."
             findings.append(f"fixed: '{pattern}' names no control of this study. {remedy}")
@@ -56,6 +58,8 @@ def tie(controls: Controls, study: Study, findings: list[str], notices: list[str
                 findings.append(f"{key}: '{name}' is tied twice. Put all that move together into one group.")
             elif name not in remaining:
                 findings.append(f"{key}: '{name}' names no control of this study. {suggest(name, controls.names)}")
+            elif remaining[name].site:
+                findings.append(f"{key}: '{name}' belongs to a site, and those cannot be tied. Remove it.")
             named.add(name)
         if len(findings) > count:
             continue

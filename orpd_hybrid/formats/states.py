@@ -21,6 +21,7 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import NotJudged
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any, suggest
 from orpd_hybrid.formats.base import NetworkFormat, Variation
+from orpd_hybrid.formats.choices import check_max_changes, with_listed_candidates, with_max_changes
 from orpd_hybrid.formats.formulas import with_frozen_functions, with_own_formulas
 from orpd_hybrid.formats.outage_names import OutageNames
 from orpd_hybrid.formats.outages import ChosenOutages, check_listed, chosen_outages, with_elements_out
@@ -49,7 +50,7 @@ class _SystemFactory:
     def __call__(self, state: State) -> System:
         place = f"{self.place}: state '{state.name}'"
         base = self.base
-        system = self.variation.system(state.changes, self.study, base, place)
+        system = with_max_changes(self.variation.system(state.changes, self.study, base, place), self.study)
         _require_same_controls(system.controls.members.names, base.controls.members.names, place)
         notices = tuple(each for each in system.notices if each not in base.notices)
         corrections = tuple(dict.fromkeys((*base.corrections, *system.corrections)))
@@ -104,7 +105,7 @@ def states_of(
             base = system_of(study)
             notices.append(f"The states give {abridge(set_by_states)}, so that is no control.")
         base = replace(base, corrections=(*base.corrections, *table.corrections))
-        study = with_frozen_functions(study, base)
+        study = with_listed_candidates(with_frozen_functions(study, base), base)
         study._is_of_state = True
         study._kept_controls = frozenset(base.controls.members.names)
         rows = zip(table.names, table.weights.tolist(), table.changes, table.out_of_service, strict=True)
@@ -119,10 +120,16 @@ def states_of(
 
     controls = base.controls
     outages = study.outages
+    check_max_changes(study, base, findings)
+    shared = _selected(study.shared, controls, "shared", findings, notices)
+    corrective = _selected(outages.corrective, controls, "outages.corrective", findings, notices)
+    # A device stands in one place, whatever the state or the outage.
+    places = set(controls.places.tolist())
     states = replace(
         states,
-        shared=_selected(study.shared, controls, "shared", findings, notices),
-        corrective=_selected(outages.corrective, controls, "outages.corrective", findings, notices),
+        shared=tuple(sorted({*shared, *places})),
+        corrective=tuple(at for at in corrective if at not in places),
+        max_changes=study.max_changes,
         emergency=EmergencyLimits(outages.load_vm_pu and (*outages.load_vm_pu,), outages.rating_scale),  # type: ignore[arg-type]
     )
     max_moves = _max_moves(study, states, findings, notices)
@@ -139,7 +146,8 @@ def states_of(
     states.require_reachable_steps()
     notices += _present_notices(states)
     if not (states.stated or outages.model_fields_set or max_moves):
-        return States(replace(base, notices=(*base.notices, *notices)) if notices else base)
+        base = replace(base, notices=(*base.notices, *notices)) if notices else base
+        return States(base, max_changes=study.max_changes)
     keys = [[each.key for each in state.outages] for state in states.items if state.outages]
     parts: list[object] = [states.shared, states.corrective, sorted(states.max_moves.items()), states.emergency, keys]
     if outages.generators:
@@ -235,7 +243,7 @@ def _max_moves(study: Study, states: States, findings: list[str], notices: list[
     found = dict[int, int]()
     for pattern, most in sorted(study.schedule.max_moves.items(), key=lambda each: ("*" not in each[0], -each[1])):
         matches = _selected([pattern], controls, "schedule.max_moves", findings, notices)
-        stepped = [at for at in matches if controls[at].steps is not None]
+        stepped = [at for at in matches if controls[at].steps is not None and at not in controls.places]
         if matches and not stepped:
             findings.append(f"schedule.max_moves: '{pattern}' names no tap or bank, so it has no steps. Remove it.")
         found |= dict.fromkeys(stepped, most)

@@ -10,6 +10,7 @@ from orpd_hybrid.core.limits import VOLTAGE_TOLERANCE_PU
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.formats.base import NetworkFormat
+from orpd_hybrid.formats.choices import choice_notices
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.arrays import Bools
 
@@ -21,10 +22,11 @@ def summary(system: System, study: Study, format_: NetworkFormat) -> Iterator[st
     grid = system.grid
     controls = system.controls
     limits = system.limits
-    counts = {kind: len(controls.of_kind(kind)) for kind in Kind}
+    counts = {kind: len(controls.of_kind(kind)) for kind in Kind if kind not in (Kind.PLACE, Kind.SIZE)}
     found = [f"{count} {kind.noun}{'s' if count > 1 else ''}" for kind, count in counts.items() if count]
     active = "The slack's output is a result." if study.dispatches else "Active power stays as it is."
-    yield f"Controls: {', '.join(found) or 'none'}. {active}"
+    yield f"Controls: {', '.join(found) or ('only the sites' if controls.sites else 'none')}. {active}"
+    yield from choice_notices(system, study)
 
     held = grid.is_source & ~grid.is_hidden
     held[controls.members.target[controls.members.of_kind(Kind.VOLTAGE)]] = False

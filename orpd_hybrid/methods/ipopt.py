@@ -25,6 +25,7 @@ from orpd_hybrid.problem import Problem, black_boxes_in
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 from orpd_hybrid.util.deadline import NEVER, Deadline
 from orpd_models.ac import build_model
+from orpd_models.sites import standing
 from orpd_models.values import set_start, to_controls, to_settings
 
 NOTHING_FIXED = np.empty(0, np.int64)
@@ -81,6 +82,9 @@ class IpoptModel:
         owners = dict.fromkeys([self.pyomo, *self.pyomo.blocks.values()])
         self.epigraph_columns = self.program.columns(each for block in owners for each in block.epigraph.values())
         blocks = self.pyomo.blocks.values()
+        # These variables say where the sites stand, and probe the other places. Every solve fixes them.
+        parameters = (each for block in blocks for part in (block.stands, block.probe) for each in part.values())
+        self.parameter_columns = self.program.columns(parameters)
         self._corners = Corners(
             self.program.columns(each for block in blocks for each in block.corner.values()),
             self.program.rows(each for block in blocks for each in block.corner_width.values()),
@@ -145,10 +149,12 @@ class IpoptModel:
         `ranges` has the lowest and highest value of every control, if those are narrower than the problem's. If the
         model minimises the limit violations, the nodes in `hard_voltages` may not exceed their voltage limits. With
         `same_side`, each generator that may switch from PV to PQ keeps the mode that it has at x.
+
+        The sites always stay in the places that x gives them. A fixed control that x has at the network's own setting
+        stays there, even outside its range, if the problem has sites or limits the changes.
         """
-        controls = self.problem.controls
         program = self.program.copy()
-        x = np.clip(x, controls.lower, controls.upper)
+        x, fixed = self._with_its_choice(program, x, fixed)
         columns = self.control_columns[fixed]
         if ranges:
             self._take_ranges(program, *ranges)
@@ -171,6 +177,20 @@ class IpoptModel:
         found = to_controls(self.problem, solution.x[self.control_columns])
         found[fixed] = x[fixed]
         return Optimum(np.where(np.isfinite(found), found, x), solution)
+
+    def _with_its_choice(self, program: Program, x: Floats, fixed: Ints) -> tuple[Floats, Ints]:
+        """Put the sites of `program` where x has them. Return x within its ranges, and all the controls to fix."""
+        states = self.problem.states
+        controls = self.problem.controls
+        may_stay = controls.may_stay | (states.max_changes is not None)
+        stays = np.isin(np.arange(len(x)), fixed) & may_stay & controls.unchanged(x)
+        x = np.where(stays, x, np.clip(x, controls.lower, controls.upper))
+        if not len(controls.places):
+            return x, fixed
+        for condition, block in self.pyomo.blocks.items():
+            columns = program.columns(standing(block, x[states.columns_of(condition)]))
+            program.lower[columns] = program.upper[columns] = 1.0
+        return x, np.union1d(fixed, controls.places)
 
     def _loosen_fixed_schedules(self, program: Program, x: Floats, fixed: Ints) -> None:
         """Relax the limit on switching operations of each tap or shunt that is fixed in every state.

@@ -1,5 +1,6 @@
 """The schema of a study file: a pydantic model for each TOML table, with a field for each key."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -24,6 +25,7 @@ from orpd_hybrid.study.values import (
     Irradiances,
     LogDeviation,
     LogMean,
+    MaxChanges,
     NotNegative,
     Numbers,
     ObjectiveName,
@@ -32,6 +34,7 @@ from orpd_hybrid.study.values import (
     OwnConstraints,
     OwnObjectives,
     PerUnitRange,
+    Places,
     Polynomial,
     Positive,
     Range,
@@ -51,6 +54,13 @@ BUS_COLUMNS = (
     *("qsh", "bs", "gs", "bs_pu", "gs_pu", "vmin", "vmax", "pmin", "pmax", "-"),
 )
 LINE_COLUMNS = ("from", "to", "r", "x", "b", "tap", "shift", "rating", "status", "pd", "qd", "-")
+MAX_SITES = 100  # the most sites in one group
+# For each kind of site, this has the key of its main size, an example of that key's value, and its other keys.
+_SITE_KEYS = {
+    "shunt": ("q_mvar", "[0, 2]", "buses"),
+    "generator": ("p_mw", "[0, 3]", "buses", "q_mvar", "power_factor"),
+    "series": ("compensation", "[0, 0.5]", "branches"),
+}
 
 
 class Section(BaseModel):
@@ -219,6 +229,50 @@ class SgenGroup(Section):
         return self
 
 
+class SiteTable(Section):
+    """One [[sites]] entry: up to `count` new devices of one kind, whose places and sizes are controls."""
+
+    kind: Literal["shunt", "generator", "series"]
+    count: Annotated[int, Field(ge=1, le=MAX_SITES)] = 1
+    buses: Places = "all"  # "all" stands for every bus without a source
+    branches: Places = "all"  # MATPOWER's branch rows, or indices of a net's lines. "all" stands for every line.
+    p_mw: Range | None = None
+    q_mvar: Range | None = None
+    # A generator with a positive power factor supplies Q in proportion to its P, and one with a negative one takes Q.
+    power_factor: Annotated[float, Field(ge=-1, le=1)] | None = None
+    compensation: Range | None = None  # the share that a series capacitor takes off its line's reactance
+    step: Positive | None = None  # With a step, every size is a multiple of it. None leaves the sizes continuous.
+
+    @model_validator(mode="after")
+    def _fits_its_kind(self) -> Self:
+        needed, example, *optional = _SITE_KEYS[self.kind]
+        if strange := sorted(self.model_fields_set - {"kind", "count", "step", needed, *optional}):
+            raise ValueError(f"'{strange[0]}' does not apply to the kind '{self.kind}'. Remove it")
+        if needed not in self.ranges:
+            raise ValueError(f"a {self.kind} site needs a range other than 0. Add {needed} = {example} or so")
+        if self.power_factor is not None and self.q_mvar is not None:
+            raise ValueError("'power_factor' ties Q to P, and 'q_mvar' frees it. Keep one")
+        if self.power_factor == 0:
+            raise ValueError('a power_factor of 0 leaves no P. For a source of Q alone, use kind = "shunt"')
+        if self.compensation and self.compensation[1] >= 1:
+            raise ValueError(f"compensation {self.compensation} must stay below 1. For 50%, write [0, 0.5]")
+        return self
+
+    @property
+    def places(self) -> list[int] | Literal["all"]:
+        return self.branches if self.kind == "series" else self.buses
+
+    @property
+    def ranges(self) -> dict[str, list[float]]:
+        """The range of each size that is a control, by its name. A range of only 0 makes no control."""
+        given = {"p_mw": self.p_mw, "q_mvar": self.q_mvar, "compensation": self.compensation}
+        return {name: ends for name, ends in given.items() if ends and any(ends)}
+
+    @property
+    def mvar_per_mw(self) -> float:
+        return math.sqrt(1 - self.power_factor**2) / self.power_factor if self.power_factor else 0.0
+
+
 class BusCodes(Section):
     """The numbers that stand for slack, generator and load buses in the type column of a user's bus table."""
 
@@ -347,6 +401,9 @@ class Study(Section):
     taps: list[TapGroup] | None = None
     shunts: list[ShuntGroup] | None = None
     sgens: list[SgenGroup] | None = None
+    sites: list[SiteTable] = []
+    # At most this many controls may leave the network's own setting. "fewest" asks for as few as hold every limit.
+    max_changes: MaxChanges = None
     start: Annotated[dict[str, Finite], BeforeValidator(flatten_keys)] = {}
     states: StatesKey | None = None
     shared: list[str] = []  # the names of the controls that take one value in all states; * is a wildcard

@@ -3,7 +3,7 @@
 import keyword
 import re
 from datetime import date, time
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
@@ -198,5 +198,24 @@ def as_name(name: Any) -> Any:
     return str(name) if isinstance(name, int | date | time) else name
 
 
+def _places(given: Any) -> Any:
+    """Return "all" or a list of numbers. A net's line may be written as 3 or as "line.3"."""
+    if given == "all":
+        return given
+    numbers = given if isinstance(given, list) and given else [None]
+    numbers = [int(str(each)[5:]) if re.fullmatch(r"line\.\d{1,15}", str(each), re.ASCII) else each for each in numbers]
+    if not all(type(each) is int and abs(each) < 10**15 for each in numbers):
+        raise ValueError(f'it is {str(given)[:60]!r}. Write "all", or a list of numbers such as [12, 24, 30]')
+    return numbers
+
+
+def _max_changes(given: Any) -> Any:
+    if not (given is None or given == "fewest" or (type(given) is int and given >= 0)):
+        raise ValueError(f'it is {str(given)[:60]!r}. Write a whole number from 0, or "fewest"')
+    return given
+
+
+Places = Annotated[list[int] | Literal["all"], BeforeValidator(_places)]
+MaxChanges = Annotated[int | Literal["fewest"] | None, BeforeValidator(_max_changes)]
 OutageKeys = Annotated[list[Any], BeforeValidator(outage_keys)]
 NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]

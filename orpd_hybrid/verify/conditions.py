@@ -25,7 +25,11 @@ _NO_POWER_FLOW = Violation("power_flow", "the whole grid", math.nan, math.nan, "
 
 
 def judge_conditions(
-    states: States, x: Floats, judge: Callable[[Condition, System, Floats], Verdict], discrete: bool = False
+    states: States,
+    x: Floats,
+    judge: Callable[[Condition, System, Floats], Verdict],
+    discrete: bool = False,
+    counts_changes: bool = True,
 ) -> Verdict:
     """Check the control values x in every operating state and outage, and return the combined metrics and violations.
 
@@ -34,14 +38,16 @@ def judge_conditions(
     """
     found = []
     point = None
+    changes = states.change_violations(x) if counts_changes else []
     for condition in states.conditions:
         system = states.system(condition)
         verdict = judge(condition, system, x[states.columns_of(condition)])
         if not states.stated:
-            return verdict
+            return replace(verdict, violations=worst_first([*changes, *verdict.violations])) if changes else verdict
         point = verdict.point if len(states) == 1 and condition.outage is None else point
         found.append(_of_condition(states, condition, system, verdict))
-    return replace(combined(states, found, move_violations(states.all_move_limits, x, discrete)), point=point)
+    moves = move_violations(states.all_move_limits, x, discrete)
+    return replace(combined(states, found, [*moves, *changes]), point=point)
 
 
 def combined(states: States, conditions: Sequence[ConditionVerdict], others: Iterable[Violation] = ()) -> Verdict:

@@ -18,7 +18,7 @@ from orpd_hybrid.core.readings import Quantities
 from orpd_hybrid.core.replay import ControllerCheck, OperatingPoint
 from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import Violation, outside
-from orpd_hybrid.flow.snapping import snap
+from orpd_hybrid.flow.snapping import snap, snap_places
 from orpd_hybrid.util.arrays import Complexes, Floats, Ints
 from orpd_hybrid.verify.outputs import Generators
 from orpd_hybrid.verify.stress import Stress
@@ -122,12 +122,13 @@ class ConditionVerdict:
 def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False) -> Verdict:
     """Run pandapower's power flow at exactly the control values x, and return the objectives and violated limits.
 
-    With `steps`, a discrete control that is between its allowed settings is a violation too. If `ranges` is false, a
-    control's range is checked only if it is also an operating limit, such as a generator's voltage or output range.
+    With `steps`, a discrete control that is between its allowed settings is a violation too. A site's place always has
+    to be a candidate. If `ranges` is false, a control's range is checked only if it is also an operating limit, such as
+    a generator's voltage or output range.
     """
     point = system.replay.run(x)
     violations = [*(off_range(system, x) if ranges else _past_operating_ranges(system, x))]
-    violations += _off_step(system, x) if steps else ()
+    violations += _off_step(system, x, steps) if ranges else ()
     grid = system.grid
     objectives = objectives_on(system.grid)
     metrics: dict[str, float | None] = dict.fromkeys(objective.metric for objective in objectives)
@@ -190,9 +191,17 @@ def operating_violations(system: System, flow: Quantities) -> Iterator[Violation
 def off_range(system: System, x: Floats, share: float = 1.0) -> Iterator[Violation]:
     """Yield a violation for each control in x that is outside its range by more than `share` times the tolerance."""
     controls = system.controls
-    for index, value, limit, excess in outside(x, controls.lower, controls.upper, share * CONTROL_TOLERANCE):
+    x = controls.sites.without_unused(x)
+    tolerance = np.where(controls.exempt(x), np.inf, share * CONTROL_TOLERANCE)
+    tolerance[controls.places] = np.inf  # `_off_step` checks the places.
+    for index, value, limit, excess in outside(x, controls.lower, controls.upper, tolerance):
         control = controls[index]
-        yield Violation("control_range", control.name, value, limit, control.unit, excess * abs(control.gain))
+        kind, element = "control_range", control.name
+        if system.limits_changes and value == control.initial and control.effect == Effect.VOLTAGE:
+            kind, element = LoadVoltage.name, system.grid.labels[control.target]
+        elif system.limits_changes and value == control.initial and control.kind == Kind.OUTPUT:
+            kind, element = GeneratorP.name, str(control.element)
+        yield Violation(kind, element, value, limit, control.unit, excess * abs(control.gain))
 
 
 def _past_operating_ranges(system: System, x: Floats) -> Iterator[Violation]:
@@ -214,14 +223,17 @@ def _past_operating_ranges(system: System, x: Floats) -> Iterator[Violation]:
             yield Violation("control_range", control.name, value, limit, control.unit, excess * abs(control.gain))
 
 
-def _off_step(system: System, x: Floats) -> Iterator[Violation]:
+def _off_step(system: System, x: Floats, steps: bool) -> Iterator[Violation]:
     """Yield a violation for each discrete control whose value in x lies between two allowed settings.
 
     The violation gives the nearest allowed setting as its limit. Controls that are outside their range are skipped.
+    Without `steps`, only the places of sites are checked.
     """
     controls = system.controls
-    nearest = snap(controls, x)
+    x = controls.sites.without_unused(x)
+    nearest = snap(controls, x) if steps else snap_places(controls, x)
     in_range = abs(x - np.clip(x, controls.lower, controls.upper)) <= CONTROL_TOLERANCE
+    in_range[controls.places] = True
     for index, value, limit, excess in outside(np.where(in_range, x, nearest), nearest, nearest, CONTROL_TOLERANCE):
         control = controls[index]
         yield Violation("control_step", control.name, value, limit, control.unit, excess * abs(control.gain))

@@ -63,6 +63,10 @@ def without(system: System, outage: Outage) -> System:
     controls = system.controls
     if idle := {each.name for each in controls.members if _is_lost(each, outage)}:
         controls = Controls([_idled(each, idle) for each in controls])
+    if controls.sites:
+        lost = outage.island.nodes, (*outage.opened, *outage.island.branches)
+        groups = {each.group.first_site: each.group.without(*lost) for each in controls.sites.groups}
+        controls = Controls([replace(c, site=groups[c.site.first_site]) if c.site else c for c in controls])
     return replace(system, grid=grid, controls=controls, limits=limits, replay=system.replay.without(outage))
 
 

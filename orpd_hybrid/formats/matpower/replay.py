@@ -21,6 +21,7 @@ from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Readings
 from orpd_hybrid.core.operation.outage import CUTS_A_DC_LINE_OFF, LostSupply, Outage
 from orpd_hybrid.core.replay import ControllerCheck, OperatingPoint
+from orpd_hybrid.core.sites import SiteEffect
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower import writer as matpower_writer
@@ -29,6 +30,7 @@ from orpd_hybrid.formats.matpower.dc_lines import without_terminals
 from orpd_hybrid.formats.matpower.grid import current_loads
 from orpd_hybrid.formats.matpower.imports.raw.regulators import check_regulators
 from orpd_hybrid.formats.matpower.limits.unenforced import bus_loads_mw, unenforced
+from orpd_hybrid.formats.matpower.sites import device_notices, with_devices
 from orpd_hybrid.formats.matpower.topology import CaseTopology
 from orpd_hybrid.formats.matpower.units import MovingQ, controlled_gens, output_rows, reactive_shares_mvar, slack_shares
 from orpd_hybrid.formats.runpp import LARGEST_Q_LIMIT_MVAR, RunppReplay, SharedNet, empty_net, l_index
@@ -261,6 +263,28 @@ class MatpowerReplay(RunppReplay):
             supplied_mvar = np.zeros(len(vm_pu))
         supplied_mvar += self._attached_mva.imag
         net.shunt["q_mvar"] = np.concatenate([-supplied_mvar, charging_mvar])
+        if controls.sites:
+            self._add_devices(net, x)
+
+    def _add_devices(self, net: Any, x: Floats) -> None:
+        """Add the devices of the sites to the net's loads, shunts and lines, after the other controls have been set."""
+        added_mva = np.zeros(len(net.load), complex)
+        added_mvar = np.zeros(len(net.shunt))
+        compensation = np.zeros(len(self._in_service))
+        for device in self.controls.sites.devices(x):
+            if device.group.effect == SiteEffect.SERIES:
+                compensation[device.target] += device.compensation
+            elif device.group.effect == SiteEffect.INJECTION:
+                added_mva[device.target] += complex(device.p_mw, device.q_mvar)
+            else:
+                added_mvar[device.target] += device.q_mvar
+        demand_mva = self._demand_mva
+        q_mvar = net.load["q_mvar"].to_numpy() if self.case.shunts_inject else demand_mva.imag
+        net.load["p_mw"] = demand_mva.real - added_mva.real
+        net.load["q_mvar"] = q_mvar - added_mva.imag
+        net.shunt["q_mvar"] -= added_mvar
+        x_pu = self._branch[:, mp.BR_X] * (1 - compensation)
+        net.line["x_ohm_per_km"] = x_pu[~self._is_trafo] * (_KV**2 / self.case.base_mva)
 
     def _correct_impedances(self, net: Any, ratio: Floats) -> None:
         """Give the transformers the impedances that their correction tables state at these ratios of the branches."""
@@ -383,6 +407,9 @@ class MatpowerReplay(RunppReplay):
         if path.suffix.lower() == mp.RAW_SUFFIX:
             from orpd_hybrid.formats.matpower.imports.raw.writer import check_changes
 
+            if self.controls.sites:
+                raise InputError(f"{path}: new devices are not written into a RAW file. Give a name that ends in .m.")
+
             taps = self.controls.members.of_kind(Kind.TAP)
             check_changes(self.case, self.topology.branch_rows[self.controls.members.target[taps]], path)
 
@@ -394,9 +421,10 @@ class MatpowerReplay(RunppReplay):
             from orpd_hybrid.formats.matpower.imports.raw.writer import write_raw
 
             return write_raw(self._with_outputs(self._case_at(x, point), point), path)
-        case = without_terminals(self._case_at(x, point)).standard(at_stored_voltages=True)
+        devices = list(self.controls.sites.devices(x))
+        case = without_terminals(with_devices(self._case_at(x, point), devices)).standard(at_stored_voltages=True)
         matpower_writer.write_case(case, path)
-        return matpower_writer.replaced_limits(self.case, self._filed_gen, path)
+        return [*matpower_writer.replaced_limits(self.case, self._filed_gen, path), *device_notices(devices, path)]
 
     def apply(self, net: Any, x: Floats) -> None:
         raise InputError(

@@ -12,6 +12,7 @@ from orpd_hybrid.core.steps import MAX_STEPS, Steps
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any
 from orpd_hybrid.formats.capability.constraints import with_machine_limits
+from orpd_hybrid.formats.choices import site_controls
 from orpd_hybrid.formats.dispatch import Dispatcher
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower import corrections
@@ -26,6 +27,7 @@ from orpd_hybrid.formats.matpower.grid import (
 from orpd_hybrid.formats.matpower.limits.emergency import emergency_limits
 from orpd_hybrid.formats.matpower.notices import assumptions, limited_generator_notices
 from orpd_hybrid.formats.matpower.replay import MatpowerReplay
+from orpd_hybrid.formats.matpower.sites import places_of
 from orpd_hybrid.formats.matpower.units import (
     capabilities,
     controlled_gens,
@@ -86,6 +88,8 @@ def _system(case: mp.MatpowerCase, study: Study, place: str, schedules_pu: Mappi
     marked = set(case.imported.marked_fixed)
     found = [replace(each, marked_fixed=True) if each.name in marked else each for each in found]
     controls = Controls(without_fixed(found, study, findings, notices))
+    if study.sites:
+        controls = Controls([*controls, *site_controls(study, places_of(editor, Controls(found)), findings)])
     builder.check_current_loads(controls)
     limits = builder.limits(controls)
     limits = replace(limits, after_outage=emergency_limits(editor, notices))

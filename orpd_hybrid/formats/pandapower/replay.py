@@ -1,7 +1,7 @@
 """Runs `runpp` on a private copy of the user's net, and writes results back into the net or its file."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Readings
 from orpd_hybrid.core.operation.outage import CUTS_A_DC_LINE_OFF, LostSupply, Outage
 from orpd_hybrid.core.replay import ControllerCheck, OperatingPoint
+from orpd_hybrid.core.sites import NOWHERE, Device
 from orpd_hybrid.core.violation import unsupplied_load
 from orpd_hybrid.errors import InputError, VerificationError, abridge
 from orpd_hybrid.formats.pandapower.appearance import appearance
@@ -39,6 +40,7 @@ from orpd_hybrid.formats.pandapower.network.net import FOLLOWED_OPTIONS, MODELLE
 from orpd_hybrid.formats.pandapower.network.responses import load_shares
 from orpd_hybrid.formats.pandapower.network.topology import Topology
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
+from orpd_hybrid.formats.pandapower.sites import DEVICE_TABLES, with_devices
 from orpd_hybrid.formats.pandapower.undoing import DispatchedNet, check_controllers
 from orpd_hybrid.formats.pandapower.unenforced import Rating, unenforced
 from orpd_hybrid.formats.runpp import LARGEST_Q_LIMIT_MVAR, RunppReplay, SharedNet, empty_net, l_index
@@ -192,8 +194,9 @@ class PandapowerReplay(RunppReplay):
         net["characteristic"] = characteristic_table(self.net)
         for name, table in self.net.tables.items():
             if len(table):
-                absent = [column for column in net.get(name, ()) if column not in table and "tap" not in column]
-                net[name] = table.reindex(columns=[*table.columns, *absent])
+                net[name] = _with_usual_columns(table, net.get(name, ()))
+            elif name in DEVICE_TABLES and len(net[name]):
+                net[name] = net[name].iloc[:0].copy()
         # The copy of the net that `runpp` solves uses min_q_mvar and max_q_mvar in place of capability curves.
         for table in ("gen", "sgen"):
             net[table]["reactive_capability_curve"] = False
@@ -220,12 +223,26 @@ class PandapowerReplay(RunppReplay):
         return np.isin(self.topology.held_nodes(self.net, machine), self.topology.nodes(self.net, "gen")[gen_rows])
 
     def set_controls(self, net: Any, x: Floats) -> None:
+        if self.controls.sites:
+            self._set_devices(net, x)
         for table, column, rows, controls in self.cells:
             values = net[table][column].to_numpy(float, copy=True, na_value=np.nan)
             values[rows] = x[controls]
             net[table][column] = values
         if self._has_curves and len(self.net[TABLE]):
             net[TABLE] = self._with_settings(x)[TABLE]
+
+    def _set_devices(self, net: Any, x: Floats) -> None:
+        """Give the net the devices that the sites have at the control values x, in place of any that it had."""
+        own = {name: net[name].iloc[: len(self.net[name])] for name in DEVICE_TABLES}
+        own["line"] = own["line"].assign(x_ohm_per_km=self.net.numbers("line", "x_ohm_per_km"))
+        placed = with_devices(replace(self.net, tables=self.net.tables | own), self._devices(x))
+        for name in DEVICE_TABLES:
+            net[name] = _with_usual_columns(placed[name], own[name])
+
+    def _devices(self, x: Floats) -> list[Device]:
+        """Return the devices of the sites, except those on a bus or a line that this state's net does not supply."""
+        return [each for each in self.controls.sites.devices(x) if each.target != NOWHERE]
 
     def starts(self, voltage: Complexes | None = None) -> list[dict[str, Any]]:
         options = {key: self.net.options[key] for key in FOLLOWED_OPTIONS} | {"tolerance_mva": self._tolerance}
@@ -399,7 +416,7 @@ class PandapowerReplay(RunppReplay):
         final = self._with_settings(x)
         gens = results.get("res_gen", ())
         self.moving_q_limits.write_into(final, results["res_gen"]["p_mw"].to_numpy(float) if len(gens) else None)
-        return final
+        return with_devices(final, self._devices(x))
 
     def _results(self, x: Floats) -> tuple[dict[str, pd.DataFrame], bool]:
         """Return the res_ tables at the control values `x`, and whether the power flow converged.
@@ -409,6 +426,12 @@ class PandapowerReplay(RunppReplay):
         solved = self.solved(x)
         net = empty_net() if solved is None else solved
         return {name: net[name] for table in MODELLED if (name := f"res_{table}") in net}, solved is not None
+
+
+def _with_usual_columns(table: pd.DataFrame, usual: Iterable[str]) -> pd.DataFrame:
+    """Return a copy of the table with those of pandapower's `usual` columns that it lacks, left empty."""
+    absent = [column for column in usual if column not in table and "tap" not in column]
+    return table.reindex(columns=[*table.columns, *absent])
 
 
 def _replaced_limits(filed: Net, final: Net, path: Path) -> Iterator[str]:

@@ -80,7 +80,8 @@ def unenforced(ratings: tuple[Rating, ...], net: Net, solved: Any) -> tuple[Viol
 
 def _violations(rating: Rating, net: Net, solved: Any) -> Iterator[Violation]:
     unit, tolerance, read = _READINGS[rating.reading]
-    values = read(solved, rating.table)
+    # The solved net has further rows at the end of a table if sites have added devices to it.
+    values = read(solved, rating.table)[: len(rating.rows)]
     # An outage may have taken an element out of service since the ratings were listed.
     rows = rating.rows & np.isfinite(values) & (rating.table == "switch" or net.flags(rating.table))
     lower = np.where(rows, rating.lower, -np.inf)

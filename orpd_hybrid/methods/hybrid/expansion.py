@@ -21,6 +21,7 @@ class Expansion(NamedTuple):
     objective: float
     control_columns: Ints
     epigraph_columns: Ints
+    parameter_columns: Ints  # These variables are fixed in every solve, and no equation determines them.
     gradient: Floats
     hessian: sparse.csr_array  # This is the Lagrangian's Hessian.
     jacobian: sparse.csr_array
@@ -44,6 +45,7 @@ def expand(model: IpoptModel, centre: Optimum) -> Expansion:
         solution.objective,
         model.control_columns,
         model.epigraph_columns,
+        model.parameter_columns,
         jacobian[:1].toarray()[0],
         program.hessian(solution.x, solution.multipliers),
         jacobian[1:],
@@ -93,6 +95,7 @@ def expand_by_state(model: IpoptModel, centre: Optimum, unpriced: Ints) -> Itera
             whole.objective / len(states),
             np.searchsorted(columns, settings),
             np.searchsorted(columns, program.columns(each for block in blocks for each in block.epigraph.values())),
+            np.flatnonzero(np.isin(columns, model.parameter_columns)),
             gradient[columns] + by_links[columns],
             _submatrix(whole.hessian, columns, columns),
             _submatrix(whole.jacobian, rows, columns),

@@ -36,7 +36,8 @@ class Linearisation:
         self.hessian = at.hessian
         count = len(at.gradient)
         is_equation = (at.lower == at.upper)[count:]
-        self._dependent = np.setdiff1d(np.arange(count), [*at.control_columns, *at.epigraph_columns])
+        independent = np.concatenate([at.control_columns, at.epigraph_columns, at.parameter_columns])
+        self._dependent = np.setdiff1d(np.arange(count), independent)
         self._equations = at.jacobian[is_equation].tocsc()
         try:
             factors = splu(self._equations[:, self._dependent])

@@ -177,7 +177,7 @@ def cells(editor: Editor, tied: Controls) -> Iterator[ControlledCells]:
             yield ControlledCells(machine.table, machine.vm_pu, rows, by_row[rows])
     by_column = defaultdict(list)
     for at, control in zip(tied.leader.tolist(), controls, strict=True):
-        if control.kind != Kind.VOLTAGE:
+        if control.kind in _COLUMNS:
             table = control.element.table
             by_column[table, _COLUMNS[control.kind][0]].append((net[table].index.get_loc(control.element.number), at))
     for (table, column), pairs in by_column.items():

@@ -10,6 +10,7 @@ from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Limits
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any
+from orpd_hybrid.formats.choices import site_controls
 from orpd_hybrid.formats.pandapower.files.net_file import NetFile
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts, two_ports
 from orpd_hybrid.formats.pandapower.network.grid import cut_off_load_mw, to_grid, with_start_voltages
@@ -20,6 +21,7 @@ from orpd_hybrid.formats.pandapower.network.responses import compensated, load_s
 from orpd_hybrid.formats.pandapower.network.topology import Topology, build_topology
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
 from orpd_hybrid.formats.pandapower.replay import PandapowerReplay
+from orpd_hybrid.formats.pandapower.sites import places_of
 from orpd_hybrid.formats.pandapower.study.capability import curves, nodes_with_curves, with_capabilities
 from orpd_hybrid.formats.pandapower.study.controls import cells, choose_devices, device_controls, voltage_controls
 from orpd_hybrid.formats.pandapower.study.editor import Editor
@@ -82,6 +84,8 @@ def pandapower_system(file: NetFile, study: Study, place: str, state: StateNet |
     outputs = dispatcher.controls(grid.base_mva)
     found = [*outputs, *voltage_controls(editor, vm_min, vm_max), *device_controls(editor, grid, devices)]
     untied = Controls(without_fixed(found, study, editor.findings, editor.notices))
+    if study.sites:
+        untied = Controls([*untied, *site_controls(study, places_of(net, topology, grid), editor.findings)])
     controls = tie(untied, study, editor.findings, editor.notices)
     voltages = untied.of_kind(Kind.VOLTAGE)
     vm_pu = np.tile(abs(grid.voltage), (2, 1))

@@ -1,0 +1,65 @@
+"""The places that a pandapower net offers to sites, and the net with their devices in it."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.sites import Device, SiteEffect
+from orpd_hybrid.formats.choices import ON_THE_SLACK, Place, Places
+from orpd_hybrid.formats.pandapower.network.net import Net
+from orpd_hybrid.formats.pandapower.network.topology import Topology
+
+DEVICE_TABLES = ("shunt", "sgen", "line")  # the tables that the devices of sites change
+
+
+def places_of(net: Net, topology: Topology, grid: Grid) -> Places:
+    """Return the net's buses and lines as candidates for sites.
+
+    Of the buses that closed switches fuse into one node, only the one that names the node is a usual candidate.
+    """
+    buses = {}
+    for number, node in zip(net["bus"].index.tolist(), topology.node_of_bus.tolist(), strict=True):
+        if node >= 0:
+            is_usual = not grid.is_source[node] and grid.ids[node].number == number
+            buses[number] = Place(node, ON_THE_SLACK if grid.is_slack[node] else "", is_usual)
+    x_ohm_per_km = net.numbers("line", "x_ohm_per_km")
+    lines = {}
+    for branch, row in zip(*topology.branches("line", ""), strict=True):
+        obstacle = "" if x_ohm_per_km[row] > 0 else "has no inductive reactance to compensate"
+        lines[int(net["line"].index[row])] = Place(int(branch), obstacle)
+    return Places(buses, lines, "line", SiteEffect.ADMITTANCE, grid.base_mva)
+
+
+def with_devices(net: Net, devices: Iterable[Device]) -> Net:
+    """Return the net with a new shunt or sgen for each device on a bus, and less reactance on a compensated line.
+
+    The tables that do not change are shared with `net`.
+    """
+    tables = dict(net.tables)
+    for device in devices:
+        if device.group.is_on_lines:
+            line = tables["line"] = tables["line"].copy()
+            own_ohm_per_km = net["line"].at[device.number, "x_ohm_per_km"]
+            line.loc[device.number, "x_ohm_per_km"] -= device.compensation * own_ohm_per_km
+            continue
+        row: dict[str, object] = {"name": f"site{device.site}", "bus": device.number, "in_service": True}
+        if device.group.kind == "shunt":
+            vn_kv = net["bus"].at[device.number, "vn_kv"]
+            row |= {"p_mw": 0.0, "q_mvar": -device.q_mvar, "step": 1.0, "max_step": 1.0, "vn_kv": vn_kv}
+            tables["shunt"] = _with_row(tables["shunt"], row | {"step_dependency_table": False})
+        else:
+            row |= {"p_mw": device.p_mw, "q_mvar": device.q_mvar, "scaling": 1.0, "controllable": False}
+            tables["sgen"] = _with_row(tables["sgen"], row | {"reactive_capability_curve": False})
+    return replace(net, tables=tables)
+
+
+def _with_row(table: pd.DataFrame, row: dict[str, object]) -> pd.DataFrame:
+    """Return the table with this row under the next free index. A flag that either of the two lacks is false."""
+    added = pd.DataFrame(row, [max(table.index, default=-1) + 1])
+    if not len(table):
+        return added
+    flags = [name for each in (table, added) for name, dtype in each.dtypes.items() if dtype == np.dtype(bool)]
+    return pd.concat([each.assign(**{name: False for name in flags if name not in each}) for each in (table, added)])
