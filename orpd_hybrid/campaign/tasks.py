@@ -201,7 +201,10 @@ def _shared_work(
 
 def _is_one_model(problem: Problem) -> bool:
     """Return whether Ipopt solves the problem as one model that is known in advance."""
-    return not (problem.has_separate_states or problem.states.outage_conditions or why_not_modelled(problem))
+    states = problem.states
+    return not (
+        problem.has_separate_states or states.outage_conditions or states.has_choice or why_not_modelled(problem)
+    )
 
 
 def _came_from_ctrl_c(error: BaseException | None) -> bool:

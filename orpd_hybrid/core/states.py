@@ -167,6 +167,29 @@ class States:
         count = int(self.changed(x)[self.counted].sum())
         return [Violation("changes", "max_changes", count, self.max_changes, "controls", excess_pu)]
 
+    def without_unused(self, x: Floats) -> Floats:
+        """Return the control vector x with the sizes 0 of each site whose place an earlier site has taken."""
+        sites = self.base.controls.sites
+        x = x.copy()
+        for columns in map(self.columns_of, self.conditions if self.corrective else map(Condition, range(len(self)))):
+            x[columns] = sites.without_unused(x[columns])
+        return x
+
+    def kept(self, x: Floats) -> Ints:
+        """Return the controls that have to be fixed to keep the choice that the control vector x makes."""
+        controls = self.base.controls
+        is_unchanged = ~self.changed(x)
+        unused = [sizes[is_unchanged[sizes].all(axis=1)].ravel() for _, _, sizes in controls.sites.groups]
+        return np.concatenate([controls.places, self.counted[is_unchanged[self.counted]], *unused])
+
+    def kept_columns(self, x: Floats) -> Ints:
+        """Return the entries of the control vector x that `kept` fixes, or none if the problem has no choice."""
+        return np.flatnonzero(np.isin(self.control_of, self.kept(x))) if self.has_choice else np.empty(0, np.int64)
+
+    def counting_changes(self) -> "States":
+        """Return the same states, in which the same controls count as changes, but no number of them is too many."""
+        return self._with(self.items, range(len(self)), max_changes=None if self.max_changes is None else "fewest")
+
     def pinned(self, controls: Ints, x: Floats) -> "States":
         """Return the same states with their choice made: these controls are fixed at their values in the vector x.
 
@@ -378,6 +401,10 @@ class States:
         """Return only the states with these indices, with their outages."""
         chosen = list(indices)
         return self._with([self.items[at] for at in chosen], chosen)
+
+    def reweighted(self, weights: Mapping[int, float]) -> "States":
+        """Return only the states whose indices are the keys of `weights`, with those weights."""
+        return self._with([replace(self.items[at], weight=weight) for at, weight in weights.items()], list(weights))
 
     def with_outages(self, conditions: Iterable[Condition]) -> "States":
         """Return all the states, each with only those of its outages that are listed in `conditions`."""

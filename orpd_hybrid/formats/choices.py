@@ -1,6 +1,6 @@
 """Applies the study keys that make a problem a choice of a few: `[[sites]]` and `max_changes`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -182,6 +182,15 @@ def check_max_changes(study: Study, base: System, findings: list[str]) -> None:
         findings.append("max_changes: this study has no control but its sites, which have their own count. Remove it.")
     elif isinstance(study.max_changes, int) and study.max_changes > count:
         findings.append(f"max_changes: it is {study.max_changes}, but there are only {count} controls. Lower it.")
+
+
+def check_sites_alike(controls: Controls, chosen: Sequence[int], key: str, findings: list[str]) -> None:
+    """Add an error to `findings` if a key of the study lists a size for only some of the sites in a group."""
+    for _, _, sizes in controls.sites.groups:
+        for of_each_site in sizes.T:
+            if 0 < np.isin(of_each_site, chosen).sum() < len(of_each_site):
+                names = abridge(controls.names[at] for at in of_each_site)
+                findings.append(f"{key}: the sites of one group are alike, so list all of {names}, or none of them.")
 
 
 def choice_notices(system: System, study: Study) -> Iterator[str]:

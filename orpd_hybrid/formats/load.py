@@ -93,8 +93,10 @@ def load(
     source = ProblemSource(format_, network, settings, place, notices, frame, functions)
     problem = _problem(source, name, settings.objective, bool(discrete), settings.evaluations)
     # A built-in study takes its budget of evaluations from a paper that solves one operating state, with discrete taps
-    # and shunts and no outages. For any other problem, that budget counts as a default and not as the user's own.
-    if settings._has_built_in_budget and not (has_discrete_controls(problem) and problem.states.is_one_condition):
+    # and shunts, no outages and no choice of a few. For any other problem, that budget counts as a default and not as
+    # the user's own.
+    is_as_in_papers = has_discrete_controls(problem) and problem.states.is_one_condition
+    if settings._has_built_in_budget and (problem.states.has_choice or not is_as_in_papers):
         problem._budget = Budget(problem.evaluations, is_stated=False)
     return problem
 

@@ -21,7 +21,7 @@ from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import NotJudged
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any, suggest
 from orpd_hybrid.formats.base import NetworkFormat, Variation
-from orpd_hybrid.formats.choices import check_max_changes, with_listed_candidates, with_max_changes
+from orpd_hybrid.formats.choices import check_max_changes, check_sites_alike, with_listed_candidates, with_max_changes
 from orpd_hybrid.formats.formulas import with_frozen_functions, with_own_formulas
 from orpd_hybrid.formats.outage_names import OutageNames
 from orpd_hybrid.formats.outages import ChosenOutages, check_listed, chosen_outages, with_elements_out
@@ -133,6 +133,8 @@ def states_of(
         emergency=EmergencyLimits(outages.load_vm_pu and (*outages.load_vm_pu,), outages.rating_scale),  # type: ignore[arg-type]
     )
     max_moves = _max_moves(study, states, findings, notices)
+    for key, chosen in (("shared", shared), ("outages.corrective", corrective)):
+        check_sites_alike(controls, chosen, key, findings)
     states = replace(states, max_moves=max_moves, from_present=study.schedule.from_present)
     if outages.model_fields_set:
         one_of_each = {_topology_key(states, state): state for state in states.items}.values()

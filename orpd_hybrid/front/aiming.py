@@ -101,12 +101,12 @@ class ReferencePointSolver:
         budget = problem.evaluations if method.is_search else int(_HYBRID_BUDGET_SHARE * problem.evaluations)
         relax = partial(self._relaxation, aim)
         request = Request(method, budget, self._seed, relax=relax, near_enough=ON_FRONT, wants_verdict=False)
-        has_outages = bool(problem.states.outage_conditions)
+        is_one_model = not (problem.states.outage_conditions or problem.states.has_choice)
         if method.is_search:
             deadline = deadline.share(share)
-            if method.polish and not has_outages:
+            if method.polish and is_one_model:
                 self._share_model(problem)
-        elif not has_outages:
+        elif is_one_model:
             # The continuous relaxation is solved first, because its run time decides how much time the search over the
             # discrete tap and shunt settings gets.
             began = time.monotonic()

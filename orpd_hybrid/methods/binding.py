@@ -64,7 +64,7 @@ def binding_limits(problem: Problem, model: IpoptModel, optimum: Optimum, value:
     active = abs(np.where(multipliers > 0, upper, lower) - reached) < within
     multipliers[~active] = 0.0
 
-    held = _held_controls(states, problem.discrete)
+    held = np.union1d(_held_controls(states, problem.discrete), states.kept_columns(optimum.controls))
     multipliers[model.control_columns[held]] = 0.0
     active[model.control_columns[held]] = True
     cancelling = _cancelling_combination(sparse.vstack([sparse.eye_array(len(solution.x)), jacobian[1:]]), active)

@@ -46,6 +46,8 @@ def spend_rest_of_budget(run: Run, request: Request) -> None:
     left = request.budget - sum(stage.evaluations for stage in run.stages)
     if algorithm is None or not run.options.has_exact_budget or left <= 0 or run.deadline.passed:
         return
+    if run.problem.states.max_changes == "fewest":  # ICOA alone would not keep the changes few.
+        return
     with run.stage("rest of the budget") as tally:
         searched = search_once(run, Method("icoa", "icoa", algorithm, repair=True), left, request.seed)
         tally.evaluations = searched.evaluations

@@ -141,6 +141,7 @@ class IpoptModel:
         flat: bool = False,
         hard_voltages: Bools | None = None,
         same_side: bool = False,
+        keeps_choice: bool = True,
         options: dict[str, Any] | None = None,
         deadline: Deadline = NEVER,
     ) -> Optimum:
@@ -150,10 +151,14 @@ class IpoptModel:
         model minimises the limit violations, the nodes in `hard_voltages` may not exceed their voltage limits. With
         `same_side`, each generator that may switch from PV to PQ keeps the mode that it has at x.
 
-        The sites always stay in the places that x gives them. A fixed control that x has at the network's own setting
-        stays there, even outside its range, if the problem has sites or limits the changes.
+        The sites always stay in the places that x gives them. With `keeps_choice`, the sites that x leaves unused and
+        the controls that it leaves unchanged under `max_changes` are held too. A held control of those two kinds stays
+        at the network's own setting, even outside its range.
         """
         program = self.program.copy()
+        if keeps_choice and self.problem.states.has_choice:
+            x = self.problem.states.without_unused(x)
+            fixed = np.union1d(fixed, self.problem.states.kept_columns(x))
         x, fixed = self._with_its_choice(program, x, fixed)
         columns = self.control_columns[fixed]
         if ranges:
@@ -215,6 +220,19 @@ class IpoptModel:
             with np.errstate(all="ignore"):  # A power flow that diverged has no finite voltages.
                 found.append(SwitchedFlow(flows.vm[0], flows.vm_set[0], flows.q[0], float(flows.violation[0])))
         return found
+
+    def variables_at(self, x: Floats) -> Floats:
+        """Return Ipopt's variables as the power flow has them at the control values x."""
+        program = self.program.copy()
+        self._with_its_choice(program, x, NOTHING_FIXED)
+        variables = self._start_at(x, flat=False)
+        variables[self.parameter_columns] = program.lower[self.parameter_columns]
+        return variables
+
+    @property
+    def switching_rows(self) -> Ints:
+        """The indices of the equations by which generators switch from PV to PQ."""
+        return np.concatenate([NOTHING_FIXED, *(each.rows for each in self._switching.values())])
 
     def voltages(self, optimum: Optimum) -> list[Complexes]:
         """Return the node voltages in Ipopt's solution, with one array for each operating state before any outage."""

@@ -37,8 +37,11 @@ def _optimum_at_best(run: Run, part: Run) -> Optimum | None:
     This is needed where the dispatch was put together from several solves, as for states that share a control.
     """
     problem = part.problem
-    if run.problem.states.outage_conditions and problem is run.problem:
-        return None  # An Ipopt model with all the outages would take far longer to solve than finding the dispatch did.
+    states = problem.states
+    # An Ipopt model with all the outages, or with all the states of a choice, would take far longer to solve than
+    # finding the dispatch did.
+    if problem is run.problem and (states.outage_conditions or (states.has_choice and len(states) > 1)):
+        return None
     x = problem.states.carried_from(run.problem.states, run.best.controls)
     fixed = problem.controls.stepped if problem.discrete else NOTHING_FIXED
     optimum = part.ipopt(x, fixed, options=NEAR_START)

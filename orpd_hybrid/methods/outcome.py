@@ -1,6 +1,7 @@
 """The records that the stages of a solve return: a scored dispatch, the continuous optimum and the overall outcome."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -72,6 +73,19 @@ class Searched:
     evaluations: int
 
 
+class CountBest(NamedTuple):
+    """The best dispatch with at most `count` changes and devices, and pandapower's check once that has been made."""
+
+    count: int  # type: ignore[assignment]
+    best: Candidate
+    verdict: Verdict | None = None
+
+    @property
+    def feasible(self) -> bool:
+        """Whether both power flows find it feasible. pandapower may skip the outages of an infeasible dispatch."""
+        return self.best.feasible and self.verdict is not None and self.verdict.feasible
+
+
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """What a solve has found: the best dispatch, the continuous optimum to compare it with, and the log of stages."""
@@ -85,6 +99,9 @@ class Outcome:
     # `Request.wants_verdict` is set.
     verdict: Verdict | None = None
     binding_limits: tuple[BindingLimit, ...] | None = None
+    # These two are as in `Result`, for a problem with sites or `max_changes`.
+    by_count: tuple[CountBest, ...] = ()
+    sufficient: CountBest | None = None
 
     @property
     def evaluations(self) -> int:

@@ -6,6 +6,8 @@ Single solves, benchmark campaigns and Pareto fronts all go through `carry_out`.
 from dataclasses import replace
 from functools import partial
 
+from orpd_hybrid.methods.choices.by_count import with_judged_counts
+from orpd_hybrid.methods.choices.choose import choose
 from orpd_hybrid.methods.extra_passes import repeat_for_effort, spend_rest_of_budget
 from orpd_hybrid.methods.hybrid.every_setting import every_setting_stage
 from orpd_hybrid.methods.hybrid.steps import round_for_search, search_steps
@@ -25,7 +27,7 @@ from orpd_hybrid.methods.states.separate import solve_separate_states
 from orpd_hybrid.methods.states.set_points import with_reached_set_points
 from orpd_hybrid.methods.tuning import TUNING
 from orpd_hybrid.nlp.binding import has_ipopt
-from orpd_hybrid.problem import Problem, has_discrete_controls
+from orpd_hybrid.problem import Problem, has_discrete_controls, with_states
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.deadline import NEVER, Deadline
 
@@ -38,6 +40,10 @@ def carry_out(run: Run, request: Request) -> Outcome:
         return solve_separate_states(run, request, carry_out)
     if request.method.is_search:
         outcome = _population_search(run, request)
+    elif run.problem.states.has_choice:
+        chosen = choose(run, request, carry_out)
+        spend_rest_of_budget(run, request)
+        outcome = replace(chosen, best=run.best, stages=run.stages)
     else:
         relaxed = repeat_for_effort(run, request, _with_ipopt)
         spend_rest_of_budget(run, request)
@@ -106,7 +112,8 @@ def _verdict(run: Run, request: Request, outcome: Outcome) -> Outcome:
     value = verdict.value(run.problem.objective_function) if verdict.feasible else None
     relaxed = lowered_reference(run, outcome.reference, outcome.best.controls, value)
     binding_limits = binding_limits_at_best(run, request.method, value)
-    return replace(outcome, reference=relaxed, verdict=verdict, binding_limits=binding_limits)
+    outcome = replace(outcome, reference=relaxed, verdict=verdict, binding_limits=binding_limits)
+    return with_judged_counts(run, outcome) if outcome.by_count or outcome.sufficient else outcome
 
 
 def reference(problem: Problem, deadline: Deadline = NEVER) -> Reference:
@@ -137,10 +144,17 @@ def lowered_reference(run: Run, known: Reference, x: Floats, value: float | None
     """
     if value is None or run.deadline.passed or not has_ipopt() or not beats_reference(value, known.value):
         return known
-    if why_not_modelled(run.problem):
+    states = run.problem.states
+    # With "fewest", a dispatch may be better only because it makes more changes.
+    if why_not_modelled(run.problem) or (states.max_changes == "fewest" and known.value is not None):
         return known
+    problem = run.problem
+    if states.has_choice:
+        x = states.without_unused(x)
+        problem = with_states(problem, states.pinned(states.kept(x), x))
+        x = problem.states.carried_from(states, x)
     request = replace(_REFERENCE, start=x, relax=from_the_start)
-    found = carry_out(run.on_part(run.problem), request).reference.value
+    found = carry_out(run.on_part(problem), request).reference.value
     if found is None or (known.value is not None and known.value <= found):
         return known
     return replace(known, value=found)

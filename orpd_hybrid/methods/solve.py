@@ -15,7 +15,7 @@ from orpd_hybrid.core.parallel import parted_taps_notice
 from orpd_hybrid.errors import InputError, require_choice, require_whole
 from orpd_hybrid.explain.fixed_devices import moved_fixed_devices_notice
 from orpd_hybrid.methods.ipopt import require_modellable, why_not_modelled
-from orpd_hybrid.methods.outcome import Outcome
+from orpd_hybrid.methods.outcome import CountBest, Outcome
 from orpd_hybrid.methods.plan import carry_out
 from orpd_hybrid.methods.request import Request
 from orpd_hybrid.methods.run import Options, Progress, Run
@@ -23,7 +23,7 @@ from orpd_hybrid.methods.spec import Method, parse_method
 from orpd_hybrid.methods.tuning import TUNING
 from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.problem import EVALUATORS, Problem, budget_of, require_controls
-from orpd_hybrid.result import Result
+from orpd_hybrid.result import BestOfCount, Result
 from orpd_hybrid.search.base import require_count
 from orpd_hybrid.study.schema import MAX_EVALUATIONS
 from orpd_hybrid.util.arrays import Floats
@@ -101,6 +101,11 @@ def method_for(problem: Problem, method: Method) -> Method:
 
     If a user's function keeps Ipopt out, the hybrid method becomes ICOA alone.
     """
+    if problem.states.max_changes == "fewest" and (method.is_search or why_not_modelled(problem)):
+        raise InputError(
+            f'{problem.name}: max_changes = "fewest" needs Ipopt, and a search alone needs a limit to keep to. '
+            "Give max_changes a number."
+        )
     if why_not_modelled(problem):
         if method.name == "hybrid":
             return Method("icoa+repair", "icoa", method.algorithm, repair=True)
@@ -152,6 +157,9 @@ def as_result(problem: Problem, outcome: Outcome, method: str, seed: int, began:
             "A generator's Q limit binds after an outage. With PV-to-PQ switching, security may cost less. "
             + HOW_TO_SWITCH
         )
+    if sufficient := outcome.sufficient:
+        changes = problem.states.changed(sufficient.best.controls)[problem.states.counted].sum()
+        notices.append(f"With max_changes = {changes}, every limit can hold. No smaller number was found to suffice.")
     if outcome.cut_short:
         notices.append(CUT_SHORT)
     return Result(
@@ -164,9 +172,17 @@ def as_result(problem: Problem, outcome: Outcome, method: str, seed: int, began:
         seconds=time.perf_counter() - began,
         notices=tuple(notices),
         binding_limits=outcome.binding_limits,
+        by_count=tuple(_as_best_of_count(problem, each) for each in outcome.by_count),
+        sufficient=sufficient and _as_best_of_count(problem, sufficient),
         _verdict=verdict,
         _security=_as_it_turned_out(outcome.reference.security, verdict),
     )
+
+
+def _as_best_of_count(problem: Problem, found: CountBest) -> BestOfCount:
+    assert found.verdict is not None
+    value = found.verdict.value(problem.objective_function)
+    return BestOfCount(found.count, value, found.feasible, problem.states.named(found.best.controls))
 
 
 def _as_it_turned_out(security: Security | None, verdict: Verdict) -> Security | None:

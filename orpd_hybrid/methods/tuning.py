@@ -166,6 +166,46 @@ class Tuning:
     # optimum. A higher limit misses fewer local optima.
     max_buses_for_all_starts: int = 150
 
+    # The choice of a few changes or sites
+
+    # The search of all counts together gets this multiple of the discrete search's estimated CPU time, in equal shares.
+    # With few counts, each still gets only one share in `least_counts_in_work`.
+    choice_work_factor: float = 2.0
+    least_counts_in_work: int = 4
+    # Ipopt sizes this many of the choices that a quadratic model ranks best. Above `max_buses_for_choice_finalists`,
+    # summed over all states and outages, it stops at the first that is no gain.
+    choice_finalists: int = 6
+    max_buses_for_choice_finalists: int = 1000
+    # For one count, the quadratic model is built around a new best choice at most this many times.
+    max_choice_rounds: int = 4
+    # In the quadratic model, a p.u. of violation costs these multiples of the objective's size. The first keeps to the
+    # limits. The others find choices that are infeasible only because the limits are linearised.
+    excess_penalties: tuple[float, ...] = (1000.0, 3.0)
+    # Every choice of a count is tried if there are at most this many choices of one option less.
+    max_bases_tried: int = 1000
+    # When one option is added to a choice, at most this many options are priced. The bounds seldom leave so many.
+    max_additions_priced: int = 40
+    # When two options are exchanged at once, this many candidates for the first new one are followed up.
+    pair_beam: int = 3
+    # ICOA makes this many runs over the choices of a count, with this share of the time for searching the model.
+    choice_searches: int = 3
+    choice_algorithm_share: float = 0.4
+    # With more controls than this that are free in every choice, the quadratic model holds them all at its centre.
+    max_free_in_pricing: int = 120
+    # These two limit memory: the priced choices that are remembered, and the options in one batch of power flows.
+    max_kept_programmes: int = 3000
+    options_probed_at_once: int = 200
+    # Choices are searched on only so many states that those, times the buses, controls and options, stay below this
+    # size. They are searched with at most `max_outages_in_choice` outages.
+    max_choice_size: int = 900
+    max_outages_in_choice: int = 24
+    # Where the search leaves something out, the whole problem is solved for up to this many choices of each count.
+    choices_settled: int = 3
+    # Beyond the study's limit, the count rises one by one up to `counts_one_by_one`. After `counts_before_giving_up`
+    # infeasible counts, Ipopt checks that any number of changes can hold the limits.
+    counts_one_by_one: int = 10
+    counts_before_giving_up: int = 3
+
     # Time limits
 
     # A preliminary solve may take this share of a time limit: the continuous optimum with which a metaheuristic is

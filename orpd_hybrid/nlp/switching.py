@@ -19,6 +19,7 @@ _WIDTH_PU = 3e-4  # The kinks are rounded off over this width. A sharper kink co
 # A switching equation that fixed bus types have replaced is smoothed over this width, so that it has almost no
 # curvature.
 _UNUSED_WIDTH_PU = 1.0
+_WIDTH_AT_SOLUTION_PU = 1e-6
 _AT_SET_POINT_PU = 1e-9  # a generator whose voltage is this near its set point is still PV
 _MAX_FIXED_SOLVES = 5  # Ipopt solves with fixed bus types at most this many times, until a power flow agrees.
 # If Ipopt fails with rounded kinks, the bus types of its start are tried, provided that the start's violation is below
@@ -146,7 +147,12 @@ class SwitchingSolver:
             violation_pu = sum(each.violation_pu for each in flows)
             if violation_pu == 0 or (self.is_soft and found.objective > _NEARLY_FEASIBLE_PU):
                 break
-        return found and replace(found, iterations=iterations)
+        if found is None:
+            return None
+        # The derivatives at the solution must show each generator's bus type, which so wide a rounding would blur.
+        x = found.x.copy()
+        x[[group.width_column for group in self.groups]] = _WIDTH_AT_SOLUTION_PU
+        return replace(found, x=x, iterations=iterations)
 
     def _without_switching_multipliers(self, start: Floats | IpoptOutcome) -> Floats | IpoptOutcome:
         if not isinstance(start, IpoptOutcome):

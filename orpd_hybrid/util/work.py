@@ -32,6 +32,12 @@ QP_SET_UP = WorkRate(3e-4, (3e-9, 5e-10))
 # size is the number of matrix entries in the constraints that are left out of the solve and checked afterwards. The
 # second is iterations times variables times the constraints that are in the solve.
 QP_SOLVE = WorkRate(1e-4, (1e-10, 5e-10))
+# The estimated CPU seconds to build the quadratic model of all the options of a choice: a fixed part, a part for each
+# entry of its constraint matrix, and a part for each of those entries times the number of directions.
+CHOICE_MODEL = WorkRate(1e-2, (4e-8, 3e-11))
+# The estimated CPU seconds to bound the prices of all choices that add one option to a given one: a fixed part, and a
+# part for each matrix entry that is read.
+CHOICE_BOUNDS = WorkRate(2e-4, (1e-8,))
 # The estimated CPU seconds to evaluate one candidate: a fixed part, plus a part for each bus in each state and outage.
 # SEARCHED_CANDIDATE is for ICOA's candidates, which cost more because their voltage set points are first repaired to
 # respect Q limits. LISTED_CANDIDATE is for candidates that only need their power flows.

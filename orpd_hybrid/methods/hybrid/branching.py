@@ -3,12 +3,12 @@
 import heapq
 from bisect import bisect_left
 from itertools import count
+from typing import Protocol
 
 import numpy as np
 
 from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.flow.snapping import snap
-from orpd_hybrid.methods.hybrid.local_model import LocalModel
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.deadline import Deadline
 
@@ -16,8 +16,16 @@ from orpd_hybrid.util.deadline import Deadline
 ON_STEP = 1e-4
 
 
+class QuadraticModel(Protocol):
+    """A model such as `LocalModel`, which is minimised many times within changing ranges of the controls."""
+
+    def minimise(self, lower: Floats, upper: Floats, cutoff: float = ...) -> tuple[float, Floats]: ...
+
+    def focus(self, lower: Floats, upper: Floats) -> None: ...
+
+
 def best_settings(
-    model: LocalModel,
+    model: QuadraticModel,
     controls: Controls,
     chosen: Ints,
     ranges: tuple[Floats, Floats],

@@ -6,11 +6,17 @@ from typing import NamedTuple
 import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.core.states import Condition
 from orpd_hybrid.methods.ipopt import IpoptModel, Optimum
+from orpd_hybrid.nlp.program import IpoptOutcome
 from orpd_hybrid.util.arrays import Floats, Ints
+
+
+class SingularPoint(Exception):
+    """The power flow Jacobian is singular at an Ipopt solution, so no sensitivities can be computed there."""
 
 
 class Expansion(NamedTuple):
@@ -54,6 +60,30 @@ def expand(model: IpoptModel, centre: Optimum) -> Expansion:
         np.append(program.upper, program.row_upper),
         np.append(solution.upper_multipliers - solution.lower_multipliers, solution.multipliers),
     )
+
+
+def expand_at_power_flow(model: IpoptModel, x: Floats) -> Expansion:
+    """Return the expansion of the whole model at the control values x, which need not be optimal or feasible.
+
+    The equations get the multipliers that make the objective stationary in the dependent variables. The limits get
+    none.
+    """
+    program = model.program
+    variables = model.variables_at(x)
+    jacobian = program.jacobian(variables)
+    independent = np.concatenate([model.control_columns, model.epigraph_columns, model.parameter_columns])
+    dependent = np.setdiff1d(np.arange(len(variables)), independent)
+    equations = np.flatnonzero(program.row_lower == program.row_upper)
+    multipliers = np.zeros(len(program.row_lower))
+    try:
+        factors = splu(jacobian[1 + equations][:, dependent].tocsc())
+    except RuntimeError as error:
+        raise SingularPoint from error
+    multipliers[equations] = -factors.solve(jacobian[:1].toarray()[0, dependent], trans="T")
+    multipliers[model.switching_rows] = 0  # The curvature of a rounded kink says nothing about a step of any size.
+    none = np.zeros(len(variables))
+    objective = float(program.values(variables)[0])
+    return expand(model, Optimum(x, IpoptOutcome(False, "", 0, objective, variables, multipliers, none, none)))
 
 
 def expand_by_state(model: IpoptModel, centre: Optimum, unpriced: Ints) -> Iterator[Expansion]:

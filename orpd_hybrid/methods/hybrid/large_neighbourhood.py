@@ -7,7 +7,7 @@ A neighbourhood frees some discrete controls, chooses new values for them, and p
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from orpd_hybrid.methods.hybrid.linearisation import SingularPoint
+from orpd_hybrid.methods.hybrid.expansion import SingularPoint
 from orpd_hybrid.methods.hybrid.step_search import StepSearch
 from orpd_hybrid.methods.tuning import TUNING
 from orpd_hybrid.util.deadline import Allowance

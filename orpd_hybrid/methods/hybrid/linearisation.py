@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from orpd_hybrid.flow.lu.triangular import Factors
-from orpd_hybrid.methods.hybrid.expansion import Expansion
+from orpd_hybrid.methods.hybrid.expansion import Expansion, SingularPoint
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
 # Each control is assumed to change by this much when the controls' effects on a limit are compared.
@@ -17,10 +17,6 @@ _MANY_VARIABLES = 1000  # With more variables than this, `Factors` is faster tha
 # This many random perturbations of the controls are used to estimate each limit's overall sensitivity. More give a
 # better estimate, at one sparse solve each.
 _PROBES = 12
-
-
-class SingularPoint(Exception):
-    """The power flow Jacobian is singular at an Ipopt solution, so no sensitivities can be computed there."""
 
 
 class Linearisation:
@@ -94,6 +90,19 @@ class Linearisation:
         moves[columns, np.arange(len(columns))] = 1
         moves[self._dependent] = -self._factors.solve(self._equations[:, columns].toarray())
         return moves
+
+    def along(self, directions: sparse.csc_array) -> tuple[Floats, Floats, Floats]:
+        """Return the objective's slopes, the Lagrangian's Hessian and the rows' slopes along some directions.
+
+        Each direction is a column that changes only independent variables. The power flow equations stay satisfied.
+        """
+        dependent = self._dependent
+        moves = -self._factors.solve((self._equations @ directions).toarray())
+        across = (directions.T @ self.hessian[:, dependent]) @ moves
+        hessian = moves.T @ (self.hessian[dependent][:, dependent] @ moves) + across + across.T
+        hessian += (directions.T @ self.hessian @ directions).toarray()
+        rows = self.rows[:, dependent] @ moves + self.rows @ directions
+        return self.gradient[dependent] @ moves + self.gradient @ directions, hessian, rows
 
     def governed_by(self, part: Ints, slopes: Floats, share: float) -> Bools:
         """Return a mask of the limits that the controls in `part` can reach and have enough influence on.

@@ -52,6 +52,11 @@ class QuadraticProgram:
         self._held_at = np.zeros(count)
         self._part: _Part | None = None
 
+    @property
+    def row_multipliers(self) -> Floats:
+        """The Lagrange multiplier of each row in the last solve."""
+        return self._multipliers[len(self.lower) :]
+
     def focus(self) -> None:
         """Speed up later solves by eliminating the variables whose two bounds are equal, until those bounds change."""
         is_free = self.lower < self.upper

@@ -11,8 +11,8 @@ from orpd_hybrid.core.steps import MAX_STEPS
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.hybrid.branching import best_settings
 from orpd_hybrid.methods.hybrid.discrete import DiscreteControls, Ranges
-from orpd_hybrid.methods.hybrid.expansion import expand
-from orpd_hybrid.methods.hybrid.linearisation import Linearisation, SingularPoint
+from orpd_hybrid.methods.hybrid.expansion import SingularPoint, expand
+from orpd_hybrid.methods.hybrid.linearisation import Linearisation
 from orpd_hybrid.methods.hybrid.local_model import LocalModel
 from orpd_hybrid.methods.hybrid.proximity import Proximity
 from orpd_hybrid.methods.hybrid.size import Layout, bus_count, layout_of

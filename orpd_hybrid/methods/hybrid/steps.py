@@ -8,9 +8,9 @@ from orpd_hybrid.methods.hybrid.discrete import DiscreteControls
 from orpd_hybrid.methods.hybrid.dive import dive
 from orpd_hybrid.methods.hybrid.each_state import SolveEachState, each_state_stage
 from orpd_hybrid.methods.hybrid.exhaustive import BranchAndBound, has_few_settings
-from orpd_hybrid.methods.hybrid.expansion import expand
+from orpd_hybrid.methods.hybrid.expansion import SingularPoint, expand
 from orpd_hybrid.methods.hybrid.large_neighbourhood import improve
-from orpd_hybrid.methods.hybrid.linearisation import Linearisation, SingularPoint
+from orpd_hybrid.methods.hybrid.linearisation import Linearisation
 from orpd_hybrid.methods.hybrid.local_model import LocalModel
 from orpd_hybrid.methods.hybrid.neighbourhoods.table import DEFAULT, FURTHER, ICOA, neighbourhoods_of
 from orpd_hybrid.methods.hybrid.size import Layout, default_work, layout_of

@@ -3,6 +3,7 @@
 import numpy as np
 
 from orpd_hybrid.core.operation.schedule import within_move_limits
+from orpd_hybrid.core.states import States
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.outcome import Candidate, Searched
 from orpd_hybrid.problem import Batch, Problem, admissible_start
@@ -10,6 +11,25 @@ from orpd_hybrid.search.fitness import fitness
 from orpd_hybrid.util.arrays import Floats, Ints
 
 CURVE_POINTS = 100
+
+
+def _within_max_changes(states: States, x: Floats) -> Floats:
+    """Return the candidates x with all but the allowed number of controls back at the network's own settings.
+
+    Those controls keep their values that have gone the largest share of the way to an end of their range.
+    """
+    if not isinstance(states.max_changes, int):
+        return x
+    controls = states.controls
+    way = np.where(x > controls.initial, controls.upper, controls.lower) - controls.initial
+    shares = abs(x - controls.initial) / np.maximum(abs(way), 1e-12)
+    shares[:, controls.clipped(controls.initial) != controls.initial] = np.inf
+    by_control = np.zeros((len(states.base.controls), len(x)))
+    np.maximum.at(by_control, states.control_of, shares.T)
+    dropped = states.counted[np.argsort(-by_control[states.counted], axis=0, kind="stable")[states.max_changes :]]
+    is_dropped = np.zeros(by_control.shape, bool)
+    np.put_along_axis(is_dropped, dropped, True, axis=0)
+    return np.where(is_dropped[states.control_of].T, controls.initial, x)
 
 
 class Scoreboard:
@@ -42,7 +62,7 @@ class Scoreboard:
             repaired = problem.evaluators.repair(snapped)
             np.copyto(given, repaired, where=repaired != snapped)
             x = np.where(repaired != snapped, repaired, x)
-        batch = problem.evaluate(x, self._evaluator)
+        batch = problem.evaluate(_within_max_changes(problem.states, x), self._evaluator)
         self._keep_the_best(batch, counts)
         self.used += counts
         return fitness(batch.objective, batch.violation, self._penalty)

@@ -33,6 +33,8 @@ def with_reached_set_points(run: Run, best: Candidate) -> Candidate:
     x = best.controls.copy()
     for state in range(len(problem.states)):
         _move_set_points(problem, state, x)
+    kept = problem.states.kept_columns(best.controls)
+    x[kept] = best.controls[kept]
     if np.array_equal(x, best.controls):
         return best
     moved = Candidate.best_of(problem.evaluate([x], run.options.evaluator))

@@ -9,8 +9,8 @@ import numpy as np
 
 from orpd_hybrid.core.operation.schedule import MoveLimit, rounded_path
 from orpd_hybrid.core.parallel import parallel_taps
-from orpd_hybrid.methods.hybrid.expansion import expand_by_state
-from orpd_hybrid.methods.hybrid.linearisation import Linearisation, SingularPoint
+from orpd_hybrid.methods.hybrid.expansion import SingularPoint, expand_by_state
+from orpd_hybrid.methods.hybrid.linearisation import Linearisation
 from orpd_hybrid.methods.hybrid.local_model import LocalModel
 from orpd_hybrid.methods.hybrid.neighbourhoods.model_search import search_near
 from orpd_hybrid.methods.hybrid.neighbourhoods.path_search import PathSearch

@@ -1,0 +1,261 @@
+"""Finds the best choice of a given count in one Ipopt model: the quadratic model proposes, and Ipopt sizes."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from orpd_hybrid.flow.snapping import snap
+from orpd_hybrid.methods.choices.directions import Directions
+from orpd_hybrid.methods.choices.menu import Choice, Menu, with_option
+from orpd_hybrid.methods.choices.pricing import Priced, Pricing
+from orpd_hybrid.methods.choices.subsets import SubsetSearch
+from orpd_hybrid.methods.hybrid.expansion import SingularPoint, expand, expand_at_power_flow
+from orpd_hybrid.methods.hybrid.linearisation import Linearisation
+from orpd_hybrid.methods.hybrid.size import bus_count
+from orpd_hybrid.methods.ipopt import Optimum
+from orpd_hybrid.methods.relaxation import NEAR_START
+from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Run
+from orpd_hybrid.methods.tuning import TUNING
+from orpd_hybrid.problem import score_unrounded
+from orpd_hybrid.search.base import Algorithm
+from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.deadline import Allowance
+from orpd_hybrid.util.work import LISTED_CANDIDATE
+
+# A choice that is predicted to violate its limits by less than this in all may still be feasible.
+_NEARLY_FEASIBLE_PU = 0.02
+_NO_EXCESS_PU = 1e-5
+# Each option is tried at these shares of the way from the network's own setting to each end of its range.
+_PROBED_SHARES = (0.05, 0.2, 0.5, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Sized:
+    """A choice with the best settings that were found for it, as the fast power flow scores them."""
+
+    choice: Choice
+    x: Floats
+    objective: float
+    violation: float
+    optimum: Optimum | None = None  # This is Ipopt's solution, if x is an optimum.
+
+    def rank(self) -> tuple[float, float]:
+        return self.violation, self.objective
+
+    def gains_on(self, other: "Sized") -> bool:
+        """Return whether this is better by more than the solvers' tolerances."""
+        if self.violation or other.violation:
+            return self.violation < (1 - TUNING.worthwhile_gain) * other.violation
+        return self.objective < other.objective - MIN_USEFUL_GAIN * abs(other.objective)
+
+
+class Sizing:
+    """A search for the best choices of a problem that fits in one Ipopt model. It remembers every choice that it sizes.
+
+    `changes` is the study's limit on changes. `hints` are choices that are worth a try, such as the best ones of a
+    similar problem.
+    """
+
+    def __init__(self, run: Run, changes: int, hints: Sequence[Choice], rng: np.random.Generator) -> None:
+        self.run = run
+        self.menu = Menu(run.problem.states)
+        self._changes = changes
+        self._hints = hints
+        self._rng = rng
+        self._directions = Directions(self.menu, run.model)
+        self._is_large = bus_count(run.problem) > TUNING.max_buses_for_choice_finalists
+        # There is one collection with continuous settings, and one with the discrete controls on their steps.
+        self._sized: dict[bool, dict[Choice, Sized]] = {False: {}, True: {}}
+        self._model: tuple[Sized, Pricing] | None = None
+        self._shortlisted: list[Choice] = []
+
+    def ranked(self, count: int, on_steps: bool) -> list[Sized]:
+        """Return the sized choices of at most `count` options, best first.
+
+        A choice comes before a longer one that is no better but for the solvers' tolerances.
+        """
+        found = sorted((each for each in self._sized[on_steps].values() if len(each.choice) <= count), key=Sized.rank)
+        as_good = [each for each in found if not found[0].gains_on(each)]
+        first = min(as_good, key=lambda each: len(each.choice), default=None)
+        return sorted(found, key=lambda each: each is not first)
+
+    def best(self, count: int, on_steps: bool) -> Sized:
+        return (self.ranked(count, on_steps) or [self.size((), self.menu.start(()), on_steps)])[0]
+
+    def search(
+        self, count: int, on_steps: bool, allowance: Allowance, algorithm: Algorithm | None = None, budget: int = 0
+    ) -> None:
+        """Seek the best choice of `count` options. The quadratic model moves to each new best choice, until none comes.
+
+        With an `algorithm`, that first proposes far choices, with at most `budget` evaluations.
+        """
+        limits = self.menu.limits(count, self._changes)
+        best = self.best(count, on_steps)
+        centre = self.best(count, False)
+        for choice in filter(lambda each: len(each) == count, self._hints):
+            self.size(choice, self.menu.start(choice), on_steps)
+        if not on_steps and len(best.choice) == count - 1:
+            self._probe(best, limits)
+        for round_ in range(TUNING.max_choice_rounds):
+            if self.run.deadline.passed or (round_ and allowance.passed) or not (model := self._model_at(centre)):
+                break
+            starts = [best.choice, centre.choice, *self._shortlisted, *self._hints]
+            for search in self._subset_searches(model, count, limits, on_steps, allowance.share(0.5)):
+                search.descend_from(starts)
+                if search.can_try_all and not round_:
+                    search.try_all()
+                else:
+                    if algorithm and budget and not round_ and search.model is model:
+                        is_exact = self.run.options.has_exact_budget
+                        self.run.tally.evaluations += search.by_algorithm(algorithm, budget, self._rng, is_exact)
+                    search.exchange_pairs()
+                self._size_shortlist(search, count, on_steps, allowance)
+            self.run.report()
+            best = self.best(count, on_steps)
+            if best is centre or (round_ and not best.gains_on(centre)):
+                break
+            centre = best
+        if on_steps:
+            self.size(best.choice, best.x, on_steps=False)
+
+    def _subset_searches(
+        self, model: Pricing, count: int, limits: Ints, on_steps: bool, allowance: Allowance
+    ) -> Iterator[SubsetSearch]:
+        """Yield a search with strict limits and, if limits matter, one in which a small violation costs little.
+
+        The model's limits are linearised, so a choice that it finds slightly infeasible may be the best.
+        """
+        wanted = TUNING.choice_finalists
+        yield SubsetSearch(model, count, limits, on_steps, wanted, allowance)
+        for penalty in TUNING.excess_penalties[1:] if model.has_met_a_limit and not self._is_large else ():
+            yield SubsetSearch(model.with_penalty(penalty), count, limits, on_steps, wanted // 2, allowance)
+
+    def _size_shortlist(self, search: SubsetSearch, count: int, on_steps: bool, allowance: Allowance) -> None:
+        """Size the shortlisted choices in turn. A large problem stops at the first that is no gain."""
+        self._shortlisted = [each.choice for each in search.shortlist[: TUNING.pair_beam]]
+        for at, priced in enumerate(search.shortlist):
+            if self.run.deadline.passed or (at and allowance.passed):
+                break
+            best = self.best(count, on_steps)
+            found = self._size_priced(search.model, priced, on_steps)
+            if self._is_large and at and not found.gains_on(best):
+                break
+
+    def _size_priced(self, model: Pricing, priced: Priced, on_steps: bool) -> Sized:
+        x = model.settings(priced)
+        known = self._sized[on_steps].get(priced.choice)
+        if known and known.optimum and (not on_steps or self._has_the_same_steps(known.x, x)):
+            return known
+        if priced.excess_pu > _NEARLY_FEASIBLE_PU and (self._is_large or known):
+            return self._keep(priced.choice, [x], on_steps)
+        return self.size(priced.choice, x, on_steps, may_hold=priced.excess_pu < _NO_EXCESS_PU, is_new=True)
+
+    def _has_the_same_steps(self, one: Floats, other: Floats) -> bool:
+        controls = self.run.problem.controls
+        return np.array_equal(snap(controls, one)[controls.stepped], snap(controls, other)[controls.stepped])
+
+    def size(self, choice: Choice, x: Floats, on_steps: bool, may_hold: bool = True, is_new: bool = False) -> Sized:
+        """Have Ipopt find the best settings of a choice from x, or else the least violating ones.
+
+        With `on_steps`, the discrete controls are rounded and held. Unless `may_hold`, Ipopt first minimises the
+        violation, which is faster than failing. A choice that has been sized is left as it is, unless `is_new`.
+        """
+        if not is_new and (known := self._sized[on_steps].get(choice)):
+            return known
+        run = self.run
+        controls = run.problem.controls
+        fixed = self.menu.columns(self.menu.held(choice))
+        x = np.where(np.isin(np.arange(len(x)), fixed), x, np.clip(x, controls.lower, controls.upper))
+        if on_steps:
+            x = self._rounded(choice, x)
+            fixed = np.union1d(fixed, controls.stepped)
+        if len(fixed) == len(x) or run.deadline.passed:
+            return self._keep(choice, [x], on_steps)
+        options = NEAR_START | {"max_iter": TUNING.warm_iterations} if choice else {}
+        tried = [x]
+        optimum = run.ipopt(x, fixed, options=options, keeps_choice=False) if may_hold else None
+        if not ((optimum and optimum.converged) or run.deadline.passed):
+            nearest = run.ipopt(x, fixed, least_violation=True, keeps_choice=False)
+            tried.append(nearest.controls)
+            if nearest.objective < _NO_EXCESS_PU:
+                optimum = run.ipopt(nearest.controls, fixed, options=NEAR_START, keeps_choice=False)
+        return self._keep(choice, tried, on_steps, optimum if optimum and optimum.converged else None)
+
+    def _rounded(self, choice: Choice, x: Floats) -> Floats:
+        rounded = snap(self.run.problem.controls, x)
+        held = self.menu.columns(self.menu.held(choice))
+        rounded[held] = x[held]
+        return rounded
+
+    def _keep(self, choice: Choice, tried: list[Floats], on_steps: bool, optimum: Optimum | None = None) -> Sized:
+        """Score some settings of a choice, and return the best that the choice has had so far."""
+        rows = np.array([*([optimum.controls] if optimum else []), *tried])
+        rows = np.array([self._rounded(choice, x) for x in rows]) if on_steps else rows
+        objective, violation = score_unrounded(self.run.problem, rows)
+        at = 0 if optimum and not violation[0] else np.lexsort((objective, violation))[0]
+        found = Sized(choice, rows[at], float(objective[at]), float(violation[at]), None if at else optimum)
+        known = self._sized[on_steps].get(choice)
+        if known is None or found.rank() < known.rank():
+            self._sized[on_steps][choice] = found
+        return self._sized[on_steps][choice]
+
+    def _probe(self, base: Sized, limits: Ints) -> None:
+        """Add each option to a sized choice at a few settings, run the power flows, and size the best of them.
+
+        That finds what the quadratic model cannot see, such as a set point that has no effect until its generator
+        leaves a Q limit. It is skipped where the model is smooth and feasible.
+        """
+        problem = self.run.problem
+        if not (base.violation or problem.states.base.has_switching) or self.run.deadline.passed:
+            return
+        best: list[tuple[float, float, Choice, Floats]] = []
+        options = np.flatnonzero(self.menu.addable(base.choice, limits))
+        for part in np.array_split(options, 1 + len(options) // TUNING.options_probed_at_once):
+            probes = [each for option in part.tolist() for each in self._probes(base, option)]
+            if not probes or self.run.deadline.passed:
+                break
+            objective, violation = score_unrounded(problem, np.array([x for _, x in probes]))
+            self.run.meter.work += len(probes) * LISTED_CANDIDATE.work(bus_count(problem))
+            best += [(violation[at], objective[at], *probes[at]) for at in np.lexsort((objective, violation))[:20]]
+        first: dict[Choice, tuple[float, Floats]] = {}
+        for excess_pu, _, choice, x in sorted(best, key=lambda each: each[:2]):
+            first.setdefault(choice, (excess_pu, x))
+        for choice, (excess_pu, x) in list(first.items())[: 1 if self._is_large else TUNING.pair_beam]:
+            if excess_pu > _NEARLY_FEASIBLE_PU and self._is_large:
+                self._keep(choice, [x], on_steps=False)
+            elif math.isfinite(excess_pu):
+                self.size(choice, x, on_steps=False, may_hold=excess_pu == 0)
+
+    def _probes(self, base: Sized, option: int) -> Iterable[tuple[Choice, Floats]]:
+        menu = self.menu
+        controls = self.run.problem.controls
+        choice = with_option(base.choice, option)
+        x = menu.start(choice)
+        free = self._directions.always_free.columns
+        x[free] = base.x[free]
+        before = dict(zip(base.choice, self._directions.of_choice(base.choice), strict=True))
+        after = dict(zip(choice, self._directions.of_choice(choice), strict=True))
+        for each, variables in before.items():
+            x[after[each].columns] = base.x[variables.columns]
+        columns = after[option].columns
+        start = np.clip(controls.initial[columns], controls.lower[columns], controls.upper[columns])
+        for end in (controls.lower[columns], controls.upper[columns]):
+            for share in _PROBED_SHARES if (end != start).any() else _PROBED_SHARES[:1]:
+                x = x.copy()
+                x[columns] = start + share * (end - start)
+                yield choice, x
+
+    def _model_at(self, centre: Sized) -> Pricing | None:
+        """Return the quadratic model around a sized choice, or None if its power flow diverges or is singular."""
+        if self._model is None or self._model[0] is not centre:
+            if not math.isfinite(centre.violation):
+                return None
+            model = self.run.model
+            try:
+                at = expand(model, centre.optimum) if centre.optimum else expand_at_power_flow(model, centre.x)
+                self._model = centre, Pricing(self._directions, Linearisation(at), self.run.meter)
+            except SingularPoint:
+                return None
+        return self._model[1]
