@@ -313,6 +313,16 @@ class Result(Dispatch):
         return binding_limits_frame(self._change)
 
     @property
+    def by_count_frame(self) -> "pd.DataFrame":
+        """A row for each of `by_count`, with its value, its gain, whether it is feasible, and what is chosen.
+
+        The gain is the fall from the count before. It is NaN unless both dispatches are known and feasible.
+        """
+        from orpd_hybrid.explain.frames import by_count_frame
+
+        return by_count_frame(self._change, {"by_count": list(map(asdict, self.by_count))})
+
+    @property
     def insecure_outages(self) -> list[OutageKey]:
         """The outages that Ipopt could not secure, and that this dispatch therefore does not survive."""
         return list(dict.fromkeys(each.condition.outage for each in (self._security or Security()).insecure))

@@ -11,6 +11,7 @@ from orpd_hybrid.core.limit_kinds import LIMIT_KINDS
 from orpd_hybrid.core.limit_kinds.buses import LoadVoltage
 from orpd_hybrid.core.limit_kinds.constraints import FormulaConstraint
 from orpd_hybrid.core.violation import Violation
+from orpd_hybrid.diagnosis.choices import of_a_choice
 from orpd_hybrid.diagnosis.diagnosis import Cause, Diagnosis, Obstacle
 from orpd_hybrid.diagnosis.states import of_many_conditions
 from orpd_hybrid.diagnosis.study_lines import relaxing_lines
@@ -48,6 +49,8 @@ def diagnose(result: Result, time_limit: float | None = None) -> Diagnosis:
             found = Diagnosis(
                 "black_box", _enforced(result._verdict), controls=dict(result.controls), notes=(f"{cause}.",)
             )
+        elif result.problem.states.has_choice:
+            found = of_a_choice(result)
         elif result.problem.states.is_one_condition:
             found = _of_one_condition(run, result._x)
         else:

@@ -5,7 +5,19 @@ from typing import Any, Literal
 
 from orpd_hybrid.core.violation import Violation
 
-Cause = Literal["none", "limits", "steps", "search", "power_flow", "time_limit", "black_box", "undecided", "outages"]
+Cause = Literal[
+    "none",
+    "limits",
+    "steps",
+    "search",
+    "power_flow",
+    "time_limit",
+    "black_box",
+    "undecided",
+    "outages",
+    "count",
+    "choice",
+]
 
 _SUMMARIES: dict[Cause, str] = {
     "none": "The dispatch is feasible.",
@@ -18,6 +30,10 @@ _SUMMARIES: dict[Cause, str] = {
     "Use the hybrid, or give a search more evaluations, repair or polish.",
     "outages": "Every limit can be held while nothing fails. For some outages Ipopt found no point, alone or together "
     "with others. This is local evidence, not proof.",
+    "count": "No choice within max_changes was found that holds every limit, but pandapower confirms one with more "
+    "changes. That the allowed changes are too few is evidence from a search, not proof.",
+    "choice": "No allowed choice of changes and sites was found that holds every limit. This is evidence from a "
+    "search, not proof. Try the hybrid with more effort or time, or allow more changes, more sites or larger sizes.",
     "power_flow": "No power flow converged at any setting that was tried, Ipopt's included, so wider limits would "
     "not help. The network may be unable to carry its load. This is local evidence, not proof.",
     "time_limit": "The time limit came before Ipopt could tell whether the limits can be held. Allow more time.",
@@ -46,8 +62,8 @@ class Diagnosis:
     cause: Cause
     violations: tuple[Violation, ...] = ()  # the violations that pandapower finds at the least violating dispatch
     obstacles: tuple[Obstacle, ...] = ()
-    # This is TOML for the study file that widens the limits until the least violating dispatch is feasible. It is empty
-    # if no such lines exist.
+    # This is TOML for the study file that widens the limits until the least violating dispatch is feasible or, for the
+    # cause "count", allows enough changes. It is empty if no such lines exist.
     study_lines: str = ""
     # This is the least violating dispatch, by control name. In a discrete problem, its taps and shunts are at allowed
     # settings.

@@ -54,18 +54,7 @@ def relaxing_lines_for_states(states: States, verdict: Verdict) -> str:
     """
     if any(each.kind == FormulaConstraint.name for state in verdict.intact for each in state.violations):
         return ""
-    # A state may number its nodes differently from the base network, so the positions are looked up by label.
-    positions = {
-        (kind.name, str(element)): position
-        for kind in LIMIT_KINDS.values()
-        for position, element in enumerate(kind.elements(states.base.grid))
-    }
-    operating = [
-        replace(each, position=positions[each.kind, each.element])
-        for state in verdict.intact
-        for each in state.violations
-        if each.enforced and (each.kind, each.element) in positions
-    ]
+    operating = located(states.base, [each for state in verdict.intact for each in state.violations if each.enforced])
     widened = relaxing_lines(states.base, operating)
     if operating and not widened:
         return ""
@@ -76,6 +65,21 @@ def relaxing_lines_for_states(states: States, verdict: Verdict) -> str:
     if failed := [each.outages[-1] for each in verdict.conditions if each.is_outage and not each.feasible]:
         tables.append(f"[outages]\nexcept = {json.dumps(list(dict.fromkeys([*states.excepted, *failed])))}\n")
     return "\n".join(filter(None, tables))
+
+
+def located(system: System, violations: Sequence[Violation]) -> list[Violation]:
+    """Return the violations of operating limits, each with its element's position in this system.
+
+    A state may number its nodes differently from the base network, and the violation at a control that does not change
+    has no position. So the positions are looked up by label.
+    """
+    positions = {
+        (kind.name, str(element)): position
+        for kind in LIMIT_KINDS.values()
+        for position, element in enumerate(kind.elements(system.grid))
+    }
+    known = [each for each in violations if (each.kind, each.element) in positions]
+    return [replace(each, position=positions[each.kind, each.element]) for each in known]
 
 
 def _study_keys(system: System, kind: LimitKind, element: ElementId) -> tuple[str | None, tuple[str, str] | None]:

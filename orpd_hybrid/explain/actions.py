@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from orpd_hybrid.core.controls import Control
+from orpd_hybrid.core.controls import Control, Kind
 from orpd_hybrid.explain.change import MOVED_PU, Change
 from orpd_hybrid.explain.durations import short_times
 from orpd_hybrid.explain.words import counted
@@ -37,7 +37,8 @@ class Actions:
         change = self._change
         rows = change.problem.system.controls.spread(change.x[change.problem.states.columns])
         for control, settings in zip(change.members, rows.T.tolist(), strict=True):
-            yield from _changes_of(control, change.start[control.name], settings)
+            if control.kind != Kind.PLACE:  # A device is built in its place, and nobody switches it there.
+                yield from _changes_of(control, change.start[control.name], settings)
 
     @property
     def summary(self) -> str:

@@ -7,14 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from orpd_hybrid.core.binding import BindingLimit
-from orpd_hybrid.core.controls import Control, Controls
+from orpd_hybrid.core.controls import Control, Controls, Kind
 from orpd_hybrid.core.objectives import objectives_on
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.operation.security import Security
 from orpd_hybrid.core.violation import Violation
+from orpd_hybrid.explain.choices.choice import Choice
 from orpd_hybrid.explain.names import Names
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.verify.outputs import Generators
 from orpd_hybrid.verify.verdict import ConditionVerdict, Verdict
 
@@ -69,7 +70,36 @@ class Change:
 
     @cached_property
     def names(self) -> Names:
-        return Names(self.problem.system)
+        return Names(self.problem.system, {each.site: each.place for each in self.choice.additions})
+
+    @cached_property
+    def choice(self) -> Choice:
+        """The dispatch's new devices, and its changes that count against `max_changes`."""
+        return Choice(self.problem, self.x)
+
+    @property
+    def starts_from_the_network(self) -> bool:
+        return self.before is self.problem.as_it_stands
+
+    @property
+    def is_listed_in_full(self) -> bool:
+        """Whether the short list of the changes and the new devices leaves nothing to say about moved controls."""
+        states = self.problem.states
+        is_limited = states.max_changes is not None and self.starts_from_the_network
+        return states.has_choice and (is_limited or not len(self.members.adjustable))
+
+    @cached_property
+    def in_use(self) -> Ints:
+        """The indices of the controls whose settings are worth following over the states.
+
+        That leaves out the places of sites, the sizes of unused sites, and the controls that `max_changes` keeps still.
+        """
+        controls = self.problem.system.controls
+        sites = {each.site for each in self.choice.additions}
+        sizes = [at for at in controls.of_kind(Kind.SIZE).tolist() if controls[at].element.number in sites]
+        changed = [each.position for each in self.choice.adjustments]
+        free = controls.adjustable.tolist() if self.problem.states.max_changes is None else []
+        return np.array([*free, *changed, *sizes], np.int64)
 
     @property
     def objectives(self) -> list[Objective]:
@@ -91,7 +121,8 @@ class Change:
     @property
     def holds_steps(self) -> bool:
         """Whether the problem is discrete and has at least one control, such as a tap, with discrete settings."""
-        return self.problem.discrete and len(self.problem.system.controls.stepped) > 0
+        controls = self.problem.system.controls
+        return self.problem.discrete and len(controls.stepped) > len(controls.places)
 
     @property
     def members(self) -> Controls:
@@ -107,7 +138,9 @@ class Change:
 
         def filled(given: Mapping[str, float]) -> dict[str, float]:
             found = self.problem.system.controls.named(self.x_of(given)[self.problem.states.columns[0]])
-            return {name: given.get(name, value) for name, value in found.items()}
+            # The sizes of an unused site are 0, whatever was given for them.
+            sizes = {each.name for each in self.members if each.site}
+            return {name: value if name in sizes else given.get(name, value) for name, value in found.items()}
 
         return filled(self.start), filled(self.controls)
 
@@ -121,6 +154,11 @@ class Change:
     def x(self) -> Floats:
         return self.x_of(self.controls)
 
+    @cached_property
+    def rows(self) -> Floats:
+        """The dispatch's settings, with a row for each intact state. The sizes of an unused site are 0."""
+        return self.problem.system.controls.sites.without_unused(self.x[self.problem.states.columns])
+
     @property
     def has_several_states(self) -> bool:
         return len(self.problem.states) > 1
@@ -132,10 +170,16 @@ class Change:
 
     @cached_property
     def moved(self) -> list[Control]:
-        """The controls whose settings changed. It is empty with several operating states, which get their own table."""
-        return [
-            each for each in self.members if not self.has_several_states and abs(self.move(each) * each.gain) > MOVED_PU
-        ]
+        """The network's own controls whose settings changed. It is empty with several states, which get a table."""
+        return [each for each in self.members if not self.has_several_states and not each.site and self.has_moved(each)]
+
+    def has_moved(self, control: Control) -> bool:
+        """Return whether the control's setting changed. A site's place moves only with a device in it."""
+        if control.kind != Kind.PLACE:
+            return abs(self.move(control) * control.gain) > MOVED_PU
+        sizes = [each.name for each in self.members if each.element == control.element and each.kind == Kind.SIZE]
+        before, after = (side[control.name] if any(map(side.get, sizes)) else None for side in self.settings)
+        return before != after
 
     @cached_property
     def newly_broken(self) -> list[Violation]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from orpd_hybrid.explain.change import Change
 from orpd_hybrid.explain.durations import are_in_sequence, durations_of
+from orpd_hybrid.explain.units import unit_of
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.util.tables import decimals_for
 from orpd_hybrid.verify.verdict import Verdict
@@ -18,8 +19,8 @@ _UNKNOWN = (
 
 
 class EnergyLines(NamedTuple):
-    lead: str = ""  # the sentence with the MWh saved or lost
-    # These sentences say what a reader must know before quoting the MWh saved.
+    lead: str = ""  # the sentence with the energy saved or lost
+    # These sentences say what a reader must know before quoting the energy saved.
     caveats: str = ""
 
 
@@ -40,7 +41,7 @@ def _lead(change: Change, hours: Floats) -> str:
     span = f"in {hours.sum():,.6g} h"
     after_mwh = _loss_mwh(change.after, hours)
     before_mwh = _loss_mwh(change.before, hours)
-    lost = f"{_mwh(after_mwh, after_mwh)} is lost {span}."
+    lost = f"{_energy(change, after_mwh, after_mwh)} is lost {span}."
     if change.is_one_point:
         return lost
     if not change.after.feasible:
@@ -50,9 +51,10 @@ def _lead(change: Change, hours: Floats) -> str:
     saved_mwh = before_mwh - after_mwh
     if abs(saved_mwh) <= _RELATIVE_TOLERANCE * abs(before_mwh):
         return f"{lost} That is the same as for {change.origin}."
-    both = f"{_mwh(after_mwh, saved_mwh)} is lost, against {_mwh(before_mwh, saved_mwh)} for {change.origin}."
+    after, before = (_energy(change, each_mwh, saved_mwh) for each_mwh in (after_mwh, before_mwh))
+    both = f"{after} is lost, against {before} for {change.origin}."
     outcome = "saved" if saved_mwh > 0 else "more is lost"
-    return f"{_mwh(abs(saved_mwh), saved_mwh)} {outcome} {span}: {both}"
+    return f"{_energy(change, abs(saved_mwh), saved_mwh)} {outcome} {span}: {both}"
 
 
 def _base_case_line(change: Change) -> str:
@@ -72,7 +74,7 @@ def _curtailment_line(change: Change, hours: Floats) -> str:
     curtailed_mwh = float(hours @ [sum(each.curtailment_mw.values()) for each in change.after.intact])
     if not curtailed_mwh:
         return ""
-    return f"{_mwh(curtailed_mwh, curtailed_mwh)} of generation is curtailed, which is not counted as loss."
+    return f"{_energy(change, curtailed_mwh, curtailed_mwh)} of generation is curtailed, which is not counted as loss."
 
 
 def _loss_mwh(verdict: Verdict, hours: Floats) -> float:
@@ -80,6 +82,7 @@ def _loss_mwh(verdict: Verdict, hours: Floats) -> float:
     return float(hours @ np.array([each.metrics["loss_mw"] for each in verdict.intact], float))
 
 
-def _mwh(energy_mwh: float, size_mwh: float) -> str:
+def _energy(change: Change, energy_mwh: float, size_mwh: float) -> str:
     """Format an energy with the decimals that show three digits of `size_mwh`."""
-    return f"{energy_mwh:z,.{decimals_for(size_mwh, 3)}f} MWh"
+    unit = unit_of(change.problem, "loss")
+    return f"{unit.of(energy_mwh):z,.{decimals_for(unit.of(size_mwh), 3)}f} {unit.name}h"

@@ -9,7 +9,9 @@ import pandas as pd
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.explain.change import Change
+from orpd_hybrid.explain.choices.counts import count_rows
 from orpd_hybrid.explain.names import network_element
+from orpd_hybrid.explain.tables import Document
 from orpd_hybrid.problem import with_states
 from orpd_hybrid.verify.outputs import GENERATOR_COLUMNS, branch_columns, solved_again
 from orpd_hybrid.verify.verdict import Verdict
@@ -19,14 +21,13 @@ def controls_frame(change: Change) -> pd.DataFrame:
     """Return a row for each control, with its setting before and after, its range and its unit."""
     if change.has_several_states:
         return _by_state(change, controls_frame)
-    moved = {control.name for control in change.moved}
     before, after = change.settings
     groups = change.problem.system.controls
     tied_to = {other.name: each.name for each in groups for other in each.tied}
     rows = {
         each.name: (
             *(change.names.of(each.name), each.kind.noun, before[each.name], after[each.name]),
-            *(each.name in moved, each.lower, each.upper, each.unit, tied_to.get(each.name, "")),
+            *(change.has_moved(each), each.lower, each.upper, each.unit, tied_to.get(each.name, "")),
         )
         for each in change.members
     }
@@ -121,6 +122,14 @@ def binding_limits_frame(change: Change) -> pd.DataFrame:
     frame = pd.DataFrame([vars(each) for each in limits], columns=columns)
     frame.insert(2, "name", [change.names.of(network_element(each)) for each in limits])
     return frame
+
+
+def by_count_frame(change: Change, document: Document) -> pd.DataFrame:
+    """Return a row for each entry of the result's `by_count`."""
+    counts = {each["count"] for each in document["by_count"]}
+    rows = [each for each in count_rows(change, document) if each.at_most in counts]
+    frame = pd.DataFrame(rows, columns=["count", "value", "gain", "feasible", "chosen"])
+    return frame.astype({"count": int, "value": float, "gain": float, "feasible": bool}).set_index("count")
 
 
 def schedule_rows(change: Change) -> Iterator[list[Any]]:

@@ -1,5 +1,6 @@
 """Looks up the name that the network file gives to an element, from a label such as "bus 7"."""
 
+from collections.abc import Mapping
 from typing import Protocol
 
 from orpd_hybrid.core.controls import Control
@@ -36,7 +37,8 @@ def network_element(limit: Limit) -> str:
 class Names:
     """The names that the user's network gives to its buses, branches, devices and controls, by label."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, sites: Mapping[int, str] | None = None) -> None:
+        """`sites` has the place of each site in use, by the site's number. Its controls are named after that place."""
         self._grid = system.grid
         self.appearance = system.replay.appearance()
         own = {element: name.strip() for element, name in self.appearance.names.items()}
@@ -45,6 +47,9 @@ class Names:
         for branch, element in enumerate(self._grid.branches.ids if self._own else ()):
             self._by_label[str(element)] = self._of_element(element) or self._of_ends(branch)
         for control in system.controls.members:
+            if control.site:
+                self._by_label[control.name] = "" if sites is None else sites.get(control.element.number, "unused")
+                continue
             at = self._grid.branches.labels if control.acts_on_branch else self._grid.labels
             self._by_label[control.name] = self._of_element(control.element) or self.of(at[control.target])
 

@@ -6,6 +6,8 @@ import pandas as pd
 
 from orpd_hybrid.explain import tables, words
 from orpd_hybrid.explain.change import Change
+from orpd_hybrid.explain.choices.counts import counts_picture, counts_table, enough_line
+from orpd_hybrid.explain.choices.steps import ShortList, short_list
 from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.util.tables import Table
 
@@ -26,10 +28,15 @@ def notebook_html(change: Change, document: tables.Document) -> str:
         tables.binding_table(change, _MAX_ROWS),
     ]
     moved = "".join(map(_table, tables.moved_tables(change)))
+    counts = counts_table(change, document)
+    plot = counts_picture(change, document)
     parts = [
         f"<p><b>{escape(f'{change.problem.name}, {change.problem.objective}, {how}')}</b></p>",
         f'<p style="border-left: 4px solid {_COLOURS[tone]}; padding-left: .6em"><b>{escape(verdict)}</b></p>',
-        *map(_paragraph, (words.gain_line(change), *security_lines(change))),
+        _list(short_list(change)),
+        *map(_paragraph, (words.gain_line(change), enough_line(change, document), *security_lines(change))),
+        _table(counts) if counts.rows else "",
+        f'<img src="{plot.data_uri}" alt="{escape(plot.caption)}">' if plot else "",
         f"<details><summary>{escape(words.moved_line(change))}</summary>{moved}</details>" if moved else "",
         *(_table(table) for table in shown if table.rows),
         _paragraph(words.nothing_binds_line(change)),
@@ -40,6 +47,11 @@ def notebook_html(change: Change, document: tables.Document) -> str:
 
 def _paragraph(text: str) -> str:
     return f"<p>{escape(text)}</p>" if text else ""
+
+
+def _list(listed: ShortList) -> str:
+    items = "".join(f"<li>{escape(step)}</li>" for step in listed.steps)
+    return f"{_paragraph(listed.lead)}{f'<ul>{items}</ul>' if items else ''}{_paragraph(listed.note)}"
 
 
 def _table(table: Table) -> str:

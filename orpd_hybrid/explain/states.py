@@ -10,6 +10,7 @@ from orpd_hybrid.core.violation import NotJudged
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.explain.change import Change
 from orpd_hybrid.explain.tables import Column, from_columns, rest_note
+from orpd_hybrid.explain.units import unit_of
 from orpd_hybrid.explain.words import counted, with_unit
 from orpd_hybrid.util.tables import Table, decimals_for, fixed, largest, significant, trimmed
 from orpd_hybrid.util.text import full_stop
@@ -33,9 +34,10 @@ def _controls_table(change: Change, most: int) -> Table:
     """Tabulate each control's lowest and highest setting over the operating states, and its switching operations."""
     states = change.problem.states
     controls = change.problem.system.controls
-    rows = change.x[change.problem.states.columns]
+    rows = change.rows
+    in_use = change.in_use.tolist()
     # Taps and shunt banks are listed first, because switching wears them out.
-    shown = sorted(range(len(controls)), key=lambda at: (controls[at].steps is None, at not in states.linked))[:most]
+    shown = sorted(in_use, key=lambda at: (controls[at].steps is None, at not in states.linked))[:most]
 
     def travel(at: int) -> str:
         if (steps := controls[at].steps) is None or (at in states.shared and not states.from_present):
@@ -55,7 +57,7 @@ def _controls_table(change: Change, most: int) -> Table:
         ("Steps moved", "r", [travel(at) for at in shown]),
         ("", "l", ["shared" if at in states.shared else "" for at in shown]),
     ]
-    return from_columns("schedule", "The controls over the states.", columns, rest_note(len(controls), len(shown)))
+    return from_columns("schedule", "The controls over the states.", columns, rest_note(len(in_use), len(shown)))
 
 
 def _states_table(change: Change, most: int) -> Table:
@@ -65,7 +67,8 @@ def _states_table(change: Change, most: int) -> Table:
     broken = dict[str | None, int]()
     for violation in change.after.violations:
         broken[violation.state] = broken.get(violation.state, 0) + violation.enforced
-    values = [objective.among(each.metrics) for each in intact]
+    unit = unit_of(change.problem)
+    values = [unit.of(objective.among(each.metrics)) for each in intact]
     order = sorted(range(len(intact)), key=lambda at: (-broken.get(intact[at].state, 0), -(values[at] or 0)))
     shown = sorted(order[:most])
     ranges_pu = [change.vm_range_pu(intact[at]) for at in shown]
@@ -73,11 +76,7 @@ def _states_table(change: Change, most: int) -> Table:
     columns: list[Column] = [
         ("State", "l", [intact[at].state for at in shown]),
         ("Weight", "r", fixed((intact[at].weight for at in shown), decimals_for(1 / len(intact), 3))),
-        (
-            ", ".join(filter(None, [objective.title, objective.unit])),
-            "r",
-            significant((values[at] for at in shown), largest(values), 6),
-        ),
+        (unit.heading(objective.title), "r", significant((values[at] for at in shown), largest(values), 6)),
         ("Curtailment, MW", "r", fixed(curtailment_mw, 4) if change.after.curtailment_mw else [""] * len(shown)),
         ("Lowest voltage", "r", fixed((lowest for lowest, _ in ranges_pu), 4)),
         ("Highest voltage", "r", fixed((highest for _, highest in ranges_pu), 4)),
@@ -202,5 +201,6 @@ def security_lines(change: Change) -> Iterator[str]:
     if (without := security.value_without) is not None and failed.keys() <= given_up:
         share = f" ({100 * (value - without) / abs(without):z.3f}%)" if without else ""
         which = "Securing the others" if failed else "Security"
-        cost = f"{significant([value - without], value, 7)[0]} {problem.objective_function.unit}".rstrip()
+        unit = unit_of(problem)
+        cost = f"{significant([unit.of(value - without)], unit.of(value), 7)[0]} {unit.name}".rstrip()
         yield full_stop(f"{which} costs {cost}{share}, against {with_unit(problem, without)} with no outages")

@@ -14,6 +14,7 @@ from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.core.violation import Violation, is_own_constraint, kind_in_words
 from orpd_hybrid.explain.change import Change, count_broken
 from orpd_hybrid.explain.names import Limit, Names, network_element
+from orpd_hybrid.explain.units import unit_of
 from orpd_hybrid.util.tables import Mark, Table, decimals_for, fixed, largest, significant, trimmed
 
 Document = Mapping[str, Any]  # The JSON form of a result or an audit.
@@ -41,7 +42,7 @@ def rest_note(count: int, shown: int) -> str:
 
 def moved_tables(change: Change) -> Iterator[Table]:
     """Yield a table of the changed controls for each kind. If very many changed, only the largest changes appear."""
-    for controls in _by_kind(change.moved):
+    for controls in _by_kind([] if change.is_listed_in_full else change.moved):
         note = ""
         if len(change.moved) > _MAX_MOVES_IN_FULL and (rest := len(controls) - _LARGEST_MOVES) > 0:
             controls = sorted(controls, key=lambda each: -abs(change.move(each)))[:_LARGEST_MOVES]
@@ -51,7 +52,9 @@ def moved_tables(change: Change) -> Iterator[Table]:
 
 def controls_tables(change: Change) -> Iterator[Table]:
     """Yield a table of settings for each kind of control, or nothing if there are several operating states."""
-    return (_controls(change, each) for each in _by_kind(list(change.members)) if not change.has_several_states)
+    # The place of a site is no setting. It stands beside the site's sizes, as their name.
+    settings = [each for each in change.members if each.kind != Kind.PLACE]
+    return (_controls(change, each) for each in _by_kind(settings) if not change.has_several_states)
 
 
 def _by_kind(controls: Sequence[Control]) -> list[list[Control]]:
@@ -79,12 +82,12 @@ def _controls(change: Change, controls: Sequence[Control], which: str = "", note
 
 def stages_table(change: Change, document: Document) -> Table:
     stages = document.get("stages", [])
-    unit = change.problem.objective_function.unit
-    values = significant((stage["value"] for stage in stages), document["value"], 7)
+    unit = unit_of(change.problem)
+    values = significant((unit.of(stage["value"]) for stage in stages), unit.of(document["value"]), 7)
     notes = ["; ".join(filter(None, ["" if stage["feasible"] else "not feasible", stage["note"]])) for stage in stages]
     columns: list[Column] = [
         ("Stage", "l", [stage["name"] for stage in stages]),
-        ("Best so far", "r", [value if value == "-" else f"{value} {unit}".rstrip() for value in values]),
+        ("Best so far", "r", [value if value == "-" else f"{value} {unit.name}".rstrip() for value in values]),
         ("Seconds", "r", fixed((stage["seconds"] for stage in stages), 2)),
         ("Evaluations", "r", [str(stage["evaluations"]) for stage in stages]),
         ("Ipopt solves", "r", [str(stage["ipopt_solves"]) for stage in stages]),
@@ -102,6 +105,7 @@ def metrics_table(change: Change) -> Table:
     objectives = change.objectives
     objective = change.problem.objective_function
     decimals = min(max(decimals_for(change.after.value("loss" if objective.is_own else objective), 7), 4), 8)
+    units = [unit_of(change.problem, each) for each in objectives]
     first_heading = "Means, by pandapower" if change.has_several_states else "By pandapower"
     may_curtail = bool(change.after.curtailment_mw)
     powers = ["Slack output", "Curtailment"] if may_curtail else ["Slack output"]
@@ -117,8 +121,10 @@ def metrics_table(change: Change) -> Table:
         for row, each in enumerate(objectives):
             if each.is_own:
                 cells[row] = significant([figures[row]], figures[row], 7)[0]
+            elif units[row].name != each.unit:
+                cells[row] = fixed([units[row].of(figures[row])], max(decimals - 3, 1))[0]
         columns.append((heading, "r", [*cells, broken]))
-    columns.append(("Unit", "l", [*(each.unit for each in objectives), *("MW" for _ in powers), ""]))
+    columns.append(("Unit", "l", [*(each.name for each in units), *("MW" for _ in powers), ""]))
     return from_columns("metrics", "The power flow.", columns)
 
 
@@ -201,7 +207,7 @@ def binding_table(change: Change, most: int | None = None) -> Table:
     shown = binding[:most]
     controls = change.problem.system.controls
     names = change.names
-    unit = change.problem.objective_function.unit
+    unit = unit_of(change.problem)
 
     def described(limit: BindingLimit) -> tuple[str, str]:
         side = "highest" if limit.side == "upper" else "lowest"
@@ -213,18 +219,21 @@ def binding_table(change: Change, most: int | None = None) -> Table:
             return f"constraint, at {'most' if limit.side == 'upper' else 'least'}", limit.element
         return f"{side} {kind_in_words(limit.kind)}", limit.element
 
-    savings = significant((each.saving for each in shown), min((each.saving for each in shown), default=0), 2)
+    amounts = [each.saving * unit.factor for each in shown]
+    savings = significant(amounts, min(amounts, default=0), 2)
     columns: list[Column] = [
         ("Binding limit", "l", [described(each)[0] for each in shown]),
         ("Element", "l", [described(each)[1] for each in shown]),
         ("Name", "l", [names.short(network_element(each)) for each in shown]),
         ("State", "l", [each.place for each in shown]),
         ("Limit", "r", limit_cells(shown, [each.limit for each in shown], trimmed)),
-        ("Easing it saves", "r", [f"{saving} {unit}".rstrip() for saving in savings]),
+        ("Easing it saves", "r", [f"{saving} {unit.name}".rstrip() for saving in savings]),
         ("Per", "l", [f"{each.per:g} {each.unit}".rstrip() for each in shown]),
         ("", "l", ["shared" if each.shared else "" for each in shown]),
     ]
-    slope = _SLOPE.format(", with taps and shunts held" if change.holds_steps else "")
+    held = ["the choice"] if change.problem.states.has_choice else []
+    held += ["taps and shunts"] if change.holds_steps else []
+    slope = _SLOPE.format(f", with {', '.join(held)} held" if held else "")
     notes = [rest_note(len(binding), len(shown)), slope]
     if any(each.shared for each in shown):
         notes.append(_SHARED)

@@ -7,6 +7,7 @@ from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.explain.change import Change, count_broken
+from orpd_hybrid.explain.units import unit_of
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.tables import decimals_for
 from orpd_hybrid.util.text import figure, full_stop
@@ -14,8 +15,10 @@ from orpd_hybrid.util.text import figure, full_stop
 _RELATIVE_TOLERANCE = 1e-6  # A relative difference below this is within the power flow's tolerance, and counts as none.
 
 
-def with_unit(problem: Problem, value: float | None) -> str:
-    return f"{figure(value)} {problem.objective_function.unit}".rstrip()
+def with_unit(problem: Problem, value: float | None, objective: str | None = None) -> str:
+    """Format a value of the problem's objective, or of another one, in the unit in which it reads on this grid."""
+    unit = unit_of(problem, objective)
+    return f"{figure(unit.of(value))} {unit.name}".rstrip()
 
 
 def counted(number: int, one: str, several: str) -> str:
@@ -84,14 +87,16 @@ def _amount(problem: Problem, old: float, new: float) -> str:
 
 
 def moved_line(change: Change) -> str:
-    """Say how many controls of each kind moved, and which moved furthest."""
+    """Say how many controls of each kind moved, and which moved furthest. Return "" if a short list says it all."""
+    if change.is_one_point or change.has_several_states or change.is_listed_in_full:
+        return ""
     parts = []
     for kind in Kind:
         if moved := [control for control in change.moved if control.kind == kind]:
             most = max(moved, key=lambda control: abs(change.move(control)))
             count = f"{len(moved)} of {len(change.members.of_kind(kind))} {kind.settings}"
             parts.append(f"{count} (most: {most.name} by {change.move(most):+.4g})")
-    return "" if change.is_one_point or change.has_several_states else f"Moved: {', '.join(parts) or 'nothing'}."
+    return f"Moved: {', '.join(parts) or 'nothing'}."
 
 
 def at_q_limit_line(change: Change) -> str:
@@ -115,9 +120,10 @@ def nothing_binds_line(change: Change) -> str:
     """Return a sentence that explains why no limit binds in a discrete problem.
 
     Binding limits are found with taps and shunts fixed, which hides the limits that restrict those devices.
-    Return "" if a limit binds, if the binding limits are unknown, or if no control is discrete.
+    Return "" if a limit binds, if the binding limits are unknown, or if no control is discrete. Return "" for a choice
+    of a few too, since continuous controls would not free that choice.
     """
-    if change.binding != () or not change.holds_steps:
+    if change.binding != () or not change.holds_steps or change.problem.states.has_choice:
         return ""
     return "No limit binds with taps and shunts held on their steps. Continuous controls show what holds those back."
 

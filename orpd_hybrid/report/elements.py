@@ -1,26 +1,9 @@
-"""Defines the picture type and the number formats that the HTML, LaTeX and terminal reports share."""
+"""Defines the number formats that the HTML, LaTeX and terminal reports share."""
 
-import base64
 import math
-from dataclasses import dataclass
 from typing import Any
 
 from orpd_hybrid.util.text import figure
-
-
-@dataclass(frozen=True)
-class Picture:
-    """A drawn figure with its caption. `pdf` is empty if only the SVG was asked for."""
-
-    name: str
-    caption: str
-    svg: bytes
-    pdf: bytes
-
-    @property
-    def data_uri(self) -> str:
-        """The SVG as a data URI for an <img>. Unlike inline SVG, an image cannot run scripts or restyle the page."""
-        return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode()
 
 
 def shown(number: Any, digits: int = 6) -> str:

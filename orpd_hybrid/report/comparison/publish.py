@@ -10,11 +10,11 @@ from orpd_hybrid.campaign.comparison import Comparison, caveats
 from orpd_hybrid.campaign.records import Campaign, ProblemRecord
 from orpd_hybrid.campaign.sheets import frame_to_csv
 from orpd_hybrid.errors import InputError
+from orpd_hybrid.explain.drawing import Level, Picture, picture
 from orpd_hybrid.methods.spec import WITH_IPOPT
 from orpd_hybrid.report.comparison import tables
 from orpd_hybrid.report.comparison.findings import findings, overall_finding
 from orpd_hybrid.report.comparison.latex import to_latex
-from orpd_hybrid.report.elements import Picture
 from orpd_hybrid.report.html import plots
 from orpd_hybrid.report.html.render import render
 from orpd_hybrid.util.files import write_atomically
@@ -63,6 +63,7 @@ def publish(campaign: Campaign, comparison: Comparison, folder: Path, workers: W
         "comparison.html",
         experiment=campaign.experiment,
         notices=list(dict.fromkeys(caveats(campaign))),
+        has_choice=any(map(tables.has_choice, problems)),
         overall=overall_finding(comparison),
         ranks=ranks,
         sections=sections,
@@ -80,9 +81,9 @@ def publish(campaign: Campaign, comparison: Comparison, folder: Path, workers: W
     for section in sections:
         for table in filter(None, [*section.tables, section.controls]):
             write_atomically(folder / "tables" / f"{section.slug}-{table.name}.tex", to_latex(table))
-        for picture in section.pictures:
-            write_atomically(folder / "figures" / f"{section.slug}-{picture.name}.svg", picture.svg)
-            write_atomically(folder / "figures" / f"{section.slug}-{picture.name}.pdf", picture.pdf)
+        for each in section.pictures:
+            write_atomically(folder / "figures" / f"{section.slug}-{each.name}.svg", each.svg)
+            write_atomically(folder / "figures" / f"{section.slug}-{each.name}.pdf", each.pdf)
 
 
 def _slugs(problems: list[ProblemRecord]) -> list[str]:
@@ -97,24 +98,27 @@ def _drawings(campaign: Campaign, index: int) -> Iterator[partial[Picture]]:
     """Yield a call that draws each figure of one problem. The calls can be pickled, so any worker can run them."""
     problem = campaign.experiment.problems[index]
     best = campaign.best_runs(index)
+    unit = tables.unit_of(problem)
     series = []
     profiles = {}
     for place, method in enumerate(campaign.experiment.methods):
         if runs := campaign.runs(index, place):
             values = {
-                ok: [run.value for run in runs if run.value is not None and run.feasible == ok] for ok in (True, False)
+                ok: [run.value * unit.factor for run in runs if run.value is not None and run.feasible == ok]
+                for ok in (True, False)
             }
             points = max(len(run.curve) for run in runs)
-            curves = [run.curve or [None] * points for run in runs] if points else []
+            curves = [list(map(unit.of, run.curve)) or [None] * points for run in runs] if points else []
             with_ipopt = method.name in WITH_IPOPT or method.settings.endswith("+polish")
             series.append(plots.Series(method.label, place, values[True], values[False], len(runs), curves, with_ipopt))
         if (run := best.get(method.label)) and run.profile:
             profiles[place] = method.label + ("" if run.feasible else " (not feasible)"), run.profile
     if not series:
         return
-    lines = ("Ipopt's optimum", campaign.reference(index), "--"), ("lower bound", campaign.bound(index), ":")
+    reference = "best known" if tables.has_choice(problem) else "Ipopt's optimum"
+    lines = (reference, campaign.reference(index), "--"), ("lower bound", campaign.bound(index), ":")
     scale = {
-        "levels": [plots.Level(label, value, dashes) for label, value, dashes in lines if value is not None],
+        "levels": [Level(label, value * unit.factor, dashes) for label, value, dashes in lines if value is not None],
         "title": tables.quantity(problem),
     }
 
@@ -125,15 +129,15 @@ def _drawings(campaign: Campaign, index: int) -> Iterator[partial[Picture]]:
     if any(each.ends_with_ipopt for each in series):
         caption += " A marker at the end is the median after Ipopt."
     draw = partial(plots.convergence, series=series, budget=problem.evaluations, **scale)  # type: ignore[arg-type]
-    yield partial(plots.picture, "convergence", caption, draw)
+    yield partial(picture, "convergence", caption, draw)
     caption = "Each run's result, by pandapower. A bar is the median of the feasible runs."
-    yield partial(plots.picture, "runs", caption, partial(plots.results, series=series, **scale))  # type: ignore[arg-type]
+    yield partial(picture, "runs", caption, partial(plots.results, series=series, **scale))  # type: ignore[arg-type]
     if profiles and problem.envelope.loads:
         draw = partial(plots.voltages, envelope=problem.envelope, before=problem.before, profiles=profiles)
-        yield partial(plots.picture, "voltages", "Load-bus voltages in each method's best run.", draw)
+        yield partial(picture, "voltages", "Load-bus voltages in each method's best run.", draw)
     if profiles:
         draw = partial(plots.reactive_power, envelope=problem.envelope, profiles=profiles)
-        yield partial(plots.picture, "generators", "Generator Q in each method's best run.", draw)
+        yield partial(picture, "generators", "Generator Q in each method's best run.", draw)
 
 
 def _reproduction_tables(campaign: Campaign) -> Iterator[Table]:

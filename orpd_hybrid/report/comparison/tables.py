@@ -6,12 +6,16 @@ from orpd_hybrid.campaign.comparison import Comparison
 from orpd_hybrid.campaign.records import Campaign, ProblemRecord
 from orpd_hybrid.campaign.statistics import ALPHA
 from orpd_hybrid.core.objectives import stored_objective
+from orpd_hybrid.explain.units import Unit, unit_for
 from orpd_hybrid.report.elements import percent, shown
 from orpd_hybrid.report.terminal.bound import gap_text
+from orpd_hybrid.report.terminal.result import reference_in_words
 from orpd_hybrid.util.tables import Mark, Table
 from orpd_hybrid.util.text import full_stop
 
 _STAR_LEVELS = (ALPHA, 0.01, 0.001)
+_PLACE_UNITS = ("bus", "branch")  # Only the place of a site has one of these as its unit.
+_UNUSED = "A site is unused if its sizes are 0, or if an earlier site of its group has the same place."
 
 
 def rows_of(frame: pd.DataFrame, problem: ProblemRecord) -> pd.DataFrame:
@@ -19,14 +23,33 @@ def rows_of(frame: pd.DataFrame, problem: ProblemRecord) -> pd.DataFrame:
     return frame[(frame.study == problem.study) & (frame.objective == problem.objective)]
 
 
+def _has_sites(problem: ProblemRecord) -> bool:
+    return any(unit in _PLACE_UNITS for unit in problem.units)
+
+
+def has_choice(problem: ProblemRecord) -> bool:
+    """Return whether the stored problem has sites or limits the changes."""
+    return _has_sites(problem) or "the study's key max_changes" in problem.inputs
+
+
+def unit_of(problem: ProblemRecord) -> Unit:
+    """Return the unit in which the problem's objective reads.
+
+    A campaign does not store the grid's shape, so a grid with sites and a single source is taken for a feeder.
+    """
+    return unit_for(problem.objective, _has_sites(problem) and len(problem.envelope.generators) == 1)
+
+
 def with_unit(problem: ProblemRecord, value: float | None, digits: int = 6) -> str:
-    return f"{shown(value, digits)} {stored_objective(problem.objective).unit}".rstrip()
+    unit = unit_of(problem)
+    return f"{shown(unit.of(value), digits)} {unit.name}".rstrip()
 
 
 def quantity(problem: ProblemRecord) -> str:
     """Return the title of the problem's objective, with its unit in brackets."""
-    objective = stored_objective(problem.objective)
-    return f"{objective.title} ({objective.unit})" if objective.unit else objective.title
+    title = stored_objective(problem.objective).title
+    unit = unit_of(problem).name
+    return f"{title} ({unit})" if unit else title
 
 
 def feasible_runs(runs: int, success_percent: float) -> int:
@@ -37,6 +60,8 @@ def summary_table(campaign: Campaign, comparison: Comparison, index: int) -> Tab
     """Tabulate each method's feasible runs, values, gaps and times on the problem with this index."""
     problem = campaign.experiment.problems[index]
     summary = rows_of(comparison.summary, problem)
+    factor = unit_of(problem).factor
+    summary = summary.assign(**{name: summary[name] * factor for name in ("best", "mean", "worst", "std")})
     times = rows_of(comparison.times, problem).set_index("method")
     times = times.reindex(summary.method)
     columns = {
@@ -73,7 +98,7 @@ def summary_table(campaign: Campaign, comparison: Comparison, index: int) -> Tab
     if reference is None:
         note += "There is no reference."
     else:
-        note += f"Gaps are to {with_unit(problem, reference)}, Ipopt's continuous optimum (local, not a bound)."
+        note += f"Gaps are to {with_unit(problem, reference)}, {reference_in_words(has_choice(problem))}."
     if bound is not None:
         note += full_stop(f" The proven gap is from the best run to the lower bound, {with_unit(problem, bound, 7)}")
     if problem.envelope.unenforced:
@@ -127,25 +152,21 @@ def controls_table(campaign: Campaign, index: int) -> Table | None:
     if not best:
         return None
     runs = list(best.values())
+    own = unit_of(problem)
     rows = [
         ["Seed", "", "", "", *(str(run.seed) for run in runs)],
         ["Feasible", "", "", "", *("yes" if run.feasible else "NO" for run in runs)],
-        [
-            stored_objective(problem.objective).title,
-            stored_objective(problem.objective).unit,
-            "",
-            "",
-            *(shown(run.value) for run in runs),
-        ],
+        [stored_objective(problem.objective).title, own.name, "", "", *(shown(own.of(run.value)) for run in runs)],
     ]
     settings = zip(problem.lower, problem.upper, *(run.controls for run in runs), strict=True)
     rows += [
-        [name, unit, *map(shown, values)]
+        [name, unit, *(f"{value:.15g}" if unit in _PLACE_UNITS else shown(value) for value in values)]
         for name, unit, values in zip(problem.controls, problem.units, settings, strict=True)
     ]
     marks: dict[tuple[int, int], Mark] = {(1, 4 + column): "bad" for column, run in enumerate(runs) if not run.feasible}
     header = ["Control", "Unit", "Lowest", "Highest", *best]
     note = "Rounded here; controls.csv has full precision."
+    note += f" {_UNUSED}" if _has_sites(problem) else ""
     caption = f"Each method's best run on {problem.title}."
     return Table("controls", caption, header, rows, "ll" + "r" * (2 + len(runs)), note, marks)
 

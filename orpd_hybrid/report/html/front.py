@@ -4,9 +4,10 @@ from functools import partial
 from itertools import combinations
 from pathlib import Path
 
+from orpd_hybrid.explain.drawing import Plot, picture
+from orpd_hybrid.explain.units import unit_of
 from orpd_hybrid.front.front import Front
 from orpd_hybrid.nlp.versions import versions
-from orpd_hybrid.report.html.plots import Plot, picture
 from orpd_hybrid.report.html.render import render
 from orpd_hybrid.report.terminal.front import against_table, findings, heading, points_table, title
 from orpd_hybrid.util.files import write_atomically
@@ -55,10 +56,12 @@ def _draw(front: Front, x: str, y: str, plot: Plot) -> None:
 
     The plot also marks the best compromise point, and the points of any published front that was checked against it.
     """
+    factors = {name: unit_of(front.problem, name).factor for name in (x, y)}
 
     def marks(rows: list[dict[str, float]], label: str, marker: str, colour: str, **style: object) -> None:
         if rows:
-            (line,) = plot.axes.plot([row[x] for row in rows], [row[y] for row in rows], marker, color=colour, **style)  # type: ignore[arg-type]
+            across, up = ([row[name] * factors[name] for row in rows] for name in (x, y))
+            (line,) = plot.axes.plot(across, up, marker, color=colour, **style)  # type: ignore[arg-type]
             plot.legend.append((line, label))
 
     marks([point.values for point in front.points], "front", "o", "#0072B2", markersize=4)
@@ -67,4 +70,4 @@ def _draw(front: Front, x: str, y: str, plot: Plot) -> None:
     for status, (marker, colour) in _STYLES.items():
         rows = [each.values for each in front.against or () if each.status == status]
         marks(rows, f"given: {status.replace('_', ' ')}", marker, colour, markersize=6, fillstyle="none")
-    plot.axes.set(xlabel=heading(x), ylabel=heading(y))
+    plot.axes.set(xlabel=heading(front, x), ylabel=heading(front, y))

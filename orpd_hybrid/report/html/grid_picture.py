@@ -16,11 +16,12 @@ from orpd_hybrid.core.operation.outage import Outage
 from orpd_hybrid.core.states import Condition
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.explain.change import Change
+from orpd_hybrid.explain.drawing import Picture, as_svg, shortened, styled
 from orpd_hybrid.explain.names import network_element
 from orpd_hybrid.explain.worst_outages import JudgedOutage, outage_name
-from orpd_hybrid.report.elements import Picture
 from orpd_hybrid.report.html.layout import place_nodes
-from orpd_hybrid.report.html.plots import as_svg, shortened, styled
+from orpd_hybrid.report.html.plots import SITE, site_shape
+from orpd_hybrid.report.html.voltages import by_node, drawn_state
 from orpd_hybrid.util.arrays import Complexes, Floats
 from orpd_hybrid.verify.verdict import ConditionVerdict
 
@@ -46,12 +47,13 @@ _MAX_LABELS = 5
 def grid_picture(change: Change) -> Picture | None:
     """Draw the grid at the starting control settings and at the new dispatch.
 
-    Return None if neither has a single solved power flow, as when both diverged or there are several operating states.
+    Return None if both power flows diverged. Of several states, one is drawn, and only to show where new devices stand.
     """
-    grid = change.problem.system.grid
-    verdicts = [change.before] if change.is_one_point else [change.before, change.after]
-    sides = list(zip(change.headings, verdicts, strict=False))
-    solved = [verdict.point.readings.vm[~grid.is_hidden] for _, verdict in sides if verdict.point]
+    if change.has_several_states and not change.choice.additions:
+        return None
+    system, sides, when = drawn_state(change)
+    grid = system.grid
+    solved = [each.vm_pu[~grid.is_hidden] for each in sides if each.vm_pu is not None]
     if not solved:
         return None
     points, from_geodata = place_nodes(grid, change.names.appearance)
@@ -60,23 +62,23 @@ def grid_picture(change: Change) -> Picture | None:
         figure = Figure(figsize=(12 if len(sides) == 2 else 8, 5.4 * _aspect(points) + 1.1), layout="constrained")
         all_axes = figure.subplots(1, len(sides), squeeze=False, gridspec_kw={"wspace": 0.05})[0]
         panels = [_Panel(axes, change, grid, points) for axes in all_axes]
-        for panel, (heading, verdict) in zip(panels, sides, strict=True):
-            dots = panel.voltages(heading, verdict.point.readings.vm if verdict.point else None, scale)
-            # Only the intact network's violations are drawn, not those after outages.
-            panel.violations(verdict.conditions[0].violations if verdict.conditions else verdict.violations)
+        for panel, side in zip(panels, sides, strict=True):
+            dots = panel.voltages(side.heading, side.vm_pu, scale)
+            panel.violations(side.violations)
         panels[-1].controls()
-        binding = [each for each in change.binding or () if each.outage is None and network_element(each)]
+        panels[-1].sites()
+        binding = [each for each in change.binding or () if each.outage is None and network_element(each) and not when]
         cut = f" (the {_MAX_BINDING} that cost most)" if len(binding) > _MAX_BINDING else ""
         panels[-1].limits(binding[:_MAX_BINDING], _BINDING, f"limit binds{cut}")
         svg = _finished(figure, panels, dots)
-    return Picture("grid", f"The grid {_layout_words(from_geodata)}", svg, b"")
+    return Picture("grid", f"The grid{when} {_layout_words(from_geodata)}", svg, b"")
 
 
 def outage_picture(change: Change, judged: JudgedOutage) -> Picture:
     """Draw the grid after an outage, in the state where that outage is worst."""
     grid = change.problem.states.system(Condition(judged.worst.state)).grid
     verdict = judged.verdicts[0]
-    vm = _by_node(grid, verdict)
+    vm = by_node(grid, verdict)
     scale = Normalize(0.9, 1.1) if vm is None else Normalize(np.nanmin(vm) - 1e-3, np.nanmax(vm) + 1e-3)
     points, from_geodata = place_nodes(grid, change.names.appearance)
     name = outage_name(change, judged.outage)
@@ -86,22 +88,13 @@ def outage_picture(change: Change, judged: JudgedOutage) -> Picture:
         panel = _Panel(figure.add_subplot(), change, grid, points)
         dots = panel.voltages(f"Without {name or judged.outage.label}", vm, scale)
         panel.outage(judged.outage)
+        panel.sites()
         panel.violations(verdict.violations)
         if vm is not None:
             panel.extremes(vm, verdict)
         svg = _finished(figure, [panel], None if vm is None else dots)
     what = f"{name}, {judged.outage.label}" if name else judged.outage.label
     return Picture("outage", f"The worst outage: {what}{when}. The grid is {_layout_words(from_geodata)}", svg, b"")
-
-
-def _by_node(grid: Grid, verdict: ConditionVerdict) -> Floats | None:
-    """Return each node's voltage magnitude, with NaN where the verdict has none. Return None if it diverged."""
-    if verdict.voltage is None:
-        return None
-    _, ours, theirs = np.intersect1d(grid.bus_numbers, verdict.buses, return_indices=True)
-    vm = np.full(len(grid), np.nan)
-    vm[np.flatnonzero(~grid.is_hidden)[ours]] = abs(verdict.voltage[theirs])
-    return vm
 
 
 def _aspect(points: Complexes) -> float:
@@ -177,6 +170,17 @@ class _Panel:
             size = {Kind.TAP: 0.5, Kind.VOLTAGE: 1.1}.get(kind, 1.7) * self.size
             self._marks([self._place(each.name) for each in largest], label, shape, size + 2, _INK, 0.7)
 
+    def sites(self) -> None:
+        """Mark the bus or the line of each new device. Where buses are drawn without numbers, name the place too."""
+        additions = [each for each in self.change.choice.additions if np.isfinite(self._place(each.label))]
+        self._lines(self._ends[[self._branches[each.label] for each in additions if each.is_on_a_line]], SITE, 3, 1.4)
+        for noun in dict.fromkeys(each.noun for each in additions):
+            places = [self._place(each.label) for each in additions if each.noun == noun]
+            self._marks(places, f"new {noun}", site_shape(noun), 1.3 * self.size + 9, SITE, 2)
+        for each in additions[:_MAX_MARKS]:
+            if each.is_on_a_line or len(self.grid) > _MAX_NUMBERED_NODES:
+                self._label(each.place, self._place(each.label), SITE, 6)
+
     def limits(self, limits: Sequence[Violation | BindingLimit], colour: str, label: str) -> None:
         """Draw a ring around the element that each limit belongs to, and also colour the element if it is a branch.
 
@@ -207,8 +211,8 @@ class _Panel:
         if (loading := verdict.stress.loading) and np.isfinite(at := self._place(loading.branch)):
             self._marks([at], f"worst loading, {loading.percent:.1f}%", "s", self.size + 6, _EXTREME, 1.4)
 
-    def _label(self, text: str, at: complex, colour: str) -> None:
-        """Write the text above a point, unless it would overlap an earlier label."""
+    def _label(self, text: str, at: complex, colour: str, lift: float = 0) -> None:
+        """Write the text above a point, and higher by `lift` points, unless it would overlap an earlier label."""
         span = max(np.ptp(self.points.real), np.ptp(self.points.imag))
         gaps = np.array(self._labelled, complex) - at
         if ((abs(gaps.real) < span / 5) & (abs(gaps.imag) < span / 25)).any():
@@ -217,12 +221,15 @@ class _Panel:
         box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
         look: dict[str, Any] = {"size": 8, "color": colour, "ha": "center", "bbox": box, "zorder": 5}
         self.axes.annotate(
-            shortened(text, 48), (at.real, at.imag), (0, self.size + 4), textcoords="offset points", **look
+            shortened(text, 48), (at.real, at.imag), (0, self.size + 4 + lift), textcoords="offset points", **look
         )
 
     def _place(self, label: str) -> complex:
         """Return where the bus, branch or control with this label is drawn, or NaN for any other element."""
-        if control := self._controls.get(label):
+        if (control := self._controls.get(label)) and control.site:
+            places = (each.label for each in self.change.choice.additions if each.site == control.element.number)
+            return self._place(next(places, ""))
+        if control:
             return self._ends[control.target].mean() if control.acts_on_branch else self.points[control.target]
         if label in self._branches:
             return self._ends[self._branches[label]].mean()

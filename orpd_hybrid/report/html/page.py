@@ -7,6 +7,9 @@ from pathlib import Path
 from orpd_hybrid.audit.summary import variant_name
 from orpd_hybrid.explain import tables
 from orpd_hybrid.explain.actions import Actions
+from orpd_hybrid.explain.choices.counts import counts_picture, counts_table, enough_line
+from orpd_hybrid.explain.choices.steps import short_list
+from orpd_hybrid.explain.drawing import Picture, picture
 from orpd_hybrid.explain.durations import are_in_sequence
 from orpd_hybrid.explain.energy import energy_lines
 from orpd_hybrid.explain.states import security_lines, state_tables
@@ -15,8 +18,9 @@ from orpd_hybrid.explain.variants import NO_FIT, solutions_table, table_result_l
 from orpd_hybrid.explain.words import gain_line, headline, moved_line, nothing_binds_line, with_unit
 from orpd_hybrid.explain.worst_outages import ranked_outages, worst_outages_table
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.report.elements import Picture, shown
+from orpd_hybrid.report.elements import shown
 from orpd_hybrid.report.html import plots
+from orpd_hybrid.report.html.feeder_profile import feeder_picture
 from orpd_hybrid.report.html.findings import FindingsSection, versions_table, write_findings
 from orpd_hybrid.report.html.grid_picture import grid_picture, outage_picture
 from orpd_hybrid.report.html.render import render
@@ -64,6 +68,10 @@ def write_page(path: Path, subject: Dispatch, document: Document | None = None) 
         ),
         headline=verdict,
         tone=tone,
+        short_list=short_list(change),
+        enough=enough_line(change, document),
+        counts=counts_table(change, document),
+        leading_pictures=list(filter(None, [counts_picture(change, document), feeder_picture(change)])),
         energy=energy_lines(change),
         gain=gain_line(change),
         timeline=timeline_pictures(change),
@@ -120,7 +128,9 @@ def _audit_section(heading: str, audit: Dispatch, document: Document) -> Finding
     if not document.get("fits", True):
         return FindingsSection(heading, NO_FIT, tables=[tried_table(document)])
     change = audit._change
-    lines = [f"Study: {variant_name(audit.problem)}.", *_findings(audit.problem, document), *security_lines(change)]
+    listed = short_list(change)
+    lines = [f"Study: {variant_name(audit.problem)}.", *filter(None, [listed.lead, *listed.steps, listed.note])]
+    lines += [*_findings(audit.problem, document), *security_lines(change)]
     shown_tables = [tables.claims_table(document), tables.broken_table(change, _MAX_STATE_ROWS)]
     return FindingsSection(heading, *headline(change, document), lines, shown_tables)
 
@@ -169,6 +179,6 @@ def _pictures(problem: Problem, verdict: Verdict) -> Iterator[Picture]:
         draw = partial(
             plots.voltages, envelope=envelope, before=None if before == profile else before, profiles=profiles
         )
-        yield plots.picture("voltages", "Load-bus voltages against their limits.", draw, with_pdf=False)
+        yield picture("voltages", "Load-bus voltages against their limits.", draw, with_pdf=False)
     draw = partial(plots.reactive_power, envelope=envelope, profiles=profiles)
-    yield plots.picture("generators", "Generator Q against its limits.", draw, with_pdf=False)
+    yield picture("generators", "Generator Q against its limits.", draw, with_pdf=False)

@@ -8,8 +8,9 @@ import numpy as np
 
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.explain.change import Change
-from orpd_hybrid.report.elements import Picture
-from orpd_hybrid.report.html.plots import BEFORE, LIMIT, Plot, look, picture, voltage_limits
+from orpd_hybrid.explain.drawing import BEFORE, LIMIT, Picture, Plot, look, picture
+from orpd_hybrid.explain.units import unit_of
+from orpd_hybrid.report.html.plots import voltage_limits
 from orpd_hybrid.report.html.timeline import TIMELINE_KINDS, moving_most
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.verify.profile import Envelope
@@ -26,9 +27,11 @@ def state_pictures(change: Change) -> Iterator[Picture]:
     problem = change.problem
     controls = change.problem.system.controls
     if change.has_several_states:
-        rows = change.x[problem.states.columns]
-        for kind in (kind for kind in Kind if kind not in TIMELINE_KINDS and len(controls.of_kind(kind))):
-            own = controls.of_kind(kind)
+        rows = change.rows
+        for kind in Kind:
+            own = np.intersect1d(controls.of_kind(kind), change.in_use)
+            if kind in TIMELINE_KINDS or not len(own):
+                continue
             drawn = moving_most(rows, own, _MAX_LINES)
             which = f", the {len(drawn)} of {len(own)} that move most" if len(drawn) < len(own) else ""
             caption = f"The schedule of the {kind.settings}{which}."
@@ -49,21 +52,24 @@ def _steps(plot: Plot, values: Floats, label: str, **style: Any) -> None:
 def _schedule(change: Change, rows: Floats, drawn: list[int], plot: Plot) -> None:
     controls = change.problem.system.controls
     for place, at in enumerate(drawn):
-        _steps(plot, rows[:, at], change.names.short(controls.names[at]) or controls.names[at], **look(place))
+        name = change.names.short(controls.names[at]) or controls.names[at]
+        _steps(plot, rows[:, at], f"{name}, {controls[at].unit}" if controls[at].site else name, **look(place))
     plot.label_places([each.state for each in change.after.intact], "State")
-    plot.axes.set(ylabel=f"Setting ({controls[drawn[0]].unit})")
+    plot.axes.set(ylabel=f"Setting ({', '.join(dict.fromkeys(controls[at].unit for at in drawn))})")
 
 
 def _values(change: Change, plot: Plot) -> None:
     """Plot the objective's value in each operating state, at the starting control settings and at the new dispatch."""
     objective = change.problem.objective_function
+    unit = unit_of(change.problem)
     sides = [(change.after, change.headings[1], look(0))]
     if not change.is_one_point:
         sides.append((change.before, change.headings[0], {"color": BEFORE}))
     for verdict, label, style in sides:
-        _steps(plot, np.array([objective.among(each.metrics) for each in verdict.intact], float), label, **style)
+        values = np.array([unit.of(objective.among(each.metrics)) for each in verdict.intact], float)
+        _steps(plot, values, label, **style)
     plot.label_places([each.state for each in change.after.intact], "State")
-    plot.axes.set(ylabel=", ".join(filter(None, [objective.title, objective.unit])))
+    plot.axes.set(ylabel=unit.heading(objective.title))
 
 
 def _band(change: Change, plot: Plot) -> None:

@@ -11,9 +11,9 @@ from matplotlib.ticker import MaxNLocator
 
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.explain.change import Change
+from orpd_hybrid.explain.drawing import BEFORE, LIMIT, Picture, Plot, as_svg, look, shortened, styled
 from orpd_hybrid.explain.durations import are_in_sequence, durations_of, short_times
-from orpd_hybrid.report.elements import Picture, listed
-from orpd_hybrid.report.html.plots import BEFORE, LIMIT, Plot, as_svg, look, shortened, styled
+from orpd_hybrid.report.elements import listed
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.verify.outputs import GENERATOR_COLUMNS
 from orpd_hybrid.verify.verdict import ConditionVerdict
@@ -54,7 +54,7 @@ class _Timeline:
         self._label = "as it stands" if change.is_one_point else "this dispatch"
         self._panels: dict[str, Callable[[Plot], None]] = {"voltages": self._voltages}
         for kind in TIMELINE_KINDS:
-            if len(self._system.controls.of_kind(kind)):
+            if len(self._of_kind(kind)):
                 self._panels[kind.settings] = partial(self._settings, kind)
         self._panels["the interface's Q"] = self._interface
 
@@ -75,6 +75,9 @@ class _Timeline:
             svg = as_svg(figure)
         caption = f"The {listed(list(self._panels))} {'over time' if self._is_sequence else 'in each state'}."
         return Picture("timeline", f"{caption} Q is positive where the slack supplies it to the grid.", svg, b"")
+
+    def _of_kind(self, kind: Kind) -> Ints:
+        return np.intersect1d(self._system.controls.of_kind(kind), self._change.in_use)
 
     def _line(self, plot: Plot, values: Floats, **style: Any) -> Any:
         """Draw a staircase with one value for each state, and return its line."""
@@ -116,8 +119,8 @@ class _Timeline:
     def _settings(self, kind: Kind, plot: Plot) -> None:
         change = self._change
         controls = self._system.controls
-        rows = change.x[change.problem.states.columns]
-        own = controls.of_kind(kind)
+        rows = change.rows
+        own = self._of_kind(kind)
         drawn = moving_most(rows, own, _MAX_LINES)
         for place, at in enumerate(drawn):
             name = controls.names[at]

@@ -53,7 +53,7 @@ def _obstacles(diagnosis: Diagnosis, names: Names | None) -> str:
 
 
 def _remedy(diagnosis: Diagnosis, study: str | None) -> str:
-    """Show the lines of a study file that would make the least violating point feasible."""
+    """Show the lines of a study file that would make the least violating point, or one with more changes, feasible."""
     lines = diagnosis.study_lines.splitlines()
     if not lines:
         return ""
@@ -62,10 +62,9 @@ def _remedy(diagnosis: Diagnosis, study: str | None) -> str:
             f"It takes {len(lines)} study lines to relax the broken limits: --json has them, as study_lines. "
             "Wider vm_pu ranges,\nq_limits = false or ratings = false relax whole kinds at once."
         )
+    subject = "That choice" if diagnosis.cause == "count" else "The least violating point"
     if study is None:
-        return "\n".join(["The least violating point is feasible in a study that adds:", "", *lines])
+        return "\n".join([f"{subject} is feasible in a study that adds:", "", *lines])
     key = "extends" if study in built_in_studies() or Path(study).suffix.lower() == ".toml" else "network"
     first = f"{key} = {json.dumps(study, ensure_ascii=False)}"
-    return "\n".join(
-        ["The least violating point is feasible in this study, saved in this folder:", "", first, "", *lines]
-    )
+    return "\n".join([f"{subject} is feasible in this study, saved in this folder:", "", first, "", *lines])

@@ -3,13 +3,17 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.core.violation import Violation, unenforced_note
+from orpd_hybrid.explain.choices.choice import Choice
 from orpd_hybrid.explain.tables import Column, from_columns, rest_note
-from orpd_hybrid.explain.words import counted
+from orpd_hybrid.explain.units import unit_of
+from orpd_hybrid.explain.words import counted, with_unit
 from orpd_hybrid.front.front import Front
 from orpd_hybrid.util.tables import Table, decimals_for, fixed
-from orpd_hybrid.util.text import figure, full_stop
+from orpd_hybrid.util.text import full_stop
 
 _MAX_ROWS = 100
 
@@ -25,10 +29,9 @@ def title(front: Front) -> str:
     return f"{front.problem.name}: {names} by {front.method}, {kind} controls, seed {front.seed}"
 
 
-def heading(name: str) -> str:
+def heading(front: Front, name: str) -> str:
     """Return the title and unit of the objective with this name, for a column or an axis."""
-    objective = stored_objective(name)
-    return f"{objective.title}, {objective.unit}" if objective.unit else objective.title
+    return unit_of(front.problem, name).heading(stored_objective(name).title)
 
 
 def findings(front: Front) -> Iterator[str]:
@@ -36,7 +39,7 @@ def findings(front: Front) -> Iterator[str]:
         yield "NO FRONT: no feasible dispatch was found."
     else:
         values = front.points[front.compromise].values.items()
-        listed = ", ".join(f"{name} {figure(value)} {stored_objective(name).unit}".rstrip() for name, value in values)
+        listed = ", ".join(f"{name} {with_unit(front.problem, value, name)}" for name, value in values)
         count = counted(len(front.points), "point", "points")
         left_out = unenforced_note(_worst_violations(front), front.not_judged)
         yield f"{count}, each feasible by pandapower's power flow. {left_out}".rstrip()
@@ -61,8 +64,17 @@ def _worst_violations(front: Front) -> list[Violation]:
 def _values(front: Front, rows: Sequence[dict[str, float]]) -> Iterator[Column]:
     """Yield a table column for each of the front's objectives."""
     for name in front.objectives:
-        values = [row[name] for row in rows]
-        yield heading(name), "r", fixed(values, decimals_for(max(map(abs, values), default=0), 7))
+        factor = unit_of(front.problem, name).factor
+        values = [row[name] * factor for row in rows]
+        yield heading(front, name), "r", fixed(values, decimals_for(max(map(abs, values), default=0), 7))
+
+
+def _chosen(front: Front, controls: dict[str, float]) -> str:
+    """Name a point's changes and devices. Return "" unless the problem has sites or limits the changes."""
+    states = front.problem.states
+    return (
+        Choice(front.problem, np.array([controls[name] for name in states.names])).in_brief if states.has_choice else ""
+    )
 
 
 def points_table(front: Front, most: int | None = None) -> Table:
@@ -70,6 +82,7 @@ def points_table(front: Front, most: int | None = None) -> Table:
     columns: list[Column] = [
         ("Point", "r", [str(at) for at in range(len(shown))]),
         *_values(front, [point.values for point in shown]),
+        ("Chosen", "l", [_chosen(front, point.controls) for point in shown]),
         ("", "l", ["compromise" if at == front.compromise else "" for at in range(len(shown))]),
     ]
     return from_columns("front", "The front.", columns, rest_note(len(front.points), len(shown)))

@@ -4,6 +4,8 @@ from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.explain import tables
 from orpd_hybrid.explain.change import Change
+from orpd_hybrid.explain.choices.counts import counts_table, enough_line
+from orpd_hybrid.explain.choices.steps import short_list
 from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.explain.words import at_q_limit_line, counted, gain_line, moved_line, nothing_binds_line, with_unit
 from orpd_hybrid.nlp.binding import has_ipopt
@@ -38,21 +40,25 @@ def in_full(result: Result, title: str, verdict: str) -> str:
     `verdict`, the line that says whether the result is feasible, comes last so that it stays on the screen.
     """
     change = result._change
+    document = result.to_dict()
     shown = [
+        counts_table(change, document),
         *tables.moved_tables(change),
         *state_tables(change, MAX_STATE_ROWS),
-        tables.stages_table(change, result.to_dict()),
+        tables.stages_table(change, document),
         tables.metrics_table(change),
         tables.binding_table(change, _MAX_BINDING if len(result.problem.states) == 1 else _MAX_BINDING_WITH_STATES),
         tables.broken_table(change, most_violations(change)),
     ]
+    reference = reference_line(result.problem, result.reference, result.gap_percent)
     sections = [
         title,
+        short_list(change).as_text(),
         "\n".join(filter(None, [gain_line(change), moved_line(change), at_q_limit_line(change)])),
         *(table.as_text() for table in shown),
         nothing_binds_line(change),
         "\n".join(security_lines(change)),
-        f"{reference_line(result.problem, result.reference, result.gap_percent)}\n{verdict}",
+        "\n".join(filter(None, [reference, enough_line(change, document), verdict])),
     ]
     return "\n\n".join(filter(None, sections))
 
@@ -60,12 +66,18 @@ def in_full(result: Result, title: str, verdict: str) -> str:
 def reference_line(problem: Problem, reference: float | None, gap_percent: float | None) -> str:
     if reference is None and (boxes := black_boxes_in(problem)):
         return f"Reference: none. Ipopt cannot be given the {abridge(boxes, 3)}."
+    has_choice = problem.states.has_choice
     if reference is None:
-        return (
-            f"Reference: none. Ipopt {'found no feasible continuous optimum' if has_ipopt() else 'is not available'}."
-        )
+        sought = "allowed choice, even with continuous sizes" if has_choice else "continuous optimum"
+        return f"Reference: none. Ipopt {f'found no feasible {sought}' if has_ipopt() else 'is not available'}."
     gap = "" if gap_percent is None else f" Gap: {figure(gap_percent, 5)}%."
-    return f"Reference: {with_unit(problem, reference)}, Ipopt's continuous optimum (local, not a bound).{gap}"
+    return f"Reference: {with_unit(problem, reference)}, {reference_in_words(has_choice)}.{gap}"
+
+
+def reference_in_words(has_choice: bool) -> str:
+    if has_choice:
+        return "the best value known with whole choices and continuous sizes (not a bound)"
+    return "Ipopt's continuous optimum (local, not a bound)"
 
 
 def _verdict_line(result: Result) -> str:

@@ -1,0 +1,1 @@
+"""Says what a dispatch has chosen, in a problem with sites or a limit on changes."""
