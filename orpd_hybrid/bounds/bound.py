@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import ROUND_FLOOR, Context
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from orpd_hybrid.bounds.choice import with_options
 from orpd_hybrid.bounds.cliques import Clique
 from orpd_hybrid.bounds.incumbent import Incumbent
 from orpd_hybrid.bounds.model.forms import has_form, needs_cap
 from orpd_hybrid.bounds.model.terms import Unrelaxable
 from orpd_hybrid.bounds.relaxation import Relaxation, require_covered, system_to_relax, uncovered_physics, work
 from orpd_hybrid.bounds.search import BoundSearch
-from orpd_hybrid.bounds.solver import minimise
 from orpd_hybrid.core.fingerprint import are_the_same
 from orpd_hybrid.core.objectives.loss import Loss
+from orpd_hybrid.core.states import Condition, States
 from orpd_hybrid.errors import InputError, VerificationError, abridge
 from orpd_hybrid.methods.run import Progress, Run
 from orpd_hybrid.methods.solve import solve
@@ -35,23 +36,31 @@ _AGREEMENT = 1e-6
 # bound then still exceeds the claim after it has been lowered by its safety margin (_AGREEMENT) and rounded down.
 _CLAIM_MARGIN = 3e-6
 _DIGITS = 7  # the bound is rounded down to this many significant digits
-# The user is told that the lower bound is weak if it is more than this percentage below the best known objective value.
-_WEAK_PERCENT = 5.0
+# The user is told that the lower bound is weak if it is more than this share below the best known objective value.
+_WEAK_SHARE = 0.05
 _WEAK = (
     "This bound is weak, or the best dispatch known is poor: so wide a gap does not tell which. "
     "More time, given as a time limit, may tighten the bound."
 )
 _NOT_AIMED = "With states or outages the bound is not aimed at the claim. A time limit tightens it further."
+_ANY_NUMBER_OF_CHANGES = (
+    'With max_changes = "fewest", any number of changes is feasible, and the bound holds for them all. '
+    "To bound the dispatches with few changes, set max_changes to a number."
+)
 # Without a time limit, bound tightening stops at this relative gap between the lower bound and the best known value.
 _DEFAULT_GAP = 4.8e-5
 # With a time limit, bound tightening stops at this relative gap between the lower bound and the best known value. The
 # feasibility tolerances move the objective by about this much.
 _MIN_GAP = 1e-5
+# With sites or `max_changes`, branching stops at this relative gap. Devices can take so much off a feeder's loss that
+# the tolerances move the rest by nearly this much.
+_CHOICE_GAP = 1e-4
 
 # The following limits trade run time for a tighter bound. Their seconds are not measured: `relaxation.work` estimates
 # them from the size of the conic program.
 _DEFAULT_WORK = 9.0  # the estimated seconds of bound tightening when there is no time limit
 _MAX_DEFAULT_SOLVES = 70
+_CHOICE_WORK = 12.0  # the estimated seconds of branching on sites or `max_changes` when there is no time limit
 # A relaxation with larger cliques (semidefinite blocks) is tried only if the bound is more than this share below the
 # best known value. A smaller gap closes sooner with many cheap solves than with a few tighter ones.
 _MIN_GAP_FOR_LARGER_CLIQUES = 0.02
@@ -159,7 +168,9 @@ def bound(
             "it. No bound is given. Please report this with the network."
         )
     notices = [*problem.system.notices, *found]
-    if value is not None and lowest is not None and value - lowest > max(abs(value) * _WEAK_PERCENT / 100, ABOUT_ZERO):
+    if lowest is not None and problem.states.max_changes == "fewest":
+        notices.append(_ANY_NUMBER_OF_CHANGES)
+    elif value is not None and lowest is not None and value - lowest > max(abs(value) * _WEAK_SHARE, ABOUT_ZERO):
         notices.append(_WEAK)
     seconds = time.perf_counter() - began
     best_result = None if value is None else incumbent.result
@@ -179,9 +190,12 @@ def _of_the_states(problem: Problem, deadline: Deadline, progress: Progress | No
     """Return a lower bound for a problem with several states or outages: the weighted mean of the states' bounds.
 
     Each state (operating point) is bounded alone, without its outages. This is valid because shared controls, limits on
-    switching between states, and outages can only raise the optimum.
+    switching between states, and outages can only raise the optimum. So each state may also choose its own sites and
+    changes.
     """
     states = problem.states.with_outages(()).unlinked()
+    if isinstance(states.max_changes, int) and not _starts_agree(problem.states):
+        states = replace(states, max_changes=len(states.counted))
     run = Run(with_states(problem, states), deadline=deadline, progress=progress)
     each = for_each_state(run, [_of_one_state] * len(states), "bound", seconds_each=_DEFAULT_WORK)
     values = np.array([one.value for one in each])
@@ -194,6 +208,12 @@ def _of_the_states(problem: Problem, deadline: Deadline, progress: Progress | No
         )
     kind = "cone" if any(one.relaxation == "cone" for one in each) else each[0].relaxation
     return _Proven(value, kind, sum(one.solves for one in each), notices)
+
+
+def _starts_agree(states: States) -> bool:
+    """Return whether each state alone counts the same settings as unchanged as the whole problem does."""
+    initial = states.controls.initial[states.columns]
+    return all((states.system(Condition(at)).controls.initial == row).all() for at, row in enumerate(initial))
 
 
 def _of_one_state(run: Run) -> _Proven:
@@ -249,19 +269,22 @@ class _Prover:
         problem = self._problem
         best = self._best
         objective = self._problem.objective_function
-        system = system_to_relax(problem.system)
         self._progress("bound: relaxation", None)
         if not has_form(objective):
             self.notices.append(f"There is no bound: '{objective.name}' has no relaxation.")
             return -math.inf
-        if physics := uncovered_physics(system):
+        if physics := uncovered_physics(system_to_relax(problem.system)):
             self.notices.append(f"There is no bound: the relaxation does not cover {abridge(physics)}.")
             return -math.inf
+        most = problem.states.max_changes
+        system, choice = with_options(problem.system, most if isinstance(most, int) else None)
+        system = system_to_relax(system)
+        self.notices += choice.notices
         if needs_cap(objective) and best is None:
             # The loss is bounded here only to test for infeasibility, so the value that the user claimed for the
             # problem's own objective does not apply.
             self._aim = -math.inf
-            if self._prove(Relaxation(system, Loss(), problem.discrete)) == math.inf:
+            if self._prove(Relaxation(system, Loss(), problem.discrete, choice=choice)) == math.inf:
                 return math.inf
             self.notices.append(
                 f"There is no bound: bounding the {objective.title} needs a feasible dispatch to start from."
@@ -269,7 +292,7 @@ class _Prover:
             return -math.inf
         cap = max(1.001 * (best or 0.0), 1e-3)
         try:
-            relaxation = Relaxation(system, objective, problem.discrete, cap)
+            relaxation = Relaxation(system, objective, problem.discrete, cap, choice)
         except Unrelaxable as error:
             self.notices.append(f"There is no bound: '{objective.name}' uses {error}.")
             return -math.inf
@@ -298,7 +321,7 @@ class _Prover:
                 )
                 break
             relaxation.use(cliques)
-            root = minimise(relaxation.program(ranges), objective.form, relaxation.reach(ranges), deadline)
+            root = relaxation.solve(ranges, deadline)
             cost = work(cliques)
             self.solves = self.solves + 1
             if objective.value(root.bound) > proven:
@@ -312,11 +335,7 @@ class _Prover:
             # The variables' ranges can then be narrowed further.
             self._incumbent.search_on(proven, deadline)
         if math.isfinite(proven) and not deadline.passed:
-            most = min(_MAX_DEFAULT_SOLVES, _DEFAULT_WORK // cost)
-            enough = _DEFAULT_GAP
-            if math.isfinite(deadline.at):
-                most = math.inf
-                enough = _MIN_GAP
+            most, enough = self._effort(cost, has_choice=bool(ranges.quotas))
             if most >= _MIN_USEFUL_SOLVES:
                 search = BoundSearch(relaxation, most, deadline, self._show_progress)
                 proven = max(proven, search.improve(root, self._best, enough, self._aim))
@@ -325,6 +344,14 @@ class _Prover:
             cause = "the time limit came first" if deadline.passed else "the solver gave nothing to prove one with"
             self.notices.append(f"There is no bound: {cause}.")
         return proven
+
+    def _effort(self, cost: float, has_choice: bool) -> tuple[float, float]:
+        """Return how many solves of this estimated cost may follow, and the relative gap at which they stop."""
+        if math.isfinite(self._deadline.at):
+            return math.inf, _CHOICE_GAP if has_choice else _MIN_GAP
+        if has_choice:
+            return _CHOICE_WORK // cost, _CHOICE_GAP
+        return min(_MAX_DEFAULT_SOLVES, _DEFAULT_WORK // cost), _DEFAULT_GAP
 
     def _relaxations(self, relaxation: Relaxation) -> Iterator[tuple[str, list[Clique]]]:
         """Yield each convex relaxation to try: its name, and its cliques (the voltages in each semidefinite block).
@@ -335,8 +362,14 @@ class _Prover:
         if deadline.passed:
             return
         yield "cone", relaxation.cliques(semidefinite=False)
+        # Branching on a choice takes many solves, so it gets the cheapest relaxation that is tight on its grid.
+        has_choice = bool(relaxation.ranges.quotas)
+        if has_choice and relaxation.is_radial:
+            return
         usual = relaxation.cliques(semidefinite=True)
         yield "semidefinite", usual
+        if has_choice:
+            return
         budget = deadline.seconds_left if math.isfinite(deadline.at) else _DEFAULT_WORK
         larger = relaxation.cliques(True, min(budget / _WANTED_SOLVES, _MAX_SEMIDEFINITE_WORK))
         if larger != usual:

@@ -41,6 +41,8 @@ class Incumbent:
         first_seed = self.result.seed
         if len(problem.system.grid) * len(problem.states) > TUNING.max_small_grid_buses:
             return
+        if problem.states.max_changes == "fewest":  # A lower value is no better answer if it takes more changes.
+            return
         deadline = deadline.share(_SHARE_OF_THE_TIME)
         fruitless = 0
         for seed in range(first_seed + 1, first_seed + 1 + _MAX_SOLVES):

@@ -1,12 +1,13 @@
 """The variables' ranges at one node of the branch-and-bound tree."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from orpd_hybrid.bounds.choice import Quota, followed_set_points
 from orpd_hybrid.bounds.model.lifting import Lifting, Tap
-from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from orpd_hybrid.core.steps import Steps
 from orpd_hybrid.util.arrays import Floats
@@ -37,6 +38,8 @@ class Ranges:
     # ratio to near the real axis. A factor never changes once it is set.
     turn: dict[int, complex]
     cutoff: float = math.inf
+    # These quotas are still open: each allows some of its options to leave their start, but not all.
+    quotas: tuple[Quota, ...] = ()
 
     @classmethod
     def of_study(cls, lifting: Lifting, discrete: bool) -> "Ranges":
@@ -44,11 +47,10 @@ class Ranges:
         grid = lifting.system.grid
         controls = lifting.system.controls
         limits = lifting.system.limits
-        setting = np.column_stack([controls.lower, controls.upper]) + _PAST_TOLERANCE
+        setting = np.reshape([control.span for control in controls], (-1, 2)) + _PAST_TOLERANCE
         ranges = cls(lifting, discrete, np.tile([0.0, np.inf], (lifting.phasors, 1)), setting, {}, {})
         held = np.column_stack([abs(grid.voltage)] * 2)
-        # If several controls set one node's voltage, the last one counts, as in `Controls.applied_to`.
-        for control in controls.with_effect(Effect.VOLTAGE):
+        for control in followed_set_points(lifting.system):
             held[controls.target[control]] = ranges.effect(control)
         for node in range(len(grid)):
             if grid.is_source[node]:
@@ -64,6 +66,26 @@ class Ranges:
     def copy(self) -> "Ranges":
         quotient = {link: box.copy() for link, box in self.quotient.items()}
         return replace(self, vm=self.vm.copy(), setting=self.setting.copy(), quotient=quotient, turn=dict(self.turn))
+
+    def with_quotas(self, quotas: Iterable[Quota]) -> "Ranges":
+        """Return a copy with these quotas in place of its own. A quota of 0 holds its options at their start."""
+        ranges = self.copy()
+        quotas = list(quotas)
+        ranges.quotas = tuple(quota for quota in quotas if 0 < quota.most < len(quota.options))
+        controls = self.lifting.system.controls
+        held = [control for quota in quotas if not quota.most for control in quota.options.ravel().tolist()]
+        for control in held:
+            ranges.narrow_setting(control, *(controls.initial[control] + _PAST_TOLERANCE))
+        for control in set(held).intersection(followed_set_points(self.lifting.system)):
+            if not ranges.is_empty:
+                ranges.narrow_vm(controls.target[control], *(ranges.effect(control) + VOLTAGE_TOLERANCE_PU * _OUTWARD))
+        if held and not ranges.is_empty:
+            ranges.carry_across_taps()
+        return ranges
+
+    def allows_start(self, control: int) -> bool:
+        lower, upper = self.setting[control] + _PAST_TOLERANCE
+        return bool(lower <= self.lifting.system.controls.initial[control] <= upper)
 
     @property
     def is_empty(self) -> bool:
@@ -102,6 +124,12 @@ class Ranges:
         if (steps := self.steps(control)) is not None:
             ends = np.array([steps[0], steps[-1]] if steps else [math.inf, -math.inf])
             narrow(self.setting[control], *(ends + _PAST_TOLERANCE))
+
+    def keep_setting(self, control: int, lower: float, upper: float) -> None:
+        """Narrow a control's range to the settings that are within the tolerance of [lower, upper]."""
+        self.narrow_setting(control, *(np.array([lower, upper]) + _PAST_TOLERANCE))
+        if not self.is_empty:
+            self.carry_across_taps()
 
     def carry_across_taps(self) -> None:
         """Narrow the voltage ranges on the two sides of each tap, so that they agree with the range of its ratio."""

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from orpd_hybrid.bounds.choice import NO_CHOICE, Choice
 from orpd_hybrid.bounds.cliques import Clique, chordal_cliques
 from orpd_hybrid.bounds.conic import ConicProgram, Constraints, total
 from orpd_hybrid.bounds.model.currents import NodeCurrents
@@ -13,12 +14,15 @@ from orpd_hybrid.bounds.model.equations import Equations
 from orpd_hybrid.bounds.model.forms import form_of
 from orpd_hybrid.bounds.model.formulas import RelaxedFormulas
 from orpd_hybrid.bounds.model.lifting import Lifting
+from orpd_hybrid.bounds.model.quotas import RelaxedQuotas
 from orpd_hybrid.bounds.ranges import Ranges
-from orpd_hybrid.bounds.solver import minimise
+from orpd_hybrid.bounds.solver import Outcome, minimise
 from orpd_hybrid.bounds.vicinity import Vicinities
 from orpd_hybrid.core.controls import Effect
+from orpd_hybrid.core.feeder import is_feeder
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.operation.switching import without_needless_switching
+from orpd_hybrid.core.sites import NOWHERE, SiteEffect
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import refuse_if_any
 from orpd_hybrid.problem import Problem
@@ -64,7 +68,9 @@ def uncovered_physics(system: System) -> list[str]:
         "the losses of an SSC": responses.source_resistance is not None,
         "taps with a table or a step angle": any(each.curve for each in controls.members),
         "elements that a state has out of service": not system.grid.branches.in_service.all()
-        or Effect.NONE in controls.effect,
+        or Effect.NONE in controls.effect
+        or any(NOWHERE in each.group.targets for each in controls.sites.groups),
+        "series capacitors as sites": controls.sites.has(SiteEffect.SERIES),
         "tied controls": controls.members is not controls,
     }
     return [name for name, found in present.items() if found]
@@ -77,7 +83,7 @@ def _not_covered(system: System) -> Iterator[str]:
         if not math.isfinite(control.upper - control.lower):
             yield f"{control.name} has no finite range, and the bound needs one. Give it one."
         elif control.effect == Effect.RATIO:
-            ends = (control.offset + control.gain.real * end for end in (control.lower, control.upper))
+            ends = (control.offset + control.gain.real * end for end in control.span)
             if min(ends) < 1e-3 or control.gain.imag or not control.gain.real:
                 yield f"{control.name} does not set a real, positive ratio, which the bound needs. Hold it fixed."
             first = tapped.setdefault(control.target, control.name)
@@ -88,16 +94,21 @@ def _not_covered(system: System) -> Iterator[str]:
 class Relaxation:
     """A problem's convex relaxation.
 
-    For the L-index objective, the relaxation contains only the points whose L-index is at most `cap`.
+    For the L-index objective, the relaxation contains only the points whose L-index is at most `cap`. A system with
+    sites or `max_changes` comes from `with_options`, together with its `choice`.
     """
 
-    def __init__(self, system: System, objective: Objective, discrete: bool, cap: float = 1.0) -> None:
+    def __init__(
+        self, system: System, objective: Objective, discrete: bool, cap: float = 1.0, choice: Choice = NO_CHOICE
+    ) -> None:
+        assert choice.pools or not system.controls.sites, "a system with sites must come from `with_options`"
         self.lifting = lifting = Lifting(system)
         self.equations = Equations(lifting)
         self._currents = NodeCurrents(lifting, self.equations)
-        self.formulas = RelaxedFormulas(lifting, self.equations)
+        self.formulas = RelaxedFormulas(lifting, self.equations, choice.pools)
         self.objective = form_of(objective, lifting, self.equations, self.formulas, cap)
-        self.ranges = Ranges.of_study(lifting, discrete)
+        self.quotas = RelaxedQuotas(lifting, self.equations, choice)
+        self.ranges = Ranges.of_study(lifting, discrete).with_quotas(choice.quotas)
         self.objective.limit_phasors(self.ranges)
         self.use(self.cliques(semidefinite=False))
 
@@ -135,6 +146,8 @@ class Relaxation:
         """
         rows = Constraints()
         self._cliques = cliques
+        # On a feeder without taps, the cone relaxation is as tight as the semidefinite one on the chordal cliques.
+        self.is_radial = is_feeder(self.lifting.system.grid) and all(len(clique) <= 2 for clique in cliques)
         self.vicinities = Vicinities(self.lifting, cliques)
         self._with_current_limits = self._currents.nodes_within(cliques)
         self.prices = self.equations.add_balance(rows, range(len(self.lifting.system.grid)))
@@ -149,8 +162,10 @@ class Relaxation:
         self._fixed = rows.program(self.lifting.variables)
 
     def _add_cliques(self, rows: Constraints) -> None:
+        lifting = self.lifting
+        balanced = lifting.balanced_grams() if self.is_radial else {}
         for clique in self._cliques:
-            rows.semidefinite(self.lifting.gram(clique, clique))
+            rows.semidefinite(balanced.get(clique) or lifting.gram(clique, clique))
 
     def program(self, ranges: Ranges) -> ConicProgram:
         """Return the conic program for these voltage and control ranges, without any upper limit on the objective."""
@@ -160,7 +175,12 @@ class Relaxation:
         self._currents.add_limits(rows, ranges, self._with_current_limits)
         self.objective.add_ranges(rows, ranges)
         self.formulas.terms.add_ranges(rows, ranges)
+        self.quotas.add_ranges(rows, ranges)
         return self._fixed + rows.program(self.lifting.variables)
+
+    def solve(self, ranges: Ranges, deadline: Deadline) -> Outcome:
+        """Prove a lower bound on the objective within these ranges."""
+        return minimise(self.program(ranges), self.objective.form, self.reach(ranges), deadline, self.is_radial)
 
     def cutoff(self, ranges: Ranges) -> ConicProgram:
         """Return the constraint that the objective is at most `ranges.cutoff`."""

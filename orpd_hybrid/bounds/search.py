@@ -3,7 +3,8 @@
 An attempt is one branch-and-bound run with a fixed cut-off. Its subproblems cover every feasible point whose objective
 is at most the cut-off, so the least of the cut-off and their bounds is always a valid bound. The cut-off may be any
 number. A cut-off somewhat below the best known value narrows the ranges far more than that value itself does, but an
-attempt can prove no more than its cut-off.
+attempt can prove no more than its cut-off. With sites or `max_changes`, a subproblem is split until its choice is made,
+and only then tightened.
 """
 
 import heapq
@@ -14,9 +15,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from orpd_hybrid.bounds.cases import cases_of
 from orpd_hybrid.bounds.ranges import Ranges
 from orpd_hybrid.bounds.relaxation import Relaxation
-from orpd_hybrid.bounds.solver import Outcome, minimise
+from orpd_hybrid.bounds.solver import Outcome
 from orpd_hybrid.bounds.tightening import RangedQuantity, RangeKind, Tightener, gap_estimates
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.util.deadline import Deadline
@@ -56,6 +58,7 @@ class _Subproblem:
     # For each variable's range, this holds the share of its width that the latest bound tightening removed.
     shrinkage: dict[RangedQuantity, float] = field(default_factory=dict)
     stalls: int = 0
+    is_solved: bool = True  # If this is false, `bound` and `outcome` are those of wider ranges.
 
     def __lt__(self, other: "_Subproblem") -> bool:
         return self.bound < other.bound
@@ -104,7 +107,8 @@ class BoundSearch:
         proven = max(proven, min(whole.bound, goal))
         while proven < goal and self._can_afford(2):
             ranges = whole.ranges.copy()
-            ranges.cutoff = min(goal, best - _GAP_SHARE_LEFT * (best - proven))
+            # Each attempt has to branch over all the options anew, so a choice gets only one.
+            ranges.cutoff = goal if ranges.quotas else min(goal, best - _GAP_SHARE_LEFT * (best - proven))
             reached = self._attempt(_Subproblem(ranges, whole.bound, whole.outcome))
             if reached < ranges.cutoff or reached <= proven:
                 return max(proven, reached)
@@ -147,18 +151,30 @@ class BoundSearch:
         Return the lower bound that is proven, which is at most that cut-off.
         """
         cutoff = whole.ranges.cutoff
-        parts = [whole]
-        while parts and parts[0].bound < cutoff and self._can_afford(2):
+        parts: list[_Subproblem] = []
+
+        def keep(part: _Subproblem) -> None:
+            # A case is solved only once it has the lowest bound. Until then it holds no program, which saves memory.
+            if part.bound < cutoff:
+                cases = cases_of(self._relaxation, part.ranges, part.outcome.x)
+                for each in [_Subproblem(case, part.bound, first, is_solved=False) for case in cases] or [part]:
+                    heapq.heappush(parts, each)
+
+        first = whole.outcome
+        keep(whole)
+        while parts and self._can_afford(2):
             part = heapq.heappop(parts)
-            if part.stalls < 2:
+            if not part.is_solved:
+                keep(self._solved(part))
+            elif part.stalls < 2:
                 part.stalls = 0 if self._tighten(part) > _STALLED else part.stalls + 1
-                heapq.heappush(parts, part)
+                keep(part)
             elif halves := list(self._branch(part)):
                 for half in halves:
-                    heapq.heappush(parts, self._solved(half))
+                    keep(self._solved(half))
             else:
                 return part.bound
-        return min(cutoff, parts[0].bound)
+        return parts[0].bound if parts else cutoff
 
     def _solved(self, part: _Subproblem) -> _Subproblem:
         """Solve the subproblem's relaxation, update its bound in place, and return it."""
@@ -168,9 +184,8 @@ class BoundSearch:
             part.bound = math.inf
         elif not self._deadline.passed:
             self._count()
-            program = relaxation.program(ranges)
-            form = relaxation.objective.form
-            part.outcome = minimise(program, form, relaxation.reach(ranges), self._deadline)
+            part.outcome = relaxation.solve(ranges, self._deadline)
+            part.is_solved = True
             part.bound = max(part.bound, relaxation.objective.value(part.outcome.bound))
         return part
 
@@ -255,12 +270,12 @@ class BoundSearch:
         controls = ranges.lifting.system.controls
         taps = []
         off_step = []
-        for control, above in equations.above.items():
+        for control in equations.above:
             lower, upper = ranges.setting[control]
             steps = ranges.steps(control)
             if steps is not None and len(steps) < 2:
                 continue
-            value = above.at(x).real / max(equations.squared(equations.below[control]).at(x).real, 1e-9)
+            value = equations.setting_at(control, x)
             is_tap = controls.effect[control] == Effect.RATIO
             size = abs(controls.gain[control])
             if steps is not None:

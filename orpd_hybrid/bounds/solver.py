@@ -23,11 +23,16 @@ SETTINGS: dict[str, Any] = {
     "max_threads": 1,
     "max_iter": 60,
     "presolve_enable": False,
+    "iterative_refinement_enable": False,
     "chordal_decomposition_enable": False,
     "dynamic_regularization_enable": False,
     "static_regularization_constant": 1e-6,
 }
 _OBJECTIVE_SCALE = 10.0
+# A feeder's loss is tiny beside its admittances, so its program needs more digits. Without semidefinite blocks, the
+# solver can reach them.
+_PRECISE_SETTINGS = {"static_regularization_constant": 1e-10, "tol_feas": 1e-11, "tol_gap_abs": 1e-11}
+_PRECISE_OBJECTIVE_SCALE = 1e3
 # To prove a variable's range empty, the solver's infeasibility certificate (a dual ray) is scaled until it gives a
 # lower limit of about this value, which is above the upper limit of any range.
 _RAY_SCALE = 1e4
@@ -46,12 +51,16 @@ class Outcome:
     multipliers: Floats
 
 
-def minimise(program: ConicProgram, objective: Form, reach: Floats, deadline: Deadline = NEVER) -> Outcome:
+def minimise(
+    program: ConicProgram, objective: Form, reach: Floats, deadline: Deadline = NEVER, precisely: bool = False
+) -> Outcome:
     """Minimise the objective over the program, and prove a lower bound. `reach` bounds each variable's magnitude."""
-    costs = as_rows([objective], len(reach))[0].toarray()[0, 1:] * _OBJECTIVE_SCALE
+    scale = _PRECISE_OBJECTIVE_SCALE if precisely else _OBJECTIVE_SCALE
+    settings = {"iterative_refinement_enable": True, **(_PRECISE_SETTINGS if precisely else {})}
+    costs = as_rows([objective], len(reach))[0].toarray()[0, 1:] * scale
     constants = program.matrix[:, [0]].toarray().ravel()
-    x, z = _clarabel(costs, program.matrix[:, 1:], constants, program.cones, deadline, refine=True)
-    z /= _OBJECTIVE_SCALE
+    x, z = _clarabel(costs, program.matrix[:, 1:], constants, program.cones, deadline, **settings)
+    z /= scale
     proof = prove(program, objective, z, reach)
     # A positive lower bound on the zero objective proves that no point is feasible.
     is_empty = prove(program, Form(), z, reach).bound > 0
@@ -85,13 +94,12 @@ def least_ratio(
 
 
 def _clarabel(
-    costs: Floats, matrix: Any, constants: Floats, cones: Any, deadline: Deadline, refine: bool = False
+    costs: Floats, matrix: Any, constants: Floats, cones: Any, deadline: Deadline, **changes: Any
 ) -> tuple[Floats, Floats]:
     settings = clarabel.DefaultSettings()
-    for name, value in SETTINGS.items():
+    for name, value in (SETTINGS | changes).items():
         setattr(settings, name, value)
     settings.time_limit = deadline.seconds_left
-    settings.iterative_refinement_enable = refine
     data = sparse.csc_matrix((len(costs), len(costs))), costs, -sparse.csc_matrix(matrix), constants
     try:
         solution = clarabel.DefaultSolver(*data, [_cone(*cone) for cone in cones], settings).solve()

@@ -8,6 +8,7 @@ from orpd_hybrid.bounds.conic import ONE, Constraints, Form, total
 from orpd_hybrid.bounds.model.lifting import UNIT, Lifting
 from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA
+from orpd_hybrid.util.arrays import Floats
 
 MISMATCH_PU = 1e-8  # the mismatch that a converged power flow may leave at a node
 
@@ -56,7 +57,7 @@ def setting_variable(lifting: Lifting, index: int, first: int = UNIT, second: in
     """
     control = lifting.system.controls[index]
     scale = abs(control.gain) / lifting.power_unit or 1.0
-    largest = max(abs(control.lower), abs(control.upper)) + 1e-6
+    largest = max(map(abs, control.span)) + 1e-6
     return lifting.variable(scale * largest, first, second) * (1 / scale)
 
 
@@ -97,6 +98,10 @@ class Equations:
 
     def squared(self, phasor: int) -> Form:
         return ONE if phasor == UNIT else self._lifting.product(phasor, phasor)
+
+    def setting_at(self, control: int, x: Floats) -> float:
+        """Return the setting of a tap, a shunt or an injection at the relaxation's point x."""
+        return self.above[control].at(x).real / max(self.squared(self.below[control]).at(x).real, 1e-9)
 
     def add_balance(self, rows: Constraints, nodes: Iterable[int]) -> list[Form]:
         """Add each node's P and Q balance, with the generators' Q limits.

@@ -2,8 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+from orpd_hybrid.bounds.choice import Pool
 from orpd_hybrid.bounds.conic import Constraints
 from orpd_hybrid.bounds.model.entries import Entries
 from orpd_hybrid.bounds.model.equations import Equations
@@ -48,13 +49,13 @@ class RelaxedFormulas:
     `notices` names the constraints that are left out.
     """
 
-    def __init__(self, lifting: Lifting, equations: Equations) -> None:
+    def __init__(self, lifting: Lifting, equations: Equations, pools: Sequence[Pool]) -> None:
         self._lifting = lifting
         self._equations = equations
         self._entries = Entries(lifting.system.grid.formulas)
         self._relaxed: dict[Entry, Term] = {}
         self._curves: dict[str, ObjectiveForm] = {}
-        self.terms = Terms(lifting, equations)
+        self.terms = Terms(lifting, equations, pools)
         self.notices: list[str] = []
         # A constraint is broken where it takes the root of a negative number, so the relaxation may exclude such
         # points. A point is still feasible if only its objective is undefined.

@@ -19,6 +19,8 @@ UNIT = -1  # this index stands for the constant 1 wherever a phasor's index is e
 # Cuts are added for every pair of taps at a bus. If a bus has more taps than this, only consecutive pairs get cuts,
 # which keeps the semidefinite blocks small.
 _MAX_TAPS_PAIRED_IN_FULL = 3
+# In `balanced_grams`, a branch's drop is scaled by this times the root of its admittance, which was found by trial.
+_DROP_SCALE = 3.0
 
 
 class Tap(NamedTuple):
@@ -104,6 +106,28 @@ class Lifting:
 
     def gram(self, rows: Sequence[int], columns: Sequence[int]) -> list[list[Form]]:
         return [[self.product(row, column) for column in columns] for row in rows]
+
+    def balanced_grams(self) -> dict[Clique, list[list[Form]]]:
+        """Return, for the two phasors of each branch, a matrix that is semidefinite exactly if their `gram` is.
+
+        It holds the products of the near voltage and a multiple of the drop along the branch. The plain matrix of a
+        short line is so close to singular that the solver cannot resolve the line's loss.
+        """
+        b = self.system.grid.branches
+        product = self.product
+        found: dict[Clique, list[list[Form]]] = {}
+        for k, (near, far) in enumerate(zip(self.inner.tolist(), b.to_node.tolist(), strict=True)):
+            if near != far and b.y_tt[k] and b.y_tf[k]:
+                no_load = complex(-b.y_tf[k] / b.y_tt[k] / self.fixed_ratio[k])
+                scale = _DROP_SCALE * math.sqrt(abs(b.y_tf[k]) / self.power_unit)
+                squared = product(near, near)
+                mixed = (no_load * squared - product(far, near)) * scale
+                drop = abs(no_load) ** 2 * squared + product(far, far) - 2 * (no_load * product(near, far)).real
+                found[min(near, far), max(near, far)] = [
+                    [squared, mixed.real - 1j * mixed.imag],
+                    [mixed, drop * scale**2],
+                ]
+        return found
 
     @property
     def variables(self) -> int:

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from orpd_hybrid.bounds.choice import Pool, followed_set_points
 from orpd_hybrid.bounds.conic import ONE, Constraints, Form, total
 from orpd_hybrid.bounds.model.equations import Equations
 from orpd_hybrid.bounds.model.lifting import UNIT, Lifting
 from orpd_hybrid.bounds.ranges import Ranges
 from orpd_hybrid.core.controls import Effect
-from orpd_hybrid.core.limits import POWER_TOLERANCE_MVA
+from orpd_hybrid.core.limits import CONTROL_TOLERANCE, POWER_TOLERANCE_MVA
 from orpd_hybrid.util.arrays import Floats
 
 _MARGIN = 1e-12  # this margin covers the rounding error of a voltage magnitude that is solved from a linear expression
@@ -69,9 +70,11 @@ def sum_of(terms: Sequence[Term]) -> Term:
 class Terms:
     """Creates the variables that formulas need, and collects constraints on them that hold at every feasible point."""
 
-    def __init__(self, lifting: Lifting, equations: Equations) -> None:
+    def __init__(self, lifting: Lifting, equations: Equations, pools: Sequence[Pool]) -> None:
         self._lifting = lifting
         self._equations = equations
+        self._pools = pools
+        self._sizes: dict[int, Term] = {}  # the variable for the size of a site, by control
         self._zero: list[Form] = []
         self._nonnegative: list[Form] = []
         self._norms: list[tuple[list[Form], Form]] = []  # each vector's norm is at most the expression beside it
@@ -95,14 +98,14 @@ class Terms:
 
     def setting(self, control: int) -> Term:
         controls = self._lifting.system.controls
-        size = max(abs(controls.lower[control]), abs(controls.upper[control])) + 1e-6
+        size = max(map(abs, controls[control].span)) + 1e-6
+        if controls.effect[control] == Effect.PLACE:
+            raise Unrelaxable(f"the place of a site ({controls.names[control]})")
+        if controls.effect[control] == Effect.SIZE:
+            return self._size(control, size)
         if controls.effect[control] == Effect.VOLTAGE:
             node = int(controls.target[control])
-            setters = controls.with_effect(Effect.VOLTAGE)
-            if (
-                control != setters[controls.target[setters] == node][-1]
-                or not self._lifting.system.grid.is_source[node]
-            ):
+            if control not in followed_set_points(self._lifting.system):
                 raise Unrelaxable(f"a set point that its bus does not follow ({controls.names[control]})")
             vm = sum_of([self.magnitude(node), constant_term(-controls.offset[control].real)])
             return vm.times(1 / controls.gain[control].real)
@@ -111,6 +114,20 @@ class Terms:
         if control not in self._settings:
             self._settings[control] = Term(self._lifting.variable() * size, size)
         return self._settings[control]
+
+    def _size(self, control: int, unit: float) -> Term:
+        """Return a term for the size of a site, which is tied to the grid only through the sum over its group."""
+        if control not in self._sizes:
+            pool = next(each for each in self._pools if control in each.sites)
+            lower, upper = self._lifting.system.controls[control].span
+            shares = [self._lifting.variable() for _ in pool.sites]
+            for site, share in zip(pool.sites.tolist(), shares, strict=True):
+                self._sizes[site] = Term(share * unit, unit)
+                self._nonnegative += [share - (lower - 2 * CONTROL_TOLERANCE) / unit]
+                self._nonnegative += [(upper + 2 * CONTROL_TOLERANCE) / unit - share]
+            built = total(self.setting(candidate).form for candidate in pool.candidates.tolist())
+            self._zero.append(total(shares) - built * (1 / unit))
+        return self._sizes[control]
 
     def reactive_output(self, node: int) -> Term:
         """Return the Q that a node's generators supply, in p.u.
@@ -234,5 +251,4 @@ class Terms:
             yield variable, node, math.sqrt(abs(equations.squared(node).at(x))) - x[variable]
         for control, (setting, size, *_) in self._settings.items():
             phasor = equations.below[control]
-            quotient = equations.above[control].at(x).real / max(equations.squared(phasor).at(x).real, 1e-9)
-            yield setting.terms[0][0], phasor, abs(quotient - setting.at(x).real) / size
+            yield setting.terms[0][0], phasor, abs(equations.setting_at(control, x) - setting.at(x).real) / size
