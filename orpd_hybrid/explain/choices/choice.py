@@ -56,7 +56,7 @@ class Choice:
     def __init__(self, problem: Problem, x: Floats) -> None:
         states = problem.states
         self._problem = problem
-        conditions = states.outage_conditions if states.corrective else ()
+        conditions = states.outage_conditions if states.corrective and states.has_choice else ()
         self._rows = x[np.array([*states.columns, *map(states.columns_of, conditions)])]
         changed = states.counted[states.changed(x)[states.counted]] if len(states.counted) else states.counted
         self.adjustments = list(map(self._adjustment, changed.tolist()))

@@ -56,6 +56,9 @@ def _lead(change: Change) -> str:
 
 
 def _notes(change: Change) -> Iterator[str]:
+    states = change.problem.states
+    if states.max_changes is None and len(states.base.controls.adjustable):
+        yield "The network's own controls are free to move too, so any gain is not that of the devices alone."
     if not change.starts_from_the_network:
         given = Choice(change.problem, change.x_of(change.start))
         yield f"In {change.origin}, the choice was: {given.in_brief}."

@@ -1,6 +1,8 @@
 """Draws the voltage along a radial feeder, from its source to the end of each lateral."""
 
 from functools import partial
+from itertools import cycle
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,11 @@ from orpd_hybrid.report.html.plots import SITE, site_shape
 from orpd_hybrid.report.html.voltages import DrawnState, drawn_state
 from orpd_hybrid.util.arrays import Floats, Ints
 
-_MAX_NAMED_ENDS = 16  # With more laterals than this, their numbers would hide the lines.
+# The number of a lateral's last bus needs this share of the plot's width and height to its right.
+_ROOM = 0.06, 0.03
 _MAX_DOTTED_BUSES = 150
 _MAX_NAMED_SITES = 12
+_LIFTS_POINTS = (14, 26, 38)  # The names of neighbouring sites stand this far above them, in turn.
 
 
 def feeder_picture(change: Change) -> Picture | None:
@@ -65,11 +69,8 @@ def _draw(change: Change, state: DrawnState, plot: Plot) -> None:
             plot.legend.append((line, side.heading.lower()))
     _limits(plot, state, depth)
     if (vm_pu := state.sides[-1].vm_pu) is not None:
-        named = _sites(plot, change, grid, depth, vm_pu)
-        ends = np.setdiff1d(buses, [*upstream[buses], *named]).tolist()
-        for node in ends if len(ends) <= _MAX_NAMED_ENDS else ():
-            at = depth[node], vm_pu[node]
-            plot.axes.annotate(str(grid.ids[node].number), at, (3, 0), textcoords="offset points", size=7, va="center")
+        _sites(plot, change, grid, depth, vm_pu)
+        _name_ends(plot, grid, np.setdiff1d(buses, upstream[buses]), depth, vm_pu)
     plot.axes.locator_params("x", integer=True)
     plot.axes.set(xlabel="Branches from the source", ylabel="Voltage (p.u.)")
 
@@ -87,20 +88,30 @@ def _limits(plot: Plot, state: DrawnState, depth: Ints) -> None:
         plot.legend.append((lines[0], "limits"))
 
 
-def _sites(plot: Plot, change: Change, grid: Grid, depth: Ints, vm_pu: Floats) -> list[int]:
-    """Mark each new device at its bus, or halfway along its line. Return the nodes whose numbers were written."""
+def _name_ends(plot: Plot, grid: Grid, ends: Ints, depth: Ints, vm_pu: Floats) -> None:
+    """Write the number of each lateral's last bus beside it, where no other bus is in the way."""
+    width, height_pu = np.multiply(_ROOM, [np.ptp(plot.axes.get_xlim()), np.ptp(plot.axes.get_ylim())])
+    for node in ends.tolist():
+        is_near = (depth >= depth[node]) & (depth <= depth[node] + width) & (abs(vm_pu - vm_pu[node]) < height_pu)
+        if is_near.sum() == 1:
+            at = depth[node], vm_pu[node]
+            plot.axes.annotate(str(grid.ids[node].number), at, (5, 0), textcoords="offset points", size=7, va="center")
+
+
+def _sites(plot: Plot, change: Change, grid: Grid, depth: Ints, vm_pu: Floats) -> None:
+    """Mark each new device at its bus, or halfway along its line."""
     branches = grid.branches
     nodes_of = {label: [node] for node, label in enumerate(grid.labels)}
     nodes_of |= {label: [branches.from_node[at], branches.to_node[at]] for at, label in enumerate(branches.labels)}
     additions = [each for each in change.choice.additions if each.label in nodes_of]
+    points = [
+        (float(depth[nodes_of[each.label]].mean()), float(vm_pu[nodes_of[each.label]].mean())) for each in additions
+    ]
+    leader = {"arrowstyle": "-", "color": SITE, "linewidth": 0.6, "shrinkA": 0}
+    text: dict[str, Any] = {"textcoords": "offset points", "size": 8, "color": SITE, "ha": "center"}
     marks = {}
-    named = []
-    for each in additions:
-        nodes = nodes_of[each.label]
-        at = float(depth[nodes].mean()), float(vm_pu[nodes].mean())
+    for (at, each), lift in zip(sorted(zip(points, additions, strict=True), key=itemgetter(0)), cycle(_LIFTS_POINTS)):
         (marks[each.noun],) = plot.axes.plot(*at, site_shape(each.noun), color=SITE, markersize=7)
         if len(additions) <= _MAX_NAMED_SITES:
-            plot.axes.annotate(each.place, at, (0, 6), textcoords="offset points", size=8, color=SITE, ha="center")
-            named += [] if each.is_on_a_line else nodes
+            plot.axes.annotate(each.place, at, (0, lift), arrowprops=leader, **text)
     plot.legend += [(mark, f"new {noun}") for noun, mark in marks.items()]
-    return named

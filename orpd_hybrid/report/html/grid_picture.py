@@ -177,9 +177,8 @@ class _Panel:
         for noun in dict.fromkeys(each.noun for each in additions):
             places = [self._place(each.label) for each in additions if each.noun == noun]
             self._marks(places, f"new {noun}", site_shape(noun), 1.3 * self.size + 9, SITE, 2)
-        for each in additions[:_MAX_MARKS]:
-            if each.is_on_a_line or len(self.grid) > _MAX_NUMBERED_NODES:
-                self._label(each.place, self._place(each.label), SITE, 6)
+        for each in additions[:_MAX_MARKS] if len(self.grid) > _MAX_NUMBERED_NODES else ():
+            self._label(each.place, self._place(each.label), SITE, 6)
 
     def limits(self, limits: Sequence[Violation | BindingLimit], colour: str, label: str) -> None:
         """Draw a ring around the element that each limit belongs to, and also colour the element if it is a branch.
