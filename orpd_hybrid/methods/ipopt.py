@@ -12,6 +12,7 @@ import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr import identify_variables
 
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.limit_kinds.buses import LoadVoltage
 from orpd_hybrid.core.states import Condition
 from orpd_hybrid.errors import InputError
@@ -20,7 +21,7 @@ from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.nlp.callbacks import Pull
 from orpd_hybrid.nlp.corners import Corners
 from orpd_hybrid.nlp.program import IpoptOutcome, Program
-from orpd_hybrid.nlp.switching import SwitchedFlow, SwitchingGenerators, SwitchingSolver
+from orpd_hybrid.nlp.switching import SHARP_WIDTH_PU, SwitchedFlow, SwitchingGenerators, SwitchingSolver
 from orpd_hybrid.problem import Problem, black_boxes_in
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 from orpd_hybrid.util.deadline import NEVER, Deadline
@@ -89,11 +90,12 @@ class IpoptModel:
             self.program.columns(each for block in blocks for each in block.corner.values()),
             self.program.rows(each for block in blocks for each in block.corner_width.values()),
         )
-        self._switching = {
+        self.switching = {
             condition: self._switching_in(condition)
             for condition, block in self.pyomo.blocks.items()
             if len(block.regulation)
         }
+        self.counted_set_points = {condition: self._counted_set_points(condition) for condition in self.switching}
         self._is_soft = bool(least_violation)
         self._take_ranges(self.program, problem.controls.lower, problem.controls.upper)
         # The objective is a mean over the states, which divides each state's gradient by their count. Ipopt's
@@ -125,6 +127,23 @@ class IpoptModel:
             q_range=system.grid.responses.q_range[nodes],
             switched_vm_pu=system.limits.switched_vm_pu or (-np.inf, np.inf),
         )
+
+    def _counted_set_points(self, condition: Condition) -> Ints:
+        """Return the entry in the control vector of each switching generator's set point, if that counts as a change.
+
+        Once such a set point changes, it can be the voltage that the generator reaches, so switching is not needed. The
+        entry is -1 for any other generator, and for all after an outage.
+        """
+        states = self.problem.states
+        controls = states.base.controls
+        by_node = np.full(len(states.system(condition).grid), -1)
+        for at in states.counted.tolist() if condition.outage is None else ():
+            control = states.system(condition).controls[at]
+            if control.effect == Effect.VOLTAGE and not (
+                controls[at].tied or (at in states.shared and len(states) > 1)
+            ):
+                by_node[control.target] = states.columns[condition.state, at]
+        return by_node[self.switching[condition].nodes]
 
     def _take_ranges(self, program: Program, lower: Floats, upper: Floats) -> None:
         ends = to_settings(self.problem, np.array([lower, upper]))
@@ -173,8 +192,12 @@ class IpoptModel:
         start = warm.solution if warm else self._start_at(x, flat)
         settings |= {**self._options, **(options or {})}
         solve_once = partial(self._corners.solve, options=settings, deadline=deadline, pull=self._pull)
-        if self._switching:
-            solver = SwitchingSolver(list(self._switching.values()), solve_once, self._switched_flows, self._is_soft)
+        if self.switching:
+            groups = [
+                self.switching[condition].without(program, (columns >= 0) & np.isin(columns, fixed, invert=True))
+                for condition, columns in self.counted_set_points.items()
+            ]
+            solver = SwitchingSolver(groups, solve_once, self._switched_flows, self._is_soft)
             solution = solver.solve(program, start, same_side)
         else:
             solution = solve_once(program, start)
@@ -215,7 +238,7 @@ class IpoptModel:
         problem = self.problem
         x = to_controls(problem, variables[self.control_columns])
         found = []
-        for condition in self._switching:
+        for condition in self.switching:
             flows = problem.evaluators.of(condition).run(x[None, problem.states.columns_of(condition)], voltages=True)
             with np.errstate(all="ignore"):  # A power flow that diverged has no finite voltages.
                 found.append(SwitchedFlow(flows.vm[0], flows.vm_set[0], flows.q[0], float(flows.violation[0])))
@@ -227,12 +250,8 @@ class IpoptModel:
         self._with_its_choice(program, x, NOTHING_FIXED)
         variables = self._start_at(x, flat=False)
         variables[self.parameter_columns] = program.lower[self.parameter_columns]
+        variables[[each.width_column for each in self.switching.values()]] = SHARP_WIDTH_PU
         return variables
-
-    @property
-    def switching_rows(self) -> Ints:
-        """The indices of the equations by which generators switch from PV to PQ."""
-        return np.concatenate([NOTHING_FIXED, *(each.rows for each in self._switching.values())])
 
     def voltages(self, optimum: Optimum) -> list[Complexes]:
         """Return the node voltages in Ipopt's solution, with one array for each operating state before any outage."""

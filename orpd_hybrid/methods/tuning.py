@@ -181,8 +181,9 @@ class Tuning:
     # In the quadratic model, a p.u. of violation costs these multiples of the objective's size. The first keeps to the
     # limits. The others find choices that are infeasible only because the limits are linearised.
     excess_penalties: tuple[float, ...] = (1000.0, 3.0)
-    # Every choice of a count is tried if there are at most this many choices of one option less.
-    max_bases_tried: int = 1000
+    # Every choice of a count is tried if there are at most this many choices of one option less. The first limit is
+    # for a count's first search, and the second for its later ones.
+    max_bases_tried: tuple[int, int] = (1000, 70)
     # When one option is added to a choice, at most this many options are priced. The bounds seldom leave so many.
     max_additions_priced: int = 40
     # When two options are exchanged at once, this many candidates for the first new one are followed up.

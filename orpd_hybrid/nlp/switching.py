@@ -19,7 +19,8 @@ _WIDTH_PU = 3e-4  # The kinks are rounded off over this width. A sharper kink co
 # A switching equation that fixed bus types have replaced is smoothed over this width, so that it has almost no
 # curvature.
 _UNUSED_WIDTH_PU = 1.0
-_WIDTH_AT_SOLUTION_PU = 1e-6
+# With this width, the derivatives of a switching equation are those of the generator's present bus type.
+SHARP_WIDTH_PU = 1e-13
 _AT_SET_POINT_PU = 1e-9  # a generator whose voltage is this near its set point is still PV
 _MAX_FIXED_SOLVES = 5  # Ipopt solves with fixed bus types at most this many times, until a power flow agrees.
 # If Ipopt fails with rounded kinks, the bus types of its start are tried, provided that the start's violation is below
@@ -58,6 +59,15 @@ class SwitchingGenerators:
         program.row_lower[self.width_row] = -np.inf
         program.row_upper[self.width_row] = np.inf
         program.lower[self.width_column] = program.upper[self.width_column] = width_pu
+
+    def without(self, program: Program, is_pv: Bools) -> "SwitchingGenerators":
+        """Make the marked generators PV in the program, with limits on their Q, and return the others."""
+        program.row_lower[self.rows[is_pv]] = -np.inf
+        program.row_upper[self.rows[is_pv]] = np.inf
+        program.lower[self.offset_columns[is_pv]] = program.upper[self.offset_columns[is_pv]] = 0.0
+        program.lower[self.q_columns[is_pv]], program.upper[self.q_columns[is_pv]] = self.q_range[is_pv].T
+        arrays = ("nodes", "vm_columns", "offset_columns", "q_columns", "rows", "q_range")
+        return replace(self, **{name: getattr(self, name)[~is_pv] for name in arrays})
 
     def fix_types(self, program: Program, flow: SwitchedFlow) -> None:
         """Replace the switching equations by the bus types that the generators have in this power flow.
@@ -151,7 +161,7 @@ class SwitchingSolver:
             return None
         # The derivatives at the solution must show each generator's bus type, which so wide a rounding would blur.
         x = found.x.copy()
-        x[[group.width_column for group in self.groups]] = _WIDTH_AT_SOLUTION_PU
+        x[[group.width_column for group in self.groups]] = SHARP_WIDTH_PU
         return replace(found, x=x, iterations=iterations)
 
     def _without_switching_multipliers(self, start: Floats | IpoptOutcome) -> Floats | IpoptOutcome:

@@ -189,5 +189,6 @@ class _Settler:
         run.absorb(outcome.stages)
         self._lower_reference(outcome.reference.value)
         x = states.carried_from(pinned, outcome.best.controls)
+        assert set(self._menu.choice_at(x)) <= set(choice), "a solve with a fixed choice must keep to that choice"
         modelled = part.modelled_best
         self._take(_Settled(self._scored(x), modelled and modelled._replace(x=x), outcome.reference.security))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from orpd_hybrid.methods.choices.menu import Choice, Menu
+from orpd_hybrid.methods.hybrid.expansion import Expansion
 from orpd_hybrid.methods.ipopt import IpoptModel
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_models.network import setting_scale
@@ -101,6 +102,23 @@ class Directions:
         flat = [[part.ravel() for part in np.broadcast_arrays(*each)] for each in entries]
         rows, columns, values = map(np.concatenate, zip(*flat, strict=True))
         return sparse.csc_array((values, (rows, columns)), (len(self._model.program.lower), self.zero + 1))
+
+    def with_q_limits(self, at: Expansion) -> tuple[Expansion, Ints]:
+        """Return the expansion with Q limits for the switching generators whose set points are options.
+
+        Such a limit applies only if its option is taken. The second result has that option for each of the model's
+        variables, or -1.
+        """
+        states = self.menu.states
+        lower = at.lower.copy()
+        upper = at.upper.copy()
+        options = np.full(len(at.gradient), -1)
+        for condition, columns in self._model.counted_set_points.items():
+            generators = self._model.switching[condition]
+            q_columns = generators.q_columns[columns >= 0]
+            lower[q_columns], upper[q_columns] = generators.q_range[columns >= 0].T
+            options[q_columns] = states.counted.searchsorted(states.control_of[columns[columns >= 0]])
+        return at._replace(lower=lower, upper=upper), options
 
     def from_the_start(self, x: Floats) -> Floats:
         """Return the steps along all directions that lead from the network's own settings to x.

@@ -13,6 +13,7 @@ import numpy as np
 from orpd_hybrid.methods.choices.directions import Directions, Variables, joined
 from orpd_hybrid.methods.choices.menu import Choice
 from orpd_hybrid.methods.hybrid.branching import best_settings
+from orpd_hybrid.methods.hybrid.expansion import Expansion
 from orpd_hybrid.methods.hybrid.linearisation import Linearisation
 from orpd_hybrid.methods.hybrid.quadratic import QuadraticProgram
 from orpd_hybrid.methods.tuning import TUNING
@@ -38,12 +39,13 @@ class Priced(NamedTuple):
 class Pricing:
     """The quadratic model of all options around one dispatch, the centre."""
 
-    def __init__(self, directions: Directions, linear: Linearisation, meter: Meter) -> None:
+    def __init__(self, directions: Directions, at: Expansion, meter: Meter) -> None:
         self.directions = directions
         self.menu = directions.menu
         self.meter = meter
         controls = self.menu.states.controls
-        at = linear.at
+        at, option_of_variable = directions.with_q_limits(at)
+        linear = Linearisation(at)
         slopes, hessian, rows = linear.along(directions.matrix(at.centre))
         meter.work += CHOICE_MODEL.work(rows.size, hessian.size * len(rows))
         # The objective can be 0 at the centre, as a price of devices is, so its slopes count towards its size too.
@@ -64,6 +66,12 @@ class Pricing:
         is_definition = (self.epigraph_rows < 0).any(axis=1)
         self.is_limit = ~is_definition & np.isinf(linear.penalty[is_kept])
         self.penalty = np.where(self.is_limit, TUNING.excess_penalties[0], linear.penalty[is_kept] / self.size)
+
+        # For a row that applies only if a certain option is taken, this is that option. It is -1 for the other rows.
+        kept = linear.rows[is_kept]
+        is_bound = np.diff(kept.indptr) == 1
+        self.option_of_row = np.full(len(is_bound), -1)
+        self.option_of_row[is_bound] = option_of_variable[kept.indices[kept.indptr[:-1][is_bound]]]
 
         # From here on, the steps count from the network's own settings, and not from the centre.
         self.centre = directions.from_the_start(at.centre)
@@ -205,8 +213,11 @@ class _Programme:
         middle = (model.lower[columns] + model.upper[columns]) / 2 @ rows - model.room
         reach = (model.upper[columns] - model.lower[columns]) / 2 @ abs(rows)
         has_epigraph = model.epigraph_rows.any(axis=1)
-        self._always_broken = np.flatnonzero((middle - reach > 0) & ~has_epigraph)
-        self._given = np.flatnonzero((abs(middle) <= reach) | has_epigraph)
+        applies = model.option_of_row < 0
+        if not applies.all():
+            applies |= np.isin(model.option_of_row, self._choice)
+        self._always_broken = np.flatnonzero((middle - reach > 0) & ~has_epigraph & applies)
+        self._given = np.flatnonzero(((abs(middle) <= reach) & applies) | has_epigraph)
         # Each of the next three arrays covers the given rows, and then the rows that are always violated.
         both = np.append(self._given, self._always_broken)
         self._rows = np.hstack([rows[:, both].T, model.epigraph_rows[both]])

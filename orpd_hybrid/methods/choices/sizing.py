@@ -12,7 +12,6 @@ from orpd_hybrid.methods.choices.menu import Choice, Menu, with_option
 from orpd_hybrid.methods.choices.pricing import Priced, Pricing
 from orpd_hybrid.methods.choices.subsets import SubsetSearch
 from orpd_hybrid.methods.hybrid.expansion import SingularPoint, expand, expand_at_power_flow
-from orpd_hybrid.methods.hybrid.linearisation import Linearisation
 from orpd_hybrid.methods.hybrid.size import bus_count
 from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.methods.relaxation import NEAR_START
@@ -68,6 +67,7 @@ class Sizing:
         self._is_large = bus_count(run.problem) > TUNING.max_buses_for_choice_finalists
         # There is one collection with continuous settings, and one with the discrete controls on their steps.
         self._sized: dict[bool, dict[Choice, Sized]] = {False: {}, True: {}}
+        self._tasks: set[tuple[Choice, bytes]] = set()
         self._model: tuple[Sized, Pricing] | None = None
         self._shortlisted: list[Choice] = []
 
@@ -82,7 +82,9 @@ class Sizing:
         return sorted(found, key=lambda each: each is not first)
 
     def best(self, count: int, on_steps: bool) -> Sized:
-        return (self.ranked(count, on_steps) or [self.size((), self.menu.start(()), on_steps)])[0]
+        if () not in self._sized[on_steps]:
+            self.size((), self.best(0, False).x if on_steps else self.menu.start(()), on_steps)
+        return self.ranked(count, on_steps)[0]
 
     def search(
         self, count: int, on_steps: bool, allowance: Allowance, algorithm: Algorithm | None = None, budget: int = 0
@@ -92,8 +94,12 @@ class Sizing:
         With an `algorithm`, that first proposes far choices, with at most `budget` evaluations.
         """
         limits = self.menu.limits(count, self._changes)
-        best = self.best(count, on_steps)
         centre = self.best(count, False)
+        if on_steps:
+            self.size(centre.choice, centre.x, on_steps)
+            if not centre.gains_on(self.best(count, on_steps)):
+                return
+        best = self.best(count, on_steps)
         for choice in filter(lambda each: len(each) == count, self._hints):
             self.size(choice, self.menu.start(choice), on_steps)
         if not on_steps and len(best.choice) == count - 1:
@@ -101,13 +107,14 @@ class Sizing:
         for round_ in range(TUNING.max_choice_rounds):
             if self.run.deadline.passed or (round_ and allowance.passed) or not (model := self._model_at(centre)):
                 break
-            starts = [best.choice, centre.choice, *self._shortlisted, *self._hints]
+            starts = [best.choice, *(each.choice for each in self.ranked(count, False)[: TUNING.pair_beam])]
             for search in self._subset_searches(model, count, limits, on_steps, allowance.share(0.5)):
-                search.descend_from(starts)
-                if search.can_try_all and not round_:
+                search.descend_from(dict.fromkeys([*starts, *self._shortlisted, *self._hints]))
+                is_first = not (round_ or on_steps) and search.model is model
+                if search.bases <= TUNING.max_bases_tried[0 if is_first else 1]:
                     search.try_all()
                 else:
-                    if algorithm and budget and not round_ and search.model is model:
+                    if algorithm and budget and is_first:
                         is_exact = self.run.options.has_exact_budget
                         self.run.tally.evaluations += search.by_algorithm(algorithm, budget, self._rng, is_exact)
                     search.exchange_pairs()
@@ -145,34 +152,31 @@ class Sizing:
 
     def _size_priced(self, model: Pricing, priced: Priced, on_steps: bool) -> Sized:
         x = model.settings(priced)
-        known = self._sized[on_steps].get(priced.choice)
-        if known and known.optimum and (not on_steps or self._has_the_same_steps(known.x, x)):
-            return known
-        if priced.excess_pu > _NEARLY_FEASIBLE_PU and (self._is_large or known):
+        if priced.excess_pu > _NEARLY_FEASIBLE_PU and self._is_large:
             return self._keep(priced.choice, [x], on_steps)
-        return self.size(priced.choice, x, on_steps, may_hold=priced.excess_pu < _NO_EXCESS_PU, is_new=True)
+        return self.size(priced.choice, x, on_steps, may_hold=priced.excess_pu < _NO_EXCESS_PU)
 
-    def _has_the_same_steps(self, one: Floats, other: Floats) -> bool:
-        controls = self.run.problem.controls
-        return np.array_equal(snap(controls, one)[controls.stepped], snap(controls, other)[controls.stepped])
+    def _stepped(self, choice: Choice) -> Ints:
+        """Return the entries of the control vector that the choice leaves free, and that have steps."""
+        return np.setdiff1d(self.run.problem.controls.stepped, self.menu.columns(self.menu.held(choice)))
 
-    def size(self, choice: Choice, x: Floats, on_steps: bool, may_hold: bool = True, is_new: bool = False) -> Sized:
+    def size(self, choice: Choice, x: Floats, on_steps: bool, may_hold: bool = True) -> Sized:
         """Have Ipopt find the best settings of a choice from x, or else the least violating ones.
 
         With `on_steps`, the discrete controls are rounded and held. Unless `may_hold`, Ipopt first minimises the
-        violation, which is faster than failing. A choice that has been sized is left as it is, unless `is_new`.
+        violation, which is faster than failing. Ipopt gets no task twice.
         """
-        if not is_new and (known := self._sized[on_steps].get(choice)):
-            return known
         run = self.run
         controls = run.problem.controls
-        fixed = self.menu.columns(self.menu.held(choice))
-        x = np.where(np.isin(np.arange(len(x)), fixed), x, np.clip(x, controls.lower, controls.upper))
-        if on_steps:
-            x = self._rounded(choice, x)
-            fixed = np.union1d(fixed, controls.stepped)
-        if len(fixed) == len(x) or run.deadline.passed:
+        held = self.menu.columns(self.menu.held(choice))
+        stepped = self._stepped(choice) if on_steps else held[:0]
+        x = np.where(np.isin(np.arange(len(x)), held), x, np.clip(x, controls.lower, controls.upper))
+        x[stepped] = snap(controls, x)[stepped]
+        fixed = np.union1d(held, stepped)
+        task = choice, x[stepped].tobytes()
+        if len(fixed) == len(x) or task in self._tasks or run.deadline.passed:
             return self._keep(choice, [x], on_steps)
+        self._tasks.add(task)
         options = NEAR_START | {"max_iter": TUNING.warm_iterations} if choice else {}
         tried = [x]
         optimum = run.ipopt(x, fixed, options=options, keeps_choice=False) if may_hold else None
@@ -183,22 +187,21 @@ class Sizing:
                 optimum = run.ipopt(nearest.controls, fixed, options=NEAR_START, keeps_choice=False)
         return self._keep(choice, tried, on_steps, optimum if optimum and optimum.converged else None)
 
-    def _rounded(self, choice: Choice, x: Floats) -> Floats:
-        rounded = snap(self.run.problem.controls, x)
-        held = self.menu.columns(self.menu.held(choice))
-        rounded[held] = x[held]
-        return rounded
-
     def _keep(self, choice: Choice, tried: list[Floats], on_steps: bool, optimum: Optimum | None = None) -> Sized:
-        """Score some settings of a choice, and return the best that the choice has had so far."""
+        """Score some settings of a choice, and return the best that the choice has had so far.
+
+        A choice without discrete controls goes into both collections.
+        """
         rows = np.array([*([optimum.controls] if optimum else []), *tried])
-        rows = np.array([self._rounded(choice, x) for x in rows]) if on_steps else rows
+        stepped = self._stepped(choice)
+        if on_steps:
+            rows[:, stepped] = snap(self.run.problem.controls, rows)[:, stepped]
         objective, violation = score_unrounded(self.run.problem, rows)
         at = 0 if optimum and not violation[0] else np.lexsort((objective, violation))[0]
         found = Sized(choice, rows[at], float(objective[at]), float(violation[at]), None if at else optimum)
-        known = self._sized[on_steps].get(choice)
-        if known is None or found.rank() < known.rank():
-            self._sized[on_steps][choice] = found
+        for sized in [self._sized[on_steps]] if len(stepped) else self._sized.values():
+            if choice not in sized or found.rank() < sized[choice].rank():
+                sized[choice] = found
         return self._sized[on_steps][choice]
 
     def _probe(self, base: Sized, limits: Ints) -> None:
@@ -255,7 +258,7 @@ class Sizing:
             model = self.run.model
             try:
                 at = expand(model, centre.optimum) if centre.optimum else expand_at_power_flow(model, centre.x)
-                self._model = centre, Pricing(self._directions, Linearisation(at), self.run.meter)
+                self._model = centre, Pricing(self._directions, at, self.run.meter)
             except SingularPoint:
                 return None
         return self._model[1]

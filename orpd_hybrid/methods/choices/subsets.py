@@ -86,8 +86,9 @@ class SubsetSearch:
         return found[:wanted]
 
     @property
-    def can_try_all(self) -> bool:
-        return math.comb(len(self._menu), self._count - 1) <= TUNING.max_bases_tried
+    def bases(self) -> int:
+        """The number of choices that lack one option, which is what trying every choice costs."""
+        return math.comb(len(self._menu), self._count - 1)
 
     def try_all(self) -> None:
         """Try every choice, by adding a last option to each choice that lacks one."""

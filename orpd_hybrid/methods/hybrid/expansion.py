@@ -45,6 +45,10 @@ def expand(model: IpoptModel, centre: Optimum) -> Expansion:
     program = model.program
     solution = centre.solution
     jacobian = program.jacobian(solution.x)
+    # The curvature of the kink at which a generator switches from PV to PQ says nothing about a step of any size.
+    multipliers = solution.multipliers.copy()
+    for each in model.switching.values():
+        multipliers[each.rows] = 0
     return Expansion(
         model.problem.controls,
         centre.controls,
@@ -53,7 +57,7 @@ def expand(model: IpoptModel, centre: Optimum) -> Expansion:
         model.epigraph_columns,
         model.parameter_columns,
         jacobian[:1].toarray()[0],
-        program.hessian(solution.x, solution.multipliers),
+        program.hessian(solution.x, multipliers),
         jacobian[1:],
         np.append(solution.x, program.values(solution.x)[1:]),
         np.append(program.lower, program.row_lower),
@@ -80,7 +84,6 @@ def expand_at_power_flow(model: IpoptModel, x: Floats) -> Expansion:
     except RuntimeError as error:
         raise SingularPoint from error
     multipliers[equations] = -factors.solve(jacobian[:1].toarray()[0, dependent], trans="T")
-    multipliers[model.switching_rows] = 0  # The curvature of a rounded kink says nothing about a step of any size.
     none = np.zeros(len(variables))
     objective = float(program.values(variables)[0])
     return expand(model, Optimum(x, IpoptOutcome(False, "", 0, objective, variables, multipliers, none, none)))

@@ -33,7 +33,7 @@ def with_reached_set_points(run: Run, best: Candidate) -> Candidate:
     x = best.controls.copy()
     for state in range(len(problem.states)):
         _move_set_points(problem, state, x)
-    kept = problem.states.kept_columns(best.controls)
+    kept = np.union1d(problem.states.kept_columns(best.controls), np.flatnonzero(problem.lower == problem.upper))
     x[kept] = best.controls[kept]
     if np.array_equal(x, best.controls):
         return best
