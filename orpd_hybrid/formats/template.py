@@ -27,12 +27,6 @@ _OWN_CONSTRAINTS = (
     "[constraints]  # your own, each with <= or >=",
     '# spread = "max(vm_pu) - min(vm_pu) <= 0.15"',
 )
-_SITES = (
-    "# [[sites]]  # new devices, whose places and sizes are chosen, as in docs/choices.md; any number of groups",
-    '# kind = "shunt"  # or "generator" with p_mw, or "series" with compensation',
-    "# count = 1  # at most",
-    "# q_mvar = [0, 2]",
-)
 
 
 def template(problem: Problem, network: str, tables: Tables | None = None, all_controls: bool = False) -> str:
@@ -54,7 +48,6 @@ def template(problem: Problem, network: str, tables: Tables | None = None, all_c
         _voltage_limits(system),
         ["[branches]", "ratings = true  # false: reported, not enforced", *format_lines["branches"]],
         format_lines["devices"],
-        _SITES,
         _OWN_OBJECTIVES,
         _OWN_CONSTRAINTS,
         _start(system),
@@ -85,6 +78,8 @@ def _head(problem: Problem, network: str) -> Iterator[str]:
     yield f"# evaluations = {problem.evaluations}  # a search's budget"
     yield f"# fixed = {json.dumps(problem.names[-1:])}  # controls to leave as they are; * stands for anything"
     yield '# max_changes = 1  # at most this many controls leave their settings; "fewest": as few as hold every limit'
+    yield "# New devices can be placed and sized too: shunts, generators or series capacitors, as in docs/choices.md."
+    yield '# For example: sites = [{ kind = "shunt", count = 1, q_mvar = [0, 2] }]'
     if groups := parallel_taps(problem.system):
         yield f"# {tied_line(problem.system, groups)}  # parallel transformers move together"
 

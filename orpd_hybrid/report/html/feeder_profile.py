@@ -20,7 +20,7 @@ from orpd_hybrid.util.arrays import Floats, Ints
 _ROOM = 0.06, 0.03
 _MAX_DOTTED_BUSES = 150
 _MAX_NAMED_SITES = 12
-_LIFTS_POINTS = (14, 26, 38)  # The names of neighbouring sites stand this far above them, in turn.
+_OFFSETS_POINTS = ((-14, 16), (20, 22), (0, 36))  # The names of neighbouring sites take these offsets in turn.
 
 
 def feeder_picture(change: Change) -> Picture | None:
@@ -110,8 +110,10 @@ def _sites(plot: Plot, change: Change, grid: Grid, depth: Ints, vm_pu: Floats) -
     leader = {"arrowstyle": "-", "color": SITE, "linewidth": 0.6, "shrinkA": 0}
     text: dict[str, Any] = {"textcoords": "offset points", "size": 8, "color": SITE, "ha": "center"}
     marks = {}
-    for (at, each), lift in zip(sorted(zip(points, additions, strict=True), key=itemgetter(0)), cycle(_LIFTS_POINTS)):
+    for (at, each), offset in zip(
+        sorted(zip(points, additions, strict=True), key=itemgetter(0)), cycle(_OFFSETS_POINTS)
+    ):
         (marks[each.noun],) = plot.axes.plot(*at, site_shape(each.noun), color=SITE, markersize=7)
         if len(additions) <= _MAX_NAMED_SITES:
-            plot.axes.annotate(each.place, at, (0, lift), arrowprops=leader, **text)
+            plot.axes.annotate(each.place, at, offset, arrowprops=leader, **text)
     plot.legend += [(mark, f"new {noun}") for noun, mark in marks.items()]

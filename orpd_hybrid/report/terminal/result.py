@@ -15,6 +15,7 @@ from orpd_hybrid.util.text import figure, full_stop
 
 MAX_VIOLATIONS = 50
 MAX_STATE_ROWS = 24
+_GAP_DECIMALS = 8
 _MAX_BINDING = 8
 _MAX_BINDING_WITH_STATES = 5  # Fewer binding limits are printed for several states, whose own tables take room.
 
@@ -70,6 +71,9 @@ def reference_line(problem: Problem, reference: float | None, gap_percent: float
     if reference is None:
         sought = "allowed choice, even with continuous sizes" if has_choice else "continuous optimum"
         return f"Reference: none. Ipopt {f'found no feasible {sought}' if has_ipopt() else 'is not available'}."
+    if has_choice and gap_percent is not None:
+        # The result is often the reference itself, solved twice, so its gap is only the solver's noise.
+        gap_percent = round(gap_percent, _GAP_DECIMALS)
     gap = "" if gap_percent is None else f" Gap: {figure(gap_percent, 5)}%."
     return f"Reference: {with_unit(problem, reference)}, {reference_in_words(has_choice)}.{gap}"
 
