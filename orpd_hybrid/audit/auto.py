@@ -7,19 +7,22 @@ from typing import Any
 
 from orpd_hybrid.audit import summary
 from orpd_hybrid.audit.audit import Audit, audit_solution, with_reference
-from orpd_hybrid.audit.claims import Claimed, table_results
+from orpd_hybrid.audit.claims import Claimed, table_results, with_evident_units
 from orpd_hybrid.audit.differences import differences
-from orpd_hybrid.audit.fitting import fitting, fitting_the_table, ranked, with_others
+from orpd_hybrid.audit.feeders import feeder_trials, feeders, lists_devices, sites_in_words
+from orpd_hybrid.audit.fitting import fitting, fitting_the_table, ranked, with_others, within_the_digits
 from orpd_hybrid.audit.variants import (
     INJECTION,
     Trial,
     UnreadSolution,
     built_in,
     every_trial,
+    is_built_in_feeder,
     shunt_model_of,
     switches,
     with_own_objective,
 )
+from orpd_hybrid.errors import InputError, abridge
 from orpd_hybrid.problem import Problem, verdict_on
 from orpd_hybrid.study.locate import grid_of
 from orpd_hybrid.study.schema import Study
@@ -94,6 +97,7 @@ class AutoAudit(Audit):
             return summary.of_a_fit(self, len(self.tried), sum(each.fits for each in self.tried))
         nearest, *others = self.tried
         same = [each for each in others if (each.study, each.shunt_model) == (nearest.study, nearest.shunt_model)]
+        same = [each for each in same if each.pv_pq != nearest.pv_pq]
         return summary.of_no_fit(self, len(self.tried), same[0].value if same else None)
 
     def to_dict(self) -> dict[str, Any]:
@@ -123,23 +127,63 @@ def best_variant(
     If `discrete` is None, taps and shunts are treated as discrete unless the solution has a value between two steps.
     """
     if isinstance(objective, Study):
-        trials = with_own_objective(given, every_trial(given, [], None, discrete), objective, claimed)
+        trials = with_own_objective(given, _trials(given, [], None, discrete), objective, claimed)
     else:
-        trials = every_trial(given, claimed, objective, discrete)
+        trials = _trials(given, claimed, objective, discrete)
+    claimed, notices = with_evident_units(trials[0].problem, claimed)
     by_the_table = [] if claimed else fitting_the_table(trials)
-    fits = ranked(by_the_table or fitting(trials, claimed))
+    # The same devices hold the limits on several feeders, so only a printed result can identify one.
+    on_feeders = is_built_in_feeder(trials[0].problem.name)
+    if on_feeders and not claimed:
+        fits = ranked(by_the_table or within_the_digits(trials))
+    else:
+        fits = ranked(by_the_table or fitting(trials, claimed))
     unfit = {trial.problem: trial for trial in trials}
     rows = [Tried.of(unfit.pop(audit.problem), audit._verdict, claimed, fits=True) for audit in fits]
     rest = [
         (Tried.of(trial, verdict_on(trial.problem, trial.solution.values), claimed, fits=False), trial)
         for trial in unfit.values()
     ]
-    rest.sort(key=lambda pair: _nearness(pair[0], bool(claimed)))
+    rest.sort(key=lambda pair: _nearness(pair[0], bool(claimed) or on_feeders))
     best = fits[0] if fits else audit_solution(*rest[0][1], claimed)
-    best = with_others(best if best.reference is not None else with_reference(best), fits[1:], trials)
-    best = replace(best, notices=(_choice(best.problem, bool(fits), 1 + len(best.studies_tried)), *best.notices))
+    if best.reference is None and (fits or not on_feeders):
+        best = with_reference(best)
+    best = with_others(best, fits[1:], trials)
+    choice = (
+        _feeder_choice(best, fits) if on_feeders else _choice(best.problem, bool(fits), 1 + len(best.studies_tried))
+    )
+    best = replace(best, notices=(choice, *best.notices, *notices))
     own = {each.name: getattr(best, each.name) for each in fields(best)}
     return AutoAudit(**own, tried=(*rows, *(row for row, _ in rest)))
+
+
+def _trials(given: UnreadSolution, claimed: Claimed, objective: str | None, discrete: bool | None) -> list[Trial]:
+    """Pair the solution with the transmission grids that can read it or, if there is none, with the feeders."""
+    try:
+        return every_trial(given, claimed, objective, discrete)
+    except InputError:
+        if given.controls is None or not lists_devices(given):
+            raise
+    return feeder_trials(feeders(), given, claimed, objective, discrete)
+
+
+def _feeder_choice(best: Audit, fits: list[Audit]) -> str:
+    """Return a notice that names the feeder that `check auto` chose, and the sites that it was given."""
+    problem = best.problem
+    tried = [problem.name, *best.studies_tried]
+    sites = f"The sites are made to fit the devices: {sites_in_words(problem)}."
+    if not (fits or best.claims or best.table_results):
+        return (
+            f"No loss is given, so nothing tells which feeder the paper used. These have its buses: {abridge(tried)}. "
+            f"Add --claim loss=VALUEkW, or name one in place of auto. {sites}"
+        )
+    if not fits:
+        return f"No built-in feeder with these buses fits ({len(tried)} tried). The nearest is {problem.name}. {sites}"
+    if best.other_studies:
+        alike = abridge([problem.name, *(each.study for each in best.other_studies)])
+        return f"The digits cannot tell these feeders apart: {alike}. The audit is on {problem.name}. {sites}"
+    model = "" if shunt_model_of(problem) == INJECTION else ' with shunt_model = "admittance"'
+    return f"Of the built-in feeders with these buses ({len(tried)} tried), {problem.name}{model} fits best. {sites}"
 
 
 def _nearness(row: Tried, has_claims: bool) -> tuple[float, float]:

@@ -10,7 +10,9 @@ from orpd_hybrid.audit.rounding import Box, coarse_kinds, crossing_point, furthe
 from orpd_hybrid.core.objectives import OBJECTIVES, objective_named, objective_on
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.errors import InputError, refuse_if_any, suggest
+from orpd_hybrid.explain.units import Unit
 from orpd_hybrid.problem import Problem, score_unrounded, verdict_on, with_states
+from orpd_hybrid.solutions.labels import in_own_unit
 from orpd_hybrid.solutions.values import Solution
 from orpd_hybrid.tables.numbers import Printed, may_be_thousands, plain_unit, read_number
 from orpd_hybrid.tables.sheet import as_text
@@ -49,6 +51,10 @@ class Claim:
         """Whether the controls are printed with enough digits to confirm or refute the claimed objective value."""
         return self.range is None
 
+    def printed_in(self, unit: Unit) -> str:
+        """Return the claimed value as text in the unit for display, with the digits that it was given with."""
+        return f"{Decimal(self.printed).scaleb(round(math.log10(unit.factor))):f}"
+
     def to_dict(self) -> dict[str, object]:
         keys = ("objective", "claimed", "value", "reproduced", "half_digit", "nearest", "decisive")
         return {**{key: getattr(self, key) for key in keys}, "range": self.range and list(self.range)}
@@ -73,12 +79,14 @@ def read_claims(claims: Claims | None, own: Mapping[str, Objective]) -> Claimed:
             findings.append(f"'{claim}' has an unknown objective. {suggest(objective, known)}")
         elif printed is None:
             findings.append(f"in '{claim}', '{number}' is no number. Write it like loss=4.5128.")
-        elif may_be_thousands(number) and objective_named(objective, own).may_be_large:
+        elif may_be_thousands(number) and (printed.unit == "kw" or objective_named(objective, own).may_be_large):
             findings.append(
                 f"the comma in '{claim}' may mark decimals or thousands. Write it with a point, or with none."
             )
         elif (function := objective_named(objective, own)).is_own or _is_in_the_unit(printed, function):
             found.append((function.name, printed))
+        elif printed.unit == "kw" and function.unit == "MW":
+            found.append((function.name, Printed(printed.number.scaleb(-3), "mw")))
         else:
             findings.append(f"'{claim}' is in another unit. Convert it to {function.unit or 'p.u.'}")
     refuse_if_any("--claim", findings)
@@ -87,6 +95,18 @@ def read_claims(claims: Claims | None, own: Mapping[str, Objective]) -> Claimed:
 
 def _is_in_the_unit(printed: Printed, objective: Objective) -> bool:
     return printed.unit in ("", plain_unit(objective.unit) or "pu")
+
+
+def with_evident_units(problem: Problem, claimed: Claimed) -> tuple[Claimed, tuple[str, ...]]:
+    """Read a loss that is claimed without a unit in kW, if it cannot be in MW. Return the claims, and the notices."""
+    grid = problem.system.grid
+    read = [(name, in_own_unit(printed, objective_on(grid, name), grid) or printed) for name, printed in claimed]
+    notices = (
+        f"The claim {name}={old.number:f} is read in kW, since in MW it would exceed the feeder's whole load."
+        for (name, old), (_, new) in zip(claimed, read, strict=True)
+        if new != old
+    )
+    return read, tuple(notices)
 
 
 def require_defined(problem: Problem, claimed: Claimed) -> None:

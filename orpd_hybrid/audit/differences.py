@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from orpd_hybrid.audit.variants import INJECTION, shunt_model_of, switches
+from orpd_hybrid.audit.variants import INJECTION, has_capacitors, shunt_model_of, switches
 from orpd_hybrid.core.controls import Control, Kind
 from orpd_hybrid.core.grid import Branches, Grid
 from orpd_hybrid.core.system import System
@@ -24,7 +24,7 @@ def differences(first: Problem, second: Problem) -> Iterator[str]:
     yield from _outputs(old.grid, new.grid)
     yield from _limits(old, new)
     yield from _costs(old.grid.units, new.grid.units)
-    if (shunt_model := shunt_model_of(second)) != shunt_model_of(first):
+    if (shunt_model := shunt_model_of(second)) != shunt_model_of(first) and has_capacitors(second):
         yield "capacitors as fixed injections" if shunt_model == INJECTION else "capacitors as susceptances"
     if switches(first) != switches(second):
         yield "PV-to-PQ switching" if switches(second) else "no PV-to-PQ switching"

@@ -12,7 +12,7 @@ from orpd_hybrid.audit.audit import Audit, OtherStudy, audit_solution, with_refe
 from orpd_hybrid.audit.claims import Claimed, may_reproduce, table_results
 from orpd_hybrid.audit.differences import differences
 from orpd_hybrid.audit.rounding import feasible_point, rounding_box
-from orpd_hybrid.audit.variants import INJECTION, Trial, shunt_model_of, switches
+from orpd_hybrid.audit.variants import INJECTION, Trial, is_built_in_feeder, shunt_model_of, switches
 
 # These are the outcomes of an audit's limit check, from best to worst.
 _VERDICTS = ("feasible", "within_rounding", "infeasible")
@@ -42,6 +42,13 @@ def fitting_the_table(trials: list[Trial]) -> list[Audit]:
     audits = list(filter(_is_identified, (audit_solution(*trial, []) for trial in likely)))
     most = max(map(_results_reproduced, audits), default=0)
     return [audit for audit in audits if _results_reproduced(audit) == most]
+
+
+def within_the_digits(trials: list[Trial]) -> list[Audit]:
+    """Return the audits on the studies that may give the table's own loss, where its digits are too few to be sure."""
+    losses = [(trial, [each for each in table_results(*trial) if each[0] == "loss"]) for trial in trials]
+    audits = [audit_solution(*trial, []) for trial, loss in losses if loss and all(_may_reproduce(trial, loss))]
+    return [one for one in audits if any(each.objective == "loss" and each.reproduced for each in one.table_results)]
 
 
 def _is_identified(audit: Audit) -> bool:
@@ -95,7 +102,8 @@ def _standing(audit: Audit) -> tuple[float, ...]:
     Among equals, an unchanged built-in study comes before one with its capacitor model changed or its controls made
     continuous. PV-to-PQ switching can hide a Q limit that only rounding breaks, so it counts as within rounding.
     """
-    is_changed = (shunt_model_of(audit.problem) == INJECTION) + (not audit.problem.discrete)
+    injects = shunt_model_of(audit.problem) == INJECTION
+    is_changed = (injects != is_built_in_feeder(audit.problem.name)) + (not audit.problem.discrete)
     outcome = _VERDICTS.index(audit.verdict)
     if switches(audit.problem):
         is_changed += 2

@@ -58,11 +58,15 @@ class Box:
 def rounding_box(problem: Problem, solution: Solution) -> Box:
     """Return the box of control vectors that round to the solution's printed values.
 
-    A tap or shunt value that equals one of its discrete steps is taken as exact.
+    A tap or shunt value that equals one of its discrete steps is taken as exact. So is the place of a site, and a
+    control that keeps the network's own setting where that matters: an unused site, or any under `max_changes`.
     """
     controls = problem.controls
     x = solution.values
     allowance = np.where(solution.half_digit > CONTROL_TOLERANCE / 100, solution.half_digit, 0.0)
+    is_counted = np.isin(problem.states.control_of, problem.states.counted)
+    allowance[controls.places] = 0
+    allowance[(controls.may_stay | is_counted) & controls.unchanged(x)] = 0
     stepped = controls.stepped if problem.discrete else controls.stepped[:0]
     nearest = snap(controls, x) if problem.discrete else x
     allowance[stepped[abs(nearest - x)[stepped] <= CONTROL_TOLERANCE]] = 0
@@ -74,6 +78,8 @@ def rounding_box(problem: Problem, solution: Solution) -> Box:
         reach = allowance[index] + CONTROL_TOLERANCE
         steps = controls.steps(index).within(x[index] - reach, x[index] + reach)
         low[index], high[index] = (steps[0], steps[-1]) if len(steps) else (np.inf, -np.inf)
+    is_exempt = controls.exempt(x)
+    low[is_exempt] = high[is_exempt] = x[is_exempt]
     empty = low > high + CONTROL_TOLERANCE
     low = np.where(empty, x - _INSIDE * allowance, np.minimum(low, high))
     high = np.where(empty, x + _INSIDE * allowance, high)

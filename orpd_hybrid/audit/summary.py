@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 
 from orpd_hybrid.audit.audit import Audit
 from orpd_hybrid.audit.claims import Claim
-from orpd_hybrid.audit.variants import INJECTION, shunt_model_of, switches
-from orpd_hybrid.core.objectives import stored_objective
+from orpd_hybrid.audit.variants import INJECTION, has_capacitors, is_built_in_feeder, shunt_model_of, switches
 from orpd_hybrid.core.violation import kind_in_words
-from orpd_hybrid.explain.words import counted
+from orpd_hybrid.explain.units import unit_of
+from orpd_hybrid.explain.words import counted, with_unit
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.study.locate import grid_of
 from orpd_hybrid.util.text import figure, full_stop
@@ -15,9 +15,23 @@ from orpd_hybrid.util.text import figure, full_stop
 _REQUEST = "The authors should state their line data, active outputs, limits and model of capacitors"
 
 
+def capacitor_model(problem: Problem) -> str:
+    """Name the problem's model of capacitors, or return "" if it has none or they are a grid's usual susceptances."""
+    if not has_capacitors(problem):
+        return ""
+    if shunt_model_of(problem) == INJECTION:
+        return "capacitors as fixed injections"
+    return "capacitors as susceptances" if is_built_in_feeder(problem.name) else ""
+
+
+def is_undecided(nearest: Audit) -> bool:
+    """Return whether a table of devices fits no feeder only because it comes with no result to tell them apart."""
+    return is_built_in_feeder(nearest.problem.name) and not (nearest.claims or nearest.table_results)
+
+
 def variant_name(problem: Problem) -> str:
     controls = "discrete controls" if problem.discrete else "continuous controls"
-    shunts = ", capacitors as fixed injections" if shunt_model_of(problem) == INJECTION else ""
+    shunts = f", {model}" if (model := capacitor_model(problem)) else ""
     switching = ", PV-to-PQ switching" if switches(problem) else ""
     return f"{problem.name} ({controls}{shunts}{switching})"
 
@@ -44,17 +58,24 @@ def of_no_fit(nearest: Audit, tried: int, other_value: float | None) -> str:
     `nearest` is its audit on the study that comes closest. `other_value` is the objective on that study with PV-to-PQ
     switching turned the other way, or None if that was not tried.
     """
+    if is_undecided(nearest):
+        sentences = [_replayed(nearest, tried), "No result is printed that could tell them apart"]
+        return _paragraph(
+            [*sentences, "The paper's network is thus not identified", "The authors should state its loss"]
+        )
     if nearest.claims:
-        finding = f"None reproduces the claimed {' and '.join(map(_as_printed, nearest.claims))}"
+        finding = f"None reproduces the claimed {' and '.join(_as_printed(nearest, each) for each in nearest.claims)}"
     else:
         finding = "None fits them"
     sentences = [_replayed(nearest, tried), finding]
     if nearest.value is not None:
         sentences.append(f"The nearest, {variant_name(nearest.problem)}, gives {_found(nearest)}")
     if other_value is not None:
-        found = f"{figure(other_value)} {nearest.problem.objective_function.unit}".rstrip()
+        found = with_unit(nearest.problem, other_value)
         sentences.append(f"{'Without' if switches(nearest.problem) else 'With'} PV-to-PQ switching, it gives {found}")
-    sentences += [f"The table prints {_as_printed(each)}" for each in nearest.table_results if not nearest.claims]
+    sentences += [
+        f"The table prints {_as_printed(nearest, each)}" for each in nearest.table_results if not nearest.claims
+    ]
     sentences.append("The paper's network is thus not identified, and nothing follows about its limits")
     return _paragraph([*sentences, f"{_REQUEST}, so that the result can be checked"])
 
@@ -72,7 +93,7 @@ def of_several(audits: Iterable[tuple[str, Audit, bool]], unread: Iterable[str])
             sentences.append(f"{heading} fits no built-in variant of the network, so nothing follows about its limits")
             is_unidentified = True
             continue
-        printed = "".join(f"; {_outcome(each)}" for each in (*audit.claims, *_unclaimed_results(audit)))
+        printed = "".join(f"; {_outcome(audit, each)}" for each in (*audit.claims, *_unclaimed_results(audit)))
         gives = "" if audit.value is None else f"gives {_found(audit)} "
         sentences.append(f"{heading} {gives}on {variant_name(audit.problem)}, where {_limits(audit)}{printed}")
         if not all(each.reproduced for each in (*audit.claims, *audit.table_results)):
@@ -90,22 +111,25 @@ def _paragraph(sentences: Iterable[str]) -> str:
 
 def _replayed(audit: Audit, tried: int) -> str:
     buses = grid_of(audit.problem.name).removeprefix("ieee")
-    return (
-        "The printed control settings were replayed in pandapower's power flow, with orpd-hybrid, "
-        f"on {tried} variants of the IEEE {buses}-bus system"
-    )
+    networks = f"variants of the IEEE {buses}-bus system"
+    if is_built_in_feeder(audit.problem.name):
+        networks = "variants of the usual distribution feeders" if tried > 1 else "distribution feeder"
+    replayed = "The printed control settings were replayed in pandapower's power flow, with orpd-hybrid"
+    return f"{replayed}, on {tried} {networks}"
 
 
 def _values(audit: Audit) -> Iterator[str]:
     if audit.value is not None:
         yield f"The power flow gives {_found(audit)}"
     for each in (*audit.claims, *_unclaimed_results(audit)):
-        outcome = _outcome(each)
+        outcome = _outcome(audit, each)
         yield outcome[0].upper() + outcome[1:]
     if audit.verdict != "infeasible" and audit.reference is not None:
-        unit = audit.problem.objective_function.unit
-        optimum = f"{figure(audit.reference)} {unit}".rstrip()
-        yield f"Ipopt's local optimum on that variant, with continuous controls, is {optimum}"
+        optimum = with_unit(audit.problem, audit.reference)
+        if audit.problem.states.has_choice:
+            yield f"The best value that a search finds there, with as many devices and continuous sizes, is {optimum}"
+        else:
+            yield f"Ipopt's local optimum on that variant, with continuous controls, is {optimum}"
 
 
 def _unclaimed_results(audit: Audit) -> list[Claim]:
@@ -115,17 +139,22 @@ def _unclaimed_results(audit: Audit) -> list[Claim]:
 
 
 def _found(audit: Audit) -> str:
-    return f"{audit.problem.objective} = {figure(audit.value)} {audit.problem.objective_function.unit}".rstrip()
+    return f"{audit.problem.objective} = {with_unit(audit.problem, audit.value)}"
 
 
-def _as_printed(claim: Claim) -> str:
-    return f"{claim.objective} = {claim.printed} {stored_objective(claim.objective).unit}".rstrip()
+def _as_printed(audit: Audit, claim: Claim) -> str:
+    unit = unit_of(audit.problem, claim.objective)
+    return f"{claim.objective} = {claim.printed_in(unit)} {unit.name}".rstrip()
 
 
-def _outcome(claim: Claim) -> str:
-    printed = f"the printed {_as_printed(claim)}"
+def _outcome(audit: Audit, claim: Claim) -> str:
+    printed = f"the printed {_as_printed(audit, claim)}"
     if not claim.reproduced:
-        found = "" if claim.value is None else f" ({figure(claim.value)} was found)"
+        found = (
+            ""
+            if claim.value is None
+            else f" ({figure(unit_of(audit.problem, claim.objective).of(claim.value))} was found)"
+        )
         return f"{printed} is not reproduced{found}"
     return f"{printed} is reproduced" if claim.decisive else f"the settings have too few digits to test {printed}"
 

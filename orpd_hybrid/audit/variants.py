@@ -13,6 +13,7 @@ from orpd_hybrid.core.fingerprint import are_the_same
 from orpd_hybrid.core.limit_kinds.buses import GeneratorQ
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE
 from orpd_hybrid.core.objectives import stored_objective
+from orpd_hybrid.core.sites import SiteEffect
 from orpd_hybrid.errors import InputError, abridge
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.formats.formulas import with_own_formulas
@@ -52,8 +53,31 @@ class Trial(NamedTuple):
 
 def shunt_model_of(problem: Problem) -> str:
     """Return whether the problem models its capacitors as fixed injections or as admittances."""
-    injects = any(each.kind == Kind.SHUNT and each.effect == Effect.INJECTION for each in problem.system.controls)
-    return INJECTION if injects else ADMITTANCE
+    controls = problem.system.controls
+    injects = any(each.kind == Kind.SHUNT and each.effect == Effect.INJECTION for each in controls)
+    sites_inject = controls.sites.has(SiteEffect.INJECTION) and not controls.sites.has(SiteEffect.ADMITTANCE)
+    return INJECTION if injects or (sites_inject and not len(controls.adjustable)) else ADMITTANCE
+
+
+def has_capacitors(problem: Problem) -> bool:
+    return any(each.kind == Kind.SHUNT or (each.site and each.site.kind == "shunt") for each in problem.system.controls)
+
+
+def is_built_in_feeder(name: str) -> bool:
+    """Return whether a built-in study is a feeder, which is tried with sites that fit the solution, not as it is."""
+    return name.startswith("feeder")
+
+
+def transmission_studies() -> list[str]:
+    return [name for name in built_in_studies() if not is_built_in_feeder(name)]
+
+
+def is_as_built_in(problem: Problem) -> bool:
+    """Return whether the problem is a built-in study. A user's own file may have the name of one."""
+    if problem.name not in built_in_studies() or problem.states.stated or problem.system.grid.formulas.objectives:
+        return False
+    own = built_in(problem.name, problem.objective, problem.discrete)
+    return own is not None and are_the_same(own.states, problem.states)
 
 
 def switches(problem: Problem) -> bool:
@@ -98,7 +122,7 @@ def every_trial(given: UnreadSolution, claimed: Claimed, objective: str | None, 
     """
     if not (given.is_file or isinstance(given.controls, Result) or hasattr(given.controls, "items")):
         raise InputError("auto finds the grid from the controls' names. Give a solution: a file, mapping or Result.")
-    variants = with_data(built_in_studies(), objective, discrete is not False, claimed)
+    variants = with_data(transmission_studies(), objective, discrete is not False, claimed)
     readings = list(_read(variants.values(), given))
     grids = list(dict.fromkeys(grid_of(each.problem.name) for each in readings))
     if not grids:
@@ -179,13 +203,10 @@ def _is_off_the_steps(trial: Trial) -> bool:
 
 def _other_variants(problem: Problem, claimed: Claimed) -> list[Problem]:
     """Return the other built-in studies of the same grid, or none if the problem is not a built-in study."""
-    if problem.name not in built_in_studies() or problem.states.stated or problem.system.grid.formulas.objectives:
+    names = [name for name in transmission_studies() if grid_of(name) == grid_of(problem.name) and name != problem.name]
+    if not (names and is_as_built_in(problem)):
         return []
-    names = [name for name in built_in_studies() if grid_of(name) == grid_of(problem.name)]
-    variants = with_data(names, problem.objective, problem.discrete, claimed)
-    # A user's own file may have the name of a built-in study, so the problem is compared with that study's data.
-    own = variants.pop(problem.name, None)
-    return list(variants.values()) if own and are_the_same(own.states, problem.states) else []
+    return list(with_data(names, problem.objective, problem.discrete, claimed).values())
 
 
 def _read(variants: Iterable[Problem], given: UnreadSolution) -> Iterator[Trial]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from orpd_hybrid.audit.audit import Audit
 from orpd_hybrid.audit.auto import AutoAudit
-from orpd_hybrid.audit.claims import Claimed, require_defined, untested_claim
+from orpd_hybrid.audit.claims import Claimed, require_defined, untested_claim, with_evident_units
 from orpd_hybrid.audit.columns import Audits
 from orpd_hybrid.cli.answer import Answer, Writer
 from orpd_hybrid.explain.variants import solutions_table
@@ -73,10 +73,11 @@ def of_claims_alone(problem: Problem, claimed: Claimed, proving: Proving) -> Fin
     from orpd_hybrid.report.terminal.proof import describe_proof
 
     require_defined(problem, claimed)
+    claimed, notices = with_evident_units(problem, claimed)
     claims = tuple(untested_claim(*claim) for claim in claimed)
     proof = prove(problem, claims, proving.time_limit, proving.progress)
     stated = {"format": FORMAT, "study": problem.name, "objective": problem.objective, "discrete": problem.discrete}
-    document = proof.added_to({**stated, **_NOT_REPLAYED, "notices": problem.system.notices})
+    document = proof.added_to({**stated, **_NOT_REPLAYED, "notices": (*problem.system.notices, *notices)})
 
     def write_page(path: Path) -> None:
         from orpd_hybrid.report.html.page import write_claims_page

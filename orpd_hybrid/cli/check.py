@@ -40,7 +40,10 @@ def check(
     max_changes: options.MaxChanges = None,
     claim: Annotated[
         list[str] | None,
-        Option(metavar="OBJECTIVE=VALUE", help="A value to test, with its printed digits. Repeatable."),
+        Option(
+            metavar="OBJECTIVE=VALUE",
+            help="A value to test, with its printed digits, such as loss=72.79kW. Repeatable.",
+        ),
     ] = None,
     bound: options.Bound = False,
     time_limit: Annotated[

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Collection
 
+from orpd_hybrid.core.feeder import is_feeder
+from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.solutions.spelling import LONGEST_LABEL, Quantity, key_of, plain_label, read_spelling, split_label
-from orpd_hybrid.tables.numbers import plain_unit
+from orpd_hybrid.tables.numbers import Printed, plain_unit
 
 _SUMMARY = re.compile(
     r"loss|deviation|index|objective|fitness|cost|reduc|saving|improve|iteration|evaluation|feasib|violation"
@@ -13,7 +15,8 @@ _SUMMARY = re.compile(
     r"|^(?:t?pl|apl|rpl|ql|t?vd|svd|vsi|l|lj|lmax|maxl|cpu|seconds|psave|sd|rank|seed|value|obj|f)(?:mw|mvar|pu|s)?$"
 )
 _OBJECTIVE_SPELLINGS = {
-    "loss": r"(?:total|active|real|power|p)*loss(?:es)?|pl",
+    "loss": r"(?:(?:total|active|real|power|p)*loss(?:es)?|[at]?pl)"
+    r"(?:(?:with|after)(?:dgs?|capacitors?|compensation)?)?(?:(?:in)?kw)?",
     "tvd": r"t?vd|(?:total)?(?:voltage)?deviation",
     "lindex": r"l(?:max|index)",
     "cost": r"(?:total|fuel|generation)*costs?",
@@ -76,6 +79,19 @@ def is_unit_of(unit: str, objective: Objective) -> bool:
         return True
     without_currency = re.sub("^(usd|eur|ton(ne)?s?|t)?(per)?(hr|hour|h)$", "h", unit)
     return without_currency in ("", plain_unit(objective.unit).lstrip("t") or "pu")
+
+
+def in_own_unit(printed: Printed, objective: Objective, grid: Grid) -> Printed | None:
+    """Return a printed value of an objective in that objective's own unit, or None if it is marked with another.
+
+    A loss in kW is converted. So is one without a unit, on a feeder whose whole load it would exceed in MW.
+    """
+    if objective.unit == "MW" and not objective.is_own:
+        load_mw = -grid.injection.real.clip(max=0).sum() * grid.base_mva
+        is_too_large = objective.name == "loss" and 0 < load_mw < printed.number
+        if printed.unit == "kw" or (not printed.unit and is_too_large and is_feeder(grid)):
+            return Printed(printed.number.scaleb(-3), "mw")
+    return printed if is_unit_of(printed.unit, objective) else None
 
 
 def is_remark(label: str) -> bool:

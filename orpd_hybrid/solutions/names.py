@@ -5,12 +5,15 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.sites import SiteGroup
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.solutions.network import Held, NetworkLookup
 from orpd_hybrid.solutions.spelling import LONGEST_LABEL, Quantity, Spelling, key_of, read_spelling, split_label
+from orpd_hybrid.tables.numbers import read_number
 
 _PANDAPOWER = re.compile(r"(gen|extgrid|sgen|storage|shunt|trafo|trafo3w)\d+(vmpu|tappos|step|qmvar|pmw)")
+_OF_A_SITE = re.compile(r"site\d+(bus|branch|pmw|qmvar|compensation)")
 _UNIT_OF_SEVERAL = re.compile(r"pg(\d{1,15})-(\d{1,6})")
 _AS_CONTROL = {Quantity.VOLTAGE: Quantity.GENERATOR_VOLTAGE, Quantity.REACTIVE: Quantity.SHUNT}
 
@@ -33,7 +36,7 @@ class ControlNames:
 
     def __init__(self, system: System, *, with_states: bool = False) -> None:
         """Index the controls by name. With `with_states`, a label may end in an operating state, as in VG1@peak."""
-        self._with_states = with_states
+        self.with_states = with_states
         self.controls = system.controls
         self.network = NetworkLookup(system)
         self._by_key: dict[str, list[int]] = defaultdict(list)
@@ -52,7 +55,7 @@ class ControlNames:
 
         Return None if the text does not look like the name of a quantity at a bus or branch.
         """
-        label = label.partition("@")[0] if self._with_states else label
+        label = label.partition("@")[0] if self.with_states else label
         if not label or len(label) > LONGEST_LABEL or label[0].isdigit():
             return None
         if label not in self._read:
@@ -61,6 +64,17 @@ class ControlNames:
 
     def is_control(self, label: str) -> bool:
         return (name := self.read(label)) is not None and name.control is not None
+
+    def is_size(self, label: str) -> bool:
+        """Return whether the label is the study's own name for the size of a site, such as site1.p_mw."""
+        name = self.read(label)
+        return name is not None and name.control is not None and self.controls[name.control].kind == Kind.SIZE
+
+    def is_candidate(self, place: str, group: SiteGroup | None = None) -> bool:
+        """Return whether the text is the number of a candidate place of this group of sites, or of any group."""
+        printed = read_number(place)
+        groups = [group] if group else [each.group for each in self.controls.sites.groups]
+        return bool(printed and not printed.unit and any(float(printed.number) in each.numbers for each in groups))
 
     def kind(self, label: str) -> object:
         """Return a key that is equal for labels of the same kind of control, such as all taps.
@@ -89,6 +103,11 @@ class ControlNames:
             return self._unit_of_several(key, *unit_of_several.groups())._replace(unit=unit)
         if not _PANDAPOWER.fullmatch(key) and (spelling := read_spelling(label)):
             return self.spelt(spelling)
+        if _OF_A_SITE.fullmatch(key) and key not in self._by_key:
+            remedy = "Use a study with more or other [[sites]], or auto"
+            return Name(
+                fault=f"the study has no such site or size. {remedy}. Its controls are {self._listed() or 'none'}."
+            )
         if key in self._by_key or _PANDAPOWER.fullmatch(key):
             return self._choose(key, "")._replace(unit=unit)
         return None

@@ -77,6 +77,17 @@ class NetworkLookup:
         """Return whether the branch in this row joins the buses in `ends`, which is written like "6-9"."""
         return self._branches[str(row)][0] in self._branches.get(ends, [])
 
+    def line_between(self, ends: str) -> str:
+        """Return the row of the only branch between the buses in `ends`, written like "6-9". Otherwise return ""."""
+        found = self._branches.get(ends, []) if self.is_numbered and "-" in ends else []
+        return str(self._grid.branches.ids[found[0]].number) if len(found) == 1 else ""
+
+    def why_no_candidate(self, bus: str) -> str:
+        """Return a phrase that says why a bus can take no new device."""
+        if (node := self._nodes.get(bus)) is None:
+            return "is not in the network"
+        return "is the slack" if self._grid.is_slack[node] else "is no candidate of this site"
+
     def controlled(self, kind: Kind) -> list[int]:
         """Return the bus numbers (for taps, the branch rows) of this kind's controls, as the study orders them."""
         return [control.element.number for control in self._controls if control.kind == kind]

@@ -15,7 +15,7 @@ from orpd_hybrid.tables.markup import without_markup
 from orpd_hybrid.tables.numbers import as_stored, is_data_number, is_number
 from orpd_hybrid.tables.sheet import SPACES, Row, Sheet, SizeLimits, bare
 from orpd_hybrid.tables.source import Source
-from orpd_hybrid.tables.text import Merit, without_gaps
+from orpd_hybrid.tables.text import Merit, Words, without_gaps
 
 LIMITS = SizeLimits(5_000_000, 20_000_000, 500_000, 500_000, "Copy the solution into a file of its own.")
 # The controls.csv that `orpd compare` writes has a row for each control of each run, so it can be large.
@@ -58,15 +58,18 @@ def _is_campaign(given: object) -> bool:
     return False
 
 
-def read_sheets(source: Source, names: ControlNames, merit: Merit | None = None) -> list[Sheet]:
+def read_sheets(
+    source: Source, names: ControlNames, merit: Merit | None = None, words: Words | None = None
+) -> list[Sheet]:
     """Split the opened file into sheets of cells.
 
     Text is split at the delimiter that the function `merit` scores highest.
     By default, that is the delimiter under which the most controls' names are recognised.
+    `words` splits a line at white space, and by default keeps each control's name together.
     """
     if source.text is not None:
         source = source._replace(text=without_markup(source.text, names.read))
-    sheets = source.sheets(merit or partial(_merit, names=names), partial(_words, names=names))
+    sheets = source.sheets(merit or partial(_merit, names=names), words or partial(_words, names=names))
     refuse_if_any(source.place, [fault for sheet in sheets for fault in sheet.faults.values()])
     found = []
     for sheet in sheets:

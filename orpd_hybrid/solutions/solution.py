@@ -2,7 +2,9 @@
 
 import json
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,9 @@ from orpd_hybrid.errors import InputError, abridge, refuse_if_any
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.result import FORMAT, Result
 from orpd_hybrid.solutions.choosing import Candidates, Offer, noting_encoding
+from orpd_hybrid.solutions.devices.cells import device_words
+from orpd_hybrid.solutions.devices.layout import device_tables, merit
+from orpd_hybrid.solutions.devices.pairs import devices_in_pairs, is_list_of_devices
 from orpd_hybrid.solutions.layouts.find import find_tables
 from orpd_hybrid.solutions.layouts.vectors import vector_tables
 from orpd_hybrid.solutions.names import ControlNames
@@ -61,13 +66,13 @@ def find_solutions(
         place = str(path)
         given = path
     elif not hasattr(given, "columns"):
-        return _from_pairs(problem, _pairs(problem, given), place)
+        return _from_pairs(problem, names, _pairs(problem, given), place)
     source = open_source(given, place, limits_for(problem, given), encoding)
     notice = source.encoding_notice and f"{source.encoding_notice} If that is wrong, name its own with --encoding."
     with noting_encoding(notice):
         if source.text is not None and (place.lower().endswith(".json") or _is_json_object(source.text)):
             if (pairs := _json_pairs(source.text, place, names)) is not None:
-                return _from_pairs(problem, pairs, place, notice)
+                return _from_pairs(problem, names, pairs, place, notice)
             tables = [("", table) for table in vector_tables(source.text, names, place)]
         else:
             tables = _tables(source, names, tables_in)
@@ -89,7 +94,16 @@ def _built_in(problem: Problem, name: str) -> Path:
 
 def _tables(source: Source, names: ControlNames, tables_in: TableFinder) -> Titled:
     """Return the source's tables that name the controls or, if there are none, its bare vectors of numbers."""
+    if names.controls.sites:  # The sheets may be read twice, and a DataFrame's rows can be iterated only once.
+        source = source._replace(
+            stored_sheets=tuple(each._replace(rows=list(each.rows)) for each in source.stored_sheets)
+        )
     sheets = read_sheets(source, names)
+    has_own_names = names.controls.sites and any(
+        names.is_size(cell) for sheet in sheets for row in sheet.rows for cell in row.cells
+    )
+    if names.controls.sites and not has_own_names and (tables := _device_tables(source, names)):
+        return tables
     tables = [(sheet.title, table) for sheet in sheets for table in tables_in(sheet, names)]
     if tables and sheets[0].delimiter == ",":
         _refuse_split_decimals(tables[0][1], names, source.place)
@@ -104,6 +118,14 @@ def _tables(source: Source, names: ControlNames, tables_in: TableFinder) -> Titl
     ]
 
 
+def _device_tables(source: Source, names: ControlNames) -> Titled:
+    """Return the source's solutions that list devices by place and size, as papers do."""
+    sheets = read_sheets(source, names, partial(merit, names=names), device_words)
+    found = [(each.title, device_tables(list(each.rows), each.delimiter, names)) for each in sheets]
+    is_one_sheet = sum(bool(tables) for _, tables in found) == 1
+    return [("" if is_one_sheet else title, table) for title, tables in found for table in tables]
+
+
 def _as_lines(sheet: Sheet) -> str:
     """Convert the sheet to tab-separated text, with blank lines for missing rows so that row n is on line n."""
     lines = {row.number: "\t".join(row.cells) for row in sheet.rows}
@@ -112,6 +134,13 @@ def _as_lines(sheet: Sheet) -> str:
 
 def _candidates(tables: Titled, names: ControlNames, problem: Problem, source: str) -> list[Offer]:
     """List the solutions in the tables. Refuse if there is no table, or if the only table has misaligned rows."""
+    if not tables and not len(names.controls):
+        raise InputError(f"{source}: {problem.name} has no controls. Use a study with [[sites]] or others, or auto.")
+    if not tables and not len(names.controls.adjustable):
+        raise InputError(
+            f"{source}: no devices were found. Give their places and sizes under labels such as 'Bus' and "
+            f"'Size (kW)', or beside the names {abridge(names.controls.names, 4)}."
+        )
     if not tables:
         raise InputError(
             f"{source}: no name of a control of {problem.name} was found. Put each value beside or below its name, "
@@ -153,9 +182,9 @@ def _refuse_split_decimals(table: SolutionTable, names: ControlNames, source: st
 
 
 def _is_json_object(text: str) -> bool:
-    """Return whether the text starts like a JSON object. A LaTeX table may start with a brace, then a command."""
+    """Return whether the text starts like a JSON object or a list of them. LaTeX may start with a brace too."""
     start = text.lstrip()[:2]
-    return start.startswith("{") and start != "{\\"
+    return (start.startswith("{") and start != "{\\") or re.match(r'\s*\[\s*\{\s*"', text) is not None
 
 
 class _Object(list[tuple[Any, Any]]):
@@ -174,9 +203,12 @@ def _json_pairs(text: str, source: str, names: ControlNames) -> Pairs | None:
         raise InputError(f"{source}: this is not valid JSON ({error}). Correct it, or write it again.") from None
     if type(document) is list and "{" not in text:
         return None
+    if names.controls.sites and is_list_of_devices(document):
+        return [("devices", document)]
     if not isinstance(document, _Object):
         raise InputError(f'{source}: this JSON names no controls. Give a result, or an object like {{"VG1": 1.05}}.')
     is_named = any(isinstance(value, _Object) or names.is_control(key) for key, value in document)
+    is_named = is_named or devices_in_pairs(document, names) is not None
     return document if is_named or not any(isinstance(value, list) for _, value in document) else None
 
 
@@ -193,6 +225,8 @@ def _pairs(problem: Problem, given: Any) -> Pairs:
             "Give a mapping from names to values, a flat sequence, a Result or a path."
         )
     values = list(given)
+    if problem.system.controls.sites and is_list_of_devices(values):
+        return [("devices", values)]
     # A sequence with one value per control is one dispatch, which is used in every operating state.
     if len(values) == len(problem.states.base.controls):
         return list(zip(problem.states.base.controls.names, values, strict=True))
@@ -208,7 +242,9 @@ def _is_labelled(series: Any) -> bool:
     return hasattr(series, "items") and any(isinstance(label, str) for label, _ in series.items())
 
 
-def _from_pairs(problem: Problem, pairs: Pairs, source: str, encoding_notice: str = "") -> Candidates:
+def _from_pairs(
+    problem: Problem, names: ControlNames, pairs: Pairs, source: str, encoding_notice: str = ""
+) -> Candidates:
     """Make a single solution from pairs of name and value, or from a document that has them under "controls"."""
     document = dict(pairs)
     is_result = False
@@ -224,5 +260,6 @@ def _from_pairs(problem: Problem, pairs: Pairs, source: str, encoding_notice: st
         is_result = "format" in document and "method" in document
         pairs = list(document["controls"].items())
     entries = [Entry(str(name), f"entry {at}", [as_text(value)]) for at, (name, value) in enumerate(pairs, 1)]
-    candidate = Offer((), SolutionTable([()], entries, is_exact=is_result), 0)
+    listed = None if any(names.is_size(each.label) for each in entries) else devices_in_pairs(pairs, names)
+    candidate = Offer((), listed or SolutionTable([()], entries, is_exact=is_result), 0)
     return Candidates(source, [candidate], tuple(notices), encoding_notice, has_columns=False)

@@ -17,6 +17,7 @@ from orpd_hybrid.core.states import Condition, States
 from orpd_hybrid.errors import InputError, abridge, refuse_if_any, suggest
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.solutions.choosing import Candidates, Offer, noting_encoding
+from orpd_hybrid.solutions.false_changes import without_false_changes
 from orpd_hybrid.solutions.layouts.by_state import find_tables_by_state, state_key
 from orpd_hybrid.solutions.names import ControlNames
 from orpd_hybrid.solutions.solution import find_solutions, read_solution
@@ -39,6 +40,10 @@ def read_dispatch(
     `column` picks one of the table's solutions, by heading or number, to use in all states.
     Where each state has several solutions, it picks the heading that they share, such as "Optimal".
     """
+    return without_false_changes(problem, _read_dispatch(problem, given, column, encoding))
+
+
+def _read_dispatch(problem: Problem, given: Any, column: str | int | None, encoding: str | None) -> Solution:
     states = problem.states
     if not states.stated:
         return read_solution(problem, given, column, encoding)
@@ -193,7 +198,7 @@ def _read(states: States, names: ControlNames, state: int, table: SolutionTable,
     cells = {entry.label: entry.cells[column] for entry in table.entries}
     # An unrounded result of this program, with exactly the controls' names, is converted directly.
     # That skips the slow parsing of labels and units, since a result may have thousands of operating states.
-    if table.is_exact and cells.keys() == set(controls.members.names):
+    if table.is_exact and not controls.sites and cells.keys() == set(controls.members.names):
         with suppress(ValueError):
             values = np.array([cells[name] for name in controls.members.names], float)
             if np.isfinite(values).all() and (values == controls.spread(values[: len(controls)])).all():
@@ -203,7 +208,9 @@ def _read(states: States, names: ControlNames, state: int, table: SolutionTable,
         # state's network.
         names = ControlNames(states.system(Condition(state)))
     try:
-        return read_values(states.base, names, table, column, source)
+        # A control that the solution leaves out keeps the setting that it has in this state.
+        system = states.base if states.max_changes is None else states.system(Condition(state))
+        return read_values(system, names, table, column, source)
     except InputError as error:
         if states.make is None or "these lines:" not in str(error):
             raise

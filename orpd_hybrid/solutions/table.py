@@ -1,6 +1,7 @@
 """Defines the common structure that every table of solutions is parsed into, however its cells were arranged."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.solutions.layouts.groups import Heading
@@ -18,6 +19,25 @@ class Entry:
     cells: list[str]
     unit: str = ""  # The unit, if it is given in a separate cell.
     fault: str = ""  # The reason why the entry cannot be read, or "" if it can.
+    half_digit: float | None = None  # The value's rounding error, if it was converted and its digits do not show that.
+
+
+class ListedSize(NamedTuple):
+    """One size of a device, or its power factor, as a table prints it."""
+
+    text: str
+    unit: str
+    here: str  # The cell's row and label, for messages.
+
+
+class ListedDevice(NamedTuple):
+    """A new device that a table lists, before it is put on one of the study's sites."""
+
+    here: str
+    place: str
+    kind: str  # The kind of site, or "" if the table does not say.
+    number: str  # The number in its labels, as in "DG1 bus", or "".
+    sizes: dict[str, ListedSize]  # Each size is under its quantity, such as "p_mw", or under "" if that is not known.
 
 
 @dataclass(frozen=True)
@@ -32,6 +52,8 @@ class SolutionTable:
     # Advice for messages, on how the user can state the shunts' unit in this kind of table.
     unit_remedy: str = "write (p.u.) or (kvar) after each name"
     is_exact: bool = False  # True for a result of this program, whose values are not rounded.
+    # If the table lists devices by place and size, these are its only solution's, and `entries` has its other values.
+    devices: tuple[ListedDevice, ...] | None = None
 
 
 def units_around(rows: list[Row], names: ControlNames) -> set[str]:

@@ -8,14 +8,17 @@ from decimal import Decimal
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Kind
+from orpd_hybrid.core.controls import Control, Kind
+from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.objectives import OBJECTIVES, own_objectives
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge, refuse_if_any
+from orpd_hybrid.solutions.devices.sites import on_sites
 from orpd_hybrid.solutions.held import Stated, compare, unit_scales
 from orpd_hybrid.solutions.kinds import TableNames
 from orpd_hybrid.solutions.labels import (
+    in_own_unit,
     is_remark,
     is_set_point,
     is_summary,
@@ -24,11 +27,21 @@ from orpd_hybrid.solutions.labels import (
     objective_in,
 )
 from orpd_hybrid.solutions.layouts.ragged import is_value
+from orpd_hybrid.solutions.left_out import fill_in, optional_controls
 from orpd_hybrid.solutions.names import ControlNames, Name
 from orpd_hybrid.solutions.network import Held
 from orpd_hybrid.solutions.spelling import Quantity, split_label
 from orpd_hybrid.solutions.table import Entry, SolutionTable
-from orpd_hybrid.tables.numbers import DecimalMarks, Printed, plain_unit, read_number, unit_in_format, units_in
+from orpd_hybrid.tables.numbers import (
+    DecimalMarks,
+    Printed,
+    kilo_unit_in,
+    may_be_thousands,
+    plain_unit,
+    read_number,
+    unit_in_format,
+    units_in,
+)
 from orpd_hybrid.util.arrays import Floats
 
 _QUANTITIES = {
@@ -58,12 +71,17 @@ class Solution:
 
 def read_values(system: System, names: ControlNames, table: SolutionTable, column: int, source: str) -> Solution:
     """Read one solution of the table. All its faults are reported together, in one InputError."""
+    if table.devices is not None:
+        table = on_sites(table, names, source)
     reader = _Reader(system, names, "kvar" in table.units)
     together = TableNames(names, [entry.label for entry in table.entries])
     named = {name.control for name in together.meanings if name}
+    left_out = optional_controls(system, named)
+    named.update(left_out)
     missing = [name for index, name in enumerate(system.controls.names) if index not in named]
+    is_complete = not missing and all(system.controls[index].site for index in left_out)
     for entry, name in zip(table.entries, together.meanings, strict=True):
-        reader.take(entry, name, entry.cells[column], is_complete=not missing)
+        reader.take(entry, name, entry.cells[column], is_complete=is_complete)
     if missing:
         reader.findings.append(
             f"no value for {abridge(missing, 40)}. Give every control, or use a study that has only the solution's, "
@@ -77,35 +95,64 @@ def read_values(system: System, names: ControlNames, table: SolutionTable, colum
     for index, printed in reader.printed.items():
         scale = reader.scales(index)[printed.unit]
         values[index] = printed.number * scale
-        half_digit[index] = printed.half_digit * scale
+        half_digit[index] = reader.half_digits.get(index, printed.half_digit * scale)
     finest = {kind: half_digit[system.controls.of_kind(kind)].min(initial=np.inf) for kind in Kind}
-    half_digit = np.array([finest[control.kind] for control in system.controls])
+    half_digit = _shared_digits(system, half_digit, finest)
+    half_digit[[*left_out, *system.controls.places]] = 0
     by_quantity = {quantity: finest[kind] for kind, quantity in _QUANTITIES.items()}
     differences, agreements = compare(reader.stated, reader.base_mva, reader.shunt_unit, by_quantity)
     refuse_if_any(source, [*table.faults, *together.findings, *reader.findings, *reader.marks.findings(), *differences])
-    notices = (*table.notices, *together.notices, *agreements, *reader.notices)
+    filled = list(fill_in(system.controls, values, left_out))
     if table.is_exact:
         half_digit = np.zeros(len(values))
-    figures = _figures([entry for entry in table.entries if not names.read(entry.label)], column, reader.objectives)
+    others = [entry for entry in table.entries if not names.read(entry.label)]
+    figures = _figures(others, column, reader.objectives, system.grid, reader.notices)
+    notices = (*table.notices, *together.notices, *agreements, *reader.notices, *filled)
     return Solution(source, values, half_digit, notices, tuple(reader.slack_outputs), figures)
 
 
-def _figures(entries: list[Entry], column: int, objectives: Sequence[Objective]) -> dict[str, Printed]:
-    """Return the printed value of each objective that exactly one entry gives in the objective's own unit."""
+def _shared_digits(system: System, half_digit: Floats, finest: dict[Kind, float]) -> Floats:
+    """Give each control the finest rounding error of its kind. Among the sizes of sites, P and Q are each a kind."""
+    shared = np.array([finest[control.kind] for control in system.controls])
+    for _, _, sizes in system.controls.sites.groups:
+        # A size that the table does not print, or that follows exactly from a power factor of 1, is exact.
+        printed = np.where(half_digit[sizes] > 0, half_digit[sizes], np.inf)
+        shared[sizes] = np.where(np.isfinite(printed), printed.min(axis=0), 0)
+    return shared
+
+
+def _figures(
+    entries: list[Entry], column: int, objectives: Sequence[Objective], grid: Grid, notices: list[str]
+) -> dict[str, Printed]:
+    """Return the value of each objective that exactly one entry prints, in the objective's own unit."""
     figures = {}
     named = [(objective_in(entry.label, objectives), entry) for entry in entries]
     for objective in objectives:
         found = [
-            printed
+            (printed, converted)
             for name, entry in named
             if name == objective.name
-            and (printed := read_number(entry.cells[column]))
-            and not unit_in_format(entry.cells[column])
-            and all(is_unit_of(unit, objective) for unit in (printed.unit, entry.unit, split_label(entry.label)[1]))
+            and (printed := _with_unit(entry, entry.cells[column], objective))
+            and (converted := in_own_unit(printed, objective, grid))
         ]
         if len(found) == 1:
-            figures[objective.name] = found[0]
+            ((printed, figures[objective.name]),) = found
+            if not printed.unit and figures[objective.name] != printed:
+                notices.append(f"The table's loss of {printed.number:f} has no unit, and is read in kW.")
     return figures
+
+
+def _with_unit(entry: Entry, cell: str, objective: Objective) -> Printed | None:
+    """Return an objective's value with the unit that its cell or its label gives, or None if either is in doubt."""
+    if (printed := read_number(cell)) is None:
+        return None
+    key, in_brackets, _ = split_label(entry.label)
+    in_label = in_brackets or kilo_unit_in(entry.label) or ("mw" if key.endswith("mw") else "")
+    units = {printed.unit, entry.unit, in_label, unit_in_format(cell)} - {""}
+    if all(is_unit_of(unit, objective) for unit in units) and not unit_in_format(cell):
+        return printed._replace(unit=printed.unit or ("mw" if "mw" in units else ""))
+    # In kW, 1,298 is as likely to have a thousands separator as a decimal comma.
+    return printed._replace(unit="kw") if units == {"kw"} and not may_be_thousands(cell) else None
 
 
 class _Reader:
@@ -119,6 +166,7 @@ class _Reader:
         self.mentions_kvar = mentions_kvar
         self.marks = DecimalMarks()
         self.printed: dict[int, Printed] = {}
+        self.half_digits: dict[int, float] = {}
         self.places: dict[int, str] = {}
         self.findings: list[str] = []
         self.notices: list[str] = []
@@ -159,6 +207,10 @@ class _Reader:
                 self.findings.append(f"{here}: {first}. Keep one.")
             self.places.setdefault(name.control, entry.place)
             self.notices += filter(None, [name.notice])
+            if entry.half_digit is not None:
+                self.half_digits[name.control] = entry.half_digit
+            if self.controls[name.control].kind == Kind.PLACE and entry.place.endswith("'"):
+                here = entry.place  # The place of a listed device has the table's own label already.
             if fault := entry.fault or self._take_value(name.control, cell, here, {name.unit, entry.unit}):
                 self.findings.append(f"{here}: {fault}")
             elif earlier and self.controls[name.control].tied and earlier != self.printed[name.control]:
@@ -201,8 +253,21 @@ class _Reader:
         unit = " and ".join(sorted({*units, printed.unit, unit_in_format(cell)} - {""}))
         if unit not in self.scales(index):
             return f"it is marked '{unit}', but this control's unit is '{self.controls[index].unit}'. Convert it."
+        if control.kind == Kind.PLACE and not self.names.is_candidate(str(printed.number), control.site):
+            return self._no_candidate(control, printed.number)
         self.printed[index] = Printed(printed.number, unit)
         return ""
+
+    def _no_candidate(self, control: Control, number: Decimal) -> str:
+        if number % 1:
+            return (
+                f"{number} is no whole number, and so names no {control.unit}. Give the {control.unit} that is meant."
+            )
+        cause = "is no candidate of this site"
+        if control.unit == "bus":
+            cause = self.names.network.why_no_candidate(str(int(number)))
+        candidates = f"The candidates lie from {control.lower:g} to {control.upper:g}"
+        return f"{control.unit} {int(number)} {cause}. {candidates}: correct it, or check the study and its numbering."
 
     def scales(self, index: int) -> dict[str, Decimal]:
         """Map each unit that this control may be given in to the factor that converts it to the control's unit."""
@@ -242,7 +307,8 @@ class _Reader:
 
         Tables often state the unit only for the first shunt, or in a heading.
         """
-        reactive = [index for index in self.printed if plain_unit(self.controls[index].unit) == "mvar"]
+        own = [index for index in self.printed if self.controls[index].site is None]
+        reactive = [index for index in own if plain_unit(self.controls[index].unit) == "mvar"]
         marked = {self.printed[index].unit for index in reactive} - {""}
         if converted := [self.controls.names[index] for index in reactive if self.printed[index].unit == "pu"]:
             self.notices.append(f"Converted from per unit on {self.base_mva:g} MVA: {abridge(converted)}.")

@@ -13,7 +13,7 @@ _TO_ASCII = str.maketrans(
         "\u2019": "'",
     }
 )
-_UNIT = r"p\.?\s?u\.?|per[\s-]unit|[mk]var|kv|mw"
+_UNIT = r"p\.?\s?u\.?|per[\s-]unit|[mk]var|kv|[mk]w"
 _RATE = r"(?:t|tons?)?/hr?"  # the per-hour unit of an emission (t/h) or a cost ($/h, whose $ is already stripped)
 _NUMBER = re.compile(
     r"(?P<sign>[-+]?)\s?(?:(?P<digits>[0-9]{1,40}(?:[.,][0-9]{0,60})?|[.,][0-9]{1,60})"

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from orpd_hybrid.audit.audit import Audit, holds_all_but_steps
 from orpd_hybrid.audit.claims import Claim
-from orpd_hybrid.audit.summary import variant_name
-from orpd_hybrid.audit.variants import INJECTION
+from orpd_hybrid.audit.summary import capacitor_model, is_undecided, variant_name
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.explain import tables
 from orpd_hybrid.explain.states import security_lines, state_tables
+from orpd_hybrid.explain.units import Unit, unit_of
 from orpd_hybrid.explain.variants import NO_FIT, no_value, table_result_lines, tried_table
 from orpd_hybrid.explain.words import at_q_limit_line, counted, gain_line, with_unit
 from orpd_hybrid.problem import Problem
@@ -29,8 +29,8 @@ def describe_audit(audit: Audit) -> str:
     if not document.get("fits", True):
         return _describe_no_fit(audit, document)
     subject = "as it stands, operating limits only" if audit.source is None else f"{audit.source}, {_kind(problem)}"
-    if document.get("shunt_model") == INJECTION:
-        subject += ", capacitors as fixed injections"
+    if "shunt_model" in document and (model := capacitor_model(problem)):
+        subject += f", {model}"
     if document.get("pv_pq"):
         subject += ", PV-to-PQ switching"
     sections = [
@@ -42,7 +42,7 @@ def describe_audit(audit: Audit) -> str:
         tables.metrics_table(change).as_text(),
         tables.claims_table(document).as_text(),
         "\n".join(findings(audit)),
-        "\n".join(other_studies_lines(document)),
+        "\n".join(other_studies_lines(document, unit_of(problem))),
     ]
     return "\n\n".join(filter(None, sections))
 
@@ -53,10 +53,14 @@ def _describe_no_fit(nearest: Audit, document: Mapping[str, Any]) -> str:
     The text lists what each variant gives, but does not call the solution feasible or infeasible. Limits that are
     violated on a different network are not the paper's fault.
     """
+    if is_undecided(nearest):
+        ending = "No loss is given that could tell these feeders apart, so there is no verdict on the limits."
+        return "\n\n".join([f"auto: {nearest.source}", tried_table(document).as_text(), ending])
     lines = [f"The nearest variant is {variant_name(nearest.problem)}."]
-    lines += table_result_lines(document["table_results"], nearest.converged)
+    lines += _table_result_lines(nearest)
     if nearest.claims:
-        lines += [*(_claim_line(each, nearest.converged) for each in nearest.claims), *other_studies_lines(document)]
+        lines += [_claim_line(nearest, each) for each in nearest.claims]
+        lines += other_studies_lines(document, unit_of(nearest.problem))
     return "\n\n".join([f"auto: {nearest.source}", tried_table(document).as_text(), "\n".join([*lines, NO_FIT])])
 
 
@@ -72,15 +76,26 @@ def findings(audit: Audit) -> Iterator[str]:
             f"{counted(off_step, 'control is', 'controls are')} off the steps. If the solution treats taps and "
             "shunts as continuous, check it with --continuous."
         )
-    yield from table_result_lines((each.to_dict() for each in audit.table_results), audit.converged)
+    yield from _table_result_lines(audit)
     yield _verdict_line(audit)
-    yield from (_claim_line(each, audit.converged) for each in audit.claims)
+    yield from (_claim_line(audit, each) for each in audit.claims)
 
 
-def other_studies_lines(document: Mapping[str, Any]) -> Iterator[str]:
+def _table_result_lines(audit: Audit) -> list[str]:
+    """Compare the table's own results with pandapower's, in the units in which they read on this grid."""
+    results = []
+    for each in audit.table_results:
+        unit = unit_of(audit.problem, each.objective)
+        results.append(
+            each.to_dict() | {key: unit.of(getattr(each, key)) for key in ("claimed", "half_digit", "value")}
+        )
+    return table_result_lines(results, audit.converged)
+
+
+def other_studies_lines(document: Mapping[str, Any], unit: Unit | None = None) -> Iterator[str]:
     """Yield sentences on the built-in variants of the grid, besides the audited one, that the solution also fits.
 
-    `document` is the audit's JSON.
+    `document` is the audit's JSON. `unit` is that for its objective's values, and by default the objective's own.
     """
     tried = document["studies_tried"]
     others = document["other_studies"]
@@ -97,10 +112,10 @@ def other_studies_lines(document: Mapping[str, Any]) -> Iterator[str]:
         yield f"{subject} on none {among}."
         return
     yield f"{subject} on {len(others)} {among}:"
-    unit = stored_objective(document["objective"]).unit
+    unit = unit or Unit(stored_objective(document["objective"]).unit)
     for each in others:
         verdict = "INFEASIBLE" if each["verdict"] == "infeasible" else each["verdict"].replace("_", " ")
-        outcome = f"{verdict}, {figure(each['value'])} {unit}".rstrip()
+        outcome = f"{verdict}, {figure(unit.of(each['value']))} {unit.name}".rstrip()
         if not each["decisive"]:
             outcome += ", too few digits to tell"
         yield full_stop(f"  {each['study']}: {outcome}; it has {'; '.join(each['differences']) or 'other steps'}")
@@ -112,13 +127,17 @@ def other_studies_lines(document: Mapping[str, Any]) -> Iterator[str]:
         yield f"That suggests the paper's network, but does not prove it. The verdict above is for {document['study']}."
 
 
-def _claim_line(claim: Claim, converged: bool) -> str:
-    stated = f"{claim.objective} = {claim.printed}"
-    found = no_value(converged) if claim.value is None else f"pandapower finds {figure(claim.value)}"
+def _claim_line(audit: Audit, claim: Claim) -> str:
+    unit = unit_of(audit.problem, claim.objective)
+    shown = "" if unit.factor == 1 else f" {unit.name}"
+    stated = f"{claim.objective} = {claim.printed_in(unit)}{shown}"
+    found = f"pandapower finds {figure(unit.of(claim.value))}{shown}"
+    if claim.value is None:
+        found = no_value(audit.converged)
     if claim.range is None:
         outcome = "Claim reproduced" if claim.reproduced else "CLAIM NOT REPRODUCED"
         return f"{outcome}: {stated}; {found}. {claim.hint}".rstrip()
-    allowed = f"they allow {figure(claim.range[0])} to {figure(claim.range[1])}"
+    allowed = f"they allow {figure(unit.of(claim.range[0]))} to {figure(unit.of(claim.range[1]))}{shown}"
     if claim.reproduced:
         return (
             f"Claim cannot be told: {stated}. The controls have too few digits to tell: {allowed}. As given, {found}."
@@ -143,7 +162,8 @@ def _allowance_line(audit: Audit) -> str:
         if of_kind := [control for control in controls if control.kind == kind]:
             names = {control.name for control in of_kind}
             allowance = max(each for name, each in audit.allowance.items() if name.partition("@")[0] in names)
-            unit = "" if of_kind[0].unit == "ratio" else of_kind[0].unit
+            unit = " or ".join(dict.fromkeys(each.unit for each in of_kind)) if kind == Kind.SIZE else of_kind[0].unit
+            unit = "" if unit == "ratio" else unit
             parts.append(
                 f"{kind.settings} +/- {allowance:g} {unit}".rstrip() if allowance else f"{kind.settings} exact"
             )

@@ -20,6 +20,8 @@ _SHUNT_UNIT = re.compile(
     r"^[^\w\n]*(?:shunts?|capacitors?|qc)(?: are)?(?: in|:)? \(?([a-z. -]{2,9})\)?[ \t.;,]*$", re.I | re.M
 )
 _UNIT_REMEDY = "add the line '% shunts in p.u.' or '% shunts in kvar' to the file"
+_KILO = {"MW": "kw", "Mvar": "kvar"}
+_KILO_FROM = 30  # A size is in kW or kvar if it is this many times the end of its range, or more.
 _KINDS = {
     Quantity.GENERATOR_VOLTAGE: Kind.VOLTAGE,
     Quantity.VOLTAGE: Kind.VOLTAGE,
@@ -102,6 +104,8 @@ class _VectorReader:
         self.members = {kind: each.tolist() for kind in Kind if len(each := self.controls.of_kind(kind))}
         # Orders with taps before voltages are not tried: their ranges are so alike that most vectors would fit both.
         self.orders = [order for order in permutations(self.members) if _is_usual(order)]
+        if self.controls.sites:
+            self.orders = self._with_sites([order for order in self.orders if order[-1:] == (Kind.SIZE,)])
         # Optimal power flow papers put the active outputs first, with or without the slack's.
         buses = self.network.generators if self.network.is_numbered else []
         fixed = [bus for bus in buses if not self.network.is_result(Quantity.ACTIVE_OUTPUT, str(bus))]
@@ -112,6 +116,15 @@ class _VectorReader:
             fixed = []
         # For each length that a vector may have, these are the buses whose active outputs precede the controls.
         self.outputs = {len(self.controls) + len(each): each for each in (buses, fixed, [])}
+
+    def _with_sites(self, orders: list[Order]) -> list[Order]:
+        """Return the orders in which the sites come last: site by site, or all places and then all sizes.
+
+        An order without `Kind.SIZE` has each site's sizes after its place. If a site has two sizes, only that is tried.
+        """
+        orders = [order for order in orders if order[-2] == Kind.PLACE]
+        has_one_size = len(self.members[Kind.SIZE]) == len(self.members[Kind.PLACE]) > 1
+        return [*(order[:-1] for order in orders), *(orders if has_one_size else ())]
 
     def joined(self, runs: list[NumberLines]) -> list[NumberLines]:
         """Merge the blocks of numbers that are pieces of one solution vector into a single block.
@@ -206,10 +219,13 @@ class _VectorReader:
                 )
         labels = [*(f"PG{bus}" for bus in buses), *(self.controls.names[index] for index in self._indices(order))]
         shunts = {self.controls.names[index] for index in self.members.get(Kind.SHUNT, ())}
+        units = dict.fromkeys(shunts, self.shunt_unit)
+        if self._is_in_kilo(order, numbers):
+            sizes = [self.controls[index] for index in self.members[Kind.SIZE]]
+            units |= {each.name: _KILO.get(each.unit, "") for each in sizes}
+            notices += ("The sizes are read in kW and kvar, since they fit their ranges only so.",)
         entries = [
-            Entry(
-                label, f"row {vector.line}, value {at}", [number], unit or (self.shunt_unit if label in shunts else "")
-            )
+            Entry(label, f"row {vector.line}, value {at}", [number], unit or units.get(label, ""))
             for at, (label, number, unit) in enumerate(
                 zip_longest(labels, vector.numbers, vector.units, fillvalue=""), 1
             )
@@ -223,7 +239,9 @@ class _VectorReader:
         parts = []
         if has_outputs:
             parts.append("the slack's output" if Kind.OUTPUT in order else "active outputs")
-        parts += [f"{kind.settings} ({abridge(self.controls.names[i] for i in self.members[kind])})" for kind in order]
+        for kind in order:
+            listed = abridge(self.controls.names[index] for index in self._of_kind(kind, order))
+            parts.append(f"{_words((kind,), order)} ({listed})")
         notice = f"The values have no names, and are read in this order: {', '.join(parts)}."
         if not is_stated and order[:2] == (Kind.VOLTAGE, Kind.TAP):
             taps_first = (Kind.TAP, Kind.VOLTAGE, *order[2:])
@@ -232,18 +250,38 @@ class _VectorReader:
         return notice
 
     def _indices(self, order: Order) -> list[int]:
-        return [index for kind in order for index in self.members[kind]]
+        return [index for kind in order for index in self._of_kind(kind, order)]
+
+    def _of_kind(self, kind: Kind, order: Order) -> list[int]:
+        has_sizes = kind == Kind.PLACE and Kind.SIZE not in order
+        return sorted([*self.members[kind], *self.members[Kind.SIZE]]) if has_sizes else self.members[kind]
+
+    def _is_in_kilo(self, order: Order, numbers: list[str]) -> bool:
+        """Return whether a site's size is so far past its range that the sizes must be in kW and kvar."""
+        return any(
+            (control := self.controls[index]).kind == Kind.SIZE
+            and control.unit in _KILO
+            and (printed := read_number(text)) is not None
+            and abs(printed.number) >= _KILO_FROM * max(map(abs, control.span))
+            for index, text in zip(self._indices(order), numbers, strict=True)
+        )
 
     def _out_of_range(self, order: Order, numbers: list[str]) -> str:
         """Describe the first value outside its control's range, with the kinds of control in `order`, or return ""."""
+        is_in_kilo = self._is_in_kilo(order, numbers)
         for index, text in zip(self._indices(order), numbers, strict=True):
             control = self.controls[index]
             printed = read_number(text)
             # A value may exceed its range by its rounding error, but by at most 0.005, or the whole numbers 0 and 2
             # would pass for tap ratios.
             scale = self.mvar_per_unit if control.kind == Kind.SHUNT else 1.0
+            if is_in_kilo and control.kind == Kind.SIZE and control.unit in _KILO:
+                scale = 0.001
+            if printed and control.kind == Kind.PLACE and printed.number % 1:
+                return f"{control.name} would be {text}, which is no whole number"
             slack = min(float(printed.half_digit), 0.005) * scale if printed else 0.0
-            if printed and not control.lower - slack <= float(printed.number) * scale <= control.upper + slack:
+            lower, upper = control.span
+            if printed and not lower - slack <= float(printed.number) * scale <= upper + slack:
                 return f"{control.name} would be {text}, outside {control.lower:g} to {control.upper:g}"
         return ""
 
@@ -254,5 +292,7 @@ def _is_usual(order: Order) -> bool:
     return Kind.VOLTAGE not in order or others[0] == Kind.VOLTAGE
 
 
-def _words(order: Order) -> str:
-    return "-".join(kind.settings for kind in order)
+def _words(kinds: Order, order: Order = ()) -> str:
+    """Name the kinds, which are a part of `order` if that is given."""
+    is_by_site = Kind.SIZE not in (order or kinds)
+    return "-".join("sites" if kind == Kind.PLACE and is_by_site else kind.settings for kind in kinds)
