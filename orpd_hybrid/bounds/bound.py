@@ -330,16 +330,20 @@ class _Prover:
             is_near = self._best is not None and self._best - proven < _MIN_GAP_FOR_LARGER_CLIQUES * abs(self._best)
             if deadline.passed or proven == math.inf or (kind == "semidefinite" and is_near):
                 break
-        if math.isfinite(proven) and self._searches_on:
+        has_choice = bool(ranges.quotas)
+        if math.isfinite(proven) and self._searches_on and not has_choice:
             # A better dispatch lowers the objective cut-off, the value above which bound tightening may discard points.
             # The variables' ranges can then be narrowed further.
             self._incumbent.search_on(proven, deadline)
         if math.isfinite(proven) and not deadline.passed:
-            most, enough = self._effort(cost, has_choice=bool(ranges.quotas))
+            most, enough = self._effort(cost, has_choice)
             if most >= _MIN_USEFUL_SOLVES:
                 search = BoundSearch(relaxation, most, deadline, self._show_progress)
                 proven = max(proven, search.improve(root, self._best, enough, self._aim))
                 self.solves += search.solves
+        if math.isfinite(proven) and self._searches_on and has_choice:
+            # The first bound of a choice uses every option, so only the last one can show that the dispatch is poor.
+            self._incumbent.search_on(proven, deadline)
         if proven == -math.inf:
             cause = "the time limit came first" if deadline.passed else "the solver gave nothing to prove one with"
             self.notices.append(f"There is no bound: {cause}.")

@@ -163,7 +163,7 @@ class Relaxation:
 
     def _add_cliques(self, rows: Constraints) -> None:
         lifting = self.lifting
-        balanced = lifting.balanced_grams() if self.is_radial else {}
+        balanced = lifting.balanced_grams() if is_feeder(lifting.system.grid) else {}
         for clique in self._cliques:
             rows.semidefinite(balanced.get(clique) or lifting.gram(clique, clique))
 
