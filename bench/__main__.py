@@ -25,6 +25,7 @@ PARTS = (
     "raw_files",
     "costs",
     "formulas",
+    "choices",
     "fronts",
     "states",
     "pv_pq",

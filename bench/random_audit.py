@@ -5,6 +5,7 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
+from tests.choices.test_random_audit import trial_with_choices_on_a_case, trial_with_choices_on_a_net
 from tests.formulas.test_random_nets import trial_with_formulas
 from tests.methods.test_wind_and_sun import trial_with_a_plant
 from tests.states.test_nets import trial_with_states
@@ -27,6 +28,8 @@ TRIALS = (
     trial_with_states,
     trial_with_switching,
     trial_with_a_plant,
+    trial_with_choices_on_a_net,
+    trial_with_choices_on_a_case,
 )
 
 

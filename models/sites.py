@@ -1,4 +1,4 @@
-"""The devices of sites (docs/model.md, "Sites")."""
+"""The devices of sites (docs/model.md, eq. 25)."""
 
 from collections.abc import Iterator
 

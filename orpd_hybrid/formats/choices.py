@@ -161,8 +161,8 @@ def with_listed_candidates(study: Study, base: System) -> Study:
 def with_max_changes(system: System, study: Study) -> System:
     """Return the system with its controls exempt from their ranges and steps for as long as they do not change.
 
-    There is no exemption where the range is also an operating limit: that of a generator's active output, and that of
-    a voltage set point which its bus always follows.
+    There is no exemption where the range is also an operating limit: that of a machine's output, and that of a voltage
+    set point which its bus always follows.
     """
     if study.max_changes is None:
         return system
@@ -170,7 +170,7 @@ def with_max_changes(system: System, study: Study) -> System:
     def may_stay(control: Control) -> bool:
         if control.kind == Kind.VOLTAGE:
             return all(system.grid.may_release_voltage[each.target] for each in (control, *control.tied))
-        return control.kind not in (Kind.OUTPUT, Kind.PLACE)
+        return control.kind in (Kind.TAP, Kind.SHUNT, Kind.SIZE)
 
     controls = Controls([replace(each, may_stay=may_stay(each)) for each in system.controls])
     return replace(system, controls=controls, limits_changes=True)

@@ -25,6 +25,7 @@ CASE_VARIANTS = {
     "states": {"states": pd.DataFrame(CASE_STATES | {"outages": ["", "generators.2"]})},
     "outages": {"outages": {"branches": "all", "generators": [2]}},
     "emergency": {"outages": {"branches": "all", "limits": "emergency", "islands": "drop"}},
+    "choices": {"max_changes": 2, "sites": [{"kind": "series", "compensation": [0, 0.4]}]},
     "formulas": {
         "objective": "reserve",
         "objectives": {"reserve": "sum(gen_q_mvar - gen_q_max_mvar) + sum(x_pu * q_from_mvar**2)"},
@@ -39,6 +40,7 @@ NET_VARIANTS = {
         "sgens": [{"sgen": [90], "power_factor": 0.8}],
     },
     "outages": {"outages": {"line": "all"}},
+    "sites": {"sites": [{"kind": "generator", "count": 2, "p_mw": [0, 2], "power_factor": 0.9}]},
     "from_present": {"schedule": {"max_moves": {"trafo*": 30}, "from_present": True}},
     "islands": {"outages": {"line": "all", "islands": "drop"}},
 }

@@ -20,6 +20,7 @@ from tests.campaign.mutations import FIELD
 CASE = FIELD / "16-six-matpower.m"
 # Each study key is tried with those of these values that its type allows.
 _PLAIN = [True, False, 2, 3, 0.5, 0.75, "a", "b", "admittance", "injection", "emergency", "drop"]
+_PLAIN += ["shunt", "series"]
 _LISTS = [[2], [3], [0.9, 1.1], [0.9, 1.2], ["a"], ["b"], [["a", "b"]], [["a", "c"]], [1, 2, 3, 4, 5], [1, 2, 3, 4, 6]]
 _LISTS += [[1, 2, 3], [1, 2, 4]]
 VALUES = [*_PLAIN, *_LISTS, *({key: value} for key in (2, 3, "2", "3") for value in (*_PLAIN, *_LISTS))]

@@ -69,19 +69,24 @@ def _search(run: Run, request: Request, stand_in: StandIn) -> tuple[Sizing, Coun
     rng = np.random.default_rng(request.seed)
     budget = run.problem._usual_evaluations if request.stops_at_relaxation else request.budget
     value_without = None
+
+    def spent(part: Run) -> int:
+        return part.tally.evaluations if run.options.has_exact_budget else 0
+
     while True:
         share = TUNING.first_step_time_share if states.outage_conditions else TUNING.time_share
         part = run.on_part(stand_in.problem(), run.deadline.share(share))
         sizing = Sizing(part, changes, hints, rng)
-        # A further pass sizes the choices that the earlier ones left, so it never ends worse.
-        for _ in range(math.ceil(request.method.effort)):
-            search = CountSearch(sizing, request, on_steps, max(budget - part.tally.evaluations, 0))
+        # A further pass keeps what the earlier ones found, and sizes a longer shortlist, so it never ends worse.
+        for passes in range(1, math.ceil(request.method.effort) + 1):
+            sizing.finalists = passes * TUNING.choice_finalists
+            search = CountSearch(sizing, request, on_steps, budget - spent(part))
             counts = search.run(changes, is_fewest, goes_on=is_fewest or request.wants_verdict)
         if part.deadline.passed:
             run.note_cut_short()
         run.tally.evaluations += part.tally.evaluations
         run.tally.ipopt_solves += part.tally.ipopt_solves
-        budget -= part.tally.evaluations
+        budget -= spent(part)
         searched = [*counts.allowed[::-1], *filter(None, [counts.sufficient])]
         bests = list(dict.fromkeys(sizing.best(count, each) for count in searched for each in (on_steps, False)))
         if not (stand_in.outages or bests[0].violation or is_fewest) and stand_in.has_every_state:

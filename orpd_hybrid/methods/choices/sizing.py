@@ -60,6 +60,7 @@ class Sizing:
     def __init__(self, run: Run, changes: int, hints: Sequence[Choice], rng: np.random.Generator) -> None:
         self.run = run
         self.menu = Menu(run.problem.states)
+        self.finalists = TUNING.choice_finalists  # This many choices go from each search of the model to Ipopt.
         self._changes = changes
         self._hints = hints
         self._rng = rng
@@ -134,7 +135,7 @@ class Sizing:
 
         The model's limits are linearised, so a choice that it finds slightly infeasible may be the best.
         """
-        wanted = TUNING.choice_finalists
+        wanted = self.finalists
         yield SubsetSearch(model, count, limits, on_steps, wanted, allowance)
         for penalty in TUNING.excess_penalties[1:] if model.has_met_a_limit and not self._is_large else ():
             yield SubsetSearch(model.with_penalty(penalty), count, limits, on_steps, wanted // 2, allowance)
