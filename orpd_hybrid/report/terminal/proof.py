@@ -1,6 +1,7 @@
 """Formats the lines that `--bound` adds to the terminal text of a result or an audit."""
 
 from orpd_hybrid.bounds.proof import Proof
+from orpd_hybrid.explain.units import unit_of
 from orpd_hybrid.report.terminal.bound import bound_lines, gap_text
 from orpd_hybrid.util.text import figure
 
@@ -17,17 +18,21 @@ def describe_proof(proof: Proof) -> str:
     is_off_step = dispatch is not None and any(each.kind == "control_step" for each in dispatch.violations)
     for claim in proof.claims:
         found = proof.bounds.get(claim.objective)
-        stated = f"{claim.objective} = {claim.printed}"
+        unit = unit_of(proof.problem, claim.objective)
+        suffix = "" if unit.factor == 1 else f" {unit.name}"
+        stated = f"{claim.objective} = {claim.printed_in(unit)}{suffix}"
         if found and proof.rules_out(claim):
-            why = "no dispatch is feasible" if found.infeasible else f"the {kind} bound is {figure(found.bound)}"
+            lowest = f"the {kind} bound is {figure(unit.of(found.bound))}{suffix}"
+            why = "no dispatch is feasible" if found.infeasible else lowest
             lines.append(f"CLAIM IMPOSSIBLE under this study's data and limits: {stated}, but {why}.")
             if is_off_step:
                 lines.append(_OFF_THE_STEPS)
             if claim.hint:
                 lines.append(claim.hint)
         elif found and proof.is_reached(claim):
+            best = f"{figure(unit.of(found.best))}{suffix}"
             lines.append(
-                f"No bound rules out the claim {stated}: a feasible dispatch has {figure(found.best)}. "
+                f"No bound rules out the claim {stated}: a feasible dispatch has {best}. "
                 "That does not confirm the solution that was printed with it."
             )
         elif found is None or found.bound is None:
