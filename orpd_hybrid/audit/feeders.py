@@ -100,7 +100,10 @@ def _as_devices(table: SolutionTable, column: int) -> SolutionTable | None:
         return table
     pairs = [(entry.label, f"{entry.cells[column]} {entry.unit}".strip()) for entry in table.entries]
     found = devices_in_pairs(pairs, ControlNames(probe().system))
-    return found and replace(found, is_exact=table.is_exact)
+    if found is None:
+        return None
+    faults = (*table.faults, *(f"{each.place}: {each.fault}" for each in table.entries if each.fault), *found.faults)
+    return replace(found, faults=faults, notices=(*table.notices, *found.notices), is_exact=table.is_exact)
 
 
 def feeder_trials(

@@ -71,15 +71,17 @@ class Solution:
 
 def read_values(system: System, names: ControlNames, table: SolutionTable, column: int, source: str) -> Solution:
     """Read one solution of the table. All its faults are reported together, in one InputError."""
-    if table.devices is not None:
+    lists_devices = table.devices is not None
+    if lists_devices:
         table = on_sites(table, names, source)
     reader = _Reader(system, names, "kvar" in table.units)
     together = TableNames(names, [entry.label for entry in table.entries])
     named = {name.control for name in together.meanings if name}
     left_out = optional_controls(system, named)
+    is_understood = lists_devices or bool(named - {None})
     named.update(left_out)
     missing = [name for index, name in enumerate(system.controls.names) if index not in named]
-    is_complete = not missing and all(system.controls[index].site for index in left_out)
+    is_complete = is_understood and not missing and all(system.controls[index].site for index in left_out)
     for entry, name in zip(table.entries, together.meanings, strict=True):
         reader.take(entry, name, entry.cells[column], is_complete=is_complete)
     if missing:

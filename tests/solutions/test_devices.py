@@ -111,6 +111,7 @@ def test_python_values_and_vectors(read, given):
         'Size (kW),-,"10, 20","801.7, 1091.3, 1053.6"\nLoss (kW),211,9,72.79',
         "Item GA PSO\nLocation 6, 9 13, 24, 30\nSize (kW) 10, 20 801.7, 1091.3, 1053.6\nLoss (kW) 9 72.79",
         "Method,Bus,kW,Loss (kW)\nBase,-,-,211\nGA,6,10,9\n,9,20,\nPSO,13,801.7,\n,24,1091.3,72.79\n,30,1053.6,",
+        "Method,Bus,kW,Loss (kW)\nGA,6,10,9\nga.,9,20,9\nPSO,13/24/30,801.7/1091.3/1053.6,72.79\nTotal,,2976.6,90.79",
         "Method,GA,,PSO,,\nBus,6,9,13,24,30\nkW,10,20,801.7,1091.3,1053.6\nLoss (kW),9,,72.79,,",
         ",GA,,PSO,\n,Bus,kW,Bus,kW\n,6,10,13,801.7\n,9,20,24,1091.3\n,,,30,1053.6\nLoss (kW),9,,72.79,",
         "Method;Buses;Sizes (kW);Loss (kW)\nGA;6/9;10/20;9\nPSO;13/24/30;801.7/1091.3/1053.6;72.79",
@@ -201,6 +202,7 @@ def test_kinds_of_device(read, sites, text, devices):
         ("dg", "Open switches,7/9/14/32/37\nBus,13\nkW,800", "switches lines"),
         ("dg", "Bus,kW\n13,800\nQC10,2", "holds QC10 at 0"),
         ("pq", "Bus,kW,Q inj. (kvar)\n13,800,600", "may be a size of a device"),
+        ("dg", "Knoten,Leistung\n13,800\n24,900\n30,5\n31,5", "such as 'Bus' and 'Size (kW)'"),
         ("dg", "Results\nnone", "no devices were found"),
     ],
 )
@@ -209,6 +211,11 @@ def test_what_cannot_be_told_is_refused(read, sites, text, message):
         with pytest.raises(orpd.InputError) as caught:
             read(sites, text, column)
         assert message in str(caught.value)
+
+
+def test_a_mapping_with_unknown_labels_is_not_taken_for_no_device(read):
+    with pytest.raises(orpd.InputError, match="names no control"):
+        read("dg", {"Knoten": 13, "Leistung": 800})
 
 
 def test_what_is_inferred_gets_a_notice(read):

@@ -5,6 +5,7 @@ records under one heading are one solution.
 """
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -216,6 +217,10 @@ def _heads_solutions(of: Field, own: list[Field], cells: list[str]) -> bool:
     return has_words and of.at < own[0].at and not any(map(is_number, cells))
 
 
+def _key(heading: str) -> str:
+    return unicodedata.normalize("NFKC", heading).casefold().rstrip(".")
+
+
 def _add(drafts: list[_Draft], record: _Draft, starts_anew: bool) -> None:
     """Add a record to the last solution, or start a new one if its heading or its loss is another."""
     last = drafts[-1]
@@ -225,13 +230,14 @@ def _add(drafts: list[_Draft], record: _Draft, starts_anew: bool) -> None:
     # An upper heading is often printed only once, for the first of the solutions that it spans.
     first = next((at for at, level in enumerate(record.heading) if level), len(record.heading))
     heading = (*last.heading[:first], *record.heading[first:])
-    is_another = any(new and new != old for new, old in zip(heading, last.heading, strict=True))
+    is_another = any(new and _key(new) != _key(old) for new, old in zip(heading, last.heading, strict=True))
     if is_another and not starts_anew and not any(last.heading):
         last.faults.append(f"'{' '.join(heading)}' {_AMID}")
     differing = [key for key, each in record.others.items() if last.others.get(key, each).cells != each.cells]
+    has_own_loss = bool(record.devices or record.faults) and any(map(_IS_A_LOSS.search, differing))
     have_one_kind = {each.kind for each in last.devices} & {each.kind for each in record.devices}
     is_whole = (last.is_whole or record.is_whole) and have_one_kind and not any(record.heading)
-    if starts_anew or is_another or is_whole or any(map(_IS_A_LOSS.search, differing)):
+    if starts_anew or is_another or is_whole or has_own_loss:
         doubts = [each for each in last.faults if each.endswith(_AMID)]
         drafts.append(replace(record, heading=heading, faults=[*record.faults, *doubts]))
         return

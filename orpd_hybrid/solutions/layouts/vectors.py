@@ -185,6 +185,11 @@ class _VectorReader:
 
     def wrong_length(self, run: NumberLines) -> str:
         """Return the error message for a block of numbers whose length does not fit the study's controls."""
+        if self.controls.sites and not len(self.controls.adjustable):
+            return (
+                f"{len(run.numbers)} numbers with no known label, but the study has {len(self.controls)} controls. "
+                "Put places and sizes under or after labels such as 'Bus' and 'Size (kW)'."
+            )
         sizes = ", ".join(f"{len(members)} {kind.settings}" for kind, members in self.members.items())
         return (
             f"{len(run.numbers)} numbers with no name of a control, but the study has {len(self.controls)} controls "
