@@ -26,6 +26,7 @@ PARTS = (
     "costs",
     "formulas",
     "choices",
+    "choices_bounds",
     "fronts",
     "states",
     "pv_pq",

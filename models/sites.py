@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from orpd_hybrid.core.controls import Controls
-from orpd_hybrid.core.sites import NOWHERE, SiteEffect
+from orpd_hybrid.core.siting.sites import NOWHERE, SiteEffect
 from orpd_hybrid.util.arrays import Floats
 
 

@@ -14,7 +14,7 @@ from orpd_hybrid.audit.variants import ADMITTANCE, INJECTION, Trial, UnreadSolut
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE
 from orpd_hybrid.core.objectives import stored_objective
-from orpd_hybrid.core.sites import Device
+from orpd_hybrid.core.siting.sites import Device
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.formats.load import read_system
 from orpd_hybrid.problem import Problem

@@ -13,7 +13,7 @@ from orpd_hybrid.core.fingerprint import are_the_same
 from orpd_hybrid.core.limit_kinds.buses import GeneratorQ
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE
 from orpd_hybrid.core.objectives import stored_objective
-from orpd_hybrid.core.sites import SiteEffect
+from orpd_hybrid.core.siting.sites import SiteEffect
 from orpd_hybrid.errors import InputError, abridge
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.formats.formulas import with_own_formulas

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from orpd_hybrid.core.controls import Control, Controls, Effect
-from orpd_hybrid.core.feeder import depth_first
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE
-from orpd_hybrid.core.sites import SiteEffect
+from orpd_hybrid.core.siting.feeder import depth_first
+from orpd_hybrid.core.siting.sites import SiteEffect
 from orpd_hybrid.core.steps import Steps
 from orpd_hybrid.core.system import System
 from orpd_hybrid.util.arrays import Ints

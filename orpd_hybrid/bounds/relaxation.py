@@ -19,10 +19,10 @@ from orpd_hybrid.bounds.ranges import Ranges
 from orpd_hybrid.bounds.solver import Outcome, minimise
 from orpd_hybrid.bounds.vicinity import Vicinities
 from orpd_hybrid.core.controls import Effect
-from orpd_hybrid.core.feeder import is_feeder
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.operation.switching import without_needless_switching
-from orpd_hybrid.core.sites import NOWHERE, SiteEffect
+from orpd_hybrid.core.siting.feeder import is_feeder
+from orpd_hybrid.core.siting.sites import NOWHERE, SiteEffect
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import refuse_if_any
 from orpd_hybrid.problem import Problem

@@ -11,7 +11,7 @@ from orpd_hybrid.core.curves import TapCurve
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.grid import Branches, Grid
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE
-from orpd_hybrid.core.sites import SiteEffect, SiteGroup, Sites
+from orpd_hybrid.core.siting.sites import SiteEffect, SiteGroup, Sites
 from orpd_hybrid.core.steps import Steps, StepTable
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
 

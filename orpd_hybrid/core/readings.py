@@ -10,7 +10,7 @@ from scipy import sparse
 from orpd_hybrid.core.controls import Controls, Effect
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.replay import OperatingPoint
-from orpd_hybrid.core.sites import SiteEffect
+from orpd_hybrid.core.siting.sites import SiteEffect
 from orpd_hybrid.util.arrays import Complexes, Floats, Ints
 
 

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from orpd_hybrid.core.feeder import is_feeder
 from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.objectives.loss import Loss
+from orpd_hybrid.core.siting.feeder import is_feeder
 from orpd_hybrid.problem import Problem
 
 # A radial grid counts as a distribution feeder if its load and its generation are each below this.

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from orpd_hybrid.core.sites import NOWHERE, SiteEffect
+from orpd_hybrid.core.siting.sites import NOWHERE, SiteEffect
 from orpd_hybrid.flow.lanes import LANES, broadcast, get, inlined, kernel, phasor, put, where
 from orpd_hybrid.flow.tables import Network, Settings, Work
 from orpd_hybrid.util.arrays import Complexes

@@ -9,7 +9,7 @@ from orpd_hybrid.core.controls import Controls, Effect
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limit_kinds.base import TOLERANCE_SHARE
 from orpd_hybrid.core.limits import ANGLE_TOLERANCE_RAD, POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU, Limits
-from orpd_hybrid.core.sites import NOWHERE, SiteEffect
+from orpd_hybrid.core.siting.sites import NOWHERE, SiteEffect
 from orpd_hybrid.flow.lanes import complex_lanes, real_lanes
 from orpd_hybrid.flow.lu.pattern import Indices, Pattern, analyse
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints

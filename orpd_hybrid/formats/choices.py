@@ -8,7 +8,7 @@ import numpy as np
 
 from orpd_hybrid.core.controls import Control, Controls, Kind
 from orpd_hybrid.core.elements import ElementId
-from orpd_hybrid.core.sites import NOWHERE, SiteEffect, SiteGroup
+from orpd_hybrid.core.siting.sites import NOWHERE, SiteEffect, SiteGroup
 from orpd_hybrid.core.steps import MAX_STEPS, Steps
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Collection
 
-from orpd_hybrid.core.feeder import is_feeder
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.objectives.base import Objective
+from orpd_hybrid.core.siting.feeder import is_feeder
 from orpd_hybrid.solutions.spelling import LONGEST_LABEL, Quantity, key_of, plain_label, read_spelling, split_label
 from orpd_hybrid.tables.numbers import Printed, plain_unit
 

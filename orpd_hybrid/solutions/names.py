@@ -5,7 +5,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from orpd_hybrid.core.controls import Kind
-from orpd_hybrid.core.sites import SiteGroup
+from orpd_hybrid.core.siting.sites import SiteGroup
 from orpd_hybrid.core.system import System
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.solutions.network import Held, NetworkLookup

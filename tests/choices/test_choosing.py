@@ -30,7 +30,7 @@ def test_the_best_four_changes_include_none_of_the_best_three():
     assert values == pytest.approx(known_values("ieee30", "changes", True), rel=1e-6)
     assert changed(result, result.by_count[2].controls) == {"T12", "T36", "QC24"}
     assert changed(result) == {"VG1", "VG2", "VG5", "VG8"}
-    assert {each.element for each in result.binding_limits} == {"VG1"}
+    assert {each.element for each in result.binding_limits if each.kind == "control_range"} == {"VG1"}
 
 
 def test_the_best_places_on_steps_differ_from_those_of_the_reference():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from orpd_hybrid.core.controls import Control
-from orpd_hybrid.core.sites import NOWHERE, Device
+from orpd_hybrid.core.siting.sites import NOWHERE, Device
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.arrays import Floats

@@ -21,7 +21,7 @@ from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Readings
 from orpd_hybrid.core.operation.outage import CUTS_A_DC_LINE_OFF, LostSupply, Outage
 from orpd_hybrid.core.replay import ControllerCheck, OperatingPoint
-from orpd_hybrid.core.sites import SiteEffect
+from orpd_hybrid.core.siting.sites import SiteEffect
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower import writer as matpower_writer

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from orpd_hybrid.core.controls import Controls
-from orpd_hybrid.core.sites import NOWHERE, Device, SiteEffect
+from orpd_hybrid.core.siting.sites import NOWHERE, Device, SiteEffect
 from orpd_hybrid.formats.choices import ON_THE_SLACK, Place, Places
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.editor import CaseEditor

@@ -16,7 +16,7 @@ from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.limits import Readings
 from orpd_hybrid.core.operation.outage import CUTS_A_DC_LINE_OFF, LostSupply, Outage
 from orpd_hybrid.core.replay import ControllerCheck, OperatingPoint
-from orpd_hybrid.core.sites import NOWHERE, Device
+from orpd_hybrid.core.siting.sites import NOWHERE, Device
 from orpd_hybrid.core.violation import unsupplied_load
 from orpd_hybrid.errors import InputError, VerificationError, abridge
 from orpd_hybrid.formats.pandapower.appearance import appearance

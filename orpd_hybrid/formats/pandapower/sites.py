@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from orpd_hybrid.core.grid import Grid
-from orpd_hybrid.core.sites import Device, SiteEffect
+from orpd_hybrid.core.siting.sites import Device, SiteEffect
 from orpd_hybrid.formats.choices import ON_THE_SLACK, Place, Places
 from orpd_hybrid.formats.pandapower.network.net import Net
 from orpd_hybrid.formats.pandapower.network.topology import Topology

@@ -182,9 +182,10 @@ class _Settler:
         run = self._run
         request = self._request
         states = self._problem.states
-        pinned = states.pinned(self._menu.held(choice), self._menu.start(choice))
+        held = self._menu.held(choice)
+        pinned = states.pinned(held, self._menu.start(choice))
         is_needed = not (self._stand_in.has_every_state or self._planned)
-        if choice in self._planned or (run.deadline.passed and not is_needed) or np.isfinite(pinned.held).all():
+        if choice in self._planned or (run.deadline.passed and not is_needed) or len(held) == len(states.base.controls):
             return
         self._planned.add(choice)
         part = run.on_part(with_states(self._problem, pinned))

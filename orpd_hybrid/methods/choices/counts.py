@@ -67,7 +67,7 @@ class CountSearch:
         sizing = self._sizing
         menu = sizing.menu
         most = len(menu.states.counted) + menu.site_count
-        tried = []
+        tried: list[int] = []
         low = limit
         high = None
         while low + 1 < (most + 1 if high is None else high) and not sizing.run.deadline.passed:

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from orpd_hybrid.core.feeder import depth_first
+from orpd_hybrid.core.siting.feeder import depth_first
 from orpd_hybrid.core.states import States
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
@@ -108,7 +109,9 @@ class Menu:
         of_node = depth_first(grid)
         of_branch = of_node[grid.branches.to_node]
         counted = map(controls.__getitem__, self.states.counted.tolist())
-        positions = [[(of_branch if each.acts_on_branch else of_node)[each.target] for each in counted]]
+        positions: list[ArrayLike] = [
+            [(of_branch if each.acts_on_branch else of_node)[each.target] for each in counted]
+        ]
         positions += [(of_branch if group.is_on_lines else of_node)[group.targets] for group, _, _ in self.sites]
         return np.lexsort((np.concatenate(positions), self.group))
 

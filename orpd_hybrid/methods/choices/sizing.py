@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from orpd_hybrid.core.controls import Effect
+from orpd_hybrid.core.limits import VOLTAGE_TOLERANCE_PU
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.choices.directions import Directions
 from orpd_hybrid.methods.choices.menu import Choice, Menu, with_option
@@ -143,13 +145,26 @@ class Sizing:
     def _size_shortlist(self, search: SubsetSearch, count: int, on_steps: bool, allowance: Allowance) -> None:
         """Size the shortlisted choices in turn. A large problem stops at the first that is no gain."""
         self._shortlisted = [each.choice for each in search.shortlist[: TUNING.pair_beam]]
-        for at, priced in enumerate(search.shortlist):
+        shortlist = self._by_power_flow(search) if self._is_large else search.shortlist
+        for at, priced in enumerate(shortlist):
             if self.run.deadline.passed or (at and allowance.passed):
                 break
             best = self.best(count, on_steps)
             found = self._size_priced(search.model, priced, on_steps)
-            if self._is_large and at and not found.gains_on(best):
+            if self._is_large and not found.gains_on(best):
                 break
+
+    def _by_power_flow(self, search: SubsetSearch) -> list[Priced]:
+        """Return the shortlist in the order of the power flows at the model's settings, which cost far less than Ipopt.
+
+        A small violation counts for little, because Ipopt will remove it.
+        """
+        if not search.shortlist:
+            return []
+        model = search.model
+        objective, violation = score_unrounded(self.run.problem, np.array(list(map(model.settings, search.shortlist))))
+        merit = objective + TUNING.excess_penalties[-1] * model.size * violation
+        return [search.shortlist[at] for at in np.argsort(merit, kind="stable")]
 
     def _size_priced(self, model: Pricing, priced: Priced, on_steps: bool) -> Sized:
         x = model.settings(priced)
@@ -179,13 +194,15 @@ class Sizing:
             return self._keep(choice, [x], on_steps)
         self._tasks.add(task)
         options = NEAR_START | {"max_iter": TUNING.warm_iterations} if choice else {}
+        # On a large grid, rounding off the kinks of switching generators takes Ipopt too many iterations.
+        how = {"keeps_choice": False, "same_side": self._is_large}
         tried = [x]
-        optimum = run.ipopt(x, fixed, options=options, keeps_choice=False) if may_hold else None
+        optimum = run.ipopt(x, fixed, options=options, **how) if may_hold else None
         if not ((optimum and optimum.converged) or run.deadline.passed):
-            nearest = run.ipopt(x, fixed, least_violation=True, keeps_choice=False)
+            nearest = run.ipopt(x, fixed, least_violation=True, **how)
             tried.append(nearest.controls)
             if nearest.objective < _NO_EXCESS_PU:
-                optimum = run.ipopt(nearest.controls, fixed, options=NEAR_START, keeps_choice=False)
+                optimum = run.ipopt(nearest.controls, fixed, options=NEAR_START, **how)
         return self._keep(choice, tried, on_steps, optimum if optimum and optimum.converged else None)
 
     def _keep(self, choice: Choice, tried: list[Floats], on_steps: bool, optimum: Optimum | None = None) -> Sized:
@@ -198,7 +215,9 @@ class Sizing:
         if on_steps:
             rows[:, stepped] = snap(self.run.problem.controls, rows)[:, stepped]
         objective, violation = score_unrounded(self.run.problem, rows)
-        at = 0 if optimum and not violation[0] else np.lexsort((objective, violation))[0]
+        at = int(np.lexsort((objective, violation))[0])
+        if optimum and not violation[0] and objective[0] <= objective[at] + MIN_USEFUL_GAIN * abs(objective[at]):
+            at = 0
         found = Sized(choice, rows[at], float(objective[at]), float(violation[at]), None if at else optimum)
         for sized in [self._sized[on_steps]] if len(stepped) else self._sized.values():
             if choice not in sized or found.rank() < sized[choice].rank():
@@ -209,13 +228,17 @@ class Sizing:
         """Add each option to a sized choice at a few settings, run the power flows, and size the best of them.
 
         That finds what the quadratic model cannot see, such as a set point that has no effect until its generator
-        leaves a Q limit. It is skipped where the model is smooth and feasible.
+        leaves a Q limit. It is skipped where the model is smooth and feasible. On a large problem, only such set points
+        are probed, and only while a limit is violated.
         """
         problem = self.run.problem
-        if not (base.violation or problem.states.base.has_switching) or self.run.deadline.passed:
+        has_switching = problem.states.base.has_switching
+        if not (base.violation or (has_switching and not self._is_large)) or self.run.deadline.passed:
             return
         best: list[tuple[float, float, Choice, Floats]] = []
         options = np.flatnonzero(self.menu.addable(base.choice, limits))
+        if self._is_large and math.isfinite(base.violation):
+            options = np.intersect1d(options, self._switched_set_points(base.x))
         for part in np.array_split(options, 1 + len(options) // TUNING.options_probed_at_once):
             probes = [each for option in part.tolist() for each in self._probes(base, option)]
             if not probes or self.run.deadline.passed:
@@ -231,6 +254,16 @@ class Sizing:
                 self._keep(choice, [x], on_steps=False)
             elif math.isfinite(excess_pu):
                 self.size(choice, x, on_steps=False, may_hold=excess_pu == 0)
+
+    def _switched_set_points(self, x: Floats) -> Ints:
+        """Return the options that are set points which their buses have left, in the first state at the controls x."""
+        states = self.menu.states
+        controls = states.base.controls
+        voltage = self.run.problem.voltage_at(x)
+        options = np.flatnonzero(controls.effect[states.counted] == Effect.VOLTAGE)
+        chosen = states.counted[options]
+        vm_pu = np.nan if voltage is None else abs(voltage[controls.target[chosen]])
+        return options[abs(vm_pu - x[states.columns[0, chosen]]) > VOLTAGE_TOLERANCE_PU]
 
     def _probes(self, base: Sized, option: int) -> Iterable[tuple[Choice, Floats]]:
         menu = self.menu

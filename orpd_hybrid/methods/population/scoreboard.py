@@ -16,20 +16,27 @@ CURVE_POINTS = 100
 def _within_max_changes(states: States, x: Floats) -> Floats:
     """Return the candidates x with all but the allowed number of controls back at the network's own settings.
 
-    Those controls keep their values that have gone the largest share of the way to an end of their range.
+    Each control has gone some share of the way from that setting to an end of its range. The largest share that has to
+    go is taken off all of them, and the rest is stretched again (soft thresholding). Merely keeping the largest shares
+    would favour the ends of the ranges. A candidate that is within the limit stays as it is.
     """
-    if not isinstance(states.max_changes, int):
+    if not isinstance(states.max_changes, int) or states.max_changes >= len(states.counted):
         return x
     controls = states.controls
-    way = np.where(x > controls.initial, controls.upper, controls.lower) - controls.initial
-    shares = abs(x - controls.initial) / np.maximum(abs(way), 1e-12)
-    shares[:, controls.clipped(controls.initial) != controls.initial] = np.inf
-    by_control = np.zeros((len(states.base.controls), len(x)))
-    np.maximum.at(by_control, states.control_of, shares.T)
+    nearest = np.clip(controls.initial, controls.lower, controls.upper)
+    way = np.where(x > nearest, controls.upper, controls.lower) - nearest
+    shares = np.divide(x - nearest, way, out=np.zeros(x.shape), where=way != 0)
+    # A control comes first if it has to be in its range, and starts outside it.
+    priority = np.where(controls.unchanged(x), -1.0, shares + (controls.clipped(controls.initial) != controls.initial))
+    by_control = np.full((len(states.base.controls), len(x)), -1.0)
+    np.maximum.at(by_control, states.control_of, priority.T)
     dropped = states.counted[np.argsort(-by_control[states.counted], axis=0, kind="stable")[states.max_changes :]]
+    threshold = np.take_along_axis(by_control, dropped[:1], axis=0).T
     is_dropped = np.zeros(by_control.shape, bool)
     np.put_along_axis(is_dropped, dropped, True, axis=0)
-    return np.where(is_dropped[states.control_of].T, controls.initial, x)
+    is_stretched = np.isin(states.control_of, states.counted) & (threshold > 0) & (threshold < 1) & (shares > threshold)
+    stretched = nearest + way * (shares - threshold) / np.maximum(1 - threshold, 1e-12)
+    return np.where(is_dropped[states.control_of].T, controls.initial, np.where(is_stretched, stretched, x))
 
 
 class Scoreboard:

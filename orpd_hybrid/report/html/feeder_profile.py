@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from orpd_hybrid.core.feeder import depth_first, is_feeder
 from orpd_hybrid.core.grid import Grid
+from orpd_hybrid.core.siting.feeder import depth_first, is_feeder
 from orpd_hybrid.explain.change import Change
 from orpd_hybrid.explain.drawing import BEFORE, LIMIT, Picture, Plot, look, picture
 from orpd_hybrid.explain.units import is_small_feeder

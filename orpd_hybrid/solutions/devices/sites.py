@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from decimal import Decimal
 
-from orpd_hybrid.core.sites import GroupColumns, SiteEffect, SiteGroup
+from orpd_hybrid.core.siting.sites import GroupColumns, SiteEffect, SiteGroup
 from orpd_hybrid.errors import abridge, refuse_if_any
 from orpd_hybrid.solutions.devices.labels import QUANTITY_OF_UNIT
 from orpd_hybrid.solutions.devices.records import POWER_FACTOR

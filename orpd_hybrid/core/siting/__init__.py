@@ -1,0 +1,1 @@
+"""Sites for new devices, and the shape of the grid on which they are placed."""
