@@ -7,7 +7,8 @@ from pathlib import Path
 
 import orpd_hybrid as orpd
 from bench.common import Figure, one_core, report, run_command
-from orpd_hybrid.study.locate import built_in_studies, grid_of
+from orpd_hybrid.audit.variants import transmission_studies
+from orpd_hybrid.study.locate import grid_of
 
 # Each check is a grid, a column of the ICOA paper's solutions, and a claimed value. The claim is true on another
 # variant, false on all variants, or absent.
@@ -51,7 +52,7 @@ def figures() -> list[Figure]:
 
 
 if __name__ == "__main__":
-    for name in built_in_studies():
+    for name in transmission_studies():
         if name != "ieee300" and orpd.load(name).objective == "loss":
             print(row(name), flush=True)
     sys.exit(report(figures()))

@@ -1,13 +1,14 @@
 function mpc = case118zh
 % The 118-bus distribution feeder. Figures: Zhang, Fu and Zhang, Electr. Power Syst. Res. 77, 2007,
-% as MATPOWER 8.1 gives them in case118zh. Power flow data only, and the substation has no limits.
+% as MATPOWER 8.1 gives them in case118zh. Power flow data only. The substation has no limits on its power,
+% and the voltage range of the other buses.
 
 mpc.version = '2';
 mpc.baseMVA = 10;
 
 %% bus type Pd(kW) Qd(kvar) Gs Bs area Vm Va baseKV zone Vmax Vmin
 mpc.bus = [
-	1	3	0	0	0	0	1	1	0	11	1	1	1;
+	1	3	0	0	0	0	1	1	0	11	1	1.1	0.9;
 	2	1	133.84	101.14	0	0	1	1	0	11	1	1.1	0.9;
 	3	1	16.214	11.292	0	0	1	1	0	11	1	1.1	0.9;
 	4	1	34.315	21.845	0	0	1	1	0	11	1	1.1	0.9;

@@ -1,13 +1,14 @@
 function mpc = case69
 % The 69-bus distribution feeder. Figures: Baran and Wu, IEEE Trans. Power Delivery 4(1), 1989,
-% as MATPOWER 8.1 gives them in case69. Power flow data only, and the substation has no limits.
+% as MATPOWER 8.1 gives them in case69. Power flow data only. The substation has no limits on its power,
+% and the voltage range of the other buses.
 
 mpc.version = '2';
 mpc.baseMVA = 10;
 
 %% bus type Pd(kW) Qd(kvar) Gs Bs area Vm Va baseKV zone Vmax Vmin
 mpc.bus = [
-	1	3	0	0	0	0	1	1	0	12.66	1	1	1;
+	1	3	0	0	0	0	1	1	0	12.66	1	1.1	0.9;
 	2	1	0	0	0	0	1	1	0	12.66	1	1.1	0.9;
 	3	1	0	0	0	0	1	1	0	12.66	1	1.1	0.9;
 	4	1	0	0	0	0	1	1	0	12.66	1	1.1	0.9;

@@ -1,13 +1,14 @@
 function mpc = case85
 % The 85-bus distribution feeder. Figures: Das, Kothari and Kalam, Int. J. Electr. Power Energy Syst. 17(5), 1995,
-% as MATPOWER 8.1 gives them in case85. Power flow data only, and the substation has no limits.
+% as MATPOWER 8.1 gives them in case85. Power flow data only. The substation has no limits on its power,
+% and the voltage range of the other buses.
 
 mpc.version = '2';
 mpc.baseMVA = 1;
 
 %% bus type Pd(kW) Qd(kvar) Gs Bs area Vm Va baseKV zone Vmax Vmin
 mpc.bus = [
-	1	3	0	0	0	0	1	1	0	11	1	1	1;
+	1	3	0	0	0	0	1	1	0	11	1	1.1	0.9;
 	2	1	0	0	0	0	1	1	0	11	1	1.1	0.9;
 	3	1	0	0	0	0	1	1	0	11	1	1.1	0.9;
 	4	1	56	57.1314	0	0	1	1	0	11	1	1.1	0.9;

@@ -21,7 +21,7 @@ def notebook_html(change: Change, document: tables.Document) -> str:
     verdict, tone = words.headline(change, document)
     how = f"by {document['method']}" if "method" in document else "audit"
     shown = [
-        tables.claims_table(document),
+        tables.claims_table(change.problem, document),
         *state_tables(change, _MAX_ROWS),
         tables.broken_table(change, _MAX_ROWS),
         tables.metrics_table(change),

@@ -14,7 +14,8 @@ from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.core.violation import Violation, is_own_constraint, kind_in_words
 from orpd_hybrid.explain.change import Change, count_broken
 from orpd_hybrid.explain.names import Limit, Names, network_element
-from orpd_hybrid.explain.units import unit_of
+from orpd_hybrid.explain.units import as_read, unit_of
+from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.tables import Mark, Table, decimals_for, fixed, largest, significant, trimmed
 
 Document = Mapping[str, Any]  # The JSON form of a result or an audit.
@@ -251,9 +252,9 @@ def _claim_outcome(claim: Document) -> str:
     return "yes" if claim["decisive"] else "cannot be told"
 
 
-def claims_table(document: Document) -> Table:
+def claims_table(problem: Problem, document: Document) -> Table:
     """Tabulate each claimed value beside pandapower's value, and say whether the claim is reproduced."""
-    claims = document.get("claims", [])
+    claims = [as_read(problem, each) for each in document.get("claims", [])]
     decimals = max((decimals_for(each["value"], 7) for each in claims), default=0)
     stated = list(map(as_printed, claims))
     outcomes = list(map(_claim_outcome, claims))
@@ -262,7 +263,7 @@ def claims_table(document: Document) -> Table:
         ("Claimed", "r", [f"{text} +/- {each['half_digit']:g}" for text, each in zip(stated, claims, strict=True)]),
         ("As given", "r", fixed((each["value"] for each in claims), decimals)),
         ("Nearest within rounding", "r", fixed((each["nearest"] for each in claims), decimals)),
-        ("Unit", "l", [stored_objective(each["objective"]).unit for each in claims]),
+        ("Unit", "l", [each["unit"] for each in claims]),
         ("Reproduced", "l", outcomes),
     ]
     return from_columns("claims", "Claims.", columns, bad=[row for row, each in enumerate(outcomes) if each == "NO"])

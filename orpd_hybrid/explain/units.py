@@ -1,6 +1,7 @@
 """Chooses the unit in which people read an objective. JSON, CSV files and DataFrames keep the objective's own."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.core.objectives.base import Objective
@@ -36,6 +37,13 @@ def is_small_feeder(problem: Problem) -> bool:
 def unit_for(objective: Objective | str, on_a_feeder: bool) -> Unit:
     objective = stored_objective(objective)
     return Unit("kW", 1000.0) if on_a_feeder and isinstance(objective, Loss) else Unit(objective.unit)
+
+
+def as_read(problem: Problem, claim: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the JSON form of a claimed value with its figures in the unit in which they read, and with that `unit`."""
+    unit = unit_of(problem, claim["objective"])
+    figures = {key: unit.of(claim[key]) for key in ("claimed", "half_digit", "value", "nearest")}
+    return {**claim, **figures, "unit": unit.name}
 
 
 def unit_of(problem: Problem, objective: Objective | str | None = None) -> Unit:

@@ -4,21 +4,24 @@ from collections.abc import Iterable
 
 from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.explain.tables import Column, Document, as_printed, from_columns
+from orpd_hybrid.explain.units import as_read, unit_of
+from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.tables import Table, decimals_for, fixed
 
 NO_FIT = "No built-in variant fits this solution, so there is no verdict on its limits."
 
 
-def tried_table(document: Document) -> Table:
+def tried_table(problem: Problem, document: Document) -> Table:
     """Tabulate the built-in studies that `check auto` tried a solution on. For other commands the table is empty."""
     rows = document.get("tried", [])
+    unit = unit_of(problem)
     target = "the claim" if document.get("claims") else "the table"
     columns: list[Column] = [
         ("Variant", "l", [each["study"] for each in rows]),
         ("Controls", "l", ["discrete" if each["discrete"] else "continuous" for each in rows]),
         ("Capacitors", "l", [each["shunt_model"] for each in rows]),
         ("PV to PQ", "l", ["yes" if each.get("pv_pq") else "" for each in rows]),
-        (_title(document["objective"]), "r", _figures([each["value"] for each in rows])),
+        (unit.heading(document["objective"]), "r", _figures([unit.of(each["value"]) for each in rows])),
         (f"From {target}", "r", [_percent(each["distance_percent"]) for each in rows]),
         ("Limits exceeded", "r", fixed((each["broken_limits"] for each in rows), 0)),
         ("By, p.u.", "r", fixed((each["excess_pu"] for each in rows), 4)),
@@ -50,10 +53,10 @@ def no_value(converged: bool) -> str:
     return "it is NaN or infinite at these settings" if converged else "the power flow does not converge"
 
 
-def table_result_lines(results: Iterable[Document], converged: bool) -> list[str]:
+def table_result_lines(problem: Problem, results: Iterable[Document], converged: bool) -> list[str]:
     """Return a sentence for each objective value printed in the solution's table, comparing it with pandapower's."""
     lines = []
-    for each in results:
+    for each in (as_read(problem, result) for result in results):
         found = no_value(converged) if each["value"] is None else f"pandapower finds {each['value']:#.7g}"
         if not each["reproduced"]:
             outcome = "which differs by more than rounding"

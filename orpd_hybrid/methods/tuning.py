@@ -206,6 +206,9 @@ class Tuning:
     # infeasible counts, Ipopt checks that any number of changes can hold the limits.
     counts_one_by_one: int = 10
     counts_before_giving_up: int = 3
+    # The bisection for the fewest changes ends once the counts beyond the limit have taken this multiple of the
+    # discrete search's estimated CPU time.
+    fewest_work_factor: float = 3.0
 
     # Time limits
 

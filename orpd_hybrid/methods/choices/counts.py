@@ -10,6 +10,7 @@ from orpd_hybrid.methods.hybrid.size import default_work
 from orpd_hybrid.methods.request import Request
 from orpd_hybrid.methods.tuning import TUNING
 from orpd_hybrid.search.coyote import ICOA
+from orpd_hybrid.util.deadline import NEVER
 
 
 class Counts(NamedTuple):
@@ -62,16 +63,20 @@ class CountSearch:
     def _until_feasible(self, limit: int) -> tuple[list[int], int | None]:
         """Raise the count until it is feasible. Return the counts that were tried, and the least feasible one or None.
 
-        The count rises one by one at first, and then in growing strides, which a bisection narrows down again.
+        The count rises one by one at first, and then in growing strides, which a bisection narrows down again for
+        as long as its work lasts.
         """
         sizing = self._sizing
         menu = sizing.menu
         most = len(menu.states.counted) + menu.site_count
         tried: list[int] = []
+        allowance = sizing.run.meter.allowing(TUNING.fewest_work_factor * default_work(sizing.run.problem), NEVER)
         low = limit
         high = None
         while low + 1 < (most + 1 if high is None else high) and not sizing.run.deadline.passed:
             if len(tried) == TUNING.counts_before_giving_up and high is None and not self._all_changes_suffice(low):
+                break
+            if high is not None and low >= TUNING.counts_one_by_one and allowance.passed:
                 break
             count = low + 1 if low < TUNING.counts_one_by_one else min(math.ceil(1.5 * low), most)
             count = count if high is None else (low + high) // 2

@@ -128,6 +128,16 @@ class Pricing:
         x[columns] = np.clip(x[columns], controls.lower[columns], controls.upper[columns])
         return x
 
+    def shortened(self, priced: Priced, share: float) -> Priced:
+        """Return the priced choice with its variables only this share of the way from the model's centre."""
+        centre = self.centre_of(joined([self.free, *self.directions.of_choice(priced.choice)]))
+        return priced._replace(steps=centre + share * (priced.steps - centre))
+
+    def centre_of(self, variables: Variables) -> Floats:
+        """Return the steps that these variables have taken at the model's centre."""
+        columns, probes = variables
+        return self.centre[np.where(probes == self.directions.zero, columns, probes)]
+
     def curvature(self, one: Variables, other: Variables) -> Floats:
         """Return the second derivatives, with a row for each variable of `one` and a column for each of `other`."""
         by_direction = self.hessian[one.columns] + self.hessian[one.probes]
@@ -187,9 +197,7 @@ class _Programme:
         self._constant = model.constant + model.excess_penalty * self._unmended_pu
         self._slopes = model.slopes[own.columns] + model.slopes[own.probes]
         self.hessian = model.curvature(own, own)
-        self._make_convex(
-            np.where(own.probes == model.directions.zero, model.centre[own.columns], model.centre[own.probes])
-        )
+        self._make_convex(model.centre_of(own))
         self._solver: QuadraticProgram | None = None
         self.multipliers = np.zeros(len(model.room))
         self.best = self._solve(model.lower[own.columns], model.upper[own.columns], is_first=True)

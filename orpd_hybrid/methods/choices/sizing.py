@@ -30,6 +30,8 @@ _NEARLY_FEASIBLE_PU = 0.02
 _NO_EXCESS_PU = 1e-5
 # Each option is tried at these shares of the way from the network's own setting to each end of its range.
 _PROBED_SHARES = (0.05, 0.2, 0.5, 1.0)
+# On a large problem, power flows try these shares of each step that the quadratic model proposes.
+_SHORTENED_SHARES = (1.0, 0.5, 0.2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +101,8 @@ class Sizing:
         limits = self.menu.limits(count, self._changes)
         centre = self.best(count, False)
         if on_steps:
-            self.size(centre.choice, centre.x, on_steps)
-            if not centre.gains_on(self.best(count, on_steps)):
+            self._size_near(centre.choice, centre.x, on_steps, centre.violation)
+            if self._is_hopeless(centre.violation) or not centre.gains_on(self.best(count, on_steps)):
                 return
         best = self.best(count, on_steps)
         for choice in filter(lambda each: len(each) == count, self._hints):
@@ -117,18 +119,18 @@ class Sizing:
                 if search.bases <= TUNING.max_bases_tried[0 if is_first else 1]:
                     search.try_all()
                 else:
-                    if algorithm and budget and is_first:
+                    if algorithm and budget and is_first and not self._is_hopeless(centre.violation):
                         is_exact = self.run.options.has_exact_budget
                         self.run.tally.evaluations += search.by_algorithm(algorithm, budget, self._rng, is_exact)
                     search.exchange_pairs()
                 self._size_shortlist(search, count, on_steps, allowance)
             self.run.report()
             best = self.best(count, on_steps)
-            if best is centre or (round_ and not best.gains_on(centre)):
+            if best is centre or (round_ and not best.gains_on(centre)) or self._is_hopeless(best.violation):
                 break
             centre = best
         if on_steps:
-            self.size(best.choice, best.x, on_steps=False)
+            self._size_near(best.choice, best.x, False, best.violation)
 
     def _subset_searches(
         self, model: Pricing, count: int, limits: Ints, on_steps: bool, allowance: Allowance
@@ -145,7 +147,9 @@ class Sizing:
     def _size_shortlist(self, search: SubsetSearch, count: int, on_steps: bool, allowance: Allowance) -> None:
         """Size the shortlisted choices in turn. A large problem stops at the first that is no gain."""
         self._shortlisted = [each.choice for each in search.shortlist[: TUNING.pair_beam]]
-        shortlist = self._by_power_flow(search) if self._is_large else search.shortlist
+        shortlist = (
+            self._by_power_flow(search, self.best(count, on_steps), on_steps) if self._is_large else search.shortlist
+        )
         for at, priced in enumerate(shortlist):
             if self.run.deadline.passed or (at and allowance.passed):
                 break
@@ -154,23 +158,33 @@ class Sizing:
             if self._is_large and not found.gains_on(best):
                 break
 
-    def _by_power_flow(self, search: SubsetSearch) -> list[Priced]:
-        """Return the shortlist in the order of the power flows at the model's settings, which cost far less than Ipopt.
+    def _by_power_flow(self, search: SubsetSearch, best: Sized, on_steps: bool) -> list[Priced]:
+        """Return the shortlist and the extensions of the best choice, in the order of their power flows.
 
-        A small violation counts for little, because Ipopt will remove it.
+        Those cost far less than Ipopt, so shorter steps than the model's are tried too. A small violation counts for
+        little in the order, because Ipopt will remove it.
         """
-        if not search.shortlist:
-            return []
         model = search.model
-        objective, violation = score_unrounded(self.run.problem, np.array(list(map(model.settings, search.shortlist))))
-        merit = objective + TUNING.excess_penalties[-1] * model.size * violation
-        return [search.shortlist[at] for at in np.argsort(merit, kind="stable")]
+        proposed = {each.choice: each for each in (*search.extensions(best.choice), *search.shortlist)}
+        merits = {}
+        for choice, priced in proposed.items():
+            tried = [model.settings(model.shortened(priced, share)) for share in _SHORTENED_SHARES]
+            found = self._keep(choice, tried[:1], on_steps)
+            merits[choice] = found.objective + TUNING.excess_penalties[-1] * model.size * found.violation
+            self._keep(choice, tried[1:], on_steps)
+        return sorted(proposed.values(), key=lambda each: merits[each.choice])
 
     def _size_priced(self, model: Pricing, priced: Priced, on_steps: bool) -> Sized:
-        x = model.settings(priced)
-        if priced.excess_pu > _NEARLY_FEASIBLE_PU and self._is_large:
-            return self._keep(priced.choice, [x], on_steps)
-        return self.size(priced.choice, x, on_steps, may_hold=priced.excess_pu < _NO_EXCESS_PU)
+        return self._size_near(priced.choice, model.settings(priced), on_steps, priced.excess_pu)
+
+    def _size_near(self, choice: Choice, x: Floats, on_steps: bool, excess_pu: float) -> Sized:
+        """Size a choice from x, where about this violation is expected. A hopeless one is only scored."""
+        if self._is_hopeless(excess_pu):
+            return self._keep(choice, [x], on_steps)
+        return self.size(choice, x, on_steps, may_hold=excess_pu < _NO_EXCESS_PU)
+
+    def _is_hopeless(self, excess_pu: float) -> bool:
+        return self._is_large and excess_pu > _NEARLY_FEASIBLE_PU
 
     def _stepped(self, choice: Choice) -> Ints:
         """Return the entries of the control vector that the choice leaves free, and that have steps."""
@@ -250,10 +264,8 @@ class Sizing:
         for excess_pu, _, choice, x in sorted(best, key=lambda each: each[:2]):
             first.setdefault(choice, (excess_pu, x))
         for choice, (excess_pu, x) in list(first.items())[: 1 if self._is_large else TUNING.pair_beam]:
-            if excess_pu > _NEARLY_FEASIBLE_PU and self._is_large:
-                self._keep(choice, [x], on_steps=False)
-            elif math.isfinite(excess_pu):
-                self.size(choice, x, on_steps=False, may_hold=excess_pu == 0)
+            if math.isfinite(excess_pu):
+                self._size_near(choice, x, False, excess_pu)
 
     def _switched_set_points(self, x: Floats) -> Ints:
         """Return the options that are set points which their buses have left, in the first state at the controls x."""

@@ -85,6 +85,11 @@ class SubsetSearch:
                 bounds = np.maximum(bounds, model.bounds(choice, base, self._limits))
         return found[:wanted]
 
+    def extensions(self, base: Choice) -> list[Priced]:
+        """Return the cheapest choices that add one option to `base`, whether they are on the shortlist or not."""
+        found = self._additions(base, self._wanted) if len(base) + 1 == self._count else []
+        return [self.model.price(choice) for _, choice in found]
+
     @property
     def bases(self) -> int:
         """The number of choices that lack one option, which is what trying every choice costs."""

@@ -14,6 +14,7 @@ from orpd_hybrid.explain.durations import are_in_sequence
 from orpd_hybrid.explain.energy import energy_lines
 from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.explain.tables import Document
+from orpd_hybrid.explain.units import unit_of
 from orpd_hybrid.explain.variants import NO_FIT, solutions_table, table_result_lines, tried_table
 from orpd_hybrid.explain.words import gain_line, headline, moved_line, nothing_binds_line, with_unit
 from orpd_hybrid.explain.worst_outages import ranked_outages, worst_outages_table
@@ -81,7 +82,7 @@ def write_page(path: Path, subject: Dispatch, document: Document | None = None) 
         outage_map=outage_picture(change, outages[0]) if outages else None,
         findings=list(filter(None, findings)),
         notices=document.get("notices", []),
-        claims=tables.claims_table(document),
+        claims=tables.claims_table(problem, document),
         grid=grid_picture(change),
         moved_line=moved_line(change),
         moved=list(tables.moved_tables(change)),
@@ -91,7 +92,7 @@ def write_page(path: Path, subject: Dispatch, document: Document | None = None) 
             tables.binding_table(change, _MAX_BINDING),
             tables.broken_table(change, _MAX_STATE_ROWS if problem.states.stated else None),
             tables.stages_table(change, document),
-            tried_table(document),
+            tried_table(problem, document),
         ],
         pictures=[*state_pictures(change), *_pictures(problem, change.after)],
         generators=tables.generators_table(change),
@@ -126,12 +127,12 @@ def _claims_not_ruled_out(document: Document) -> Iterator[str]:
 
 def _audit_section(heading: str, audit: Dispatch, document: Document) -> FindingsSection:
     if not document.get("fits", True):
-        return FindingsSection(heading, NO_FIT, tables=[tried_table(document)])
+        return FindingsSection(heading, NO_FIT, tables=[tried_table(audit.problem, document)])
     change = audit._change
     listed = short_list(change)
     lines = [f"Study: {variant_name(audit.problem)}.", *filter(None, [listed.lead, *listed.steps, listed.note])]
     lines += [*_findings(audit.problem, document), *security_lines(change)]
-    shown_tables = [tables.claims_table(document), tables.broken_table(change, _MAX_STATE_ROWS)]
+    shown_tables = [tables.claims_table(audit.problem, document), tables.broken_table(change, _MAX_STATE_ROWS)]
     return FindingsSection(heading, *headline(change, document), lines, shown_tables)
 
 
@@ -151,7 +152,7 @@ def _findings(problem: Problem, document: Document) -> Iterator[str]:
         yield f"No feasible dispatch can go below {full_stop(with_unit(problem, document['bound']))}{proven}"
     if document.get("proven_infeasible"):
         yield "Proven: no dispatch holds every limit of this study."
-    yield from table_result_lines(document.get("table_results", ()), bool(document.get("converged")))
+    yield from table_result_lines(problem, document.get("table_results", ()), bool(document.get("converged")))
     for claim in document.get("claims", []):
         stated = f"{claim['objective']} = {claim['claimed']}"
         if not claim["decisive"]:
@@ -162,7 +163,7 @@ def _findings(problem: Problem, document: Document) -> Iterator[str]:
             controls = "discrete" if problem.discrete else "continuous"
             yield f"The claim {stated} is impossible under this study's data and limits, with {controls} controls."
     if "other_studies" in document:
-        yield from map(str.strip, other_studies_lines(document))
+        yield from map(str.strip, other_studies_lines(document, unit_of(problem)))
     if diagnosis := document.get("diagnosis"):
         yield from [diagnosis["summary"], *diagnosis["notes"]]
     if unenforced := Envelope.of(problem.system).unenforced:

@@ -10,6 +10,7 @@ from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.explain import tables
+from orpd_hybrid.explain.choices.steps import short_list
 from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.explain.units import Unit, unit_of
 from orpd_hybrid.explain.variants import NO_FIT, no_value, table_result_lines, tried_table
@@ -35,12 +36,13 @@ def describe_audit(audit: Audit) -> str:
         subject += ", PV-to-PQ switching"
     sections = [
         f"{problem.name}: {subject}",
+        short_list(change).as_text(),
         "\n".join(filter(None, [gain_line(change), at_q_limit_line(change)])),
         *(table.as_text() for table in state_tables(change, MAX_STATE_ROWS)),
         tables.broken_table(change, most_violations(change)).as_text(),
         "\n".join(security_lines(change)),
         tables.metrics_table(change).as_text(),
-        tables.claims_table(document).as_text(),
+        tables.claims_table(problem, document).as_text(),
         "\n".join(findings(audit)),
         "\n".join(other_studies_lines(document, unit_of(problem))),
     ]
@@ -55,13 +57,15 @@ def _describe_no_fit(nearest: Audit, document: Mapping[str, Any]) -> str:
     """
     if is_undecided(nearest):
         ending = "No loss is given that could tell these feeders apart, so there is no verdict on the limits."
-        return "\n\n".join([f"auto: {nearest.source}", tried_table(document).as_text(), ending])
+        return "\n\n".join([f"auto: {nearest.source}", tried_table(nearest.problem, document).as_text(), ending])
     lines = [f"The nearest variant is {variant_name(nearest.problem)}."]
     lines += _table_result_lines(nearest)
     if nearest.claims:
         lines += [_claim_line(nearest, each) for each in nearest.claims]
         lines += other_studies_lines(document, unit_of(nearest.problem))
-    return "\n\n".join([f"auto: {nearest.source}", tried_table(document).as_text(), "\n".join([*lines, NO_FIT])])
+    return "\n\n".join(
+        [f"auto: {nearest.source}", tried_table(nearest.problem, document).as_text(), "\n".join([*lines, NO_FIT])]
+    )
 
 
 def findings(audit: Audit) -> Iterator[str]:
@@ -83,13 +87,7 @@ def findings(audit: Audit) -> Iterator[str]:
 
 def _table_result_lines(audit: Audit) -> list[str]:
     """Compare the table's own results with pandapower's, in the units in which they read on this grid."""
-    results = []
-    for each in audit.table_results:
-        unit = unit_of(audit.problem, each.objective)
-        results.append(
-            each.to_dict() | {key: unit.of(getattr(each, key)) for key in ("claimed", "half_digit", "value")}
-        )
-    return table_result_lines(results, audit.converged)
+    return table_result_lines(audit.problem, [each.to_dict() for each in audit.table_results], audit.converged)
 
 
 def other_studies_lines(document: Mapping[str, Any], unit: Unit | None = None) -> Iterator[str]:
