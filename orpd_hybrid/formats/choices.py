@@ -178,6 +178,12 @@ def with_max_changes(system: System, study: Study) -> System:
 
 def check_max_changes(study: Study, base: System, findings: list[str]) -> None:
     count = len(base.controls.adjustable)
+    apart = [each for each in base.controls if any(other.initial != each.initial for other in each.tied)]
+    for control in apart if study.max_changes is not None else ():
+        findings.append(
+            f"max_changes: the tied controls {abridge(each.name for each in (control, *control.tied))} stand at "
+            "different settings, so tying them is a change already. Untie them, or set them alike under [start]."
+        )
     if study.max_changes is not None and not count and base.controls.sites:
         findings.append("max_changes: this study has no control but its sites, which have their own count. Remove it.")
     elif isinstance(study.max_changes, int) and study.max_changes > count:

@@ -6,10 +6,12 @@ import numpy as np
 
 from orpd_hybrid.core.binding import BindingLimit
 from orpd_hybrid.methods.binding import binding_limits
+from orpd_hybrid.methods.hybrid.size import bus_count
 from orpd_hybrid.methods.ipopt import NOTHING_FIXED, Optimum
 from orpd_hybrid.methods.relaxation import NEAR_START
 from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Run
 from orpd_hybrid.methods.spec import Method
+from orpd_hybrid.methods.tuning import TUNING
 from orpd_hybrid.problem import score_unrounded
 
 
@@ -38,9 +40,11 @@ def _optimum_at_best(run: Run, part: Run) -> Optimum | None:
     """
     problem = part.problem
     states = problem.states
-    # An Ipopt model with all the outages, or with all the states of a choice, would take far longer to solve than
-    # finding the dispatch did.
-    if problem is run.problem and (states.outage_conditions or (states.has_choice and len(states) > 1)):
+    # An Ipopt model with all the outages would take far longer to solve than finding the dispatch did. So would one for
+    # a large problem with a choice.
+    if problem is run.problem and states.outage_conditions:
+        return None
+    if states.has_choice and bus_count(problem) > TUNING.max_buses_for_choice_finalists:
         return None
     x = problem.states.carried_from(run.problem.states, run.best.controls)
     fixed = problem.controls.stepped if problem.discrete else NOTHING_FIXED

@@ -110,7 +110,10 @@ def _verdict(run: Run, request: Request, outcome: Outcome) -> Outcome:
     """
     verdict = run.verdict(outcome.best.controls)
     value = verdict.value(run.problem.objective_function) if verdict.feasible else None
-    relaxed = lowered_reference(run, outcome.reference, outcome.best.controls, value)
+    relaxed = outcome.reference
+    # Without a finished search of the choices, the result would become its own reference.
+    if not (run.problem.states.has_choice and outcome.cut_short and relaxed.value is None):
+        relaxed = lowered_reference(run, relaxed, outcome.best.controls, value)
     binding_limits = binding_limits_at_best(run, request.method, value)
     outcome = replace(outcome, reference=relaxed, verdict=verdict, binding_limits=binding_limits)
     return with_judged_counts(run, outcome) if outcome.by_count or outcome.sufficient else outcome

@@ -172,10 +172,14 @@ class Tuning:
     # With few counts, each still gets only one share in `least_counts_in_work`.
     choice_work_factor: float = 2.0
     least_counts_in_work: int = 4
-    # Ipopt sizes this many of the choices that a quadratic model ranks best. Above `max_buses_for_choice_finalists`,
-    # summed over all states and outages, it stops at the first that is no gain.
-    choice_finalists: int = 6
+    # Ipopt sizes about this many of the choices that a quadratic model proposes, which power flows pick from
+    # `screened_per_finalist` times as many. Above `max_buses_for_choice_finalists`, summed over all states and outages,
+    # it stops at the first that is no gain.
+    choice_finalists: int = 5
+    screened_per_finalist: int = 3
     max_buses_for_choice_finalists: int = 1000
+    # On a large problem, a count that is far from feasible gets only this share of its time to search the model.
+    hopeless_share: float = 0.15
     # For one count, the quadratic model is built around a new best choice at most this many times.
     max_choice_rounds: int = 4
     # In the quadratic model, a p.u. of violation costs these multiples of the objective's size. The first keeps to the
@@ -186,6 +190,8 @@ class Tuning:
     max_bases_tried: tuple[int, int] = (1000, 70)
     # When one option is added to a choice, at most this many options are priced. The bounds seldom leave so many.
     max_additions_priced: int = 40
+    # A choice that lacks more options than this gets several at once, which is faster and a little less sparing.
+    max_added_singly: int = 4
     # When two options are exchanged at once, this many candidates for the first new one are followed up.
     pair_beam: int = 3
     # ICOA makes this many runs over the choices of a count, with this share of the time for searching the model.

@@ -18,6 +18,7 @@ from orpd_hybrid.problem import Problem, score_unrounded, with_states
 from orpd_hybrid.util.arrays import Floats
 
 _NO_CHOICE = "No choice of the allowed changes and devices was found that holds every limit."
+_UNFINISHED = "There is no reference, because the time limit came before the search of the choices had ended."
 
 
 def choose(run: Run, request: Request, carry_out: CarryOut) -> Outcome:
@@ -45,6 +46,8 @@ def choose(run: Run, request: Request, carry_out: CarryOut) -> Outcome:
         security = settler.best.security and replace(settler.best.security, value_without=value_without)
         value = settler.reference
         reference = Reference(None, value, "" if value is not None else _NO_CHOICE, security)
+        if run.outcome(reference).cut_short:
+            reference = Reference(None, None, _UNFINISHED, security)
         sufficient = None if counts.sufficient is None else settler.settle(counts.sufficient, is_last=False)
     listed = tuple(each for each in by_count if each.count)
     return replace(run.outcome(reference), by_count=listed, sufficient=sufficient)
@@ -82,8 +85,6 @@ def _search(run: Run, request: Request, stand_in: StandIn) -> tuple[Sizing, Coun
             sizing.finalists = passes * TUNING.choice_finalists
             search = CountSearch(sizing, request, on_steps, budget - spent(part))
             counts = search.run(changes, is_fewest, goes_on=is_fewest or request.wants_verdict)
-        if part.deadline.passed:
-            run.note_cut_short()
         run.tally.evaluations += part.tally.evaluations
         run.tally.ipopt_solves += part.tally.ipopt_solves
         budget -= spent(part)
@@ -127,6 +128,8 @@ class _Settler:
         if run.problem.states.max_changes is not None:
             self._problem = with_states(run.problem, run.problem.states.counting_changes())
             self._problem.evaluators = run.problem.evaluators
+        changes = run.problem.states.max_changes
+        self._limit = self._menu.site_count + changes if isinstance(changes, int) else len(self._menu)
         self._planned: set[Choice] = set()
         self.best = _Settled(self._scored(self._menu.start(())))
         self.reference: float | None = None
@@ -142,13 +145,15 @@ class _Settler:
             self._take(_Settled(self._scored(x), ModelledPoint(x, self._sizing.run.problem, found.optimum)))
         # The stand-in leaves these out: most states, limits on moves, some outages, and a search of the other steps.
         has_other_steps = on_steps and np.isin(self._menu.always_free, states.base.controls.stepped).any()
-        is_lost = not (found.violation or self.best.candidate.feasible)
+        relaxed = self._sizing.best(count, False)
+        is_lost = not (relaxed.violation or self.best.candidate.feasible)
         is_open = bool(states.all_move_limits) or has_other_steps or is_lost or not self._stand_in.has_every_state
         is_small = len(states.base.grid) <= TUNING.max_small_grid_buses
         if is_open or (is_last and (states.outage_conditions or is_small)):
             finalists = self._sizing.ranked(count, False)[: TUNING.choices_settled if is_open and is_small else 0]
-            for each in (found, *finalists):
-                if each is found or _gains(Candidate(each.x, each.objective, each.violation), self.best.candidate):
+            first = relaxed if found.violation else found
+            for each in (first, *finalists):
+                if each is first or _gains(Candidate(each.x, each.objective, each.violation), self.best.candidate):
                     self._plan(each.choice)
         return CountBest(count, self.best.candidate)
 
@@ -191,6 +196,8 @@ class _Settler:
         part = run.on_part(with_states(self._problem, pinned))
         method = replace(request.method, effort=1)
         own = Request(method, 0, request.seed, stops_at_relaxation=request.stops_at_relaxation, wants_verdict=False)
+        if len(choice) > self._limit:  # Beyond the study's limit, any feasible steps will do.
+            own = replace(own, near_enough=math.inf)
         outcome = self._carry_out(part, own)
         run.absorb(outcome.stages)
         self._lower_reference(outcome.reference.value)

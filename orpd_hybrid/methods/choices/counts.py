@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orpd_hybrid.methods.choices.sizing import Sizing
+from orpd_hybrid.methods.choices.sizing import Sized, Sizing
 from orpd_hybrid.methods.hybrid.size import default_work
 from orpd_hybrid.methods.request import Request
 from orpd_hybrid.methods.tuning import TUNING
@@ -35,8 +35,11 @@ class CountSearch:
         limit = changes + sizing.menu.site_count
         allowed = list(range(limit + 1))
         sizing.best(0, self._on_steps)
-        for count in allowed[1:]:
-            self._search(count, limit + 1 - count, limit)
+        for count in range(1, limit + 1):
+            if count < limit and sizing.run.deadline.passed:
+                allowed.remove(count)
+            else:
+                self._search(count, limit + 1 - count, limit)
         if self._holds(limit) or not (goes_on and len(sizing.menu.states.counted)):
             return Counts(allowed)
         tried, sufficient = self._until_feasible(limit)
@@ -45,7 +48,13 @@ class CountSearch:
         return Counts(allowed, sufficient)
 
     def _holds(self, count: int) -> bool:
-        return not self._sizing.best(count, self._on_steps).violation
+        return not self._best(count).violation
+
+    def _best(self, count: int) -> Sized:
+        """Return the best choice on steps or, if its steps are left to a later search, the best continuous one."""
+        continuous = self._sizing.best(count, False)
+        found = self._sizing.best(count, self._on_steps)
+        return continuous if found.violation and self._sizing.has_many_steps(continuous.choice) else found
 
     def _search(self, count: int, counts_left: int, counts: int) -> None:
         """Search one count, with its share of the time that is left, and of the evaluations and the work in all."""
@@ -59,6 +68,8 @@ class CountSearch:
         self._budget -= run.tally.evaluations - spent
         if self._on_steps:
             self._sizing.search(count, True, run.meter.allowing(work / 2, deadline))
+        if deadline.passed:
+            run.note_cut_short()
 
     def _until_feasible(self, limit: int) -> tuple[list[int], int | None]:
         """Raise the count until it is feasible. Return the counts that were tried, and the least feasible one or None.
@@ -78,16 +89,14 @@ class CountSearch:
                 break
             if high is not None and low >= TUNING.counts_one_by_one and allowance.passed:
                 break
-            count = low + 1 if low < TUNING.counts_one_by_one else min(math.ceil(1.5 * low), most)
+            count = low + 1 if low < TUNING.counts_one_by_one else min(2 * low, most)
             count = count if high is None else (low + high) // 2
             self._search(count, TUNING.least_counts_in_work, TUNING.counts_one_by_one)
             tried.append(count)
             if self._holds(count):
-                high = len(sizing.best(count, self._on_steps).choice)
+                high = len(self._best(count).choice)
             else:
                 low = count
-        if high is None and self._holds(most):
-            high = len(sizing.best(most, self._on_steps).choice)
         return sorted({*tried, *([high] if high and high > limit else [])}), high
 
     def _all_changes_suffice(self, count: int) -> bool:
@@ -95,4 +104,4 @@ class CountSearch:
         sizing = self._sizing
         best = sizing.best(count, False)
         choice = tuple(sorted({*np.flatnonzero(sizing.menu.group == 0).tolist(), *best.choice}))
-        return not sizing.size(choice, best.x, on_steps=False).violation
+        return sizing.can_hold(choice, best.x)

@@ -183,6 +183,18 @@ class Pricing:
         self.meter.work += CHOICE_BOUNDS.work(pull.size + len(active) * len(slopes))
         return value + gains
 
+    def main_limits(self, choice: Choice) -> Ints:
+        """Return for each change the binding or violated row of this choice on which it acts most, or else -1."""
+        multipliers = self._programme(choice).multipliers
+        active = np.flatnonzero(multipliers)
+        found = np.full(len(self.menu), -1)
+        if len(active) and len(self.menu.states.counted):
+            variables, options = self._of_group(0, 0)
+            found[options] = active[
+                abs(self.rows_by_direction[variables.columns][:, active] * multipliers[active]).argmax(1)
+            ]
+        return found
+
 
 class _Programme:
     """The quadratic programme of one choice, with its solution `best` and the multipliers of the model's rows there."""

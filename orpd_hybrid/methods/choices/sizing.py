@@ -30,7 +30,7 @@ _NEARLY_FEASIBLE_PU = 0.02
 _NO_EXCESS_PU = 1e-5
 # Each option is tried at these shares of the way from the network's own setting to each end of its range.
 _PROBED_SHARES = (0.05, 0.2, 0.5, 1.0)
-# On a large problem, power flows try these shares of each step that the quadratic model proposes.
+# Power flows try these shares of each step that the quadratic model proposes.
 _SHORTENED_SHARES = (1.0, 0.5, 0.2)
 
 
@@ -101,8 +101,11 @@ class Sizing:
         limits = self.menu.limits(count, self._changes)
         centre = self.best(count, False)
         if on_steps:
-            self._size_near(centre.choice, centre.x, on_steps, centre.violation)
-            if self._is_hopeless(centre.violation) or not centre.gains_on(self.best(count, on_steps)):
+            is_left_to_the_plan = self._is_large and self.has_many_steps(centre.choice)
+            self._size_near(centre.choice, centre.x, on_steps, math.inf if is_left_to_the_plan else centre.violation)
+            if self._is_hopeless(centre.violation) or self.has_many_steps(centre.choice):
+                return
+            if not centre.gains_on(self.best(count, on_steps)):
                 return
         best = self.best(count, on_steps)
         for choice in filter(lambda each: len(each) == count, self._hints):
@@ -113,7 +116,8 @@ class Sizing:
             if self.run.deadline.passed or (round_ and allowance.passed) or not (model := self._model_at(centre)):
                 break
             starts = [best.choice, *(each.choice for each in self.ranked(count, False)[: TUNING.pair_beam])]
-            for search in self._subset_searches(model, count, limits, on_steps, allowance.share(0.5)):
+            share = TUNING.hopeless_share if self._is_hopeless(centre.violation) else TUNING.proposal_share
+            for search in self._subset_searches(model, count, limits, on_steps, allowance.share(share)):
                 search.descend_from(dict.fromkeys([*starts, *self._shortlisted, *self._hints]))
                 is_first = not (round_ or on_steps) and search.model is model
                 if search.bases <= TUNING.max_bases_tried[0 if is_first else 1]:
@@ -139,18 +143,19 @@ class Sizing:
 
         The model's limits are linearised, so a choice that it finds slightly infeasible may be the best.
         """
-        wanted = self.finalists
+        wanted = self.finalists * TUNING.screened_per_finalist
         yield SubsetSearch(model, count, limits, on_steps, wanted, allowance)
         for penalty in TUNING.excess_penalties[1:] if model.has_met_a_limit and not self._is_large else ():
             yield SubsetSearch(model.with_penalty(penalty), count, limits, on_steps, wanted // 2, allowance)
 
     def _size_shortlist(self, search: SubsetSearch, count: int, on_steps: bool, allowance: Allowance) -> None:
-        """Size the shortlisted choices in turn. A large problem stops at the first that is no gain."""
+        """Size the choices that the model and the power flows rank best. A large problem stops at the first failure."""
         self._shortlisted = [each.choice for each in search.shortlist[: TUNING.pair_beam]]
-        shortlist = (
-            self._by_power_flow(search, self.best(count, on_steps), on_steps) if self._is_large else search.shortlist
-        )
-        for at, priced in enumerate(shortlist):
+        proposed = [*search.neighbours(self.best(count, on_steps).choice), *search.shortlist]
+        ranked = self._by_power_flow(search.model, proposed, on_steps)
+        wanted = search.wanted // TUNING.screened_per_finalist
+        finalists = {each.choice: each for each in (*ranked[:wanted], *search.shortlist[: wanted // 2])}
+        for at, priced in enumerate(finalists.values()):
             if self.run.deadline.passed or (at and allowance.passed):
                 break
             best = self.best(count, on_steps)
@@ -158,21 +163,19 @@ class Sizing:
             if self._is_large and not found.gains_on(best):
                 break
 
-    def _by_power_flow(self, search: SubsetSearch, best: Sized, on_steps: bool) -> list[Priced]:
-        """Return the shortlist and the extensions of the best choice, in the order of their power flows.
+    def _by_power_flow(self, model: Pricing, proposed: list[Priced], on_steps: bool) -> list[Priced]:
+        """Return the proposed choices in the order of their power flows, which cost far less than Ipopt.
 
-        Those cost far less than Ipopt, so shorter steps than the model's are tried too. A small violation counts for
-        little in the order, because Ipopt will remove it.
+        Shorter steps than the model's are tried too. A small violation counts for little, because Ipopt will remove it.
         """
-        model = search.model
-        proposed = {each.choice: each for each in (*search.extensions(best.choice), *search.shortlist)}
+        distinct = {each.choice: each for each in proposed}
         merits = {}
-        for choice, priced in proposed.items():
+        for choice, priced in distinct.items():
             tried = [model.settings(model.shortened(priced, share)) for share in _SHORTENED_SHARES]
-            found = self._keep(choice, tried[:1], on_steps)
-            merits[choice] = found.objective + TUNING.excess_penalties[-1] * model.size * found.violation
-            self._keep(choice, tried[1:], on_steps)
-        return sorted(proposed.values(), key=lambda each: merits[each.choice])
+            rows, objective, violation = self._scores(choice, tried, on_steps)
+            merits[choice] = (objective + TUNING.excess_penalties[-1] * model.size * violation).min()
+            self._remember(choice, rows, objective, violation, on_steps)
+        return sorted(distinct.values(), key=lambda each: merits[each.choice])
 
     def _size_priced(self, model: Pricing, priced: Priced, on_steps: bool) -> Sized:
         return self._size_near(priced.choice, model.settings(priced), on_steps, priced.excess_pu)
@@ -189,6 +192,11 @@ class Sizing:
     def _stepped(self, choice: Choice) -> Ints:
         """Return the entries of the control vector that the choice leaves free, and that have steps."""
         return np.setdiff1d(self.run.problem.controls.stepped, self.menu.columns(self.menu.held(choice)))
+
+    def has_many_steps(self, choice: Choice) -> bool:
+        """Return whether the choice's own discrete controls are too many to search here, and are only rounded."""
+        own = np.setdiff1d(self._stepped(choice), self._directions.always_free.columns)
+        return len(np.unique(self.menu.states.control_of[own])) > TUNING.max_coarse_at_once
 
     def size(self, choice: Choice, x: Floats, on_steps: bool, may_hold: bool = True) -> Sized:
         """Have Ipopt find the best settings of a choice from x, or else the least violating ones.
@@ -219,23 +227,45 @@ class Sizing:
                 optimum = run.ipopt(nearest.controls, fixed, options=NEAR_START, **how)
         return self._keep(choice, tried, on_steps, optimum if optimum and optimum.converged else None)
 
+    def can_hold(self, choice: Choice, x: Floats) -> bool:
+        """Return whether Ipopt finds continuous settings of the choice that hold every limit, starting from x."""
+        held = self.menu.columns(self.menu.held(choice))
+        return self.run.ipopt(x, held, least_violation=True, keeps_choice=False).objective < _NO_EXCESS_PU
+
     def _keep(self, choice: Choice, tried: list[Floats], on_steps: bool, optimum: Optimum | None = None) -> Sized:
-        """Score some settings of a choice, and return the best that the choice has had so far.
+        """Score some settings of a choice, and Ipopt's optimum if there is one. Return the choice's best so far."""
+        tried = [optimum.controls, *tried] if optimum else tried
+        return self._remember(choice, *self._scores(choice, tried, on_steps), on_steps, optimum)
+
+    def _scores(self, choice: Choice, tried: list[Floats], on_steps: bool) -> tuple[Floats, Floats, Floats]:
+        """Return the settings as rows, rounded if `on_steps`, with their objectives and violations."""
+        rows = np.array(tried)
+        if on_steps:
+            stepped = self._stepped(choice)
+            rows[:, stepped] = snap(self.run.problem.controls, rows)[:, stepped]
+        return rows, *score_unrounded(self.run.problem, rows)
+
+    def _remember(
+        self,
+        choice: Choice,
+        rows: Floats,
+        objective: Floats,
+        violation: Floats,
+        on_steps: bool,
+        optimum: Optimum | None = None,
+    ) -> Sized:
+        """Keep the best of a choice's known and new settings. `optimum` belongs to the first row, and wins a tie.
 
         A choice without discrete controls goes into both collections.
         """
-        rows = np.array([*([optimum.controls] if optimum else []), *tried])
-        stepped = self._stepped(choice)
-        if on_steps:
-            rows[:, stepped] = snap(self.run.problem.controls, rows)[:, stepped]
-        objective, violation = score_unrounded(self.run.problem, rows)
-        at = int(np.lexsort((objective, violation))[0])
-        if optimum and not violation[0] and objective[0] <= objective[at] + MIN_USEFUL_GAIN * abs(objective[at]):
-            at = 0
-        found = Sized(choice, rows[at], float(objective[at]), float(violation[at]), None if at else optimum)
-        for sized in [self._sized[on_steps]] if len(stepped) else self._sized.values():
-            if choice not in sized or found.rank() < sized[choice].rank():
-                sized[choice] = found
+        found = [
+            Sized(choice, rows[at], float(objective[at]), float(violation[at]), None if at else optimum)
+            for at in range(len(rows))
+        ]
+        for sized in [self._sized[on_steps]] if len(self._stepped(choice)) else self._sized.values():
+            rivals = [*found, *filter(None, [sized.get(choice)])]
+            best = min(rivals, key=Sized.rank)
+            sized[choice] = next((each for each in rivals if each.optimum and not best.gains_on(each)), best)
         return self._sized[on_steps][choice]
 
     def _probe(self, base: Sized, limits: Ints) -> None:

@@ -30,14 +30,14 @@ class SubsetSearch:
         self._count = count
         self._limits = limits
         self._on_steps = on_steps
-        self._wanted = wanted
+        self.wanted = wanted
         self._allowance = allowance
         self._listed: set[Choice] = set()
         self._left: set[Choice] = set()  # These are the choices from which the exchanges have been tried.
 
     @property
     def _cutoff(self) -> float:
-        return self.shortlist[-1].value if len(self.shortlist) == self._wanted else math.inf
+        return self.shortlist[-1].value if len(self.shortlist) == self.wanted else math.inf
 
     def _price(self, choice: Choice, to_beat: float = -math.inf) -> float:
         """Return the choice's price, and shortlist it if it is cheap enough.
@@ -52,7 +52,7 @@ class SubsetSearch:
         if priced.value < self._cutoff and choice not in self._listed:
             self._listed.add(choice)
             insort(self.shortlist, priced, key=lambda each: each.value)
-            del self.shortlist[self._wanted :]
+            del self.shortlist[self.wanted :]
         return priced.value
 
     def _additions(
@@ -85,10 +85,21 @@ class SubsetSearch:
                 bounds = np.maximum(bounds, model.bounds(choice, base, self._limits))
         return found[:wanted]
 
-    def extensions(self, base: Choice) -> list[Priced]:
-        """Return the cheapest choices that add one option to `base`, whether they are on the shortlist or not."""
-        found = self._additions(base, self._wanted) if len(base) + 1 == self._count else []
-        return [self.model.price(choice) for _, choice in found]
+    def neighbours(self, choice: Choice) -> list[Priced]:
+        """Return the cheapest choices that add an option to this one, or exchange one, whether shortlisted or not.
+
+        The model is most accurate there, and too hopeful prices of far choices may have kept them off the shortlist.
+        """
+        is_full = len(choice) == self._count
+        bases = [without_options(choice, each) for each in choice] if is_full else [choice]
+        found = []
+        for base in filter(lambda each: len(each) + 1 == self._count, bases):
+            if not (is_full and self._allowance.passed):
+                found += self._additions(base, 2 if is_full else TUNING.choice_finalists, known=choice)
+        priced = [
+            self.model.price_on_steps(each, math.inf) if self._on_steps else self.model.price(each) for _, each in found
+        ]
+        return list(filter(None, priced))
 
     @property
     def bases(self) -> int:
@@ -119,9 +130,18 @@ class SubsetSearch:
             fewer = [without_options(choice, each) for each in choice]
             allowed = list(filter(self._is_allowed, fewer)) or fewer
             choice = min(allowed, key=lambda each: self.model.price(each).value)
+        while (missing := self._count - len(choice)) > TUNING.max_added_singly:
+            choice = tuple(sorted((*choice, *self._for_different_limits(choice, missing // 2))))
         while len(choice) < self._count and (found := self._additions(choice)):
             choice = found[0][1]
         return choice
+
+    def _for_different_limits(self, choice: Choice, most: int) -> list[int]:
+        """Return up to `most` of the most promising options to add together, of which no two serve the same limit."""
+        options = np.flatnonzero(self._menu.addable(choice, self._limits))
+        options = options[np.argsort(self.model.bounds(choice, choice, self._limits)[options], kind="stable")]
+        first = np.unique(self.model.main_limits(choice)[options], return_index=True)[1]
+        return options[np.sort(first)][:most].tolist()
 
     def _descend(self, choice: Choice) -> None:
         value = self._price(choice, math.inf)

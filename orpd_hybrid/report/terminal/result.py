@@ -68,9 +68,12 @@ def reference_line(problem: Problem, reference: float | None, gap_percent: float
     if reference is None and (boxes := black_boxes_in(problem)):
         return f"Reference: none. Ipopt cannot be given the {abridge(boxes, 3)}."
     has_choice = problem.states.has_choice
+    if reference is None and has_choice and has_ipopt():
+        return "Reference: none. The search of the choices found none that is feasible, or did not finish."
     if reference is None:
-        sought = "allowed choice, even with continuous sizes" if has_choice else "continuous optimum"
-        return f"Reference: none. Ipopt {f'found no feasible {sought}' if has_ipopt() else 'is not available'}."
+        return (
+            f"Reference: none. Ipopt {'found no feasible continuous optimum' if has_ipopt() else 'is not available'}."
+        )
     if has_choice and gap_percent is not None:
         # The result is often the reference itself, solved twice, so its gap is only the solver's noise.
         gap_percent = round(gap_percent, _GAP_DECIMALS)
