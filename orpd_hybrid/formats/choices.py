@@ -78,7 +78,7 @@ def _candidates(table: SiteTable, places: Places, key: str, is_of_state: bool, f
             # The candidates were checked against the network itself. This state has one of them out of service.
             targets[number] = NOWHERE
         elif not place:
-            findings.append(f"{key}: the network has no {noun} {number} in service. Correct the number, or remove it.")
+            findings.append(f"{key}: the network has no energised {noun} {number}. Correct the number, or remove it.")
         elif place.obstacle and not is_of_state:
             findings.append(f"{key}: {noun} {number} {place.obstacle}. Remove it.")
         elif place.target in first_on and not is_of_state:

@@ -48,7 +48,7 @@ def test_sites_are_numbered_through_all_groups_and_skip_sources_and_transformers
     [
         ({"sites": [SHUNT | {"count": 10}]}, "only 9 candidate buses"),
         ({"sites": [SHUNT | {"buses": [1, 4]}]}, "bus 1 is the slack"),
-        ({"sites": [SHUNT | {"buses": [4, 99]}]}, "no bus 99"),
+        ({"sites": [SHUNT | {"buses": [4, 99]}]}, "no energised bus 99"),
         ({"sites": [SHUNT | {"buses": [4, 4]}]}, "listed twice"),
         ({"sites": [SHUNT | {"step": 20}]}, "no multiple of 20"),
         ({"sites": [SHUNT | {"p_mw": [0, 1]}]}, "'p_mw' does not apply"),
@@ -157,7 +157,22 @@ def test_a_net_gets_the_devices_by_apply_and_in_its_file(tmp_path):
     result.write_network(tmp_path / "built.json")
     for built in (applied, pp.from_json(tmp_path / "built.json")):
         assert built.shunt[["bus", "q_mvar"]].values.tolist() == [[29, -0.6]]
+        assert [*built.shunt.name, *built.sgen.name] == ["site1", "site3"]
         assert built.sgen[["bus", "p_mw", "q_mvar"]].values.tolist() == [[13, 0.5, 0.1]]
         assert built.line.x_ohm_per_km[4] == pytest.approx(0.75 * net.line.x_ohm_per_km[4])
         pp.runpp(built, numba=False)
         assert built.res_line.pl_mw.sum() == pytest.approx(result.value, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_applying_another_state_replaces_the_devices():
+    net = pn.case33bw()
+    sites = [{"kind": "shunt", "q_mvar": [0, 1]}, {"kind": "series", "compensation": [0, 0.5]}]
+    problem = orpd.load(net, sites=sites, states=[{"name": "a"}, {"name": "b", "load_scale": 0.5}])
+    given = {"site1.bus": 29, "site1.q_mvar@a": 0.9, "site1.q_mvar@b": 0.4, "site2.compensation@a": 0.5}
+    result = orpd.check(problem, settings(problem, **given))
+    own_ohm_per_km = net.line.x_ohm_per_km[0]
+    for state, q_mvar, share in (("a", -0.9, 0.5), ("b", -0.4, 1), ("a", -0.9, 0.5)):
+        result.apply(net, state)
+        assert net.shunt.q_mvar.tolist() == [q_mvar]
+        assert net.line.x_ohm_per_km[0] == pytest.approx(share * own_ohm_per_km)

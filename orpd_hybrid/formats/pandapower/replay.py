@@ -40,7 +40,7 @@ from orpd_hybrid.formats.pandapower.network.net import FOLLOWED_OPTIONS, MODELLE
 from orpd_hybrid.formats.pandapower.network.responses import load_shares
 from orpd_hybrid.formats.pandapower.network.topology import Topology
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
-from orpd_hybrid.formats.pandapower.sites import DEVICE_TABLES, with_devices
+from orpd_hybrid.formats.pandapower.sites import DEVICE_TABLES, device_names, with_devices, without_devices
 from orpd_hybrid.formats.pandapower.undoing import DispatchedNet, check_controllers
 from orpd_hybrid.formats.pandapower.unenforced import Rating, unenforced
 from orpd_hybrid.formats.runpp import LARGEST_Q_LIMIT_MVAR, RunppReplay, SharedNet, empty_net, l_index
@@ -364,7 +364,9 @@ class PandapowerReplay(RunppReplay):
         self.check_destination(path)
         results, converged = self._results(x)
         final = self._as_written(x, results)
-        content = self.file.patched(list(final.changes_from(self.file.net)), results, converged)
+        content = self.file.patched(
+            [*final.changes_from(self.file.net), *device_names(self.net, final)], results, converged
+        )
         if differences := list(_differences(parse_net(content, self.file.suffix, str(path)).net, final, {})):
             raise VerificationError(
                 f"{path}: the file would not read back the same ({abridge(differences, 3)}), so it is not written. "
@@ -378,11 +380,16 @@ class PandapowerReplay(RunppReplay):
 
         if not isinstance(net, pp.pandapowerNet):
             raise InputError(f"apply: a pandapower net is needed, not a {type(net).__name__}. Give the one solved.")
-        theirs = validated_net(net, "apply: this is not the net that was solved")
+        # The devices that an earlier call has added, as for another state, are replaced.
+        tables = without_devices(net, self.net) if self.controls.sites else {}
+        theirs = validated_net({**net, **tables}, "apply: this is not the net that was solved")
         settings = {(table, column): self.net[table].index[rows] for table, column, rows, _ in self.cells}
         may_differ = list(self.varying.items())
         for table, moving in self.moving_q_limits.rows:
             may_differ += [((table, column), self.net[table].index[moving]) for column in _Q_LIMIT_COLUMNS]
+        for group, _, _ in self.controls.sites.groups if self.varying else ():
+            if group.is_on_lines:
+                may_differ.append((("line", "x_ohm_per_km"), pd.Index(group.numbers)))
         for cell, index in may_differ:
             settings[cell] = index.union(settings.get(cell, index))
         mismatches = [list(_differences(theirs, ours, settings)) for ours in (self.file.net, self.net)]
@@ -394,8 +401,8 @@ class PandapowerReplay(RunppReplay):
         results, converged = self._results(x)
         if not converged:
             raise InputError("apply: the power flow does not converge at these settings. Nothing was changed.")
-        tables: dict[str, pd.DataFrame] = {}
-        for change in self._as_written(x, results).changes_from(theirs):
+        final = self._as_written(x, results)
+        for change in (*final.changes_from(theirs), *device_names(self.net, final)):
             tables[change.table] = _changed(tables.get(change.table, net[change.table]), change)
         for name, result in results.items():
             if len(index := tables.get(name[4:], net.get(name[4:], result)).index) == len(result):

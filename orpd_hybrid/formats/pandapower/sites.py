@@ -1,7 +1,8 @@
 """The places that a pandapower net offers to sites, and the net with their devices in it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,11 @@ import pandas as pd
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.siting.sites import Device, SiteEffect
 from orpd_hybrid.formats.choices import ON_THE_SLACK, Place, Places
-from orpd_hybrid.formats.pandapower.network.net import Net
+from orpd_hybrid.formats.pandapower.network.net import CellChange, Net
 from orpd_hybrid.formats.pandapower.network.topology import Topology
 
-DEVICE_TABLES = ("shunt", "sgen", "line")  # the tables that the devices of sites change
+_NEW_ROWS = ("shunt", "sgen")
+DEVICE_TABLES = (*_NEW_ROWS, "line")  # the tables that the devices of sites change
 
 
 def places_of(net: Net, topology: Topology, grid: Grid) -> Places:
@@ -54,6 +56,24 @@ def with_devices(net: Net, devices: Iterable[Device]) -> Net:
             row |= {"p_mw": device.p_mw, "q_mvar": device.q_mvar, "scaling": 1.0, "controllable": False}
             tables["sgen"] = _with_row(tables["sgen"], row | {"reactive_capability_curve": False})
     return replace(net, tables=tables)
+
+
+def device_names(net: Net, final: Net) -> Iterator[CellChange]:
+    """Yield the names of the devices that `with_devices` has added to `net` to make `final`."""
+    for table in _NEW_ROWS:
+        if len(added := final[table].iloc[len(net[table]) :]):
+            yield CellChange(table, "name", added["name"].astype(object))
+
+
+def without_devices(given: Any, net: Net) -> dict[str, pd.DataFrame]:
+    """Return those tables of the caller's net `given` to which `apply` has added devices, without those rows."""
+    found = {}
+    for name in _NEW_ROWS:
+        table = given.get(name)
+        if isinstance(table, pd.DataFrame) and "name" in table:
+            is_added = table["name"].astype(str).str.fullmatch(r"site\d+") & ~table.index.isin(net[name].index)
+            found |= {name: table[~is_added]} if is_added.any() else {}
+    return found
 
 
 def _with_row(table: pd.DataFrame, row: dict[str, object]) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 An option is a control of the network that may change, or a candidate place that may get a device.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -91,6 +91,19 @@ class Menu:
             spare = [at for at in range(len(places)) if at not in used]
             x[self.states.columns[0, places]] = group.numbers[[*used, *spare][: len(places)]]
         return x
+
+    def settings_of(self, choice: Choice, x: Floats) -> dict[int, Floats]:
+        """Return the values that each option of the choice has in the control vector x."""
+        return {option: x[self.columns(self.controls(option, slot))] for option, slot in self.slots(choice)}
+
+    def with_settings(self, choice: Choice, settings: Mapping[int, Floats], x: Floats) -> Floats:
+        """Return the control vector of a choice whose options have these values. The free controls are as in x."""
+        found = self.start(choice)
+        free = self.columns(self.always_free)
+        found[free] = x[free]
+        for option, slot in self.slots(choice):
+            found[self.columns(self.controls(option, slot))] = settings[option]
+        return found
 
     def choice_at(self, x: Floats) -> Choice:
         """Return the options that the control vector x takes."""

@@ -1,17 +1,16 @@
 """Finds the best choice of a given count in one Ipopt model: the quadratic model proposes, and Ipopt sizes."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from orpd_hybrid.core.controls import Effect
-from orpd_hybrid.core.limits import VOLTAGE_TOLERANCE_PU
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.choices.directions import Directions
-from orpd_hybrid.methods.choices.menu import Choice, Menu, with_option
+from orpd_hybrid.methods.choices.menu import Choice, Menu, without_options
 from orpd_hybrid.methods.choices.pricing import Priced, Pricing
+from orpd_hybrid.methods.choices.probing import Probe, best_probes, switched_set_points
 from orpd_hybrid.methods.choices.subsets import SubsetSearch
 from orpd_hybrid.methods.hybrid.expansion import SingularPoint, expand, expand_at_power_flow
 from orpd_hybrid.methods.hybrid.size import bus_count
@@ -23,13 +22,10 @@ from orpd_hybrid.problem import score_unrounded
 from orpd_hybrid.search.base import Algorithm
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.deadline import Allowance
-from orpd_hybrid.util.work import LISTED_CANDIDATE
 
 # A choice that is predicted to violate its limits by less than this in all may still be feasible.
 _NEARLY_FEASIBLE_PU = 0.02
 _NO_EXCESS_PU = 1e-5
-# Each option is tried at these shares of the way from the network's own setting to each end of its range.
-_PROBED_SHARES = (0.05, 0.2, 0.5, 1.0)
 # Power flows try these shares of each step that the quadratic model proposes.
 _SHORTENED_SHARES = (1.0, 0.5, 0.2)
 
@@ -73,6 +69,7 @@ class Sizing:
         # There is one collection with continuous settings, and one with the discrete controls on their steps.
         self._sized: dict[bool, dict[Choice, Sized]] = {False: {}, True: {}}
         self._tasks: set[tuple[Choice, bytes]] = set()
+        self._probed: set[tuple[Sized, int]] = set()
         self._model: tuple[Sized, Pricing] | None = None
         self._shortlisted: list[Choice] = []
 
@@ -110,8 +107,7 @@ class Sizing:
         best = self.best(count, on_steps)
         for choice in filter(lambda each: len(each) == count, self._hints):
             self.size(choice, self.menu.start(choice), on_steps)
-        if not on_steps and len(best.choice) == count - 1:
-            self._probe(best, limits)
+        self._probe(count, limits, on_steps)
         for round_ in range(TUNING.max_choice_rounds):
             if self.run.deadline.passed or (round_ and allowance.passed) or not (model := self._model_at(centre)):
                 break
@@ -128,6 +124,7 @@ class Sizing:
                         self.run.tally.evaluations += search.by_algorithm(algorithm, budget, self._rng, is_exact)
                     search.exchange_pairs()
                 self._size_shortlist(search, count, on_steps, allowance)
+            self._probe(count, limits, on_steps)
             self.run.report()
             best = self.best(count, on_steps)
             if best is centre or (round_ and not best.gains_on(centre)) or self._is_hopeless(best.violation):
@@ -268,63 +265,32 @@ class Sizing:
             sized[choice] = next((each for each in rivals if each.optimum and not best.gains_on(each)), best)
         return self._sized[on_steps][choice]
 
-    def _probe(self, base: Sized, limits: Ints) -> None:
-        """Add each option to a sized choice at a few settings, run the power flows, and size the best of them.
+    def _probe(self, count: int, limits: Ints, on_steps: bool) -> None:
+        """Add an option to the best choice, or exchange one, by power flows alone. Size those that are a gain.
 
-        That finds what the quadratic model cannot see, such as a set point that has no effect until its generator
-        leaves a Q limit. It is skipped where the model is smooth and feasible. On a large problem, only such set points
-        are probed, and only while a limit is violated.
+        On a large problem this is done only while a limit is violated, and only for set points without effect.
         """
-        problem = self.run.problem
-        has_switching = problem.states.base.has_switching
-        if not (base.violation or (has_switching and not self._is_large)) or self.run.deadline.passed:
-            return
-        best: list[tuple[float, float, Choice, Floats]] = []
-        options = np.flatnonzero(self.menu.addable(base.choice, limits))
-        if self._is_large and math.isfinite(base.violation):
-            options = np.intersect1d(options, self._switched_set_points(base.x))
-        for part in np.array_split(options, 1 + len(options) // TUNING.options_probed_at_once):
-            probes = [each for option in part.tolist() for each in self._probes(base, option)]
-            if not probes or self.run.deadline.passed:
-                break
-            objective, violation = score_unrounded(problem, np.array([x for _, x in probes]))
-            self.run.meter.work += len(probes) * LISTED_CANDIDATE.work(bus_count(problem))
-            best += [(violation[at], objective[at], *probes[at]) for at in np.lexsort((objective, violation))[:20]]
-        first: dict[Choice, tuple[float, Floats]] = {}
-        for excess_pu, _, choice, x in sorted(best, key=lambda each: each[:2]):
-            first.setdefault(choice, (excess_pu, x))
-        for choice, (excess_pu, x) in list(first.items())[: 1 if self._is_large else TUNING.pair_beam]:
-            if math.isfinite(excess_pu):
-                self._size_near(choice, x, False, excess_pu)
-
-    def _switched_set_points(self, x: Floats) -> Ints:
-        """Return the options that are set points which their buses have left, in the first state at the controls x."""
-        states = self.menu.states
-        controls = states.base.controls
-        voltage = self.run.problem.voltage_at(x)
-        options = np.flatnonzero(controls.effect[states.counted] == Effect.VOLTAGE)
-        chosen = states.counted[options]
-        vm_pu = np.nan if voltage is None else abs(voltage[controls.target[chosen]])
-        return options[abs(vm_pu - x[states.columns[0, chosen]]) > VOLTAGE_TOLERANCE_PU]
-
-    def _probes(self, base: Sized, option: int) -> Iterable[tuple[Choice, Floats]]:
         menu = self.menu
-        controls = self.run.problem.controls
-        choice = with_option(base.choice, option)
-        x = menu.start(choice)
-        free = self._directions.always_free.columns
-        x[free] = base.x[free]
-        before = dict(zip(base.choice, self._directions.of_choice(base.choice), strict=True))
-        after = dict(zip(choice, self._directions.of_choice(choice), strict=True))
-        for each, variables in before.items():
-            x[after[each].columns] = base.x[variables.columns]
-        columns = after[option].columns
-        start = np.clip(controls.initial[columns], controls.lower[columns], controls.upper[columns])
-        for end in (controls.lower[columns], controls.upper[columns]):
-            for share in _PROBED_SHARES if (end != start).any() else _PROBED_SHARES[:1]:
-                x = x.copy()
-                x[columns] = start + share * (end - start)
-                yield choice, x
+        best = self.best(count, on_steps)
+        if (best, count) in self._probed or (self._is_large and not best.violation):
+            return
+        self._probed.add((best, count))
+        is_worth_it = np.ones(len(menu), bool)
+        if self._is_large and math.isfinite(best.violation):
+            is_worth_it = switched_set_points(self.run.problem, menu, best.x)
+        settings = menu.settings_of(best.choice, best.x)
+        bases = [best.choice]
+        if len(best.choice) == count:
+            bases = [] if self._is_large else [without_options(best.choice, each) for each in best.choice]
+        found: list[Probe] = []
+        for base in bases[: TUNING.counts_one_by_one]:
+            is_open = menu.addable(base, limits) & menu.addable(best.choice, limits + 1) & is_worth_it
+            x = menu.with_settings(base, settings, best.x)
+            sizes = {int(menu.group[each]): settings[each] for each in best.choice if each not in base}
+            found += best_probes(self.run, menu, base, x, is_open, on_steps, sizes)
+        for each in sorted(found, key=lambda each: each[:2])[: 1 if self._is_large else TUNING.pair_beam]:
+            if each[:2] < best.rank() or (best.violation and math.isfinite(each.violation)):
+                self._size_near(each.choice, each.x, on_steps, each.violation)
 
     def _model_at(self, centre: Sized) -> Pricing | None:
         """Return the quadratic model around a sized choice, or None if its power flow diverges or is singular."""
