@@ -20,16 +20,23 @@ PERCENT = 0.001
 HALF_A_DIGIT_MW = 5e-8  # The known values are rounded.
 
 
+def on_each_seed(problem: orpd.Problem, seeds: int) -> Iterator[orpd.Result]:
+    """Yield a result for each seed. One is enough if ICOA did not run, since nothing else draws random numbers."""
+    for seed in range(seeds):
+        yield (result := orpd.solve(problem, seed=seed))
+        if not result.evaluations:
+            break
+
+
 def optima(seeds: int = 10) -> Iterator[Figure]:
     """Solve each known problem at its highest count, and compare every count's value."""
     known = published("choice-optima").fillna({"most": 0})
     for (study, devices, most, discrete), rows in known.groupby(["study", "devices", "most", "discrete"], sort=False):
         problem = problem_of(study, devices, float(most), int(rows["count"].max()), bool(discrete))
         worst = -np.inf
-        for seed in range(seeds):
-            by_count = orpd.solve(problem, seed=seed).by_count
+        for result in on_each_seed(problem, seeds):
             for count, value_mw in zip(rows["count"], rows["value_mw"], strict=True):
-                found = by_count[count - 1]
+                found = result.by_count[count - 1]
                 worst = max(worst, 100 * ((found.value - HALF_A_DIGIT_MW) / value_mw - 1) if found.feasible else np.inf)
         name = f"{study}, {devices}{', on steps' if discrete else ''}, counts {rows['count'].tolist()}"
         yield Figure(name, f"{worst:+.5f}% at worst", "a separate model", f"{PERCENT}%", worst <= PERCENT)
@@ -41,7 +48,7 @@ def optima(seeds: int = 10) -> Iterator[Figure]:
         ("ACTIVSg200", matpower_file("case_ACTIVSg200"), secure, 1),
     ):
         problem = orpd.load(study, max_changes="fewest", pv_pq=True, **keys)
-        results = [orpd.solve(problem, seed=seed) for seed in range(seeds)]
+        results = on_each_seed(problem, seeds)
         changes = max(problem.states.changed(each._x).sum() if each.feasible else np.inf for each in results)
         yield Figure(f"{name}, the fewest changes", f"{changes} at worst", str(most), "no more", changes <= most)
 

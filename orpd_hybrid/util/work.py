@@ -35,6 +35,9 @@ QP_SOLVE = WorkRate(1e-4, (1e-10, 5e-10))
 # The estimated CPU seconds to build the quadratic model of all the options of a choice: a fixed part, a part for each
 # entry of its constraint matrix, and a part for each of those entries times the number of directions.
 CHOICE_MODEL = WorkRate(1e-2, (4e-8, 3e-11))
+# The estimated CPU seconds to pick one choice's quadratic programme out of that model: a fixed part, and a part for
+# each entry of its constraint matrix.
+CHOICE_PROGRAMME = WorkRate(4e-4, (1e-8,))
 # The estimated CPU seconds to bound the prices of all choices that add one option to a given one: a fixed part, and a
 # part for each matrix entry that is read.
 CHOICE_BOUNDS = WorkRate(2e-4, (1e-8,))

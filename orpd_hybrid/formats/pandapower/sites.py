@@ -67,7 +67,7 @@ def device_names(net: Net, final: Net) -> Iterator[CellChange]:
 
 def without_devices(given: Any, net: Net) -> dict[str, pd.DataFrame]:
     """Return those tables of the caller's net `given` to which `apply` has added devices, without those rows."""
-    found = {}
+    found: dict[str, pd.DataFrame] = {}
     for name in _NEW_ROWS:
         table = given.get(name)
         if isinstance(table, pd.DataFrame) and "name" in table:

@@ -19,7 +19,7 @@ from orpd_hybrid.methods.hybrid.quadratic import QuadraticProgram
 from orpd_hybrid.methods.tuning import TUNING
 from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.util.deadline import NEVER, Meter
-from orpd_hybrid.util.work import CHOICE_BOUNDS, CHOICE_MODEL
+from orpd_hybrid.util.work import CHOICE_BOUNDS, CHOICE_MODEL, CHOICE_PROGRAMME
 
 # The curvature over a control's whole range is raised to this share of the objective, since DAQP needs convexity.
 _MIN_CURVATURE = 1e-5
@@ -230,6 +230,7 @@ class _Programme:
         model = self._model
         columns, probes = self.variables
         rows = model.rows_by_direction[columns] + model.rows_by_direction[probes]
+        model.meter.work += CHOICE_PROGRAMME.work(rows.size)
         middle = (model.lower[columns] + model.upper[columns]) / 2 @ rows - model.room
         reach = (model.upper[columns] - model.lower[columns]) / 2 @ abs(rows)
         has_epigraph = model.epigraph_rows.any(axis=1)
