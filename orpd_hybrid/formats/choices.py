@@ -17,6 +17,8 @@ from orpd_hybrid.study.schema import SiteTable, Study
 # The model has a variable for each pair of a site and a candidate place, so the number of pairs is limited.
 MAX_SITE_PLACES = 200_000
 ON_THE_SLACK = "is the slack, where a device would change no flow"
+# A device that may be this many times as large as all the grid's injections together gets a notice about its unit.
+_IMPLAUSIBLE_SIZE = 10
 _UNITS = {"p_mw": "MW", "q_mvar": "Mvar", "compensation": "share"}
 
 
@@ -184,8 +186,10 @@ def check_max_changes(study: Study, base: System, findings: list[str]) -> None:
             f"max_changes: the tied controls {abridge(each.name for each in (control, *control.tied))} stand at "
             "different settings, so tying them is a change already. Untie them, or set them alike under [start]."
         )
-    if study.max_changes is not None and not count and base.controls.sites:
-        findings.append("max_changes: this study has no control but its sites, which have their own count. Remove it.")
+    if study.max_changes and not count:
+        findings.append(
+            "max_changes: the network has no control of its own. Remove it; [[sites]] have their own count."
+        )
     elif isinstance(study.max_changes, int) and study.max_changes > count:
         findings.append(f"max_changes: it is {study.max_changes}, but there are only {count} controls. Lower it.")
 
@@ -200,7 +204,7 @@ def check_sites_alike(controls: Controls, chosen: Sequence[int], key: str, findi
 
 
 def choice_notices(system: System, study: Study) -> Iterator[str]:
-    """Yield a notice on the sites, and one on the limit on changes."""
+    """Yield notices on the sites, on sizes that look mistaken, and on the limit on changes."""
     parts = []
     for group, places, _ in system.controls.sites.groups:
         noun = "series capacitor" if group.is_on_lines else group.kind
@@ -209,6 +213,14 @@ def choice_notices(system: System, study: Study) -> Iterator[str]:
         parts.append(f"up to {len(places)} {noun}{'s' if len(places) > 1 else ''} among {among}{plural}")
     if parts:
         yield f"Sites: {'; '.join(parts)}."
+    demand_mva = abs(system.grid.injection).sum() * system.grid.base_mva
+    for index, table in enumerate(study.sites):
+        for name, ends in table.ranges.items():
+            if name != "compensation" and max(map(abs, ends)) > _IMPLAUSIBLE_SIZE * demand_mva > 0:
+                yield (
+                    f"sites[{index}].{name} is {ends} {_UNITS[name]}, on a grid with {demand_mva:.3g} MVA of load and "
+                    "generation. If that is in kW or kvar, divide it and any step by 1,000."
+                )
     if study.max_changes is not None:
         limit = "As few controls as hold every limit" if study.max_changes == "fewest" else ""
         limit = limit or f"At most {study.max_changes} of the {len(system.controls.adjustable)} controls"

@@ -10,12 +10,14 @@ from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.solutions.values import Solution
 
+_COARSEST_ROUNDING_PU = 0.0051  # This is a little more than what printing a voltage with two decimals can hide.
+
 
 def without_false_changes(problem: Problem, solution: Solution) -> Solution:
     """Under `max_changes`, read a value that is the network's own setting, rounded to its digits, as that setting.
 
-    A short list of changes is taken at its word, if they are few enough and are allowed settings. There, 1.1 is a
-    change from 1.078.
+    A list that leaves controls out is one of changes, so its allowed settings are taken at their word. So is any value
+    that is printed too coarsely to tell: 1.1 is a change from 1.078.
     """
     states = problem.states
     if states.max_changes is None:
@@ -24,7 +26,8 @@ def without_false_changes(problem: Problem, solution: Solution) -> Solution:
     x = solution.values
     is_counted = np.isin(states.control_of, states.counted)
     is_near = is_counted & ~controls.unchanged(x) & (abs(x - controls.initial) <= solution.half_digit + 1e-12)
-    if not (solution.half_digit[is_counted].all() or states.excess_changes(x)):
+    is_near &= solution.half_digit * abs(controls.gain) <= _COARSEST_ROUNDING_PU
+    if not solution.half_digit[is_counted].all():
         allowed = np.clip(snap(controls, x) if problem.discrete else x, controls.lower, controls.upper)
         is_near &= abs(allowed - x) > CONTROL_TOLERANCE
     if not is_near.any():

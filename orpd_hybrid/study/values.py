@@ -211,7 +211,7 @@ def _places(given: Any) -> Any:
 
 def _max_changes(given: Any) -> Any:
     if not (given is None or given == "fewest" or (type(given) is int and given >= 0)):
-        raise ValueError(f'it is {str(given)[:60]!r}. Write a whole number from 0, or "fewest"')
+        raise ValueError(f'it is {repr(given)[:60]}. Write a whole number from 0, without quotes, or "fewest"')
     return given
 
 

@@ -8,7 +8,7 @@ from orpd_hybrid.methods.choices.menu import with_option
 from orpd_hybrid.methods.choices.sizing import Sizing
 from orpd_hybrid.methods.run import Run
 from tests.choices.known import problem_of, sites
-from tests.choices.small_choices import faults_against_brute_force
+from tests.choices.small_choices import brute_force, faults_against_brute_force
 from tests.support import published
 
 pytestmark = pytest.mark.slow
@@ -114,6 +114,21 @@ def test_refine_moves_a_poorly_placed_device():
     problem = orpd.load("feeder33", sites=sites("P", 3, 1))
     result = orpd.refine(problem, {"site1.bus": 18, "site1.p_mw": 0.5})
     assert (result.controls["site1.bus"], result.value) == (6, pytest.approx(0.1039659, rel=1e-6))
+
+
+def test_the_models_hopes_for_far_places_do_not_hide_a_near_gain():
+    groups = [
+        {"kind": "series", "compensation": [0, 0.5]},
+        {"kind": "generator", "p_mw": [0, 30], "power_factor": -0.9},
+    ]
+    problem = orpd.load("ieee14", "lindex", max_changes=0, sites=groups)
+    assert [each.value for each in orpd.solve(problem).by_count] == pytest.approx(brute_force(problem)[1:], rel=1e-6)
+
+
+def test_a_search_that_is_cut_short_is_not_its_own_reference():
+    result = orpd.solve(orpd.load("feeder69-dg"), time_limit=0.05)
+    assert (result.reference, result.gap_percent) == (None, None)
+    assert [each.count for each in result.by_count] == [3]
 
 
 def test_a_stated_budget_is_spent_exactly():

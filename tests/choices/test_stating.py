@@ -60,6 +60,8 @@ def test_sites_are_numbered_through_all_groups_and_skip_sources_and_transformers
         ({"sites": [SHUNT], "fixed": ["site1.bus"]}, "a site cannot be fixed"),
         ({"sites": [SHUNT], "tied": [["site1.q_mvar", "site2.q_mvar"]]}, "cannot be tied"),
         ({"sites": [SHUNT], "states": [{}, {}], "shared": ["site1.q_mvar"]}, "list all of"),
+        ({"sites": [SERIES], "constraints": {"x": "x_pu[3] <= 1"}}, "where the series capacitors stand"),
+        ({"max_changes": 1, "tied": [["T8", "T10"]]}, "a change already"),
         ({"max_changes": 10}, "only 9 controls"),
         ({"max_changes": -1}, "whole number from 0"),
         ({"max_changes": True}, "whole number from 0"),
@@ -105,6 +107,19 @@ def test_a_place_is_whole_in_a_continuous_problem_too():
     assert [each.kind for each in confirm(problem, np.array([12.4, 0.41, 24, 0.5, 30, 1])).violations] == [
         "control_step"
     ]
+
+
+def test_sizes_that_look_like_kvar_get_a_notice(banks):
+    in_kvar = orpd.load("feeder33", sites=[{"kind": "shunt", "q_mvar": [0, 2100]}])
+    assert ["divide it" in " ".join(each.system.notices) for each in (in_kvar, banks)] == [True, False]
+
+
+@pytest.mark.slow
+def test_a_listed_setting_is_a_change_though_the_start_rounds_to_it(monkeypatch):
+    monkeypatch.setattr("orpd_hybrid.audit.audit._reference", lambda *_: (None, ""))
+    audit = orpd.check(orpd.load("ieee30", max_changes=1), {"T36": "0.96", "VG1": "1.1"})
+    assert "changes" in {each.kind for each in audit.violations}
+    assert audit.verdict == "infeasible"
 
 
 def test_the_fingerprint_tells_choices_apart():

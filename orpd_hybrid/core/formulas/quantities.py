@@ -13,6 +13,7 @@ from orpd_hybrid.core.formulas.labels import Labels
 from orpd_hybrid.core.formulas.nameplate import Nameplate
 from orpd_hybrid.core.formulas.symbolic import Symbolic, joined, symbolic
 from orpd_hybrid.core.objectives import OBJECTIVES
+from orpd_hybrid.core.siting.sites import SiteEffect
 from orpd_hybrid.core.system import System
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
@@ -137,6 +138,11 @@ def branch_symbols(system: System, nameplate: Nameplate) -> dict[str, Any]:
         "x_pu": Labelled(nameplate.impedance_pu.imag, branches),
         "loading_percent": _loading_percent(system, nameplate, p_pu, q_pu),
     }
+    if system.controls.sites.has(SiteEffect.SERIES):
+        symbols["x_pu"] = Unavailable(
+            "a line's reactance depends on where the series capacitors stand, which a formula cannot follow. Use the "
+            "lines' flows and voltages in its place"
+        )
     for end, side in enumerate(("from", "to")):
         symbols[f"{side}_bus"] = Labelled(nameplate.buses[:, end], branches)
         symbols[f"p_{side}_mw"] = _labelled(picked(p_pu, nameplate.ends[:, end]) * grid.base_mva, branches)

@@ -119,10 +119,10 @@ class Sizing:
                 if search.bases <= TUNING.max_bases_tried[0 if is_first else 1]:
                     search.try_all()
                 else:
+                    search.exchange_pairs()
                     if algorithm and budget and is_first and not self._is_hopeless(centre.violation):
                         is_exact = self.run.options.has_exact_budget
                         self.run.tally.evaluations += search.by_algorithm(algorithm, budget, self._rng, is_exact)
-                    search.exchange_pairs()
                 self._size_shortlist(search, count, on_steps, allowance)
             self._probe(count, limits, on_steps)
             self.run.report()

@@ -33,6 +33,7 @@ class SubsetSearch:
         self.wanted = wanted
         self._allowance = allowance
         self._listed: set[Choice] = set()
+        self._paired: Choice = ()  # This is the last choice from which the exchanges of pairs have been tried.
         self._left: set[Choice] = set()  # These are the choices from which the exchanges have been tried.
 
     @property
@@ -156,9 +157,8 @@ class SubsetSearch:
 
     def exchange_pairs(self) -> None:
         """Replace two options of the best choice at once, and descend from there, until no such exchange gains."""
-        best: Choice = ()
-        while self.shortlist and self.shortlist[0].choice != best:
-            best = self.shortlist[0].choice
+        while self.shortlist and self.shortlist[0].choice != self._paired:
+            best = self._paired = self.shortlist[0].choice
             for pair in combinations(best, 2):
                 if self._allowance.passed or self.shortlist[0].choice != best:
                     break
@@ -187,6 +187,7 @@ class SubsetSearch:
             algorithm, spaces, score, lambda _: not (limit.is_out_of_time if is_exact else limit.passed)
         )
         self.descend_from(choice for _, choice in sorted(best))
+        self.exchange_pairs()
         return spent
 
     def _choice_at(self, position: Floats) -> Choice:
