@@ -12,6 +12,7 @@ from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.tables import decimals_for
 from orpd_hybrid.util.text import figure, full_stop
 
+CUT_SHORT = "The time limit cut the run short: this is the best point found until then."
 _RELATIVE_TOLERANCE = 1e-6  # A relative difference below this is within the power flow's tolerance, and counts as none.
 
 

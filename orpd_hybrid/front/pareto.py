@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.errors import InputError, abridge, require_whole
+from orpd_hybrid.explain.words import CUT_SHORT
 from orpd_hybrid.formats.load import for_objectives
 from orpd_hybrid.front.against import judge_row
 from orpd_hybrid.front.aiming import Point, ReferencePointSolver, values_of
@@ -19,7 +20,7 @@ from orpd_hybrid.front.reader import read_front
 from orpd_hybrid.front.spreading import coarse_to_fine, first_aims, widest_gap
 from orpd_hybrid.methods.ipopt import require_modellable, why_not_modelled
 from orpd_hybrid.methods.run import Progress
-from orpd_hybrid.methods.solve import CUT_SHORT, method_for, require_time_limit, solve
+from orpd_hybrid.methods.solve import method_for, require_time_limit, solve
 from orpd_hybrid.methods.spec import parse_method
 from orpd_hybrid.problem import Problem, require_controls, require_problem, with_objective, working_copy
 from orpd_hybrid.result import Result

@@ -14,6 +14,7 @@ from orpd_hybrid.core.operation.security import Security
 from orpd_hybrid.core.parallel import parted_taps_notice
 from orpd_hybrid.errors import InputError, require_choice, require_whole
 from orpd_hybrid.explain.fixed_devices import moved_fixed_devices_notice
+from orpd_hybrid.explain.words import CUT_SHORT
 from orpd_hybrid.methods.ipopt import require_modellable, why_not_modelled
 from orpd_hybrid.methods.outcome import CountBest, Outcome
 from orpd_hybrid.methods.plan import carry_out
@@ -33,7 +34,6 @@ from orpd_hybrid.verify.switching import HOW_TO_SWITCH, switching_notices
 from orpd_hybrid.verify.verdict import Verdict
 
 MAX_JOBS = 1024
-CUT_SHORT = "The time limit cut the run short: this is the best point found until then."
 
 
 def solve(

@@ -89,7 +89,9 @@ def read_values(system: System, names: ControlNames, table: SolutionTable, colum
             f"no value for {abridge(missing, 40)}. Give every control, or use a study that has only the solution's, "
             "such as by --fixed."
         )
-    reader.note_skipped()
+    others = [entry for entry in table.entries if not names.read(entry.label)]
+    figures = _figures(others, column, reader.objectives, system.grid, reader.notices)
+    reader.note_skipped(figures)
     reader.settle_output_units()
     reader.settle_units(units_in(" ".join(table.headings[column])), table.units, table.unit_remedy)
 
@@ -107,8 +109,6 @@ def read_values(system: System, names: ControlNames, table: SolutionTable, colum
     filled = list(fill_in(system.controls, values, left_out))
     if table.is_exact:
         half_digit = np.zeros(len(values))
-    others = [entry for entry in table.entries if not names.read(entry.label)]
-    figures = _figures(others, column, reader.objectives, system.grid, reader.notices)
     notices = (*table.notices, *together.notices, *agreements, *reader.notices, *filled)
     return Solution(source, values, half_digit, notices, tuple(reader.slack_outputs), figures)
 
@@ -172,7 +172,7 @@ class _Reader:
         self.places: dict[int, str] = {}
         self.findings: list[str] = []
         self.notices: list[str] = []
-        self.skipped: list[str] = []
+        self.skipped: list[Entry] = []
         self.results: list[str] = []
         self.slack_outputs: list[Printed] = []
         self.stated: list[Stated] = []
@@ -185,14 +185,13 @@ class _Reader:
         control, so it is skipped only if it is a note or a figure such as the loss.
         """
         here = f"{entry.place}, '{_short(entry.label)}'"
-        listed = f"'{_short(entry.label)}' ({entry.place})"
         if is_set_point(entry.label):
             return
         may_skip = is_complete or is_summary(entry.label) or is_remark(entry.label)
         if name is None and ((may_skip and not may_be_setting(entry.label)) or self._is_own_objective(entry.label)):
-            self.skipped.append(listed)
+            self.skipped.append(entry)
         elif name and name.is_result:
-            self.results.append(listed)
+            self.results.append(_listed(entry))
             if name.spelling and name.spelling.quantity == Quantity.ACTIVE_OUTPUT and (printed := read_number(cell)):
                 self.slack_outputs.append(printed._replace(unit=printed.unit or name.unit or entry.unit))
         elif name and name.held:
@@ -236,14 +235,17 @@ class _Reader:
                 return f"it is marked '{unit}'. Convert it to {' or '.join(filter(None, scales))}."
             self.stated.append(Stated(held, Printed(printed.number, unit), f"{entry.place}, '{_short(entry.label)}'"))
         if not cells:
-            self.skipped.append(f"'{_short(entry.label)}' ({entry.place})")
+            self.skipped.append(entry)
         return ""
 
-    def note_skipped(self) -> None:
+    def note_skipped(self, figures: dict[str, Printed]) -> None:
+        """Add notices on the entries that are neither controls nor among the `figures`, which an audit tests."""
         if self.results:
             self.notices.append(f"Skipped as results of the power flow, not controls: {abridge(self.results)}.")
-        if self.skipped:
-            self.notices.append(f"Skipped as not controls: {abridge(self.skipped)}. To test a figure, use --claim.")
+        if unread := [
+            _listed(each) for each in self.skipped if objective_in(each.label, self.objectives) not in figures
+        ]:
+            self.notices.append(f"Skipped as not controls: {abridge(unread)}. To test a figure, use --claim.")
 
     def _take_value(self, index: int, cell: str, here: str, units: set[str]) -> str:
         """Store the control's value. Return an error message, or "" if there is no error."""
@@ -341,6 +343,10 @@ class _Reader:
 
 def _no_number(cell: str) -> str:
     return f"'{_short(cell)}' is no number. Correct it." if cell else "it has no value. Give it a number."
+
+
+def _listed(entry: Entry) -> str:
+    return f"'{_short(entry.label)}' ({entry.place})"
 
 
 def _short(text: str) -> str:

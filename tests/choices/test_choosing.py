@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import orpd_hybrid as orpd
+from orpd_hybrid.explain.choices.counts import counts_table
 from orpd_hybrid.methods.choices.menu import with_option
 from orpd_hybrid.methods.choices.sizing import Sizing
 from orpd_hybrid.methods.run import Run
@@ -129,6 +130,7 @@ def test_a_search_that_is_cut_short_is_not_its_own_reference():
     result = orpd.solve(orpd.load("feeder69-dg"), time_limit=0.05)
     assert (result.reference, result.gap_percent) == (None, None)
     assert [each.count for each in result.by_count] == [3]
+    assert "may gain more than is shown" in counts_table(result._change, result.to_dict()).as_text()
 
 
 def test_a_stated_budget_is_spent_exactly():

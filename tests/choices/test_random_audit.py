@@ -111,7 +111,7 @@ def trial_with_choices_on_a_case(seed, folder):
 
 
 @pytest.mark.parametrize(
-    ("trial", "seeds"), [(trial_with_choices_on_a_net, (0, 1)), (trial_with_choices_on_a_case, (0, 1, 2))]
+    ("trial", "seeds"), [(trial_with_choices_on_a_net, (2, 3)), (trial_with_choices_on_a_case, (0, 1, 2))]
 )
 def test_the_written_network_is_as_the_result_says(trial, seeds, tmp_path):
     trials = [trial(seed, tmp_path) for seed in seeds]

@@ -250,3 +250,9 @@ def test_several_vectors_are_picked_by_heading(read, tmp_path):
 
 def test_a_python_sequence_is_in_the_order_of_the_names():
     assert read_solution(load("ieee30"), V + Q + T).values.tolist() == list(map(float, V + Q + T))
+
+
+def test_a_figure_that_is_tested_is_not_called_skipped(read):
+    solution = read([*LINES, "Loss (MW),4.5", "CO2,7"])
+    assert list(solution.figures) == ["loss"]
+    assert "Skipped as not controls: 'CO2' (row 21). " in " ".join(solution.notices)

@@ -10,7 +10,7 @@ from orpd_hybrid.explain.change import Change
 from orpd_hybrid.explain.choices.choice import Choice
 from orpd_hybrid.explain.tables import Column, Document, from_columns
 from orpd_hybrid.explain.units import unit_of
-from orpd_hybrid.explain.words import counted, with_unit
+from orpd_hybrid.explain.words import CUT_SHORT, counted, with_unit
 from orpd_hybrid.util.tables import Table, largest, significant
 from orpd_hybrid.util.text import full_stop
 
@@ -86,6 +86,8 @@ def counts_table(change: Change, document: Document) -> Table:
     ]
     note = "Each row is the best that was found with at most that many. Its gain is over the row before"
     note += "." if all(each.feasible for each in rows) else ", if both are feasible."
+    if CUT_SHORT in document.get("notices", ()):
+        note += " The time limit cut the search short, so these counts may gain more than is shown."
     bad = [at for at, each in enumerate(rows) if not each.feasible]
     return from_columns("counts", _caption(change), columns, note, bad)
 
