@@ -77,8 +77,8 @@ def _head(problem: Problem, network: str) -> Iterator[str]:
     yield 'objective = "loss"  # or "tvd", "lindex", "cost", or a sum such as "cost + 40*loss"'
     yield f"# evaluations = {problem.evaluations}  # a search's budget"
     yield f"# fixed = {json.dumps(problem.names[-1:])}  # controls to leave as they are; * stands for anything"
-    yield '# max_changes = 1  # at most this many controls leave their settings; "fewest": as few as hold every limit'
-    yield "# New devices can be placed and sized too: shunts, generators or series capacitors, as in docs/choices.md."
+    yield "# A study can limit the number of changes, and place and size new devices, as in docs/choices.md."
+    yield '# For example: max_changes = 2, or max_changes = "fewest"'
     yield '# For example: sites = [{ kind = "shunt", count = 1, q_mvar = [0, 2] }]'
     if groups := parallel_taps(problem.system):
         yield f"# {tied_line(problem.system, groups)}  # parallel transformers move together"
