@@ -271,7 +271,7 @@ def test_what_is_inferred_is_said(read):
     assert_is_the_papers(solution := read([line.replace("QC10,5.0", "QC10 (pu),0.05") for line in LINES]))
     assert "Read as Mvar: QC12" in solution.notices[-1]
     assert "Read as Mvar: QC10" in read(per_unit).notices[0]
-    assert "'Ploss (MW)' (row 20)" in read([*LINES, "Ploss (MW),4.5128"]).notices[0]
+    assert "'Time (s)' (row 20)" in read([*LINES, "Time (s),4.5128"]).notices[0]
     assert (
         "read as T36, whose ratio is on the side of bus 28"
         in read([x.replace("T36", "T27-28") for x in LINES]).notices[0]
