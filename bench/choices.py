@@ -110,7 +110,7 @@ def series_capacitor() -> Iterator[Figure]:
 def speed() -> Iterator[Figure]:
     with one_core():
         yield from series_capacitor()
-    yield from whole_commands()
+        yield from whole_commands()
 
 
 PARTS = {"optima": optima, "subsets": subsets, "speed": speed}
