@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from orpd_hybrid.campaign.comparison import Comparison
+from orpd_hybrid.campaign.experiment import Experiment, MethodRecord, ProblemRecord
 from orpd_hybrid.campaign.plan import (
     choose_all,
     each_changed,
@@ -19,7 +20,7 @@ from orpd_hybrid.campaign.plan import (
     require_usable,
     why_not_picklable,
 )
-from orpd_hybrid.campaign.records import Campaign, Experiment, MethodRecord, ProblemRecord, RunsEntry, ValueEntry
+from orpd_hybrid.campaign.records import Campaign, RunsEntry, ValueEntry
 from orpd_hybrid.campaign.schedule import TaskQueue
 from orpd_hybrid.campaign.store import JOURNAL, Store, opened
 from orpd_hybrid.errors import InputError

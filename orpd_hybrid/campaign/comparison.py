@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from orpd_hybrid.campaign import statistics
-from orpd_hybrid.campaign.records import FORMAT, Campaign
+from orpd_hybrid.campaign.experiment import FORMAT
+from orpd_hybrid.campaign.records import Campaign
 from orpd_hybrid.campaign.sheets import CONTROL_COLUMNS, RUN_COLUMNS, control_rows, run_rows
 
 

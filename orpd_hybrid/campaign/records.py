@@ -1,214 +1,27 @@
-"""The stored records of a campaign (a comparison of methods over many runs): its definition and its results.
+"""The stored results of a campaign, which is a comparison of methods over many runs.
 
-The tables and the report are built from these records alone.
+The tables and the report are built from these records and the campaign's definition alone.
 """
 
 import math
 import platform
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Literal
 
-import numpy as np
 from pydantic import BaseModel, Field
 
-from orpd_hybrid.campaign.fingerprint import optimiser_fingerprint
-from orpd_hybrid.campaign.formula_digests import changed_formulas, formula_digests
-from orpd_hybrid.campaign.optimiser_digests import CODE, optimiser_digests
-from orpd_hybrid.core.fingerprint import changed_inputs, second_digests, states_fingerprint
-from orpd_hybrid.core.states import Condition
-from orpd_hybrid.errors import abridge
-from orpd_hybrid.methods.population.search import default_penalty
-from orpd_hybrid.methods.spec import Method
+from orpd_hybrid.campaign.experiment import Experiment
+from orpd_hybrid.core.violation import unenforced_note
+from orpd_hybrid.methods.outcome import Outcome
 from orpd_hybrid.nlp.versions import versions
-from orpd_hybrid.problem import Problem, budget_of
-from orpd_hybrid.study.values import ObjectiveName
-from orpd_hybrid.verify.profile import Envelope, Numbers, Profile
+from orpd_hybrid.problem import Problem
+from orpd_hybrid.verify.profile import Numbers, Profile, numbers
+from orpd_hybrid.verify.verdict import Verdict
 
-FORMAT = 1
-_FIRST_DIGEST = re.compile(r"(?<=^own optimiser) [0-9a-f]{16}")
 Index = Annotated[int, Field(ge=0)]
-
-
-class ProblemRecord(BaseModel):
-    """What a campaign stores about one problem, both for the report and to detect a changed problem on resuming."""
-
-    study: str
-    objective: ObjectiveName
-    discrete: bool
-    evaluations: int
-    fingerprint: str
-    default_penalty: float
-    controls: list[str]
-    units: list[str]
-    lower: list[float]
-    upper: list[float]
-    envelope: Envelope
-    before: Profile | None  # the voltages and Q outputs at the network's own settings, before optimisation
-    notices: list[str]
-    # Each phrase names a wrong result of an earlier release that has been corrected, and that concerns this problem.
-    # Stored runs that lack a correction cannot be resumed. See System.corrections.
-    corrections: list[str] = []
-    # Hashes of the problem's input data, by name, which show what has changed on resuming. A folder from an earlier
-    # release has none.
-    inputs: dict[str, str] = {}
-    formulas: dict[str, dict[str, str]] = {}  # hashes of the user's own objectives and constraints
-    # Whether the user stated the number of evaluations per run, which the hybrid method then spends in full. It is None
-    # in a folder from an earlier release.
-    has_stated_budget: bool | None = None
-
-    @classmethod
-    def of(cls, problem: Problem, evaluations: int | None) -> "ProblemRecord":
-        system = problem.system
-        return cls(
-            study=problem.name,
-            objective=problem.objective,
-            discrete=problem.discrete,
-            evaluations=int(evaluations or problem.evaluations),
-            fingerprint=states_fingerprint(problem.states),
-            default_penalty=default_penalty(problem),
-            controls=problem.names,
-            units=[control.unit for control in problem.controls],
-            lower=problem.lower.tolist(),
-            upper=problem.upper.tolist(),
-            envelope=Envelope.of(system),
-            before=Profile.of(system, problem.as_it_stands),
-            notices=list(system.notices),
-            corrections=_corrections(problem),
-            inputs=second_digests(problem.states),
-            formulas=formula_digests(problem.states),
-            has_stated_budget=evaluations is not None or budget_of(problem).is_stated,
-        )
-
-    @property
-    def title(self) -> str:
-        return f"{self.study}, {self.objective}"
-
-    def changes(self, new: "ProblemRecord") -> Iterator[str]:
-        """Describe how the network, controls, limits or formulas of `new` differ from these stored ones."""
-        corrected = [each for each in new.corrections if each not in self.corrections]
-        changed = changed_inputs(self.inputs, new.inputs)
-        edits = [f"in {self.study}, {each}" for each in changed_formulas(self.formulas, new.formulas)]
-        yield from edits
-        # The fingerprint, a hash of the problem, covers the user's formulas too, so an edited formula explains a change
-        # in it.
-        is_explained = bool(edits) or self.fingerprint == new.fingerprint
-        if not (corrected or changed) and is_explained and self._has_the_ranges_of(new):
-            return
-        change = f"the network, controls or limits of {self.study} have changed"
-        if changed:
-            change += f": {abridge(changed)}"
-        if corrected:
-            change += f", {'and' if changed else 'because'} a wrong result was corrected: {', and '.join(corrected)}"
-        yield change
-        if len(self.controls) != len(new.controls):
-            counts = f"{len(self.controls)} there, {len(new.controls)} here"
-            yield f"number of controls of {self.study}, which --all-controls changes too: {counts}"
-
-    def _has_the_ranges_of(self, new: "ProblemRecord") -> bool:
-        """Return whether `new` has the same control ranges as this stored problem.
-
-        The problem's hash (`fingerprint`) misses a range that differs in only one operating state, and a folder from an
-        earlier release has no other hash that would catch it.
-        """
-        if len(self.lower) != len(new.lower):
-            return False
-        return np.allclose([self.lower, self.upper], [new.lower, new.upper], rtol=1e-9, atol=1e-9)
-
-
-def _corrections(problem: Problem) -> list[str]:
-    """List the corrections of earlier releases' wrong results that concern this problem, without duplicates.
-
-    They are the phrases in `System.corrections`, of the base network and of each of its operating states.
-    """
-    states = problem.states
-    of_states = (each for state in range(len(states)) for each in states.system(Condition(state)).corrections)
-    return list(dict.fromkeys([*states.base.corrections, *of_states]))
-
-
-class MethodRecord(BaseModel):
-    """What a campaign stores about one method, so that a changed method is detected on resuming."""
-
-    label: str
-    name: str  # the built-in method's name; empty for a user's optimiser
-    settings: str  # the method with all of its options, in the syntax of --methods
-    # Hashes of the code and settings of a user's optimiser, which detect an edit on resuming. A folder from an earlier
-    # release has none.
-    digests: dict[str, str] = {}
-
-    @classmethod
-    def of(cls, method: Method) -> "MethodRecord":
-        settings = method.name or f"own optimiser {optimiser_fingerprint(method.optimiser)}"
-        settings += "".join(f":{key}={value}" for key, value in method.options.items())
-        if method.repair:
-            settings += "+repair"
-        if method.polish:
-            settings += "+polish"
-        digests = {} if method.name else optimiser_digests(method.optimiser)
-        return cls(label=method.label, name=method.name, settings=settings, digests=digests)
-
-    def changes(self, new: "MethodRecord") -> Iterator[str]:
-        """Describe how `new` differs from this stored method."""
-        there = self.settings
-        here = new.settings
-        if self.digests and new.digests:
-            parts = self.digests | new.digests
-            if changed := [name for name in parts if self.digests.get(name) != new.digests.get(name)]:
-                yield f"code or options of '{self.label}': {abridge([CODE] if CODE in changed else changed)} changed"
-            # Both records have the complete hashes in `digests`, so the single hash in the `settings` text is ignored.
-            # That hash also changes for harmless reasons, such as a new docstring or a log kept in a dict.
-            there, here = (_FIRST_DIGEST.sub("", each) for each in (there, here))
-        if there != here:
-            yield f"code or options of '{self.label}': {there} there, {here} here"
-
-
-class Experiment(BaseModel):
-    """The definition of a campaign: its problems, its methods, and the number and first seed of their runs."""
-
-    format: int = FORMAT
-    problems: list[ProblemRecord] = Field(min_length=1)
-    methods: list[MethodRecord] = Field(min_length=1)
-    runs: int = Field(gt=0)
-    seed: int
-
-    @property
-    def seeds(self) -> range:
-        return range(self.seed, self.seed + self.runs)
-
-    @property
-    def size(self) -> int:
-        return len(self.problems) * len(self.methods) * self.runs
-
-    def differences(self, new: "Experiment") -> Iterator[str]:
-        """Describe each way in which `new` ("here") differs from this stored experiment ("there")."""
-
-        def differs(what: str, there: object, here: object) -> Iterator[str]:
-            if there != here:
-                there, here = (abridge(each) if isinstance(each, list) else each for each in (there, here))
-                yield f"{what}: {there} there, {here} here"
-
-        studies = [[f"{each.study} ({each.objective})" for each in side.problems] for side in (self, new)]
-        labels = [[each.label for each in side.methods] for side in (self, new)]
-        runs_the_hybrid = any(each.name == "hybrid" for each in new.methods)
-        yield from differs("studies", *studies)
-        yield from differs("methods", *labels)
-        yield from differs("runs", self.runs, new.runs)
-        yield from differs("seed", self.seed, new.seed)
-        if studies[0] == studies[1]:
-            for old, problem in zip(self.problems, new.problems, strict=True):
-                kinds = ("discrete" if each.discrete else "continuous" for each in (old, problem))
-                yield from differs(f"controls of {old.study}", *kinds)
-                yield from differs(f"evaluations on {old.study}", old.evaluations, problem.evaluations)
-                if runs_the_hybrid and old.has_stated_budget is not None and old.evaluations == problem.evaluations:
-                    origins = ("stated" if each.has_stated_budget else "the default" for each in (old, problem))
-                    yield from differs(f"the hybrid's budget on {old.study}", *origins)
-                yield from old.changes(problem)
-        if labels[0] == labels[1]:
-            for was, method in zip(self.methods, new.methods, strict=True):
-                yield from was.changes(method)
 
 
 class RunRecord(BaseModel):
@@ -227,6 +40,26 @@ class RunRecord(BaseModel):
     profile: Profile | None = None
     unenforced: str = ""  # a description of the violated limits that the study does not enforce
     error: str = ""
+
+    @classmethod
+    def of(cls, problem: Problem, seed: int, outcome: Outcome, verdict: Verdict, seconds: float) -> "RunRecord":
+        """Record a finished run. `verdict` is pandapower's check of the outcome's best dispatch."""
+        value = verdict.value(problem.objective_function)
+        if verdict.feasible and value is None:
+            error = f"The objective '{problem.objective}' is NaN or infinite at the best dispatch found."
+            return cls(seed=seed, seconds=seconds, error=error)
+        return cls(
+            seed=seed,
+            seconds=seconds,
+            evaluations=outcome.evaluations,
+            value=value,
+            feasible=verdict.feasible,
+            excess_pu=verdict.excess_pu if verdict.converged else None,
+            controls=outcome.best.controls.tolist(),
+            curve=[] if outcome.curve is None else numbers(outcome.curve),
+            profile=Profile.of(problem.system, verdict),
+            unenforced=unenforced_note(verdict.violations, problem.states.base.not_judged),
+        )
 
     @property
     def sort_key(self) -> tuple[float, float, int]:

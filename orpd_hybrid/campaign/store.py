@@ -13,7 +13,8 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 from pydantic import TypeAdapter
 
-from orpd_hybrid.campaign.records import FORMAT, Campaign, Entry, Experiment, RunsEntry, ValueEntry
+from orpd_hybrid.campaign.experiment import FORMAT, Experiment
+from orpd_hybrid.campaign.records import Campaign, Entry, RunsEntry, ValueEntry
 from orpd_hybrid.campaign.sheets import CONTROL_COLUMNS, RUN_COLUMNS, control_rows, run_rows
 from orpd_hybrid.errors import InputError, abridge
 from orpd_hybrid.tables.writing import to_csv

@@ -9,7 +9,6 @@ import numpy as np
 
 from orpd_hybrid.campaign.payload import Payload
 from orpd_hybrid.campaign.records import RunRecord, RunsEntry, ValueEntry, environment
-from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.errors import InputError, VerificationError
 from orpd_hybrid.methods.ipopt import why_not_modelled
 from orpd_hybrid.methods.outcome import Searched
@@ -22,7 +21,6 @@ from orpd_hybrid.methods.session import Session
 from orpd_hybrid.methods.spec import Method
 from orpd_hybrid.nlp.binding import has_ipopt, require_ipopt
 from orpd_hybrid.problem import Budget, Problem, confirm, has_discrete_controls, working_copy
-from orpd_hybrid.verify.profile import Profile, numbers
 
 _MAX_ERROR_CHARACTERS = 500
 
@@ -150,22 +148,8 @@ def _runs(problem: Problem, method: Method, seeds: tuple[int, ...], budget: Budg
         request = Request(method, budget.evaluations, seed, searched=searched, wants_verdict=False)
         outcome = carry_out(Run(problem, options), request)
         verdict = confirm(problem, outcome.best.controls)
-        record = RunRecord(
-            seed=seed,
-            seconds=shared_seconds + time.perf_counter() - began,
-            evaluations=outcome.evaluations,
-            value=verdict.value(problem.objective_function),
-            feasible=verdict.feasible,
-            excess_pu=verdict.excess_pu if verdict.converged else None,
-            controls=outcome.best.controls.tolist(),
-            curve=[] if outcome.curve is None else numbers(outcome.curve),
-            profile=Profile.of(problem.system, verdict),
-            unenforced=unenforced_note(verdict.violations, problem.states.base.not_judged),
-        )
-        if record.feasible and record.value is None:
-            error = f"The objective '{problem.objective}' is NaN or infinite at the best dispatch found."
-            record = RunRecord(seed=seed, seconds=record.seconds, error=error)
-        records.append(record)
+        seconds = shared_seconds + time.perf_counter() - began
+        records.append(RunRecord.of(problem, seed, outcome, verdict, seconds))
     return records
 
 

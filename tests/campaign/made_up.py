@@ -2,15 +2,8 @@
 
 import pandas as pd
 
-from orpd_hybrid.campaign.records import (
-    Campaign,
-    Experiment,
-    MethodRecord,
-    ProblemRecord,
-    RunRecord,
-    RunsEntry,
-    ValueEntry,
-)
+from orpd_hybrid.campaign.experiment import Experiment, MethodRecord, ProblemRecord
+from orpd_hybrid.campaign.records import Campaign, RunRecord, RunsEntry, ValueEntry
 from tests.support import load
 
 

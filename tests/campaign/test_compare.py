@@ -8,7 +8,7 @@ import pytest
 
 import orpd_hybrid as orpd
 from orpd_hybrid.campaign import schedule, tasks
-from orpd_hybrid.campaign.fingerprint import optimiser_fingerprint
+from orpd_hybrid.campaign.digests.fingerprint import optimiser_fingerprint
 from orpd_hybrid.methods.plan import reference
 from tests.support import ROOT, assert_pypower_confirms, load, with_violation
 

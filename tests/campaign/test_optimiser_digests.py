@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import orpd_hybrid as orpd
-from orpd_hybrid.campaign.records import MethodRecord
+from orpd_hybrid.campaign.experiment import MethodRecord
 from orpd_hybrid.methods.spec import parse_method
 from tests.support import ROOT, load
 
@@ -222,7 +222,9 @@ def test_the_digests_are_the_same_in_another_process():
         "K = {'a', 'b', 'c', 'd'}, Kind.A, C(), object(), re.compile('a'), {C, Kind}",
         "return K, seed in {'x', 'y', 'z'}",
     )
-    show = "\nfrom orpd_hybrid.campaign.optimiser_digests import optimiser_digests\nprint(optimiser_digests(mine))"
+    show = (
+        "\nfrom orpd_hybrid.campaign.digests.optimiser_digests import optimiser_digests\nprint(optimiser_digests(mine))"
+    )
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "PYTHONHASHSEED": "1"}
     shown = subprocess.run([sys.executable, "-c", source + show], env=environment, capture_output=True, text=True)
     assert shown.stdout.strip() == str(record(optimiser(source)).digests), shown.stderr

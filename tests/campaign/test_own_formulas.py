@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import orpd_hybrid as orpd
-from orpd_hybrid.campaign.records import ProblemRecord
+from orpd_hybrid.campaign.experiment import ProblemRecord
 from orpd_hybrid.formats.load import with_all_controls
 from tests.campaign import mutations
 from tests.formats.pandapower import nets

@@ -6,11 +6,10 @@ from orpd_hybrid.core.operation.schedule import within_move_limits
 from orpd_hybrid.core.states import States
 from orpd_hybrid.flow.snapping import snap
 from orpd_hybrid.methods.outcome import Candidate, Searched
+from orpd_hybrid.methods.population.history import History
 from orpd_hybrid.problem import Batch, Problem, admissible_start
 from orpd_hybrid.search.fitness import fitness
 from orpd_hybrid.util.arrays import Floats, Ints
-
-CURVE_POINTS = 100
 
 
 def _within_max_changes(states: States, x: Floats) -> Floats:
@@ -51,7 +50,7 @@ class Scoreboard:
         self.used = np.zeros(runs, np.int64)
         self._controls = np.tile(admissible_start(problem), (runs, 1))
         self._objective, self._violation = np.full((2, runs), np.inf)
-        self._lowest = np.full((runs, CURVE_POINTS), np.inf)
+        self._history = History(runs, budget)
 
     def score(self, x: Floats, counts: Ints) -> Floats:
         """Return the fitness of each candidate (row) of x. The rows come run by run, `counts[k]` of them from run k.
@@ -82,10 +81,9 @@ class Scoreboard:
         rows = np.flatnonzero((violation < to_beat) | ((violation == to_beat) & (objective < self._objective[owner])))
         if not len(rows):
             return
-        feasible = rows[violation[rows] == 0]
-        # `number` tells, for each feasible candidate, which evaluation of its own run it is, counting from 1.
-        number = feasible + 1 + (self.used + counts - counts.cumsum())[owner[feasible]]
-        np.minimum.at(self._lowest, (owner[feasible], (number * CURVE_POINTS - 1) // self.budget), objective[feasible])
+        # `number` tells, for each candidate, which evaluation of its own run it is, counting from 1.
+        number = rows + 1 + (self.used + counts - counts.cumsum())[owner[rows]]
+        self._history.note(owner[rows], number, objective[rows], violation[rows])
 
         rows = rows[np.lexsort((objective[rows], violation[rows], owner[rows]))]
         rows = rows[np.concatenate([[True], owner[rows[1:]] != owner[rows[:-1]]])]
@@ -98,9 +96,5 @@ class Scoreboard:
         """Return this run's best feasible point or, if it has none, its least violating point."""
         return Candidate(self._controls[run].copy(), float(self._objective[run]), float(self._violation[run]))
 
-    def curve(self, run: int) -> Floats:
-        """Return the run's best feasible objective after each 1% of its evaluations, or infinity while it has none."""
-        return np.minimum.accumulate(self._lowest[run])
-
     def searched(self, run: int) -> Searched:
-        return Searched(self.best(run), self.curve(run), int(self.used[run]))
+        return Searched(self.best(run), self._history.of(run), int(self.used[run]))

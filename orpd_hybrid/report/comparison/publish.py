@@ -7,7 +7,8 @@ from functools import partial
 from pathlib import Path
 
 from orpd_hybrid.campaign.comparison import Comparison, caveats
-from orpd_hybrid.campaign.records import Campaign, ProblemRecord
+from orpd_hybrid.campaign.experiment import ProblemRecord
+from orpd_hybrid.campaign.records import Campaign
 from orpd_hybrid.campaign.sheets import frame_to_csv
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.explain.drawing import Level, Picture, picture

@@ -3,7 +3,8 @@
 import pandas as pd
 
 from orpd_hybrid.campaign.comparison import Comparison
-from orpd_hybrid.campaign.records import Campaign, ProblemRecord
+from orpd_hybrid.campaign.experiment import ProblemRecord
+from orpd_hybrid.campaign.records import Campaign
 from orpd_hybrid.campaign.statistics import ALPHA
 from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.explain.units import Unit, unit_for

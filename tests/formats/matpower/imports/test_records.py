@@ -12,7 +12,7 @@ import pytest
 from pypower.api import ppoption, runpf
 
 import orpd_hybrid as orpd
-from orpd_hybrid.campaign.records import ProblemRecord
+from orpd_hybrid.campaign.experiment import ProblemRecord
 from orpd_hybrid.core.fingerprint import changed_inputs
 from tests.formats.matpower.tiny_case import plain_tables
 from tests.verify.plain_grids import GENERATOR, LOAD, SLACK, Branch, Bus, Gen, PlainGrid, by_pypower, write

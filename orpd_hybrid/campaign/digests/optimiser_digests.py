@@ -20,8 +20,14 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from orpd_hybrid.campaign import bytecode
-from orpd_hybrid.campaign.library_values import NotDataError, library_name, package_of, pickled_parts, significant_parts
+from orpd_hybrid.campaign.digests import bytecode
+from orpd_hybrid.campaign.digests.library_values import (
+    NotDataError,
+    library_name,
+    package_of,
+    pickled_parts,
+    significant_parts,
+)
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.util.digests import digest, numbers_digest
 from orpd_hybrid.util.pickling import is_installed, is_library_path

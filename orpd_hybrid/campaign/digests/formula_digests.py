@@ -6,7 +6,7 @@ A benchmark campaign that refuses to resume can then name the formula that has c
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
-from orpd_hybrid.campaign.optimiser_digests import CODE, optimiser_digests
+from orpd_hybrid.campaign.digests.optimiser_digests import CODE, optimiser_digests
 from orpd_hybrid.core.states import Condition, States
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.util.digests import digest
