@@ -22,6 +22,15 @@ FORMAT = 1
 _FIRST_DIGEST = re.compile(r"(?<=^own optimiser) [0-9a-f]{16}")
 
 
+class KnownValues(BaseModel):
+    """The best known value and the proven lower bound of a problem of the standard set. Only reports read them."""
+
+    best: float
+    best_source: str
+    bound: float
+    bound_source: str
+
+
 class ProblemRecord(BaseModel):
     """What a campaign stores about one problem, both for the report and to detect a changed problem on resuming."""
 
@@ -48,6 +57,7 @@ class ProblemRecord(BaseModel):
     # Whether the user stated the number of evaluations per run, which the hybrid method then spends in full. It is None
     # in a folder from an earlier release.
     has_stated_budget: bool | None = None
+    known: KnownValues | None = None  # This is set only for a problem that was run as a part of the standard set.
 
     @classmethod
     def of(cls, problem: Problem, evaluations: int | None) -> "ProblemRecord":
@@ -170,6 +180,11 @@ class Experiment(BaseModel):
     @property
     def size(self) -> int:
         return len(self.problems) * len(self.methods) * self.runs
+
+    @property
+    def is_standard(self) -> bool:
+        """Whether the problems include the standard set, which joins a campaign only as a whole."""
+        return any(problem.known for problem in self.problems)
 
     def differences(self, new: "Experiment") -> Iterator[str]:
         """Describe each way in which `new` ("here") differs from this stored experiment ("there")."""
