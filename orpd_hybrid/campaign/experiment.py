@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import BaseModel, Field
 
+from orpd_hybrid.campaign.base_case import BaseCase
 from orpd_hybrid.campaign.digests.fingerprint import optimiser_fingerprint
 from orpd_hybrid.campaign.digests.formula_digests import changed_formulas, formula_digests
 from orpd_hybrid.campaign.digests.optimiser_digests import CODE, optimiser_digests
@@ -57,6 +58,7 @@ class ProblemRecord(BaseModel):
     # Whether the user stated the number of evaluations per run, which the hybrid method then spends in full. It is None
     # in a folder from an earlier release.
     has_stated_budget: bool | None = None
+    base: BaseCase | None = None  # It is None in a folder from an earlier release.
     known: KnownValues | None = None  # This is set only for a problem that was run as a part of the standard set.
 
     @classmethod
@@ -80,6 +82,7 @@ class ProblemRecord(BaseModel):
             inputs=second_digests(problem.states),
             formulas=formula_digests(problem.states),
             has_stated_budget=evaluations is not None or budget_of(problem).is_stated,
+            base=BaseCase.of(problem),
         )
 
     @property
