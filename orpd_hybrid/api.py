@@ -95,7 +95,7 @@ def compare(
         store = None if out is None else stack.enter_context(opened(Path(out), experiment))
         campaign = store.campaign if store else Campaign(experiment)
         notices = _damage_notices(store)
-        schedule = TaskQueue(campaign, listed, chosen)
+        schedule = TaskQueue(campaign, dict(enumerate(listed)), dict(enumerate(chosen)), experiment.seeds)
         if kept := experiment.size - schedule.runs_left:
             notices.append(f"{out} already held {kept} of the {experiment.size} runs.")
         if cluster:

@@ -119,12 +119,12 @@ def require_sizes(
 
 def why_not_picklable(schedule: TaskQueue) -> str:
     """Return why a method or a problem cannot be sent to another process, or an empty string if all can."""
-    for payload in schedule.method_payloads:
+    for payload in schedule.method_payloads.values():
         try:
             _ = payload.packed
         except Exception as error:
             return f"'{payload.open().label}' cannot be sent to another process ({error})."
-    for problem in schedule.problem_payloads:
+    for problem in schedule.problem_payloads.values():
         try:
             _ = problem.packed
         except Exception as error:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 
 from orpd_hybrid.campaign.payload import Payload
@@ -39,22 +39,31 @@ def rough_seconds(problem: Problem, method: Method, budget: int) -> float:
 
 
 class TaskQueue:
-    """The work that a campaign still lacks: its runs, reference optima and lower bounds."""
+    """The runs, reference optima and lower bounds that one call asks for, and that the campaign still lacks.
 
-    def __init__(self, campaign: Campaign, problems: Sequence[Problem], methods: Sequence[Method]) -> None:
-        if not all(method.is_search for method in methods):
+    `problems` and `methods` are keyed by their positions in the campaign, which may hold others from earlier calls.
+    """
+
+    def __init__(
+        self, campaign: Campaign, problems: Mapping[int, Problem], methods: Mapping[int, Method], seeds: range
+    ) -> None:
+        if not all(method.is_search for method in methods.values()):
             # A copy of a problem has no cached reference optimum, so the runs' times include finding it.
-            problems = [copy.copy(problem) for problem in problems]
+            problems = {index: copy.copy(problem) for index, problem in problems.items()}
         self._campaign = campaign
         self._problems = problems
         self._methods = methods
-        self.problem_payloads = [Payload(problem, keep=True) for problem in problems]
-        self.method_payloads = [Payload(method, code=None if method.name else method.optimiser) for method in methods]
+        self._seeds = seeds
+        self.runs_asked = len(problems) * len(methods) * len(seeds)
+        self.problem_payloads = {index: Payload(problem, keep=True) for index, problem in problems.items()}
+        self.method_payloads = {
+            index: Payload(method, code=None if method.name else method.optimiser) for index, method in methods.items()
+        }
         self._missing = {
-            (problem, method): seeds
-            for problem in range(len(problems))
-            for method in range(len(methods))
-            if (seeds := self._missing_seeds(problem, method))
+            (problem, method): missing
+            for problem in problems
+            for method in methods
+            if (missing := self._missing_seeds(problem, method))
         }
         self.runs_left = sum(map(len, self._missing.values()))
 
@@ -64,7 +73,7 @@ class TaskQueue:
         A failed run is tried again, because the machine may have caused the failure.
         """
         finished = {run.seed for run in self._campaign.runs(problem, method) if not run.error}
-        return [seed for seed in self._campaign.experiment.seeds if seed not in finished]
+        return [seed for seed in self._seeds if seed not in finished]
 
     def _rough_seconds(self, problem: int, method: int) -> float:
         budget = self._campaign.experiment.problems[problem].evaluations
@@ -82,7 +91,7 @@ class TaskQueue:
         Each result is passed to `keep`.
         """
         campaign = self._campaign
-        payloads = list(enumerate(self.problem_payloads))
+        payloads = self.problem_payloads.items()
 
         def find(step: str, tasks: list[ValueTask]) -> None:
             if tasks:
@@ -102,7 +111,7 @@ class TaskQueue:
     def _run(self, workers: Workers, keep: Callable[[RunsEntry], None], progress: Progress) -> None:
         """Execute the missing runs. If a worker dies on a task of several runs, those runs are retried one by one."""
         tasks = self._tasks(workers.count)
-        size = self._campaign.experiment.size
+        size = self.runs_asked
         while tasks:
             progress("runs", 1 - self.runs_left / size)
             again = []
