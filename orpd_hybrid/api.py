@@ -25,7 +25,7 @@ from orpd_hybrid.campaign.schedule import TaskQueue
 from orpd_hybrid.campaign.store import JOURNAL, Store, opened
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.flow.evaluator import thread_count
-from orpd_hybrid.formats.load import with_all_controls
+from orpd_hybrid.formats.load import reloaded
 from orpd_hybrid.methods.run import Progress
 from orpd_hybrid.methods.solve import require_ipopt_for
 from orpd_hybrid.nlp.binding import require_ipopt
@@ -66,7 +66,7 @@ def compare(
     as if it had been loaded with that key.
     """
     if all_controls:
-        problems = each_changed(problems, with_all_controls)
+        problems = each_changed(problems, lambda problem: reloaded(problem, all_controls=True))
     listed = named_problems(problems)
     chosen = choose_all(methods, repair, polish)
     require_usable(chosen, listed)

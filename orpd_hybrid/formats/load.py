@@ -68,10 +68,7 @@ def load(
     if objective is not None:
         keys = with_objective_key(keys, objective)
     frame = keys.pop("states").copy() if hasattr(keys.get("states"), "columns") else None
-    given = from_keywords(keys)
-    for key, value in {"dispatch": dispatch, "pv_pq": pv_pq}.items():
-        if value is not None:
-            given = merged(given, from_keywords({"generators": {key: value}}))
+    given = _given(keys, dispatch, pv_pq)
     if isinstance(study, str | os.PathLike):
         path = locate(study if isinstance(study, str) else Path(study))
         name = path.stem
@@ -92,13 +89,29 @@ def load(
     functions = {name: each.function for name, each in settings.objectives.items()}
     source = ProblemSource(format_, network, settings, place, notices, frame, functions)
     problem = _problem(source, name, settings.objective, bool(discrete), settings.evaluations)
+    problem._budget = _budget_by_study(problem, settings)
+    return problem
+
+
+def _given(keys: Mapping[str, Any], dispatch: bool | None, pv_pq: bool | None) -> Study:
+    """Return a study that has only the keys that `load`'s arguments set."""
+    given = from_keywords(keys)
+    for key, value in {"dispatch": dispatch, "pv_pq": pv_pq}.items():
+        if value is not None:
+            given = merged(given, from_keywords({"generators": {key: value}}))
+    return given
+
+
+def _budget_by_study(problem: Problem, study: Study) -> Budget:
+    """Return the problem's budget of evaluations as its study sets it, or else the default for its size."""
+    if not study.evaluations:
+        return Budget(problem._usual_evaluations, is_stated=False)
     # A built-in study takes its budget of evaluations from a paper that solves one operating state, with discrete taps
     # and shunts, no outages and no choice of a few. For any other problem, that budget counts as a default and not as
     # the user's own.
     is_as_in_papers = has_discrete_controls(problem) and problem.states.is_one_condition
-    if settings._has_built_in_budget and (problem.states.has_choice or not is_as_in_papers):
-        problem._budget = Budget(problem.evaluations, is_stated=False)
-    return problem
+    is_default = study._has_built_in_budget and (problem.states.has_choice or not is_as_in_papers)
+    return Budget(study.evaluations, is_stated=not is_default)
 
 
 def _require_known_objective(study: Study, place: str) -> None:
@@ -110,21 +123,43 @@ def _require_known_objective(study: Study, place: str) -> None:
             raise InputError(f"{cause} '{part.name[:60]}'. {suggest(part.name, known)}")
 
 
-def with_all_controls(problem: Problem) -> Problem:
-    """Return the problem as `load` would have built it with `all_controls=True`."""
+def reloaded(
+    problem: Problem,
+    objective: str | Callable[[Any], Any] | None = None,
+    discrete: bool = True,
+    *,
+    dispatch: bool | None = None,
+    pv_pq: bool | None = None,
+    **keys: Any,
+) -> Problem:
+    """Return the problem as `load` would have built it with these arguments too. No file is read again.
+
+    A continuous problem stays continuous, and a budget that the caller has assigned to the problem is kept.
+    """
     source = problem._source
     if not isinstance(source, ProblemSource):
         raise InputError(
-            f"{problem.name}: this problem is a copy, so its controls cannot be chosen again. "
-            "Give all_controls=True to orpd.load."
+            f"{problem.name}: this problem is a copy, so its objective and controls cannot be chosen again. "
+            "Give those options to orpd.load."
         )
-    if source.study.all_controls:
-        return problem
-    # The default budget of evaluations grows with the number of controls, so it is computed again. A budget that the
-    # study or the caller has set is kept.
-    evaluations = budget_of(problem) if budget_of(problem).is_stated or source.study.evaluations else None
-    source = source._replace(study=source.study.model_copy(update={"all_controls": True}))
-    return _problem(source, problem.name, problem.objective_function, problem.discrete, evaluations)
+    functions = dict(source.functions)
+    if callable(objective):
+        objective = _name_among(functions, objective)
+        keys["objectives"] = {name: each for name, each in functions.items() if name not in source.functions}
+    if objective is not None:
+        keys = with_objective_key(keys, objective)
+    study = _overridden(source.study, _given(keys, dispatch, pv_pq))
+    study._has_built_in_budget = source.study._has_built_in_budget
+    _require_known_objective(study, "")
+    refuse_if_any(source.place, list(unsupported_keys(study, source.format)))
+    if keys.get("objectives"):
+        study = with_names_read(study, source.format.system(source.network, study, source.place))
+    changed = source._replace(study=study, functions=functions)
+    goal = problem.objective_function if objective is None else study.objective
+    other = _problem(changed, problem.name, goal, discrete and problem.discrete, None)
+    is_assigned = budget_of(problem) != _budget_by_study(problem, source.study)
+    other._budget = budget_of(problem) if is_assigned else _budget_by_study(other, study)
+    return other
 
 
 def for_objectives(problem: Problem, objectives: Iterable[str | Callable[[Any], Any]]) -> Problem:
@@ -183,13 +218,20 @@ def _settings(path: Path | None, given: Study) -> tuple[Study, list[str]]:
     if given.extends is not None:
         parent, _, notices, origins = read_study(locate(given.extends))
         settings = merged(parent, settings)
-    if given.fixed:
-        given = merged(given, Study(fixed=list(dict.fromkeys([*settings.fixed, *given.fixed]))))
-    combined = merged(settings, given)
-    combined._optional_fixed = tuple(each for each in given.fixed if "*" in each and each not in settings.fixed)
+    combined = _overridden(settings, given)
     is_built_in = origins.get("evaluations") in built_in_studies().values()
     combined._has_built_in_budget = is_built_in and given.evaluations is None
     return combined, notices
+
+
+def _overridden(study: Study, given: Study) -> Study:
+    """Return the study with `load`'s keywords in `given` applied. The names in `fixed` are added to the study's."""
+    if given.fixed:
+        given = merged(given, Study(fixed=list(dict.fromkeys([*study.fixed, *given.fixed]))))
+    combined = merged(study, given)
+    added = (each for each in given.fixed if "*" in each and each not in study.fixed)
+    combined._optional_fixed = (*study._optional_fixed, *added)
+    return combined
 
 
 def _problem(

@@ -11,7 +11,7 @@ import pytest
 
 import orpd_hybrid as orpd
 from orpd_hybrid.campaign.experiment import ProblemRecord
-from orpd_hybrid.formats.load import with_all_controls
+from orpd_hybrid.formats.load import reloaded
 from tests.campaign import mutations
 from tests.formats.pandapower import nets
 
@@ -126,5 +126,5 @@ def test_all_controls_keeps_the_meaning_that_a_function_had_when_it_was_loaded()
     weight = 1
     problem = orpd.load(CASE, lambda flow: weight * flow.loss)
     weight = 3
-    rebuilt = with_all_controls(problem)
+    rebuilt = reloaded(problem, all_controls=True)
     assert rebuilt.as_it_stands.value("own") == pytest.approx(rebuilt.as_it_stands.value("loss"))
