@@ -4,7 +4,7 @@ They import both the `campaign` and the `report` package, so they live outside t
 """
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -13,44 +13,56 @@ from orpd_hybrid.campaign.comparison import Comparison
 from orpd_hybrid.campaign.experiment import Experiment, MethodRecord, ProblemRecord
 from orpd_hybrid.campaign.plan import (
     choose_all,
-    each_changed,
     local_workers,
-    named_problems,
-    require_sizes,
+    require_counts,
+    require_room,
     require_usable,
     why_not_picklable,
 )
-from orpd_hybrid.campaign.records import Campaign, RunsEntry, ValueEntry
+from orpd_hybrid.campaign.problems import as_list, listed_problems
+from orpd_hybrid.campaign.records import Campaign
 from orpd_hybrid.campaign.schedule import TaskQueue
 from orpd_hybrid.campaign.store import JOURNAL, Store, opened
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.flow.evaluator import thread_count
-from orpd_hybrid.formats.load import reloaded
 from orpd_hybrid.methods.run import Progress
-from orpd_hybrid.methods.solve import require_ipopt_for
+from orpd_hybrid.methods.solve import require_ipopt_for, require_placement
 from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.workers.cluster import Cluster
 from orpd_hybrid.workers.local import Processes, Workers
 
+Study = Problem | str | os.PathLike[str]
+Goal = str | Callable[[Any], Any]
+
 
 def compare(
-    problems: Problem | Iterable[Problem] | Mapping[str, Problem],
+    problems: Study | Iterable[Study] | Mapping[str, Study],
     methods: Iterable[Any] | Mapping[str, Any] | None = None,
     runs: int = 50,
     *,
+    objectives: Goal | Iterable[Goal] | None = None,
     evaluations: int | None = None,
     seed: int = 0,
     repair: bool = False,
     polish: bool = False,
     bound: bool = False,
+    continuous: bool = False,
     all_controls: bool = False,
+    dispatch: bool | None = None,
+    pv_pq: bool | None = None,
+    fixed: str | Iterable[str] | None = None,
+    max_changes: int | str | None = None,
     out: str | os.PathLike[str] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
     """Run each method on each problem with the seeds `seed`, `seed + 1`, ... and equal budgets.
+
+    `problems` is one, a list, or a dict by name. Each is a Problem, a built-in study's name or a path. "standard" names
+    the standard set, whose problems and budgets no option may change. Any other is run under each of `objectives`, and
+    as if it had been loaded with `continuous`, `all_controls`, `dispatch`, `pv_pq`, `fixed` and `max_changes`.
 
     `methods` is a list, or a dict by label; by default, every built-in search. A method is one of:
 
@@ -60,20 +72,33 @@ def compare(
     - a pair of one of those and a dict of options: (my_optimiser, {"penalty": 1000, "polish": True}).
 
     `evaluations` is each search's budget, by default the study's. `repair` and `polish` apply to every search.
-    `bound` adds a proven lower bound for each problem. With `out`, runs are stored in that folder as they finish,
-    the same call resumes, and the report is written there. `jobs` counts local processes, by default up to one per
-    core; `scheduler` is the address of a Dask scheduler to use instead. With `all_controls`, each problem is taken
-    as if it had been loaded with that key.
+    `bound` adds a proven lower bound for each problem. `jobs` counts local processes, by default up to one per core;
+    `scheduler` is the address of a Dask scheduler to use instead.
+
+    With `out`, runs are stored in that folder as they finish, and the report is written there. A call makes only the
+    runs that the folder lacks, so it can resume a campaign or add methods, problems and runs to it. The result covers
+    the whole folder.
     """
-    if all_controls:
-        problems = each_changed(problems, lambda problem: reloaded(problem, all_controls=True))
-    listed = named_problems(problems)
     chosen = choose_all(methods, repair, polish)
-    require_usable(chosen, listed)
-    require_sizes(len(listed) * len(chosen), runs, evaluations, seed, jobs, scheduler)
+    require_counts(runs, evaluations, seed)
+    require_placement(jobs, scheduler)
     if not (out is None or (isinstance(out, str | os.PathLike) and os.fspath(out))):
         raise InputError(f"out is {out!r}; give the path of a folder.")
-    for problem in listed if bound else ():
+    say = progress or (lambda step, share_done: None)
+    options = {
+        "objectives": None if objectives is None else as_list(objectives),
+        "evaluations": evaluations,
+        "continuous": continuous or None,
+        "all_controls": all_controls or None,
+        "dispatch": dispatch,
+        "pv_pq": pv_pq,
+        "fixed": None if fixed is None else as_list(fixed),
+        "max_changes": max_changes,
+    }
+    listed = listed_problems(problems, options, say)
+    loaded = [each.problem for each in listed]
+    require_usable(chosen, loaded)
+    for problem in loaded if bound else ():
         from orpd_hybrid.bounds.relaxation import require_covered
 
         require_covered(problem)
@@ -82,20 +107,27 @@ def compare(
             require_ipopt_for(method)
         if bound:
             require_ipopt("A bound")
-    say = progress or (lambda step, share_done: None)
     experiment = Experiment(
-        problems=[ProblemRecord.of(problem, evaluations) for problem in listed],
+        problems=[ProblemRecord.of(problem, evaluations, known) for problem, known in listed],
         methods=[MethodRecord.of(method) for method in chosen],
         runs=int(runs),
         seed=int(seed),
     )
+    require_room(experiment)
 
     with ExitStack() as stack:
         cluster = stack.enter_context(closing(Cluster(scheduler, lambda step: say(step, None)))) if scheduler else None
         store = None if out is None else stack.enter_context(opened(Path(out), experiment))
         campaign = store.campaign if store else Campaign(experiment)
+        require_room(campaign.experiment)
         notices = _damage_notices(store)
-        schedule = TaskQueue(campaign, dict(enumerate(listed)), dict(enumerate(chosen)), experiment.seeds)
+        problem_positions, method_positions = campaign.experiment.positions_of(experiment)
+        schedule = TaskQueue(
+            campaign,
+            dict(zip(problem_positions, loaded, strict=True)),
+            dict(zip(method_positions, chosen, strict=True)),
+            experiment.seeds,
+        )
         if kept := experiment.size - schedule.runs_left:
             notices.append(f"{out} already held {kept} of the {experiment.size} runs.")
         if cluster:
@@ -103,15 +135,10 @@ def compare(
             if refusal := why_not_picklable(schedule):
                 raise InputError(f"{refusal} Make it of parts that can be pickled, or run it without a scheduler.")
         workers = cluster or stack.enter_context(closing(local_workers(schedule, jobs, notices)))
-
-        def record(entry: RunsEntry | ValueEntry) -> None:
-            campaign.add(entry)
-            if store:
-                store.append(entry)
-
         if store:
+            store.begin()
             store.rewrite_sheets(skip_failed=True)
-        schedule.work(workers, bound, record, say)
+        schedule.work(workers, bound, store.append if store else campaign.add, say)
         if store:
             say("report", None)
             notices += store.rewrite_sheets()

@@ -1,4 +1,4 @@
-"""The stored definition of a campaign: its problems, methods and seeds, and how another definition differs."""
+"""The stored definition of a campaign: its problems, methods and seeds, and how one of those has changed."""
 
 import re
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from orpd_hybrid.campaign.base_case import BaseCase
 from orpd_hybrid.campaign.digests.fingerprint import optimiser_fingerprint
 from orpd_hybrid.campaign.digests.formula_digests import changed_formulas, formula_digests
 from orpd_hybrid.campaign.digests.optimiser_digests import CODE, optimiser_digests
-from orpd_hybrid.core.fingerprint import changed_inputs, second_digests, states_fingerprint
+from orpd_hybrid.core.fingerprint import STUDY_KEY, changed_inputs, second_digests, states_fingerprint
 from orpd_hybrid.core.states import Condition
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.methods.population.search import default_penalty
@@ -62,7 +62,7 @@ class ProblemRecord(BaseModel):
     known: KnownValues | None = None  # This is set only for a problem that was run as a part of the standard set.
 
     @classmethod
-    def of(cls, problem: Problem, evaluations: int | None) -> "ProblemRecord":
+    def of(cls, problem: Problem, evaluations: int | None, known: KnownValues | None = None) -> "ProblemRecord":
         system = problem.system
         return cls(
             study=problem.name,
@@ -83,13 +83,34 @@ class ProblemRecord(BaseModel):
             formulas=formula_digests(problem.states),
             has_stated_budget=evaluations is not None or budget_of(problem).is_stated,
             base=BaseCase.of(problem),
+            known=known,
         )
 
     @property
     def title(self) -> str:
         return f"{self.study}, {self.objective}"
 
+    @property
+    def key(self) -> tuple[str, str]:
+        """The names by which a campaign tells its problems apart."""
+        return self.study, self.objective
+
     def changes(self, new: "ProblemRecord") -> Iterator[str]:
+        """Describe how `new` ("here") differs from this stored problem ("there")."""
+        if self.discrete != new.discrete:
+            there, here = ("discrete" if each.discrete else "continuous" for each in (self, new))
+            yield f"controls of {self.study}: {there} there, {here} here"
+        if self.evaluations != new.evaluations:
+            yield f"evaluations on {self.study}: {self.evaluations} there, {new.evaluations} here"
+        yield from self._changed_content(new)
+
+    def changes_for_the_hybrid(self, new: "ProblemRecord") -> Iterator[str]:
+        """Describe an equal budget that is stated on only one side. The hybrid method spends a stated one in full."""
+        if self.evaluations == new.evaluations and self.has_stated_budget not in (None, new.has_stated_budget):
+            there, here = ("stated" if each.has_stated_budget else "the default" for each in (self, new))
+            yield f"the hybrid's budget on {self.study}: {there} there, {here} here"
+
+    def _changed_content(self, new: "ProblemRecord") -> Iterator[str]:
         """Describe how the network, controls, limits or formulas of `new` differ from these stored ones."""
         corrected = [each for each in new.corrections if each not in self.corrections]
         changed = changed_inputs(self.inputs, new.inputs)
@@ -100,6 +121,8 @@ class ProblemRecord(BaseModel):
         is_explained = bool(edits) or self.fingerprint == new.fingerprint
         if not (corrected or changed) and is_explained and self._has_the_ranges_of(new):
             return
+        # A key such as max_changes alters the problem without altering its grid, limits or controls.
+        changed = changed or self._changed_keys(new)
         change = f"the network, controls or limits of {self.study} have changed"
         if changed:
             change += f": {abridge(changed)}"
@@ -109,6 +132,10 @@ class ProblemRecord(BaseModel):
         if len(self.controls) != len(new.controls):
             counts = f"{len(self.controls)} there, {len(new.controls)} here"
             yield f"number of controls of {self.study}, which --all-controls changes too: {counts}"
+
+    def _changed_keys(self, new: "ProblemRecord") -> list[str]:
+        names = self.inputs | new.inputs if self.inputs and new.inputs else {}
+        return [name for name in names if name.startswith(STUDY_KEY) and self.inputs.get(name) != new.inputs.get(name)]
 
     def _has_the_ranges_of(self, new: "ProblemRecord") -> bool:
         """Return whether `new` has the same control ranges as this stored problem.
@@ -168,7 +195,10 @@ class MethodRecord(BaseModel):
 
 
 class Experiment(BaseModel):
-    """The definition of a campaign: its problems, its methods, and the number and first seed of their runs."""
+    """The definition of a campaign: its problems, its methods, and the number and first seed of their runs.
+
+    In a folder that has grown, `runs` is the largest number, and a method may have fewer or none on some problem.
+    """
 
     format: int = FORMAT
     problems: list[ProblemRecord] = Field(min_length=1)
@@ -189,30 +219,8 @@ class Experiment(BaseModel):
         """Whether the problems include the standard set, which joins a campaign only as a whole."""
         return any(problem.known for problem in self.problems)
 
-    def differences(self, new: "Experiment") -> Iterator[str]:
-        """Describe each way in which `new` ("here") differs from this stored experiment ("there")."""
-
-        def differs(what: str, there: object, here: object) -> Iterator[str]:
-            if there != here:
-                there, here = (abridge(each) if isinstance(each, list) else each for each in (there, here))
-                yield f"{what}: {there} there, {here} here"
-
-        studies = [[f"{each.study} ({each.objective})" for each in side.problems] for side in (self, new)]
-        labels = [[each.label for each in side.methods] for side in (self, new)]
-        runs_the_hybrid = any(each.name == "hybrid" for each in new.methods)
-        yield from differs("studies", *studies)
-        yield from differs("methods", *labels)
-        yield from differs("runs", self.runs, new.runs)
-        yield from differs("seed", self.seed, new.seed)
-        if studies[0] == studies[1]:
-            for old, problem in zip(self.problems, new.problems, strict=True):
-                kinds = ("discrete" if each.discrete else "continuous" for each in (old, problem))
-                yield from differs(f"controls of {old.study}", *kinds)
-                yield from differs(f"evaluations on {old.study}", old.evaluations, problem.evaluations)
-                if runs_the_hybrid and old.has_stated_budget is not None and old.evaluations == problem.evaluations:
-                    origins = ("stated" if each.has_stated_budget else "the default" for each in (old, problem))
-                    yield from differs(f"the hybrid's budget on {old.study}", *origins)
-                yield from old.changes(problem)
-        if labels[0] == labels[1]:
-            for was, method in zip(self.methods, new.methods, strict=True):
-                yield from was.changes(method)
+    def positions_of(self, part: "Experiment") -> tuple[list[int], list[int]]:
+        """Return where the problems of `part`, and then its methods, are in this experiment, which has them all."""
+        problems = {problem.key: position for position, problem in enumerate(self.problems)}
+        methods = {method.label: position for position, method in enumerate(self.methods)}
+        return [problems[each.key] for each in part.problems], [methods[each.label] for each in part.methods]

@@ -1,19 +1,19 @@
 """Checks the arguments of a comparison of methods, and chooses the processes that execute its runs."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from orpd_hybrid.campaign.experiment import Experiment
+from orpd_hybrid.campaign.problems import as_list
 from orpd_hybrid.campaign.schedule import TaskQueue
 from orpd_hybrid.errors import InputError, abridge, require_whole
-from orpd_hybrid.methods.ipopt import require_modellable, untraceable_error, why_not_modelled
-from orpd_hybrid.methods.solve import require_placement
+from orpd_hybrid.methods.ipopt import untraceable_error, why_not_modelled
 from orpd_hybrid.methods.spec import Method, parse_method
-from orpd_hybrid.problem import Problem, budget_of, require_controls
+from orpd_hybrid.problem import Problem
 from orpd_hybrid.search.base import require_count
 from orpd_hybrid.search.registry import algorithms
 from orpd_hybrid.study.schema import MAX_EVALUATIONS
-from orpd_hybrid.util.text import printable
 from orpd_hybrid.workers.local import Processes, Workers
 
 MAX_RUNS = 200_000  # the limit on a campaign's total runs, over all problems and methods
@@ -22,66 +22,13 @@ _MAX_SEED = 2**62
 _SECONDS_PER_PROCESS = 3  # one more worker process is started for each this many estimated seconds of work
 
 
-def each_changed(given: Any, change: Callable[[Problem], Problem]) -> Any:
-    """Apply `change` to one problem, or to each problem in a list or dict.
-
-    Any other value is passed through unchanged, to be refused later.
-    """
-
-    def changed(each: Any) -> Any:
-        return change(each) if isinstance(each, Problem) else each
-
-    if isinstance(given, Mapping):
-        return {name: changed(each) for name, each in given.items()}
-    if isinstance(given, Iterable) and not isinstance(given, str):
-        return list(map(changed, given))
-    return changed(given)
-
-
-def named_problems(given: Any) -> list[Problem]:
-    """Check the problems that the user gave, and return them as a list. No two may share both name and objective."""
-    if isinstance(given, Mapping):
-        problems = list(given.values())
-    elif isinstance(given, Iterable) and not isinstance(given, str):
-        problems = list(given)
-    else:
-        problems = [given]
-    for problem in problems:
-        require_controls(problem)
-        if not (problem.has_separate_states or why_not_modelled(problem)):
-            require_modellable(problem)
-    if not problems:
-        raise InputError("There is no problem to compare on. Give at least one.")
-    names = given if isinstance(given, Mapping) else [problem.name for problem in problems]
-    problems = [_named(problem, name) for problem, name in zip(problems, names, strict=True)]
-    for (name, objective), count in Counter((problem.name, problem.objective) for problem in problems).items():
-        if count > 1:
-            raise InputError(
-                f"'{name}' with the objective {objective} is given {count} times, and their rows could not be told "
-                "apart. Give it once, rename a study's file, or from Python give a dict of problems by name."
-            )
-    return problems
-
-
-def _named(problem: Problem, name: object) -> Problem:
-    name = printable(str(name)).replace("\n", " ")
-    if name == problem.name:
-        return problem
-    return Problem(name, problem.states, problem.objective_function, problem.discrete, budget_of(problem))
-
-
 def choose_all(given: Any, repair: bool, polish: bool) -> list[Method]:
     """Parse the methods that the user gave, and check that their labels differ.
 
     If `given` is None, every built-in metaheuristic is selected.
     """
     given = list(algorithms()) if given is None else given
-    if isinstance(given, Mapping):
-        labelled = list(given.items())
-    elif isinstance(given, Iterable) and not isinstance(given, str):
-        labelled = [(None, each) for each in given]
-    else:
-        labelled = [(None, given)]
+    labelled = list(given.items()) if isinstance(given, Mapping) else [(None, each) for each in as_list(given)]
     if not 0 < len(labelled) <= _MAX_METHODS:
         raise InputError(f"There are {len(labelled)} methods to compare; give 1 to {_MAX_METHODS}.")
     methods = [parse_method(method, label, repair=repair, polish=polish) for label, method in labelled]
@@ -105,16 +52,23 @@ def require_usable(methods: Iterable[Method], problems: Iterable[Problem]) -> No
             raise untraceable_error(problem, f"Leave out {abridge(with_ipopt)} and compare searches without polish")
 
 
-def require_sizes(
-    pairs: int, runs: int, evaluations: int | None, seed: int, jobs: int | None, scheduler: str | None
-) -> None:
+def require_counts(runs: int, evaluations: int | None, seed: int) -> None:
     require_whole("runs", runs, 1)
     require_count("seed", seed, 0, _MAX_SEED)
     if evaluations is not None:
         require_count("evaluations", evaluations, 1, MAX_EVALUATIONS)
-    require_placement(jobs, scheduler)
-    if pairs * runs > MAX_RUNS:
-        raise InputError(f"That is {pairs * runs:,} runs in all, past the limit of {MAX_RUNS:,}. Split the campaign.")
+
+
+def require_room(experiment: Experiment) -> None:
+    """Refuse a campaign that is too large, counting what its folder holds already."""
+    if len(experiment.methods) > _MAX_METHODS:
+        raise InputError(
+            f"That is {len(experiment.methods)} methods in all, past the limit of {_MAX_METHODS}. Split the campaign."
+        )
+    if experiment.size > MAX_RUNS:
+        raise InputError(
+            f"That is {experiment.size:,} runs in all, past the limit of {MAX_RUNS:,}. Split the campaign."
+        )
 
 
 def why_not_picklable(schedule: TaskQueue) -> str:

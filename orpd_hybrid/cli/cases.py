@@ -5,11 +5,12 @@ import tomllib
 
 from orpd_hybrid.cli.output import show
 from orpd_hybrid.study.locate import built_in_studies, grid_of
+from orpd_hybrid.study.standard import STANDARD, known_values, standard_problems
 from orpd_hybrid.util.text import table
 
 
 def cases() -> None:
-    """List the built-in studies: each grid, and below it the literature's variants of it."""
+    """List the built-in studies: each grid, below it the literature's variants of it, and then the standard set."""
     paths = built_in_studies()
     folder = next(iter(paths.values())).parent
     rows: list[list[str]] = []
@@ -24,5 +25,15 @@ def cases() -> None:
             study = studies[study["extends"]]
         rows.append([name, *sizes[name], str(study["evaluations"]), description])
     show(table(["Study", "Buses", "Controls", "Evaluations", "Description"], rows, "lrrrl"))
+    show(f"\nThe fixed set that `orpd compare {STANDARD}` runs:\n\n{_standard_table()}")
     show(f"\nTheir files and sources are in {folder}")
     show("To find the one that a paper used: orpd check auto SOLUTION --claim loss=VALUE")
+
+
+def _standard_table() -> str:
+    values = known_values()
+    rows = []
+    for study, objective, evaluations, _ in standard_problems():
+        known = values[study, objective]
+        rows.append([study, objective, str(evaluations), f"{float(known['best']):.7g}", known["bound"]])
+    return table(["Study", "Objective", "Evaluations", "Best known", "Proven bound"], rows, "llrrr")

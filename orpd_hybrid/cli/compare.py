@@ -1,6 +1,5 @@
 """Defines the command `orpd compare`."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,9 +7,8 @@ from typer import Argument, Exit, Option
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
-from orpd_hybrid.cli.loading import input_files, load, own_objectives_of
+from orpd_hybrid.cli.loading import announce_loading, require_studies
 from orpd_hybrid.cli.output import progress_display, show, warn
-from orpd_hybrid.core.objectives import objective_named
 
 if TYPE_CHECKING:
     from orpd_hybrid.campaign.comparison import Comparison
@@ -22,8 +20,12 @@ METHODS_HELP = (
 
 
 def compare(
-    studies: Annotated[list[str], Argument(metavar="STUDY...", help="Built-in studies, study files or networks.")],
-    out: Annotated[Path, Option(metavar="DIR", help="The folder for the results. The same command resumes.")],
+    studies: Annotated[
+        list[str], Argument(metavar="STUDY...", help="Built-in studies, study files, networks, or the set `standard`.")
+    ],
+    out: Annotated[
+        Path, Option(metavar="DIR", help="The folder for the results. Only the runs that it lacks are made.")
+    ],
     objectives: Annotated[
         list[str] | None, Option(metavar="A,B", help=f"Any of {options.OBJECTIVE_NAMES}. Default: each study's own.")
     ] = None,
@@ -45,33 +47,24 @@ def compare(
     json: options.Json = False,
 ) -> None:
     """Compare methods over many seeded runs, and write a report."""
-    keys = options.study_keys(all_controls, dispatch, pv_pq, fixed, max_changes)
     with progress_display() as progress:
-        # Mistyped names and options are refused before any network is read.
-        written = options.split(methods)
-        wanted = options.split(objectives)
-        for study in studies:
-            input_files(study)
-            own = own_objectives_of(study)
-            for objective in wanted or ():
-                objective_named(objective, own)
-        from orpd_hybrid.campaign.plan import choose_all, require_sizes
-
-        require_sizes(len(choose_all(written, repair, polish)), runs, evaluations, seed, jobs, scheduler)
-        goals: Sequence[str | None] = wanted or (None,)
+        require_studies(studies, options.split(objectives) or [])
         comparison = orpd.compare(
-            [load(study, goal, continuous, progress, **keys) for study in studies for goal in goals],
-            written,
+            studies,
+            options.split(methods),
             runs,
+            objectives=options.split(objectives),
             evaluations=evaluations,
             seed=seed,
             repair=repair,
             polish=polish,
             bound=bound,
+            continuous=continuous,
             out=out,
             jobs=jobs,
             scheduler=scheduler,
-            progress=progress,
+            progress=lambda step, share: announce_loading(progress) if step == "loading" else progress(step, share),
+            **options.study_keys(all_controls, dispatch, pv_pq, fixed, max_changes),
         )
     show_comparison(comparison, out, json)
     raise Exit(0 if comparison.summary.success_percent.any() else 1)

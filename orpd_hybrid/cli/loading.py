@@ -6,10 +6,11 @@ from typing import Any
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli.output import warn
-from orpd_hybrid.core.objectives import stored_objective
+from orpd_hybrid.core.objectives import objective_named, stored_objective
 from orpd_hybrid.core.objectives.base import Objective
 from orpd_hybrid.core.objectives.own import OwnObjective
 from orpd_hybrid.study.locate import locate
+from orpd_hybrid.study.standard import STANDARD
 from orpd_hybrid.util.files import require_file
 
 
@@ -33,6 +34,16 @@ def own_objectives_of(study: str | Path) -> dict[str, Objective]:
     from orpd_hybrid.study.file import read_study
 
     return {name: OwnObjective(name) for name in read_study(path).study.objectives}
+
+
+def require_studies(studies: list[str], objectives: list[str]) -> None:
+    """Refuse a missing file or a mistyped objective before any network is read."""
+    for study in studies:
+        if study != STANDARD:
+            input_files(study)
+            own = own_objectives_of(study)
+            for objective in objectives:
+                objective_named(objective, own)
 
 
 def load(
