@@ -1,14 +1,14 @@
 """Adds the problems, methods and runs of a new call to the definition that a campaign's folder holds.
 
-The journal refers to problems and methods by their positions in the stored lists, so those lists only ever grow at their
-ends. The order in which the tables show them is stored apart. A definition is therefore valid for every journal line that
-was written before it, and replacing it is the only write that growth needs.
+The journal refers to problems and methods by their positions in the stored lists, so those lists grow only at their
+ends, and the order of the tables is stored apart. A definition is therefore valid for every journal line that was
+written before it, and replacing it is the only write that growth needs.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from orpd_hybrid.campaign.experiment import Experiment, ProblemRecord
 from orpd_hybrid.campaign.records import RunsEntry
@@ -18,8 +18,8 @@ class StoredExperiment(Experiment):
     """The content of campaign.json, with the problems and methods in the order in which they joined the folder."""
 
     # These list the stored positions in the order of the tables. A folder from an earlier release has neither.
-    problem_order: list[int] = []
-    method_order: list[int] = []
+    problem_order: list[int] = Field(default_factory=list)
+    method_order: list[int] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _with_whole_orders(self) -> Self:

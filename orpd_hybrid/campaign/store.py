@@ -1,8 +1,8 @@
 """Reads and writes the folder of a comparison of methods. Every other result file is made from its journal.
 
 `campaign.json` holds the comparison's definition, and is replaced whole before a call adds anything to it.
-`journal.jsonl` gains one line for each piece of finished work. A line counts only when it is complete, so an interrupted
-write loses only that piece of work.
+`journal.jsonl` gains one line for each piece of finished work. A line counts only when it is complete, so an
+interrupted write loses only that piece of work.
 """
 
 import json
@@ -81,7 +81,7 @@ class Store:
         held = StoredExperiment(**dict(wanted)) if wanted and is_new else _read_experiment(folder / EXPERIMENT)
         journal = Journal.read(folder / JOURNAL, held)
         self._stored = _with_wanted(folder, held, wanted, journal) if wanted else held
-        self._is_saved = not is_new and self._stored == held
+        self._is_saved = not is_new and self._stored.model_dump() == held.model_dump()
         self._whole_bytes = journal.whole_bytes
         self.damaged_lines = journal.unreadable_lines + len(journal.strays)
         self.campaign = Campaign(self._stored.in_order())
@@ -174,7 +174,7 @@ class Store:
 def opened(folder: Path, experiment: Experiment | None = None) -> Iterator[Store]:
     """Lock and open the folder of a comparison of methods, creating it if needed.
 
-    `experiment` has the problems, methods and seeds that are to be in the folder. If it is None, the folder is only read.
+    `experiment` has the problems, methods and seeds that the folder is to include. With None, it gains nothing.
     """
     with _as_input_errors(folder):
         if experiment is None and not (folder / EXPERIMENT).is_file():

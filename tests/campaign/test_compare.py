@@ -1,3 +1,4 @@
+import inspect
 import runpy
 from dataclasses import replace
 from types import SimpleNamespace
@@ -9,6 +10,9 @@ import pytest
 import orpd_hybrid as orpd
 from orpd_hybrid.campaign import schedule, tasks
 from orpd_hybrid.campaign.digests.fingerprint import optimiser_fingerprint
+from orpd_hybrid.campaign.experiment import ProblemRecord
+from orpd_hybrid.campaign.problems import listed_problems
+from orpd_hybrid.cli.compare import compare as command
 from orpd_hybrid.methods.plan import reference
 from tests.support import ROOT, assert_pypower_confirms, load, with_violation
 
@@ -35,6 +39,83 @@ def test_the_files_and_the_json(cli, tmp_path):
         answer = answers.get_group((run.objective, run.method, run.seed)).set_index("control").value.to_dict()
         row = SimpleNamespace(controls=answer, value=run.value, feasible=run.feasible)
         assert_pypower_confirms(load("ieee30", run.objective), row)
+
+
+def test_the_function_has_each_option_of_the_command_with_its_default():
+    def defaults(function, own):
+        parameters = inspect.signature(function).parameters
+        return {name: each.default for name, each in parameters.items() if name not in own}
+
+    assert defaults(command, ["studies", "json"]) | {"out": None} == defaults(orpd.compare, ["problems", "progress"])
+
+
+def test_the_command_passes_on_each_option(cli, monkeypatch, tmp_path):
+    signature = inspect.signature(orpd.compare)
+    passed = {}
+
+    def compare(*arguments, **keywords):
+        passed.update(signature.bind(*arguments, **keywords).arguments)
+        raise orpd.InputError("That is far enough.")
+
+    monkeypatch.setattr(orpd, "compare", compare, False)
+    numbers = {"runs": 3, "evaluations": 40, "seed": 5, "max_changes": 2, "jobs": 6}
+    valued = {**numbers, "scheduler": "a name", "out": tmp_path}
+    lists = {"objectives": ["loss", "tvd"], "methods": ["ssa", "wca"], "fixed": ["T*", "QC*"]}
+    flags = dict.fromkeys(["continuous", "all_controls", "dispatch", "pv_pq", "repair", "polish", "bound"], True)
+    words = [f"--{name.replace('_', '-')}" for name in flags]
+    words += [f"--{name.replace('_', '-')}={value}" for name, value in valued.items()]
+    words += [f"--{name}={','.join(values)}" for name, values in lists.items()]
+    assert "far enough" in cli("compare", "ieee30", "ieee14", *words).err
+    assert passed.keys() == signature.parameters.keys()
+    assert passed == valued | lists | flags | {"problems": ["ieee30", "ieee14"], "progress": passed["progress"]}
+
+
+def own_goal(flow):
+    return flow.loss + 0.01 * flow.cost
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "options", "arguments"),
+    [
+        ("ieee14", {"objectives": ["tvd"], "continuous": True}, {"objective": "tvd", "discrete": False}),
+        ("ieee14", {"fixed": ["T*"], "pv_pq": True, "max_changes": 2}, None),
+        ("ieee30-cost", {"objectives": ["loss"], "dispatch": False}, {"objective": "loss", "dispatch": False}),
+        ("ieee30-cost", {"objectives": [own_goal]}, {"objective": own_goal}),
+    ],
+)
+def test_an_option_acts_on_a_name_and_on_a_problem_as_in_load(name, options, arguments):
+    expected = ProblemRecord.of(orpd.load(name, **arguments or options), None)
+    assert expected != ProblemRecord.of(load(name), None)
+    for given in (name, load(name)):
+        ((problem, known),) = listed_problems(given, options, lambda *_: None)
+        assert ProblemRecord.of(problem, None, known) == expected
+
+
+@pytest.mark.slow
+def test_studies_by_name_and_by_path(study):
+    studies = {"first": "ieee14", "second": study('extends = "ieee14"')}
+    comparison = orpd.compare(studies, "ssa", 1, objectives=["loss", "tvd"], fixed="T*", evaluations=40, jobs=1)
+    assert comparison.runs[["study", "objective"]].sum(axis=1).tolist() == [
+        name + objective for name in studies for objective in ("loss", "tvd")
+    ]
+    assert not comparison.controls.control.str.startswith("T").any()
+
+
+@pytest.mark.parametrize(
+    ("given", "options", "words"),
+    [
+        ([], {}, "There is no problem"),
+        ([3], {}, "not a int"),
+        ("ieee15", {}, "neither a built-in study nor a file"),
+        ("ieee14", {"objectives": []}, "objectives is empty"),
+        ("ieee14", {"objectives": "tdv"}, "Did you mean 'tvd'"),
+        ("ieee14", {"max_changes": "few"}, "max_changes"),
+    ],
+)
+def test_bad_problems_and_options_are_refused(given, options, words):
+    with pytest.raises(orpd.InputError, match=words):
+        orpd.compare(given, **options)
 
 
 @pytest.mark.slow

@@ -140,15 +140,17 @@ def test_a_failed_run_is_tried_again(tmp_path):
 
 @pytest.mark.slow
 def test_a_different_experiment_is_refused_and_left_alone(finished, study):
+    with (finished / store.JOURNAL).open("a") as journal:
+        journal.write('{"kind":"ru')
     before = {path: path.read_bytes() for path in finished.glob("*.*")}
     changed = orpd.load(study('extends = "ieee30"\n[loads]\nvm_pu = [0.95, 1.09]'))
     for problem, change, words in [
-        (load("ieee30"), {"runs": 3}, "runs: 2 there, 3 here"),
         (load("ieee30"), {"seed": 1}, "seed: 0 there, 1 here"),
         (load("ieee30"), {"evaluations": 99}, "100 there, 99 here"),
-        (load("ieee30"), {"repair": True}, r"icoa\+repair"),
         (load("ieee30"), {"methods": ["icoa=icoa:packs=2", "ssa", "wca"]}, "options of 'icoa'"),
-        (load("ieee30", "tvd"), {}, r"\(tvd\) here"),
+        (load("ieee30"), {"methods": ["coa", "ssa=wca"], "runs": 3}, "options of 'ssa'"),
+        (load("ieee30"), {"methods": ["coa"], "objectives": ["tvd", "loss"], "fixed": "T*"}, "key fixed"),
+        (load("ieee30"), {"max_changes": 2}, "key max_changes"),
         (load("ieee30", discrete=False), {}, "discrete there, continuous here"),
         (changed, {}, "limits of ieee30 have changed"),
     ]:
