@@ -33,7 +33,7 @@ def cases() -> None:
 def _standard_table() -> str:
     values = known_values()
     rows = []
-    for study, objective, evaluations, _ in standard_problems():
+    for number, (study, objective, evaluations, _) in enumerate(standard_problems(), start=1):
         known = values[study, objective]
-        rows.append([study, objective, str(evaluations), f"{float(known['best']):.7g}", known["bound"]])
-    return table(["Study", "Objective", "Evaluations", "Best known", "Proven bound"], rows, "llrrr")
+        rows.append([str(number), study, objective, str(evaluations), f"{float(known['best']):.7g}", known["bound"]])
+    return table(["No.", "Study", "Objective", "Evaluations", "Best known", "Proven bound"], rows, "rllrrr")
