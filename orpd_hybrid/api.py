@@ -67,9 +67,11 @@ def compare(
     `methods` is a list, or a dict by label; by default, every built-in search. A method is one of:
 
     - a name, which may carry options: "icoa", "hybrid", "icoa:packs=2:coyotes=9+repair";
+    - a MATLAB function, as "GWO.m" or `orpd.matlab(path)`, or a Python function in a file, as "my.py:NAME";
     - a function of (bounds, objective, budget, seed) that minimises `objective(x)`;
     - a class or function of (bounds, budget, seed) that makes an object with `ask()` and `tell(x, fitness)`;
-    - a pair of one of those and a dict of options: (my_optimiser, {"penalty": 1000, "polish": True}).
+    - a pair of one of those and a dict of options: (my_optimiser, {"penalty": 1000, "polish": True}). Options other
+      than penalty, repair and polish become the function's keywords.
 
     `evaluations` is each search's budget, by default the study's. `repair` and `polish` apply to every search.
     `bound` adds a proven lower bound for each problem. `jobs` counts local processes, by default up to one per core;

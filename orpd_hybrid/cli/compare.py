@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     from orpd_hybrid.campaign.comparison import Comparison
 
 METHODS_HELP = (
-    "Default: the seven searches, icoa,coa,coa1,coa2,sfoa,ssa,wca. Also hybrid and ipopt. "
-    "With a label and options: small=icoa:packs=2:coyotes=9+repair."
+    "Default: the seven searches, icoa,coa,coa1,coa2,sfoa,ssa,wca. Also hybrid, ipopt, lshade, pso, cmaes, "
+    "a MATLAB function as GWO.m, a Python one as my.py:NAME, and niapy:algorithm=NAME. "
+    "With a label and options: small=icoa:packs=2:coyotes=9+repair, gwo=GWO.m:population=50."
 )
 
 
