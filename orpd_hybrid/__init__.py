@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from orpd_hybrid.errors import InputError, VerificationError
     from orpd_hybrid.formats.load import load
     from orpd_hybrid.front.pareto import pareto
+    from orpd_hybrid.methods.population.matlab.function import matlab
     from orpd_hybrid.methods.solve import solve
     from orpd_hybrid.nlp.standalone import solve_model
     from orpd_hybrid.problem import Batch, Problem
@@ -31,6 +32,7 @@ __all__ = [
     "compare",
     "diagnose",
     "load",
+    "matlab",
     "pareto",
     "refine",
     "solve",
@@ -49,6 +51,7 @@ _HOMES = {
     "refine": "audit.refine",
     "diagnose": "diagnosis.diagnose",
     "load": "formats.load",
+    "matlab": "methods.population.matlab.function",
     "pareto": "front.pareto",
     "solve": "methods.solve",
     "solve_model": "nlp.standalone",

@@ -12,6 +12,7 @@ from orpd_hybrid.util.deadline import Deadline
 
 METHOD_HELP = (
     "hybrid, ipopt, or a search: icoa, coa, coa1, coa2, wca, ssa, sfoa, lshade, pso or cmaes. "
+    "Also a MATLAB function as GWO.m, a Python one as my.py:NAME, or niapy:algorithm=NAME. "
     "With options: wca:population=40."
 )
 

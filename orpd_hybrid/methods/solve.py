@@ -18,6 +18,8 @@ from orpd_hybrid.explain.words import CUT_SHORT
 from orpd_hybrid.methods.ipopt import require_modellable, why_not_modelled
 from orpd_hybrid.methods.outcome import CountBest, Outcome
 from orpd_hybrid.methods.plan import carry_out
+from orpd_hybrid.methods.population.matlab.function import MatlabFunction
+from orpd_hybrid.methods.population.matlab.session import matlab_command
 from orpd_hybrid.methods.request import Request
 from orpd_hybrid.methods.run import Options, Progress, Run
 from orpd_hybrid.methods.spec import Method, parse_method
@@ -32,6 +34,7 @@ from orpd_hybrid.util.deadline import Deadline
 from orpd_hybrid.verify.conditions import verdict_notices
 from orpd_hybrid.verify.switching import HOW_TO_SWITCH, switching_notices
 from orpd_hybrid.verify.verdict import Verdict
+from orpd_hybrid.workers.program import close_idle_programs
 
 MAX_JOBS = 1024
 
@@ -56,7 +59,8 @@ def solve(
 ) -> Result:
     """Find the best dispatch. If there is no feasible one, the result is the least violating, and says so.
 
-    `method` is a name, which may carry options ("wca:population=40"), or an optimiser of your own, as in `compare`.
+    `method` is a name, which may carry options ("wca:population=40"), a file ("GWO.m", "my.py:NAME"), or an optimiser
+    of your own, as in `compare`.
     `evaluations` is the search's exact budget, by default the study's. `time_limit` is in seconds. With an `effort` of
     N, the hybrid searches about N times as long, and never ends worse. With `repair`, a search switches generators
     from PV to PQ at their Q limits; with `polish`, Ipopt refines its answer. `penalty` is the cost of one p.u. of
@@ -82,7 +86,10 @@ def solve(
     run = Run(problem, Options(evaluator, has_exact_budget, jobs, scheduler), deadline, progress)
     # The dense matrices are small: threads would slow them, and make results depend on the count of cores.
     with threadpool_limits(1):
-        outcome = carry_out(run, Request(chosen, budget, seed))
+        try:
+            outcome = carry_out(run, Request(chosen, budget, seed))
+        finally:
+            close_idle_programs()
     result = as_result(problem, outcome, chosen.label, seed, began)
     if chosen is not asked:
         notice = f"ICOA ran alone, in place of '{asked.label}', because {why_not_modelled(problem)}."
@@ -124,7 +131,12 @@ def require_time_limit(time_limit: object) -> None:
 
 
 def require_ipopt_for(method: Method) -> None:
-    """Fail early if the method needs Ipopt and Ipopt is missing. A metaheuristic needs it only to refine its answer."""
+    """Fail early if the method needs Ipopt and Ipopt is missing. A metaheuristic needs it only to refine its answer.
+
+    A MATLAB function needs Octave or MATLAB likewise.
+    """
+    if isinstance(method.optimiser, MatlabFunction):
+        matlab_command()
     if not method.is_search or method.polish:
         require_ipopt(f"The method '{method.label}'")
 

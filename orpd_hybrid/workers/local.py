@@ -14,6 +14,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from orpd_hybrid.workers.program import close_idle_programs, keeping_programs
+
 T = TypeVar("T")
 Task = TypeVar("Task", bound=Callable[[], Any])
 _THREAD_COUNTS = ("ORPD_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
@@ -26,7 +28,7 @@ def on_one_thread(task: Callable[[], T]) -> T:
 
     More threads would compete with the other workers, and would make BLAS results depend on the number of cores.
     """
-    with _ONE_TASK, threadpool_limits(1):
+    with _ONE_TASK, threadpool_limits(1), keeping_programs():
         before = os.environ.get("ORPD_THREADS")
         os.environ["ORPD_THREADS"] = "1"
         try:
@@ -47,7 +49,7 @@ class Workers:
         return ((task, on_one_thread(task)) for task in tasks)
 
     def close(self) -> None:
-        pass
+        close_idle_programs()
 
 
 class Pool(Workers):

@@ -15,6 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from orpd_hybrid.campaign.digests.optimiser_digests import optimiser_digests
+from orpd_hybrid.methods.population.matlab.function import MatlabFunction
+from orpd_hybrid.methods.population.python_file import PythonFile
 from orpd_hybrid.util.digests import digest
 from orpd_hybrid.util.pickling import is_installed
 
@@ -26,6 +29,10 @@ _LOGGING = {"append", "extend", "insert"}
 
 def optimiser_fingerprint(optimiser: object) -> str:
     """Return a digest of the optimiser's code and plain settings, and of the user's functions that it calls."""
+    if isinstance(
+        optimiser, MatlabFunction | PythonFile
+    ):  # Every folder that has one of these has the complete hashes.
+        return digest(optimiser_digests(optimiser).values())
     return digest(_tokens(optimiser, set(), 0, given=True))
 
 

@@ -29,6 +29,8 @@ from orpd_hybrid.campaign.digests.library_values import (
     significant_parts,
 )
 from orpd_hybrid.errors import InputError
+from orpd_hybrid.methods.population.external import opened
+from orpd_hybrid.methods.population.matlab.function import MatlabFunction
 from orpd_hybrid.util.digests import digest, numbers_digest
 from orpd_hybrid.util.pickling import is_installed, is_library_path
 
@@ -44,16 +46,25 @@ def optimiser_digests(optimiser: object) -> dict[str, str]:
     """Return separate hashes of the optimiser's code and of each global or closure variable that it reads.
 
     They are separate so that a refusal to resume a stored comparison can name the variable that has changed.
+    A MATLAB function has a hash for each file that it uses.
     """
+    if isinstance(optimiser, MatlabFunction):
+        files = _file_digests(optimiser)
+        return {CODE: files.pop(optimiser.file_name), **files}
     try:
-        survey = _Walk(optimiser, frozenset())
-        survey.parts()
-        return _Walk(optimiser, survey.logged_attributes()).parts()
+        with opened(optimiser) as function:
+            survey = _Walk(function, frozenset())
+            survey.parts()
+            return _Walk(function, survey.logged_attributes()).parts()
     except RecursionError:
         raise InputError(
             "An optimiser, objective or constraint reads a value that is nested too deeply to be told from an edited "
             "one. Make that value inside the function."
         ) from None
+
+
+def _file_digests(function: MatlabFunction) -> dict[str, str]:
+    return {name: digest([content.decode("latin-1")]) for name, content in function.files.items()}
 
 
 class _Walk:
@@ -146,6 +157,8 @@ class _Walk:
         elif isinstance(value, ModuleType):
             is_users = self._is_users(value.__name__)
             yield from self._members(vars(value)) if is_users else [package_of(value.__name__)]
+        elif isinstance(value, MatlabFunction):  # A user's function may call one.
+            yield from map(self._of, (_file_digests(value), value.options))
         elif isinstance(value, partial):
             yield from map(self._of, (kind, value.func, value.args, self._without_logs(value.func, value.keywords)))
         elif self._is_users(kind.__module__):

@@ -1,17 +1,15 @@
-"""Adapters for L-SHADE, PSO and CMA-ES from third-party libraries, as standard baselines for comparisons.
+"""Adapters for L-SHADE, PSO, CMA-ES and any algorithm of NiaPy, as standard baselines for comparisons.
 
 They are called through the same interface as a user's own optimiser.
 
 Each searches the unit cube, so that a control whose lower and upper limits are equal causes no trouble.
 """
 
-import logging
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field
 from importlib.util import find_spec
 from itertools import count
 from typing import Any, ClassVar
@@ -19,6 +17,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from orpd_hybrid.errors import InputError
+from orpd_hybrid.methods.population import niapy_bridge
+from orpd_hybrid.methods.population.objective import CountedObjective
 from orpd_hybrid.search.base import require_count
 from orpd_hybrid.util.arrays import Floats
 
@@ -37,7 +37,11 @@ class LibraryMethod(ABC):
             name = type(self).__name__.lower()
             raise InputError(f"The method '{name}' needs {self.library}. Install it: pip install {self.library}")
 
-    def __call__(self, bounds: Floats, objective: Score, budget: int, seed: int) -> None:
+    @property
+    def options(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __call__(self, bounds: Floats, objective: Any, budget: int, seed: int) -> None:
         lower, upper = bounds.T
         self.search(lambda at: objective(lower + np.asarray(at) * (upper - lower)), len(bounds), budget, seed)
 
@@ -46,36 +50,48 @@ class LibraryMethod(ABC):
         """Minimise `score` over the unit cube. `score` ends the search with an exception once the budget is spent."""
 
 
-@contextmanager
-def _logging_left_alone() -> Iterator[None]:
-    """Keep NiaPy's import from configuring logging: its `basicConfig` does nothing while the root has a handler."""
-    placeholder = logging.NullHandler()
-    logging.root.addHandler(placeholder)
-    try:
-        yield
-    finally:
-        logging.root.removeHandler(placeholder)
-
-
 class LSHADE(LibraryMethod):
     """Differential evolution with adapted parameters and a shrinking population (Tanabe and Fukunaga, 2014)."""
 
     library = "niapy"
 
     def search(self, score: Score, dimensions: int, budget: int, seed: int) -> None:
-        with _logging_left_alone():
-            from niapy.algorithms.modified import LpsrSuccessHistoryAdaptiveDifferentialEvolution
-            from niapy.problems import Problem
-            from niapy.task import Task
+        name = "LpsrSuccessHistoryAdaptiveDifferentialEvolution"
+        algorithm = niapy_bridge.made(name, {"population_size": self.population or 18 * dimensions}, seed)
+        niapy_bridge.minimise(algorithm, score, dimensions, budget)
 
-        class Cube(Problem):
-            def _evaluate(self, x: Floats) -> float:
-                return float(score(x))
 
-        algorithm = LpsrSuccessHistoryAdaptiveDifferentialEvolution(self.population or 18 * dimensions, seed=seed)
-        algorithm.run(Task(Cube(dimensions, 0.0, 1.0), max_evals=budget))
-        if algorithm.exception is not None:  # Outside the main thread, NiaPy stores an exception and goes on.
-            raise algorithm.exception
+@dataclass(frozen=True)
+class NiaPy(LibraryMethod):
+    """Any algorithm of NiaPy, by its class's name or its abbreviation."""
+
+    library = "niapy"
+    algorithm: str = ""
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def with_options(cls, options: Mapping[str, Any]) -> "NiaPy":
+        parameters = dict(options)
+        name = parameters.pop("algorithm", "")
+        if "population" in parameters and "population_size" not in parameters:
+            parameters["population_size"] = parameters.pop("population")
+        return cls(0, name, parameters)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if "population_size" in self.parameters:
+            require_count("population", self.parameters["population_size"], 1, 100_000)
+        niapy_bridge.made(self.algorithm, self.parameters, seed=0)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"algorithm": self.algorithm, **dict(sorted(self.parameters.items()))}
+
+    def __call__(self, bounds: Floats, objective: CountedObjective, budget: int, seed: int) -> None:
+        super().__call__(bounds, lambda x: objective._score_despite_nan(x[None])[0], budget, seed)
+
+    def search(self, score: Score, dimensions: int, budget: int, seed: int) -> None:
+        niapy_bridge.minimise(niapy_bridge.made(self.algorithm, self.parameters, seed), score, dimensions, budget)
 
 
 class PSO(LibraryMethod):
@@ -122,4 +138,4 @@ class CMAES(LibraryMethod):
                 strategy.tell(asked, score(np.array(asked)[:, :dimensions]).tolist())
 
 
-LIBRARY_METHODS: dict[str, type[LibraryMethod]] = {kind.__name__.lower(): kind for kind in (LSHADE, PSO, CMAES)}
+LIBRARY_METHODS: dict[str, type[LibraryMethod]] = {kind.__name__.lower(): kind for kind in (LSHADE, PSO, CMAES, NiaPy)}

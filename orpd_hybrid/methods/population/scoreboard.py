@@ -53,7 +53,14 @@ class Scoreboard:
         self._history = History(runs, budget)
 
     def score(self, x: Floats, counts: Ints) -> Floats:
-        """Return the fitness of each candidate (row) of x. The rows come run by run, `counts[k]` of them from run k.
+        """Evaluate the candidates x as `evaluate` does, and return the fitness of each."""
+        return self.fitness_of(self.evaluate(x, counts))
+
+    def fitness_of(self, batch: Batch) -> Floats:
+        return fitness(batch.objective, batch.violation, self._penalty)
+
+    def evaluate(self, x: Floats, counts: Ints) -> Batch:
+        """Evaluate and record each candidate (row) of x. The rows come run by run, `counts[k]` of them from run k.
 
         If `repairs` is set, the voltage set points of generators that pass their Q limits are corrected in x itself.
         """
@@ -71,7 +78,7 @@ class Scoreboard:
         batch = problem.evaluate(_within_max_changes(problem.states, x), self._evaluator)
         self._keep_the_best(batch, counts)
         self.used += counts
-        return fitness(batch.objective, batch.violation, self._penalty)
+        return batch
 
     def _keep_the_best(self, batch: Batch, counts: Ints) -> None:
         owner = np.repeat(np.arange(len(counts)), counts)

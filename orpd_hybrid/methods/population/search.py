@@ -16,6 +16,7 @@ from orpd_hybrid.methods.states.outages import polish_securely
 from orpd_hybrid.problem import Problem, score_unrounded
 from orpd_hybrid.search.base import Algorithm, SearchSpace
 from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.deadline import NEVER, Deadline
 
 
 def default_penalty(problem: Problem) -> float:
@@ -41,10 +42,12 @@ def search(
     budget: int,
     evaluator: str = "fast",
     should_continue: Callable[[float], bool] = lambda share_done: True,
+    deadline: Deadline = NEVER,
 ) -> Scoreboard:
     """Run a population search once for each seed, with `budget` evaluations each, and return the record of the runs.
 
     `should_continue` gets the fraction of the evaluations that is used, and stops the search by returning False.
+    An optimiser in another program is also stopped at `deadline`, should it hang between two evaluations.
     """
     penalty = default_penalty(problem) if method.penalty is None else method.penalty
     board = Scoreboard(problem, len(seeds), budget, penalty, method.repair, evaluator)
@@ -52,7 +55,7 @@ def search(
         _in_lockstep(board, method.algorithm, seeds, should_continue)
     else:
         (seed,) = seeds  # users' optimisers may share global state, so they run one at a time
-        run_optimiser(board, method, seed, should_continue)
+        run_optimiser(board, method, seed, should_continue, deadline)
     return board
 
 
@@ -83,7 +86,8 @@ def search_once(run: Run, method: Method, budget: int, seed: int) -> Searched:
         run.report(share_done)
         return not run.deadline.passed
 
-    return search(run.problem, method, [seed], budget, run.options.evaluator, should_continue).searched(0)
+    board = search(run.problem, method, [seed], budget, run.options.evaluator, should_continue, run.deadline)
+    return board.searched(0)
 
 
 def search_stage(run: Run, request: Request) -> Searched:

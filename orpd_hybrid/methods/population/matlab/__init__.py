@@ -1,0 +1,1 @@
+"""Runs optimisers that are MATLAB functions, in Octave or MATLAB."""

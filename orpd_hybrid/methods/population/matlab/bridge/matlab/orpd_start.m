@@ -1,0 +1,4 @@
+function orpd_start()
+% Set MATLAB up, once for all runs.
+warning('off', 'MATLAB:dispatcher:nameConflict');
+end

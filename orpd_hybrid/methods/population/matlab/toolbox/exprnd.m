@@ -1,0 +1,3 @@
+function r = exprnd(mu, varargin)
+r = mu .* rande(orpd_shape(mu, varargin{:}));
+end

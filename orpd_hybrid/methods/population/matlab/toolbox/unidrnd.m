@@ -1,0 +1,3 @@
+function r = unidrnd(n, varargin)
+r = ceil(n .* rand(orpd_shape(n, varargin{:})));
+end
