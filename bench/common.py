@@ -58,9 +58,7 @@ def one_core() -> Iterator[None]:
 
 
 def pandapower_net(problem: orpd.Problem) -> Any:
-    net = problem.system.replay.build()
-    problem.system.replay.set_controls(net, problem.initial)
-    return net
+    return problem.system.replay.net_at(problem.initial)
 
 
 def runpp_seconds(problem: orpd.Problem) -> float:

@@ -16,6 +16,7 @@ import orpd_hybrid as orpd
 from bench.common import Figure, matpower_file, one_core, report, run_command
 from orpd_hybrid.core.states import Condition
 from orpd_hybrid.flow.evaluator import Evaluator
+from orpd_hybrid.formats.islands.stack import Solved, Stack
 
 OPTIMUM_MW = 12.189475  # the least loss of case_ACTIVSg200 without outages, from a separate model
 SAMPLE = 100
@@ -75,14 +76,17 @@ def screen_2000_buses() -> Iterator[Figure]:
     loop_seconds = 0.0
     agreeing = 0
     for condition in sample:
-        problem.states.system(condition).replay.fill(net)
+        stack = Stack([problem.states.system(condition).replay.tables(problem.initial)])
+        net = stack.net
         began = time.process_time()
         try:
             pp.runpp(net, **options)
         except pp.LoadflowNotConverged:
             net.converged = False
         loop_seconds += time.process_time() - began
-        agreeing += (net.converged and _holds_limits(problem, condition, net)) == (violations[condition] == 0)
+        agreeing += (net.converged and _holds_limits(problem, condition, Solved(stack, 0))) == (
+            violations[condition] == 0
+        )
     ours_ms = 1000 * seconds / len(conditions)
     theirs_ms = 1000 * loop_seconds / len(sample)
     times = f"{ours_ms:.1f} ms an outage, {theirs_ms / ours_ms:.0f} times as fast", f"{theirs_ms:.0f} ms by runpp"
@@ -92,11 +96,11 @@ def screen_2000_buses() -> Iterator[Figure]:
     yield Figure("  verdicts that agree", str(agreeing), sampled, "all", agreeing == len(sample))
 
 
-def _holds_limits(problem: orpd.Problem, condition: Condition, net: Any) -> bool:
+def _holds_limits(problem: orpd.Problem, condition: Condition, solved: Solved) -> bool:
     """Return whether the solved net holds the limits on voltages, the slack's Q and the branches after this outage."""
     system = problem.states.system(condition)
     limits = system.limits
-    readings = system.replay.read(net, problem.initial).readings
+    readings = system.replay.read(solved, problem.initial).readings
     has_switched = system.grid.may_release_voltage & (abs(readings.vm - abs(system.grid.voltage)) > 1e-6)
     vm_min = np.where(has_switched, limits.switched_vm_pu[0], limits.vm_min)
     vm_max = np.where(has_switched, limits.switched_vm_pu[1], limits.vm_max)

@@ -1,7 +1,8 @@
 """The optimisation problem: a network with its controls and limits, an objective, and whether it is discrete."""
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -24,10 +25,11 @@ from orpd_hybrid.flow.snapping import snap, snap_places
 from orpd_hybrid.flow.start import OTHER_SOLUTION_PU, is_lost
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 from orpd_hybrid.verify.agreement import require_agreement
-from orpd_hybrid.verify.conditions import judge_conditions
-from orpd_hybrid.verify.verdict import Verdict, judge
+from orpd_hybrid.verify.conditions import Case, judge_dispatches, own_settings_verdict
+from orpd_hybrid.verify.verdict import Verdict, judge, power_flows
 
 EVALUATORS = ("fast", "pandapower")
+_MAX_JUDGED_NODES = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,14 +190,18 @@ class Problem:
             if evaluator == "fast":
                 solved: Quantities = self.evaluators.of(Condition(at)).run(x, l_index=True, voltages=True)
             else:
-                solved = Quantities.of_points(system.grid, system.controls, x, [system.replay.run(row) for row in x])
+                points = list(power_flows((system, row) for row in x))
+                solved = Quantities.of_points(system.grid, system.controls, x, points)
             by_state[state.name] = FlowValues(symbols_of(system), solved).of_all_rows()
         return by_state if len(by_state) > 1 else by_state.popitem()[1]
 
     def _replayed(self, candidates: Floats) -> tuple[Floats, Floats]:
         objective, violation = np.full((2, len(candidates)), np.inf)
-        for index, candidate in enumerate(candidates):
-            verdict = _judged(self, candidate, self.discrete)
+        # The candidates are judged in groups, to bound the memory that their verdicts take.
+        at_once = max(1, _MAX_JUDGED_NODES // (len(self.states.conditions) * len(self.states.base.grid)))
+        groups = (list(candidates[first : first + at_once]) for first in range(0, len(candidates), at_once))
+        verdicts = (verdict for group in groups for verdict in judge_dispatches(self.states, group, self.discrete))
+        for index, verdict in enumerate(verdicts):
             if verdict.converged:
                 value = verdict.value(self._objective)
                 objective[index] = np.inf if value is None else value
@@ -346,28 +352,13 @@ def admissible_start(problem: Problem) -> Floats:
     return snap(controls, start) if problem.discrete else start
 
 
-def own_settings_verdict(states: States) -> Verdict:
-    """Return pandapower's check of the network's own settings against the limits, ignoring the controls' ranges."""
-    # Each state is checked at its own initial settings. This control vector is the same in all states, and serves only
-    # to make the count of switching operations 0.
-    still = states.from_rows(states.base.controls.initial)
-
-    def as_it_stands(condition: Condition, system: System, x: Floats) -> Verdict:
-        return judge(system, system.controls.initial, ranges=False)
-
-    return judge_conditions(states, still, as_it_stands, counts_changes=False)
-
-
 def verdict_on(problem: Problem, x: Floats, steps: bool = True) -> Verdict:
     """Return pandapower's check of the dispatch x in every state and outage.
 
     With `steps`, a discrete control that is not at an allowed setting also counts as a violation.
     """
-    return _judged(working_copy(problem), x, on_steps=steps and problem.discrete)
-
-
-def _judged(problem: Problem, x: Floats, on_steps: bool) -> Verdict:
-    return judge_conditions(problem.states, x, lambda _, system, own: judge(system, own, steps=on_steps), on_steps)
+    (verdict,) = judge_dispatches(working_copy(problem).states, [x], steps and problem.discrete)
+    return verdict
 
 
 def confirm(
@@ -378,34 +369,52 @@ def confirm(
     `steps` is as for `verdict_on`. With `convergence=False`, it is no error if only one of the two power flows
     converges. With `only_feasible`, they have to agree only where pandapower finds no violation.
     """
+    (verdict,) = confirm_each(problem, [x], steps, convergence, only_feasible, keeps_starts=True)
+    return verdict
+
+
+def confirm_each(
+    problem: Problem,
+    dispatches: Sequence[Floats],
+    steps: bool = True,
+    convergence: bool = True,
+    only_feasible: bool = False,
+    keeps_starts: bool = False,
+) -> list[Verdict]:
+    """Do as `confirm` does for several dispatches at once. No verdict depends on the other dispatches.
+
+    With `keeps_starts`, start voltages that pandapower turns out to need also serve its later power flows.
+    """
     problem = working_copy(problem)
     states = problem.states
     on_steps = steps and problem.discrete
 
-    def confirmed(condition: Condition, system: System, own: Floats) -> Verdict:
-        verdict = judge(system, own, steps=on_steps)
-        if not verdict.feasible and _restart_pandapower(system, problem.evaluators.of(condition), own, verdict):
-            verdict = judge(system, own, steps=on_steps)
+    def confirmed(case: Case, verdict: Verdict) -> Verdict:
+        _, condition, system, x = case
+        evaluator = problem.evaluators.of(condition)
+        if not verdict.feasible and (voltage := _better_start(evaluator, x, verdict)) is not None:
+            replay = system.replay if keeps_starts else copy.copy(system.replay)
+            replay.start_first_at(voltage)
+            verdict = judge(replace(system, replay=replay), x, steps=on_steps)
         place = f"{problem.name}, state {states.name_of(condition)}" if states.stated else problem.name
         # An outage with no solution in pandapower is not feasible, whatever the evaluator finds.
         if verdict.feasible or not (only_feasible or (condition.outage and not verdict.converged)):
-            require_agreement(system, problem.evaluators.of(condition), own, verdict, place, convergence)
+            require_agreement(system, evaluator, x, verdict, place, convergence)
         return verdict
 
-    return judge_conditions(states, x, confirmed, on_steps)
+    return judge_dispatches(states, dispatches, on_steps, confirmed)
 
 
-def _restart_pandapower(system: System, evaluator: Evaluator, x: Floats, verdict: Verdict) -> bool:
-    """Have pandapower start from the fast evaluator's voltages, if it fails or collapses where those are feasible.
+def _better_start(evaluator: Evaluator, x: Floats, verdict: Verdict) -> Complexes | None:
+    """Return the fast evaluator's voltages, if pandapower fails or collapses where those are feasible.
 
-    Return whether that was done. pandapower's own iteration still has to converge from there.
+    pandapower's own iteration still has to converge from there.
     """
     flows = evaluator.run(x[None], voltages=True)
     found = verdict.point.voltage if verdict.point else None
     if flows.violation[0] > OTHER_SOLUTION_PU or not is_lost(found, flows.voltage[0]):
-        return False
-    system.replay.start_first_at(flows.voltage[0])
-    return True
+        return None
+    return flows.voltage[0]
 
 
 def require_problem(problem: object) -> None:

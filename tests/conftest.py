@@ -30,18 +30,19 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session")
 def run_with_memory():
-    """Returns a version of `MatpowerReplay.run` that runs pandapower only once for each network and point."""
+    """Returns a version of `MatpowerReplay.run_all` that runs pandapower only once for each network and point."""
     known = {}
-    run = MatpowerReplay.run
+    run_all = MatpowerReplay.run_all
 
-    def remembered(replay, x):
-        if any(map(callable, vars(replay).values())):  # A test has replaced one of the replay's methods.
-            return run(replay, x)
+    def remembered(first, points):
+        points = list(points)
+        if any(callable(each) for replay, _ in points for each in vars(replay).values()):
+            return run_all(first, points)  # A test has replaced one of a replay's methods.
         # The replay holds the case, its controls and its outages. A test may replace `runpp`.
-        key = hashlib.sha256(pickle.dumps((replay, x.tolist()))).digest(), pandapower.runpp
-        if key not in known:
-            known[key] = run(replay, x)
-        return copy.deepcopy(known[key])
+        keys = [(hashlib.sha256(pickle.dumps((each, x.tolist()))).digest(), pandapower.runpp) for each, x in points]
+        new = {key: point for key, point in zip(keys, points, strict=True) if key not in known}
+        known.update(zip(new, run_all(first, new.values()), strict=True))
+        return (copy.deepcopy(known[key]) for key in keys)
 
     return remembered
 
@@ -54,7 +55,7 @@ def remember_pandapowers_answers(request, run_with_memory):
     """
     with pytest.MonkeyPatch.context() as patch:
         if not any(request.path.is_relative_to(ROOT / "tests" / place) for place in TESTS_OF_THE_VERDICT):
-            patch.setattr(MatpowerReplay, "run", run_with_memory)
+            patch.setattr(MatpowerReplay, "run_all", run_with_memory)
         yield
 
 

@@ -10,13 +10,13 @@ from orpd_hybrid.audit.claims import Claim, Claimed, judge_claim, table_results
 from orpd_hybrid.audit.rounding import Box, coarse_kinds, feasible_point, rounding_box
 from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.explain.change import Change
-from orpd_hybrid.problem import Problem, confirm, own_settings_verdict, working_copy
+from orpd_hybrid.problem import Problem, confirm, working_copy
 from orpd_hybrid.result import Dispatch
 from orpd_hybrid.solutions.held import unit_scales
 from orpd_hybrid.solutions.spelling import Quantity
 from orpd_hybrid.solutions.values import Solution
 from orpd_hybrid.util.arrays import Floats
-from orpd_hybrid.verify.conditions import verdict_notices
+from orpd_hybrid.verify.conditions import own_settings_verdict, verdict_notices
 from orpd_hybrid.verify.switching import switching_notices
 from orpd_hybrid.verify.verdict import Verdict
 

@@ -20,7 +20,7 @@ from orpd_hybrid.methods.run import Options, Run
 from orpd_hybrid.methods.session import Session
 from orpd_hybrid.methods.spec import Method
 from orpd_hybrid.nlp.binding import has_ipopt, require_ipopt
-from orpd_hybrid.problem import Budget, Problem, confirm, has_discrete_controls, working_copy
+from orpd_hybrid.problem import Budget, Problem, confirm_each, has_discrete_controls, working_copy
 
 _MAX_ERROR_CHARACTERS = 500
 
@@ -142,15 +142,20 @@ def _runs(problem: Problem, method: Method, seeds: tuple[int, ...], budget: Budg
     """Run the method once for each seed, and check each run's dispatch with pandapower."""
     options = Options(has_exact_budget=budget.is_stated)
     searches, shared_seconds = _shared_work(working_copy(problem), method, seeds, budget.evaluations)
-    records = []
+    outcomes = []
+    seconds = []
     for seed, searched in zip(seeds, searches, strict=True):
         began = time.perf_counter()
         request = Request(method, budget.evaluations, seed, searched=searched, wants_verdict=False)
-        outcome = carry_out(Run(problem, options), request)
-        verdict = confirm(problem, outcome.best.controls)
-        seconds = shared_seconds + time.perf_counter() - began
-        records.append(RunRecord.of(problem, seed, outcome, verdict, seconds))
-    return records
+        outcomes.append(carry_out(Run(problem, options), request))
+        seconds.append(time.perf_counter() - began)
+    began = time.perf_counter()
+    verdicts = confirm_each(problem, [outcome.best.controls for outcome in outcomes])
+    shared_seconds += (time.perf_counter() - began) / len(seeds)
+    return [
+        RunRecord.of(problem, seed, outcome, verdict, shared_seconds + own_seconds)
+        for seed, outcome, verdict, own_seconds in zip(seeds, outcomes, verdicts, seconds, strict=True)
+    ]
 
 
 def _shared_work(

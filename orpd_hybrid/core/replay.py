@@ -1,7 +1,7 @@
 """The interface to the user's original network, on which a dispatch is verified and into which it is written."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -42,9 +42,17 @@ class ControllerCheck:
 class Replay(Protocol):
     """Runs a dispatch in pandapower, as an independent check that shares no admittance code with the solvers."""
 
-    @abstractmethod
     def run(self, x: Floats) -> OperatingPoint | None:
         """Run pandapower's power flow at exactly these control values. Return None if it does not converge."""
+        (point,) = self.run_all([(self, x)])
+        return point
+
+    @abstractmethod
+    def run_all(self, points: Iterable[tuple["Replay", Floats]]) -> Iterator[OperatingPoint | None]:
+        """Yield what `run` gives for each pair of a runner and control values, in far less time than one by one.
+
+        The runners are this one, or those of its network's other states and outages. `points` is read a batch ahead.
+        """
 
     @abstractmethod
     def start_first_at(self, voltage: Complexes) -> None:

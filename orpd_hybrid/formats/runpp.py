@@ -1,57 +1,45 @@
 """Runs pandapower's power flow, `runpp`, at given control values. This is the part that all formats share."""
 
 import copy
-import threading
-import warnings
 from abc import abstractmethod
-from dataclasses import dataclass
-from functools import cache, partial
-from typing import Any, Self
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from itertools import chain
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from orpd_hybrid.core.controls import Controls
 from orpd_hybrid.core.grid import Grid
 from orpd_hybrid.core.replay import OperatingPoint, Replay
 from orpd_hybrid.flow.start import COLLAPSED_PU, StiffTaps
-from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
+from orpd_hybrid.formats.islands.solve import MAX_ROWS, PowerFlow, size, solve_all, solve_alone
+from orpd_hybrid.formats.islands.stack import Solved
+from orpd_hybrid.formats.islands.tables import NetTables
+from orpd_hybrid.util.arrays import Complexes, Floats
 
 # Despite its name, pandapower compares "tolerance_mva" with the per-unit mismatch. numba is turned off, because
 # pandapower's numba code takes seconds to compile in every process and saves only milliseconds.
 _OPTIONS = {"tolerance_mva": 1e-9, "max_iteration": 25, "numba": False, "lightsim2grid": False}
 LARGEST_Q_LIMIT_MVAR = 1e9  # pandapower itself uses this value for "no limit".
 
-# Threads may share a pandapower net, and each power flow writes into it, so they take turns.
-_ONE_AT_A_TIME = threading.RLock()
 
-
-@dataclass
-class SharedNet:
-    """The one pandapower net that all states and outages of a network reuse.
-
-    Building a net costs as much as running a power flow on it. The net is dropped when this object is pickled.
-    """
-
-    net: Any = None
-    filled_by: object = None  # the RunppReplay that last wrote its operating state and outages into the net
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return SharedNet, ()
+class _Job(NamedTuple):
+    replay: "RunppReplay"
+    x: Floats
+    attempts: list[PowerFlow]  # the net at the control values x with each initial guess, most promising first
 
 
 class RunppReplay(Replay):
     """Base class that runs a network in pandapower, to verify a solution.
 
-    Each format's subclass builds the net, writes the control values into it, and reads its results.
+    Each format's subclass makes the net's tables at given control values, and reads its results.
     """
 
     controls: Controls
     # This Grid supplies only the start voltages for `runpp`, so pandapower's check stays independent of our own
     # equations.
     grid: Grid
-    shared: SharedNet
     _first_start: Complexes | None = None
     q_range: Floats | None = None  # each node's Q limits in p.u., if generators switch from PV to PQ at them
 
@@ -63,152 +51,101 @@ class RunppReplay(Replay):
     def start_first_at(self, voltage: Complexes) -> None:
         self._first_start = voltage
 
-    def run(self, x: Floats) -> OperatingPoint | None:
-        with _ONE_AT_A_TIME, np.errstate(all="ignore"):
-            return self.read(self.shared.net, x) if self._solve(x) else None
+    def run_all(self, points: Iterable[tuple[Replay, Floats]]) -> Iterator[OperatingPoint | None]:
+        batch: list[_Job] = []
+        rows = 0
+        for replay, x in points:
+            assert isinstance(replay, RunppReplay)
+            job = replay._job(x)
+            own_rows = size(job.attempts[0].net)
+            if rows + own_rows > MAX_ROWS:
+                yield from self._run_batch(batch)
+                batch = []
+                rows = 0
+            batch.append(job)
+            rows += own_rows
+        yield from self._run_batch(batch)
+
+    def _run_batch(self, batch: list[_Job]) -> list[OperatingPoint | None]:
+        with np.errstate(all="ignore"):
+            solutions = zip(batch, self._solve(batch), strict=True)
+            return [solved and job.replay.read(solved, job.x) for job, solved in solutions]
 
     def solved(self, x: Floats) -> Any:
-        """Return a copy of the net with its results at control values `x`, or None if the power flow diverges."""
-        with _ONE_AT_A_TIME:
-            return copy.deepcopy(self.shared.net) if self._solve(x) else None
+        """Return a pandapower net with its results at control values `x`, or None if the power flow diverges."""
+        (solved,) = self._solve([self._job(x)])
+        return solved and copy.deepcopy(solved.net)
 
-    def _solve(self, x: Floats) -> bool:
-        """Run the power flow at the control values `x`, and return whether it converged.
+    def net_at(self, x: Floats) -> Any:
+        """Return a pandapower net with the control values `x`, and without results."""
+        return copy.deepcopy(self.tables(x).to_net())
 
-        All operating states and outages share one pandapower net, so this object's data is written into it first.
-        """
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # A diverging power flow warns about singular matrices.
-            if self.shared.net is None:
-                self.shared.net = self.build()
-            elif self.shared.filled_by is not self:
-                self.fill(self.shared.net)
-            self.shared.filled_by = self
-            return self._solve_at(self.shared.net, x)
-
-    def _solve_at(self, net: Any, x: Floats) -> bool:
-        """Run the power flow at control values `x` from each initial guess in turn, and return whether any converged.
-
-        A solution with collapsed voltages is accepted only if no initial guess leads to a normal solution.
-        """
-        attempts = [partial(self._converges, net, [start]) for start in self._starts_for(x)]
-        attempts.append(partial(self._converges_by_continuation, net, x))
-        self.set_controls(net, x)
-        collapsing = None
-        for attempt in attempts:
-            if attempt():
-                if not net.res_bus["vm_pu"].min() < COLLAPSED_PU:
-                    return True
-                collapsing = collapsing or attempt
-        self.set_controls(net, x)
-        return collapsing is not None and collapsing()
-
-    def _starts_for(self, x: Floats) -> list[dict[str, Any]]:
-        """Return the `runpp` arguments of each initial guess to try at the control values `x`, most promising first."""
+    def _job(self, x: Floats) -> _Job:
         starts = [] if self._first_start is None else self.starts(self._first_start)
-        stiff_taps = StiffTaps(self.grid, self.controls.members)
-        settings = self.controls.spread(x)[None]
-        if stiff_taps.exist and stiff_taps.need_correction(settings)[0]:
-            starts += self.starts(stiff_taps.start_voltages(settings)[0])
-        return starts + self.starts()
+        with np.errstate(all="ignore"):
+            stiff_taps = StiffTaps(self.grid, self.controls.members)
+            settings = self.controls.spread(x)[None]
+            if stiff_taps.exist and stiff_taps.need_correction(settings)[0]:
+                starts += self.starts(stiff_taps.start_voltages(settings)[0])
+            net = self.tables(x)
+        return _Job(self, x, [self._power_flow(net, start) for start in (*starts, *self.starts())])
 
-    def _converges_by_continuation(self, net: Any, x: Floats) -> bool:
-        """Move the controls from their initial values to `x` in small steps, and return whether every step converged.
+    def _power_flow(self, net: NetTables, start: dict[str, Any]) -> PowerFlow:
+        options = {**_OPTIONS, **start, "enforce_q_lims": self.q_range is not None}
+        if start.get("init") == "auto":
+            # pandapower would start from the mean of the voltage set points, of all islands together.
+            sources = [net.tables[name] for name in ("ext_grid", "gen") if name in net.tables]
+            set_points_pu = np.concatenate([each["vm_pu"][each["in_service"]] for each in sources])
+            options["init_vm_pu"] = float(set_points_pu.mean())
+        return PowerFlow(net, options)
+
+    def _solve(self, batch: list[_Job]) -> list[Solved | None]:
+        """Solve all jobs together from their first initial guesses, and then each that failed from its others."""
+        with self.explaining_errors(), np.errstate(all="ignore"):
+            firsts = solve_all([job.attempts[0] for job in batch])
+            return [_preferred(first, job.replay._retries(job)) for job, first in zip(batch, firsts, strict=True)]
+
+    def _retries(self, job: _Job) -> Iterator[Solved | None]:
+        yield from map(solve_alone, job.attempts[1:])
+        yield self._by_continuation(job.x)
+
+    def _by_continuation(self, x: Floats) -> Solved | None:
+        """Move the controls from their initial values to `x` in small steps. Return None unless every step converges.
 
         On a stressed grid, Newton's method converges only from a nearby solution.
         """
         initial = self.controls.initial
-        starts = self.starts()
         if np.array_equal(x, initial):
-            return False
-        options = {key: value for key, value in starts[-1].items() if not key.startswith("init")}
-        for stride, setting in enumerate([initial, *self.controls.continuation_to(x)]):
-            self.set_controls(net, setting)
-            if not self._converges(net, [{**options, "init": "results"}] if stride else starts):
-                return False
-        return True
+            return None
+        starts = self.starts()
+        net = self.tables(initial)
+        solved = next(filter(None, (solve_alone(self._power_flow(net, start)) for start in starts)), None)
+        options = {key: value for key, value in starts[-1].items() if not key.startswith("init")} | {"init": "results"}
+        for setting in self.controls.continuation_to(x):
+            solved = solved and solve_alone(self._power_flow(self.tables(setting), options), solved)
+        return solved
 
-    def _converges(self, net: Any, starts: list[dict[str, Any]]) -> bool:
-        """Call `runpp` with each set of arguments in turn until one converges, and return whether any did."""
-        import pandapower as pp
-
-        for start in starts:
-            try:
-                pp.runpp(net, **{**_OPTIONS, **start}, enforce_q_lims=self.q_range is not None)
-                return True
-            except (pp.LoadflowNotConverged, FloatingPointError):
-                continue
-            except RuntimeError as error:  # SuperLU fails to factorise some Jacobians of a diverging power flow.
-                if "factorize" not in str(error):
-                    raise
-        return False
+    def explaining_errors(self) -> AbstractContextManager[None]:
+        """Return a context that turns pandapower's errors about a user's net into messages for that user."""
+        return nullcontext()
 
     @abstractmethod
-    def build(self) -> Any:
-        """Return a new pandapower net that holds this object's network, with its operating state and outages."""
-
-    @abstractmethod
-    def fill(self, net: Any) -> None:
-        """Write this object's operating state and outages into a net that was built for another state or outage."""
-
-    @abstractmethod
-    def set_controls(self, net: Any, x: Floats) -> None: ...
+    def tables(self, x: Floats) -> NetTables:
+        """Return this object's network, with its operating state and outages, at the control values `x`."""
 
     @abstractmethod
     def starts(self, voltage: Complexes | None = None) -> list[dict[str, Any]]:
         """Return sets of `runpp` arguments to try in turn. They start from the node voltages `voltage`, if given."""
 
     @abstractmethod
-    def read(self, net: Any, x: Floats) -> OperatingPoint: ...
+    def read(self, solved: Solved, x: Floats) -> OperatingPoint: ...
 
 
-def empty_net() -> Any:
-    """Return an empty pandapower net. Copying a cached net is several times faster than creating a new one."""
-    return copy.deepcopy(_cached_empty_net())
-
-
-@cache
-def _cached_empty_net() -> Any:
-    """Build the same net as `create_empty_network` in a fifth of the time.
-
-    pandapower's function is slow because it converts the types of a thousand columns one by one.
-    """
-    import pandas as pd
-    from pandapower import pandapowerNet
-    from pandapower.network_structure import get_structure_dict
-    from pandapower.results import reset_results
-
-    column = cache(lambda dtype: pd.Series([], dtype=object).astype(dtype).array)
-
-    def table(dtypes: dict[str, Any]) -> Any:
-        return pd.DataFrame({name: column(dtype) for name, dtype in dtypes.items()}, pd.Index([], dtype=np.int64))
-
-    net = pandapowerNet({k: table(v) if isinstance(v, dict) else v for k, v in get_structure_dict().items()})
-    net.update(name="", f_hz=50.0, sn_mva=1, user_pf_options={})
-    net.std_types = {kind: {} for kind in ("line", "line_dc", "trafo", "trafo3w", "fuse")}
-    net.update({f"_empty_res_{name}_3ph": net[f"_empty_res_{name}"] for name in ("load", "sgen", "storage")})
-    for mode in ("pf", "se", "sc", "pf_3ph"):
-        reset_results(net, mode)
-    return net
-
-
-def l_index(net: Any, load_buses: Ints, held_buses: Ints) -> float:
-    """Return the L-index of voltage stability, max |1 - (F V_G)_j / V_j| over the load buses j.
-
-    V_G holds the generator voltages, and F = -inv(Y_LL) Y_LG comes from the load (L) and generator (G) blocks of the
-    admittance matrix. All are taken from the net's last `runpp`. `held_buses` regulate their voltage, and so count as
-    generator buses.
-    """
-    if not len(load_buses):
-        return 0.0
-    solved = net._ppc["internal"]
-    admittance = sparse.csr_array(solved["Ybus"])  # This matrix includes the SVCs and SSCs.
-    voltage = solved["V"]
-    position = net._pd2ppc_lookups["bus"]
-    free: Bools = np.isin(np.arange(len(voltage)), solved["pq"])
-    # pandapower marks the bus of an SVC, or of a generator at its Q limit, as PQ. For the L-index, such a bus counts as
-    # a generator bus.
-    free[position[held_buses]] = False
-    no_load = voltage.copy()
-    no_load[free] = splu(admittance[free][:, free].tocsc()).solve(-(admittance[free][:, ~free] @ voltage[~free]))
-    return float(abs(1 - no_load / voltage)[position[load_buses]].max())
+def _preferred(first: Solved | None, retries: Iterable[Solved | None]) -> Solved | None:
+    """Return the first normal solution. One with collapsed voltages is returned only if there is no other."""
+    collapsed = None
+    for solved in filter(None, chain([first], retries)):
+        if not (solved.result("bus", "vm_pu") < COLLAPSED_PU).any():
+            return solved
+        collapsed = collapsed or solved
+    return collapsed

@@ -3,18 +3,21 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import tee
+from typing import NamedTuple
 
 import numpy as np
 
 from orpd_hybrid.core.limits import NO_POWER_FLOW_PU
 from orpd_hybrid.core.operation.schedule import move_violations
+from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.core.states import Condition, States
 from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import Violation
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.util.arrays import Floats
 from orpd_hybrid.verify.stress import Stress
-from orpd_hybrid.verify.verdict import ConditionVerdict, Verdict, worst_first
+from orpd_hybrid.verify.verdict import ConditionVerdict, Verdict, judge_point, power_flows, worst_first
 
 _MAX_STATE_NOTICES = 10
 # At most this many messages about the network's pandapower controllers are shown. The number is enough for one
@@ -24,30 +27,92 @@ _KEPT = "The controllers keep this result with the set points that they have."
 _NO_POWER_FLOW = Violation("power_flow", "the whole grid", math.nan, math.nan, "", NO_POWER_FLOW_PU)
 
 
-def judge_conditions(
-    states: States,
-    x: Floats,
-    judge: Callable[[Condition, System, Floats], Verdict],
-    discrete: bool = False,
-    counts_changes: bool = True,
-) -> Verdict:
-    """Check the control values x in every operating state and outage, and return the combined metrics and violations.
+class Case(NamedTuple):
+    """One dispatch in one state or outage."""
 
-    The callback `judge` checks one state or outage. It is given that `Condition`, its network and limits (a `System`),
-    and the entries of x that apply to it.
+    dispatch: int  # the position of the dispatch among those that are judged together
+    condition: Condition
+    system: System
+    x: Floats  # the values of `system.controls`
+
+
+def judge_dispatches(
+    states: States,
+    dispatches: Sequence[Floats],
+    steps: bool = False,
+    review: Callable[[Case, Verdict], Verdict] | None = None,
+) -> list[Verdict]:
+    """Check each dispatch in every operating state and outage, and return its combined metrics and violations.
+
+    `steps` is as for `judge_point`. `review` gets the verdict on each `Case`, and returns the one that counts.
     """
-    found = []
-    point = None
-    changes = states.change_violations(x) if counts_changes else []
-    for condition in states.conditions:
-        system = states.system(condition)
-        verdict = judge(condition, system, x[states.columns_of(condition)])
+    others = [[*_move_violations(states, x, steps), *states.change_violations(x)] for x in dispatches]
+
+    def settings(condition: Condition, system: System) -> list[Floats]:
+        columns = states.columns_of(condition)
+        return [x[columns] for x in dispatches]
+
+    def judge(case: Case, point: OperatingPoint | None) -> Verdict:
+        verdict = judge_point(case.system, case.x, point, steps=steps)
+        return review(case, verdict) if review else verdict
+
+    return _judge_conditions(states, settings, judge, others)
+
+
+def own_settings_verdict(states: States) -> Verdict:
+    """Return pandapower's check of the network's own settings against the limits, ignoring the controls' ranges."""
+    # Each state is checked at its own initial settings. This control vector is the same in all states, and serves only
+    # to make the count of switching operations 0.
+    still = states.from_rows(states.base.controls.initial)
+    (verdict,) = _judge_conditions(
+        states,
+        lambda condition, system: [system.controls.initial],
+        lambda case, point: judge_point(case.system, case.x, point, ranges=False),
+        [_move_violations(states, still, steps=False)],
+    )
+    return verdict
+
+
+def _move_violations(states: States, x: Floats, steps: bool) -> list[Violation]:
+    return list(move_violations(states.all_move_limits, x, steps)) if states.stated else []
+
+
+def _judge_conditions(
+    states: States,
+    settings: Callable[[Condition, System], list[Floats]],
+    judge: Callable[[Case, OperatingPoint | None], Verdict],
+    others: Sequence[Sequence[Violation]],
+) -> list[Verdict]:
+    """Judge some dispatches in every state and outage, with their power flows solved in batches.
+
+    `settings` gives each dispatch's control values in one state or outage. `others` has each dispatch's violations that
+    concern no single power flow.
+    """
+
+    def cases(conditions: Iterable[Condition]) -> Iterator[Case]:
+        for condition in conditions:
+            system = states.system(condition)
+            yield from (Case(at, condition, system, x) for at, x in enumerate(settings(condition, system)))
+
+    found: dict[tuple[int, Condition], ConditionVerdict] = {}
+    first_state: dict[int, Verdict] = {}
+    # An outage starts from the same voltages as its intact state, and judging that state may improve them.
+    for conditions in (map(Condition, range(len(states))), states.outage_conditions):
+        judged, ahead = tee(cases(conditions))
+        for case, point in zip(judged, power_flows((each.system, each.x) for each in ahead), strict=True):
+            verdict = judge(case, point)
+            first_state.setdefault(case.dispatch, verdict)
+            if states.stated:
+                found[case.dispatch, case.condition] = _of_condition(states, case.condition, case.system, verdict)
+
+    def whole(at: int) -> Verdict:
+        first = first_state[at]
         if not states.stated:
-            return replace(verdict, violations=worst_first([*changes, *verdict.violations])) if changes else verdict
-        point = verdict.point if len(states) == 1 and condition.outage is None else point
-        found.append(_of_condition(states, condition, system, verdict))
-    moves = move_violations(states.all_move_limits, x, discrete)
-    return replace(combined(states, found, [*moves, *changes]), point=point)
+            return replace(first, violations=worst_first([*others[at], *first.violations])) if others[at] else first
+        verdict = combined(states, [found[at, condition] for condition in states.conditions], others[at])
+        return replace(verdict, point=first.point) if len(states) == 1 else verdict
+
+    return [whole(at) for at in range(len(others))]
 
 
 def combined(states: States, conditions: Sequence[ConditionVerdict], others: Iterable[Violation] = ()) -> Verdict:

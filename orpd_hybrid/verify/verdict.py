@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -119,14 +120,30 @@ class ConditionVerdict:
         return self.converged and not any(violation.enforced for violation in self.violations)
 
 
+def power_flows(points: Iterable[tuple[System, Floats]]) -> Iterator[OperatingPoint | None]:
+    """Yield pandapower's power flow for each system at its control values, or None where it diverges.
+
+    The systems are states and outages of one network. They are solved in batches, so `points` is read ahead.
+    """
+    pairs = ((system.replay, x) for system, x in points)
+    if first := next(pairs, None):
+        yield from first[0].run_all(chain([first], pairs))
+
+
 def judge(system: System, x: Floats, *, ranges: bool = True, steps: bool = False) -> Verdict:
-    """Run pandapower's power flow at exactly the control values x, and return the objectives and violated limits.
+    """Run pandapower's power flow at exactly the control values x, and return the objectives and violated limits."""
+    return judge_point(system, x, system.replay.run(x), ranges=ranges, steps=steps)
+
+
+def judge_point(
+    system: System, x: Floats, point: OperatingPoint | None, *, ranges: bool = True, steps: bool = False
+) -> Verdict:
+    """Return the objectives and violated limits in `point`, which is pandapower's power flow at the control values x.
 
     With `steps`, a discrete control that is between its allowed settings is a violation too. A site's place always has
     to be a candidate. If `ranges` is false, a control's range is checked only if it is also an operating limit, such as
     a generator's voltage or output range.
     """
-    point = system.replay.run(x)
     violations = [*(off_range(system, x) if ranges else _past_operating_ranges(system, x))]
     violations += _off_step(system, x, steps) if ranges else ()
     grid = system.grid

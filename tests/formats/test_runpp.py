@@ -2,7 +2,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from orpd_hybrid.formats.runpp import empty_net
+from orpd_hybrid.formats.islands.tables import empty_net
 
 pytestmark = pytest.mark.slow
 

@@ -133,7 +133,7 @@ def test_the_cross_check_compares_every_reading(field, cause, monkeypatch):
     problem = orpd.load(base())
     point = problem.as_it_stands.point
     wrong = point.readings._replace(**{field: getattr(point.readings, field) * 0.99})
-    monkeypatch.setattr(type(problem.system.replay), "run", lambda replay, x: replace(point, readings=wrong))
+    monkeypatch.setattr(type(problem.system.replay), "read", lambda *_: replace(point, readings=wrong))
     with pytest.raises(orpd.VerificationError, match=cause):
         confirm(problem, problem.initial)
 

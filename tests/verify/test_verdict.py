@@ -53,9 +53,9 @@ def test_a_network_that_the_arrays_miss_is_refused(monkeypatch):
 
 def test_a_disagreement_gives_no_result(monkeypatch, cli):
     problem = orpd.load("ieee30")
-    replay = problem.system.replay.run
+    read = problem.system.replay.read
     monkeypatch.setattr(
-        problem.system.replay, "run", lambda x: replace(point := replay(x), loss_mw=point.loss_mw + 0.01)
+        problem.system.replay, "read", lambda *both: replace(point := read(*both), loss_mw=point.loss_mw + 0.01)
     )
     with pytest.raises(orpd.VerificationError, match="loss_mw is"):
         confirm(problem, problem.initial)
@@ -81,7 +81,7 @@ def test_a_solution_that_one_newton_run_misses_is_found_and_confirmed():
 def test_pandapower_diverging_is_an_error_only_against_a_yes(monkeypatch):
     problem = orpd.load("ieee30")
     good = np.array(list(orpd.solve(problem, "icoa").controls.values()))
-    monkeypatch.setattr(type(problem.system.replay), "run", lambda replay, x: None)
+    monkeypatch.setattr(type(problem.system.replay), "run_all", lambda replay, points: (None for _ in points))
     assert not confirm(problem, problem.initial).converged
     with pytest.raises(orpd.VerificationError, match="converges only in the evaluator"):
         confirm(problem, good)

@@ -23,6 +23,8 @@ from orpd_hybrid.core.operation.outage import CUTS_A_DC_LINE_OFF, LostSupply, Ou
 from orpd_hybrid.core.replay import ControllerCheck, OperatingPoint
 from orpd_hybrid.core.siting.sites import SiteEffect
 from orpd_hybrid.errors import InputError
+from orpd_hybrid.formats.islands.stack import Solved
+from orpd_hybrid.formats.islands.tables import Columns, NetTables
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower import writer as matpower_writer
 from orpd_hybrid.formats.matpower.appearance import appearance
@@ -33,7 +35,7 @@ from orpd_hybrid.formats.matpower.limits.unenforced import bus_loads_mw, unenfor
 from orpd_hybrid.formats.matpower.sites import device_notices, with_devices
 from orpd_hybrid.formats.matpower.topology import CaseTopology
 from orpd_hybrid.formats.matpower.units import MovingQ, controlled_gens, output_rows, reactive_shares_mvar, slack_shares
-from orpd_hybrid.formats.runpp import LARGEST_Q_LIMIT_MVAR, RunppReplay, SharedNet, empty_net, l_index
+from orpd_hybrid.formats.runpp import LARGEST_Q_LIMIT_MVAR, RunppReplay
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 
@@ -76,7 +78,6 @@ class MatpowerReplay(RunppReplay):
         self._is_trafo = (self._branch[:, mp.TAP] != 0) | (self._branch[:, mp.SHIFT] != 0)
         self._is_trafo[controls.members.target[controls.members.of_kind(Kind.TAP)]] = True
         self._is_pv = topology.is_source & ~topology.is_slack
-        self.shared = SharedNet()
         self.moving_q = MovingQ()
         self._is_source = topology.is_source
         self._in_service = np.ones(len(topology.branch_rows), bool)
@@ -150,92 +151,7 @@ class MatpowerReplay(RunppReplay):
         node = self.topology.gen_node
         return ~self.topology.is_source[node] | (self._controlled & self.topology.is_slack[node])
 
-    def build(self) -> Any:
-        import pandapower as pp
-
-        net = empty_net()
-        net.update(sn_mva=self.case.base_mva, f_hz=_HZ)
-        topology = self.topology
-        bus = self._bus
-        gen = self.case.gen[self.topology.gen_rows]
-        nodes = pp.create_buses(net, len(bus), _KV)
-        pp.create_loads(net, nodes, bus[:, mp.PD], bus[:, mp.QD])
-        pp.create_shunts(net, nodes, q_mvar=-bus[:, mp.BS], p_mw=bus[:, mp.GS], vn_kv=_KV)
-        for node in nodes[topology.is_slack]:
-            pp.create_ext_grid(net, node, va_degree=bus[node, mp.VA])
-        if self._is_pv.any():
-            pp.create_gens(net, nodes[self._is_pv], topology.sum_by_node(gen[:, mp.PG])[self._is_pv])
-        static = self._is_sgen
-        if static.any():
-            pp.create_sgens(net, topology.gen_node[static], gen[static, mp.PG])
-        if not self._is_trafo.all():
-            self._add_lines(net)
-        if self._is_trafo.any():
-            self._add_transformers(net)
-        self.fill(net)
-        return net
-
-    def fill(self, net: Any) -> None:
-        demand_mva = self._demand_mva
-        net.load["p_mw"] = demand_mva.real
-        net.load["q_mvar"] = demand_mva.imag
-        loads = self._current_loads
-        shares = np.array([loads.current_share, loads.impedance_share] if loads else [0j, 0j])
-        for kind, share in zip("iz", shares, strict=True):
-            net.load[f"const_{kind}_p_percent"] = 100 * share.real
-            net.load[f"const_{kind}_q_percent"] = 100 * share.imag
-        self._set_outputs(net, self.case.gen[self.topology.gen_rows])
-        net.bus["in_service"] = ~self._is_dead
-        net.line["in_service"] = self._in_service[~self._is_trafo]
-        net.gen["in_service"] = self._is_source[self._is_pv]
-        q_mvar = np.full((len(net.gen), 2), np.nan)
-        if self.q_range is not None:
-            q_mvar = self.q_range[self._is_pv] * self.case.base_mva
-        net.gen["min_q_mvar"], net.gen["max_q_mvar"] = np.where(abs(q_mvar) < LARGEST_Q_LIMIT_MVAR, q_mvar, np.nan).T
-        trafos = self._in_service[self._is_trafo]
-        net.trafo["in_service"] = trafos
-        net.shunt["in_service"] = np.concatenate([np.ones(len(self._bus), bool), trafos, trafos])
-        net.shunt["p_mw"] = np.append(self._bus[:, mp.GS] + self._attached_mva.real, np.zeros(2 * len(trafos)))
-
-    def _add_lines(self, net: Any) -> None:
-        import pandapower as pp
-
-        chosen = ~self._is_trafo
-        base_ohm = _KV**2 / self.case.base_mva
-        line = self._branch[chosen]
-        pp.create_lines_from_parameters(
-            net,
-            self.topology.from_node[chosen],
-            self.topology.to_node[chosen],
-            length_km=1.0,
-            r_ohm_per_km=line[:, mp.BR_R] * base_ohm,
-            x_ohm_per_km=line[:, mp.BR_X] * base_ohm,
-            c_nf_per_km=line[:, mp.BR_B] / base_ohm / (2 * np.pi * _HZ) * 1e9,
-            max_i_ka=1.0,
-        )
-
-    def _add_transformers(self, net: Any) -> None:
-        import pandapower as pp
-
-        trafo = self._branch[self._is_trafo]
-        ends = self.topology.from_node[self._is_trafo], self.topology.to_node[self._is_trafo]
-        vkr_percent, vk_percent = _short_circuit_percent(trafo[:, mp.BR_R] + 1j * trafo[:, mp.BR_X])
-        pp.create_transformers_from_parameters(
-            net,
-            *ends,
-            sn_mva=self.case.base_mva,
-            vn_hv_kv=_KV,
-            vn_lv_kv=_KV,
-            vkr_percent=vkr_percent,
-            vk_percent=vk_percent,
-            pfe_kw=0.0,
-            i0_percent=0.0,
-            shift_degree=trafo[:, mp.SHIFT],
-        )
-        for buses in ends:
-            pp.create_shunts(net, buses, q_mvar=-trafo[:, mp.BR_B] / 2 * self.case.base_mva, vn_kv=_KV)
-
-    def set_controls(self, net: Any, x: Floats) -> None:
+    def tables(self, x: Floats) -> NetTables:
         controls = self.controls.members
         x = self.controls.spread(x)
 
@@ -245,54 +161,161 @@ class MatpowerReplay(RunppReplay):
             values[controls.target[chosen]] = x[chosen]
             return values
 
-        vm_pu = setting(Kind.VOLTAGE, self.topology.start_vm_pu(self.case))
-        net.ext_grid["vm_pu"] = vm_pu[self.topology.is_slack]
-        net.gen["vm_pu"] = vm_pu[self._is_pv]
-        if self._controlled.any():
-            self._set_outputs(net, self._gen_at(x)[self.topology.gen_rows])
-        ratio = setting(Kind.TAP, np.where(self._branch[:, mp.TAP] == 0, 1.0, self._branch[:, mp.TAP]))
-        winding_kv = _KV * ratio[self._is_trafo]
-        net.trafo["vn_hv_kv"] = winding_kv
-        if self.case.equipment.impedance_tables:
-            self._correct_impedances(net, ratio)
-        net.shunt["vn_kv"] = np.concatenate([np.full(len(vm_pu), _KV), winding_kv, np.full(len(winding_kv), _KV)])
-        charging_mvar = net.shunt["q_mvar"].to_numpy()[len(vm_pu) :]
-        supplied_mvar = setting(Kind.SHUNT, self._bus[:, mp.BS])
+        bus = self._bus
+        branch = self._branch
+        ratio = setting(Kind.TAP, np.where(branch[:, mp.TAP] == 0, 1.0, branch[:, mp.TAP]))
+        demand_mva = self._demand_mva
+        supplied_mvar = setting(Kind.SHUNT, bus[:, mp.BS])
         if self.case.shunts_inject:
-            net.load["q_mvar"] = self._demand_mva.imag - supplied_mvar
-            supplied_mvar = np.zeros(len(vm_pu))
-        supplied_mvar += self._attached_mva.imag
-        net.shunt["q_mvar"] = np.concatenate([-supplied_mvar, charging_mvar])
-        if controls.sites:
-            self._add_devices(net, x)
+            demand_mva = demand_mva - 1j * supplied_mvar
+            supplied_mvar = np.zeros(len(bus))
+        shunt_mva = bus[:, mp.GS] + 1j * supplied_mvar + self._attached_mva
+        injected_mva, added_mvar, compensation = self._devices(x)
+        tables = {
+            "bus": Columns.of(len(bus), vn_kv=_KV, in_service=~self._is_dead),
+            "load": self._loads(demand_mva - injected_mva),
+            "shunt": self._shunts(shunt_mva + 1j * added_mvar, branch, ratio),
+            "line": self._lines(branch, compensation),
+            "trafo": self._transformers(branch, ratio),
+            **self._sources(setting(Kind.VOLTAGE, self.topology.start_vm_pu(self.case)), x),
+        }
+        return NetTables(self.case.base_mva, _HZ, {name: table for name, table in tables.items() if len(table)})
 
-    def _add_devices(self, net: Any, x: Floats) -> None:
-        """Add the devices of the sites to the net's loads, shunts and lines, after the other controls have been set."""
-        added_mva = np.zeros(len(net.load), complex)
-        added_mvar = np.zeros(len(net.shunt))
+    def _devices(self, x: Floats) -> tuple[Complexes, Floats, Floats]:
+        """Return what the devices of the sites add: MVA and Mvar at 1 p.u. by bus, and compensation by branch."""
+        injected_mva = np.zeros(len(self._is_dead), complex)
+        added_mvar = np.zeros(len(self._is_dead))
         compensation = np.zeros(len(self._in_service))
         for device in self.controls.sites.devices(x):
             if device.group.effect == SiteEffect.SERIES:
                 compensation[device.target] += device.compensation
             elif device.group.effect == SiteEffect.INJECTION:
-                added_mva[device.target] += complex(device.p_mw, device.q_mvar)
+                injected_mva[device.target] += complex(device.p_mw, device.q_mvar)
             else:
                 added_mvar[device.target] += device.q_mvar
-        demand_mva = self._demand_mva
-        q_mvar = net.load["q_mvar"].to_numpy() if self.case.shunts_inject else demand_mva.imag
-        net.load["p_mw"] = demand_mva.real - added_mva.real
-        net.load["q_mvar"] = q_mvar - added_mva.imag
-        net.shunt["q_mvar"] -= added_mvar
-        x_pu = self._branch[:, mp.BR_X] * (1 - compensation)
-        net.line["x_ohm_per_km"] = x_pu[~self._is_trafo] * (_KV**2 / self.case.base_mva)
+        return injected_mva, added_mvar, compensation
 
-    def _correct_impedances(self, net: Any, ratio: Floats) -> None:
-        """Give the transformers the impedances that their correction tables state at these ratios of the branches."""
-        by_row = np.ones(len(self.case.branch))
-        by_row[self.topology.branch_rows] = ratio
-        factors = self.case.equipment.impedance_factors(by_row)[self.topology.branch_rows]
-        z_pu = (self._branch[:, mp.BR_R] + 1j * self._branch[:, mp.BR_X]) * factors
-        net.trafo["vkr_percent"], net.trafo["vk_percent"] = _short_circuit_percent(z_pu[self._is_trafo])
+    def _loads(self, demand_mva: Complexes) -> Columns:
+        loads = self._current_loads
+        current, impedance = np.array([loads.current_share, loads.impedance_share] if loads else [0j, 0j])
+        return Columns.of(
+            len(demand_mva),
+            bus=np.arange(len(demand_mva)),
+            p_mw=demand_mva.real,
+            q_mvar=demand_mva.imag,
+            const_i_p_percent=100 * current.real,
+            const_i_q_percent=100 * current.imag,
+            const_z_p_percent=100 * impedance.real,
+            const_z_q_percent=100 * impedance.imag,
+            scaling=1.0,
+            in_service=True,
+        )
+
+    def _shunts(self, admittance_mva: Complexes, branch: Floats, ratio: Floats) -> Columns:
+        """Return a shunt for each bus, then the charging at each transformer's from end, then that at its to end."""
+        chosen = self._is_trafo
+        buses = len(admittance_mva)
+        charging_mvar = -branch[chosen, mp.BR_B] / 2 * self.case.base_mva
+        in_service = self._in_service[chosen]
+        return Columns.of(
+            buses + 2 * len(in_service),
+            bus=np.concatenate([np.arange(buses), self.topology.from_node[chosen], self.topology.to_node[chosen]]),
+            p_mw=np.concatenate([admittance_mva.real, np.zeros(2 * len(in_service))]),
+            q_mvar=np.concatenate([-admittance_mva.imag, charging_mvar, charging_mvar]),
+            vn_kv=_KV * np.concatenate([np.ones(buses), ratio[chosen], np.ones(len(in_service))]),
+            step=1.0,
+            step_dependency_table=False,
+            in_service=np.concatenate([np.ones(buses, bool), in_service, in_service]),
+        )
+
+    def _lines(self, branch: Floats, compensation: Floats) -> Columns:
+        chosen = ~self._is_trafo
+        base_ohm = _KV**2 / self.case.base_mva
+        line = branch[chosen]
+        return Columns.of(
+            len(line),
+            from_bus=self.topology.from_node[chosen],
+            to_bus=self.topology.to_node[chosen],
+            length_km=1.0,
+            r_ohm_per_km=line[:, mp.BR_R] * base_ohm,
+            x_ohm_per_km=line[:, mp.BR_X] * (1 - compensation[chosen]) * base_ohm,
+            c_nf_per_km=line[:, mp.BR_B] / base_ohm / (2 * np.pi * _HZ) * 1e9,
+            g_us_per_km=0.0,
+            max_i_ka=1.0,
+            df=1.0,
+            parallel=1,
+            in_service=self._in_service[chosen],
+        )
+
+    def _transformers(self, branch: Floats, ratio: Floats) -> Columns:
+        chosen = self._is_trafo
+        z_pu = branch[:, mp.BR_R] + 1j * branch[:, mp.BR_X]
+        if self.case.equipment.impedance_tables:  # These state a factor on the impedance for each ratio.
+            by_row = np.ones(len(self.case.branch))
+            by_row[self.topology.branch_rows] = ratio
+            z_pu = z_pu * self.case.equipment.impedance_factors(by_row)[self.topology.branch_rows]
+        vkr_percent, vk_percent = _short_circuit_percent(z_pu[chosen])
+        return Columns.of(
+            len(vk_percent),
+            hv_bus=self.topology.from_node[chosen],
+            lv_bus=self.topology.to_node[chosen],
+            sn_mva=float(self.case.base_mva),
+            vn_hv_kv=_KV * ratio[chosen],
+            vn_lv_kv=_KV,
+            vkr_percent=vkr_percent,
+            vk_percent=vk_percent,
+            pfe_kw=0.0,
+            i0_percent=0.0,
+            shift_degree=branch[chosen, mp.SHIFT],
+            df=1.0,
+            parallel=1,
+            tap_dependency_table=False,
+            in_service=self._in_service[chosen],
+        )
+
+    def _sources(self, vm_pu: Floats, x: Floats) -> dict[str, Columns]:
+        """Return the ext_grids, gens and sgens. `vm_pu` has each bus's set point, and x is as for `_gen_at`."""
+        topology = self.topology
+        gen = (self._gen_at(x) if self._controlled.any() else self.case.gen)[topology.gen_rows]
+        slacks = np.flatnonzero(topology.is_slack)
+        held = np.flatnonzero(self._is_pv)
+        static = self._is_sgen
+        q_mvar = np.full((len(held), 2), np.nan) if self.q_range is None else self.q_range[held] * self.case.base_mva
+        min_q_mvar, max_q_mvar = np.where(abs(q_mvar) < LARGEST_Q_LIMIT_MVAR, q_mvar, np.nan).T
+        return {
+            "ext_grid": Columns.of(
+                len(slacks),
+                bus=slacks,
+                vm_pu=vm_pu[slacks],
+                va_degree=self.case.bus[topology.bus_rows[slacks], mp.VA],
+                slack_weight=1.0,
+                in_service=True,
+            ),
+            "gen": Columns.of(
+                len(held),
+                bus=held,
+                p_mw=topology.sum_by_node(gen[:, mp.PG])[held],
+                vm_pu=vm_pu[held],
+                min_q_mvar=min_q_mvar,
+                max_q_mvar=max_q_mvar,
+                scaling=1.0,
+                slack=False,
+                slack_weight=0.0,
+                controllable=True,
+                reactive_capability_curve=False,
+                in_service=self._is_source[held],
+            ),
+            "sgen": Columns.of(
+                int(static.sum()),
+                bus=topology.gen_node[static],
+                p_mw=gen[static, mp.PG],
+                q_mvar=np.where(topology.is_source[topology.gen_node], 0, gen[:, mp.QG])[static],
+                scaling=1.0,
+                controllable=False,
+                reactive_capability_curve=False,
+                in_service=True,
+            ),
+        }
 
     def _gen_at(self, x: Floats) -> Floats:
         """Return a copy of the generator table with Pg, and what follows from Pg, set from the control values `x`.
@@ -304,14 +327,6 @@ class MatpowerReplay(RunppReplay):
         gen[output_rows(controls), mp.PG] = x[controls.of_kind(Kind.OUTPUT)]
         self.moving_q.follow_outputs(gen)
         return gen
-
-    def _set_outputs(self, net: Any, gen: Floats) -> None:
-        """Write the outputs in `gen`, the table of the generators in service, into the net."""
-        topology = self.topology
-        net.gen["p_mw"] = topology.sum_by_node(gen[:, mp.PG])[self._is_pv]
-        is_sgen = self._is_sgen
-        net.sgen["p_mw"] = gen[is_sgen, mp.PG]
-        net.sgen["q_mvar"] = np.where(topology.is_source[topology.gen_node], 0, gen[:, mp.QG])[is_sgen]
 
     def starts(self, voltage: Complexes | None = None) -> list[dict[str, Any]]:
         first = self.grid.voltage if voltage is None else voltage
@@ -328,25 +343,22 @@ class MatpowerReplay(RunppReplay):
             starts = [{**start, "max_iteration": _ITERATIONS_WITH_CURRENT_LOADS} for start in starts]
         return [{"trafo_model": "pi", "check_connectivity": False, **start} for start in starts]
 
-    def read(self, net: Any, x: Floats) -> OperatingPoint:
-        def power(table: Any, side: str) -> Any:
-            return table[f"p_{side}_mw"].to_numpy() + 1j * table[f"q_{side}_mvar"].to_numpy()
-
-        nodes = len(self._bus)
+    def read(self, solved: Solved, x: Floats) -> OperatingPoint:
+        nodes = len(self._is_dead)
         base_mva = self.case.base_mva
-        flow_mva = np.zeros((len(self._branch), 2), complex)
-        charging_mvar = net.res_shunt["q_mvar"].to_numpy()[nodes:].reshape(2, -1)
+        flow_mva = np.zeros((len(self._in_service), 2), complex)
+        charging_mvar = solved.result("shunt", "q_mvar")[nodes:].reshape(2, -1)
         for end, (line_side, trafo_side) in enumerate((("from", "hv"), ("to", "lv"))):
-            flow_mva[~self._is_trafo, end] = power(net.res_line, line_side)
-            flow_mva[self._is_trafo, end] = power(net.res_trafo, trafo_side) + 1j * charging_mvar[end]
+            flow_mva[~self._is_trafo, end] = solved.power_mva("line", line_side)
+            flow_mva[self._is_trafo, end] = solved.power_mva("trafo", trafo_side) + 1j * charging_mvar[end]
         flow_mva[~self._in_service] = 0
         topology = self.topology
         p_mw = np.zeros(nodes)
         q_mvar = np.zeros(nodes)
-        p_mw[topology.is_slack] = net.res_ext_grid["p_mw"]
-        q_mvar[topology.is_slack] = net.res_ext_grid["q_mvar"]
-        q_mvar[self._is_pv] = net.res_gen["q_mvar"]
-        voltage = net.res_bus["vm_pu"].to_numpy() * np.exp(1j * np.radians(net.res_bus["va_degree"].to_numpy()))
+        p_mw[topology.is_slack] = solved.result("ext_grid", "p_mw")
+        q_mvar[topology.is_slack] = solved.result("ext_grid", "q_mvar")
+        q_mvar[self._is_pv] = solved.result("gen", "q_mvar")
+        voltage = solved.result("bus", "vm_pu") * np.exp(1j * np.radians(solved.result("bus", "va_degree")))
         if loads := self._current_loads:  # pandapower reports a generator's Q as if its bus's demand were constant.
             vm = abs(voltage)
             change_mvar = loads.current_mva.imag * (vm - 1) + loads.impedance_mva.imag * (vm**2 - 1)
@@ -369,7 +381,7 @@ class MatpowerReplay(RunppReplay):
             readings=readings,
             branch_power=flow_mva / base_mva,
             loss_mw=float(flow_mva.real.sum()),
-            l_index=l_index(net, np.flatnonzero(~self._is_source & ~self._is_dead), np.flatnonzero(self._is_source)),
+            l_index=solved.l_index(np.flatnonzero(~self._is_source & ~self._is_dead), np.flatnonzero(self._is_source)),
             slack_p_mw=float(p_mw.sum()),
             unenforced=tuple(each for each in broken if each.element not in gone),
         )

@@ -75,7 +75,6 @@ class CaseVariation(Variation):
         study = study.model_copy(update={"start": start, "loads": study.loads.model_copy(update=loads)})
         case = replace(self._case, bus=bus, equipment=self._case.equipment.with_loads_scaled(scale))
         system = matpower_system(case, study, place)
-        _replay(system).shared = _replay(base).shared
         return replace(system, corrections=(*system.corrections, *corrections.of_load_scale(case, scale)))
 
 

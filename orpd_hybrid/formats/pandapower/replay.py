@@ -1,7 +1,8 @@
 """Runs `runpp` on a private copy of the user's net, and writes results back into the net or its file."""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,13 +20,14 @@ from orpd_hybrid.core.replay import ControllerCheck, OperatingPoint
 from orpd_hybrid.core.siting.sites import NOWHERE, Device
 from orpd_hybrid.core.violation import unsupplied_load
 from orpd_hybrid.errors import InputError, VerificationError, abridge
+from orpd_hybrid.formats.islands.stack import Solved
+from orpd_hybrid.formats.islands.tables import Columns, NetTables, empty_net
 from orpd_hybrid.formats.pandapower.appearance import appearance
 from orpd_hybrid.formats.pandapower.files.json import fitting_dtype
 from orpd_hybrid.formats.pandapower.files.net_file import NetFile, parse_net
 from orpd_hybrid.formats.pandapower.network.branches import TwoPorts
 from orpd_hybrid.formats.pandapower.network.characteristics import TABLE, with_rows_for_positions
 from orpd_hybrid.formats.pandapower.network.grid import LOSS_TABLES, cut_off_load_mw, from_tapped_end, generation_at_mw
-from orpd_hybrid.formats.pandapower.network.legacy import characteristic_table
 from orpd_hybrid.formats.pandapower.network.machines import (
     COMPENSATORS,
     MACHINES,
@@ -40,10 +42,10 @@ from orpd_hybrid.formats.pandapower.network.net import FOLLOWED_OPTIONS, MODELLE
 from orpd_hybrid.formats.pandapower.network.responses import load_shares
 from orpd_hybrid.formats.pandapower.network.topology import Topology
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
-from orpd_hybrid.formats.pandapower.sites import DEVICE_TABLES, device_names, with_devices, without_devices
+from orpd_hybrid.formats.pandapower.sites import device_names, with_devices, without_devices
 from orpd_hybrid.formats.pandapower.undoing import DispatchedNet, check_controllers
 from orpd_hybrid.formats.pandapower.unenforced import Rating, unenforced
-from orpd_hybrid.formats.runpp import LARGEST_Q_LIMIT_MVAR, RunppReplay, SharedNet, empty_net, l_index
+from orpd_hybrid.formats.runpp import LARGEST_Q_LIMIT_MVAR, RunppReplay
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats, Ints
 from orpd_hybrid.util.files import require_writable, write_atomically
 
@@ -100,7 +102,6 @@ class PandapowerReplay(RunppReplay):
         self.grid = grid
         self.ports = ports
         self._base_mva = grid.base_mva
-        self.shared = SharedNet()
         # For each (table, column) of the net, these are the rows whose values may differ between operating states.
         self.varying: dict[tuple[str, str], pd.Index] = {}
         # These are the (Vmin, Vmax) that a generator bus takes once an outage removes its gens. A bus is listed only if
@@ -184,61 +185,44 @@ class PandapowerReplay(RunppReplay):
             return "it splits the net between its slacks, which distributed_slack does not allow"
         return ""
 
-    def build(self) -> Any:
-        net = empty_net()
-        net.update(sn_mva=self.net.sn_mva, f_hz=self.net.f_hz)
-        self.fill(net)
-        return net
+    def tables(self, x: Floats) -> NetTables:
+        net = with_devices(self.net, self._devices(x)) if self.controls.sites else self.net
+        frames = net.tables
+        if self._has_curves and len(net[TABLE]):
+            frames = frames | {TABLE: self._with_settings(x)[TABLE]}
+        tables = {name: Columns.of_frame(frame) for name, frame in frames.items() if len(frame.index)}
+        self._set_q_limits(net, tables)
+        for table, column, rows, controls in self.cells:
+            values = tables[table][column].astype(float)
+            values[rows] = x[controls]
+            tables[table][column] = values
+        return NetTables(net.sn_mva, net.f_hz, tables, net.splines)
 
-    def fill(self, net: Any) -> None:
-        net["characteristic"] = characteristic_table(self.net)
-        for name, table in self.net.tables.items():
-            if len(table):
-                net[name] = _with_usual_columns(table, net.get(name, ()))
-            elif name in DEVICE_TABLES and len(net[name]):
-                net[name] = net[name].iloc[:0].copy()
-        # The copy of the net that `runpp` solves uses min_q_mvar and max_q_mvar in place of capability curves.
-        for table in ("gen", "sgen"):
-            net[table]["reactive_capability_curve"] = False
+    def _set_q_limits(self, net: Net, tables: dict[str, Columns]) -> None:
+        """Give the tables of `net` the Q limits that `runpp` is to enforce, in place of any capability curves."""
+        for table in filter(tables.__contains__, ("gen", "sgen")):
+            tables[table]["reactive_capability_curve"] = np.zeros(len(tables[table]), bool)
         # pandapower divides a bus's Q among its generators in proportion to their Q ranges. With huge Q limits, the
         # result would be lost to rounding, so such limits are removed.
         # Limits that follow a dispatched output are removed too, or pandapower would enforce them at the old one.
         # So are the limits of any other generator that must not switch from PV to PQ.
         curved = list(self.moving_q_limits.curved_gens)
-        for machine in filter(lambda each: each.table in ("gen", "dcline"), MACHINES):
+        for machine in filter(lambda each: each.table in ("gen", "dcline") and each.table in tables, MACHINES):
             is_kept = ~self._shares_a_bus(machine, curved) if curved else True
             if self.q_range is not None:
                 keeps_limits = np.isfinite(self.q_range).any(axis=1) | self.topology.is_slack
                 is_kept &= keeps_limits[self.topology.held_nodes(self.net, machine)]
             for end, limits in zip(("min", "max"), q_limits(self.net, machine.table, machine.q_mvar), strict=True):
-                net[machine.table][f"{end}_{machine.q_mvar}"] = np.where(
+                tables[machine.table][f"{end}_{machine.q_mvar}"] = np.where(
                     is_kept & (abs(limits) <= LARGEST_Q_LIMIT_MVAR), limits, np.nan
                 )
-        net.sgen["q_mvar"] = sgen_q_mvar(self.net)
-        net.sgen["min_q_mvar"] = np.nan
-        net.sgen["max_q_mvar"] = np.nan
+        if sgen := tables.get("sgen"):
+            sgen["q_mvar"] = sgen_q_mvar(net)
+            sgen["min_q_mvar"] = sgen["max_q_mvar"] = np.full(len(sgen), np.nan)
 
     def _shares_a_bus(self, machine: Machine, gen_rows: list[int]) -> Bools:
         """Return a mask of the rows in the machine's table that hold the same voltage as one of these gens."""
         return np.isin(self.topology.held_nodes(self.net, machine), self.topology.nodes(self.net, "gen")[gen_rows])
-
-    def set_controls(self, net: Any, x: Floats) -> None:
-        if self.controls.sites:
-            self._set_devices(net, x)
-        for table, column, rows, controls in self.cells:
-            values = net[table][column].to_numpy(float, copy=True, na_value=np.nan)
-            values[rows] = x[controls]
-            net[table][column] = values
-        if self._has_curves and len(self.net[TABLE]):
-            net[TABLE] = self._with_settings(x)[TABLE]
-
-    def _set_devices(self, net: Any, x: Floats) -> None:
-        """Give the net the devices that the sites have at the control values x, in place of any that it had."""
-        own = {name: net[name].iloc[: len(self.net[name])] for name in DEVICE_TABLES}
-        own["line"] = own["line"].assign(x_ohm_per_km=self.net.numbers("line", "x_ohm_per_km"))
-        placed = with_devices(replace(self.net, tables=self.net.tables | own), self._devices(x))
-        for name in DEVICE_TABLES:
-            net[name] = _with_usual_columns(placed[name], own[name])
 
     def _devices(self, x: Floats) -> list[Device]:
         """Return the devices of the sites, except those on a bus or a line that this state's net does not supply."""
@@ -261,28 +245,24 @@ class PandapowerReplay(RunppReplay):
         usual = (own, {"init": "auto"}) if self.misleads_a_flat_start else ({"init": "auto"}, own)
         return [options | start for start in (*usual, {"init": "flat"})]
 
-    def _converges(self, net: Any, starts: list[dict[str, Any]]) -> bool:
-        # With init="auto", pandapower starts from the mean of the voltage set points. The mean is passed in from here,
-        # because pandapower's own computation of it takes a quarter of a power flow's time.
-        set_points = [net[each].vm_pu.to_numpy()[net[each].in_service.to_numpy(bool)] for each in ("ext_grid", "gen")]
-        mean = {"init_vm_pu": float(np.concatenate(set_points).mean())}
-        starts = [start | mean if start.get("init") == "auto" else start for start in starts]
+    @contextmanager
+    def explaining_errors(self) -> Iterator[None]:
         try:
-            return super()._converges(net, starts)
+            yield
         except (UserWarning, LookupError, TypeError, ValueError, AttributeError) as error:
             raise InputError(
                 f"pandapower's own power flow fails on this net ({type(error).__name__}: {error}). "
                 "Mend the net until pandapower.runpp runs; pandapower.diagnostic may help."
             ) from None
 
-    def read(self, net: Any, x: Floats) -> OperatingPoint:
+    def read(self, solved: Solved, x: Floats) -> OperatingPoint:
         topology = self.topology
-        buses = net.res_bus.iloc[self.topology.bus_of_node]
+        vm_pu, va_degree = (solved.result("bus", column)[topology.bus_of_node] for column in ("vm_pu", "va_degree"))
         voltage = np.full(len(topology), np.nan, complex)
-        voltage[: len(buses)] = buses["vm_pu"].to_numpy() * np.exp(1j * np.radians(buses["va_degree"].to_numpy()))
+        voltage[: len(vm_pu)] = vm_pu * np.exp(1j * np.radians(va_degree))
 
         def total(table: str, column: str, counted: Any = True, bus: str = "bus") -> Floats:
-            values = np.where(counted, net[f"res_{table}"][column].to_numpy(float), 0)
+            values = np.where(counted, solved.result(table, column), 0)
             return topology.total(self.net, table, values, bus)
 
         q_mvar = sum(
@@ -295,7 +275,7 @@ class PandapowerReplay(RunppReplay):
         for end in ("from", "to") if len(self.net["dcline"]) else ():
             # `Grid.generation` counts a DC line's terminal as a generator, except at a slack.
             p_mw -= np.where(topology.is_slack, 0, total("dcline", f"p_{end}_mw", bus=f"{end}_bus"))
-        power_pu, current_pu = self._flows_pu(net)
+        power_pu, current_pu = self._flows_pu(solved)
         for outage in self._out:
             power_pu[list(outage.opened)] = current_pu[list(outage.opened)] = 0
         ends = from_tapped_end(self.ports, topology.links[["start", "end"]].to_numpy())
@@ -311,25 +291,22 @@ class PandapowerReplay(RunppReplay):
             voltage=voltage,
             readings=readings,
             branch_power=power_pu,
-            loss_mw=float(sum(net[f"res_{table}"]["pl_mw"].sum() for table in LOSS_TABLES)),
-            l_index=l_index(net, self._load_buses, self._held_buses),
+            loss_mw=float(sum(np.nansum(solved.result(table, "pl_mw")) for table in LOSS_TABLES)),
+            l_index=solved.l_index(self._load_buses, self._held_buses),
             slack_p_mw=float(slack_mw.sum()),
-            unenforced=(*unenforced(self._ratings, self.net, net), *self._unsupplied),
+            unenforced=(*unenforced(self._ratings, self.net, solved), *self._unsupplied),
         )
 
-    def _flows_pu(self, net: Any) -> tuple[Complexes, Floats]:
+    def _flows_pu(self, solved: Solved) -> tuple[Complexes, Floats]:
         """Return the complex power and the current in p.u., by branch and end."""
         i_ka = np.full((len(self.topology.links), 2), np.nan)
         s_mva = i_ka.astype(complex)
         for (table, winding), sides in _SIDES.items():
             branches, rows = self.topology.branches(table, winding)
-            result = net[f"res_{table}"]
             for end, side in enumerate(sides):
                 if side and len(rows):
-                    p_mw = result[f"p_{side}_mw"].to_numpy()
-                    q_mvar = result[f"q_{side}_mvar"].to_numpy()
-                    s_mva[branches, end] = (p_mw + 1j * q_mvar)[rows]
-                    i_ka[branches, end] = result[f"i_{side}_ka"].to_numpy()[rows]
+                    s_mva[branches, end] = solved.power_mva(table, side)[rows]
+                    i_ka[branches, end] = solved.result(table, f"i_{side}_ka")[rows]
         i_mva = np.sqrt(3) * self.topology.links[["start_kv", "end_kv"]].to_numpy() * i_ka
         return from_tapped_end(self.ports, s_mva / self._base_mva), from_tapped_end(self.ports, i_mva / self._base_mva)
 
@@ -433,12 +410,6 @@ class PandapowerReplay(RunppReplay):
         solved = self.solved(x)
         net = empty_net() if solved is None else solved
         return {name: net[name] for table in MODELLED if (name := f"res_{table}") in net}, solved is not None
-
-
-def _with_usual_columns(table: pd.DataFrame, usual: Iterable[str]) -> pd.DataFrame:
-    """Return a copy of the table with those of pandapower's `usual` columns that it lacks, left empty."""
-    absent = [column for column in usual if column not in table and "tap" not in column]
-    return table.reindex(columns=[*table.columns, *absent])
 
 
 def _replaced_limits(filed: Net, final: Net, path: Path) -> Iterator[str]:

@@ -14,7 +14,6 @@ from orpd_hybrid.formats.pandapower.network.net import CellChange, Net
 from orpd_hybrid.formats.pandapower.network.topology import Topology
 
 _NEW_ROWS = ("shunt", "sgen")
-DEVICE_TABLES = (*_NEW_ROWS, "line")  # the tables that the devices of sites change
 
 
 def places_of(net: Net, topology: Topology, grid: Grid) -> Places:

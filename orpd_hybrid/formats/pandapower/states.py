@@ -120,7 +120,6 @@ class NetVariation(Variation):
             replay.ports if same_nodes and not self._moves_branches else None,
         )
         system = pandapower_system(self._file, study, place, StateNet(net, base.grid, *known))
-        _replay(system).shared = replay.shared
         _replay(system).varying = self._varying
         refuse_if_any(place, list(self._overridden(net, _replay(system).net, system.controls)))
         return replace(system, notices=(*system.notices, *notices), corrections=(*system.corrections, *corrections))

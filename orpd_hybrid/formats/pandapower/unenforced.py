@@ -1,13 +1,13 @@
 """Reports violations of the limits that a pandapower net states but its study does not enforce."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from orpd_hybrid.core.limits import CONTROL_TOLERANCE, POWER_TOLERANCE_MVA
 from orpd_hybrid.core.violation import Violation, outside
+from orpd_hybrid.formats.islands.stack import Solved
 from orpd_hybrid.formats.pandapower.network.net import MODELLED, Net
 from orpd_hybrid.util.arrays import Bools, Floats, Ints
 
@@ -29,56 +29,47 @@ class Rating:
     branches: Ints | None = None  # For each line or transformer, the index of one of its branches in the Grid.
 
 
-def _result(net: Any, table: str, column: str) -> Floats:
-    return net[f"res_{table}"][column].to_numpy(float)
+def _output_mva(solved: Solved, table: str) -> Floats:
+    return np.hypot(solved.result(table, "p_mw"), solved.result(table, "q_mvar"))
 
 
-def _output_mva(net: Any, table: str) -> Floats:
-    return np.hypot(_result(net, table, "p_mw"), _result(net, table, "q_mvar"))
-
-
-def _q_mvar(net: Any, table: str) -> Floats:
-    return _result(net, table, "q_mvar")
-
-
-def _through_mva(net: Any, table: str) -> Floats:
+def _through_mva(solved: Solved, table: str) -> Floats:
     """Return each branch's largest flow in MVA, over both its ends.
 
     The flow at an end is the larger of its apparent power and its current, expressed as MVA at nominal voltage.
     """
     flows = []
     for end in ("from", "to"):
-        kv = net.bus["vn_kv"].loc[net[table][f"{end}_bus"]].to_numpy()
-        flows.append(np.hypot(_result(net, table, f"p_{end}_mw"), _result(net, table, f"q_{end}_mvar")))
-        flows.append(np.sqrt(3) * kv * _result(net, table, f"i_{end}_ka"))
+        kv = solved.given["bus"]["vn_kv"][solved.bus_rows(solved.given[table][f"{end}_bus"])]
+        flows.append(np.hypot(solved.result(table, f"p_{end}_mw"), solved.result(table, f"q_{end}_mvar")))
+        flows.append(np.sqrt(3) * kv * solved.result(table, f"i_{end}_ka"))
     return np.max(flows, axis=0)
 
 
 # For each quantity that a limit can apply to, this gives its unit, its absolute tolerance (0 selects the relative
 # RATING_TOLERANCE), and a function that reads it from a solved pandapower net.
-_READINGS = {
-    "loading": ("%", 0.0, lambda net, table: _result(net, table, "loading_percent")),
+_READINGS: dict[str, tuple[str, float, Callable[[Solved, str], Floats]]] = {
+    "loading": ("%", 0.0, lambda solved, table: solved.result(table, "loading_percent")),
     "through": ("MVA", 0.0, _through_mva),
     "output": ("MVA", 0.0, _output_mva),
-    "p": ("MW", POWER_TOLERANCE_MVA, lambda net, table: _result(net, table, "p_mw")),
-    "transfer": ("MW", POWER_TOLERANCE_MVA, lambda net, table: abs(net[table]["p_mw"].to_numpy(float))),
-    "q": ("Mvar", CONTROL_TOLERANCE, _q_mvar),
-    "q before scaling": ("Mvar", CONTROL_TOLERANCE, lambda net, table: net[table]["q_mvar"].to_numpy(float)),
-    "tap_pos": ("position", CONTROL_TOLERANCE, lambda net, table: net[table]["tap_pos"].to_numpy(float)),
-    "step": ("step", CONTROL_TOLERANCE, lambda net, table: net[table]["step"].to_numpy(float)),
+    "p": ("MW", POWER_TOLERANCE_MVA, lambda solved, table: solved.result(table, "p_mw")),
+    "transfer": ("MW", POWER_TOLERANCE_MVA, lambda solved, table: abs(solved.given[table]["p_mw"])),
+    "q": ("Mvar", CONTROL_TOLERANCE, lambda solved, table: solved.result(table, "q_mvar")),
+    "q before scaling": ("Mvar", CONTROL_TOLERANCE, lambda solved, table: solved.given[table]["q_mvar"]),
+    "tap_pos": ("position", CONTROL_TOLERANCE, lambda solved, table: solved.given[table]["tap_pos"]),
+    "step": ("step", CONTROL_TOLERANCE, lambda solved, table: solved.given[table]["step"]),
 }
 
 
-def unenforced(ratings: tuple[Rating, ...], net: Net, solved: Any) -> tuple[Violation, ...]:
-    """Return the violations of the ratings, keeping the worst of each kind for each element.
-
-    `solved` is the pandapower net with its power-flow results.
-    """
+def unenforced(ratings: tuple[Rating, ...], net: Net, solved: Solved) -> tuple[Violation, ...]:
+    """Return the violations of the ratings, keeping the worst of each kind for each element."""
     found = sorted((each for rating in ratings for each in _violations(rating, net, solved)), key=lambda v: v.excess_pu)
     return tuple({(each.kind, each.element): each for each in found}.values())
 
 
-def _violations(rating: Rating, net: Net, solved: Any) -> Iterator[Violation]:
+def _violations(rating: Rating, net: Net, solved: Solved) -> Iterator[Violation]:
+    if rating.table not in solved.given:
+        return
     unit, tolerance, read = _READINGS[rating.reading]
     # The solved net has further rows at the end of a table if sites have added devices to it.
     values = read(solved, rating.table)[: len(rating.rows)]

@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 import pytest
 
 import orpd_hybrid as orpd
+from orpd_hybrid.formats.islands.solve import solve_alone
 from orpd_hybrid.verify.verdict import judge
 from orpd_models.ac import build_model
 from orpd_models.values import set_start
@@ -233,14 +234,9 @@ def test_pandapowers_own_networks(name):
 def test_every_start_works_on_a_net_with_hidden_nodes(feature):
     problem = orpd.load(having(feature), discrete=False)
     replay, x = problem.system.replay, random_controls(problem, 1)[0]
-    expected, net = replay.run(x).loss_mw, replay.build()
-    replay.set_controls(net, x)
-    for converges in (
-        lambda: replay._converges(net, replay.starts()[1:2]),
-        lambda: replay._converges_by_continuation(net, x),
-    ):
-        assert converges()
-        assert replay.read(net, x).loss_mw == pytest.approx(expected, abs=1e-6)
+    expected = replay.run(x).loss_mw
+    for solved in (solve_alone(replay._job(x).attempts[1]), replay._by_continuation(x)):
+        assert replay.read(solved, x).loss_mw == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.slow

@@ -10,13 +10,13 @@ from typing import Any
 import pandas as pd
 
 from orpd_hybrid.errors import InputError
+from orpd_hybrid.formats.islands.tables import empty_net
 from orpd_hybrid.formats.pandapower.files.controllers import Controller, read_controllers
 from orpd_hybrid.formats.pandapower.files.costs import CostRow, read_costs
 from orpd_hybrid.formats.pandapower.files.excel import patch_excel, read_excel
 from orpd_hybrid.formats.pandapower.files.json import patch_json, read_json
 from orpd_hybrid.formats.pandapower.network.net import MODELLED, CellChange, Net
 from orpd_hybrid.formats.pandapower.network.validation import validated_net
-from orpd_hybrid.formats.runpp import empty_net
 from orpd_hybrid.util.files import read_bytes, read_text
 
 MAX_BYTES = {".json": 500_000_000, ".xlsx": 100_000_000}

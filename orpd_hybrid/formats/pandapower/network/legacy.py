@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from orpd_hybrid.formats.pandapower.network.net import PAIR_VOLTAGES, Net
 from orpd_hybrid.formats.pandapower.network.splines import read_splines
@@ -105,8 +104,3 @@ def legacy_notices(net: Net) -> Iterator[str]:
                 f"Ignored: {_FLAG} of {net.name(table, rows)}, as in `runpp`, because the table has the newer column "
                 "tap_dependency_table."
             )
-
-
-def characteristic_table(net: Net) -> pd.DataFrame:
-    """Return the net's splines as the `characteristic` table in which `runpp` looks them up."""
-    return pd.DataFrame({"object": list(net.splines.values())}, [int(index) for index in net.splines])

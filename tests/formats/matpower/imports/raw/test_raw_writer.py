@@ -7,9 +7,9 @@ import pandapower as pp
 import pytest
 
 import orpd_hybrid as orpd
+from orpd_hybrid.formats.islands.tables import empty_net
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.formats.matpower.imports.raw.records import RawFile, with_items
-from orpd_hybrid.formats.runpp import empty_net
 from tests.formats.matpower.imports import six
 from tests.formats.matpower.imports.raw.samples import FIELD, edited, loss_mw, read
 
