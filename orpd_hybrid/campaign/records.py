@@ -11,14 +11,15 @@ from functools import cache
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, field_validator
 
 from orpd_hybrid.campaign.experiment import Experiment
+from orpd_hybrid.campaign.packing import packed, unpacked
 from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.methods.outcome import Outcome
 from orpd_hybrid.nlp.versions import versions
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.verify.profile import Numbers, Profile, numbers
+from orpd_hybrid.verify.profile import Numbers, Profile
 from orpd_hybrid.verify.verdict import Verdict
 
 Index = Annotated[int, Field(ge=0)]
@@ -34,12 +35,21 @@ class RunRecord(BaseModel):
     feasible: bool = False
     excess_pu: float | None = None
     controls: list[float] = []
-    curve: Numbers = []  # the best feasible objective value so far, after each hundredth of the run's evaluations
+    improvements: str = ""  # the convergence curve of a population search, as `packed` writes it
+    # A run from an earlier release has this in place of `improvements`: the best feasible objective so far, after each
+    # hundredth of the budget.
+    curve: Numbers = []
     # The bus voltages and generator Q outputs of the run's dispatch. They are kept only for the best run of each batch
     # that a worker executes, which includes the best run overall.
     profile: Profile | None = None
     unenforced: str = ""  # a description of the violated limits that the study does not enforce
     error: str = ""
+
+    @field_validator("improvements")
+    @classmethod
+    def _require_intact(cls, text: str) -> str:
+        unpacked(text)
+        return text
 
     @classmethod
     def of(cls, problem: Problem, seed: int, outcome: Outcome, verdict: Verdict, seconds: float) -> "RunRecord":
@@ -56,7 +66,7 @@ class RunRecord(BaseModel):
             feasible=verdict.feasible,
             excess_pu=verdict.excess_pu if verdict.converged else None,
             controls=outcome.best.controls.tolist(),
-            curve=[] if outcome.curve is None else numbers(outcome.curve),
+            improvements="" if outcome.curve is None else packed(outcome.curve),
             profile=Profile.of(problem.system, verdict),
             unenforced=unenforced_note(verdict.violations, problem.states.base.not_judged),
         )
@@ -115,6 +125,11 @@ class Campaign:
     def runs(self, problem: int, method: int) -> list[RunRecord]:
         return [run for _, run in sorted(self._runs.get((problem, method), {}).items())]
 
+    def names(self, problem: int, method: int) -> tuple[str, str, str]:
+        """Return the study, the objective and the method's label, with which a row of any result table begins."""
+        record = self.experiment.problems[problem]
+        return record.study, record.objective, self.experiment.methods[method].label
+
     def entries(self) -> Iterator[RunsEntry]:
         """Yield all runs, as one entry per problem and method, in the order in which the user listed those."""
         for problem, method in sorted(self._runs):
@@ -137,10 +152,17 @@ class Campaign:
 
     def bound(self, problem: int) -> float | None:
         """Return the problem's proven lower bound, or None if there is none or a feasible run lies below it."""
-        return self.bounds[problem].value if problem in self.bounds and not self.contradicts_bound(problem) else None
+        return None if self.contradicts_bound(problem) else self._claimed_bound(problem)
+
+    def _claimed_bound(self, problem: int) -> float | None:
+        """Return the higher of the bound that this campaign has found and the one that comes with the problem."""
+        known = self.experiment.problems[problem].known
+        found = self.bounds.get(problem)
+        claims = [known.bound if known else None, found.value if found else None]
+        return max((claim for claim in claims if claim is not None), default=None)
 
     def contradicts_bound(self, problem: int) -> bool:
-        claimed = self.bounds[problem].value if problem in self.bounds else None
+        claimed = self._claimed_bound(problem)
         best = self.best_feasible(problem) if claimed is not None else None
         return bool(best and best.value is not None and claimed is not None and best.value < claimed)
 

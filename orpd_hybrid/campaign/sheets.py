@@ -15,7 +15,7 @@ Row = Sequence[Any]
 
 
 def run_rows(campaign: Campaign, entry: RunsEntry) -> Iterator[Row]:
-    names = _names(campaign, entry)
+    names = campaign.names(entry.problem, entry.method)
     reference = campaign.reference(entry.problem)
     for run in entry.runs:
         gap = gap_percent(run.value, reference)
@@ -23,16 +23,11 @@ def run_rows(campaign: Campaign, entry: RunsEntry) -> Iterator[Row]:
 
 
 def control_rows(campaign: Campaign, entry: RunsEntry) -> Iterator[Row]:
-    names = _names(campaign, entry)
+    names = campaign.names(entry.problem, entry.method)
     controls = campaign.experiment.problems[entry.problem].controls
     for run in entry.runs:
         for control, value in zip(controls, run.controls, strict=False):  # a failed run has no control values
             yield *names, run.seed, control, value
-
-
-def _names(campaign: Campaign, entry: RunsEntry) -> tuple[str, str, str]:
-    problem = campaign.experiment.problems[entry.problem]
-    return problem.study, problem.objective, campaign.experiment.methods[entry.method].label
 
 
 def frame_to_csv(frame: pd.DataFrame) -> bytes:

@@ -1,12 +1,14 @@
 """Statistics of a campaign's runs.
 
-An infeasible run is left out of the objective's means, and ranks last in every test.
+An infeasible run is left out of the objective's means. In every test it ranks after the feasible runs, by its
+violation.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from itertools import combinations, permutations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,9 +34,7 @@ _SUMMARY = ["best", "mean", "worst", "std", "success_percent", "reference", "bes
 
 def _groups(campaign: Campaign) -> Iterator[tuple[int, list[str], list[RunRecord]]]:
     for entry in campaign.entries():
-        problem = campaign.experiment.problems[entry.problem]
-        method = campaign.experiment.methods[entry.method]
-        yield entry.problem, [problem.study, problem.objective, method.label], entry.runs
+        yield entry.problem, list(campaign.names(entry.problem, entry.method)), entry.runs
 
 
 def _frame(rows: list[list[Any]], names: list[str], figures: list[str]) -> pd.DataFrame:
@@ -42,6 +42,8 @@ def _frame(rows: list[list[Any]], names: list[str], figures: list[str]) -> pd.Da
 
 
 def summary(campaign: Campaign) -> pd.DataFrame:
+    has_known = any(each.known for each in campaign.experiment.problems)
+    has_bounds = has_known or bool(campaign.bounds)
     rows = []
     for problem, keys, runs in _groups(campaign):
         values = np.array([run.value for run in runs if run.feasible])
@@ -60,12 +62,16 @@ def summary(campaign: Campaign) -> pd.DataFrame:
             std = above.std(ddof=1) if len(values) > 1 else None
         gaps = gap_percent(best, reference), gap_percent(mean, reference)
         row = [*keys, len(runs), best, mean, worst, std, success, reference, *gaps]
-        if campaign.bounds:
+        if has_bounds:
             bound = campaign.bound(problem)
             row += [bound, proven_gap_percent(best, bound)]
+        if has_known:
+            known = campaign.experiment.problems[problem].known
+            row += [known.best, gap_percent(best, known.best)] if known else [None, None]
         rows.append(row)
-    bound_columns = ["bound", "proven_gap_percent"] if campaign.bounds else []
-    return _frame(rows, [*_KEYS, "runs"], [*_SUMMARY, *bound_columns])
+    bound_columns = ["bound", "proven_gap_percent"] if has_bounds else []
+    known_columns = ["best_known", "best_known_gap_percent"] if has_known else []
+    return _frame(rows, [*_KEYS, "runs"], [*_SUMMARY, *bound_columns, *known_columns])
 
 
 def times(campaign: Campaign) -> pd.DataFrame:
@@ -84,22 +90,32 @@ def times(campaign: Campaign) -> pd.DataFrame:
     return _frame(rows, _KEYS, ["evaluations", "seconds", "relative_time"])
 
 
+def _standing(run: RunRecord) -> tuple[int, float]:
+    """Return a key that sorts feasible runs by value, then infeasible ones by violation, and then all the others."""
+    figure = run.value if run.feasible else run.excess_pu
+    if figure is None or math.isinf(figure):
+        return 2, 0.0
+    return 0 if run.feasible else 1, float(f"{figure:.{_TIE_DIGITS}g}")
+
+
 def scores(campaign: Campaign, problem: int) -> dict[str, Floats]:
-    """Return the rank tests' samples by method label: each run's rounded value, or infinity if it is infeasible."""
-    return {
-        method.label: np.array([float(f"{run.value:.{_TIE_DIGITS}g}") if run.feasible else np.inf for run in runs])
+    """Return the rank tests' samples by method label: each run's rank among all the runs on this problem."""
+    standings = {
+        method.label: [_standing(run) for run in runs]
         for index, method in enumerate(campaign.experiment.methods)
         if (runs := campaign.runs(problem, index))
     }
+    counts = Counter(key for keys in standings.values() for key in keys)
+    ranks = {}
+    ahead = 0
+    for key, count in sorted(counts.items()):
+        ranks[key] = ahead + (count + 1) / 2
+        ahead += count
+    return {label: np.array([ranks[key] for key in keys]) for label, keys in standings.items()}
 
 
 def mean_ranks(samples: dict[str, Floats]) -> dict[str, float]:
-    """Return each method's mean rank when the runs of all methods are ranked together."""
-    if not samples:
-        return {}
-    ranks = stats.rankdata(np.concatenate(list(samples.values())))
-    parts = np.split(ranks, np.cumsum([len(sample) for sample in samples.values()])[:-1])
-    return {label: float(part.mean()) for label, part in zip(samples, parts, strict=True)}
+    return {label: float(ranks.mean()) for label, ranks in samples.items()}
 
 
 def rank_sum(a: Floats, b: Floats) -> tuple[float, float]:
@@ -107,7 +123,6 @@ def rank_sum(a: Floats, b: Floats) -> tuple[float, float]:
 
     A is the probability that a run from `a` beats a run from `b`, with a tie counting as half.
     """
-    # The scores are replaced by their ranks, because they may be infinite and the test needs finite values.
     ranks = stats.rankdata(np.concatenate([a, b]))
     if (ranks == ranks[0]).all():
         return 1.0, 0.5
@@ -166,21 +181,72 @@ def pairwise_tests(campaign: Campaign) -> pd.DataFrame:
     return _frame(rows, [*_KEYS, "other"], ["p_value", "p_holm", "effect_size"])
 
 
-def friedman(campaign: Campaign) -> pd.DataFrame:
-    """Tabulate each method's mean rank, best first, over the problems on which every method has runs.
+def versus(tests: pd.DataFrame, proposed: str) -> pd.DataFrame:
+    """Select the tests of one method against each rival, and mark its wins with +, its losses with - and others with =.
 
-    On each problem the methods are ranked by `mean_ranks`. The test needs three methods and two problems.
+    The p-values stay corrected over all pairs, so the method may be chosen after the results are known.
     """
-    labels = [method.label for method in campaign.experiment.methods]
-    by_problem = (mean_ranks(scores(campaign, index)) for index in range(len(campaign.experiment.problems)))
-    places = np.array([stats.rankdata(list(ranks.values())) for ranks in by_problem if len(ranks) == len(labels)])
     rows = []
-    p_value = None
-    if len(places):
-        if len(labels) >= 3 and len(places) >= 2:
-            p_value = friedman_p_value(places)
-        rows = [[label, len(places), rank, p_value] for label, rank in zip(labels, places.mean(axis=0), strict=True)]
+    for test in tests[(tests.method == proposed) | (tests.other == proposed)].itertuples():
+        is_first = test.method == proposed
+        rival = test.other if is_first else test.method
+        effect = test.effect_size if is_first else 1 - test.effect_size
+        outcome = outcome_of(effect, test.p_holm)
+        rows.append([test.study, test.objective, proposed, rival, outcome, test.p_value, test.p_holm, effect])
+    return _frame(rows, [*_KEYS, "other", "outcome"], ["p_value", "p_holm", "effect_size"])
+
+
+def outcome_of(effect: float, p_holm: float) -> str:
+    """Return "+" if the first method of a pair is significantly better, "-" if significantly worse, and else "="."""
+    if p_holm >= ALPHA:
+        return "="
+    return "+" if effect > 0.5 else "-"
+
+
+class Places(NamedTuple):
+    """The places of the methods on the problems that count for the mean ranks, and how many problems do not count."""
+
+    labels: list[str]  # the methods that have any runs
+    table: Floats  # one row for each problem that counts, and one column for each method
+    tied: int  # the problems on which all methods tie
+    incomplete: int  # the problems on which some method has no runs
+
+
+def places_of(campaign: Campaign) -> Places:
+    """Place the methods on each problem by the mean rank of their runs.
+
+    A problem on which all tie would pull every mean rank to the middle, so it counts only if all problems are like it.
+    """
+    by_problem = [mean_ranks(scores(campaign, index)) for index in range(len(campaign.experiment.problems))]
+    labels = [each.label for each in campaign.experiment.methods if any(each.label in ranks for ranks in by_problem)]
+    complete = [stats.rankdata(list(ranks.values())) for ranks in by_problem if ranks and len(ranks) == len(labels)]
+    counted = [row for row in complete if np.ptp(row) > 0] or complete
+    return Places(labels, np.array(counted), len(complete) - len(counted), len(by_problem) - len(complete))
+
+
+def friedman(places: Places) -> pd.DataFrame:
+    """Tabulate each method's mean rank, best first. The test needs three methods and two problems."""
+    labels = places.labels
+    problems = len(places.table)
+    rows = []
+    if problems:
+        p_value = friedman_p_value(places.table) if len(labels) >= 3 and problems >= 2 else None
+        rows = [[label, problems, rank, p_value] for label, rank in zip(labels, places.table.mean(axis=0), strict=True)]
     return _frame(sorted(rows, key=lambda row: row[2]), ["method", "problems"], ["mean_rank", "p_value"])
+
+
+def critical_difference(methods: int, problems: int) -> float:
+    """Return the least difference of two mean ranks that Nemenyi's test finds significant (Demsar, JMLR 7, 2006)."""
+    q_alpha = stats.studentized_range.ppf(1 - ALPHA, methods, np.inf) / math.sqrt(2)
+    return float(q_alpha * math.sqrt(methods * (methods + 1) / (6 * problems)))
+
+
+def unseparated(ranks: Floats, difference: float) -> list[tuple[int, int]]:
+    """Return the first and last index of each longest group of ascending mean ranks that differ by less than this."""
+    firsts: dict[int, int] = {}
+    for first, rank in enumerate(ranks):
+        firsts.setdefault(int(np.searchsorted(ranks, rank + difference)) - 1, first)
+    return [(first, last) for last, first in firsts.items() if last > first]
 
 
 def friedman_p_value(places: Floats) -> float:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from orpd_hybrid.core.binding import BindingLimit
 from orpd_hybrid.core.operation.security import Security
@@ -12,7 +13,7 @@ from orpd_hybrid.methods.ipopt import Optimum
 from orpd_hybrid.nlp.binding import HOW_TO_GET_IPOPT
 from orpd_hybrid.problem import Batch
 from orpd_hybrid.result import Stage
-from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.arrays import Floats, Ints
 from orpd_hybrid.verify.verdict import Verdict
 
 
@@ -65,11 +66,46 @@ NO_REFERENCE = Reference(None, None)
 
 
 @dataclass(frozen=True, eq=False)
+class Curve:
+    """A run's convergence curve: each new best feasible objective, and the evaluation that found it, counting from 1.
+
+    Curves can be added and multiplied by a weight, which gives the curve of a mean over operating states.
+    """
+
+    evaluations: Ints
+    values: Floats
+
+    @classmethod
+    def of(cls, evaluations: ArrayLike, values: ArrayLike) -> "Curve":
+        """Make a curve of feasible points that are in the order of their evaluations, by keeping the improvements."""
+        values = np.asarray(values, float)
+        so_far = np.minimum.accumulate(np.append(np.inf, np.where(np.isfinite(values), values, np.inf)))
+        improves = so_far[1:] < so_far[:-1]
+        return cls(np.asarray(evaluations, np.int64)[improves], values[improves])
+
+    def at(self, evaluations: Ints) -> Floats:
+        """Return the best feasible objective after each of these counts of evaluations, or infinity before any."""
+        return np.append(np.inf, self.values)[np.searchsorted(self.evaluations, evaluations, side="right")]
+
+    def first_at(self, target: float) -> float:
+        """Return the first evaluation whose objective is at most `target`, or infinity if there is none."""
+        reached = self.evaluations[self.values <= target]
+        return float(reached[0]) if len(reached) else np.inf
+
+    def __add__(self, other: "Curve") -> "Curve":
+        evaluations = np.union1d(self.evaluations, other.evaluations)
+        return Curve.of(evaluations, self.at(evaluations) + other.at(evaluations))
+
+    def __rmul__(self, weight: float) -> "Curve":
+        return Curve.of(self.evaluations, weight * self.values)
+
+
+@dataclass(frozen=True, eq=False)
 class Searched:
     """What one run of a population search has found."""
 
     best: Candidate
-    curve: Floats  # This is the convergence curve: the best feasible objective after each 1% of the evaluations.
+    curve: Curve
     evaluations: int
 
 
@@ -94,7 +130,7 @@ class Outcome:
     reference: Reference
     stages: tuple[Stage, ...]
     cut_short: bool  # This is true if a time limit ended some part of the solve.
-    curve: Floats | None = None  # Only a population search has a convergence curve.
+    curve: Curve | None = None  # Only a population search has a convergence curve.
     # pandapower's check of the best dispatch, and the limits that bind there. Both are None unless
     # `Request.wants_verdict` is set.
     verdict: Verdict | None = None

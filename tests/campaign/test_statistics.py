@@ -21,7 +21,8 @@ def test_infeasible_runs_flatter_nothing():
     assert (lucky["mean"], lucky["success_percent"], lucky["runs"]) == (4.4, 20, 5)
     assert np.isnan([lucky["std"], never["best"], never["mean_gap_percent"]]).all()
     assert list(comparison.ranks.method) == ["icoa", "lucky", "never"]
-    assert comparison.tests.effect_size.tolist() == pytest.approx([0.8, 1, 0.6])
+    # Against the runs of 'never', 'lucky' has one that wins, three that tie, and a failed one that loses.
+    assert comparison.tests.effect_size.tolist() == pytest.approx([0.8, 1, 0.5])
     assert next(findings(campaign, comparison, 0)).startswith("icoa ranks first")
     assert summary_table(campaign, comparison, 0).marks[0, 3] == "best"
     assert comparison.times.relative_time.tolist() == [1, 2, 3]

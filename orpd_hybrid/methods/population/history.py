@@ -2,27 +2,29 @@
 
 import numpy as np
 
+from orpd_hybrid.methods.outcome import Curve
 from orpd_hybrid.util.arrays import Floats, Ints
-
-CURVE_POINTS = 100
 
 
 class History:
-    """The best feasible objective of each run, after each 1% of the budget."""
+    """Every improvement of each run's best feasible objective, with the evaluation that made it."""
 
-    def __init__(self, runs: int, budget: int) -> None:
-        self._budget = budget
-        self._lowest = np.full((runs, CURVE_POINTS), np.inf)
+    def __init__(self) -> None:
+        self._batches: list[tuple[Ints, Ints, Floats, Floats]] = []
 
     def note(self, runs: Ints, evaluations: Ints, objective: Floats, violation: Floats) -> None:
         """Record the candidates of one batch that beat their run's best point from before that batch.
 
-        `evaluations` tells which evaluation of its own run each candidate is, counting from 1.
+        `evaluations` tells which evaluation of its own run each candidate is, counting from 1. The arrays are kept as
+        they are, because a search calls this for most of its batches.
         """
-        is_feasible = violation == 0
-        points = (evaluations[is_feasible] * CURVE_POINTS - 1) // self._budget
-        np.minimum.at(self._lowest, (runs[is_feasible], points), objective[is_feasible])
+        self._batches.append((runs, evaluations, objective, violation))
 
-    def of(self, run: int) -> Floats:
-        """Return the run's best feasible objective after each 1% of its evaluations, or infinity while it has none."""
-        return np.minimum.accumulate(self._lowest[run])
+    def of(self, run: int) -> Curve:
+        if not self._batches:
+            return Curve.of([], [])
+        if len(self._batches) > 1:
+            self._batches = [tuple(map(np.concatenate, zip(*self._batches, strict=True)))]  # type: ignore[list-item]
+        runs, evaluations, objective, violation = self._batches[0]
+        chosen = (runs == run) & (violation == 0)
+        return Curve.of(evaluations[chosen], objective[chosen])

@@ -50,7 +50,7 @@ class Scoreboard:
         self.used = np.zeros(runs, np.int64)
         self._controls = np.tile(admissible_start(problem), (runs, 1))
         self._objective, self._violation = np.full((2, runs), np.inf)
-        self._history = History(runs, budget)
+        self._history = History()
 
     def score(self, x: Floats, counts: Ints) -> Floats:
         """Evaluate the candidates x as `evaluate` does, and return the fitness of each."""

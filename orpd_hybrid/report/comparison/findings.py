@@ -4,16 +4,10 @@ from collections.abc import Iterator
 
 from orpd_hybrid.campaign import statistics
 from orpd_hybrid.campaign.comparison import Comparison
+from orpd_hybrid.campaign.convergence import is_search
 from orpd_hybrid.campaign.records import Campaign
-from orpd_hybrid.report.comparison.tables import (
-    feasible_runs,
-    p_text,
-    pairs,
-    ranks_table,
-    rows_of,
-    summary_table,
-    with_unit,
-)
+from orpd_hybrid.report.comparison.overall import has_ranks, problems_left_out, ranks_table, versus_table
+from orpd_hybrid.report.comparison.tables import feasible_runs, p_text, pairs, rows_of, summary_table, with_unit
 from orpd_hybrid.report.elements import listed, percent
 from orpd_hybrid.result import gap_percent
 from orpd_hybrid.util.tables import Table
@@ -23,8 +17,9 @@ from orpd_hybrid.util.text import full_stop, table
 def overall_finding(comparison: Comparison) -> str:
     """Say which method has the best mean rank over all problems, and what Friedman's test finds."""
     ranks = comparison.ranks
-    if not ranks_table(comparison):
-        return ""
+    if not has_ranks(comparison):
+        left_out = problems_left_out(comparison) if len(comparison._places.labels) > 1 else ""
+        return left_out and f"{left_out} Too few are left to rank the methods."
     first = ranks.iloc[0]
     leaders = list(ranks.method[ranks.mean_rank == first.mean_rank])
     verb = "has" if len(leaders) == 1 else "share"
@@ -46,6 +41,8 @@ def findings(campaign: Campaign, comparison: Comparison, index: int) -> Iterator
         return
     if not summary.success_percent.any():
         yield "No run ended feasible."
+        yield from _least_violation(campaign, index)
+        yield from _advice_on_feasibility(campaign, index)
         return
 
     def valued(value: float | None) -> str:
@@ -58,6 +55,8 @@ def findings(campaign: Campaign, comparison: Comparison, index: int) -> Iterator
     row = summary.loc[leaders[0]]
     feasible = feasible_runs(row.runs, row.success_percent)
     mean = f"a mean of {valued(row['mean'])}" + ("" if feasible == row.runs else f" over its {feasible} feasible runs")
+    if not feasible:
+        mean = "no feasible run, but small violations"
     if len(ranks) == 1:
         yield f"{leader} has {mean}."
     elif len(leaders) > 1:
@@ -67,16 +66,18 @@ def findings(campaign: Campaign, comparison: Comparison, index: int) -> Iterator
 
     outcomes = {other: outcome for (label, other), outcome in pairs(comparison, problem).items() if label == leader}
     for words, wanted in (
-        ("It is significantly better than", 1),
-        ("It is significantly worse than", -1),
-        ("The tests do not separate it from", 0),
+        ("It is significantly better than", "+"),
+        ("It is significantly worse than", "-"),
+        ("The tests do not separate it from", "="),
     ):
-        others = [other for other, outcome in outcomes.items() if _significant_sign(*outcome) == wanted]
+        others = [other for other, outcome in outcomes.items() if statistics.outcome_of(*outcome) == wanted]
         if others:
             yield f"{words} {listed(others)}."
 
     label, best = min(campaign.best_runs(index).items(), key=lambda item: item[1].sort_key)
     yield f"The best single run is {valued(best.value)}, by {label} with seed {best.seed}. {best.unenforced}".rstrip()
+    if summary.runs.nunique() > 1:
+        yield "The numbers of runs differ, and a method with more runs is more likely to have the best one."
     if (bound := campaign.bound(index)) is not None:
         yield full_stop(f"No feasible dispatch can go below {with_unit(problem, bound, 7)}")
     short = summary[summary.success_percent < 100]
@@ -85,15 +86,38 @@ def findings(campaign: Campaign, comparison: Comparison, index: int) -> Iterator
             f"{row.Index} ({feasible_runs(row.runs, row.success_percent)} of {row.runs})" for row in short.itertuples()
         ]
         yield f"Not always feasible: {listed(counts)}."
+    yield from _advice_on_feasibility(campaign, index)
     if problem.envelope.unenforced:
         yield f"This study does not enforce {problem.envelope.unenforced}."
 
 
-def _significant_sign(effect: float, p_holm: float) -> int:
-    """Return 1 if the first method of a pair is significantly better, -1 if significantly worse, and otherwise 0."""
-    if p_holm >= statistics.ALPHA:
-        return 0
-    return 1 if effect > 0.5 else -1
+def _least_violation(campaign: Campaign, index: int) -> Iterator[str]:
+    """Yield how the methods compare on a problem without a feasible run."""
+    runs = {label: run for label, run in campaign.best_runs(index).items() if run.excess_pu}
+    if not runs:
+        return
+    ranks = statistics.mean_ranks(statistics.scores(campaign, index))
+    if len(set(ranks.values())) > 1:
+        yield f"By their violations, the methods rank: {', '.join(sorted(ranks, key=ranks.__getitem__))}."
+    label, run = min(runs.items(), key=lambda item: item[1].sort_key)
+    yield f"The smallest violation is {run.excess_pu:.3g} p.u., by {label} with seed {run.seed}."
+
+
+def _advice_on_feasibility(campaign: Campaign, index: int) -> Iterator[str]:
+    """Yield the usual cure, if a search without repair ends feasible in at most half of the runs that did not fail."""
+    seldom = []
+    for place, method in enumerate(campaign.experiment.methods):
+        feasible = [run.feasible for run in campaign.runs(index, place) if not run.error]
+        is_repaired = method.settings.removesuffix("+polish").endswith("+repair")
+        if is_search(method) and not is_repaired and feasible and 2 * sum(feasible) <= len(feasible):
+            seldom.append(method.label)
+    if not seldom:
+        return
+    words = f"Few runs of {listed(seldom)} are feasible."
+    if campaign.experiment.problems[index].envelope.q_enforced:
+        yield f"{words} The usual cure is --repair, which holds generators at their Q limits."
+    else:
+        yield f"{words} The usual cure, --repair, acts only on Q limits that are enforced. Try more evaluations."
 
 
 def describe_comparison(comparison: Comparison) -> str:
@@ -108,6 +132,8 @@ def describe_comparison(comparison: Comparison) -> str:
         summary = summary_table(campaign, comparison, index)
         said = [words for words in findings(campaign, comparison, index) if words not in summary.note]
         sections.append("\n".join([as_text(summary), *said]))
-    if ranks := ranks_table(comparison):
-        sections.append(as_text(ranks))
+    if len(sections) > 1:
+        sections += map(as_text, filter(None, [versus_table(comparison), ranks_table(comparison)]))
+        if not has_ranks(comparison):
+            sections += filter(None, [overall_finding(comparison)])
     return "\n\n\n".join(sections)

@@ -1,19 +1,25 @@
-"""Builds the tables of a comparison: summaries, pairwise tests, best controls and mean ranks."""
+"""Builds the tables of one problem of a comparison: its summary, targets, pairwise tests and best controls."""
+
+import math
+from collections.abc import Iterator
 
 import pandas as pd
 
 from orpd_hybrid.campaign.comparison import Comparison
+from orpd_hybrid.campaign.convergence import FEASIBLE, ends_with_ipopt, target_base
 from orpd_hybrid.campaign.experiment import ProblemRecord
-from orpd_hybrid.campaign.records import Campaign
+from orpd_hybrid.campaign.records import Campaign, RunRecord
 from orpd_hybrid.campaign.statistics import ALPHA
 from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.explain.units import Unit, unit_for
-from orpd_hybrid.report.elements import percent, shown
+from orpd_hybrid.report.elements import listed, percent, shown
 from orpd_hybrid.report.terminal.bound import gap_text
 from orpd_hybrid.report.terminal.result import reference_in_words
-from orpd_hybrid.util.tables import Mark, Table
+from orpd_hybrid.util.tables import Mark, Table, fixed, trimmed
 from orpd_hybrid.util.text import full_stop
+from orpd_hybrid.verify.profile import Numbers, Profile
 
+INFEASIBLE_RANKING = "Infeasible runs rank after feasible ones, by their violation."
 _STAR_LEVELS = (ALPHA, 0.01, 0.001)
 _PLACE_UNITS = ("bus", "branch")  # Only the place of a site has one of these as its unit.
 _UNUSED = "A site is unused if its sizes are 0, or if an earlier site of its group has the same place."
@@ -36,9 +42,9 @@ def has_choice(problem: ProblemRecord) -> bool:
 def unit_of(problem: ProblemRecord) -> Unit:
     """Return the unit in which the problem's objective reads.
 
-    A campaign does not store the grid's shape, so a grid with sites and a single source is taken for a feeder.
+    A folder from an earlier release does not say whether the grid is a small feeder, so its losses stay in MW.
     """
-    return unit_for(problem.objective, _has_sites(problem) and len(problem.envelope.generators) == 1)
+    return unit_for(problem.objective, bool(problem.base and problem.base.is_small_feeder))
 
 
 def with_unit(problem: ProblemRecord, value: float | None, digits: int = 6) -> str:
@@ -57,24 +63,50 @@ def feasible_runs(runs: int, success_percent: float) -> int:
     return round(runs * success_percent / 100)
 
 
+def feasible_text(summary: pd.DataFrame) -> list[str]:
+    """Return the feasible runs and all runs of each row of a summary, as in "9/10"."""
+    return [f"{feasible_runs(row.runs, row.success_percent)}/{row.runs}" for row in summary.itertuples()]
+
+
+def summary_in_unit(comparison: Comparison, problem: ProblemRecord) -> pd.DataFrame:
+    """Return the problem's rows of the summary, with the objective in the unit in which it reads."""
+    summary = rows_of(comparison.summary, problem)
+    factor = unit_of(problem).factor
+    return summary.assign(**{name: summary[name] * factor for name in ("best", "mean", "worst", "std")})
+
+
+def leaders(summary: pd.DataFrame, statistic: str) -> list[str]:
+    """Return the methods whose "best" or "mean" is the lowest as printed, in the summary of one problem.
+
+    A best of more runs, or a mean of only the luckier runs, is not comparable. So a best needs equal numbers of runs,
+    and a mean counts only at the highest share of feasible runs.
+    """
+    if len(summary) < 2 or (statistic == "best" and summary.runs.nunique() > 1):
+        return []
+    if statistic == "mean":
+        summary = summary[summary.success_percent == summary.success_percent.max()]
+    lowest = shown(summary[statistic].min())
+    return [
+        label for label, value in zip(summary.method, summary[statistic], strict=True) if shown(value) == lowest != "-"
+    ]
+
+
 def summary_table(campaign: Campaign, comparison: Comparison, index: int) -> Table:
     """Tabulate each method's feasible runs, values, gaps and times on the problem with this index."""
     problem = campaign.experiment.problems[index]
-    summary = rows_of(comparison.summary, problem)
-    factor = unit_of(problem).factor
-    summary = summary.assign(**{name: summary[name] * factor for name in ("best", "mean", "worst", "std")})
+    summary = summary_in_unit(comparison, problem)
     times = rows_of(comparison.times, problem).set_index("method")
     times = times.reindex(summary.method)
     columns = {
         "Method": list(summary.method),
-        "Feasible": [
-            f"{feasible_runs(*row)}/{row[0]}" for row in zip(summary.runs, summary.success_percent, strict=True)
-        ],
+        "Feasible": feasible_text(summary),
         **{name.title(): [shown(value) for value in summary[name]] for name in ("best", "mean", "worst")},
         "Std": [shown(value, 3) for value in summary["std"]],
         "Best gap %": [percent(value) for value in summary.best_gap_percent],
         "Mean gap %": [percent(value) for value in summary.mean_gap_percent],
     }
+    if problem.known:
+        columns["To best known %"] = [percent(value) for value in summary.best_known_gap_percent]
     if campaign.bound(index) is not None:
         columns["Proven gap %"] = ["-" if pd.isna(gap) else gap_text(gap)[:-1] for gap in summary.proven_gap_percent]
     columns["Evaluations"] = ["-" if pd.isna(value) else f"{value:.0f}" for value in times.evaluations]
@@ -82,14 +114,9 @@ def summary_table(campaign: Campaign, comparison: Comparison, index: int) -> Tab
     if times.relative_time.notna().any():
         columns["Time / ICOA"] = [shown(value, 3) for value in times.relative_time]
 
-    marks: dict[tuple[int, int], Mark] = {}
-    most_often = summary.success_percent == summary.success_percent.max()
-    # Only the methods with the highest success rate can have the best mean: a mean over fewer runs is not comparable.
-    for column, name, eligible in ((2, "best", summary.success_percent > 0), (3, "mean", most_often)):
-        lowest = shown(summary[name][eligible].min())
-        for row, (text, counts) in enumerate(zip(columns[name.title()], eligible, strict=True)):
-            if counts and text == lowest != "-" and len(summary) > 1:
-                marks[row, column] = "best"
+    marks = dict[tuple[int, int], Mark]()
+    for column, name in ((2, "best"), (3, "mean")):
+        marks |= {(columns["Method"].index(label), column): "best" for label in leaders(summary, name)}
     marks.update({(row, 1): "bad" for row, success in enumerate(summary.success_percent) if success < 100})
 
     kind = "discrete" if problem.discrete else "continuous"
@@ -100,6 +127,8 @@ def summary_table(campaign: Campaign, comparison: Comparison, index: int) -> Tab
         note += "There is no reference."
     else:
         note += f"Gaps are to {with_unit(problem, reference)}, {reference_in_words(has_choice(problem))}."
+    if problem.known:
+        note += full_stop(f" The best known value is {with_unit(problem, problem.known.best, 7)}")
     if bound is not None:
         note += full_stop(f" The proven gap is from the best run to the lower bound, {with_unit(problem, bound, 7)}")
     if problem.envelope.unenforced:
@@ -107,6 +136,49 @@ def summary_table(campaign: Campaign, comparison: Comparison, index: int) -> Tab
     caption = f"{quantity(problem)} on {problem.study}, {kind} controls, budget {problem.evaluations:,} evaluations."
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     return Table("summary", caption, list(columns), rows, "l" + "r" * (len(columns) - 1), note, marks)
+
+
+def targets_table(comparison: Comparison, index: int) -> Table | None:
+    """Tabulate each method's expected evaluations to each target. Return None if there are no runs."""
+    campaign = comparison._campaign
+    problem = campaign.experiment.problems[index]
+    targets = rows_of(comparison.targets, problem)
+    if targets.empty:
+        return None
+    with_ipopt = {method.label for method in campaign.experiment.methods if ends_with_ipopt(method)}
+    rows: dict[tuple[str, bool], list[str]] = {}
+    for each in targets.itertuples():
+        if not math.isnan(each.expected_evaluations):
+            expected = "never" if math.isinf(each.expected_evaluations) else f"{each.expected_evaluations:,.0f}"
+            reached = feasible_runs(each.runs, each.reached_percent)
+            rows.setdefault((each.method, False), [each.method]).append(f"{expected} ({reached}/{each.runs})")
+        if each.method in with_ipopt:
+            reached = feasible_runs(each.runs, each.final_percent)
+            rows.setdefault((each.method, True), [f"{each.method}, at the end"]).append(f"({reached}/{each.runs})")
+    header = ["Method", *("Feasible" if name == FEASIBLE else f"Within {name}" for name in targets.target.unique())]
+    note = " ".join(_notes_on_targets(campaign, index, targets, with_ipopt))
+    caption = f"Expected evaluations to each target on {problem.title}."
+    return Table("targets", caption, header, list(rows.values()), "l" + "r" * (len(header) - 1), note)
+
+
+def _notes_on_targets(campaign: Campaign, index: int, targets: pd.DataFrame, with_ipopt: set[str]) -> Iterator[str]:
+    problem = campaign.experiment.problems[index]
+    yield (
+        "Each cell is the evaluations of all runs, each until it reached the target or ended, over the number of runs "
+        "that reached it (ERT). In brackets: those runs, of all runs."
+    )
+    base = target_base(campaign, index)
+    if base is None:
+        fault = "missing" if campaign.reference(index) is None else "about 0"
+        yield f"The reference is {fault}, so no gap is a target."
+    else:
+        source = "the reference" if base == campaign.reference(index) else "the best run, which beats the reference"
+        yield f"Gaps are to {with_unit(problem, base)}, {source}."
+    if with_ipopt.intersection(targets.method):
+        yield "Ipopt's work is not counted in evaluations, so what it reaches shows only in a row 'at the end'."
+    if coarse := list(targets.method[targets.resolution > 1].unique()):
+        step = targets.resolution.max()
+        yield f"Some or all runs of {listed(coarse)} were stored coarsely, so they count up to {step:.0f} too many."
 
 
 def pairs(comparison: Comparison, problem: ProblemRecord) -> dict[tuple[str, str], tuple[float, float]]:
@@ -139,48 +211,64 @@ def pairs_table(comparison: Comparison, problem: ProblemRecord) -> Table | None:
                 marks[row, column] = "best" if effect > 0.5 else "bad"
     caption = f"Rank-sum tests on {problem.title}."
     note = (
-        "Each cell is the chance that a run of the row's method beats one of the column's (Vargha and Delaney's A), "
-        "with infeasible runs last. Stars are for two-sided p-values below 0.05, 0.01 and 0.001, after Holm's "
+        "Each cell is the chance that a run of the row's method beats one of the column's (Vargha and Delaney's A). "
+        f"{INFEASIBLE_RANKING} Stars are for two-sided p-values below 0.05, 0.01 and 0.001, after Holm's "
         "correction over all pairs. Bold: the row is significantly better."
     )
     return Table("tests", caption, ["Method", *labels], rows, "l" * (1 + len(labels)), note, marks)
 
 
 def controls_table(campaign: Campaign, index: int) -> Table | None:
-    """Tabulate the control settings of each method's best run. Return None if there are no runs."""
+    """Tabulate the controls and the generators' Q of each method's best run, beside the base case.
+
+    Return None if there are no runs.
+    """
     problem = campaign.experiment.problems[index]
     best = campaign.best_runs(index)
     if not best:
         return None
-    runs = list(best.values())
+    base = problem.base
+    points = [*([base] if base else []), *best.values()]
     own = unit_of(problem)
     rows = [
-        ["Seed", "", "", "", *(str(run.seed) for run in runs)],
-        ["Feasible", "", "", "", *("yes" if run.feasible else "NO" for run in runs)],
-        [stored_objective(problem.objective).title, own.name, "", "", *(shown(own.of(run.value)) for run in runs)],
+        ["Seed", "", "", "", *(str(each.seed) if isinstance(each, RunRecord) else "" for each in points)],
+        ["Feasible", "", "", "", *("yes" if each.feasible else "NO" for each in points)],
+        [stored_objective(problem.objective).title, own.name, "", "", *(shown(own.of(each.value)) for each in points)],
     ]
-    settings = zip(problem.lower, problem.upper, *(run.controls for run in runs), strict=True)
-    rows += [
-        [name, unit, *(f"{value:.15g}" if unit in _PLACE_UNITS else shown(value) for value in values)]
-        for name, unit, values in zip(problem.controls, problem.units, settings, strict=True)
-    ]
-    marks: dict[tuple[int, int], Mark] = {(1, 4 + column): "bad" for column, run in enumerate(runs) if not run.feasible}
-    header = ["Control", "Unit", "Lowest", "Highest", *best]
+    for at, (name, unit) in enumerate(zip(problem.controls, problem.units, strict=True)):
+        limits = _settings([problem.lower[at], problem.upper[at]], unit)
+        rows.append([_label(problem, name), unit, *limits, *_settings([each.controls[at] for each in points], unit)])
+    outputs = list(
+        _reactive_rows(problem, [*([problem.before] if base else []), *(run.profile for run in best.values())])
+    )
+    marks: dict[tuple[int, int], Mark] = {(1, 4 + at): "bad" for at, each in enumerate(points) if not each.feasible}
+    header = ["Control", "Unit", "Min", "Max", *(["Base case"] if base else []), *best]
     note = "Rounded here; controls.csv has full precision."
+    if outputs:
+        note += " QG is a result: the generators' reactive output at that bus."
+        note += "" if problem.envelope.q_enforced else " Its limits are not enforced."
+    note += "" if base else " The base case is missing, because an earlier release did not store it."
     note += f" {_UNUSED}" if _has_sites(problem) else ""
     caption = f"Each method's best run on {problem.title}."
-    return Table("controls", caption, header, rows, "ll" + "r" * (2 + len(runs)), note, marks)
+    return Table("controls", caption, header, rows + outputs, "ll" + "r" * (len(header) - 2), note, marks)
 
 
-def ranks_table(comparison: Comparison) -> Table | None:
-    """Tabulate the methods' mean ranks. Return None with fewer than two methods or two problems."""
-    ranks = comparison.ranks
-    if len(ranks) < 2 or ranks.problems.iloc[0] < 2:
-        return None
-    p_value = ranks.p_value.iloc[0]
-    note = "On each problem, methods are placed by the mean rank of their runs, with infeasible runs last. "
-    note += "Friedman's test needs three methods." if pd.isna(p_value) else f"Friedman's test: {p_text(p_value)}."
-    rows = [[row.method, f"{row.mean_rank:.2f}"] for row in ranks.itertuples()]
-    return Table(
-        "ranks", f"Mean ranks over {ranks.problems.iloc[0]} problems.", ["Method", "Mean rank"], rows, "lr", note
-    )
+def _label(problem: ProblemRecord, control: str) -> str:
+    """Return the control's name. A tap's has its buses too, before any state, as in "T11 (6-9)@peak"."""
+    name, at, state = control.partition("@")
+    buses = problem.base.tap_buses.get(name) if problem.base else None
+    return f"{name} ({buses}){at}{state}" if buses else control
+
+
+def _settings(values: Numbers, unit: str) -> list[str]:
+    numbers = [math.nan if value is None else value for value in values]
+    return fixed(numbers, 0) if unit in _PLACE_UNITS else trimmed(numbers)
+
+
+def _reactive_rows(problem: ProblemRecord, profiles: list[Profile | None]) -> Iterator[list[str]]:
+    """Yield a row for each generator bus. A problem with operating states or outages stores no profiles."""
+    envelope = problem.envelope
+    for at, bus in enumerate(envelope.generators if any(profiles) else ()):
+        limits = [envelope.q_min_mvar[at], envelope.q_max_mvar[at]]
+        outputs = fixed([profile.q_mvar[at] if profile else None for profile in profiles], 3)
+        yield [f"QG{bus.removeprefix('bus ')}", "Mvar", *_settings(limits, "Mvar"), *outputs]

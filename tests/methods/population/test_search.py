@@ -44,7 +44,7 @@ def test_a_run_in_lockstep_is_the_run_alone(written):
     together = search(load("ieee57"), parse_method(written), [3, 4, 5], 500)
     alone = search(load("ieee57"), parse_method(written), [4], 500)
     np.testing.assert_array_equal(together.best(1).controls, alone.best(0).controls)
-    np.testing.assert_array_equal(together.searched(1).curve, alone.searched(0).curve)
+    np.testing.assert_array_equal(*(each.curve.at(range(501)) for each in (together.searched(1), alone.searched(0))))
 
 
 def test_the_answer_and_the_curve_are_the_best_feasible_points_seen():
@@ -62,7 +62,7 @@ def test_the_answer_and_the_curve_are_the_best_feasible_points_seen():
     batch = problem.evaluate(seen[:300])
     assert 0 < batch.feasible.sum() < 300
     so_far = np.minimum.accumulate(np.where(batch.feasible, batch.objective, np.inf))
-    np.testing.assert_array_equal(board.searched(0).curve, so_far[2::3])
+    np.testing.assert_array_equal(board.searched(0).curve.at(range(1, 301)), so_far)
     assert (board.best(0).objective, board.used[0]) == (so_far[-1], 300)
 
 

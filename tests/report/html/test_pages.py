@@ -3,13 +3,11 @@ import re
 import shutil
 from xml.etree import ElementTree
 
-import numpy as np
 import pytest
 
 import orpd_hybrid as orpd
 from orpd_hybrid.report.comparison.latex import to_latex
 from orpd_hybrid.report.html.page import write_page
-from orpd_hybrid.report.html.plots import band
 from orpd_hybrid.util.tables import Table
 from tests.support import load
 
@@ -27,11 +25,11 @@ def folder(tmp_path_factory):
 @pytest.mark.slow
 def test_figures_and_tables_are_files_inside_the_folder(folder):
     assert [path.name for path in folder.parent.iterdir()] == ["out"]
-    for name in ("convergence", "runs", "voltages", "generators"):
+    for name in ("convergence", "mean", "best", "runs", "voltages", "generators"):
         assert (folder / "figures" / f"b-net-b-loss-{name}.pdf").read_bytes().startswith(b"%PDF")
         texts = {text.text for text in ElementTree.parse(folder / "figures" / f"b-net-b-loss-{name}.svg").iter()}
         assert texts >= set(LABELS)
-    for name in ("summary", "tests", "controls"):
+    for name in ("summary", "targets", "tests", "controls"):
         text = (folder / "tables" / f"b-net-b-loss-{name}.tex").read_text("utf-8")
         assert r"\_\$\textbackslash{}frac\{\$ \& 50\% 狼" in text
         assert len({line.count(" & ") for line in text.splitlines() if line.endswith(r"\\")}) == 1
@@ -39,7 +37,7 @@ def test_figures_and_tables_are_files_inside_the_folder(folder):
 
 @pytest.mark.slow
 def test_a_label_is_no_formula(folder):
-    for name in ("runs", "controls", "summary", "times", "tests", "ranks"):
+    for name in ("runs", "controls", "summary", "times", "tests", "ranks", "curves", "targets"):
         with (folder / f"{name}.csv").open(encoding="utf-8", newline="") as stream:
             assert "'=1+1" in {row["method"] for row in csv.DictReader(stream)}
 
@@ -51,11 +49,6 @@ def test_report_rebuilds_every_file_from_the_journal(folder, tmp_path, cli):
     assert cli("report", tmp_path).status == 0
     for path in folder.rglob("[!.]*.*"):
         assert (tmp_path / path.relative_to(folder)).read_bytes() == path.read_bytes(), path.name
-
-
-def test_a_curve_ranks_runs_that_are_not_yet_feasible_last():
-    curves = [[1, 1], [None, 2], [None, 3], [None, 4], [2, None]]
-    assert band(curves).tolist() == [[2, 2], [np.inf, 3], [np.inf, 4]]
 
 
 def test_a_long_table_breaks_across_pages():
@@ -99,7 +92,7 @@ def test_in_a_browser(folder, tmp_path):
         page.goto(alone.as_uri())
         assert page.locator("h2").all_inner_texts() == ["Findings", f"{STUDY}, loss", "To repeat it"]
         assert page.locator(".summary td:first-child").all_inner_texts() == LABELS
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 7
         page.get_by_text("The best controls").click()
         assert not page.locator(".controls").is_visible()
         for width in (1280, 375):
