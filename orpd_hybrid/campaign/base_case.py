@@ -32,4 +32,10 @@ class BaseCase(BaseModel):
 
 
 def _buses(control: Control, grid: Grid) -> str:
-    return grid.branches.ids[control.target].where if control.acts_on_branch else ""
+    """Return a tap's two buses, or the one bus of a winding that ends at a star point. Other controls get ""."""
+    if not control.acts_on_branch:
+        return ""
+    branches = grid.branches
+    ends = [grid.ids[nodes[control.target]] for nodes in (branches.from_node, branches.to_node)]
+    buses = [end for end in ends if not end.part]
+    return f"bus {buses[0].number}" if len(buses) == 1 else branches.ids[control.target].where

@@ -3,21 +3,21 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 from orpd_hybrid.util.tables import Table
 
 _MAX_ROWS_PER_PAGE = 40
-# These widths are in characters, with the gaps between the table's columns. A wider table spans both of a page's
-# columns. It is split where it would shrink too far or, as a longtable cannot shrink, pass the margin of an article.
-_MAX_COLUMN_WIDTH = 62
-_MAX_FLOAT_WIDTH = 125
-_MAX_LONGTABLE_WIDTH = 86
+_MAX_WAITING_FLOATS = 12  # LaTeX stops if many more tables than this wait for a page.
+# These widths are in characters, with the gaps between the table's columns.
+_MAX_COLUMN_WIDTH = 62  # A wider table spans both columns of a page.
+_MAX_FLOAT_WIDTH = 125  # A wider table would shrink too far to be read.
+_MAX_LONGTABLE_WIDTH = 80  # A longtable cannot shrink, so a wider one would pass the margin of an article.
 _GAP_WIDTH = 1.5
 _PACKAGES = r"% Needs \usepackage{booktabs,graphicx,longtable}, and \usepackage[T1]{fontenc} for some accents."
 _SHRINK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
 # A longtable cannot be set in two columns, so it gets pages of its own there.
 _ONE_COLUMN = r"\let\orpdcolumns\relax\csname if@twocolumn\endcsname\onecolumn\let\orpdcolumns\twocolumn\fi"
-_NARROW_GAPS = r"\setlength{\tabcolsep}{3pt}"
 _MINUS = re.compile(r"^-(?=[\d.])|(?<=\()-(?=\))|(?<=\de)-(?=\d)|(?<=^\+/=/)-$")
 _GREEK = re.compile("GREEK (SMALL|CAPITAL) LETTER ([A-Z]+)")
 _ESCAPES = str.maketrans(
@@ -40,42 +40,64 @@ def escaped(text: str) -> str:
     return text.translate(_ESCAPES)
 
 
-def to_latex(table: Table, fixed_columns: int = 1) -> str:
-    """Return a LaTeX table, or a longtable if the rows do not fit on one page.
+def to_latex(table: Table, fixed_columns: int | None = None) -> str:
+    """Return the table as LaTeX. One that is too long for a page is a longtable or, if it is wide too, has parts.
 
-    A table that is too wide becomes several, each of which repeats the first `fixed_columns` columns.
+    With `fixed_columns`, a very wide table has parts too, each of which repeats that many columns.
     """
-    is_long = len(table.rows) > _MAX_ROWS_PER_PAGE
     widths = [max(map(len, column)) + _GAP_WIDTH for column in zip(table.header, *table.rows, strict=True)]
-    parts = list(_parts(widths, fixed_columns, _MAX_LONGTABLE_WIDTH if is_long else _MAX_FLOAT_WIDTH))
+    rows = range(len(table.rows))
+    if len(rows) > _MAX_ROWS_PER_PAGE and sum(widths) <= _MAX_LONGTABLE_WIDTH:
+        return "\n".join([_PACKAGES, *_longtable(table), ""])
+    pages = [rows[first : first + _MAX_ROWS_PER_PAGE] for first in rows[::_MAX_ROWS_PER_PAGE]] or [rows]
+    parts = list(product(_column_groups(widths, fixed_columns or len(widths)), pages))
     lines = [_PACKAGES]
-    for order, columns in enumerate(parts, start=1):
-        words = [table.caption, f"Part {order} of {len(parts)}." if len(parts) > 1 else "", table.note]
-        caption = rf"\caption{{{escaped(' '.join(filter(None, words)))}}}"
+    for order, (columns, page) in enumerate(parts, start=1):
+        part = f"Part {order} of {len(parts)}." if len(parts) > 1 else ""
+        caption = _caption(table.caption, part, table.note if order == 1 else "")
+        kind = "table*" if sum(widths[column] for column in columns) > _MAX_COLUMN_WIDTH else "table"
         align = "".join(table.align[column] for column in columns)
-        head = [r"\toprule", " & ".join(escaped(table.header[column]) for column in columns) + r" \\", r"\midrule"]
-        body = [" & ".join(_cell(table, row, column) for column in columns) + r" \\" for row in range(len(table.rows))]
-        body.append(r"\bottomrule")
-        settings = _NARROW_GAPS + _stand_ins("".join([caption, *head, *body]))
-        if is_long:
-            lines += [r"{\scriptsize" + settings + _ONE_COLUMN, rf"\begin{{longtable}}{{{align}}}", caption + r" \\"]
-            lines += [*head, r"\endfirsthead", *head, r"\endhead", *body, r"\end{longtable}\orpdcolumns}"]
-        else:
-            kind = "table*" if sum(widths[column] for column in columns) > _MAX_COLUMN_WIDTH else "table"
-            lines += [rf"\begin{{{kind}}}[tp]", r"\centering\footnotesize" + settings, caption, _SHRINK_TO_FIT]
-            lines += [rf"\begin{{tabular}}{{{align}}}", *head, *body, r"\end{tabular}}", rf"\end{{{kind}}}"]
+        body = [*_head(table, columns), *_body(table, page, columns)]
+        lines += [rf"\begin{{{kind}}}[tp]", r"\centering\footnotesize" + _settings(caption, *body), caption]
+        lines += [_SHRINK_TO_FIT, rf"\begin{{tabular}}{{{align}}}", *body, r"\end{tabular}}"]
+        lines.append(rf"\end{{{kind}}}" + (r"\clearpage" if order % _MAX_WAITING_FLOATS == 0 else ""))
     return "\n".join([*lines, ""])
 
 
-def _parts(widths: Sequence[float], fixed_columns: int, most: float) -> Iterator[list[int]]:
-    """Yield the columns of each part of a table, such that a part is at most `most` wide or has only one new column."""
+def _longtable(table: Table) -> list[str]:
+    columns = range(len(table.header))
+    caption = _caption(table.caption, table.note)
+    head = _head(table, columns)
+    body = _body(table, range(len(table.rows)), columns)
+    opening = [
+        r"{\scriptsize" + _settings(caption, *head, *body) + _ONE_COLUMN,
+        rf"\begin{{longtable}}{{{table.align}}}",
+    ]
+    heads = [caption + r" \\", *head, r"\endfirsthead", *head, r"\endhead"]
+    return [*opening, *heads, *body, r"\end{longtable}\orpdcolumns}"]
+
+
+def _column_groups(widths: Sequence[float], fixed_columns: int) -> Iterator[list[int]]:
+    """Yield the columns of each part of a table, such that a part is not too wide, or has only one new column."""
     columns = list(range(fixed_columns))
     for column in range(fixed_columns, len(widths)):
-        if len(columns) > fixed_columns and sum(widths[each] for each in [*columns, column]) > most:
+        if len(columns) > fixed_columns and sum(widths[each] for each in [*columns, column]) > _MAX_FLOAT_WIDTH:
             yield columns
             columns = list(range(fixed_columns))
         columns.append(column)
     yield columns
+
+
+def _caption(*sentences: str) -> str:
+    return rf"\caption{{{escaped(' '.join(filter(None, sentences)))}}}"
+
+
+def _head(table: Table, columns: Sequence[int]) -> list[str]:
+    return [r"\toprule", " & ".join(escaped(table.header[column]) for column in columns) + r" \\", r"\midrule"]
+
+
+def _body(table: Table, rows: Sequence[int], columns: Sequence[int]) -> list[str]:
+    return [*(" & ".join(_cell(table, row, column) for column in columns) + r" \\" for row in rows), r"\bottomrule"]
 
 
 def _cell(table: Table, row: int, column: int) -> str:
@@ -85,13 +107,13 @@ def _cell(table: Table, row: int, column: int) -> str:
     return rf"\textbf{{{text}}}" if table.marks.get((row, column)) == "best" else text
 
 
-def _stand_ins(text: str) -> str:
-    """Return commands that define those characters of the text that pdfLaTeX does not know, and would stop at.
+def _settings(*lines: str) -> str:
+    """Return the commands that precede a table with these lines.
 
-    They change nothing in a document that can print the character.
+    They define the characters that pdfLaTeX does not know and would stop at, unless the document can print them.
     """
-    characters = sorted(character for character in set(text) if not character.isascii())
-    return "".join(
+    characters = sorted(character for character in set().union(*lines) if not character.isascii())
+    return r"\setlength{\tabcolsep}{3pt}" + "".join(
         rf"\expandafter\providecommand\csname u8:\detokenize{{{each}}}\endcsname{{{_stand_in(each)}}}"
         for each in characters
     )

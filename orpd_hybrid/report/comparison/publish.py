@@ -22,8 +22,9 @@ from orpd_hybrid.workers.local import Workers
 _FRAMES = ("summary", "times", "tests", "ranks", "versus", "curves", "targets")
 _OVERALL_TABLES = ("results", "versus", "ranks")
 _PROBLEM_TABLES = ("summary", "targets", "tests", "controls")
-# If one of these tables is split for its width, each part repeats this many columns. Other tables repeat one.
-_FIXED_COLUMNS = {"results": 2, "controls": 2}
+# If a table is split for its width, each part repeats this many columns, or else one. The controls keep all of their
+# columns together, so that `orpd check` can read them.
+_FIXED_COLUMNS = {"results": 2, "controls": None}
 
 
 @dataclass(frozen=True)

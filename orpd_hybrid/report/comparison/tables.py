@@ -15,13 +15,14 @@ from orpd_hybrid.explain.units import Unit, unit_for
 from orpd_hybrid.report.elements import listed, percent, shown
 from orpd_hybrid.report.terminal.bound import gap_text
 from orpd_hybrid.report.terminal.result import reference_in_words
-from orpd_hybrid.util.tables import Mark, Table, fixed, trimmed
+from orpd_hybrid.util.tables import Mark, Table, fixed, largest, significant, trimmed
 from orpd_hybrid.util.text import full_stop
 from orpd_hybrid.verify.profile import Numbers, Profile
 
 INFEASIBLE_RANKING = "Infeasible runs rank after feasible ones, by their violation."
 _STAR_LEVELS = (ALPHA, 0.01, 0.001)
 _PLACE_UNITS = ("bus", "branch")  # Only the place of a site has one of these as its unit.
+_COUNTING_UNITS = (*_PLACE_UNITS, "position", "step")
 _UNUSED = "A site is unused if its sizes are 0, or if an earlier site of its group has the same place."
 
 
@@ -228,7 +229,7 @@ def controls_table(campaign: Campaign, index: int) -> Table | None:
     if not best:
         return None
     base = problem.base
-    points = [*([base] if base else []), *best.values()]
+    points = [*best.values(), *([base] if base else [])]
     own = unit_of(problem)
     rows = [
         ["Seed", "", "", "", *(str(each.seed) if isinstance(each, RunRecord) else "" for each in points)],
@@ -236,13 +237,12 @@ def controls_table(campaign: Campaign, index: int) -> Table | None:
         [stored_objective(problem.objective).title, own.name, "", "", *(shown(own.of(each.value)) for each in points)],
     ]
     for at, (name, unit) in enumerate(zip(problem.controls, problem.units, strict=True)):
-        limits = _settings([problem.lower[at], problem.upper[at]], unit)
-        rows.append([_label(problem, name), unit, *limits, *_settings([each.controls[at] for each in points], unit)])
-    outputs = list(
-        _reactive_rows(problem, [*([problem.before] if base else []), *(run.profile for run in best.values())])
-    )
+        settings = _settings([each.controls[at] for each in points], unit)
+        rows.append([_label(problem, name), unit, *_limits(problem.lower[at], problem.upper[at]), *settings])
+    profiles = [*(run.profile for run in best.values()), *([problem.before] if base else [])]
+    outputs = list(_reactive_rows(problem, profiles))
     marks: dict[tuple[int, int], Mark] = {(1, 4 + at): "bad" for at, each in enumerate(points) if not each.feasible}
-    header = ["Control", "Unit", "Min", "Max", *(["Base case"] if base else []), *best]
+    header = ["Control", "Unit", "Min", "Max", *best, *(["Base case"] if base else [])]
     note = "Rounded here; controls.csv has full precision."
     if outputs:
         note += " QG is a result: the generators' reactive output at that bus."
@@ -260,15 +260,21 @@ def _label(problem: ProblemRecord, control: str) -> str:
     return f"{name} ({buses}){at}{state}" if buses else control
 
 
+def _limits(lower: float | None, upper: float | None) -> list[str]:
+    return trimmed(math.nan if limit is None else limit for limit in (lower, upper))
+
+
 def _settings(values: Numbers, unit: str) -> list[str]:
-    numbers = [math.nan if value is None else value for value in values]
-    return fixed(numbers, 0) if unit in _PLACE_UNITS else trimmed(numbers)
+    """Format one control's values alike. Trailing zeros stay, since a reader takes the last digit for the precision."""
+    if unit in _COUNTING_UNITS and all(value is None or value % 1 == 0 for value in values):
+        return fixed(values, 0)
+    return significant(values, largest(values), 6)
 
 
 def _reactive_rows(problem: ProblemRecord, profiles: list[Profile | None]) -> Iterator[list[str]]:
     """Yield a row for each generator bus. A problem with operating states or outages stores no profiles."""
     envelope = problem.envelope
     for at, bus in enumerate(envelope.generators if any(profiles) else ()):
-        limits = [envelope.q_min_mvar[at], envelope.q_max_mvar[at]]
+        limits = _limits(envelope.q_min_mvar[at], envelope.q_max_mvar[at])
         outputs = fixed([profile.q_mvar[at] if profile else None for profile in profiles], 3)
-        yield [f"QG{bus.removeprefix('bus ')}", "Mvar", *_settings(limits, "Mvar"), *outputs]
+        yield [f"QG{bus.removeprefix('bus ')}", "Mvar", *limits, *outputs]
