@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 
 import orpd_hybrid as orpd
+from orpd_hybrid.methods.spec import parse_method
 from orpd_hybrid.workers import cluster
 from tests.campaign.made_up import stored_rows
 from tests.support import load
@@ -93,6 +95,18 @@ def test_a_cluster_gives_the_same_rows_though_a_worker_is_killed_midway(dask, tm
     assert not compare(out=tmp_path / "dask", scheduler=address).runs.error.any()
     assert [worker.pid for worker in started if worker.poll() is not None] == [int(victim.read_text())]
     assert stored_rows(tmp_path / "dask") == stored_rows(tmp_path / "local")
+
+    # The files are gone before the workers run them.
+    (tmp_path / "sibling.py").write_text("def middle(bounds): return bounds.mean(axis=1)")
+    (tmp_path / "mine.py").write_text("import sibling\ndef once(b, objective, n, s): objective(sibling.middle(b))")
+    (tmp_path / "mine.m").write_text("function mine(N, T, lb, ub, dim, fobj)\nfobj(lb + rand * (ub - lb));")
+    names = ["mine.py:once", "mine.m"] if shutil.which("octave-cli") else ["mine.py:once"]
+    from_files = partial(orpd.compare, load("ieee30"), [parse_method(tmp_path / name) for name in names], 2)
+    for name in ("sibling.py", "mine.py", "mine.m"):
+        (tmp_path / name).unlink()
+    assert not from_files(out=tmp_path / "sent", scheduler=address).runs.error.any()
+    from_files(out=tmp_path / "kept", jobs=1)
+    assert stored_rows(tmp_path / "sent") == stored_rows(tmp_path / "kept")
 
     # The workers have to call this function, because it cannot be traced.
     own = partial(orpd.compare, orpd.load("ieee30", median_voltage), ["ssa"], 1, evaluations=60)

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import orpd_hybrid as orpd
-from orpd_hybrid.methods.population import libraries
+from orpd_hybrid.methods.population import libraries, niapy_bridge
+from orpd_hybrid.methods.population.search import search
+from orpd_hybrid.methods.spec import parse_method
 from tests.support import load
 
 METHODS = ["lshade:population=20", "pso", "cmaes"]
@@ -73,3 +75,47 @@ def test_importing_niapy_leaves_the_root_logger_alone(monkeypatch):
         monkeypatch.delitem(sys.modules, name)
     orpd.solve(load("ieee14"), "lshade:population=4", evaluations=10)
     assert logging.root.handlers == []
+
+
+def niapy_run(text, seed=0):
+    board = search(load("ieee14"), parse_method(f"niapy:algorithm={text}"), [seed], 130)
+    return int(board.used[0]), board.best(0).controls.tolist()
+
+
+@pytest.mark.slow
+def test_niapy_by_name_with_parameters_and_operators():
+    found = niapy_run("GeneticAlgorithm:population=10:mutation_rate=0.5")
+    assert found[0] == 130
+    assert found == niapy_run("ga:population_size=10:mutation_rate=0.5:crossover=uniform_crossover")
+    assert found != niapy_run("GeneticAlgorithm:population=10:mutation_rate=0.5", seed=1)
+    assert found != niapy_run("GeneticAlgorithm:population=10:mutation_rate=0.5:crossover=two_point_crossover")
+    assert found != niapy_run("GeneticAlgorithm:population=10")
+
+
+@pytest.mark.slow
+def test_niapy_is_told_how_many_iterations_the_budget_lasts():
+    algorithm = niapy_bridge.made("GreyWolfOptimizer", {"population_size": 10}, 0)
+    shares = []
+    iterate = algorithm.run_iteration
+    algorithm.run_iteration = lambda task, *rest, **more: (
+        shares.append(task.iters / task.max_iters) or iterate(task, *rest, **more)
+    )
+    niapy_bridge.minimise(algorithm, np.sum, 3, 1010)
+    np.testing.assert_allclose(shares, np.arange(100) / 100, atol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rest", "words"),
+    [
+        ("", "name its algorithm"),
+        (":algorithm=GeneticAlgoritm", "Did you mean 'GeneticAlgorithm'"),
+        (":algorithm=GA:mutation_rat=1", "Did you mean 'mutation_rate'"),
+        (":algorithm=GA:mutation_rate=high", "give a number"),
+        (":algorithm=GA:crossover=two_point", "Did you mean 'two_point_crossover'"),
+        (":algorithm=GA:population=0", "whole number"),
+    ],
+)
+def test_a_bad_niapy_option_is_refused(rest, words):
+    with pytest.raises(orpd.InputError, match=words):
+        parse_method(f"niapy{rest}")

@@ -118,6 +118,8 @@ def test_bounds_are_scaled_for_a_function_that_takes_a_row_for_a_scalar(function
     assert run(path)[1] == upper
     assert run(f"{path}:bounds=column")[1] == upper
     assert run(f"{path}:bounds=row")[1] != upper
+    path.write_text(path.read_text().replace("fobj(x)", "ones(1, dim) * ub(1, :)'; fobj(x)"))  # This needs a row.
+    assert run(path)[1] == upper
 
 
 @with_octave
@@ -277,6 +279,7 @@ def test_the_files_that_a_function_uses(function):
         ("levy = levy(3); [u, v(w)] = levy", "levy w"),
         ("%{\na\n%}\nb ... c\n(d)", "b d"),
         ("function f(a)\na, g, b = 1\nfunction y = g()\nb", "b"),
+        ("if better(1) x = 1; end", "if better x end"),
         ("for k = 1:n, k == m, end", "n m end"),
     ],
 )

@@ -26,6 +26,7 @@ SIGNATURE = "NAME(population, iterations, lb, ub, dim, fobj)"
 _USUAL_PARAMETERS = 6
 _SETTINGS = ("population", "iterations", "bounds", "timeout")
 _BOUNDS = ("auto", "row", "column", "scalar")
+_UNIT_ROW = "unit row"  # rows of 0 and of 1, for a function whose helper fails on the columns that it makes of scalars
 _MAX_POPULATION = 100_000
 # A parameter with one of these names belongs at this position.
 _POSITIONS = {"lb": 2, "ub": 3, "dim": 4, "fobj": 5, "f_obj": 5, "fhd": 5}
@@ -129,22 +130,25 @@ class MatlabFunction:
         return [_literal(name, self.arguments[name]) for name in names]
 
     def __call__(self, bounds: Floats, objective: CountedObjective, budget: int, seed: int) -> None:
-        form = self.bounds
-        if form == "auto":
-            form = "scalar" if self._takes_a_row_for_a_scalar() else "row"
-        failure = run_call(self._call(bounds, budget, seed, form), objective)
-        may_need_scalars = self.bounds == "auto" and form == "row" and _is_size_mismatch(failure)
-        if may_need_scalars and not objective._used:
-            form = "scalar"
-            second = run_call(self._call(bounds, budget, seed, form), objective)
-            failure = second if objective._used else failure
-            may_need_scalars = False
-        if failure:
-            raise self._error(failure, may_need_scalars)
-        if form == "scalar" and self.bounds == "auto":
-            _note_once(f"{self.file_name} cannot take lb and ub as rows, so it gets 0 and 1, scaled to the ranges.")
+        failures = []
+        for form in self._forms():
+            failures.append(run_call(self._call(bounds, budget, seed, form), objective))
+            if objective._used or not _is_size_mismatch(failures[-1]):
+                break
+        if failure := failures[-1 if objective._used else 0]:
+            raise self._error(failure, self.bounds == "auto" and form == "row" and _is_size_mismatch(failure))
+        if self.bounds == "auto" and form != "row":
+            _note_once(
+                f"{self.file_name} needs one range for all variables, so it gets 0 to 1, scaled to the controls."
+            )
         if 0 < objective._used < budget / 2 and not objective._deadline.passed:
             _note_once(f"{self.file_name} returned before it used half of its budget. The option iterations adds more.")
+
+    def _forms(self) -> list[str]:
+        """Return the forms of the bounds to try. The next is tried only after a failure that cost no evaluation."""
+        if self.bounds != "auto":
+            return [self.bounds]
+        return ["scalar", _UNIT_ROW] if self._takes_a_row_for_a_scalar() else ["row", "scalar"]
 
     def _takes_a_row_for_a_scalar(self) -> bool:
         """Return whether the function tests for scalar bounds by their rows alone, and then repeats them.
@@ -165,8 +169,9 @@ class MatlabFunction:
         )
         files = self._run_files | {"orpd_call.m": caller.encode()}
         lower, upper = bounds.T
-        if form == "scalar":
-            return Call(files, seed, np.zeros((1, 1)), np.ones((1, 1)), lower, upper - lower, self.timeout)
+        if form in ("scalar", _UNIT_ROW):
+            zeros = np.zeros((1, 1 if form == "scalar" else len(bounds)))
+            return Call(files, seed, zeros, zeros + 1, lower, upper - lower, self.timeout)
         shape = (1, -1) if form == "row" else (-1, 1)
         unscaled = np.zeros(len(bounds)), np.ones(len(bounds))
         return Call(files, seed, lower.reshape(shape), upper.reshape(shape), *unscaled, self.timeout)

@@ -117,7 +117,7 @@ class _Run:
             if kind == b"ended":
                 self._send(np.zeros(1))
                 return _failure(content.decode(errors="replace"), folder)
-            self._send(self._score(np.frombuffer(content, ">f8").reshape(-1, len(call.origin))))
+            self._send(self._score(np.frombuffer(content).reshape(-1, len(call.origin))))
         self._program.close()
         if not self._program.timed_out:
             return Failure("", f"{Path(self._program.command[0]).name} crashed or was killed during the run")

@@ -114,6 +114,8 @@ class Code:
 
 def _split_assignment(tokens: list[Token]) -> tuple[list[str], list[str]]:
     """Return the names that a statement assigns to, and the other names in it."""
+    if tokens[0][1] in ("if", "elseif", "while", "switch", "case"):  # A statement may follow the condition directly.
+        return [], [word for kind, word in tokens if kind == "name"]
     is_loop = tokens[0][1] in ("for", "parfor")
     targets: list[str] = []
     others: list[str] = []

@@ -12,7 +12,12 @@ else
     error('orpd:shape', 'fobj got an array of size %s. Give it %d values, or a row of them for each candidate', ...
         mat2str(size(x)), dim);
 end
-digits = num2hex(real(double(x(:)))).';
+% This table of each byte's digits is many times faster than num2hex. The bytes go in the machine's own order.
+persistent digits_of_byte
+if isempty(digits_of_byte)
+    digits_of_byte = reshape(sprintf('%02x', 0:255), 2, 256);
+end
+digits = digits_of_byte(:, 1 + double(typecast(real(double(x(:))), 'uint8')));
 fitness = orpd_exchange(['score ', digits(:).'], count);
 if fitness ~= fitness
     error('orpd:stop', 'The run has ended.');
