@@ -11,6 +11,7 @@ from typing import Any
 
 from orpd_hybrid.campaign.comparison import Comparison
 from orpd_hybrid.campaign.experiment import Experiment, MethodRecord, ProblemRecord
+from orpd_hybrid.campaign.growth import unlike_namesakes
 from orpd_hybrid.campaign.plan import (
     choose_all,
     local_workers,
@@ -122,7 +123,7 @@ def compare(
         store = None if out is None else stack.enter_context(opened(Path(out), experiment))
         campaign = store.campaign if store else Campaign(experiment)
         require_room(campaign.experiment)
-        notices = _damage_notices(store)
+        notices = [*_damage_notices(store), *unlike_namesakes(campaign.experiment, experiment)]
         problem_positions, method_positions = campaign.experiment.positions_of(experiment)
         schedule = TaskQueue(
             campaign,

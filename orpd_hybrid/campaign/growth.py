@@ -12,6 +12,7 @@ from pydantic import Field, model_validator
 
 from orpd_hybrid.campaign.experiment import Experiment, ProblemRecord
 from orpd_hybrid.campaign.records import RunsEntry
+from orpd_hybrid.core.fingerprint import changed_inputs
 
 
 class StoredExperiment(Experiment):
@@ -88,6 +89,22 @@ def grown(held: StoredExperiment, wanted: Experiment, made: Sequence[RunsEntry])
             held.method_order, [each.label for each in methods], [each.label for each in wanted.methods]
         ),
     )
+
+
+def unlike_namesakes(whole: Experiment, wanted: Experiment) -> Iterator[str]:
+    """Yield a notice for a wanted problem whose study is not the one that has its name under another objective.
+
+    That is allowed, since they are two problems. But an option may have been forgotten, or the study's file edited.
+    """
+    named = {problem.key for problem in wanted.problems}
+    others = {problem.study: problem for problem in whole.problems if problem.key not in named}
+    for new in wanted.problems:
+        old = others.get(new.study)
+        if old and (old.discrete != new.discrete or changed_inputs(old.inputs, new.inputs)):
+            yield (
+                f"{new.study} has another network, other controls or other limits for {new.objective} than the folder "
+                f"has for {old.objective}. Check that this is meant."
+            )
 
 
 def _order(before: list[int], stored: Sequence[Hashable], named: Sequence[Hashable]) -> list[int]:

@@ -181,6 +181,14 @@ def test_a_changed_number_of_changes_is_named(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"continuous": True}, {"fixed": "T*"}])
+def test_another_study_under_a_new_objective_gets_a_notice(tmp_path, options):
+    orpd.compare(load("ieee14"), "ssa", 1, out=tmp_path, **SMALL)
+    notices = orpd.compare(load("ieee14", "tvd"), "ssa", 1, out=tmp_path, **options, **SMALL).notices
+    assert any("for tvd than the folder has for loss" in notice for notice in notices) == bool(options)
+
+
+@pytest.mark.slow
 def test_a_folder_grows_from_its_state_at_any_write(tmp_path, monkeypatch):
     """The folder is copied around each write, which gives every state that `kill -9` can leave."""
     folder = tmp_path / "grown"

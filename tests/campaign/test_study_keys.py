@@ -3,7 +3,6 @@
 The keys are read from the schema, so a new key is tested automatically.
 """
 
-import json
 from functools import cache
 from itertools import combinations
 from typing import get_args
@@ -141,17 +140,17 @@ def test_a_key_of_home_made_tables_changes_the_networks_digest(key, tmp_path, mo
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("change", [{"objective": "tvd"}, {"evaluations": 6}], ids=json.dumps)
-def test_a_campaign_compares_the_objective_and_the_budget_itself(change, tmp_path, monkeypatch):
+def test_a_campaign_compares_the_objective_and_the_budget_itself(tmp_path, monkeypatch):
     monkeypatch.setattr("orpd_hybrid.report.comparison.publish.publish", lambda *_: None)
 
     def compare(**keys):
-        orpd.compare([orpd.load(CASE, **{"evaluations": 5} | keys)], ["ssa"], runs=1, out=tmp_path, jobs=1)
+        return orpd.compare([orpd.load(CASE, **{"evaluations": 5} | keys)], ["ssa"], runs=1, out=tmp_path, jobs=1)
 
     compare()
     compare(description="It changes no result.")
     with pytest.raises(orpd.InputError, match="different experiment"):
-        compare(**change)
+        compare(evaluations=6)
+    assert compare(objective="tvd").runs.objective.tolist() == ["loss", "tvd"]
 
 
 @pytest.mark.slow
