@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from orpd_hybrid.campaign.comparison import Comparison
+from orpd_hybrid.campaign.comparison import Comparison, proposed_label
 from orpd_hybrid.campaign.experiment import Experiment, MethodRecord, ProblemRecord
 from orpd_hybrid.campaign.growth import unlike_namesakes
 from orpd_hybrid.campaign.plan import (
@@ -23,7 +23,7 @@ from orpd_hybrid.campaign.plan import (
 from orpd_hybrid.campaign.problems import as_list, listed_problems
 from orpd_hybrid.campaign.records import Campaign
 from orpd_hybrid.campaign.schedule import TaskQueue
-from orpd_hybrid.campaign.store import JOURNAL, Store, opened
+from orpd_hybrid.campaign.store import EXPERIMENT, JOURNAL, Store, opened
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.flow.evaluator import thread_count
 from orpd_hybrid.methods.run import Progress
@@ -48,6 +48,7 @@ def compare(
     repair: bool = False,
     polish: bool = False,
     bound: bool = False,
+    proposed: str | None = None,
     continuous: bool = False,
     all_controls: bool = False,
     dispatch: bool | None = None,
@@ -75,8 +76,9 @@ def compare(
       than penalty, repair and polish become the function's keywords.
 
     `evaluations` is each search's budget, by default the study's. `repair` and `polish` apply to every search.
-    `bound` adds a proven lower bound for each problem. `jobs` counts local processes, by default up to one per core;
-    `scheduler` is the address of a Dask scheduler to use instead.
+    `bound` adds a proven lower bound for each problem. `proposed` is the label of the method that is set against each
+    rival, by default the first. `jobs` counts local processes, by default up to one per core; `scheduler` is the
+    address of a Dask scheduler to use instead.
 
     With `out`, runs are stored in that folder as they finish, and the report is written there. A call makes only the
     runs that the folder lacks, so it can resume a campaign or add methods, problems and runs to it. The result covers
@@ -87,6 +89,8 @@ def compare(
     require_placement(jobs, scheduler)
     if not (out is None or (isinstance(out, str | os.PathLike) and os.fspath(out))):
         raise InputError(f"out is {out!r}; give the path of a folder.")
+    if out is None or not os.path.exists(Path(out) / EXPERIMENT):  # Otherwise the label may be one of the folder's.
+        proposed_label([method.label for method in chosen], proposed)
     say = progress or (lambda step, share_done: None)
     options = {
         "objectives": None if objectives is None else as_list(objectives),
@@ -123,6 +127,7 @@ def compare(
         store = None if out is None else stack.enter_context(opened(Path(out), experiment))
         campaign = store.campaign if store else Campaign(experiment)
         require_room(campaign.experiment)
+        proposed_label([method.label for method in campaign.experiment.methods], proposed)
         notices = [*_damage_notices(store), *unlike_namesakes(campaign.experiment, experiment)]
         problem_positions, method_positions = campaign.experiment.positions_of(experiment)
         schedule = TaskQueue(
@@ -145,17 +150,17 @@ def compare(
         if store:
             say("report", None)
             notices += store.rewrite_sheets()
-        comparison = Comparison(campaign, notices)
+        comparison = Comparison(campaign, notices, proposed)
         if store:
             _publish(store, comparison, workers)
         return comparison
 
 
-def rebuild(folder: Path) -> Comparison:
+def rebuild(folder: Path, proposed: str | None = None) -> Comparison:
     """Rewrite a benchmark campaign's result files and report from the runs stored in its folder, without solving."""
     with opened(folder) as store:
         problems = len(store.campaign.experiment.problems)
-        comparison = Comparison(store.campaign, _damage_notices(store))
+        comparison = Comparison(store.campaign, _damage_notices(store), proposed)
         write_errors = store.rewrite_sheets()
         with closing(Processes(min(problems, thread_count())) if problems > 4 else Workers()) as workers:
             _publish(store, comparison, workers)

@@ -18,6 +18,9 @@ METHODS_HELP = (
     "a MATLAB function as GWO.m, a Python one as my.py:NAME, and niapy:algorithm=NAME. "
     "With a label and options: small=icoa:packs=2:coyotes=9+repair, gwo=GWO.m:population=50."
 )
+Proposed = Annotated[
+    str | None, Option(metavar="LABEL", help="The method that is set against each rival. Default: the first.")
+]
 
 
 def compare(
@@ -43,6 +46,7 @@ def compare(
     repair: options.Repair = False,
     polish: options.Polish = False,
     bound: options.Bound = False,
+    proposed: Proposed = None,
     jobs: Annotated[int | None, Option(metavar="N", help="Local processes. Default: up to one a core.")] = None,
     scheduler: options.Scheduler = None,
     json: options.Json = False,
@@ -60,6 +64,7 @@ def compare(
             repair=repair,
             polish=polish,
             bound=bound,
+            proposed=proposed,
             continuous=continuous,
             out=out,
             jobs=jobs,

@@ -6,13 +6,14 @@ from typing import Annotated
 from typer import Argument
 
 from orpd_hybrid.cli import options
-from orpd_hybrid.cli.compare import show_comparison
+from orpd_hybrid.cli.compare import Proposed, show_comparison
 from orpd_hybrid.cli.output import progress_display
 from orpd_hybrid.errors import InputError
 
 
 def report(
     folder: Annotated[Path, Argument(metavar="DIR", help="A folder that `orpd compare` wrote.")],
+    proposed: Proposed = None,
     json: options.Json = False,
 ) -> None:
     """Rebuild a comparison's report, figures and tables from its stored runs."""
@@ -22,5 +23,5 @@ def report(
             raise InputError(f"{folder}: there is no campaign.json here. Give a folder that `orpd compare` wrote.")
         from orpd_hybrid.api import rebuild
 
-        comparison = rebuild(folder)
+        comparison = rebuild(folder, proposed)
     show_comparison(comparison, folder, json)

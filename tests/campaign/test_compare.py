@@ -59,7 +59,7 @@ def test_the_command_passes_on_each_option(cli, monkeypatch, tmp_path):
 
     monkeypatch.setattr(orpd, "compare", compare, False)
     numbers = {"runs": 3, "evaluations": 40, "seed": 5, "max_changes": 2, "jobs": 6}
-    valued = {**numbers, "scheduler": "a name", "out": tmp_path}
+    valued = {**numbers, "scheduler": "a name", "proposed": "wca", "out": tmp_path}
     lists = {"objectives": ["loss", "tvd"], "methods": ["ssa", "wca"], "fixed": ["T*", "QC*"]}
     flags = dict.fromkeys(["continuous", "all_controls", "dispatch", "pv_pq", "repair", "polish", "bound"], True)
     words = [f"--{name.replace('_', '-')}" for name in flags]
@@ -209,6 +209,7 @@ def test_a_bound_is_added_to_a_finished_campaign_and_kept(cli, tmp_path):
         (["--runs", "0"], "runs is 0"),
         (["--runs", "1000000000"], "past the limit"),
         (["--evaluations", "0"], "evaluations is 0"),
+        (["--proposed", "mine"], "no method has that label"),
         (["--jobs", "0"], "jobs is 0"),
         (["--seed", "-1"], "seed is -1"),
     ],

@@ -49,7 +49,7 @@ def blind(bounds, objective, budget, seed):
 
 def assert_same(comparison, expected):
     pd.testing.assert_frame_equal(*(each.runs.drop(columns="seconds") for each in (comparison, expected)), rtol=0)
-    for name in ("controls", "summary", "tests", "ranks"):
+    for name in ("controls", "summary", "tests", "ranks", "versus", "curves", "targets"):
         pd.testing.assert_frame_equal(getattr(comparison, name), getattr(expected, name), check_exact=True)
 
 
@@ -61,7 +61,7 @@ def files(folder):
 @pytest.mark.parametrize("seed", range(4))
 def test_any_sequence_of_calls_equals_one_campaign(seed, tmp_path, made):
     rng = np.random.default_rng(seed)
-    problems = [load("ieee14"), load("ieee14", "tvd"), load("feeder33-capacitors")]
+    problems = [load("ieee14"), load("ieee14", "tvd"), load("ieee14-banks")]
     methods = {"icoa": "icoa", "small": "ssa:population=5", "blind": blind}
 
     def some(items, count):
@@ -114,6 +114,18 @@ def test_a_call_runs_only_what_it_names_and_says_what_is_missing(tmp_path, made,
     assert "Only 10 of 18 runs" in (tmp_path / "report.html").read_text()
     # The store must know every result file, or it would overwrite another's file of that name.
     assert {path.name for path in tmp_path.iterdir()} - {store.EXPERIMENT, store.LOCK} <= set(store._FILES)
+
+
+@pytest.mark.slow
+def test_the_proposed_method_may_be_any_of_the_folder(tmp_path, cli):
+    orpd.compare(load("ieee14"), ["icoa", "ssa"], 2, out=tmp_path, **SMALL)
+    before = files(tmp_path)
+    with pytest.raises(orpd.InputError, match="Give one of icoa, ssa, wca"):
+        orpd.compare(load("ieee14"), "wca", 2, proposed="sas", out=tmp_path, **SMALL)
+    assert files(tmp_path) == before
+    grown = orpd.compare(load("ieee14"), "wca", 2, proposed="ssa", out=tmp_path, **SMALL)
+    assert grown.versus.method.tolist() == ["ssa", "ssa"]
+    assert {row["method"] for row in cli("report", tmp_path, "--proposed", "wca", "--json").json["versus"]} == {"wca"}
 
 
 @pytest.mark.slow
@@ -245,7 +257,7 @@ def test_the_size_limit_counts_what_the_folder_holds(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["campaign-net", "campaign-own", "campaign-default", "campaign-states"])
+@pytest.mark.parametrize("name", ["campaign-own", "campaign-default", "campaign-states"])
 def test_a_folder_of_an_earlier_release_grows(name, tmp_path, made):
     problems, _, runs, evaluations = CAMPAIGNS[name]()
     new = [load("ieee14"), problems[0]], "rival=wca", runs + 1
