@@ -180,6 +180,8 @@ class Tuning:
     max_buses_for_choice_finalists: int = 1000
     # On a large problem, a count that is far from feasible gets only this share of its time to search the model.
     hopeless_share: float = 0.15
+    # If the model's proposals gain nothing on a large problem, power flows try this many of its cheapest options.
+    max_probed_on_large_grids: int = 60
     # For one count, the quadratic model is built around a new best choice at most this many times.
     max_choice_rounds: int = 4
     # In the quadratic model, a p.u. of violation costs these multiples of the objective's size. The first keeps to the
@@ -215,6 +217,9 @@ class Tuning:
     # The bisection for the fewest changes ends once the counts beyond the limit have taken this multiple of the
     # discrete search's estimated CPU time.
     fewest_work_factor: float = 3.0
+    # Where rounding makes a choice on a large grid infeasible, its count grows by this share until the limits hold
+    # again. A smaller share may end with fewer changes, after more Ipopt solves.
+    mending_share: float = 0.1
 
     # Time limits
 

@@ -10,6 +10,7 @@ from orpd_hybrid.methods.choices.sizing import Sizing
 from orpd_hybrid.methods.run import Run
 from tests.choices.known import problem_of, sites
 from tests.choices.small_choices import brute_force, faults_against_brute_force
+from tests.methods.tuned import tune
 from tests.support import published
 
 pytestmark = pytest.mark.slow
@@ -79,6 +80,14 @@ def test_where_the_limit_is_too_low_the_answer_says_how_many_changes_suffice():
     assert changed(result) == set()
     assert (result.sufficient.count, changed(result, result.sufficient.controls)) == (1, {"T36"})
     assert any("max_changes = 1" in each for each in result.notices)
+
+
+def test_on_a_large_grid_further_changes_mend_what_rounding_breaks(monkeypatch):
+    """Two changes hold the limits only with a tap between its steps."""
+    tune(monkeypatch, max_buses_for_choice_finalists=0, max_coarse_at_once=0)
+    taps = [{"branches": [11, 12, 15, 36], "ratio": [0.9, 1.1], "step": 0.05}]
+    result = orpd.solve(orpd.load("ieee30", max_changes=1, taps=taps, loads={"vm_pu": [0.98, 1.05]}))
+    assert (result.sufficient.count, result.sufficient.feasible) == (3, True)
 
 
 def test_a_price_keeps_a_device_from_being_built():

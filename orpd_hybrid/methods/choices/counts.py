@@ -89,6 +89,8 @@ class CountSearch:
                 break
             if high is not None and low >= TUNING.counts_one_by_one and allowance.passed:
                 break
+            if high is not None and self._needs_mending(high) and high - low <= TUNING.mending_share * high:
+                break
             count = low + 1 if low < TUNING.counts_one_by_one else min(2 * low, most)
             count = count if high is None else (low + high) // 2
             self._search(count, TUNING.least_counts_in_work, TUNING.counts_one_by_one)
@@ -97,7 +99,29 @@ class CountSearch:
                 high = len(self._best(count).choice)
             else:
                 low = count
+        if high is not None and self._needs_mending(high):
+            tried = [count for count in tried if count <= low]
+            high = self._with_steps_mended(high, most)
         return sorted({*tried, *([high] if high and high > limit else [])}), high
+
+    def _needs_mending(self, count: int) -> bool:
+        """Return whether this count, which holds the limits, does so only with continuous settings on a large grid."""
+        return self._sizing.is_large and self._sizing.best(count, self._on_steps).violation > 0
+
+    def _with_steps_mended(self, count: int, most: int) -> int:
+        """Round the best choice of this count, and add changes until the limits hold again. Return the count of those.
+
+        If they never do, the count is returned as it was, and its steps are left to the search of the whole problem.
+        """
+        sizing = self._sizing
+        continuous = sizing.best(count, False)
+        found = sizing.size(continuous.choice, continuous.x, True, may_hold=False)
+        allowed = count
+        for _ in range(TUNING.max_choice_rounds):
+            if found.violation and not sizing.run.deadline.passed:
+                allowed = min(math.ceil((1 + TUNING.mending_share) * allowed), most)
+                found = sizing.mend_rounding(found, allowed, sizing.run.meter.allowing(0, sizing.run.deadline))
+        return count if found.violation else len(found.choice)
 
     def _all_changes_suffice(self, count: int) -> bool:
         """Return whether the limits can hold with every control free, and the best places of this count."""

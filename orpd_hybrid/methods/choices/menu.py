@@ -82,6 +82,10 @@ class Menu:
             is_held[self.controls(option, slot)] = False
         return np.flatnonzero(is_held)
 
+    def held_columns(self, choice: Choice) -> Ints:
+        """Return the entries of the problem's control vector that the choice fixes."""
+        return self.columns(self.held(choice))
+
     def start(self, choice: Choice) -> Floats:
         """Return the network's own settings, with the sites on the choice's places and all their sizes 0."""
         x = self.states.controls.initial.copy()

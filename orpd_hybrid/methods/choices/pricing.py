@@ -103,6 +103,15 @@ class Pricing:
         other._solved = {}
         return other
 
+    def with_steps_held(self) -> "Pricing":
+        """Return the same model with every discrete control fixed where it is at the centre."""
+        other = self.with_penalty(self.excess_penalty)
+        stepped = self.menu.states.controls.stepped
+        other.lower = self.lower.copy()
+        other.upper = self.upper.copy()
+        other.lower[stepped] = other.upper[stepped] = self.centre[stepped]
+        return other
+
     def _programme(self, choice: Choice) -> "_Programme":
         if (found := self._solved.get(choice)) is None:
             if len(self._solved) > TUNING.max_kept_programmes:

@@ -14,13 +14,13 @@ from orpd_hybrid.methods.choices.probing import Probe, best_probes, switched_set
 from orpd_hybrid.methods.choices.subsets import SubsetSearch
 from orpd_hybrid.methods.hybrid.expansion import SingularPoint, expand, expand_at_power_flow
 from orpd_hybrid.methods.hybrid.size import bus_count
-from orpd_hybrid.methods.ipopt import Optimum
+from orpd_hybrid.methods.ipopt import NOTHING_FIXED, Optimum
 from orpd_hybrid.methods.relaxation import NEAR_START
 from orpd_hybrid.methods.run import MIN_USEFUL_GAIN, Run
 from orpd_hybrid.methods.tuning import TUNING
 from orpd_hybrid.problem import score_unrounded
 from orpd_hybrid.search.base import Algorithm
-from orpd_hybrid.util.arrays import Floats, Ints
+from orpd_hybrid.util.arrays import Bools, Floats, Ints
 from orpd_hybrid.util.deadline import Allowance
 
 # A choice that is predicted to violate its limits by less than this in all may still be feasible.
@@ -28,6 +28,9 @@ _NEARLY_FEASIBLE_PU = 0.02
 _NO_EXCESS_PU = 1e-5
 # Power flows try these shares of each step that the quadratic model proposes.
 _SHORTENED_SHARES = (1.0, 0.5, 0.2)
+# Many choices cannot hold the limits, and Ipopt's multipliers then grow without bound. That makes one factorisation on
+# a large grid fifty times as slow. With this option, Ipopt seeks feasibility before that happens.
+_MAY_BE_INFEASIBLE = {"expect_infeasible_problem": "yes"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class Sizing:
         self._hints = hints
         self._rng = rng
         self._directions = Directions(self.menu, run.model)
-        self._is_large = bus_count(run.problem) > TUNING.max_buses_for_choice_finalists
+        self.is_large = bus_count(run.problem) > TUNING.max_buses_for_choice_finalists
         # There is one collection with continuous settings, and one with the discrete controls on their steps.
         self._sized: dict[bool, dict[Choice, Sized]] = {False: {}, True: {}}
         self._tasks: set[tuple[Choice, bytes]] = set()
@@ -98,8 +101,8 @@ class Sizing:
         limits = self.menu.limits(count, self._changes)
         centre = self.best(count, False)
         if on_steps:
-            is_left_to_the_plan = self._is_large and self.has_many_steps(centre.choice)
-            self._size_near(centre.choice, centre.x, on_steps, math.inf if is_left_to_the_plan else centre.violation)
+            is_put_off = self.is_large and self.has_many_steps(centre.choice)
+            self._size_near(centre.choice, centre.x, on_steps, math.inf if is_put_off else centre.violation)
             if self._is_hopeless(centre.violation) or self.has_many_steps(centre.choice):
                 return
             if not centre.gains_on(self.best(count, on_steps)):
@@ -124,7 +127,7 @@ class Sizing:
                         is_exact = self.run.options.has_exact_budget
                         self.run.tally.evaluations += search.by_algorithm(algorithm, budget, self._rng, is_exact)
                 self._size_shortlist(search, count, on_steps, allowance)
-            self._probe(count, limits, on_steps)
+            self._probe(count, limits, on_steps, model)
             self.run.report()
             best = self.best(count, on_steps)
             if best is centre or (round_ and not best.gains_on(centre)) or self._is_hopeless(best.violation):
@@ -132,6 +135,21 @@ class Sizing:
             centre = best
         if on_steps:
             self._size_near(best.choice, best.x, False, best.violation)
+
+    def mend_rounding(self, rounded: Sized, count: int, allowance: Allowance) -> Sized:
+        """Add continuous options to a choice that violates limits on its steps, up to `count`. Return the new choice.
+
+        The discrete controls stay where they are. On a large grid, that is far faster than a search of their steps.
+        """
+        if not (model := self._model_at(rounded)):
+            return rounded
+        held = model.with_steps_held()
+        search = SubsetSearch(held, count, self.menu.limits(count, self._changes), False, 1, allowance)
+        search.descend_from([self.menu.choice_at(rounded.x)])
+        if not search.shortlist:
+            return rounded
+        x = held.settings(search.shortlist[0])
+        return min(rounded, self.size(self.menu.choice_at(x), x, True, may_hold=False), key=Sized.rank)
 
     def _subset_searches(
         self, model: Pricing, count: int, limits: Ints, on_steps: bool, allowance: Allowance
@@ -142,7 +160,7 @@ class Sizing:
         """
         wanted = self.finalists * TUNING.screened_per_finalist
         yield SubsetSearch(model, count, limits, on_steps, wanted, allowance)
-        for penalty in TUNING.excess_penalties[1:] if model.has_met_a_limit and not self._is_large else ():
+        for penalty in TUNING.excess_penalties[1:] if model.has_met_a_limit and not self.is_large else ():
             yield SubsetSearch(model.with_penalty(penalty), count, limits, on_steps, wanted // 2, allowance)
 
     def _size_shortlist(self, search: SubsetSearch, count: int, on_steps: bool, allowance: Allowance) -> None:
@@ -157,7 +175,7 @@ class Sizing:
                 break
             best = self.best(count, on_steps)
             found = self._size_priced(search.model, priced, on_steps)
-            if self._is_large and not found.gains_on(best):
+            if self.is_large and not found.gains_on(best):
                 break
 
     def _by_power_flow(self, model: Pricing, proposed: list[Priced], on_steps: bool) -> list[Priced]:
@@ -184,11 +202,11 @@ class Sizing:
         return self.size(choice, x, on_steps, may_hold=excess_pu < _NO_EXCESS_PU)
 
     def _is_hopeless(self, excess_pu: float) -> bool:
-        return self._is_large and excess_pu > _NEARLY_FEASIBLE_PU
+        return self.is_large and excess_pu > _NEARLY_FEASIBLE_PU
 
     def _stepped(self, choice: Choice) -> Ints:
         """Return the entries of the control vector that the choice leaves free, and that have steps."""
-        return np.setdiff1d(self.run.problem.controls.stepped, self.menu.columns(self.menu.held(choice)))
+        return np.setdiff1d(self.run.problem.controls.stepped, self.menu.held_columns(choice))
 
     def has_many_steps(self, choice: Choice) -> bool:
         """Return whether the choice's own discrete controls are too many to search here, and are only rounded."""
@@ -203,8 +221,8 @@ class Sizing:
         """
         run = self.run
         controls = run.problem.controls
-        held = self.menu.columns(self.menu.held(choice))
-        stepped = self._stepped(choice) if on_steps else held[:0]
+        held = self.menu.held_columns(choice)
+        stepped = np.setdiff1d(controls.stepped, held) if on_steps else NOTHING_FIXED
         x = np.where(np.isin(np.arange(len(x)), held), x, np.clip(x, controls.lower, controls.upper))
         x[stepped] = snap(controls, x)[stepped]
         fixed = np.union1d(held, stepped)
@@ -212,21 +230,22 @@ class Sizing:
         if len(fixed) == len(x) or task in self._tasks or run.deadline.passed:
             return self._keep(choice, [x], on_steps)
         self._tasks.add(task)
-        options = NEAR_START | {"max_iter": TUNING.warm_iterations} if choice else {}
+        near = NEAR_START | _MAY_BE_INFEASIBLE if self.is_large else NEAR_START
+        options = near | {"max_iter": TUNING.warm_iterations} if choice else {}
         # On a large grid, rounding off the kinks of switching generators takes Ipopt too many iterations.
-        how = {"keeps_choice": False, "same_side": self._is_large}
+        how = {"keeps_choice": False, "same_side": self.is_large}
         tried = [x]
         optimum = run.ipopt(x, fixed, options=options, **how) if may_hold else None
         if not ((optimum and optimum.converged) or run.deadline.passed):
             nearest = run.ipopt(x, fixed, least_violation=True, **how)
             tried.append(nearest.controls)
             if nearest.objective < _NO_EXCESS_PU:
-                optimum = run.ipopt(nearest.controls, fixed, options=NEAR_START, **how)
+                optimum = run.ipopt(nearest.controls, fixed, options=near, **how)
         return self._keep(choice, tried, on_steps, optimum if optimum and optimum.converged else None)
 
     def can_hold(self, choice: Choice, x: Floats) -> bool:
         """Return whether Ipopt finds continuous settings of the choice that hold every limit, starting from x."""
-        held = self.menu.columns(self.menu.held(choice))
+        held = self.menu.held_columns(choice)
         return self.run.ipopt(x, held, least_violation=True, keeps_choice=False).objective < _NO_EXCESS_PU
 
     def _keep(self, choice: Choice, tried: list[Floats], on_steps: bool, optimum: Optimum | None = None) -> Sized:
@@ -265,32 +284,42 @@ class Sizing:
             sized[choice] = next((each for each in rivals if each.optimum and not best.gains_on(each)), best)
         return self._sized[on_steps][choice]
 
-    def _probe(self, count: int, limits: Ints, on_steps: bool) -> None:
+    def _probe(self, count: int, limits: Ints, on_steps: bool, model: Pricing | None = None) -> None:
         """Add an option to the best choice, or exchange one, by power flows alone. Size those that are a gain.
 
-        On a large problem this is done only while a limit is violated, and only for set points without effect.
+        `model` is the quadratic model that has just been searched, if any.
         """
         menu = self.menu
         best = self.best(count, on_steps)
-        if (best, count) in self._probed or (self._is_large and not best.violation):
+        if (best, count) in self._probed or not (is_worth_it := self._worth_probing(best, count, limits, model)).any():
             return
         self._probed.add((best, count))
-        is_worth_it = np.ones(len(menu), bool)
-        if self._is_large and math.isfinite(best.violation):
-            is_worth_it = switched_set_points(self.run.problem, menu, best.x)
         settings = menu.settings_of(best.choice, best.x)
         bases = [best.choice]
         if len(best.choice) == count:
-            bases = [] if self._is_large else [without_options(best.choice, each) for each in best.choice]
+            bases = [] if self.is_large else [without_options(best.choice, each) for each in best.choice]
         found: list[Probe] = []
         for base in bases[: TUNING.counts_one_by_one]:
             is_open = menu.addable(base, limits) & menu.addable(best.choice, limits + 1) & is_worth_it
             x = menu.with_settings(base, settings, best.x)
             sizes = {int(menu.group[each]): settings[each] for each in best.choice if each not in base}
             found += best_probes(self.run, menu, base, x, is_open, on_steps, sizes)
-        for each in sorted(found, key=lambda each: each[:2])[: 1 if self._is_large else TUNING.pair_beam]:
+        for each in sorted(found, key=lambda each: each[:2])[: 1 if self.is_large else TUNING.pair_beam]:
             if each[:2] < best.rank() or (best.violation and math.isfinite(each.violation)):
                 self._size_near(each.choice, each.x, on_steps, each.violation)
+
+    def _worth_probing(self, best: Sized, count: int, limits: Ints, model: Pricing | None) -> Bools:
+        """Mark the options to try by power flow. A large problem has time only for those that the model misjudges."""
+        if not (self.is_large and math.isfinite(best.violation)):
+            return np.ones(len(self.menu), bool)
+        if best.violation:
+            return switched_set_points(self.run.problem, self.menu, best.x)
+        found = np.zeros(len(self.menu), bool)
+        if model and len(best.choice) < count:
+            # None of the model's proposals gained, as happens when they make generators switch from PV to PQ.
+            bounds = model.bounds(best.choice, best.choice, limits)
+            found[np.argsort(bounds, kind="stable")[: TUNING.max_probed_on_large_grids]] = True
+        return found
 
     def _model_at(self, centre: Sized) -> Pricing | None:
         """Return the quadratic model around a sized choice, or None if its power flow diverges or is singular."""
