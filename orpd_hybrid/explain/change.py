@@ -182,6 +182,17 @@ class Change:
         return before != after
 
     @cached_property
+    def broken_after_outages(self) -> int | None:
+        """The count of enforced limits that the dispatch violates after outages, if its start was judged without them.
+
+        These violations have no counterpart at the start. The count is None if both were judged alike.
+        """
+        outages = {(each.state, each.outages) for each in self.after.conditions if each.is_outage}
+        if not outages or any(each.is_outage for each in self.before.conditions):
+            return None
+        return sum(each.enforced and (each.state, each.outages) in outages for each in self.after.violations)
+
+    @cached_property
     def newly_broken(self) -> list[Violation]:
         """The violations of operating limits, enforced or not, that the starting point did not have.
 

@@ -17,6 +17,7 @@ from orpd_hybrid.explain.names import Limit, Names, network_element
 from orpd_hybrid.explain.units import as_read, unit_of
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.tables import Mark, Table, decimals_for, fixed, largest, significant, trimmed
+from orpd_hybrid.verify.verdict import Verdict
 
 Document = Mapping[str, Any]  # The JSON form of a result or an audit.
 Column = tuple[str, str, Sequence[str]]  # A column is its heading, its alignment ("l" or "r") and its cells.
@@ -110,23 +111,35 @@ def metrics_table(change: Change) -> Table:
     first_heading = "Means, by pandapower" if change.has_several_states else "By pandapower"
     may_curtail = bool(change.after.curtailment_mw)
     powers = ["Slack output", "Curtailment"] if may_curtail else ["Slack output"]
-    titles = [*(each.title for each in objectives), *powers, "Limits broken"]
+    later = change.broken_after_outages
+    counts = (
+        ["Limits broken"] if later is None else ["Limits broken while nothing fails", "Limits broken after outages"]
+    )
+    titles = [*(each.title for each in objectives), *powers, *counts]
     columns: list[Column] = [(first_heading, "l", titles)]
     verdicts = [change.before] if change.is_one_point else [change.before, change.after]
     for heading, verdict in zip(change.headings, verdicts, strict=False):
         figures = [*(verdict.metrics[each.metric] for each in objectives), verdict.slack_p_mw]
         if may_curtail:
             figures.append(sum(verdict.curtailment_mw.values()))
-        broken = str(count_broken(verdict)) if verdict.converged else "diverged"
         cells = fixed(figures, decimals)
         for row, each in enumerate(objectives):
             if each.is_own:
                 cells[row] = significant([figures[row]], figures[row], 7)[0]
             elif units[row].name != each.unit:
                 cells[row] = fixed([units[row].of(figures[row])], max(decimals - 3, 1))[0]
-        columns.append((heading, "r", [*cells, broken]))
-    columns.append(("Unit", "l", [*(each.name for each in units), *("MW" for _ in powers), ""]))
+        columns.append((heading, "r", [*cells, *_broken_cells(change, verdict)]))
+    columns.append(("Unit", "l", [*(each.name for each in units), *("MW" for _ in powers), *("" for _ in counts)]))
     return from_columns("metrics", "The power flow.", columns)
+
+
+def _broken_cells(change: Change, verdict: Verdict) -> list[str]:
+    """Count the verdict's violations. Those after outages are counted apart, if only the dispatch was judged there."""
+    later = change.broken_after_outages
+    is_dispatch = verdict is change.after
+    count = count_broken(verdict) - (later if later and is_dispatch else 0)
+    cells = [str(count) if verdict.converged else "diverged"]
+    return cells if later is None else [*cells, str(later) if is_dispatch else "not judged"]
 
 
 def generators_table(change: Change) -> Table:

@@ -45,7 +45,12 @@ def gain_line(change: Change) -> str:
             return f"{broken}."
         fresh = sum(each.enforced for each in change.newly_broken)
         harm = f" It breaks {fresh} that held there." if fresh else ""
-        return f"{broken}, and {change.origin} breaks {count_broken(before) or 'none'}.{harm}"
+        at_the_start = f"{change.origin} breaks {count_broken(before) or 'none'}.{harm}"
+        if later := change.broken_after_outages:
+            return (
+                f"{broken}. While nothing fails it breaks {count_broken(after) - later or 'none'}, and {at_the_start}"
+            )
+        return f"{broken}, and {at_the_start}"
     if not before.converged:
         return f"The power flow now converges, which that of {change.origin} does not."
     if old is None:

@@ -10,6 +10,7 @@ from orpd_hybrid.explain.choices.counts import count_rows
 from orpd_hybrid.explain.choices.steps import short_list
 from orpd_hybrid.explain.energy import energy_lines
 from orpd_hybrid.explain.units import unit_of
+from orpd_hybrid.explain.words import CUT_SHORT
 from orpd_hybrid.report.terminal.result import describe
 from tests.explain.choices import CAPACITORS, best_of, result_at, three_capacitors
 from tests.explain.feeder import feeder
@@ -104,3 +105,19 @@ def test_a_change_after_an_outage_is_listed():
     assert steps(result_at(problem, {"VG2": 1.05, after_the_outage: 1.06})) == [
         "Set VG2 from 1.04 to 1.05 p.u., and to 1.06 p.u. after an outage."
     ]
+
+
+def test_violations_after_outages_are_not_set_against_a_start_that_was_judged_without_them():
+    problem = orpd.load("ieee30", max_changes=2, outages={"branches": [36]})
+    result = result_at(problem, {"T36": 0.97, "T12": 0.9})
+    later = len(result.violations)
+    assert later and all(each.outages for each in result.violations)
+    text = " ".join(describe(result).split())
+    assert "While nothing fails it breaks none, and the network as it stands (without outages) breaks 11." in text
+    assert f"Limits broken while nothing fails 11 0 Limits broken after outages not judged {later}" in text
+
+
+def test_a_missing_reference_is_put_down_to_its_cause():
+    problem = load("feeder33-capacitors")
+    assert "found none that is feasible." in describe(result_at(problem, CAPACITORS[0]))
+    assert "The time limit came before" in describe(result_at(problem, CAPACITORS[0], notices=(CUT_SHORT,)))

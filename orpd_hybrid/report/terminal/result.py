@@ -1,5 +1,7 @@
 """Formats the result of a solve as text for the terminal."""
 
+from collections.abc import Container
+
 from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.explain import tables
@@ -7,7 +9,15 @@ from orpd_hybrid.explain.change import Change
 from orpd_hybrid.explain.choices.counts import counts_table, enough_line
 from orpd_hybrid.explain.choices.steps import short_list
 from orpd_hybrid.explain.states import security_lines, state_tables
-from orpd_hybrid.explain.words import at_q_limit_line, counted, gain_line, moved_line, nothing_binds_line, with_unit
+from orpd_hybrid.explain.words import (
+    CUT_SHORT,
+    at_q_limit_line,
+    counted,
+    gain_line,
+    moved_line,
+    nothing_binds_line,
+    with_unit,
+)
 from orpd_hybrid.nlp.binding import has_ipopt
 from orpd_hybrid.problem import Problem, black_boxes_in
 from orpd_hybrid.result import Dispatch, Result
@@ -51,7 +61,7 @@ def in_full(result: Result, title: str, verdict: str) -> str:
         tables.binding_table(change, _MAX_BINDING if len(result.problem.states) == 1 else _MAX_BINDING_WITH_STATES),
         tables.broken_table(change, most_violations(change)),
     ]
-    reference = reference_line(result.problem, result.reference, result.gap_percent)
+    reference = reference_line(result.problem, result.reference, result.gap_percent, result.notices)
     sections = [
         title,
         short_list(change).as_text(),
@@ -64,12 +74,16 @@ def in_full(result: Result, title: str, verdict: str) -> str:
     return "\n\n".join(filter(None, sections))
 
 
-def reference_line(problem: Problem, reference: float | None, gap_percent: float | None) -> str:
+def reference_line(
+    problem: Problem, reference: float | None, gap_percent: float | None, notices: Container[str] = ()
+) -> str:
     if reference is None and (boxes := black_boxes_in(problem)):
         return f"Reference: none. Ipopt cannot be given the {abridge(boxes, 3)}."
     has_choice = problem.states.has_choice
+    if reference is None and CUT_SHORT in notices:
+        return "Reference: none. The time limit came before one was found."
     if reference is None and has_choice and has_ipopt():
-        return "Reference: none. The search of the choices found none that is feasible, or did not finish."
+        return "Reference: none. The search of the choices found none that is feasible."
     if reference is None:
         return (
             f"Reference: none. Ipopt {'found no feasible continuous optimum' if has_ipopt() else 'is not available'}."
