@@ -10,6 +10,7 @@ from tests.formulas.test_random_nets import trial_with_formulas
 from tests.methods.test_wind_and_sun import trial_with_a_plant
 from tests.states.test_nets import trial_with_states
 from tests.states.test_pv_pq import trial_with_switching
+from tests.verify.test_islands import trial_with_islands_of_a_case, trial_with_islands_of_a_net
 from tests.verify.test_random_networks import (
     trial_on_a_case,
     trial_on_a_case_with_dispatch,
@@ -30,6 +31,8 @@ TRIALS = (
     trial_with_a_plant,
     trial_with_choices_on_a_net,
     trial_with_choices_on_a_case,
+    trial_with_islands_of_a_net,
+    trial_with_islands_of_a_case,
 )
 
 

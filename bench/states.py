@@ -1,4 +1,7 @@
-"""Benchmark problems with states, schedules and outages: python -m bench.states [optima|day|outages|screening|week]."""
+"""Benchmark problems with states, schedules and outages: python -m bench.states [PART].
+
+The parts are optima, day, outages, check_outages, screening, week_on_one_core and week.
+"""
 
 import json
 import sys
@@ -25,6 +28,7 @@ from bench.common import (
     wide_study,
 )
 from orpd_hybrid.formats.matpower import case as mp
+from orpd_hybrid.problem import confirm, with_states
 
 DATA = Path(str(resources.files("orpd_cases"))) / "states"
 SCENARIOS = DATA / "wind-solar.toml"
@@ -119,6 +123,26 @@ def outages(folder: Path) -> Iterator[Figure]:
         )
 
 
+def check_outages(folder: Path) -> Iterator[Figure]:
+    """Time what every outage adds to `check`, of the network as it stands and of a solution."""
+    intact = orpd.load("ieee118")
+    problem = orpd.load("ieee118", outages={"branches": "all"})
+    count = len(problem.states.outage_conditions)
+
+    def judge_solution(each: orpd.Problem) -> None:
+        confirm(with_states(each, each.states), each.initial)  # The new problem has no evaluators yet.
+
+    for name, work, target in (("check", orpd.check, 0.2), ("  a solution's verdict", judge_solution, None)):
+        with one_core():
+            call = runpp_seconds(intact)
+            seconds = median_seconds(partial(work, problem), 5) - median_seconds(partial(work, intact), 5)
+            call = (call + runpp_seconds(intact)) / 2
+        calls = seconds / count / call
+        ours = f"{seconds / count * 1e3:.1f} ms, {calls:.2f} calls an outage"
+        verdict = (f"at most {target}", calls <= target) if target else ()
+        yield Figure(f"{name} with {count} outages of ieee118", ours, f"{call * 1e3:.1f} ms", *verdict)
+
+
 def lightsim_analysis(problem: orpd.Problem, rows: list[int]) -> tuple[Callable[[], None], Callable[[], np.ndarray]]:
     """Set up lightsim2grid's contingency analysis of these branch rows, with KLU and starting from the intact voltages.
 
@@ -204,6 +228,14 @@ def write_week(folder: Path) -> Callable[[int, str], Path]:
     return study
 
 
+def week_on_one_core(folder: Path) -> Iterator[Figure]:
+    study = write_week(folder)
+    command, call = timed(orpd.load(study(1, "")), "solve", study(WEEK, ""))
+    calls = command.seconds / call / WEEK
+    ours = f"{command.seconds:.0f} s, {calls:.2f} calls a state, {command.peak_gb:.2f} GB"
+    yield Figure("a week on one core", ours, f"{call * 1e3:.1f} ms", "at most 4", calls <= 4 and command.status == 0)
+
+
 def week(folder: Path) -> Iterator[Figure]:
     study = write_week(folder)
     one = orpd.load(study(1, ""))
@@ -212,7 +244,7 @@ def week(folder: Path) -> Iterator[Figure]:
         calls = many.seconds / call / WEEK
         ratio = many.seconds / few.seconds
         ours = f"{many.seconds:.0f} s, {calls:.2f} calls a state, {many.peak_gb:.2f} GB"
-        target = ("", None) if shared else ("at most 5", calls <= 5 and many.status == 0)
+        target = ("", None) if shared else ("at most 4", calls <= 4 and many.status == 0)
         yield Figure(f"a week on one core, {name}", ours, f"{call * 1e3:.1f} ms", *target)
         peer = f"{few.seconds:.0f} s, {few.peak_gb:.2f} GB"
         yield Figure("  against a tenth of it", f"{ratio:.1f}x", peer, "at most 12x", ratio <= 12 and many.status == 0)
@@ -223,7 +255,7 @@ def week(folder: Path) -> Iterator[Figure]:
             yield Figure("  the week on every core", ours, "", "at most 5", calls <= 5 and every.status == 0)
 
 
-PARTS = {each.__name__: each for each in (optima, day, outages, screening, week)}
+PARTS = {each.__name__: each for each in (optima, day, outages, check_outages, screening, week_on_one_core, week)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
