@@ -68,7 +68,9 @@ def short_runs() -> list[Figure]:
         call = (call + runpp_seconds(problem)) / 2
     calls = seconds / SHORT_RUNS / call
     ours = f"{seconds / SHORT_RUNS * 1e3:.1f} ms, {calls:.2f} calls"
-    return [Figure("a run of 100 evaluations, 30 buses", ours, f"runpp {call * 1e3:.1f} ms", "at most 0.3", calls <= 0.3)]
+    return [
+        Figure("a run of 100 evaluations, 30 buses", ours, f"runpp {call * 1e3:.1f} ms", "at most 0.3", calls <= 0.3)
+    ]
 
 
 def cores() -> list[Figure]:

@@ -25,7 +25,7 @@ from orpd_hybrid.flow.snapping import snap, snap_places
 from orpd_hybrid.flow.start import OTHER_SOLUTION_PU, is_lost
 from orpd_hybrid.util.arrays import Bools, Complexes, Floats
 from orpd_hybrid.verify.agreement import require_agreement
-from orpd_hybrid.verify.conditions import Case, judge_dispatches, own_settings_verdict
+from orpd_hybrid.verify.conditions import Case, Dispatch, judge_dispatches, own_settings_verdict
 from orpd_hybrid.verify.verdict import Verdict, judge, power_flows
 
 EVALUATORS = ("fast", "pandapower")
@@ -63,8 +63,7 @@ class BaseCase:
 
     @cached_property
     def verdict(self) -> Verdict:
-        states = self._states
-        return own_settings_verdict(states.with_outages(()) if states.outage_conditions else states)
+        return own_settings_verdict(without_outages(self._states))
 
     @property
     def is_judged(self) -> bool:
@@ -199,8 +198,9 @@ class Problem:
         objective, violation = np.full((2, len(candidates)), np.inf)
         # The candidates are judged in groups, to bound the memory that their verdicts take.
         at_once = max(1, _MAX_JUDGED_NODES // (len(self.states.conditions) * len(self.states.base.grid)))
-        groups = (list(candidates[first : first + at_once]) for first in range(0, len(candidates), at_once))
-        verdicts = (verdict for group in groups for verdict in judge_dispatches(self.states, group, self.discrete))
+        dispatches = [Dispatch(self.states, x) for x in candidates]
+        groups = (dispatches[first : first + at_once] for first in range(0, len(candidates), at_once))
+        verdicts = (verdict for group in groups for verdict in judge_dispatches(group, self.discrete))
         for index, verdict in enumerate(verdicts):
             if verdict.converged:
                 value = verdict.value(self._objective)
@@ -259,6 +259,10 @@ class Problem:
             parts.append(f"{len(states.outage_conditions)} outages")
         parts.append("discrete" if self.discrete else "continuous")
         return f"<Problem {self.name}: {', '.join(parts)}>"
+
+
+def without_outages(states: States) -> States:
+    return states.with_outages(()) if states.outage_conditions else states
 
 
 def has_discrete_controls(problem: Problem) -> bool:
@@ -357,7 +361,7 @@ def verdict_on(problem: Problem, x: Floats, steps: bool = True) -> Verdict:
 
     With `steps`, a discrete control that is not at an allowed setting also counts as a violation.
     """
-    (verdict,) = judge_dispatches(working_copy(problem).states, [x], steps and problem.discrete)
+    (verdict,) = judge_dispatches([Dispatch(working_copy(problem).states, x)], steps and problem.discrete)
     return verdict
 
 
@@ -369,13 +373,12 @@ def confirm(
     `steps` is as for `verdict_on`. With `convergence=False`, it is no error if only one of the two power flows
     converges. With `only_feasible`, they have to agree only where pandapower finds no violation.
     """
-    (verdict,) = confirm_each(problem, [x], steps, convergence, only_feasible, keeps_starts=True)
+    (verdict,) = confirm_each([(problem, x)], steps, convergence, only_feasible, keeps_starts=True)
     return verdict
 
 
 def confirm_each(
-    problem: Problem,
-    dispatches: Sequence[Floats],
+    dispatches: Sequence[tuple[Problem, Floats]],
     steps: bool = True,
     convergence: bool = True,
     only_feasible: bool = False,
@@ -383,14 +386,16 @@ def confirm_each(
 ) -> list[Verdict]:
     """Do as `confirm` does for several dispatches at once. No verdict depends on the other dispatches.
 
-    With `keeps_starts`, start voltages that pandapower turns out to need also serve its later power flows.
+    Their problems are one and the same, or have different states of one problem. With `keeps_starts`, start voltages
+    that pandapower turns out to need also serve that problem's later power flows.
     """
-    problem = working_copy(problem)
-    states = problem.states
-    on_steps = steps and problem.discrete
+    problems = [working_copy(problem) for problem, _ in dispatches]
+    on_steps = steps and any(problem.discrete for problem in problems)
 
     def confirmed(case: Case, verdict: Verdict) -> Verdict:
-        _, condition, system, x = case
+        at, condition, system, x = case
+        problem = problems[at]
+        states = problem.states
         evaluator = problem.evaluators.of(condition)
         if not verdict.feasible and (voltage := _better_start(evaluator, x, verdict)) is not None:
             replay = system.replay if keeps_starts else copy.copy(system.replay)
@@ -402,7 +407,8 @@ def confirm_each(
             require_agreement(system, evaluator, x, verdict, place, convergence)
         return verdict
 
-    return judge_dispatches(states, dispatches, on_steps, confirmed)
+    judged = [Dispatch(problem.states, x) for problem, (_, x) in zip(problems, dispatches, strict=True)]
+    return judge_dispatches(judged, on_steps, confirmed)
 
 
 def _better_start(evaluator: Evaluator, x: Floats, verdict: Verdict) -> Complexes | None:

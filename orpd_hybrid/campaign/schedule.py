@@ -14,9 +14,9 @@ from orpd_hybrid.methods.spec import Method
 from orpd_hybrid.problem import Budget, Problem, budget_of
 from orpd_hybrid.workers.local import Workers
 
-# At most this many runs of a metaheuristic advance together in one task, with their power flows solved in shared
+# At most this many runs of a metaheuristic advance together in one task, with their power flows and verdicts in shared
 # batches. More runs save overhead, but leave fewer tasks to distribute among the workers.
-MAX_RUNS_IN_LOCKSTEP = 25
+MAX_RUNS_IN_LOCKSTEP = 50
 # The target run time of one worker task. Longer tasks have less overhead, but lose more if interrupted.
 _SECONDS_PER_TASK = 10
 _DIED = "its worker process died, which usually means a crash in compiled code or too little memory."
@@ -29,7 +29,7 @@ def rough_seconds(problem: Problem, method: Method, budget: int) -> float:
     """
     conditions = len(problem.states.conditions)
     nodes = conditions * len(problem.system.grid)
-    verdict = 0.02 * conditions + 3e-5 * nodes
+    verdict = 0.004 * conditions + 3e-5 * nodes
     ipopt = 1e-3 * nodes
     if method.is_search:
         evaluation = (5e-6 if method.algorithm else 2e-4) + 6e-8 * nodes * (6 if method.repair else 1)

@@ -150,7 +150,7 @@ def _runs(problem: Problem, method: Method, seeds: tuple[int, ...], budget: Budg
         outcomes.append(carry_out(Run(problem, options), request))
         seconds.append(time.perf_counter() - began)
     began = time.perf_counter()
-    verdicts = confirm_each(problem, [outcome.best.controls for outcome in outcomes])
+    verdicts = confirm_each([(problem, outcome.best.controls) for outcome in outcomes])
     shared_seconds += (time.perf_counter() - began) / len(seeds)
     return [
         RunRecord.of(problem, seed, outcome, verdict, shared_seconds + own_seconds)

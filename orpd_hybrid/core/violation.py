@@ -103,7 +103,7 @@ def outside(
 
     NaN violates any finite limit.
     """
-    nearest = np.clip(values, lower, upper)
+    nearest = np.minimum(np.maximum(values, lower), upper)  # np.clip takes several times as long on small arrays.
     excess = abs(values - nearest)
     for index in np.flatnonzero(~(excess <= tolerance) & (np.isfinite(lower) | np.isfinite(upper))):
         yield int(index), float(values[index]), float(nearest[index]), float(excess[index])

@@ -3,6 +3,7 @@
 Single solves, benchmark campaigns and Pareto fronts all go through `carry_out`.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -108,15 +109,20 @@ def _verdict(run: Run, request: Request, outcome: Outcome) -> Outcome:
 
     If that dispatch beats the known optimum of the continuous relaxation, the relaxation is solved again from it.
     """
-    verdict = run.verdict(outcome.best.controls)
-    value = verdict.value(run.problem.objective_function) if verdict.feasible else None
+    has_counts = bool(outcome.by_count or outcome.sufficient)
+    if request.defers_verdict and not has_counts:
+        verdict = None
+        value = outcome.best.objective if outcome.best.feasible and math.isfinite(outcome.best.objective) else None
+    else:
+        verdict = run.verdict(outcome.best.controls)
+        value = verdict.value(run.problem.objective_function) if verdict.feasible else None
     relaxed = outcome.reference
     # Without a finished search of the choices, the result would become its own reference.
     if not (run.problem.states.has_choice and outcome.cut_short and relaxed.value is None):
         relaxed = lowered_reference(run, relaxed, outcome.best.controls, value)
     binding_limits = binding_limits_at_best(run, request.method, value)
     outcome = replace(outcome, reference=relaxed, verdict=verdict, binding_limits=binding_limits)
-    return with_judged_counts(run, outcome) if outcome.by_count or outcome.sufficient else outcome
+    return with_judged_counts(run, outcome) if has_counts else outcome
 
 
 def reference(problem: Problem, deadline: Deadline = NEVER) -> Reference:

@@ -34,6 +34,8 @@ class Request:
     # If this is false, pandapower does not check the final dispatch, and a population search does not compute the
     # continuous optimum for comparison.
     wants_verdict: bool = True
+    # If this is true, the outcome may come without its verdict, because the caller judges several outcomes at once.
+    defers_verdict: bool = False
 
 
 # A function of this type solves the continuous relaxation of a problem that fits in one Ipopt model.

@@ -142,19 +142,23 @@ def _differing_reading(
     `ours` is this package's solution, and `theirs` is pandapower's. Return None if every difference is within the
     accuracy of the power flows.
     """
-    grid = system.controls.applied_to(system.grid, x)
+    grid = system.grid
     b = grid.branches
-    at_node = abs(grid.admittance()).sum(axis=1)
-    at_branch = np.maximum(at_node[b.from_node], at_node[b.to_node])[:, None]
     floor_pu = max(_POWER_PU, _POWER_MVA / grid.base_mva)
-    for name, labels, compared, admittance, one, other in (
-        ("the generators' P", grid.labels, grid.is_slack, at_node, ours.p[0], theirs.p),
-        ("the generators' Q", grid.labels, grid.is_source & ~grid.is_hidden, at_node, ours.q[0], theirs.q),
-        ("the apparent power", b.labels, ~np.isnan(theirs.power), at_branch, ours.power[0], theirs.power),
-        ("the current", b.labels, ~np.isnan(theirs.current), at_branch, ours.current[0], theirs.current),
-        ("the complex power", b.labels, ~np.isnan(theirs.power), at_branch, ours.branch_power[0], theirs.branch_power),
+    for name, labels, compared, one, other in (
+        ("the generators' P", grid.labels, grid.is_slack, ours.p[0], theirs.p),
+        ("the generators' Q", grid.labels, grid.is_source & ~grid.is_hidden, ours.q[0], theirs.q),
+        ("the apparent power", b.labels, ~np.isnan(theirs.power), ours.power[0], theirs.power),
+        ("the current", b.labels, ~np.isnan(theirs.current), ours.current[0], theirs.current),
+        ("the complex power", b.labels, ~np.isnan(theirs.power), ours.branch_power[0], theirs.branch_power),
     ):
-        allowed = floor_pu + _RELATIVE * abs(one) + 2 * admittance * voltage_error_pu
+        allowed = floor_pu + _RELATIVE * abs(one)
+        if not (compared & ~(abs(one - other) <= allowed)).any():
+            continue
+        # Across a branch of very low impedance, a tiny difference in voltage makes a larger one in power.
+        at_node = abs(system.controls.applied_to(grid, x).admittance()).sum(axis=1)
+        admittance = at_node if one.ndim == 1 else np.maximum(at_node[b.from_node], at_node[b.to_node])[:, None]
+        allowed = allowed + 2 * admittance * voltage_error_pu
         if len(places := np.argwhere(compared & ~(abs(one - other) <= allowed))):
             at = tuple(places[0])
             return f"{name} at {labels[at[0]]} is {other[at]:.7g} p.u. in pandapower and {one[at]:.7g} in the evaluator"

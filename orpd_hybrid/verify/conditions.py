@@ -10,7 +10,6 @@ import numpy as np
 
 from orpd_hybrid.core.limits import NO_POWER_FLOW_PU
 from orpd_hybrid.core.operation.schedule import move_violations
-from orpd_hybrid.core.replay import OperatingPoint
 from orpd_hybrid.core.states import Condition, States
 from orpd_hybrid.core.system import System
 from orpd_hybrid.core.violation import Violation
@@ -27,6 +26,14 @@ _KEPT = "The controllers keep this result with the set points that they have."
 _NO_POWER_FLOW = Violation("power_flow", "the whole grid", math.nan, math.nan, "", NO_POWER_FLOW_PU)
 
 
+class Dispatch(NamedTuple):
+    """Control values to judge in every operating state and outage."""
+
+    states: States
+    # None stands for each state's own initial settings, which are judged against the operating limits only.
+    x: Floats | None
+
+
 class Case(NamedTuple):
     """One dispatch in one state or outage."""
 
@@ -37,82 +44,59 @@ class Case(NamedTuple):
 
 
 def judge_dispatches(
-    states: States,
-    dispatches: Sequence[Floats],
-    steps: bool = False,
-    review: Callable[[Case, Verdict], Verdict] | None = None,
+    dispatches: Sequence[Dispatch], steps: bool = False, review: Callable[[Case, Verdict], Verdict] | None = None
 ) -> list[Verdict]:
-    """Check each dispatch in every operating state and outage, and return its combined metrics and violations.
+    """Return the combined metrics and violations of each dispatch. All must be for states of one network.
 
-    `steps` is as for `judge_point`. `review` gets the verdict on each `Case`, and returns the one that counts.
+    The power flows are solved in batches. `steps` is as for `judge_point`. `review` gets the verdict on each `Case`,
+    and returns the one that counts.
     """
-    others = [[*_move_violations(states, x, steps), *states.change_violations(x)] for x in dispatches]
 
-    def settings(condition: Condition, system: System) -> list[Floats]:
-        columns = states.columns_of(condition)
-        return [x[columns] for x in dispatches]
+    def cases(are_outages: bool) -> Iterator[Case]:
+        for at, (states, x) in enumerate(dispatches):
+            for condition in states.outage_conditions if are_outages else map(Condition, range(len(states))):
+                system = states.system(condition)
+                yield Case(
+                    at, condition, system, system.controls.initial if x is None else x[states.columns_of(condition)]
+                )
 
-    def judge(case: Case, point: OperatingPoint | None) -> Verdict:
-        verdict = judge_point(case.system, case.x, point, steps=steps)
-        return review(case, verdict) if review else verdict
-
-    return _judge_conditions(states, settings, judge, others)
+    found: list[dict[Condition, ConditionVerdict]] = [{} for _ in dispatches]
+    first_state: dict[int, Verdict] = {}
+    # An outage starts from the same voltages as its intact state, and the review of that state may improve them.
+    for are_outages in (False, True):
+        judged, ahead = tee(cases(are_outages))
+        for case, point in zip(judged, power_flows((each.system, each.x) for each in ahead), strict=True):
+            states, x = dispatches[case.dispatch]
+            verdict = judge_point(case.system, case.x, point, ranges=x is not None, steps=steps)
+            verdict = review(case, verdict) if review else verdict
+            first_state.setdefault(case.dispatch, verdict)
+            if states.stated:
+                found[case.dispatch][case.condition] = _of_condition(states, case.condition, case.system, verdict)
+    return [_whole(each, first_state[at], found[at], steps) for at, each in enumerate(dispatches)]
 
 
 def own_settings_verdict(states: States) -> Verdict:
     """Return pandapower's check of the network's own settings against the limits, ignoring the controls' ranges."""
-    # Each state is checked at its own initial settings. This control vector is the same in all states, and serves only
-    # to make the count of switching operations 0.
-    still = states.from_rows(states.base.controls.initial)
-    (verdict,) = _judge_conditions(
-        states,
-        lambda condition, system: [system.controls.initial],
-        lambda case, point: judge_point(case.system, case.x, point, ranges=False),
-        [_move_violations(states, still, steps=False)],
-    )
-    return verdict
+    return judge_dispatches([Dispatch(states, None)])[0]
 
 
-def _move_violations(states: States, x: Floats, steps: bool) -> list[Violation]:
-    return list(move_violations(states.all_move_limits, x, steps)) if states.stated else []
-
-
-def _judge_conditions(
-    states: States,
-    settings: Callable[[Condition, System], list[Floats]],
-    judge: Callable[[Case, OperatingPoint | None], Verdict],
-    others: Sequence[Sequence[Violation]],
-) -> list[Verdict]:
-    """Judge some dispatches in every state and outage, with their power flows solved in batches.
-
-    `settings` gives each dispatch's control values in one state or outage. `others` has each dispatch's violations that
-    concern no single power flow.
-    """
-
-    def cases(conditions: Iterable[Condition]) -> Iterator[Case]:
-        for condition in conditions:
-            system = states.system(condition)
-            yield from (Case(at, condition, system, x) for at, x in enumerate(settings(condition, system)))
-
-    found: dict[tuple[int, Condition], ConditionVerdict] = {}
-    first_state: dict[int, Verdict] = {}
-    # An outage starts from the same voltages as its intact state, and judging that state may improve them.
-    for conditions in (map(Condition, range(len(states))), states.outage_conditions):
-        judged, ahead = tee(cases(conditions))
-        for case, point in zip(judged, power_flows((each.system, each.x) for each in ahead), strict=True):
-            verdict = judge(case, point)
-            first_state.setdefault(case.dispatch, verdict)
-            if states.stated:
-                found[case.dispatch, case.condition] = _of_condition(states, case.condition, case.system, verdict)
-
-    def whole(at: int) -> Verdict:
-        first = first_state[at]
-        if not states.stated:
-            return replace(first, violations=worst_first([*others[at], *first.violations])) if others[at] else first
-        verdict = combined(states, [found[at, condition] for condition in states.conditions], others[at])
-        return replace(verdict, point=first.point) if len(states) == 1 else verdict
-
-    return [whole(at) for at in range(len(others))]
+def _whole(
+    dispatch: Dispatch, first_state: Verdict, found: Mapping[Condition, ConditionVerdict], steps: bool
+) -> Verdict:
+    """Combine the verdicts on a dispatch's states and outages, and add the violations that concern several at once."""
+    states, x = dispatch
+    changes = [] if x is None else states.change_violations(x)
+    if not states.stated:
+        return (
+            replace(first_state, violations=worst_first([*changes, *first_state.violations]))
+            if changes
+            else first_state
+        )
+    if x is None:  # This vector is the same in all states, so that it makes no switching operations.
+        x = states.from_rows(states.base.controls.initial)
+    moves = move_violations(states.all_move_limits, x, steps)
+    verdict = combined(states, [found[condition] for condition in states.conditions], [*moves, *changes])
+    return replace(verdict, point=first_state.point) if len(states) == 1 else verdict
 
 
 def combined(states: States, conditions: Sequence[ConditionVerdict], others: Iterable[Violation] = ()) -> Verdict:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import operator
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +36,7 @@ class Generators:
     @classmethod
     def of(cls, system: System, flow: Quantities | None) -> "Generators":
         """Read the generators' outputs from a power flow. They are NaN if `flow` is None, as after a divergence."""
-        symbols = generator_symbols(system)
+        symbols = _generator_symbols(system)
         buses = symbols["gen_buses"]
         columns = [_column(symbols, f"gen_{name}", flow, len(buses)) for name in GENERATOR_COLUMNS]
         grid = system.grid
@@ -71,6 +72,22 @@ class Generators:
             {"bus": bus, **dict(zip(GENERATOR_COLUMNS, row, strict=True))}
             for bus, row in zip(self.buses.tolist(), rows, strict=True)
         ]
+
+
+_last_symbols: list[tuple[tuple[object, ...], dict[str, Any]]] = [((), {})]
+
+
+def _generator_symbols(system: System) -> dict[str, Any]:
+    """Return `generator_symbols`, from the last call if it read the same objects, as for most runs and outages."""
+    grid = system.grid
+    limits = system.limits
+    read: tuple[object, ...] = (grid.ids, grid.is_source, grid.is_slack, grid.is_hidden, grid.generation, grid.units)
+    read += (grid.responses, grid.formulas, system.controls, limits.q_min, limits.q_max)
+    last_read, symbols = _last_symbols[0]
+    if not (last_read and all(map(operator.is_, read, last_read))):
+        symbols = generator_symbols(system)
+        _last_symbols[0] = read, symbols
+    return symbols
 
 
 def branch_columns(system: System, x: Floats, point: OperatingPoint | None) -> dict[str, Any]:

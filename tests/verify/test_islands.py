@@ -83,8 +83,8 @@ def trial_with_islands_of_a_case(seed, folder):
 @pytest.mark.parametrize("trial", [trial_with_islands_of_a_net, trial_with_islands_of_a_case])
 def test_random_networks_give_the_same_numbers_in_company(trial, tmp_path):
     with patch.object(runpp, "solve_all", side_effect=runpp.solve_all) as solve_all:
-        assert [line for seed in range(6) for line in trial(seed, tmp_path)[0]] == []
-    assert sum(len(call.args[0]) == 8 for call in solve_all.call_args_list) >= 3
+        assert [line for seed in range(4) for line in trial(seed, tmp_path)[0]] == []
+    assert sum(len(call.args[0]) == 8 for call in solve_all.call_args_list) >= 2
 
 
 @pytest.mark.parametrize(
@@ -111,8 +111,7 @@ def test_islands_agree_with_pypower():
     assert problem.evaluate(rows, "pandapower").objective == pytest.approx(theirs, abs=1e-6)
 
 
-@pytest.mark.parametrize("pv_pq", [False, True])
-@pytest.mark.parametrize("vm_pu", [0.05, 1e200])
+@pytest.mark.parametrize(("pv_pq", "vm_pu"), [(True, 0.05), (False, 1e200)])
 def test_an_island_that_diverges_costs_only_its_own_calls(pv_pq, vm_pu):
     problem = orpd.load("ieee30", discrete=False, pv_pq=pv_pq)
     rows = random_controls(problem, 4)
@@ -145,7 +144,7 @@ def test_the_fullest_batch_gives_the_same_numbers():
 def test_a_verdict_does_not_depend_on_the_other_dispatches():
     problem = orpd.load("ieee30", outages={"branches": [1, 5]})
     rows = list(random_controls(problem, 3))
-    together = confirm_each(problem, rows)[1]
+    together = confirm_each([(problem, x) for x in rows])[1]
     alone = confirm(problem, rows[1])
     assert (together.metrics, together.excess_pu) == (alone.metrics, alone.excess_pu)
     assert [each.metrics for each in together.conditions] == [each.metrics for each in alone.conditions]

@@ -153,7 +153,8 @@ def _without_branches(system: System, outage: Outage) -> tuple[Grid, Limits]:
     out: Ints = np.flatnonzero(is_out)
     entries = np.zeros((len(out), 4), complex)
     voltage = grid.voltage.copy()
-    reached = _supplied(grid, ~is_out)
+    may_cut_off = outage.island.nodes or grid.is_hidden.any()
+    reached = _supplied(grid, ~is_out) if may_cut_off else np.ones(len(grid), bool)
     # The outage would leave an island's bus, a transformer's star point or a line's open end without an equation. So
     # such a node copies a neighbour's voltage, through a one-way admittance that carries no current.
     while (reached[b.from_node[out]] != reached[b.to_node[out]]).any():

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -21,7 +21,7 @@ class Columns:
     @classmethod
     def of(cls, rows: int, **values: Any) -> Self:
         """Return a table whose rows are numbered from 0. A single value fills its whole column."""
-        arrays = {name: each if isinstance(each, np.ndarray) else np.full(rows, each) for name, each in values.items()}
+        arrays = {name: each if isinstance(each, np.ndarray) else _filled(rows, each) for name, each in values.items()}
         return cls(np.arange(rows), arrays)
 
     @classmethod
@@ -44,6 +44,11 @@ class Columns:
 
     def copy(self) -> "Columns":
         return Columns(self.index, dict(self.arrays))
+
+
+@lru_cache(maxsize=256, typed=True)
+def _filled(rows: int, value: float) -> np.ndarray:
+    return np.full(rows, value)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,13 +20,18 @@ from orpd_hybrid.util.deadline import Deadline
 from orpd_hybrid.workers.local import Processes, Workers
 
 T = TypeVar("T")
+# A function of this type gets the one-state problems of a chunk with their results, and returns the results that count.
+Finish = Callable[[list[Problem], list[Any]], list[Any]]
 
 
-def for_each_state(run: Run, works: Sequence[Callable[[Run], T]], step: str, seconds_each: float = 0.0) -> list[T]:
+def for_each_state(
+    run: Run, works: Sequence[Callable[[Run], T]], step: str, seconds_each: float = 0.0, finish: Finish | None = None
+) -> list[T]:
     """Call `works[k]` with a run on operating state k alone, for every state, and return the results in that order.
 
     The functions have to be picklable to run in other processes. `step` is the text for the progress display.
     `seconds_each` is roughly what a call takes beyond an ordinary solve, which helps to choose the number of processes.
+    `finish` does the work that is cheaper for several states at once.
     """
     problem = run.problem
     states = problem.states
@@ -41,6 +46,7 @@ def for_each_state(run: Run, works: Sequence[Callable[[Run], T]], step: str, sec
                 first=part[0],
                 problem=with_states(problem, states.only(part)),
                 works=[works[at] for at in part],
+                finish=finish,
                 options=replace(run.options, is_one_of_many_states=True),
                 ends_at=time.time() + run.deadline.seconds_left,
                 states_left=(len(states) - part[0]) / workers.count,
@@ -90,6 +96,7 @@ class _Chunk:
     first: int  # This is the index of the chunk's first state in the whole problem.
     problem: Problem
     works: Sequence[Callable[[Run], Any]]
+    finish: Finish | None
     options: Options
     ends_at: float  # This is the deadline as a `time.time()`, the only clock that workers on other machines share.
     # Each worker has about this many states still to solve when this chunk starts. The time left is divided by it.
@@ -99,6 +106,7 @@ class _Chunk:
     def __call__(self) -> list[Any]:
         states = self.problem.states
         warm_start = WarmStart()
+        problems = []
         results = []
         for at, work in enumerate(self.works):
             share_of_time = min(1, TUNING.state_time_leeway / max(self.states_left - at, len(states) - at))
@@ -106,7 +114,8 @@ class _Chunk:
             options = replace(self.options, search_share=self._search_share(at, warm_start))
             problem = with_states(self.problem, states.only([at]))
             results.append(work(Run(problem, options, deadline, warm_start=warm_start)))
-        return results
+            problems += [problem] if self.finish else []
+        return self.finish(problems, results) if self.finish else results
 
     def _search_share(self, at: int, warm_start: WarmStart) -> float:
         if at == 0:

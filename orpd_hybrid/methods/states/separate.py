@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,10 @@ from orpd_hybrid.methods.request import CarryOut, Request
 from orpd_hybrid.methods.run import Run
 from orpd_hybrid.methods.states.chunks import for_each_state
 from orpd_hybrid.methods.tuning import TUNING
-from orpd_hybrid.problem import base_case_of
+from orpd_hybrid.problem import Problem, base_case_of, confirm_each, without_outages
 from orpd_hybrid.result import Stage
 from orpd_hybrid.util.arrays import Floats
-from orpd_hybrid.verify.conditions import combined
+from orpd_hybrid.verify.conditions import Dispatch, combined, judge_dispatches
 from orpd_hybrid.verify.verdict import Verdict
 
 
@@ -31,11 +31,13 @@ def solve_separate_states(run: Run, request: Request, carry_out: CarryOut) -> Ou
     # do both checks.
     judges_base_case = request.wants_verdict and not base_case.is_judged
     starts = [None] * len(states) if request.start is None else states.split(request.start)
+    each_state = replace(request, defers_verdict=run.options.evaluator == "fast")
     works = [
-        partial(_solve_state, carry_out, replace(request, budget=budget, start=start), judges_base_case)
+        partial(_solve_state, carry_out, replace(each_state, budget=budget, start=start))
         for budget, start in zip(_budgets(run, request), starts, strict=True)
     ]
-    outcomes, base_verdicts = zip(*for_each_state(run, works, "states"), strict=True)
+    finish = partial(_with_verdicts, judges_base_case) if request.wants_verdict else None
+    outcomes, base_verdicts = zip(*for_each_state(run, works, "states", finish=finish), strict=True)
     if judges_base_case:
         base_case.verdict = _joined_verdict(states, base_verdicts)
 
@@ -75,13 +77,29 @@ def _budgets(run: Run, request: Request) -> list[int]:
     return budgets
 
 
-def _solve_state(
-    carry_out: CarryOut, request: Request, judges_base_case: bool, run: Run
-) -> tuple[Outcome, Verdict | None]:
+class _Solved(NamedTuple):
+    outcome: Outcome
+    base_case: Verdict | None = None
+
+
+def _solve_state(carry_out: CarryOut, request: Request, run: Run) -> _Solved:
     outcome = carry_out(run, request)
     # Ipopt's solution is large, and nothing needs it once the state is solved.
-    outcome = replace(outcome, reference=replace(outcome.reference, _optimum=None))
-    return outcome, run.problem.as_it_stands if judges_base_case else None
+    return _Solved(replace(outcome, reference=replace(outcome.reference, _optimum=None)))
+
+
+def _with_verdicts(judges_base_case: bool, problems: list[Problem], solved: list[_Solved]) -> list[_Solved]:
+    """Have pandapower judge the dispatches of several states at once, and then their initial settings."""
+    outcomes = [each.outcome for each in solved]
+    waiting = [at for at, outcome in enumerate(outcomes) if outcome.verdict is None]
+    verdicts = confirm_each([(problems[at], outcomes[at].best.controls) for at in waiting])
+    for at, verdict in zip(waiting, verdicts, strict=True):
+        binding_limits = outcomes[at].binding_limits if verdict.feasible else None
+        outcomes[at] = replace(outcomes[at], verdict=verdict, binding_limits=binding_limits)
+    if not judges_base_case:
+        return list(map(_Solved, outcomes))
+    base_cases = judge_dispatches([Dispatch(without_outages(problem.states), None) for problem in problems])
+    return list(map(_Solved, outcomes, base_cases))
 
 
 def _mean(states: States, values: Sequence[Any]) -> Any:

@@ -70,6 +70,8 @@ def bus_loads_mw(case: mp.MatpowerCase) -> Floats:
 
 def _cut_off_load(case: mp.MatpowerCase, energised_rows: Ints) -> tuple[Violation, ...]:
     """Return the violations for load at the buses that are not in `energised_rows`."""
+    if len(energised_rows) == len(case.bus):
+        return ()
     rows = np.delete(np.arange(len(case.bus)), energised_rows)
     return unsupplied_load(case.bus[rows, mp.BUS_I].astype(int).tolist(), bus_loads_mw(case)[rows], case.base_mva)
 
