@@ -169,25 +169,29 @@ class Sizing:
         proposed = [*search.neighbours(self.best(count, on_steps).choice), *search.shortlist]
         ranked = self._by_power_flow(search.model, proposed, on_steps)
         wanted = search.wanted // TUNING.screened_per_finalist
-        finalists = {each.choice: each for each in (*ranked[:wanted], *search.shortlist[: wanted // 2])}
-        for at, priced in enumerate(finalists.values()):
+        by_choice = {each.choice: each for each in ranked}
+        finalists = dict.fromkeys(each.choice for each in (*ranked[:wanted], *search.shortlist[: wanted // 2]))
+        for at, choice in enumerate(finalists):
             if self.run.deadline.passed or (at and allowance.passed):
                 break
             best = self.best(count, on_steps)
-            found = self._size_priced(search.model, priced, on_steps)
+            found = self._size_priced(search.model, by_choice[choice], on_steps)
             if self.is_large and not found.gains_on(best):
                 break
 
     def _by_power_flow(self, model: Pricing, proposed: list[Priced], on_steps: bool) -> list[Priced]:
         """Return the proposed choices in the order of their power flows, which cost far less than Ipopt.
 
-        Shorter steps than the model's are tried too. A small violation counts for little, because Ipopt will remove it.
+        Shorter steps than the model's are tried too, and replace one whose power flow diverges. A small violation
+        counts for little, because Ipopt will remove it.
         """
         distinct = {each.choice: each for each in proposed}
         merits = {}
         for choice, priced in distinct.items():
-            tried = [model.settings(model.shortened(priced, share)) for share in _SHORTENED_SHARES]
-            rows, objective, violation = self._scores(choice, tried, on_steps)
+            tried = [model.shortened(priced, share) for share in _SHORTENED_SHARES]
+            rows, objective, violation = self._scores(choice, list(map(model.settings, tried)), on_steps)
+            if not math.isfinite(violation[0]):
+                distinct[choice] = tried[int(np.isfinite(violation).argmax())]
             merits[choice] = (objective + TUNING.excess_penalties[-1] * model.size * violation).min()
             self._remember(choice, rows, objective, violation, on_steps)
         return sorted(distinct.values(), key=lambda each: merits[each.choice])
