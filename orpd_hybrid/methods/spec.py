@@ -289,8 +289,8 @@ def _require_optimiser(given: Any, keywords: Mapping[str, Any], title: str) -> N
 def _require_keywords(optimiser: Any, keywords: Mapping[str, Any], title: str) -> None:
     """Raise InputError if the optimiser lacks one of these keywords, or needs another."""
     parameters = list(_parameters(optimiser).values())
-    names = {each.name for each in parameters}
-    if set(ASK_TELL_ARGUMENTS) <= names and ("objective" in names or inspect.isclass(optimiser)):
+    names = [each.name for each in parameters]
+    if set(FUNCTION_ARGUMENTS) <= set(names) or set(ASK_TELL_ARGUMENTS) == set(names[: len(ASK_TELL_ARGUMENTS)]):
         extras = [each for each in parameters if each.name not in FUNCTION_ARGUMENTS]
     else:
         count = len(ASK_TELL_ARGUMENTS if is_ask_tell(optimiser) else FUNCTION_ARGUMENTS)

@@ -22,8 +22,12 @@ def kill_with_children(pid: int) -> None:
             os.killpg(pid, signal.SIGKILL)
 
 
+def delete_folders(prefix: str) -> None:
+    for folder in glob.glob(glob.escape(prefix) + "*"):
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 if __name__ == "__main__":
     sys.stdin.buffer.read()
     kill_with_children(int(sys.argv[1]))
-    for folder in glob.glob(glob.escape(sys.argv[2]) + "*"):
-        shutil.rmtree(folder, ignore_errors=True)
+    delete_folders(sys.argv[2])

@@ -14,7 +14,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from orpd_hybrid.workers.program import close_idle_programs, keeping_programs
+from orpd_hybrid.workers.guard import delete_folders
+from orpd_hybrid.workers.program import POOL_PREFIX, close_idle_programs, keeping_programs, new_scratch_prefix
 
 T = TypeVar("T")
 Task = TypeVar("Task", bound=Callable[[], Any])
@@ -103,6 +104,7 @@ class Processes(Pool):
     def __init__(self, count: int) -> None:
         self.count = count
         self._executor: Any = None
+        self._scratch_prefix = new_scratch_prefix()
 
     def _submit(self, task: Callable[[], Any]) -> Future[Any]:
         from loky import ProcessPoolExecutor
@@ -112,14 +114,14 @@ class Processes(Pool):
                 return self._executor.submit(on_one_thread, task)
             except BrokenExecutor:
                 self.close()
-        self._executor = ProcessPoolExecutor(
-            self.count, initializer=_init_worker, initargs=(os.getpid(),), env=dict.fromkeys(_THREAD_COUNTS, "1")
-        )
+        env = {**dict.fromkeys(_THREAD_COUNTS, "1"), POOL_PREFIX: self._scratch_prefix}
+        self._executor = ProcessPoolExecutor(self.count, initializer=_init_worker, initargs=(os.getpid(),), env=env)
         return self._executor.submit(on_one_thread, task)
 
     def close(self) -> None:
         if self._executor:
             self._executor.shutdown(kill_workers=True)
+            delete_folders(self._scratch_prefix)
 
 
 def _init_worker(parent: int) -> None:

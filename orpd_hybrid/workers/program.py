@@ -19,6 +19,14 @@ _IDLE_SECONDS = 20
 _WATCH_SECONDS = 0.1
 # More threads would compete with the other workers, and would make results depend on the number of cores.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# A pool gives its workers this variable, so that it can delete their scratch folders after it has killed them.
+POOL_PREFIX = "ORPD_SCRATCH_PREFIX"
+
+
+def new_scratch_prefix() -> str:
+    """Return the beginning of a path in the temporary folder that nothing else uses."""
+    start = os.environ.get(POOL_PREFIX) or os.path.join(tempfile.gettempdir(), "orpd-")
+    return f"{start}{secrets.token_hex(6)}-"
 
 
 class Program:
@@ -29,7 +37,7 @@ class Program:
         self.tasks = 0  # the number of tasks that it has finished
         self.timed_out = False
         # Folders whose paths start with this are deleted if this process dies.
-        self.scratch_prefix = os.path.join(tempfile.gettempdir(), f"orpd-{secrets.token_hex(6)}-")
+        self.scratch_prefix = new_scratch_prefix()
         self._due = math.inf
         self._closed = threading.Event()
         self._killing = threading.Lock()

@@ -90,14 +90,6 @@ class CountedObjective:
     def _constraints(self) -> Constraints:
         return Constraints(self._board.problem)
 
-    @property
-    def _used(self) -> int:
-        return int(self._board.used[0])
-
-    @property
-    def _remaining(self) -> int:
-        return self._board.budget - self._used
-
     def _score_despite_nan(self, rows: Floats) -> Floats:
         """Return the fitness of each row. A row with NaN costs an evaluation, and scores as a diverged power flow.
 
@@ -117,7 +109,7 @@ class CountedObjective:
 
     def _allowed(self) -> int:
         """Return the number of evaluations that are left, or end the run if it may make no more."""
-        used = self._used
+        used = int(self._board.used[0])
         budget = self._board.budget
         if used == budget or (used and not self._go_on(used / budget)):
             raise BudgetExhausted

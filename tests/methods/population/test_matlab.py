@@ -98,6 +98,18 @@ def test_the_budget_is_exact(function, body, monkeypatch):
 
 
 @with_octave
+def test_a_python_optimiser_can_call_one_with_its_own_objective_and_budget(function):
+    endless = orpd.matlab(function("while true, fobj([lb; ub]); end"))
+    seen = []
+
+    def both(bounds, objective, budget, seed):
+        endless(bounds, lambda x: seen.append(x) or objective(x), 5, seed)
+        endless(bounds, objective, 7, seed)
+
+    assert (run(both)[0], len(seen)) == (12, 5)
+
+
+@with_octave
 def test_a_run_depends_on_its_seed_alone(function):
     function("persistent calls; calls(end + 1) = 1; n = numel(calls); mlock", "count", "function n = count()\n")
     path = function(

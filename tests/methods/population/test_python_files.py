@@ -87,6 +87,14 @@ def test_a_pair_gives_a_function_its_keywords():
         parse_method((mine, {"inerta": 1}))
 
 
+def test_a_function_that_makes_an_ask_tell_object_can_need_an_option():
+    def make(bounds, budget, seed, sigma):
+        raise LookupError(sigma)
+
+    with pytest.raises(LookupError, match="7"):
+        run((make, {"sigma": 7}))
+
+
 def test_each_file_has_its_own_siblings_and_needs_no_disk(file, tmp_path, capsys):
     other = shutil.copytree(file.parent, tmp_path / "other")
     (other / "helpers.py").write_text("WORD = 'second'")

@@ -4,7 +4,7 @@ import logging
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from numbers import Real
@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 
 from orpd_hybrid.errors import InputError, require_choice, suggest
-from orpd_hybrid.methods.population.matlab.session import Call, Failure, run_call
+from orpd_hybrid.methods.population.matlab.session import Call, Failure, Scorer, run_call
 from orpd_hybrid.methods.population.matlab.sources import Code, files_used_by
 from orpd_hybrid.methods.population.matlab.stand_ins import with_stand_ins
-from orpd_hybrid.methods.population.objective import CountedObjective
 from orpd_hybrid.search.base import require_count
 from orpd_hybrid.study.schema import MAX_EVALUATIONS
 from orpd_hybrid.util.arrays import Floats
@@ -129,19 +128,20 @@ class MatlabFunction:
             raise InputError(f"its arguments go by position, so give the option {missing[0]} too.")
         return [_literal(name, self.arguments[name]) for name in names]
 
-    def __call__(self, bounds: Floats, objective: CountedObjective, budget: int, seed: int) -> None:
+    def __call__(self, bounds: Floats, objective: Callable[[Floats], Any], budget: int, seed: int) -> None:
+        scorer = Scorer(objective, budget)
         failures = []
         for form in self._forms():
-            failures.append(run_call(self._call(bounds, budget, seed, form), objective))
-            if objective._used or not _is_size_mismatch(failures[-1]):
+            failures.append(run_call(self._call(bounds, budget, seed, form), scorer))
+            if scorer.used or not _is_size_mismatch(failures[-1]):
                 break
-        if failure := failures[-1 if objective._used else 0]:
+        if failure := failures[-1 if scorer.used else 0]:
             raise self._error(failure, self.bounds == "auto" and form == "row" and _is_size_mismatch(failure))
         if self.bounds == "auto" and form != "row":
             _note_once(
                 f"{self.file_name} needs one range for all variables, so it gets 0 to 1, scaled to the controls."
             )
-        if 0 < objective._used < budget / 2 and not objective._deadline.passed:
+        if 0 < scorer.used < budget / 2 and not scorer.deadline.passed:
             _note_once(f"{self.file_name} returned before it used half of its budget. The option iterations adds more.")
 
     def _forms(self) -> list[str]:

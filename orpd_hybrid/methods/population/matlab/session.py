@@ -5,16 +5,17 @@ import os
 import shutil
 import sys
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from orpd_hybrid.errors import InputError
-from orpd_hybrid.methods.population.objective import BudgetExhausted, CountedObjective
+from orpd_hybrid.methods.population.objective import DIVERGED, BudgetExhausted, CountedObjective
 from orpd_hybrid.util.arrays import Floats
+from orpd_hybrid.util.deadline import NEVER
 from orpd_hybrid.util.text import printable
 from orpd_hybrid.workers.program import Program, borrowed_program
 
@@ -37,6 +38,31 @@ class Call(NamedTuple):
     origin: Floats
     scale: Floats
     timeout: float
+
+
+class Scorer:
+    """Scores a function's candidates up to its budget. A user may have put a plain function in the objective's place."""
+
+    def __init__(self, objective: Callable[[Floats], Any], budget: int) -> None:
+        self._objective = objective
+        self.budget = budget
+        self.used = 0
+        self.deadline = objective._deadline if isinstance(objective, CountedObjective) else NEVER
+
+    def __call__(self, x: Floats) -> Floats:
+        """Return the fitness of each row of x, or NaN if the run has to end."""
+        rows = x[: self.budget - self.used]
+        self.used += len(rows)
+        with suppress(BudgetExhausted):
+            fitness = self._fitness(rows) if len(rows) else rows
+            if len(rows) == len(x):
+                return fitness
+        return np.full(len(x), np.nan)
+
+    def _fitness(self, rows: Floats) -> Floats:
+        if isinstance(self._objective, CountedObjective):
+            return self._objective._score_despite_nan(rows)
+        return np.fmin([DIVERGED if np.isnan(row).any() else self._objective(row) for row in rows], DIVERGED)
 
 
 class Failure(NamedTuple):
@@ -62,10 +88,10 @@ def matlab_command() -> tuple[str, ...]:
     return program, "--quiet", "--norc", "--no-history", "--no-window-system", "--eval", "orpd_serve('octave')"
 
 
-def run_call(call: Call, objective: CountedObjective) -> Failure | None:
+def run_call(call: Call, scorer: Scorer) -> Failure | None:
     """Run the function until it returns, or its budget or time is spent. Return its error, if it had one before."""
     with borrowed_program(matlab_command(), str(_BRIDGE)) as program, _folder_for(program, call.files) as folder:
-        run = _Run(program, call, objective)
+        run = _Run(program, call, scorer)
         run.start(folder)
         failure = run.serve(folder)
     return None if run.is_stopped else failure
@@ -86,10 +112,10 @@ def _folder_for(program: Program, files: Mapping[str, bytes]) -> Iterator[Path]:
 
 
 class _Run:
-    def __init__(self, program: Program, call: Call, objective: CountedObjective) -> None:
+    def __init__(self, program: Program, call: Call, scorer: Scorer) -> None:
         self._program = program
         self._call = call
-        self._objective = objective
+        self._scorer = scorer
         self._printed_bytes = 0
         self._ends_at = math.inf
         self.is_stopped = False  # whether the budget or the time is spent, so that nothing more can count
@@ -106,7 +132,7 @@ class _Run:
                         "to the path of an octave-cli or a matlab that does."
                     )
                 self._send(numbers)
-        self._ends_at = max(self._objective._deadline.at, time.monotonic() + _GRACE_SECONDS)
+        self._ends_at = max(self._scorer.deadline.at, time.monotonic() + _GRACE_SECONDS)
 
     def serve(self, folder: Path) -> Failure | None:
         """Score the function's candidates until it ends."""
@@ -127,17 +153,13 @@ class _Run:
                 f"it did not call fobj for {call.timeout:g} s, and was stopped. If it is only slow, give it a longer "
                 "limit with the option timeout",
             )
-        self.is_stopped |= self._objective._used > 0
+        self.is_stopped |= self._scorer.used > 0
         return Failure("", "it did not call fobj within the time limit")
 
     def _score(self, x: Floats) -> Floats:
-        """Return the fitness of each row, or NaN to make the function end."""
-        objective = self._objective
-        try:
-            fitness = objective._score_despite_nan(self._call.origin + self._call.scale * x)
-        except BudgetExhausted:
-            fitness = np.full(len(x), np.nan)
-        if not self.is_stopped and (math.isnan(fitness[0]) or not objective._remaining):
+        scorer = self._scorer
+        fitness = scorer(self._call.origin + self._call.scale * x)
+        if not self.is_stopped and (math.isnan(fitness[0]) or scorer.used == scorer.budget):
             self.is_stopped = True
             self._ends_at = time.monotonic() + _GRACE_SECONDS
         return fitness
@@ -162,7 +184,8 @@ class _Run:
         self._printed_bytes += len(printed)
         if room >= 0 and sys.stderr:
             rest = "\n[The rest of this run's output is not shown.]\n" if len(printed) > room else ""
-            sys.stderr.write(printable(printed[:room].decode(errors="replace").replace("\r", "")) + rest)
+            text = printed[:room].decode(errors="replace").replace("\r", "").expandtabs()
+            sys.stderr.write(printable(text) + rest)
 
 
 def _failure(described: str, folder: Path) -> Failure | None:
