@@ -41,7 +41,7 @@ class Call(NamedTuple):
 
 
 class Scorer:
-    """Scores a function's candidates up to its budget. A user may have put a plain function in the objective's place."""
+    """Scores a function's candidates up to its budget. A user's plain function may stand for the objective."""
 
     def __init__(self, objective: Callable[[Floats], Any], budget: int) -> None:
         self._objective = objective
