@@ -6,7 +6,7 @@ violation.
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations, permutations
 from typing import Any, NamedTuple
 
@@ -179,6 +179,12 @@ def pairwise_tests(campaign: Campaign) -> pd.DataFrame:
         for pair, (p_value, effect), p_holm in zip(pairs, outcomes, adjusted, strict=True):
             rows.append([problem.study, problem.objective, *pair, p_value, p_holm, effect])
     return _frame(rows, [*_KEYS, "other"], ["p_value", "p_holm", "effect_size"])
+
+
+def can_separate(runs: Sequence[int]) -> bool:
+    """Return whether methods with these numbers of runs can have a significant pair at all, after Holm's correction."""
+    *_, second, first = sorted(runs)
+    return 2 * math.comb(len(runs), 2) / math.comb(first + second, first) < ALPHA
 
 
 def versus(tests: pd.DataFrame, proposed: str) -> pd.DataFrame:

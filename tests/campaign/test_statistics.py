@@ -170,3 +170,11 @@ def test_the_table_of_all_problems_marks_only_what_is_comparable():
         ["Feasible", "2/2", "1/2"],
     ]
     assert set(table.marks) == {(0, 3), (1, 2), (5, 3)}
+
+
+@pytest.mark.parametrize(("methods", "runs"), [(2, 3), (2, 4), (3, 4), (4, 5), (5, 5)])
+def test_the_report_says_when_no_test_can_be_significant(methods, runs):
+    comparison = Comparison(
+        campaign_of({f"m{order}": list(order + 1 + np.arange(runs) / 9) for order in range(methods)})
+    )
+    assert ("too few" in overall.versus_table(comparison).note) == (comparison.tests.p_holm.min() >= 0.05)

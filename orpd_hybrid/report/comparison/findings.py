@@ -73,6 +73,8 @@ def findings(campaign: Campaign, comparison: Comparison, index: int) -> Iterator
         others = [other for other, outcome in outcomes.items() if statistics.outcome_of(*outcome) == wanted]
         if others:
             yield f"{words} {listed(others)}."
+    if len(ranks) > 1 and not statistics.can_separate(list(summary.runs)):
+        yield "With so few runs, no test can be significant."
 
     label, best = min(campaign.best_runs(index).items(), key=lambda item: item[1].sort_key)
     yield f"The best single run is {valued(best.value)}, by {label} with seed {best.seed}. {best.unenforced}".rstrip()

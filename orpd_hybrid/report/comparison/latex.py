@@ -8,6 +8,7 @@ from itertools import product
 from orpd_hybrid.util.tables import Table
 
 _MAX_ROWS_PER_PAGE = 40
+_MAX_SMALL_ROWS_PER_PAGE = 48  # This many fit in the smaller type of a long table.
 _MAX_WAITING_FLOATS = 12  # LaTeX stops if many more tables than this wait for a page.
 # These widths are in characters, with the gaps between the table's columns.
 _MAX_COLUMN_WIDTH = 62  # A wider table spans both columns of a page.
@@ -18,6 +19,7 @@ _PACKAGES = r"% Needs \usepackage{booktabs,graphicx,longtable}, and \usepackage[
 _SHRINK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
 # A longtable cannot be set in two columns, so it gets pages of its own there.
 _ONE_COLUMN = r"\let\orpdcolumns\relax\csname if@twocolumn\endcsname\onecolumn\let\orpdcolumns\twocolumn\fi"
+_CAPTION_GAP = r"\setlength{\belowcaptionskip}{4pt}"
 _MINUS = re.compile(r"^-(?=[\d.])|(?<=\()-(?=\))|(?<=\de)-(?=\d)|(?<=^\+/=/)-$")
 _GREEK = re.compile("GREEK (SMALL|CAPITAL) LETTER ([A-Z]+)")
 _ESCAPES = str.maketrans(
@@ -49,7 +51,8 @@ def to_latex(table: Table, fixed_columns: int | None = None) -> str:
     rows = range(len(table.rows))
     if len(rows) > _MAX_ROWS_PER_PAGE and sum(widths) <= _MAX_LONGTABLE_WIDTH:
         return "\n".join([_PACKAGES, *_longtable(table), ""])
-    pages = [rows[first : first + _MAX_ROWS_PER_PAGE] for first in rows[::_MAX_ROWS_PER_PAGE]] or [rows]
+    size = r"\scriptsize" if len(rows) > _MAX_ROWS_PER_PAGE else r"\footnotesize"
+    pages = [rows[first : first + _MAX_SMALL_ROWS_PER_PAGE] for first in rows[::_MAX_SMALL_ROWS_PER_PAGE]] or [rows]
     parts = list(product(_column_groups(widths, fixed_columns or len(widths)), pages))
     lines = [_PACKAGES]
     for order, (columns, page) in enumerate(parts, start=1):
@@ -58,7 +61,7 @@ def to_latex(table: Table, fixed_columns: int | None = None) -> str:
         kind = "table*" if sum(widths[column] for column in columns) > _MAX_COLUMN_WIDTH else "table"
         align = "".join(table.align[column] for column in columns)
         body = [*_head(table, columns), *_body(table, page, columns)]
-        lines += [rf"\begin{{{kind}}}[tp]", r"\centering\footnotesize" + _settings(caption, *body), caption]
+        lines += [rf"\begin{{{kind}}}[tp]", r"\centering" + size + _CAPTION_GAP + _settings(caption, *body), caption]
         lines += [_SHRINK_TO_FIT, rf"\begin{{tabular}}{{{align}}}", *body, r"\end{tabular}}"]
         lines.append(rf"\end{{{kind}}}" + (r"\clearpage" if order % _MAX_WAITING_FLOATS == 0 else ""))
     return "\n".join([*lines, ""])

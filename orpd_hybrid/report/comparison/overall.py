@@ -5,6 +5,7 @@ from collections import Counter
 import pandas as pd
 
 from orpd_hybrid.campaign.comparison import Comparison
+from orpd_hybrid.campaign.statistics import can_separate
 from orpd_hybrid.report.comparison.tables import (
     INFEASIBLE_RANKING,
     feasible_text,
@@ -85,6 +86,9 @@ def versus_table(comparison: Comparison) -> Table | None:
     )
     if any("n/a" in row[1:] for row in rows):
         note += " n/a: one of the two has no runs."
+    counts_of_runs = comparison.summary.groupby(["study", "objective"]).runs.agg(list)
+    if weak := sum(len(runs) > 1 and not can_separate(runs) for runs in counts_of_runs):
+        note += f" On {weak} of the problems the runs are too few for any test to be significant."
     caption = f"{proposed} against each rival."
     return Table("versus", caption, ["Problem", *counts], rows, "l" + "r" * len(counts), note, marks)
 

@@ -59,9 +59,13 @@ class Scale:
         return shown.min() - margin, shown.max() + margin
 
 
-def _line_style(each: Series) -> dict[str, Any]:
-    """Return the style of a method's curve. The methods' markers are staggered, so that equal curves both show."""
-    return {**style_of(each.place), "markevery": slice((7 * each.place + 3) % _MARKER_SPACING, None, _MARKER_SPACING)}
+def _line_style(each: Series, points: int) -> dict[str, Any]:
+    """Return the style of a method's curve with this many points.
+
+    The methods' markers are staggered, so that equal curves both show. The last point, which may be alone, has one.
+    """
+    staggered = range((7 * each.place + 3) % _MARKER_SPACING, points - _MARKER_SPACING // 4, _MARKER_SPACING)
+    return {**style_of(each.place), "markevery": [*staggered, points - 1]}
 
 
 def convergence(panels: Panels, series: Sequence[Series], statistic: Statistic, budget: int, scale: Scale) -> None:
@@ -73,9 +77,9 @@ def convergence(panels: Panels, series: Sequence[Series], statistic: Statistic, 
     late = [value for curve in curves.values() for value in curve[len(curve) // 6 :]]
     bottom, top = scale.limits([*late, *finals.values()])
     for each in series:
-        style = _line_style(each)
+        style = style_of(each.place)
         if found := each.convergence:
-            axes.plot(found.evaluations, curves[each] * scale.factor, **style)
+            axes.plot(found.evaluations, curves[each] * scale.factor, **_line_style(each, len(found.evaluations)))
             if statistic == "median" and len(curves) <= MAX_BANDS:
                 edges = np.minimum(found.quartiles * scale.factor, top)
                 where = list(np.isfinite(curves[each]))
@@ -83,7 +87,7 @@ def convergence(panels: Panels, series: Sequence[Series], statistic: Statistic, 
         else:
             style["linestyle"] = ""
         if each in finals:
-            axes.plot(1.04 * budget, finals[each] * scale.factor, **style | {"markevery": None})
+            axes.plot(1.04 * budget, finals[each] * scale.factor, **style)
         label = shortened(each.label)
         if not np.isfinite(curves[each][-1] if found else finals[each]):
             label += " (no line)" if found else " (no marker)"
@@ -91,7 +95,9 @@ def convergence(panels: Panels, series: Sequence[Series], statistic: Statistic, 
     for level in scale.levels:
         line = axes.axhline(level.value * scale.factor, linestyle=level.dashes, **_LEVEL_STYLE)
         panels.legend.append((line, level.label))
-    axes.set(xlabel="Evaluations", ylabel=scale.title, xlim=(0, budget * (1.07 if finals else 1)), ylim=(bottom, top))
+    axes.set(
+        xlabel="Evaluations", ylabel=scale.title, xlim=(0, budget * (1.07 if finals else 1.02)), ylim=(bottom, top)
+    )
     axes.set_xticks(
         [
             tick
@@ -180,7 +186,7 @@ def reached(panels: Panels, series: Sequence[Series], targets: Sequence[str], bu
     for axes, target in zip(panels.all, targets, strict=True):
         for each, found in searches:
             shares = found.reached_percent(target, evaluations)
-            axes.plot(np.log10(evaluations), shares, drawstyle="steps-post", **_line_style(each))
+            axes.plot(np.log10(evaluations), shares, drawstyle="steps-post", **_line_style(each, len(shares)))
         axes.set(title="Feasible" if target == FEASIBLE else f"Within {target}", ylabel="Runs (%)")
         axes.set(xlim=(first_power, math.log10(budget) + 0.02), ylim=(-5, 105), xticks=[], yticks=[0, 50, 100])
     multiples = (1, 2, 5) if budget < 10 ** (first_power + 3) else (1,)
@@ -204,15 +210,16 @@ def mean_ranks(
     count = len(ranks)
     values = list(ranks.values())
     labels = [f"{shortened(label, 18)} ({rank:.2f})" for label, rank in ranks.items()]
-    side_in = min(widest_in(labels) + 0.16, 0.4 * WIDTH_IN)
-    ranks_per_in = (count - 1) / (WIDTH_IN - 2 * side_in)
+    half = math.ceil(count / 2)
+    left_in, right_in = (min(widest_in(side) + 0.16, 0.42 * WIDTH_IN) for side in (labels[:half], labels[half:]))
+    ranks_per_in = (count - 1) / (WIDTH_IN - left_in - right_in)
     # The y axis counts lines of text downwards from the scale of ranks.
     strokes = [[(1.0, 0.0), (count, 0.0)]]
     for tick in range(1, count + 1, math.ceil(0.2 * ranks_per_in)):
         strokes.append([(tick, 0), (tick, -0.25)])
         axes.text(tick, -0.45, str(tick), ha="center")
     for order, (label, rank) in enumerate(zip(labels, values, strict=True)):
-        is_left = order < count / 2
+        is_left = order < half
         depth = 0.4 * len(groups) + 1 + (order if is_left else count - 1 - order)
         end = 1 - 0.05 * ranks_per_in if is_left else count + 0.05 * ranks_per_in
         strokes.append([(rank, 0), (rank, depth), (end, depth)])
@@ -225,6 +232,6 @@ def mean_ranks(
     _strokes(axes, strokes, linewidth=0.6)
     bars = [[(values[end], 0.4 * (order + 1)) for end in group] for order, group in enumerate(groups)]
     _strokes(axes, bars, linewidth=2.2, solid_capstyle="projecting")
-    axes.set_xlim(1 - side_in * ranks_per_in, count + side_in * ranks_per_in)
+    axes.set_xlim(1 - left_in * ranks_per_in, count + right_in * ranks_per_in)
     axes.set_ylim(rank_lines(count, len(groups)) - 2.7, -2.7)
     axes.set_axis_off()

@@ -65,7 +65,7 @@ def test_the_latex_builds_and_fits(tmp_path, columns):
     texts.append(to_latex(tables.controls_table(campaign, 0)))
     # The first of these is the widest longtable, and the second has more parts than LaTeX can keep waiting.
     texts.append(to_latex(Table("long", LABELS[0], ["a"] * 9, [["-1.0000", *["0.00000"] * 8]] * 99, "r" * 9)))
-    texts.append(to_latex(Table("longer", "c", ["a"], [["0" * 90]] * 2200, "r")))
+    texts.append(to_latex(Table("longer", "c", ["a"], [["0" * 90]] * 2600, "r")))
     assert ["begin{longtable}" in text for text in texts[-2:]] == [True, False]
     (ranks,) = figures.rank_drawings(comparison)
     (tmp_path / "ranks.pdf").write_bytes(ranks().pdf)
@@ -79,13 +79,14 @@ def test_the_latex_builds_and_fits(tmp_path, columns):
 
 
 def test_figures_are_a_column_wide_with_their_fonts_embedded():
-    pictures = [drawing() for drawing in figures.problem_drawings(Comparison(many_methods(1)), 0)]
+    campaign = campaign_of({"a": [4.0, 4.2, -1], "b": [5.0, 6.0, -2]})
+    pictures = [drawing() for drawing in figures.problem_drawings(Comparison(campaign), 0)]
     # Every method has an infeasible run, so there is no mean.
     assert [each.name for each in pictures] == ["runs", "best", "convergence", "targets"]
     for each in pictures:
         assert b"/MediaBox [ 0 0 252 " in each.pdf
         assert (b"/FontFile2" in each.pdf, b"/Type3" in each.pdf) == (True, False)
-    assert all(words in pictures[0].svg.decode() for words in ("Violation (p.u.)", "n (5/6)"))
+    assert all(words in pictures[0].svg.decode() for words in ("Violation (p.u.)", "b (2/3)"))
 
 
 def test_runs_are_drawn_although_none_is_feasible():
