@@ -22,6 +22,7 @@ WIDTH_IN = 3.5
 LINE_IN = 0.15  # the height of a line of text
 _PLOT_HEIGHT_IN = 1.9
 _FONT_PT = 8
+_WIDER_FONT = 1.2  # DejaVu Serif, a usual fallback, is this much wider than Times.
 _EDGE_IN = 0.03
 _RIGHT_MARGIN_IN = 0.14
 _TICK_IN = 0.08  # the room between the axes and the label of a tick
@@ -81,7 +82,8 @@ def _width_in(text: str) -> float:
 
 
 def widest_in(texts: Iterable[str]) -> float:
-    return max(map(_width_in, texts), default=0.0)
+    """Return the room that the widest of these texts needs, also in a browser that shows the SVG in a wider font."""
+    return _WIDER_FONT * max(map(_width_in, texts), default=0.0)
 
 
 def _lay_out(figure: Figure, panels: Panels, height_in: float) -> None:
@@ -129,4 +131,4 @@ def _add_legend(figure: Figure, entries: Sequence[tuple[Line2D, str]]) -> float:
 
 def _column_widths_in(entries: Sequence[tuple[Line2D, str]], rows: int) -> list[float]:
     columns = (entries[rows * column : rows * (column + 1)] for column in range(math.ceil(len(entries) / rows)))
-    return [_KEY_IN + 0.17 + widest_in(label for _, label in column) for column in columns]
+    return [_KEY_IN + 0.12 + widest_in(label for _, label in column) for column in columns]

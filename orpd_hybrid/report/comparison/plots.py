@@ -81,9 +81,9 @@ def convergence(panels: Panels, series: Sequence[Series], statistic: Statistic, 
         if found := each.convergence:
             axes.plot(found.evaluations, curves[each] * scale.factor, **_line_style(each, len(found.evaluations)))
             if statistic == "median" and len(curves) <= MAX_BANDS:
-                edges = np.minimum(found.quartiles * scale.factor, top)
+                low, high = np.minimum(found.quartiles * scale.factor, top)
                 where = list(np.isfinite(curves[each]))
-                axes.fill_between(found.evaluations, *edges, where=where, color=style["color"], alpha=0.13, linewidth=0)
+                axes.fill_between(found.evaluations, low, high, where, color=style["color"], alpha=0.13, linewidth=0)
         else:
             style["linestyle"] = ""
         if each in finals:
@@ -209,9 +209,9 @@ def mean_ranks(
     axes = panels.axes
     count = len(ranks)
     values = list(ranks.values())
-    labels = [f"{shortened(label, 18)} ({rank:.2f})" for label, rank in ranks.items()]
+    labels = [f"{shortened(label, 16)} ({rank:.2f})" for label, rank in ranks.items()]
     half = math.ceil(count / 2)
-    left_in, right_in = (min(widest_in(side) + 0.16, 0.42 * WIDTH_IN) for side in (labels[:half], labels[half:]))
+    left_in, right_in = (min(widest_in(side) + 0.16, 0.43 * WIDTH_IN) for side in (labels[:half], labels[half:]))
     ranks_per_in = (count - 1) / (WIDTH_IN - left_in - right_in)
     # The y axis counts lines of text downwards from the scale of ranks.
     strokes = [[(1.0, 0.0), (count, 0.0)]]

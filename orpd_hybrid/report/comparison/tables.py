@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from orpd_hybrid.campaign.base_case import BaseCase
 from orpd_hybrid.campaign.comparison import Comparison
 from orpd_hybrid.campaign.convergence import FEASIBLE, ends_with_ipopt, target_base
 from orpd_hybrid.campaign.experiment import ProblemRecord
@@ -229,7 +230,7 @@ def controls_table(campaign: Campaign, index: int) -> Table | None:
     if not best:
         return None
     base = problem.base
-    points = [*best.values(), *([base] if base else [])]
+    points: list[RunRecord | BaseCase] = [*best.values(), *([base] if base else [])]
     own = unit_of(problem)
     rows = [
         ["Seed", "", "", "", *(str(each.seed) if isinstance(each, RunRecord) else "" for each in points)],

@@ -81,7 +81,8 @@ def reactive_power(plot: Plot, envelope: Envelope, profiles: Profiles) -> None:
     size = 5 if outputs.size < 20 else 3.2 if outputs.size < 100 else 2
     for order, (place, (label, _)) in enumerate(profiles.items()):
         across = buses + 0.7 * ((order + 0.5) / len(profiles) - 0.5)
-        (points,) = axes.plot(across, outputs[order], **style_of(place) | {"linestyle": "", "markersize": size})
+        (points,) = axes.plot(across, outputs[order], **style_of(place))
+        points.set(linestyle="", markersize=size)
         plot.legend.append((points, label))
     ranges = Line2D([], [], color=_RANGE, linewidth=6, solid_capstyle="butt")
     plot.legend.append((ranges, "limits" if envelope.q_enforced else "limits (not enforced)"))
