@@ -143,7 +143,7 @@ def _findings(problem: Problem, document: Document) -> Iterator[str]:
     of the grid, and the diagnosis of infeasibility.
     """
     if document["reference"] is not None or "method" in document:
-        yield reference_line(problem, document["reference"], document["gap_percent"])
+        yield reference_line(problem, document["reference"], document["gap_percent"], document.get("notices", ()))
         if not document["feasible"] and document["gap_percent"] is not None:
             yield "A point that breaks a limit can lie below the reference, so its gap proves nothing."
     if document.get("bound") is not None:
