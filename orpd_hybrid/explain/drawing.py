@@ -43,7 +43,7 @@ class Picture:
     name: str
     caption: str
     svg: bytes
-    pdf: bytes
+    pdf: bytes = b""
 
     @property
     def data_uri(self) -> str:
@@ -96,18 +96,14 @@ class Plot:
         self.axes.set(xlabel=title, xlim=(-0.7, len(names) - 0.3))
 
 
-def picture(name: str, caption: str, draw: Callable[[Plot], None], with_pdf: bool = True) -> Picture:
-    """Call `draw` on a new figure, add the legend, and save the figure as SVG and optionally as PDF."""
+def picture(name: str, caption: str, draw: Callable[[Plot], None]) -> Picture:
+    """Call `draw` on a new figure, add the legend, and save the figure as SVG."""
     with styled():
         figure = Figure(figsize=(7, 3.3), layout="constrained")
         plot = Plot(figure.add_subplot())
         draw(plot)
         plot.add_legend(figure, loc="outside right upper", ncols=1 + len(plot.legend) // 17)
-        svg = as_svg(figure)
-        pdf = io.BytesIO()
-        if with_pdf:
-            figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    return Picture(name, caption, svg, pdf.getvalue())
+        return Picture(name, caption, as_svg(figure))
 
 
 def as_svg(figure: Figure, dpi: float = 100) -> bytes:

@@ -9,6 +9,7 @@ from orpd_hybrid.problem import Problem
 from orpd_hybrid.util.tables import Table, decimals_for, fixed
 
 NO_FIT = "No built-in variant fits this solution, so there is no verdict on its limits."
+UNDECIDED = "No loss is given that could tell these feeders apart, so there is no verdict on the limits."
 
 
 def tried_table(problem: Problem, document: Document) -> Table:

@@ -11,6 +11,7 @@ from orpd_hybrid.solutions.table import SolutionTable
 from orpd_hybrid.solutions.values import Solution
 
 _MAX_LISTED = 40
+BASE_CASE = "Base case"  # A column with this heading is chosen only if it is asked for, or stands alone.
 
 
 class Offer(NamedTuple):
@@ -64,6 +65,8 @@ def _choose(levels: list[Heading], column: str | int | None, source: str) -> int
     if column is None:
         if len(headings) == 1:
             return 0
+        if len(headings) == 2 and headings.count(BASE_CASE) == 1:
+            return 1 - headings.index(BASE_CASE)
         cause = f"there are {len(headings)} solutions"
     else:
         wanted = " ".join(str(column).split())

@@ -99,7 +99,7 @@ def counts_picture(change: Change, document: Document) -> "Picture | None":
         return None
     from orpd_hybrid.explain.drawing import picture
 
-    return picture("counts", _caption(change), partial(_draw, change, rows), with_pdf=False)
+    return picture("counts", _caption(change), partial(_draw, change, rows))
 
 
 def _draw(change: Change, rows: list[CountRow], plot: "Plot") -> None:

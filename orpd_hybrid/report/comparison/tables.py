@@ -16,6 +16,7 @@ from orpd_hybrid.explain.units import Unit, unit_for
 from orpd_hybrid.report.elements import listed, percent, shown
 from orpd_hybrid.report.terminal.bound import gap_text
 from orpd_hybrid.report.terminal.result import reference_in_words
+from orpd_hybrid.solutions.choosing import BASE_CASE
 from orpd_hybrid.util.tables import Mark, Table, fixed, largest, significant, trimmed
 from orpd_hybrid.util.text import full_stop
 from orpd_hybrid.verify.profile import Numbers, Profile
@@ -243,7 +244,7 @@ def controls_table(campaign: Campaign, index: int) -> Table | None:
     profiles = [*(run.profile for run in best.values()), *([problem.before] if base else [])]
     outputs = list(_reactive_rows(problem, profiles))
     marks: dict[tuple[int, int], Mark] = {(1, 4 + at): "bad" for at, each in enumerate(points) if not each.feasible}
-    header = ["Control", "Unit", "Min", "Max", *best, *(["Base case"] if base else [])]
+    header = ["Control", "Unit", "Min", "Max", *best, *([BASE_CASE] if base else [])]
     note = "Rounded here; controls.csv has full precision."
     if outputs:
         note += " QG is a result: the generators' reactive output at that bus."

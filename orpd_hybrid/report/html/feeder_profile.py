@@ -31,7 +31,7 @@ def feeder_picture(change: Change) -> Picture | None:
     if not is_feeder(state.system.grid) or all(each.vm_pu is None for each in state.sides):
         return None
     caption = f"The voltage along the feeder{state.when} against its limits. Each lateral is a line of its own."
-    return picture("feeder", caption, partial(_draw, change, state), with_pdf=False)
+    return picture("feeder", caption, partial(_draw, change, state))
 
 
 def _tree(grid: Grid) -> tuple[Ints, Ints]:

@@ -27,7 +27,7 @@ _STYLES = {
 def write_front_page(path: Path, front: Front) -> None:
     headline, *rest = findings(front)
     pictures = [
-        picture(f"{x}-{y}", f"The front: {y} against {x}.", partial(_draw, front, x, y), with_pdf=False)
+        picture(f"{x}-{y}", f"The front: {y} against {x}.", partial(_draw, front, x, y))
         for x, y in combinations(front.objectives, 2)
         if front.points or front.against
     ]

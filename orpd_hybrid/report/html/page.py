@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
-from orpd_hybrid.audit.summary import variant_name
+from orpd_hybrid.audit.audit import Audit
+from orpd_hybrid.audit.summary import is_undecided, variant_name
 from orpd_hybrid.explain import tables
 from orpd_hybrid.explain.actions import Actions
 from orpd_hybrid.explain.choices.counts import counts_picture, counts_table, enough_line
@@ -15,7 +16,7 @@ from orpd_hybrid.explain.energy import energy_lines
 from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.explain.tables import Document
 from orpd_hybrid.explain.units import unit_of
-from orpd_hybrid.explain.variants import NO_FIT, solutions_table, table_result_lines, tried_table
+from orpd_hybrid.explain.variants import NO_FIT, UNDECIDED, solutions_table, table_result_lines, tried_table
 from orpd_hybrid.explain.words import gain_line, headline, moved_line, nothing_binds_line, with_unit
 from orpd_hybrid.explain.worst_outages import ranked_outages, worst_outages_table
 from orpd_hybrid.problem import Problem
@@ -127,7 +128,8 @@ def _claims_not_ruled_out(document: Document) -> Iterator[str]:
 
 def _audit_section(heading: str, audit: Dispatch, document: Document) -> FindingsSection:
     if not document.get("fits", True):
-        return FindingsSection(heading, NO_FIT, tables=[tried_table(audit.problem, document)])
+        ending = UNDECIDED if isinstance(audit, Audit) and is_undecided(audit) else NO_FIT
+        return FindingsSection(heading, ending, tables=[tried_table(audit.problem, document)])
     change = audit._change
     listed = short_list(change)
     lines = [f"Study: {variant_name(audit.problem)}.", *filter(None, [listed.lead, *listed.steps, listed.note])]
@@ -180,6 +182,6 @@ def _pictures(problem: Problem, verdict: Verdict) -> Iterator[Picture]:
         draw = partial(
             plots.voltages, envelope=envelope, before=None if before == profile else before, profiles=profiles
         )
-        yield picture("voltages", "Load-bus voltages against their limits.", draw, with_pdf=False)
+        yield picture("voltages", "Load-bus voltages against their limits.", draw)
     draw = partial(plots.reactive_power, envelope=envelope, profiles=profiles)
-    yield picture("generators", "Generator Q against its limits.", draw, with_pdf=False)
+    yield picture("generators", "Generator Q against its limits.", draw)

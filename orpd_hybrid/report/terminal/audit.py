@@ -13,7 +13,7 @@ from orpd_hybrid.explain import tables
 from orpd_hybrid.explain.choices.steps import short_list
 from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.explain.units import Unit, unit_of
-from orpd_hybrid.explain.variants import NO_FIT, no_value, table_result_lines, tried_table
+from orpd_hybrid.explain.variants import NO_FIT, UNDECIDED, no_value, table_result_lines, tried_table
 from orpd_hybrid.explain.words import at_q_limit_line, counted, gain_line, with_unit
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.terminal.result import MAX_STATE_ROWS, confirmation, in_full, most_violations, reference_line
@@ -56,8 +56,7 @@ def _describe_no_fit(nearest: Audit, document: Mapping[str, Any]) -> str:
     violated on a different network are not the paper's fault.
     """
     if is_undecided(nearest):
-        ending = "No loss is given that could tell these feeders apart, so there is no verdict on the limits."
-        return "\n\n".join([f"auto: {nearest.source}", tried_table(nearest.problem, document).as_text(), ending])
+        return "\n\n".join([f"auto: {nearest.source}", tried_table(nearest.problem, document).as_text(), UNDECIDED])
     lines = [f"The nearest variant is {variant_name(nearest.problem)}."]
     lines += _table_result_lines(nearest)
     if nearest.claims:

@@ -122,7 +122,8 @@ def test_the_best_controls_and_the_base_case_read_back(tmp_path, no_figures, nam
     controls = orpd.compare(problem, methods, 1, evaluations=20, out=tmp_path, jobs=1).controls
     (path,) = tmp_path.glob("tables/*-controls.tex")
     assert tap in path.read_text()
-    for column, expected in ((1, controls.value[controls.method == "icoa"]), ("Base case", problem.initial)):
+    first = None if methods else 1  # A single method's column needs no name.
+    for column, expected in ((first, controls.value[controls.method == "icoa"]), ("Base case", problem.initial)):
         np.testing.assert_allclose(read_dispatch(problem, path, column).values, expected, atol=1e-4)
 
 
