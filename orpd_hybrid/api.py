@@ -27,7 +27,7 @@ from orpd_hybrid.campaign.store import EXPERIMENT, JOURNAL, Store, opened
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.flow.evaluator import thread_count
 from orpd_hybrid.methods.run import Progress
-from orpd_hybrid.methods.solve import require_ipopt_for, require_placement
+from orpd_hybrid.methods.solve import require_placement, require_programs_for
 from orpd_hybrid.nlp.binding import require_ipopt
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.workers.cluster import Cluster
@@ -111,7 +111,7 @@ def compare(
         require_covered(problem)
     if not scheduler:  # A cluster's workers may have Ipopt even if this machine does not.
         for method in chosen:
-            require_ipopt_for(method)
+            require_programs_for(method)
         if bound:
             require_ipopt("A bound")
     experiment = Experiment(

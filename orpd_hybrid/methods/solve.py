@@ -119,7 +119,7 @@ def method_for(problem: Problem, method: Method) -> Method:
         if method.is_search and not method.polish:
             return method
         require_modellable(problem)
-    require_ipopt_for(method)
+    require_programs_for(method)
     if not problem.has_separate_states:
         require_modellable(problem)
     return method
@@ -130,11 +130,8 @@ def require_time_limit(time_limit: object) -> None:
         raise InputError(f"The time limit is {time_limit!r}; give a positive number.")
 
 
-def require_ipopt_for(method: Method) -> None:
-    """Fail early if the method needs Ipopt and Ipopt is missing. A metaheuristic needs it only to refine its answer.
-
-    A MATLAB function needs Octave or MATLAB likewise.
-    """
+def require_programs_for(method: Method) -> None:
+    """Fail early if the method needs Ipopt, or Octave or MATLAB, and that is missing."""
     if isinstance(method.optimiser, MatlabFunction):
         matlab_command()
     if not method.is_search or method.polish:
