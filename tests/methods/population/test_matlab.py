@@ -135,6 +135,11 @@ def test_bounds_are_scaled_for_a_function_that_takes_a_row_for_a_scalar(function
 
 
 @with_octave
+def test_bounds_are_scaled_for_a_function_that_reads_only_the_first_range(function):
+    assert run(function("fobj(ub(1) * ones(1, dim));"))[1] == pytest.approx(load("ieee14").upper.tolist())
+
+
+@with_octave
 def test_further_parameters_are_options_and_max_fes_gets_the_budget(function, capsys):
     head = "function other_name(N, MaxFEs, lb, ub, dim, fobj, Run_no, how)\n"
     path = function("fprintf('%d %g %s', MaxFEs, Run_no, how); fobj(lb);", "EO (1)", head)
@@ -305,6 +310,8 @@ def test_the_calls_in_a_text(text, calls):
         ("clc; clear\n", "", "does not begin with a function"),
         ("function x = f(fobj, lb, ub)\n", "", r"takes \(fobj, lb, ub\), but is called as"),
         ("function x = f(N, T, ub, lb, dim, fobj)\n", "", "but is called as"),
+        ("function x = f(Max_iter, SearchAgents_no, lb, ub, dim, fobj)\n", "", "but is called as"),
+        ("function x = f(N, T, dim, Lower_bound, Upper_bound, fobj)\n", "", "but is called as"),
         (HEAD, ":populaton=3", "Did you mean 'population'"),
         (HEAD, ":population=0", "whole number"),
         (HEAD, ":bounds=rows", "Did you mean 'row'"),

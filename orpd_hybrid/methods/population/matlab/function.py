@@ -27,8 +27,15 @@ _SETTINGS = ("population", "iterations", "bounds", "timeout")
 _BOUNDS = ("auto", "row", "column", "scalar")
 _UNIT_ROW = "unit row"  # rows of 0 and of 1, for a function whose helper fails on the columns that it makes of scalars
 _MAX_POPULATION = 100_000
-# A parameter with one of these names belongs at this position.
-_POSITIONS = {"lb": 2, "ub": 3, "dim": 4, "fobj": 5, "f_obj": 5, "fhd": 5}
+# These are the usual names at each position of the signature, in lower case and without underscores.
+_USUAL_NAMES = (
+    r"searchagents(no)?|n?pop(size)?|population(size)?",
+    r"(max|n)?iter(ation)?s?(max)?|maxit|maxgen|maxfes?",
+    r"lb|lower(bounds?)?|xmin|varmin",
+    r"ub|upper(bounds?)?|xmax|varmax",
+    r"n?dim|dimensions?|nvars?",
+    r"fobj|fhd|objf(un|unction)?|costfunction",
+)
 _COUNTS_EVALUATIONS = re.compile(r".*(fes|nfe|evals?|evaluations?)(_?max)?|max_?fe|fe_?max", re.IGNORECASE)
 _SIZE_MISMATCH = re.compile(r"nonconformant|innerdim|dimagree|DimensionsMustMatch|dimmismatch|dimensions? mismatch")
 _RENAMED = "orpd_optimiser"  # the function's name in a run, if its file's name is not one that MATLAB can call
@@ -110,7 +117,7 @@ class MatlabFunction:
         if names is None:
             raise InputError(f"{self.file_name} does not begin with a function. Give the file of {SIGNATURE}.")
         is_short = len(names) < _USUAL_PARAMETERS and "varargin" not in names
-        if is_short or any(_POSITIONS.get(name.lower(), at) != at for at, name in enumerate(names)):
+        if is_short or any(_is_misplaced(name, at) for at, name in enumerate(names[:_USUAL_PARAMETERS])):
             raise InputError(
                 f"{self.file_name} takes ({', '.join(names)}), but is called as {SIGNATURE}. "
                 "Give an .m file with that signature, which calls this function."
@@ -148,7 +155,20 @@ class MatlabFunction:
         """Return the forms of the bounds to try. The next is tried only after a failure that cost no evaluation."""
         if self.bounds != "auto":
             return [self.bounds]
-        return ["scalar", _UNIT_ROW] if self._takes_a_row_for_a_scalar() else ["row", "scalar"]
+        if self._takes_a_row_for_a_scalar():
+            return ["scalar", _UNIT_ROW]
+        return [_UNIT_ROW if self._reads_only_the_first_range() else "row", "scalar"]
+
+    @cached_property
+    def _all_code(self) -> str:
+        """The statements of the function and of the .m files that it uses, without comments and spaces."""
+        files = (Code(content.decode()) for name, content in self.files.items() if name.endswith(".m"))
+        return ";".join("".join(word for _, word in tokens) for file in files for tokens in file.statements)
+
+    def _reads_only_the_first_range(self) -> bool:
+        """Return whether the function reads `lb(1)` or `ub(1)`, as one does that takes all ranges to be alike."""
+        bound = "|".join(map(re.escape, self._parameters[2:4]))
+        return bool(re.search(rf"(?<![\w.])({bound})\(1(,1)?\)", self._all_code))
 
     def _takes_a_row_for_a_scalar(self) -> bool:
         """Return whether the function tests for scalar bounds by their rows alone, and then repeats them.
@@ -157,8 +177,7 @@ class MatlabFunction:
         all the controls, without any error.
         """
         bound = "|".join(map(re.escape, self._parameters[2:4]))
-        code = ";".join("".join(word for _, word in tokens) for tokens in self._code.statements)
-        return bool(re.search(rf"if\(?size\(({bound}),1\)==1\)?;({bound})=[^;]*ones\(\w+,1\)", code))
+        return bool(re.search(rf"if\(?size\(({bound}),1\)==1\)?;({bound})=[^;]*ones\(\w+,1\)", self._all_code))
 
     def _call(self, bounds: Floats, budget: int, seed: int, form: str) -> Call:
         counts_evaluations = any(map(_COUNTS_EVALUATIONS.fullmatch, self._parameters[1:2]))
@@ -199,6 +218,12 @@ class MatlabFunction:
         elif may_need_scalars:
             remedy = " If the function was written for one range for all variables, give the option bounds=scalar."
         return InputError(f"{', called from '.join(places[:3]) or self.file_name}: {message}.{remedy}")
+
+
+def _is_misplaced(parameter: str, position: int) -> bool:
+    """Return whether the parameter has a name that is usual at another position of the signature."""
+    name = parameter.lower().replace("_", "")
+    return any(re.fullmatch(usual, name) for at, usual in enumerate(_USUAL_NAMES) if at != position)
 
 
 def _is_size_mismatch(failure: Failure | None) -> bool:
