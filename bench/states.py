@@ -135,7 +135,7 @@ def check_outages(folder: Path) -> Iterator[Figure]:
     for name, work, target in (("check", orpd.check, 0.2), ("  a solution's verdict", judge_solution, None)):
         with one_core():
             call = runpp_seconds(intact)
-            seconds = median_seconds(partial(work, problem), 5) - median_seconds(partial(work, intact), 5)
+            seconds = median_seconds(partial(work, problem), 3) - median_seconds(partial(work, intact), 3)
             call = (call + runpp_seconds(intact)) / 2
         calls = seconds / count / call
         ours = f"{seconds / count * 1e3:.1f} ms, {calls:.2f} calls an outage"

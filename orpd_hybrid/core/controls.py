@@ -195,7 +195,11 @@ class Controls:
         return np.where(self.exempt(x), x, np.clip(x, self.lower, self.upper))
 
     def of_kind(self, kind: Kind) -> Ints:
-        return np.flatnonzero([control.kind == kind for control in self._items])
+        return np.flatnonzero(self._kinds == kind)
+
+    @cached_property
+    def _kinds(self) -> np.ndarray:
+        return np.array([control.kind for control in self._items], object)
 
     @property
     def on_branches(self) -> Ints:

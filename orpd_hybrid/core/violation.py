@@ -105,7 +105,9 @@ def outside(
     """
     nearest = np.minimum(np.maximum(values, lower), upper)  # np.clip takes several times as long on small arrays.
     excess = abs(values - nearest)
-    for index in np.flatnonzero(~(excess <= tolerance) & (np.isfinite(lower) | np.isfinite(upper))):
+    if (holds := excess <= tolerance).all():
+        return
+    for index in np.flatnonzero(~holds & (np.isfinite(lower) | np.isfinite(upper))):
         yield int(index), float(values[index]), float(nearest[index]), float(excess[index])
 
 

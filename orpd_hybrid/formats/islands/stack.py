@@ -1,7 +1,9 @@
 """Joins several nets into one, in which each is an island, and gives each its own part of the results."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -32,7 +34,7 @@ class Stack:
         self.islands = islands
         first = islands[0]
         # For each table, these are the rows at which the islands begin, followed by the number of rows.
-        self.starts = {name: np.cumsum([0, *(each.rows(name) for each in islands)]) for name in first.tables}
+        self.starts = {name: [0, *accumulate(each.rows(name) for each in islands)] for name in first.tables}
         self._results: dict[tuple[str, str], Floats] = {}
         tables = first.tables if len(islands) == 1 else {name: self._joined(name) for name in first.tables}
         self.net = NetTables(first.sn_mva, first.f_hz, tables, first.splines).to_net()
@@ -71,7 +73,8 @@ class Stack:
 
     def rows(self, at: int, table: str) -> slice:
         """Return the rows that one island has in a table."""
-        return slice(*self.starts[table][at : at + 2]) if table in self.starts else slice(0, 0)
+        starts = self.starts.get(table)
+        return slice(starts[at], starts[at + 1]) if starts else slice(0, 0)
 
     @cached_property
     def island_of_bus(self) -> Ints:
@@ -94,6 +97,11 @@ class Stack:
         np.maximum.at(island, ends, island[ends[:, ::-1]])
         return island
 
+    @cached_property
+    def node_of_bus(self) -> Ints:
+        """For each row of the bus table, its bus in pandapower's internal case."""
+        return self.net._pd2ppc_lookups["bus"][self.net["bus"].index.to_numpy()]
+
     def result(self, table: str, column: str) -> Floats:
         if (table, column) not in self._results:
             self._results[table, column] = self.net[f"res_{table}"][column].to_numpy(float)
@@ -104,7 +112,7 @@ class Stack:
         """For each island, its energised nodes and their admittance matrix, which includes the SVCs and SSCs."""
         admittance = sparse.csr_array(self.net._ppc["internal"]["Ybus"])
         island = self.island_of_node[: admittance.shape[0]]
-        return list(blocks(admittance, island, len(self)))
+        return list(blocks(admittance, island, len(self), range(len(self))))
 
 
 class Solved:
@@ -148,7 +156,7 @@ class Solved:
         stack = self._stack
         solved = stack.net._ppc["internal"]
         nodes, admittance = stack.equations[self._at]
-        node_of_row = stack.net._pd2ppc_lookups["bus"][stack.net["bus"].index[stack.rows(self._at, "bus")]]
+        node_of_row = stack.node_of_bus[stack.rows(self._at, "bus")]
         voltage = solved["V"][nodes]
         # pandapower marks the bus of an SVC, or of a generator at its Q limit, as PQ. For the L-index, such a bus
         # counts as a generator bus.
@@ -165,23 +173,30 @@ def _positions(index: np.ndarray, labels: np.ndarray) -> Ints:
     return order[np.minimum(index.searchsorted(labels, sorter=order), len(index) - 1)]
 
 
-def blocks(matrix: Any, island: Ints, count: int, wanted: Any = None) -> Any:
+def blocks(matrix: Any, island: Ints, count: int, wanted: Sequence[int]) -> Iterator[tuple[Ints, Any]]:
     """Split a square CSR or CSC matrix by the `island` of each row and column. No entry may link two islands.
 
-    Yield each island's rows with its own matrix. With `wanted`, only the islands listed there are yielded.
+    Yield the rows and the matrix of each island that is `wanted`. There are `count` islands.
     """
     order = island.argsort(kind="stable")
     starts = island[order].searchsorted(np.arange(count + 1)).tolist()
     rank = np.empty(len(order), matrix.indices.dtype)
     rank[order] = np.arange(len(order))
     ordered = matrix[order] if matrix.format == "csr" else matrix[:, order]
+    ordered.sum_duplicates()
     indices = rank[ordered.indices]
-    for at in range(count) if wanted is None else wanted:
+    block = None
+    for at in wanted:
         first, end = starts[at : at + 2]
         pointers = ordered.indptr[first : end + 1]
         entries = slice(pointers[0], pointers[-1])
         parts = ordered.data[entries], indices[entries] - first, pointers - pointers[0]
-        yield order[first:end], type(matrix)(parts, shape=(end - first, end - first))
+        if block is None or block.shape[0] != end - first:
+            block = type(matrix)(parts, shape=(end - first, end - first))
+        else:  # SciPy's checks of a new matrix take as long as solving a small one.
+            block = copy.copy(block)
+            block.data, block.indices, block.indptr = parts
+        yield order[first:end], block
 
 
 def _among(matrix: Any, chosen: np.ndarray) -> Any:

@@ -67,7 +67,7 @@ class Attachments:
     def admittance_mva(self, buses: int, live_branches: Bools) -> Complexes:
         """Return each bus's total admittance from these items, except items that belong to a branch out of service."""
         connected = (self.branch_row == NO_BRANCH) | live_branches[self.branch_row]
-        return self._sum_by_bus(connected & ~np.isin(self.role, (Role.INJECTION, Role.CURRENT_LOAD)), buses)
+        return self._sum_by_bus(connected & (self.role != Role.INJECTION) & (self.role != Role.CURRENT_LOAD), buses)
 
     def injection_mvar(self, buses: int) -> Floats:
         """Return the total constant reactive injection at each bus row."""

@@ -88,8 +88,10 @@ class MatpowerReplay(RunppReplay):
 
     def without(self, outage: Outage) -> "MatpowerReplay":
         other = copy.copy(self)
-        other._in_service = self._in_service & ~np.isin(np.arange(len(self._in_service)), outage.opened)
-        in_island = np.isin(np.arange(len(self._is_dead)), outage.island.nodes)
+        other._in_service = self._in_service.copy()
+        other._in_service[list(outage.opened)] = False
+        in_island = np.zeros(len(self._is_dead), bool)
+        in_island[list(outage.island.nodes)] = True
         other._is_dead = self._is_dead | in_island
         other._is_source = self._is_source & ~in_island & (np.arange(len(self._is_source)) != outage.node)
         other.lost_gens = [*self.lost_gens, *(each for each in outage.elements if each.table == "gen")]
@@ -100,6 +102,8 @@ class MatpowerReplay(RunppReplay):
         return other
 
     def lost_supply(self, x: Floats) -> LostSupply | None:
+        if not self._is_dead.any():
+            return None
         topology = self.topology
         rows = np.setdiff1d(topology.bus_rows[self._is_dead], self.case.equipment.star_buses)
         if not len(rows):

@@ -51,8 +51,9 @@ class CaseTopology:
 
 
 def _first_at_slacks(gen_node: Ints, is_slack: Bools) -> Bools:
-    first = np.unique(gen_node, return_index=True)[1]
-    return np.isin(np.arange(len(gen_node)), first) & is_slack[gen_node]
+    is_first = np.zeros(len(gen_node), bool)
+    is_first[np.unique(gen_node, return_index=True)[1]] = True
+    return is_first & is_slack[gen_node]
 
 
 def build_topology(case: mp.MatpowerCase) -> CaseTopology:

@@ -39,8 +39,9 @@ def unenforced(
     """
     gen = gen[topology.gen_rows]
     base_mva = case.base_mva
-    has_fixed_q = ~topology.is_source[topology.gen_node] & ~np.isin(topology.gen_rows, list(moving.mvar_per_mw))
-    balances = topology.balancing_gens()
+    has_fixed_q = ~topology.is_source[topology.gen_node]
+    if moving.mvar_per_mw:
+        has_fixed_q &= ~np.isin(topology.gen_rows, list(moving.mvar_per_mw))
     p_min_mw, p_max_mw = mp.p_limits_mw(gen)
     for kind, unit, values, lower, upper, chosen, remedy in (
         ("generator_p", "MW", gen[:, mp.PG], p_min_mw, p_max_mw, ~topology.sharing_gens & ~controlled, _FIXED_P),
@@ -57,7 +58,7 @@ def unenforced(
             yield Violation("generator_p", f"dcline {row + 1}", value, limit, "MW", excess / base_mva, _FIXED_FLOW)
     if gen.shape[1] > mp.QC2MAX and (gen[:, mp.PC1] != gen[:, mp.PC2]).any():
         surplus_mw = found.p * base_mva - topology.sum_by_node(gen[:, mp.PG] * ~controlled)
-        p_mw = gen[:, mp.PG] + np.where(balances, surplus_mw[topology.gen_node], 0)
+        p_mw = gen[:, mp.PG] + np.where(topology.balancing_gens(), surplus_mw[topology.gen_node], 0)
         yield from _capability_curve_violations(case, topology, p_mw, found.q * base_mva, moving)
 
 
