@@ -69,7 +69,7 @@ class RunppReplay(Replay):
     def _run_batch(self, batch: list[_Job]) -> list[OperatingPoint | None]:
         with np.errstate(all="ignore"):
             solutions = zip(batch, self._solve(batch), strict=True)
-            return [solved and job.replay.read(solved, job.x) for job, solved in solutions]
+            return [job.replay.read(solved, job.x) if solved else None for job, solved in solutions]
 
     def solved(self, x: Floats) -> Any:
         """Return a pandapower net with its results at control values `x`, or None if the power flow diverges."""
