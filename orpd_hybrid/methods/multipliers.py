@@ -14,6 +14,10 @@ from orpd_hybrid.methods.spec import Method
 from orpd_hybrid.methods.tuning import TUNING
 from orpd_hybrid.problem import score_unrounded
 
+# Two points with the same objective count as one optimum, which may be flat, if no control differs by more than this
+# share of its range.
+_SAME_POINT_SHARE = 0.1
+
 
 def binding_limits_at_best(run: Run, method: Method, value: float | None) -> tuple[BindingLimit, ...] | None:
     """Return the limits that bind at the run's best dispatch. `value` is pandapower's objective at that dispatch.
@@ -48,9 +52,17 @@ def _optimum_at_best(run: Run, part: Run) -> Optimum | None:
         return None
     x = problem.states.carried_from(run.problem.states, run.best.controls)
     fixed = problem.controls.stepped if problem.discrete else NOTHING_FIXED
+    # A rounded point often beats Ipopt's solution from it by a hair, and that solution then has the multipliers.
+    known = run.best_optimum if problem is run.problem and not states.has_choice else None
+    if known and np.array_equal(known.controls[fixed], x[fixed]) and _is_as_good(run, part, known):
+        span = problem.controls.upper - problem.controls.lower
+        if (abs(known.controls - x) <= _SAME_POINT_SHARE * span).all():
+            return known
     optimum = part.ipopt(x, fixed, options=NEAR_START)
-    if not optimum.converged:
-        return None
-    objective = float(score_unrounded(problem, np.array([optimum.controls]))[0][0])
-    is_same_point = math.isclose(objective, run.best.objective, rel_tol=10 * MIN_USEFUL_GAIN)
-    return optimum if is_same_point else None
+    return optimum if optimum.converged and _is_as_good(run, part, optimum) else None
+
+
+def _is_as_good(run: Run, part: Run, optimum: Optimum) -> bool:
+    """Return whether Ipopt's solution of `part` has the objective of the best dispatch of `run`."""
+    objective = float(score_unrounded(part.problem, np.array([optimum.controls]))[0][0])
+    return math.isclose(objective, run.best.objective, rel_tol=10 * MIN_USEFUL_GAIN)

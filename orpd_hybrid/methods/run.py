@@ -114,6 +114,7 @@ class Run:
         self._progress = progress
         self._best: Candidate | None = None
         self._modelled: ModelledPoint | None = None
+        self._best_optimum: tuple[float, Optimum | None] = np.inf, None
         self._last_verdict: tuple[Floats, bool, Verdict] | None = None
         self._stages: list[Stage] = []
         self._tally = Tally()
@@ -172,8 +173,11 @@ class Run:
 
         That is safe even if Ipopt failed, because a power flow scores the point.
         """
-        if self.offer(optimum.controls).violation[0] > OTHER_SOLUTION_PU and self.restart_flows(optimum):
-            self.offer(optimum.controls)
+        batch = self.offer(optimum.controls)
+        if batch.violation[0] > OTHER_SOLUTION_PU and self.restart_flows(optimum):
+            batch = self.offer(optimum.controls)
+        if optimum.converged and batch.feasible[0] and batch.objective[0] < self._best_optimum[0]:
+            self._best_optimum = float(batch.objective[0]), optimum
         self.note_optimum(optimum)
 
     def replace_best(self, candidate: Candidate) -> None:
@@ -198,6 +202,11 @@ class Run:
         """The best point with the Ipopt model that produced it, or None if no such model is known."""
         is_current = self._modelled and np.array_equal(self._modelled.x, self.best.controls)
         return self._modelled if is_current else None
+
+    @property
+    def best_optimum(self) -> Optimum | None:
+        """The best feasible solution of Ipopt's that was offered. The best point may be a little better still."""
+        return self._best_optimum[1]
 
     # pandapower
 
