@@ -1,16 +1,19 @@
-"""Tests that pyproject.toml and environment.yml list the same dependencies, and of which platforms get
-Ipopt's wheel.
-"""
+"""Tests of what is released: the dependencies, the version, the files that ship, and the digest of a build."""
 
+import shutil
 import tomllib
 
 import pytest
 import yaml
 from packaging.requirements import Requirement
 
+from orpd_hybrid.nlp.versions import versions
+from orpd_hybrid.util.build import build_digest, digest_of_packages
 from tests.support import ROOT
 
-PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+PROJECT = PYPROJECT["project"]
+SETUPTOOLS = PYPROJECT["tool"]["setuptools"]
 REQUIRED = [Requirement(line) for line in PROJECT["dependencies"]]
 IPOPT_WHEEL = next(each for each in REQUIRED if each.name == "cyipopt-wheels")
 
@@ -40,3 +43,54 @@ def test_the_conda_environment_has_the_same_dependencies_but_its_own_ipopt():
 def test_ipopts_wheel_is_asked_for_only_where_it_exists(python, system, machine, has_wheel):
     platform = {"python_version": python, "sys_platform": system, "platform_machine": machine}
     assert IPOPT_WHEEL.marker.evaluate(platform) == has_wheel
+
+
+def test_the_citation_is_of_this_release():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert [citation[key] for key in ("title", "version", "license")] == [
+        PROJECT[key] for key in ("name", "version", "license")
+    ]
+
+
+@pytest.fixture
+def shipped(tmp_path):
+    """Copies the files that pyproject.toml puts into a wheel, and returns each package's folder."""
+    for package, folder in SETUPTOOLS["package-dir"].items():
+        for pattern in ("**/*.py", *SETUPTOOLS["package-data"].get(package, ())):
+            for file in (ROOT / folder).glob(pattern):
+                copy = tmp_path / package / file.relative_to(ROOT / folder)
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(file, copy)
+    return {package: tmp_path / package for package in SETUPTOOLS["package-dir"]}
+
+
+def test_results_name_the_build_that_a_wheel_of_this_clone_has(shipped):
+    assert versions()["orpd-hybrid-build"] == build_digest() == digest_of_packages(shipped)
+
+
+@pytest.mark.parametrize(
+    "edited",
+    [
+        "orpd_hybrid/flow/newton.py",
+        "orpd_hybrid/report/html/templates/result.html",
+        "orpd_models/ac.py",
+        "orpd_cases/case118.m",
+        "orpd_cases/ieee30.toml",
+        "orpd_cases/standard/problems.csv",
+    ],
+)
+def test_an_edit_makes_another_build(shipped, tmp_path, edited):
+    before = digest_of_packages(shipped)
+    file = tmp_path / edited
+    file.write_bytes(file.read_bytes().swapcase())
+    assert digest_of_packages(shipped) != before
+
+
+def test_line_ends_caches_and_hidden_files_make_no_other_build(shipped):
+    before = digest_of_packages(shipped)
+    models = shipped["orpd_models"]
+    (models / "ac.py").write_text((models / "ac.py").read_text("utf-8"), "utf-8", newline="\r\n")
+    for stray in ("__pycache__/ac.py", ".ipynb_checkpoints/ac.py", ".#ac.py"):
+        (models / stray).parent.mkdir(exist_ok=True)
+        (models / stray).write_text("stray")
+    assert digest_of_packages(shipped) == before

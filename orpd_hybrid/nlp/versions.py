@@ -1,10 +1,11 @@
-"""The versions of Python, Ipopt and the libraries that a result depends on."""
+"""What a result depends on: the versions of Python, Ipopt and the libraries, and the build of this package."""
 
 import platform
 from functools import cache
 from importlib import metadata
 
 from orpd_hybrid.nlp.binding import has_ipopt, require_ipopt
+from orpd_hybrid.util.build import build_digest
 
 _PACKAGES = (
     "orpd-hybrid",
@@ -34,4 +35,5 @@ def versions() -> dict[str, str]:
             found[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
             continue
+    found["orpd-hybrid-build"] = build_digest()
     return found

@@ -1,4 +1,4 @@
-"""Runs tasks on a Dask cluster. Every machine must have the caller's Python version and orpd-hybrid release."""
+"""Runs tasks on a Dask cluster. Every machine must have the caller's Python version and orpd-hybrid build."""
 
 import logging
 import pickle
@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager
 from functools import partial
-from importlib import metadata
+from importlib import import_module, metadata
+from importlib.util import find_spec
 from typing import Any
 
 import cloudpickle
@@ -24,12 +25,22 @@ _PAUSED = (
 # The version checks are sent to other machines as source text for `eval`, and call only library functions, which are
 # pickled by name. A function of this package could not be loaded where the package is missing, and a function sent as
 # bytecode can crash another version of Python.
-_INSTALLED = "'.'.join(python()[:2]), next((each.version for each in distributions(name='orpd-hybrid')), None)"
+_PYTHON = "'.'.join(python()[:2])"
+_RELEASE = "next((each.version for each in distributions(name='orpd-hybrid')), None)"
+_BUILD = "find_spec('orpd_hybrid.util.build') and import_module('orpd_hybrid.util.build').build_digest()"
+_INSTALLED = f"{_PYTHON}, (release := {_RELEASE}), release and {_BUILD}"
 _CHECKED_TASK = f"get_worker().address, (found := ({_INSTALLED})), loads(task)() if found == wanted else None"
-_FUNCTIONS = {"python": platform.python_version_tuple, "distributions": metadata.distributions, "loads": pickle.loads}
+_FUNCTIONS = {
+    "python": platform.python_version_tuple,
+    "distributions": metadata.distributions,
+    "find_spec": find_spec,
+    "import_module": import_module,
+    "loads": pickle.loads,
+}
 
-# A machine's Python version, such as "3.12", and its release of this package (None if the package is missing).
-Installed = tuple[str, str | None]
+# A machine's Python version, such as "3.12", and its release and build of this package. The release is None if the
+# package is missing, and the build is None then and before release 1.0.0.
+Installed = tuple[str, str | None, str | None]
 
 
 class Cluster(Pool):
@@ -118,19 +129,21 @@ class Cluster(Pool):
             self._require_same_versions(worker, "worker", installed)
 
     def _require_same_versions(self, address: str, role: str, theirs: Installed | Exception) -> None:
-        """Raise InputError unless the remote Python version and package release, `theirs`, equal the local ones."""
-        python, release = self._local_versions
+        """Raise InputError unless the remote Python version, release and build, `theirs`, equal the local ones."""
+        python, release, build = self._local_versions
         if isinstance(theirs, Exception):
             cause = f"did not say what it has installed ({type(theirs).__name__}: {theirs})"
         elif theirs[0] != python:
             cause = f"runs Python {theirs[0]}"
         elif theirs[1] != release:
             cause = f"has orpd-hybrid {theirs[1]}" if theirs[1] else "lacks orpd-hybrid"
+        elif theirs[2] != build:
+            cause = f"has another build of orpd-hybrid {release} ({theirs[2] or 'unnamed'})"
         else:
             return
         raise InputError(
-            f"{address}: this {role} {cause}. Start it again with Python {python} and orpd-hybrid {release}, as here. "
-            "Runs that were stored are kept, and the same command resumes."
+            f"{address}: this {role} {cause}. Start it again with Python {python} and orpd-hybrid {release}, "
+            f"build {build}, as here. Runs that were stored are kept, and the same command resumes."
         )
 
     def close(self) -> None:

@@ -25,6 +25,7 @@ ON_LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--n
 # Each of these snippets runs first in a Dask process, to make that process look like a different installation.
 OTHER_PYTHON = "import platform; platform.python_version_tuple = lambda: ('3', '99', '0')"
 OTHER_RELEASE = "import sys; sys.path.insert(0, 'older')"
+OTHER_BUILD = "import orpd_hybrid.util.build as b; b.PACKAGES = b.PACKAGES[:1]"
 NO_PACKAGE = (
     "import importlib.metadata as m, sys; sys.modules['orpd_hybrid'] = None; every = m.distributions; "
     "m.distributions = lambda **query: () if query.get('name') == 'orpd-hybrid' else every(**query)"
@@ -130,8 +131,13 @@ def test_a_scheduler_without_the_package_is_refused(dask, cli, tmp_path):
 
 @pytest.mark.parametrize(
     ("disguise", "cause"),
-    [(OTHER_PYTHON, "runs Python 3.99"), (OTHER_RELEASE, "has orpd-hybrid 0.0.7"), (NO_PACKAGE, "lacks orpd-hybrid")],
-    ids=["python", "release", "none"],
+    [
+        (OTHER_PYTHON, "runs Python 3.99"),
+        (OTHER_RELEASE, "has orpd-hybrid 0.0.7"),
+        (OTHER_BUILD, "has another build"),
+        (NO_PACKAGE, "lacks orpd-hybrid"),
+    ],
+    ids=["python", "release", "build", "none"],
 )
 def test_a_worker_that_differs_is_refused_unharmed_whenever_it_joins(dask, tmp_path, disguise, cause):
     dask.scheduler()
