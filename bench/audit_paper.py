@@ -19,12 +19,12 @@ _VERDICTS = {"impossible": "**proven impossible**", "reached": "possible", "open
 _TEXT = """\
 # The ICOA paper's solutions, audited
 
-`python -m bench.audit_paper` writes this page.
+This page audits the 18 solutions in Appendix A of the paper on the Improved Coyote Optimization Algorithm (ICOA): Kien,
+Hien and Nguyen, *Appl. Sci.* 2021, 11(12), 5378. `python -m bench.audit_paper` writes the page.
 
-Kien, Hien and Nguyen (*Appl. Sci.* 2021, 11(12), 5378) print 18 control vectors in their Appendix A, which is what
-makes an audit possible. Each is replayed here by [`orpd check`](audit.md) on the strict [built-in studies](studies.md),
-the continuous ones with `--continuous`. The paper prints no table of limits, so the studies' limits are inferred from
-its text and from the data that it cites. These are measurements on those studies: the authors' own data may differ.
+Each of the paper's solutions is run through [`orpd check`](audit.md) on the [built-in study](studies.md) of its grid,
+which enforces generator Q limits. Continuous solutions get `--continuous`. The paper prints no table of limits, so the
+studies' limits are inferred from its text and from the data that it cites. The authors' own data may differ.
 
 ```console
 $ orpd check ieee118 kien2021 --column loss_discrete --claim loss=114.8623   # status 1
@@ -33,36 +33,35 @@ INFEASIBLE: 114.8597 MW
 
 ## Values
 
-Of the 18 printed values, {reproduced} are reproduced [within rounding](audit.md#rounding). Of the others, {better}
-replay lower than printed, and {far} differ by more than 1%. "Nearest" is the closest to the printed value that was
-found among the points that round to the printed controls. Loss is in MW and `tvd` in p.u.
+A power flow reproduces {reproduced} of the paper's 18 objective values, [allowing for rounding](audit.md#rounding).
+Of the others, {better} come out lower than printed, and {far} differ by more than 1%. "Nearest" is the closest value
+found among the points that round to the printed controls. Loss is in MW, and voltage deviation (`tvd`) in p.u.
 
 {values}
 
 ## Limits
 
-Of the 18 solutions, {held} hold every limit, as printed or within rounding. The other {broken} exceed generator Q
-limits, by {least:.0f} to {most:.0f} Mvar at the worst generator. The counts are for the values as printed. The last
-column is the verdict on `ieee57-paper` or `ieee118-paper`, which do not enforce Q limits; the first also lets taps go
-down to 0.80.
+Of the paper's 18 solutions, {held} hold every limit, as printed or within rounding. The other {broken} violate
+generator Q limits, by {least:.0f} to {most:.0f} Mvar at the worst generator. The table counts the violations of the
+values as printed. Its last column is the verdict on `ieee57-paper` or `ieee118-paper`, which do not enforce Q limits;
+the first also lets taps go down to 0.80.
 
 {limits}
 
 ## Beside Ipopt, and refined
 
-The reference is Ipopt's continuous optimum on the strict study, a local one. Of the infeasible solutions, {below} lie
-below it, which is no gain: the reference holds the limits that they break. "Refined" is what `orpd refine` makes of
-each solution; pandapower finds {refined} of the 18 feasible.
+The reference for each solution is Ipopt's local optimum with continuous controls and all limits enforced. Of the
+paper's infeasible solutions, {below} lie below it. That is no gain, since they violate limits that the reference holds.
+"Refined" is the result of `orpd refine` from each solution; pandapower finds {refined} of the 18 feasible.
 
 {gaps}
 
 ## Beside the proven bound
 
-Each bound is that of [`orpd check --bound`](bounds.md) for the same problem on the strict study, discrete or
-continuous, aimed at the printed value. Of the 18 values, {impossible} are proven impossible: they lie below the bound
-by more than half their last digit, so no dispatch reaches them under that study's data and limits, which include
-generator Q. Another {reached} are possible, since a feasible dispatch is known that is as good, though that need not be
-the one printed. That leaves {open} undecided.
+Of the paper's 18 objective values, {impossible} are proven impossible under the built-in study's data and limits, which
+include generator Q. They lie below the lower bound of [`orpd check --bound`](bounds.md) by more than half their last
+digit. Another {reached} are possible, since an equally good feasible dispatch is known, though it need not be the
+printed one. That leaves {open} undecided. Each bound is for the same problem as the value, discrete or continuous.
 
 {bounds}
 """
@@ -118,7 +117,7 @@ def page() -> str:
         reproduced=len(found) - len(ratios),
         better=sum(ratio < 1 for ratio in ratios),
         far=sum(abs(ratio - 1) > 0.01 for ratio in ratios),
-        values=_table(["Printed", "Replayed", "Nearest", "Reproduced"], map(_values, found)),
+        values=_table(["Printed", "Power flow", "Nearest", "Reproduced"], map(_values, found)),
         held=len(found) - len(broken),
         broken=len(broken),
         least=min(worst_mvar),
@@ -126,10 +125,10 @@ def page() -> str:
         limits=_table(
             [
                 "Verdict",
-                "Generators past Q",
+                "Q violations",
                 "Worst, Mvar",
-                "Load voltages out",
-                "Controls off range",
+                "Voltage violations",
+                "Controls out of range",
                 "Without Q limits",
             ],
             map(_limits, found),

@@ -26,22 +26,24 @@ PAGE = Path(__file__).parent.parent / "docs" / "paper-tables.md"
 _TEXT = """\
 # The ICOA paper's tables, run again
 
-`python -m bench.paper_tables` writes this page.
+This page repeats the experiments in Tables 2 to 14 of the paper on the Improved Coyote Optimization Algorithm (ICOA):
+Kien, Hien and Nguyen, *Appl. Sci.* 2021, 11(12), 5378. `python -m bench.paper_tables` writes the page.
 
-Tables 2 to 14 of Kien, Hien and Nguyen (*Appl. Sci.* 2021, 11(12), 5378), beside 50 runs of [our searches](searches.md)
-at the paper's budgets and Ipopt's continuous optimum. Controls are continuous unless marked. Our best and mean are over
-the runs that pandapower finds feasible, in [studies](studies.md) that do not enforce Q limits on 57 and 118 buses.
-Nothing is tuned to match a table. Loss is in MW and `tvd` in p.u.
+"Ours" is 50 runs of [this project's version of each algorithm](searches.md) at the paper's budget, with nothing tuned
+to match. Our best and mean cover the runs that pandapower finds feasible. The 57- and 118-bus [studies](studies.md)
+used here do not enforce generator Q limits. Controls are continuous unless marked.
 
 ## Where the ranking differs
 
-By mean, ICOA is first in {first_printed} of Tables 5 to 13 as printed, and in {first_ours} of them here.
-The best here: {winners}. Tables 8 to 10 have no COA1 or COA2.
+By mean objective value, ICOA ranks first in {first_printed} of the paper's Tables 5 to 13, and in {first_ours} of our
+reruns. In the reruns, first place goes to {winners}. COA1 and COA2 each have one of ICOA's two
+changes to the original algorithm (COA). Tables 8 to 10 do not include them.
 
 {rankings}
 ## The tables
 
-Table 14's printed L-index values are ten times the size of the others.
+Each table sets the paper's figures beside ours and beside Ipopt's continuous optimum. Loss is in MW, and voltage
+deviation (`tvd`) in p.u. The L-index values that the paper prints in Table 14 are ten times those of its other tables.
 
 {tables}"""
 
@@ -80,7 +82,10 @@ def markdown(rows: pd.DataFrame) -> Iterator[str]:
     for (number, study), table in rows.groupby(["table", "study"]):
         objectives = list(table.objective.unique())
         yield f"### Table {number}: `{study}`, {', '.join(objectives)}\n"
-        yield "| Method | Best, paper | Best, ours | Mean, paper | Mean, ours | Ipopt | Feasible %, paper | Ours |"
+        yield (
+            "| Method | Best, paper | Best, ours | Mean, paper | Mean, ours | Ipopt "
+            "| Feasible %, paper | Feasible %, ours |"
+        )
         yield "|---|--:|--:|--:|--:|--:|--:|--:|"
         for row in table.itertuples():
             name = row.written + (", discrete" if row.controls == "discrete" else "")
