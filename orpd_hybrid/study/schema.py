@@ -1,4 +1,8 @@
-"""The schema of a study file: a pydantic model for each TOML table, with a field for each key."""
+"""The schema of a study file: a pydantic model for each TOML table, with a field for each key.
+
+The docstrings of the models and their fields are the manual's reference of study keys. After editing one, run
+`python docs/study_keys.py`.
+"""
 
 import math
 from typing import Annotated, Any, Literal, Self
@@ -66,7 +70,7 @@ _SITE_KEYS = {
 class Section(BaseModel):
     """Base class for a table of the study file. It is immutable, strictly typed, and refuses unknown keys."""
 
-    model_config = ConfigDict(strict=True, extra="forbid", frozen=True)
+    model_config = ConfigDict(strict=True, extra="forbid", frozen=True, use_attribute_docstrings=True)
 
     @model_validator(mode="before")
     @classmethod
@@ -84,52 +88,88 @@ class PlantPrices(Section):
     A plant needs every key, but a study may inherit some of them. So `Dispatcher` checks that none is missing.
     """
 
-    direct: Finite | None = None  # the price of the scheduled output
-    reserve: NotNegative | None = None  # the price of output that is scheduled but not available
-    penalty: NotNegative | None = None  # the price of output that is available but not scheduled
+    direct: Finite | None = None
+    """The price per MWh of the scheduled output."""
+    reserve: NotNegative | None = None
+    """The price per MWh of output that is scheduled but not available."""
+    penalty: NotNegative | None = None
+    """The price per MWh of output that is available but not scheduled."""
 
 
 class WindPlant(PlantPrices):
-    """One entry of generators.wind: a wind farm's prices, its Weibull wind speed in m/s, and its power curve."""
+    """A wind farm's prices, Weibull wind speed and power curve. It needs every key, and its rating is its Pmax.
+
+    See docs/costs.md.
+    """
 
     shape: WeibullShape | None = None
+    """The shape parameter of the wind speed's Weibull distribution."""
     scale: Positive | None = None
+    """The scale parameter of the wind speed's Weibull distribution, in m/s."""
     speeds: WindSpeeds | None = None
+    """The power curve, as `[cut-in, rated, cut-out]` wind speeds in m/s."""
 
 
 class SolarPlant(PlantPrices):
-    """One entry of generators.solar: a solar plant's prices, its lognormal irradiance in W/m², and its power curve."""
+    """A solar plant's prices, lognormal irradiance and power curve. It needs every key, and its rating is its Pmax.
+
+    See docs/costs.md.
+    """
 
     mu: LogMean | None = None
+    """The mean of the natural logarithm of the irradiance in W/m²."""
     sigma: LogDeviation | None = None
+    """The standard deviation of the natural logarithm of the irradiance."""
     irradiances: Irradiances | None = None
+    """The power curve, as `[knee, standard]` in W/m². The output is quadratic in the irradiance below the knee and
+    linear above it, and is the rating at the standard irradiance.
+    """
 
 
 class Generators(Section):
-    """The [generators] table: voltage controls, output limits, active power dispatch, and cost and emission curves."""
+    """The generators' voltage controls, output limits, active power dispatch, and cost and emission curves.
 
-    # The generator buses whose voltages are controls. None keeps those that the network makes controls by default.
+    A unit is named by its bus. Where a bus has several units in service, `2_1` is the first at bus 2. The keys from
+    `dispatch` on are explained in docs/costs.md.
+    """
+
     buses: list[int] | None = None
+    """The generator buses whose voltages are controls; `[]` for none. By default, the network's file decides."""
     vm_pu: PerUnitRange | None = None
+    """The voltage range of the generator buses, such as `[0.95, 1.10]`. By default, each has the network's own."""
     q_limits: bool = True
-    # Whether a generator that reaches a Q limit stays there and lets its voltage move. None leaves that to the network.
+    """Whether the generators' reactive power limits are enforced. If not, a violation is only reported."""
     pv_pq: bool | None = None
-    # Whether the slack's active power limits are enforced. None enforces them only if active power is dispatched.
+    """Whether a generator that reaches a Q limit stays there and lets its voltage move (PV-to-PQ switching). The
+    default depends on the network: see docs/studies.md.
+    """
     slack_p_limits: bool | None = None
+    """Whether the slack's active power limits are enforced. By default, only if active power is dispatched."""
     mva_limits: bool = False
+    """Whether each sgen must keep within its `sn_mva`."""
     p_mw: ByNumber = {}
+    """Replaces the active output at a bus, as in `{ 3 = 50 }`. The generators there share it equally."""
     q_mvar: Annotated[dict[int, OpenRange], BeforeValidator(integer_keys)] = {}
-    # Whether active power is a control. None makes it one only if the objective includes cost or emission.
+    """Replaces the reactive power limits at a bus, as in `{ 9 = [-10, 30] }`. The generators there share them equally.
+    """
     dispatch: bool | None = None
+    """Whether the active outputs are controls. By default, only if the objective reads `cost` or `emission`."""
     p_range_mw: Annotated[dict[str, Range], ByUnit] = {}
-    # Each polynomial gives a unit's cost per hour from its output in MW, with the highest power first.
+    """The range of active output, by unit, such as `{ 2 = [20, 80] }`. By default, the network's own."""
     cost: Annotated[dict[str, Polynomial], ByUnit] = {}
+    """The cost per hour, by unit, as a polynomial of the output in MW with the highest power first, such as `{ 2 =
+    [0.0175, 1.75, 0] }`. By default, the network's own.
+    """
     valve_point: Annotated[dict[str, ValvePoint], ByUnit] = {}
-    # Each curve gives a generator's emission as a function of its active power in p.u.
+    """`[d, e]` by unit, which adds abs(d sin(e (Pmin - P))) to its cost. The angle is in radians."""
     emission: Annotated[dict[str, EmissionCurve], ByUnit] = {}
-    # These units have an uncertain output, and its expected cost in place of any other. Each one's rating is its Pmax.
+    """`[alpha, beta, gamma, omega, mu]` by unit, for an emission in t/h of alpha + beta p + gamma p² + omega exp(mu p).
+    Here p is the output in p.u.
+    """
     wind: Annotated[dict[str, WindPlant], ByUnit] = {}
+    """Wind farms, by unit. The expected cost of the uncertain output replaces the unit's own cost."""
     solar: Annotated[dict[str, SolarPlant], ByUnit] = {}
+    """Solar plants, by unit. The expected cost of the uncertain output replaces the unit's own cost."""
 
     @property
     def gives_costs(self) -> bool:
@@ -138,52 +178,80 @@ class Generators(Section):
 
 
 class Loads(Section):
-    """The [loads] table: the voltage range of load buses, and changes to the demand."""
+    """The voltage range of the load buses, and changes to their demand."""
 
     vm_pu: PerUnitRange | None = None
+    """The voltage range of the load buses, such as `[0.95, 1.05]`. By default, each has the network's own."""
     p_mw: ByNumber = {}
+    """Replaces the active demand at a bus, as in `{ 14 = 20 }`."""
     q_mvar: ByNumber = {}
+    """Replaces the reactive demand at a bus."""
 
 
 class Buses(Section):
-    """The [buses] table: voltage ranges for individual buses."""
+    """Voltage ranges for individual buses."""
 
-    # Voltage ranges by bus number. A range here overrides generators.vm_pu and loads.vm_pu at that bus.
     vm_pu: Annotated[dict[int, PerUnitRange], BeforeValidator(integer_keys)] = {}
+    """Voltage ranges by bus, such as `{ 31 = [0.93, 1.06] }`. They override `generators.vm_pu` and `loads.vm_pu`."""
 
 
 class Loading(Section):
-    """The [branches.max_loading_percent] table: loading limits for the branches of a pandapower net."""
+    """The loading limits of a pandapower net's branches, in percent of the rated current."""
 
-    default: Positive | None = None  # The maximum loading, in percent, of every branch that has no limit of its own.
+    default: Positive | None = None
+    """The limit of every branch that has none of its own."""
     line: Ratings = {}
+    """Limits by the index of a line, such as `{ 2 = 120 }`. A 0 means no limit."""
     trafo: Ratings = {}
+    """Limits by the index of a two-winding transformer. A 0 means no limit."""
     trafo3w: Ratings = {}
+    """Limits by the index of a three-winding transformer. A 0 means no limit."""
 
 
 class BranchLimits(Section):
-    """The [branches] table: which branch limits are enforced, and changes to ratings and impedances."""
+    """Which limits of the branches are enforced, and changes to their ratings and impedances."""
 
     ratings: bool = True
-    # Whether branches' angle-difference limits are enforced. None enforces them only if active power is dispatched.
+    """Whether the branches' ratings are enforced. If not, an overload is only reported."""
     angle_limits: bool | None = None
+    """Whether the angle difference across a branch must keep within `angmin` and `angmax`. By default, only if active
+    power is dispatched.
+    """
     impedance_ratings: bool = False
+    """Whether each `impedance` element must keep within its `sn_mva`."""
     rating_mva: Ratings = {}
+    """Replaces the rating of a branch, by row, as in `{ 8 = 250 }`. A 0 means no rating."""
     r_pu: ByNumber = {}
+    """Replaces the resistance of a branch, by row."""
     x_pu: ByNumber = {}
-    b_pu: ByNumber = {}  # the total line-charging susceptance, not the half at each end
+    """Replaces the reactance of a branch, by row, as in `{ 2 = 0.09 }`."""
+    b_pu: ByNumber = {}
+    """Replaces the charging susceptance of a branch, by row. It is the line's total, not the half at each end."""
     max_loading_percent: Loading = Loading()
+    """The branches' loading limits."""
 
 
 class TapGroup(Section):
-    """One [[taps]] entry: transformers whose taps are controls, with the range and step that they share."""
+    """A group of transformers whose taps are controls, with the range and the step that they share."""
 
     branches: Numbers = []
+    """The branch rows of the transformers. A branch whose ratio is 0 gets a tap."""
     trafo: Numbers = []
+    """The indices of two-winding transformers."""
     trafo3w: Numbers = []
+    """The indices of three-winding transformers."""
     ratio: PerUnitRange | None = None
+    """The range of the ratio, such as `[0.90, 1.10]`. By default, the tap's own range if the network states one, or
+    else 0.90 to 1.10, widened to include the starting ratio.
+    """
     step: Positive = 0.01
+    """The step of the ratio: the settings are the values `1 + k * step` within the range. Without `ratio` and `step`, a
+    tap keeps any steps that the network states.
+    """
     tap_pos: Range | None = None
+    """The range in the net's own tap positions, such as `[-4, 4]`, in place of `ratio` and `step`. By default,
+    `tap_min` to `tap_max`.
+    """
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -195,13 +263,22 @@ class TapGroup(Section):
 
 
 class ShuntGroup(Section):
-    """One [[shunts]] entry: shunts that are controls, with the range and step, or the values, that they share."""
+    """A group of shunts that are controls, with the range and the step, or the sizes, that they share."""
 
     buses: Numbers = []
+    """The buses of the shunts. A bus that has no shunt gets one."""
     shunt: Numbers = []
+    """The indices of the shunts."""
     q_mvar: Range | None = None
+    """The range in Mvar supplied at 1 p.u., such as `[0, 10]`. A capacitor is positive, and a reactor negative. By
+    default, from 0 to the shunt's size in the network.
+    """
     step: Positive = 0.1
+    """The step in Mvar: the sizes are its multiples within the range. Without `q_mvar` and `step`, a shunt keeps any
+    steps that the network states.
+    """
     values: Annotated[list[Finite], Field(min_length=1)] | None = None
+    """The sizes in Mvar of an uneven bank, such as `[0, 2, 5, 7]`, in place of `q_mvar` and `step`."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -213,14 +290,20 @@ class ShuntGroup(Section):
 
 
 class SgenGroup(Section):
-    """One [[sgens]] entry: inverters (static generators or storage) whose reactive power is a control."""
+    """A group of inverters (static generators or storage) whose reactive power is a control."""
 
     sgen: Numbers = []
+    """The indices of static generators, whether or not they are `controllable`."""
     storage: Numbers = []
+    """The indices of storage units, whether or not they are `controllable`."""
     q_mvar: Range | None = None
-    # The lowest power factor that is allowed, leading or lagging.
+    """The range of reactive power, such as `[-1, 1]`. By default, `min_q_mvar` to `max_q_mvar`, or the capability
+    curve.
+    """
     power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
+    """The lowest power factor that is allowed, leading or lagging."""
     within_sn_mva: bool = False
+    """Whether each inverter must keep within its `sn_mva`."""
 
     @model_validator(mode="after")
     def _lists_something(self) -> Self:
@@ -230,18 +313,32 @@ class SgenGroup(Section):
 
 
 class SiteTable(Section):
-    """One [[sites]] entry: up to `count` new devices of one kind, whose places and sizes are controls."""
+    """A group of new devices of one kind, whose places and sizes are controls. See docs/choices.md."""
 
     kind: Literal["shunt", "generator", "series"]
+    """The kind of device: a shunt capacitor or reactor, a generator that holds no voltage, or a series capacitor."""
     count: Annotated[int, Field(ge=1, le=MAX_SITES)] = 1
-    buses: Places = "all"  # "all" stands for every bus without a source
-    branches: Places = "all"  # MATPOWER's branch rows, or indices of a net's lines. "all" stands for every line.
+    """The most devices of this group that are built, from 1 to 100."""
+    buses: Places = "all"
+    """The candidate buses of a shunt or a generator. `"all"` is every bus whose voltage no generator or slack holds."""
+    branches: Places = "all"
+    """The candidate lines of a series capacitor, as branch rows or as indices of a net's lines. `"all"` is every line
+    with a positive reactance.
+    """
     p_mw: Range | None = None
+    """The range of a generator's active output, such as `[0, 3]`. A generator needs it."""
     q_mvar: Range | None = None
-    # A generator with a positive power factor supplies Q in proportion to its P, and one with a negative one takes Q.
+    """The range of the reactive power supplied, such as `[0, 2]`. A shunt needs it, and a generator may have it."""
     power_factor: Annotated[float, Field(ge=-1, le=1)] | None = None
-    compensation: Range | None = None  # the share that a series capacitor takes off its line's reactance
-    step: Positive | None = None  # With a step, every size is a multiple of it. None leaves the sizes continuous.
+    """A generator's constant power factor, in place of `q_mvar`. With a positive one the generator supplies Q, and with
+    a negative one it absorbs Q.
+    """
+    compensation: Range | None = None
+    """The range of the share that a series capacitor takes off its line's reactance, such as `[0, 0.5]`. A series
+    capacitor needs it.
+    """
+    step: Positive | None = None
+    """The step of which every size is a multiple. By default, sizes are continuous."""
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
@@ -274,11 +371,14 @@ class SiteTable(Section):
 
 
 class BusCodes(Section):
-    """The numbers that stand for slack, generator and load buses in the type column of a user's bus table."""
+    """The numbers that stand for slack, generator and load buses in the type column of a bus table."""
 
     slack: int
+    """The code of the slack bus."""
     generator: int
+    """The code of a generator (PV) bus."""
     load: int
+    """The code of a load (PQ) bus."""
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
@@ -302,62 +402,99 @@ def _columns(known: tuple[str, ...]) -> AfterValidator:
 
 
 class Tables(Section):
-    """The [tables] table: how to read a network that is given as plain bus and line tables.
+    """How to read a network that is given as plain bus and line tables. See docs/grids.md.
 
     A key that is left out is inferred from the data. If that is not possible, an error message asks for the key.
     """
 
-    lines: str | None = None  # the file with the line table, if `network` holds only the buses
-    bus_table: str | None = None  # the name of the MATLAB variable or the worksheet that holds the bus table
+    lines: str | None = None
+    """The file with the line table, if `network` holds only the buses."""
+    bus_table: str | None = None
+    """The name of the MATLAB variable or the worksheet that holds the bus table."""
     line_table: str | None = None
+    """The name of the MATLAB variable or the worksheet that holds the line table."""
     bus_columns: Annotated[list[str], _columns(BUS_COLUMNS)] | None = None
+    """A name for each column of the bus table: `bus`, `type`, `vm`, `va`, `pd`, `qd`, `pg`, `qg`, `qmin`, `qmax`,
+    `qsh`, `bs`, `gs`, `bs_pu`, `gs_pu`, `vmin`, `vmax`, `pmin`, `pmax`, or `-` for one that is not used.
+    """
     line_columns: Annotated[list[str], _columns(LINE_COLUMNS)] | None = None
+    """A name for each column of the line table: `from`, `to`, `r`, `x`, `b`, `tap`, `shift`, `rating`, `status`, or `-`
+    for one that is not used. A feeder in one table has `pd` and `qd` too.
+    """
     charging: Literal["half", "total"] | None = None
+    """Whether the column `b` holds half of each line's charging (B/2), or the total."""
     codes: BusCodes | None = None
+    """What the numbers in the bus table's type column mean."""
     powers: Literal["MW", "kW", "pu"] | None = None
+    """The unit of the powers."""
     impedances: Literal["pu", "ohm"] | None = None
+    """The unit of the impedances. Ohms need `base_kv`, and a network with no taps or charging."""
     base_mva: Positive | None = None
-    base_kv: Positive | None = None  # the base voltage, needed to convert impedances in ohms to per unit
+    """The base power."""
+    base_kv: Positive | None = None
+    """The base voltage, which converts impedances in ohms to per unit."""
 
 
 class StateTable(Section):
-    """One [[states]] entry: an operating state, with its weight in the objective and its changes to the network."""
+    """An operating state, with its weight in the objective and its changes to the network. See docs/states.md."""
 
     name: Annotated[str | None, BeforeValidator(as_name)] = None
+    """The state's name. By default, the states are numbered from 1."""
     weight: NotNegative = 1.0
+    """The state's weight in the objective. The weights are divided by their sum."""
     load_scale: NotNegative | None = None
+    """The factor on every load's active and reactive power."""
     p_mw: ByNumber = {}
-    outages: OutageKeys = []  # the elements that are out of service throughout this state
+    """The generators' active outputs in this state, by bus, such as `{ 2 = 60 }`."""
+    outages: OutageKeys = []
+    """The elements that are out of service throughout this state, such as `[11]` or `["line.3"]`."""
 
 
 class Schedule(Section):
-    """The [schedule] table: how many switching steps each tap or shunt bank may make over all the operating states."""
+    """Limits on the switching of taps and shunts, where the states follow one another. See docs/states.md."""
 
     max_moves: Annotated[dict[str, Annotated[int, Field(ge=0, le=10**9)]], BeforeValidator(flatten_keys)] = {}
-    # If true, the switching operations from the network's own setting to the first state count too.
+    """The most steps that a tap or a shunt may move from the first state to the last, by the control's name, such as `{
+    "T*" = 2 }`. A control's own name overrides a wildcard.
+    """
     from_present: bool = False
+    """Whether the steps from the network's own setting to the first state count too."""
 
 
 OUTAGE_TABLES = ("line", "trafo", "trafo3w", "impedance", "generators")
 
 
 class Outages(Section):
-    """The [outages] table: the contingencies that a solution must withstand, and the limits that apply after each."""
+    """The N-1 contingencies that a dispatch must withstand, and the limits after each. See docs/states.md."""
 
     branches: OutageKeys = []
+    """The branches that may fail, by row or by their buses, such as `[1, 4, "28-27"]`, or `"all"`."""
     line: OutageKeys = []
+    """The lines of a pandapower net that may fail, by index, or `"all"`."""
     trafo: OutageKeys = []
+    """The two-winding transformers of a pandapower net that may fail, by index, or `"all"`."""
     trafo3w: OutageKeys = []
+    """The three-winding transformers of a pandapower net that may fail, by index, or `"all"`."""
     impedance: OutageKeys = []
-    generators: OutageKeys = []  # The generators whose outages must be withstood, each identified by its bus.
+    """The `impedance` elements of a pandapower net that may fail, by index, or `"all"`."""
+    generators: OutageKeys = []
+    """The generators that may fail, by bus, or `"all"`. The slack takes up their output."""
     excepted: OutageKeys = Field(default=[], alias="except")
-    corrective: list[str] = []  # the names of the controls that may change after an outage; * is a wildcard
+    """The outages to leave out, such as `[36]` or `["line.3", "generators.2"]`."""
+    corrective: list[str] = []
+    """The names of the controls that may be set anew after an outage, such as `["VG*"]`."""
     load_vm_pu: PerUnitRange | None = None
+    """The voltage range of the load buses after an outage. By default, a net's own N-1 limits, or else the normal
+    range.
+    """
     rating_scale: Positive = 1.0
-    # With "emergency", a case's own emergency ratings and voltage limits apply after an outage.
+    """The factor on the branches' ratings after an outage."""
     limits: Literal["normal", "emergency"] = "normal"
-    # An outage that cuts buses off is left out with "skip". With "drop", the grid is judged without those buses.
+    """With `"emergency"`, a case's own emergency ratings and voltage limits apply after an outage."""
     islands: Literal["skip", "drop"] = "skip"
+    """What happens to an outage that cuts buses off. `"skip"` leaves it out, and lists it as not judged. `"drop"`
+    judges the grid without those buses, and gives the load that is lost.
+    """
 
     @property
     def listed(self) -> list[int | str]:
@@ -376,39 +513,74 @@ StatesKey = Annotated[
 
 
 class Study(Section):
-    """A whole study file, which names a network and states the objective, controls and limits of the problem."""
+    """A study names a network, and states the objective, the controls and the limits of the problem."""
 
     network: str | None = None
+    """The network's file, relative to the study file. A study needs either `network` or `extends`."""
     extends: str | None = None
+    """A built-in study's name, or another study file, whose keys this study inherits."""
     description: str = ""
+    """Free text about the study."""
     objective: ObjectiveName = "loss"
-    # These are the user's own objectives and constraints by name, each as the `Source` of an expression or a function.
+    """What is minimised: `loss`, `tvd`, `lindex`, `cost`, `emission`, a name from `objectives`, or a weighted sum such
+    as `"cost + 40*loss"`.
+    """
     objectives: OwnObjectives = {}
+    """Your own objectives by name, each an expression such as `"sum((vm_pu[load_buses] - 1.02)**2)"` or, from Python, a
+    function. See docs/formulas.md.
+    """
     constraints: OwnConstraints = {}
+    """Your own constraints by name, each an expression such as `"sum(controls['QC*']) <= 20"` or, from Python, a
+    function. See docs/formulas.md.
+    """
     evaluations: Annotated[int, Field(ge=1, le=MAX_EVALUATIONS)] | None = None
-    fixed: list[str] = []  # the names of the controls that keep their starting value; * is a wildcard
-    all_controls: bool = False  # If true, devices that the network leaves fixed by default become controls too.
-    # Each group names controls that must all take the same value.
+    """The budget of a search, and of the hybrid's ICOA, in candidates. By default, 100 for each control, but from 2,000
+    to 20,000.
+    """
+    fixed: list[str] = []
+    """The names of the controls that keep their starting value, such as `["T46", "QC*"]`."""
+    all_controls: bool = False
+    """Whether the devices that a pandapower net leaves fixed by default are controls too. See docs/pandapower.md."""
     tied: list[Annotated[list[str], Field(min_length=2)]] = []
-    # Whether shunts are modelled as admittances or as fixed injections. None keeps the network's own model.
+    """Groups of controls that must take one value, such as `[["T19", "T20"]]`."""
     shunt_model: Literal["admittance", "injection"] | None = None
+    """With `"injection"`, every shunt supplies its Mvar whatever the voltage. By default, shunts follow the network's
+    own model, which in a MATPOWER file is an admittance.
+    """
     tables: Tables = Tables()
+    """How to read a network that is given as plain bus and line tables."""
     generators: Generators = Generators()
+    """The generators' controls, limits and costs."""
     loads: Loads = Loads()
+    """The load buses' voltage range and demands."""
     buses: Buses = Buses()
+    """The voltage ranges of single buses."""
     branches: BranchLimits = BranchLimits()
-    # The transformers whose taps are controls. None keeps those that the network makes controls by default.
+    """The branches' limits and impedances."""
     taps: list[TapGroup] | None = None
+    """The taps that are controls, in place of the network's default set; `[]` for none."""
     shunts: list[ShuntGroup] | None = None
+    """The shunts that are controls, in place of the network's default set; `[]` for none."""
     sgens: list[SgenGroup] | None = None
+    """The inverters whose reactive power is a control, in place of the net's default set; `[]` for none."""
     sites: list[SiteTable] = []
-    # At most this many controls may leave the network's own setting. "fewest" asks for as few as hold every limit.
+    """New devices, whose places and sizes are optimised."""
     max_changes: MaxChanges = None
+    """The most controls that may leave the network's own setting. `"fewest"` asks for as few as hold every limit. See
+    docs/choices.md.
+    """
     start: Annotated[dict[str, Finite], BeforeValidator(flatten_keys)] = {}
+    """Settings that replace the network's own, of controls or of fixed elements, by name, such as `{ VG1 = 1.05 }`."""
     states: StatesKey | None = None
-    shared: list[str] = []  # the names of the controls that take one value in all states; * is a wildcard
+    """Several operating states: a CSV or Excel file, relative to the study file, or `[[states]]` tables. From Python,
+    also a DataFrame.
+    """
+    shared: list[str] = []
+    """The names of the controls that take one value in all the states, such as `["T*", "QC*"]`."""
     schedule: Schedule = Schedule()
+    """How far taps and shunts may move from one state to the next."""
     outages: Outages = Outages()
+    """The contingencies that a dispatch must withstand."""
     # True in the copy of a study that is made for one operating state.
     # Such a copy may name a control that the state lacks, because its device is out of service.
     _is_of_state: bool = PrivateAttr(False)
