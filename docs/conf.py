@@ -27,9 +27,17 @@ html_title = project
 html_theme = "furo"
 html_show_copyright = False
 html_copy_source = False
-extensions = ["myst_parser"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 4
 highlight_language = "text"
+
+# These settings are for the API reference, which api.md makes from the docstrings.
+default_role = "literal"
+add_module_names = False
+autodoc_default_options = {"members": True}
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+toc_object_entries_show_parents = "hide"
 
 
 def relink(text: str, written_in: Path, shown_in: Path) -> str:
@@ -62,6 +70,14 @@ def prepare_page(app: Sphinx, name: str, source: list[str]) -> None:
         source[0] += navigation(source[0])
 
 
+def prepare_docstring(app: Sphinx, kind: str, name: str, item: object, options: object, lines: list[str]) -> None:
+    """Link each page that a docstring cites, and send the reader of a subclass on to its base class."""
+    lines[:] = [re.sub(r"docs/([\w-]+)\.md", r":doc:`/\1`", line) for line in lines]
+    if kind == "class" and isinstance(item, type) and (base := item.__bases__[0]) is not object:
+        lines += ["", f"It also has every member of :class:`~{base.__module__}.{base.__name__}`."]
+
+
 def setup(app: Sphinx) -> None:
     app.add_lexer("csv", TextLexer)
     app.connect("source-read", prepare_page)
+    app.connect("autodoc-process-docstring", prepare_docstring)

@@ -13,10 +13,14 @@ __all__ = ["build_model", "read_controls"]
 
 
 def build_model(problem: ProblemData, *, least_violation: bool = False) -> pyo.ConcreteModel:
-    """Build the problem's Pyomo model, with discrete controls relaxed to continuous ones, for any solver or writer.
+    """Build the problem's Pyomo model, for any solver or writer. Discrete controls are relaxed to continuous ones.
 
-    With `least_violation`, the operating limits may be exceeded, and the model minimises the total violation.
-    `ac.build_model` describes the model's blocks.
+    Args:
+        problem: The problem, from `load`. One with sites or `max_changes` is refused.
+        least_violation: If true, the operating limits may be exceeded, and the model minimises the total violation.
+
+    Returns:
+        The model, whose variables start at the network's own settings. They are described in docs/model.md.
     """
     if problem.states.has_choice:
         raise InputError(

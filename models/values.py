@@ -31,7 +31,15 @@ def to_controls(problem: ProblemData, settings: Floats) -> Floats:
 
 
 def read_controls(model: pyo.ConcreteModel, problem: ProblemData) -> dict[str, float]:
-    """Return the controls at the model's current values, by name."""
+    """Read a dispatch out of a Pyomo model.
+
+    Args:
+        model: A model from `build_model`, usually after it has been solved.
+        problem: The problem that the model was built from.
+
+    Returns:
+        Each control's current value in its own unit, by name.
+    """
     x = to_controls(problem, np.array([variable.value for variable in model.setting.values()]))
     return problem.states.named(x)
 

@@ -60,29 +60,43 @@ def compare(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
-    """Run each method on each problem with the seeds `seed`, `seed + 1`, ... and equal budgets.
+    """Run each method on each problem many times, at equal budgets, and compare the results (docs/compare.md).
 
-    `problems` is one, a list, or a dict by name. Each is a Problem, a built-in study's name or a path. "standard" names
-    the standard set, whose problems and budgets no option may change. Any other is run under each of `objectives`, and
-    as if it had been loaded with `continuous`, `all_controls`, `dispatch`, `pv_pq`, `fixed` and `max_changes`.
-
-    `methods` is a list, or a dict by label; by default, every built-in search. A method is one of:
+    A method is one of these (docs/optimisers.md):
 
     - a name, which may carry options: "icoa", "hybrid", "icoa:packs=2:coyotes=9+repair";
     - a MATLAB function, as "GWO.m" or `orpd.matlab(path)`, or a Python function in a file, as "my.py:NAME";
     - a function of (bounds, objective, budget, seed) that minimises `objective(x)`;
     - a class or function of (bounds, budget, seed) that makes an object with `ask()` and `tell(x, fitness)`;
-    - a pair of one of those and a dict of options: (my_optimiser, {"penalty": 1000, "polish": True}). Options other
+    - a pair of one of those and a dict of options: `(my_optimiser, {"penalty": 1000, "polish": True})`. Options other
       than penalty, repair and polish become the function's keywords.
 
-    `evaluations` is each search's budget, by default the study's. `repair` and `polish` apply to every search.
-    `bound` adds a proven lower bound for each problem. `proposed` is the label of the method that is set against each
-    rival, by default the first. `jobs` counts local processes, by default up to one per core; `scheduler` is the
-    address of a Dask scheduler to use instead.
+    Args:
+        problems: One problem, a list of them, or a dict by name. Each is a `Problem`, a built-in study's name or a
+            path. "standard" names the standard set, whose problems and budgets no option may change.
+        methods: A list of methods, or a dict by label. By default, every built-in search.
+        runs: The number of runs of each method on each problem.
+        objectives: One objective or several, as for `load`. Each problem is run under each of them.
+        evaluations: The number of candidates that each search evaluates in a run. By default, the study's.
+        seed: The seed of the first run. The others have `seed + 1`, `seed + 2`, and so on.
+        repair: Whether every search mends its candidates' Q violations, as in `solve`.
+        polish: Whether Ipopt improves every search's answer, as in `solve`.
+        bound: Whether to prove a lower bound for each problem too.
+        proposed: The label of the method that is tested against each rival. By default, the first.
+        continuous: If true, taps and shunts take any value in their ranges.
+        all_controls: If true, the devices that a pandapower net leaves fixed by default are controls too.
+        dispatch: Whether active power is a control, as for `load`.
+        pv_pq: Whether generators switch from PV to PQ at their Q limits, as for `load`.
+        fixed: The names of further controls to hold at their starting values, such as `["QC*"]`.
+        max_changes: The most controls that may leave the network's own setting, or "fewest".
+        out: A folder in which the runs are stored as they finish, and the report is written. A call makes only the runs
+            that the folder lacks, so it can resume a comparison, or add methods, problems and runs to it.
+        jobs: The number of local processes. By default, up to one per core.
+        scheduler: The address of a Dask scheduler, whose workers make the runs instead.
+        progress: A function that is called with the name of each stage, and with the share of it that is done or None.
 
-    With `out`, runs are stored in that folder as they finish, and the report is written there. A call makes only the
-    runs that the folder lacks, so it can resume a campaign or add methods, problems and runs to it. The result covers
-    the whole folder.
+    Returns:
+        The results as tables. With `out`, they cover the whole folder.
     """
     chosen = choose_all(methods, repair, polish)
     require_counts(runs, evaluations, seed)

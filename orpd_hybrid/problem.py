@@ -36,14 +36,20 @@ _MAX_JUDGED_NODES = 100_000
 class Batch:
     """The scores of some candidates. Where the power flow diverged, `objective` and `violation` are infinite."""
 
-    controls: Floats  # These are the control values as evaluated, with taps and shunts rounded in a discrete problem.
+    controls: Floats
+    """The control values as evaluated, with a row for each candidate. A discrete problem has them on their steps."""
     objective: Floats
-    violation: Floats  # This is the summed excess over the enforced limits in p.u. It is 0 exactly where feasible.
+    """Each candidate's objective value."""
+    violation: Floats
+    """Each candidate's summed excess over the enforced limits, in p.u. It is 0 exactly where feasible."""
     feasible: Bools
+    """Whether each candidate holds every enforced limit."""
     converged: Bools
-    # With `flows=True`, these are the quantities that a user's function can read, with a row for each candidate. For
-    # several states, this is a dict of them by the state's name.
+    """Whether each candidate's power flow converged."""
     flows: Flow | dict[str, Flow] | None = None
+    """With `flows=True`, the quantities that a formula can read, with a row for each candidate. For several states, it
+    is a dict of them by the state's name.
+    """
 
 
 class Budget(NamedTuple):
@@ -116,6 +122,7 @@ class Problem:
     # All properties but `evaluations` are read-only, because solvers cache what they derive from them.
     @property
     def name(self) -> str:
+        """The name of the study or the network."""
         return self._name
 
     @property
@@ -139,6 +146,7 @@ class Problem:
 
     @property
     def objective(self) -> str:
+        """The objective's name, such as "loss" or "cost + 40*loss"."""
         return self._objective.name
 
     @property
@@ -147,18 +155,22 @@ class Problem:
 
     @property
     def discrete(self) -> bool:
+        """Whether taps and shunts keep to their steps."""
         return self._discrete
 
     @property
     def names(self) -> list[str]:
+        """The controls' names, in the order of a candidate's values."""
         return list(self.states.names)
 
     @property
     def lower(self) -> Floats:
+        """Each control's lowest value."""
         return self.controls.lower.copy()
 
     @property
     def upper(self) -> Floats:
+        """Each control's highest value."""
         return self.controls.upper.copy()
 
     @property
@@ -167,12 +179,19 @@ class Problem:
         return self.controls.initial.copy()
 
     def evaluate(self, x: ArrayLike, evaluator: str = "fast", *, flows: bool = False) -> Batch:
-        """Run a power flow for each row of x, which is (candidates, controls).
+        """Run a power flow for each candidate dispatch, and score it.
 
         In a discrete problem, taps and shunts are snapped to their nearest steps. The place of a site is always snapped
         to its nearest candidate. Nothing else is changed: a continuous value outside its range is evaluated as given,
-        and counts as a violation. With `flows`, the batch also has the voltages, outputs and branch flows, which takes
-        a second power flow.
+        and counts as a violation.
+
+        Args:
+            x: A row for each candidate, with a column for each control in the order of `names`.
+            evaluator: Which power flow to run: "fast", or "pandapower", which is thousands of times slower.
+            flows: Whether to give the voltages, outputs and branch flows too. That takes a second power flow.
+
+        Returns:
+            The candidates' scores.
         """
         require_choice("evaluator", evaluator, EVALUATORS)
         candidates = self._candidates(x)

@@ -34,18 +34,22 @@ ABOUT_ZERO = 1e-6
 
 @dataclass(frozen=True)
 class Stage:
-    """One stage of a solve, such as the relaxation or the rounding.
-
-    `value` is the best objective when the stage ended or, for the relaxation, its continuous optimum.
-    """
+    """One stage of a solve, such as the relaxation or the rounding."""
 
     name: str
+    """What the stage does."""
     value: float | None
+    """The best objective value when the stage ended or, for the relaxation, its continuous optimum."""
     feasible: bool
+    """Whether the point with that value is feasible."""
     seconds: float
-    evaluations: int = 0  # the number of candidates that a search evaluated
+    """How long the stage took."""
+    evaluations: int = 0
+    """The number of candidates that a search evaluated."""
     ipopt_solves: int = 0
+    """The number of times that Ipopt was run."""
     note: str = ""
+    """A remark on how the stage went. It may be empty."""
 
 
 @dataclass(frozen=True)
@@ -53,9 +57,13 @@ class BestOfCount:
     """The best dispatch that was found with at most `count` changes and devices, as pandapower judges it."""
 
     count: int
+    """The most changes and devices that were allowed."""
     value: float | None
+    """The objective's value, or None if the power flow does not converge."""
     feasible: bool
+    """Whether every enforced limit holds."""
     controls: dict[str, float]
+    """Each control's value, by name."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,9 +74,13 @@ class Dispatch:
     """
 
     problem: Problem
+    """The problem that this is a dispatch of."""
     controls: dict[str, float]
-    reference: float | None  # Ipopt's continuous optimum, which is a local optimum and not a proven bound
+    """Each control's value in its own unit, by name."""
+    reference: float | None
+    """Ipopt's optimum with continuous controls, or None if there is none. It is local, and not a proven bound."""
     notices: tuple[str, ...]
+    """Sentences on what was assumed, left fixed or left out."""
     _verdict: Verdict
     _security: Security | None = None
 
@@ -79,14 +91,17 @@ class Dispatch:
 
     @property
     def feasible(self) -> bool:
+        """Whether pandapower's power flow converges and every enforced limit holds, in every state and contingency."""
         return self._verdict.feasible
 
     @property
     def metrics(self) -> dict[str, float | None]:
+        """The value of every objective that the study has the data for, such as `loss_mw`, `tvd_pu` and `l_index`."""
         return dict(self._verdict.metrics)
 
     @property
     def violations(self) -> list[Violation]:
+        """The violated limits, including those that the study does not enforce."""
         return list(self._verdict.violations)
 
     @property
@@ -117,6 +132,7 @@ class Dispatch:
 
     @property
     def gap_percent(self) -> float | None:
+        """100 (value - reference) / abs(reference), or None if either is missing or the reference is about 0."""
         return gap_percent(self.value, self.reference)
 
     @property
@@ -183,7 +199,11 @@ class Dispatch:
         return schedule_frame(self._change)
 
     def write_schedule(self, path: str | os.PathLike[str]) -> None:
-        """Write `schedule_frame` at full precision, in a form that `check` reads: CSV, or a workbook for .xlsx."""
+        """Write `schedule_frame` at full precision, in a form that `check` reads.
+
+        Args:
+            path: The file to write. It is a workbook if its name ends in .xlsx, and otherwise CSV.
+        """
         from orpd_hybrid.explain.frames import schedule_rows
 
         write_table(Path(path), schedule_rows(self._change))
@@ -194,18 +214,25 @@ class Dispatch:
         return notebook_html(self._change, self.to_dict())
 
     def apply(self, net: Any, state: object = None) -> None:
-        """Put these settings and their power flow into the pandapower net that was loaded.
+        """Put these settings and their power flow into a pandapower net. Warn if the dispatch is not feasible.
 
-        Where there are several states, `state` names one. Its loads and outputs go into the net too.
+        Args:
+            net: The net that the problem was loaded from.
+            state: The name of an operating state, if there are several. Its loads and outputs go into the net too.
         """
         replay, x = self._in_state(state)
         self._warn_unless_feasible("the net")
         replay.apply(net, x)
 
     def write_network(self, path: str | os.PathLike[str], state: object = None) -> list[str]:
-        """Write the network with these settings, in the format that it came in. `state` is as for `apply`.
+        """Write the network with these settings, in the format that it came in. Warn if the dispatch is not feasible.
 
-        Return the notices about the file, such as on limits that the study replaced. Each is also issued as a warning.
+        Args:
+            path: The file to write. The formats that are written as a MATPOWER case are listed in docs/grids.md.
+            state: The name of the operating state to write, if there are several.
+
+        Returns:
+            Notices about the file, such as on limits that the study replaced. Each is also issued as a warning.
         """
         replay, x = self._in_state(state)
         self._warn_unless_feasible(os.fspath(path))
@@ -235,6 +262,7 @@ class Dispatch:
             warnings.warn(f"The dispatch that goes into {destination} is not feasible: {cause}.", stacklevel=3)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the content of the result's JSON (docs/guide.md)."""
         generators = self._verdict.generators
         return {
             "format": FORMAT,
@@ -280,7 +308,11 @@ class Dispatch:
         return {"violations": violations, "states": conditions, "skipped_outages": list(states.skipped)}
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write `to_dict()` as JSON."""
+        """Write `to_dict()` as JSON.
+
+        Args:
+            path: The file to write.
+        """
         write_atomically(Path(path), to_json(self.to_dict()))
 
 
@@ -289,17 +321,23 @@ class Result(Dispatch):
     """The dispatch that a method found."""
 
     method: str
+    """The label of the method that ran."""
     seed: int
+    """The seed of the random numbers."""
     stages: tuple[Stage, ...]
+    """The stages of the solve, in order."""
     seconds: float
-    # These are the limits that bind at the dispatch. They are None unless it is a feasible optimum of Ipopt's.
+    """How long the solve took, without loading the problem."""
     binding_limits: tuple[BindingLimit, ...] | None = None
-    # With sites or `max_changes`, this has the best dispatch for each count from 1 up to the limit. It is empty for a
-    # population search, which tries only the limit itself.
+    """The limits that bind at the dispatch, or None unless it is a feasible optimum of Ipopt's."""
     by_count: tuple[BestOfCount, ...] = ()
-    # If the allowed changes and devices cannot hold every limit, this is the best dispatch with the fewest changes that
-    # were found to do so. It is None if none were found, or if the result is feasible.
+    """With sites or `max_changes`, the best dispatch for each count from 1 up to the limit. It is empty for a
+    population search, which tries only the limit itself.
+    """
     sufficient: BestOfCount | None = None
+    """If the allowed changes and devices cannot hold every limit, the best dispatch with the fewest changes that were
+    found to do so. It is None if none were found, or if the result is feasible.
+    """
 
     @property
     def _change(self) -> Change:
@@ -329,6 +367,7 @@ class Result(Dispatch):
 
     @property
     def evaluations(self) -> int:
+        """The number of candidates that the searches evaluated, over all the stages."""
         return sum(stage.evaluations for stage in self.stages)
 
     def to_dict(self) -> dict[str, Any]:

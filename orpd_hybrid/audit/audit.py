@@ -32,11 +32,15 @@ class OtherStudy:
     """
 
     study: str
+    """The name of the built-in study."""
     verdict: str
+    """The outcome of the limit check there, as in `Audit.verdict`."""
     value: float | None
-    differences: tuple[str, ...]  # Phrases that say how this variant differs from the audited study.
-    # False if the controls are printed with too few digits to confirm or refute a claimed objective value.
+    """The objective's value there."""
+    differences: tuple[str, ...]
+    """Phrases that say how this variant differs from the audited study."""
     decisive: bool
+    """False if the controls are printed with too few digits to confirm or refute a claimed objective value."""
 
     def to_dict(self) -> dict[str, Any]:
         return {**vars(self), "differences": list(self.differences)}
@@ -49,18 +53,22 @@ class Audit(Dispatch):
     Only `verdict` and the tests of claimed objective values allow for the rounding of the printed digits.
     """
 
-    source: str | None  # Where the solution came from. None if the network's own settings were audited.
-    allowance: dict[str, float]  # How far each control may be from its printed value because of rounding.
-    # A feasible point that rounds to the given controls, if those are infeasible and such a point was found.
+    source: str | None
+    """Where the solution came from, or None if the network's own settings were audited."""
+    allowance: dict[str, float]
+    """How far each control may be from its printed value because of rounding, by name."""
     witness: dict[str, float] | None
+    """A feasible point that rounds to the given controls, if those are infeasible and such a point was found."""
     claims: tuple[Claim, ...]
-    # The objective values printed in the solution's table.
-    # They are tested like the values that the user claims, but a mismatch does not fail the audit.
+    """The test of each claimed objective value."""
     table_results: tuple[Claim, ...] = ()
-    # The other built-in studies of the same grid whose data and limits the solution fits, best fit first.
+    """The objective values that the solution's table prints. They are tested like claims, but a mismatch does not fail
+    the audit.
+    """
     other_studies: tuple[OtherStudy, ...] = ()
-    # The names of the other built-in studies of the same grid that the solution was tried on.
+    """The other built-in studies of the same grid whose data and limits the solution fits, best fit first."""
     studies_tried: tuple[str, ...] = ()
+    """The names of the other built-in studies of the same grid that the solution was tried on."""
     # A feasible control vector that rounds to the printed, infeasible one, and pandapower's check of that vector.
     _witnessed: tuple[Floats, Verdict] | None = None
 
@@ -71,6 +79,7 @@ class Audit(Dispatch):
 
     @property
     def converged(self) -> bool:
+        """Whether pandapower's power flow converges at the given controls."""
         return self._verdict.converged
 
     @property

@@ -37,16 +37,25 @@ class Tried:
     """
 
     study: str
+    """The name of the built-in study."""
     discrete: bool
+    """Whether taps and shunts had to be on their steps."""
     shunt_model: str
+    """How shunts were modelled: "admittance" or "injection"."""
     pv_pq: bool
+    """Whether generators switched from PV to PQ at their Q limits."""
     value: float | None
+    """The objective's value."""
     broken_limits: int | None
+    """The number of enforced limits that are violated."""
     fits: bool
-    excess_pu: float | None  # The sum of the excesses over all violated limits.
-    # The largest relative difference between pandapower's objective value and a value that the user claims or, without
-    # claims, the value printed in the solution's table.
+    """Whether the solution fits this study."""
+    excess_pu: float | None
+    """The sum of the excesses over all violated limits."""
     distance_percent: float | None
+    """The largest relative difference between pandapower's objective value and a claimed value or, without claims, the
+    value printed in the solution's table.
+    """
 
     @classmethod
     def of(cls, trial: Trial, verdict: Verdict, claimed: Claimed, fits: bool) -> "Tried":
@@ -78,16 +87,19 @@ class AutoAudit(Audit):
     Its violations then say nothing about the paper that the solution came from.
     """
 
-    # The built-in studies that the solution was tried on: the chosen one, then the others that it fits (best first),
-    # then the rest (nearest first).
     tried: tuple[Tried, ...]
+    """The built-in studies that the solution was tried on: the chosen one, then the others that it fits (best first),
+    then the rest (nearest first).
+    """
 
     @property
     def fits(self) -> bool:
+        """Whether the solution fits the chosen study, by the tests in docs/variants.md."""
         return self.tried[0].fits
 
     @property
     def passed(self) -> bool:
+        """Whether the solution fits the chosen study, and passes its audit there."""
         return self.fits and super().passed
 
     @property

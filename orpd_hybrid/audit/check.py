@@ -47,20 +47,26 @@ def check(
     objective: str | Callable[[Any], Any] | None = None,
     discrete: bool | None = None,
 ) -> Audit | Any:
-    """Run pandapower's power flow on a solution exactly as given, and check its limits and claimed objective values.
+    """Audit a solution: run pandapower's power flow on it exactly as given, and test its limits and claimed values.
 
-    `controls` is a mapping from names to values, a sequence in the order of `problem.names`, a Result, a path or
-    "kien2021" (built-in published solutions).
-    Without `controls`, the network's own settings are checked, on operating limits only, and Ipopt is not called.
-    With several operating states, `controls` has a row or a column for each, or names such as VG1@peak, or is one
-    dispatch for all.
-    `column` picks one of a file's solutions. With "all", the returned object has an audit of each as `solutions`.
-    `claims` gives the objective values to test, like {"loss": "4.5128"}. Give them as text to keep trailing zeros.
-    `encoding` is that of a text file, such as "cp1251"; by default it is detected or guessed.
+    Args:
+        problem: The problem, from `load`. With "auto", the solution is audited on the built-in study that fits it best
+            (docs/variants.md).
+        controls: The solution: a mapping from names to values, a sequence in the order of `problem.names`, a `Result`,
+            the path of a table (docs/tables.md), or the name of built-in published solutions such as "kien2021". With
+            several operating states, it has a row or a column for each, or names such as VG1@peak, or is one dispatch
+            for all. Without it, the network's own settings are checked, on operating limits only, and Ipopt is not
+            called.
+        column: Which of a table's solutions to audit, by heading or by number from 1, or "all".
+        claims: The objective values to test, as in `{"loss": "4.5128"}`. Give them as text to keep trailing zeros.
+        encoding: The encoding of a text file, such as "cp1251". By default it is detected or guessed.
+        objective: The objective, as for `load`; only with "auto". By default, the first claim's, or else each study's
+            own.
+        discrete: Whether taps and shunts must be on their steps; only with "auto". By default true, unless a tap or a
+            shunt lies between two steps.
 
-    If `problem` is "auto", the audit is on the built-in study that fits best; see its `fits`, `tried` and `summary`.
-    `objective` (a name or a function; by default the first claim's, else each study's own) and `discrete` (by default
-    true, unless a tap or shunt value lies between two steps) then take the place of `load`'s arguments.
+    Returns:
+        An `Audit`. With "auto" it is an `AutoAudit`, and with `column="all"` it is an `Audits`.
     """
     given = UnreadSolution(controls, column, encoding)
     if isinstance(problem, str) and problem == "auto":

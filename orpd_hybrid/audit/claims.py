@@ -33,18 +33,25 @@ class Claim:
     """A claimed value of an objective, and whether the solution reproduces it."""
 
     objective: str
+    """The name of the objective."""
     claimed: float
-    printed: str  # The claimed value as text, with the digits that it was given with.
-    # Half a unit in the last printed digit of the claimed value, which is its largest rounding error.
+    """The claimed value."""
+    printed: str
+    """The claimed value as text, with the digits that it was given with."""
     half_digit: float
-    value: float | None  # The objective value that pandapower finds at the controls as given.
-    # The objective value nearest to the claimed one, among the points found that round to the printed controls.
+    """Half a unit in the last printed digit of the claimed value, which is its largest rounding error."""
+    value: float | None
+    """The objective value that pandapower finds at the controls as given."""
     nearest: float | None
+    """The objective value nearest to the claimed one, among the points found that round to the printed controls."""
     reproduced: bool
-    # The lowest and highest objective values among the points that round to the printed controls.
-    # It is set only if they are too far apart to confirm or refute the claimed value.
+    """Whether the solution gives the claimed value, allowing for the rounding of both."""
     range: tuple[float, float] | None = None
-    hint: str = ""  # A message with the likely cause, such as a wrong unit, if the claimed value is not reproduced.
+    """The lowest and highest objective values among the points that round to the printed controls. It is set only if
+    they are too far apart to confirm or refute the claimed value.
+    """
+    hint: str = ""
+    """The likely cause, such as a wrong unit, if the claimed value is not reproduced."""
 
     @property
     def decisive(self) -> bool:

@@ -27,8 +27,11 @@ class Audits:
     """The audits of all the solutions in a table, in the table's order. Indexing and iterating give `solutions`."""
 
     solutions: tuple[Audit, ...]
-    columns: tuple[str, ...]  # Each solution's heading, with its number if the heading is missing or repeated.
-    unread: dict[str, str]  # The reason why each unreadable solution could not be read, by heading.
+    """The audit of each solution that could be read."""
+    columns: tuple[str, ...]
+    """Each solution's heading, with its number if the heading is missing or repeated."""
+    unread: dict[str, str]
+    """The reason why each unreadable solution could not be read, by heading."""
 
     def __len__(self) -> int:
         return len(self.solutions)
@@ -41,6 +44,7 @@ class Audits:
 
     @property
     def passed(self) -> bool:
+        """Whether every solution could be read, and passed its audit."""
         return not self.unread and all(audit.passed for audit in self)
 
     @property
@@ -53,6 +57,7 @@ class Audits:
         return summary.of_several(audits, (f"'{column}'" for column in self.unread))
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the content of the audits' JSON (docs/audit.md)."""
         return self.document([audit.to_dict() for audit in self])
 
     def document(self, solutions: list[dict[str, Any]]) -> dict[str, Any]:

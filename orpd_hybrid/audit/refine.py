@@ -29,7 +29,9 @@ class Refinement(Result):
     """The Result of `refine`, which also holds the solution that it started from."""
 
     source: str
-    start: dict[str, float]  # These are the controls of the solution that was given.
+    """Where the given solution came from."""
+    start: dict[str, float]
+    """The controls of the given solution, by name."""
     _before: Verdict
 
     @property
@@ -65,8 +67,17 @@ def refine(
 ) -> Refinement:
     """Make a solution feasible, round its taps and shunts to their discrete steps, and improve it by optimisation.
 
-    A feasible solution never comes back worse. If no feasible point is found, the result is the least violating one.
-    `controls`, `column` and `encoding` are as for `check`.
+    Args:
+        problem: The problem, from `load`.
+        controls: The solution to start from, in any form that `check` takes.
+        column: Which of a table's solutions to take, by heading or by number from 1.
+        encoding: The encoding of a text file, such as "cp1251". By default it is detected or guessed.
+        seed: The seed of the random numbers.
+        progress: A function that is called with the name of each stage, and with the share of it that is done or None.
+
+    Returns:
+        The improved dispatch. A feasible solution never comes back worse. If no feasible point is found, the result is
+            the least violating one.
     """
     began = time.perf_counter()
     require_controls(problem)

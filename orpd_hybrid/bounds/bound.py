@@ -77,24 +77,40 @@ class Bound:
     """A proven lower bound: no dispatch that pandapower finds feasible has an objective below `bound`."""
 
     problem: Problem
-    bound: float | None  # the proven lower bound; None if nothing is proven, or if the problem is infeasible
-    best: float | None  # the best verified objective value of the problem; None if no feasible point is known
-    infeasible: bool  # True if it is proven that no feasible dispatch exists
-    relaxation: str  # the relaxation that gave the bound: "semidefinite" or "cone"
+    """The problem that the bound is for."""
+    bound: float | None
+    """The proven lower bound. It is None if nothing is proven, or if the problem is infeasible."""
+    best: float | None
+    """The best objective value that pandapower has confirmed, or None if no feasible point is known."""
+    infeasible: bool
+    """Whether it is proven that no feasible dispatch exists."""
+    relaxation: str
+    """The relaxation that gave the bound: "semidefinite" or "cone"."""
     solves: int
+    """The number of conic programs that were solved."""
     seconds: float
+    """How long the whole call took."""
     notices: tuple[str, ...]
-    best_result: Result | None = None  # the result whose dispatch has the objective value `best`
+    """Sentences on what was assumed, and on why a bound is weak or missing."""
+    best_result: Result | None = None
+    """The result whose dispatch has the objective value `best`."""
 
     @property
     def gap_percent(self) -> float | None:
+        """100 (best - bound) / abs(best), which is the most that any dispatch could still save, in percent."""
         return proven_gap_percent(self.best, self.bound)
 
     def rules_out(self, claimed: float, half_last_digit: float = 0.0) -> bool:
-        """Return whether every objective value that rounds to `claimed` is proven impossible."""
+        """Return whether every objective value that rounds to a claimed one is proven impossible.
+
+        Args:
+            claimed: The claimed objective value.
+            half_last_digit: The claim's largest rounding error, such as 0.005 for a value printed as 4.51.
+        """
         return self.infeasible or (self.bound is not None and bool(claimed + abs(half_last_digit) < self.bound))
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the content of the bound's JSON (docs/bounds.md)."""
         return {
             "format": FORMAT,
             "study": self.problem.name,
@@ -123,16 +139,20 @@ def bound(
     claim: float | None = None,
     progress: Progress | None = None,
 ) -> Bound:
-    """Prove a lower bound on the problem's objective, with discrete or continuous controls as the problem has them.
+    """Prove a lower bound on the problem's objective, by a convex relaxation (docs/bounds.md).
 
-    By default the number of conic solves does not depend on the clock, so the result is repeatable. With `time_limit`,
-    in seconds, bound tightening and branching go on until that time is up.
+    Args:
+        problem: The problem, from `load`. The bound is for discrete or continuous controls, as the problem has them.
+        time_limit: The seconds for which bound tightening and branching go on. Without it, the number of conic solves
+            does not depend on the clock, so the result is repeatable.
+        best: A `Result` of the same problem, to compare the bound with. Without it, `solve` is called to get one. While
+            the best value is more than 1% above the bound, the hybrid method searches for a better dispatch.
+        claim: A claimed objective value. The first attempt is then to prove that the bound is above it, which may take
+            several times as long.
+        progress: A function that is called with the name of each stage, and with the share of it that is done or None.
 
-    `best` is a Result of the same problem; without it, `orpd.solve` is called to get one. While the best value is more
-    than 1% above the bound, the hybrid method searches for a better dispatch.
-
-    With `claim`, a claimed objective value, the first attempt is to prove that the bound is above that value, which may
-    take several times as long.
+    Returns:
+        The bound, with the best value that is known and the gap between them.
     """
     began = time.perf_counter()
     require_problem(problem)

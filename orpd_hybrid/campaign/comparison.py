@@ -23,6 +23,9 @@ class Comparison:
     If the comparison has an output folder, each DataFrame is also there as a CSV file of the same name.
     """
 
+    notices: tuple[str, ...]
+    """Sentences on what was assumed, and warnings about runs that are missing, failed or over their budget."""
+
     def __init__(self, campaign: Campaign, notices: Sequence[str] = (), proposed: str | None = None) -> None:
         self._campaign = campaign
         self._proposed = proposed_label([each.label for each in campaign.experiment.methods], proposed)
@@ -97,6 +100,7 @@ class Comparison:
         return convergence.convergences(self._campaign)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the settings, the main tables and the notices, as `orpd compare --json` prints them."""
         experiment = self._campaign.experiment
         failed = self.runs[self.runs.error != ""]
         tables = {

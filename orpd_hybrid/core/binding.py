@@ -11,18 +11,27 @@ class BindingLimit:
     With several states, it is the fall of the weighted objective when the limit is eased in `state` alone.
     """
 
-    kind: str  # the kind of limit, such as "load_voltage" or "control_range"
+    kind: str
+    """The kind of limit, such as "load_voltage" or "control_range"."""
     element: str
-    side: str  # which end of the allowed range binds: "lower" or "upper"
+    """The bus, branch or control that has the limit."""
+    side: str
+    """Which end of the allowed range binds: "lower" or "upper"."""
     limit: float
-    unit: str  # the unit of `limit` and `per`
+    """The limit's value."""
+    unit: str
+    """The unit of `limit` and `per`."""
     per: float
-    saving: float  # how much the objective falls, in its own unit, if the limit is eased by `per`
-    shared: bool  # whether other limits restrict the same quantity, so that easing this one alone may save nothing
+    """The easing that `saving` is scaled to, such as 0.01 p.u."""
+    saving: float
+    """How much the objective falls, in its own unit, if the limit is eased by `per`."""
+    shared: bool
+    """Whether other limits restrict the same quantity, so that easing this one alone may save nothing."""
     position: int = field(default=-1, repr=False)  # the index of the limit's node, branch or control
-    state: str | None = None  # None if the study has no states or outages, or if the limit spans all the states
-    # The identifier of the outage after which the limit binds; None if it binds without an outage.
+    state: str | None = None
+    """The state's name. It is None if the study has no states or outages, or if the limit spans all the states."""
     outage: str | None = None
+    """The outage after which the limit binds, or None if it binds without an outage."""
 
     @property
     def place(self) -> str:

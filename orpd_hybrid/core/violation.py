@@ -15,20 +15,31 @@ UNSUPPLIED_LOAD = "unsupplied_load"
 
 @dataclass(frozen=True)
 class Violation:
-    """A violated limit. `value` and `limit` are in `unit`. `excess_pu` makes different kinds of limit comparable."""
+    """A violated limit."""
 
     kind: str
+    """The kind of limit, such as "load_voltage", "generator_q" or "branch_loading". docs/guide.md lists them."""
     element: str
+    """The bus, branch, control or constraint that has the limit."""
     value: float
+    """The value that pandapower finds."""
     limit: float
+    """The limit that the value is beyond."""
     enforced: bool = field(init=False)
+    """Whether the study enforces the limit. Only then does the violation make the dispatch infeasible."""
     unit: str
+    """The unit of `value` and `limit`."""
     excess_pu: float
-    remedy: str = ""  # a sentence on how to enforce the limit, or empty if the study enforces it
+    """How far the value is beyond the limit in p.u., which makes different kinds of limit comparable."""
+    remedy: str = ""
+    """A sentence on how to enforce the limit. It is empty if the study enforces it."""
     position: int = field(default=-1, repr=False)  # the index of the node or branch in the Grid, or -1 if there is none
-    state: str | None = None  # the state's name; None if the study has no states, or if the limit spans them all
-    outages: tuple[OutageKey, ...] = ()  # the elements that are out of service where the violation occurs
-    entry: str = ""  # for a constraint on a vector, the entry that exceeds it most, such as "bus 12 and 3 more"
+    state: str | None = None
+    """The state's name. It is None if the study has no states, or if the limit spans them all."""
+    outages: tuple[OutageKey, ...] = ()
+    """The elements that are out of service where the violation occurs."""
+    entry: str = ""
+    """For a constraint on a vector, the entry that exceeds it most, such as "bus 12 and 3 more"."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "enforced", not self.remedy)
@@ -62,8 +73,11 @@ class NotJudged:
     """Something that the feasibility check does not cover: a requested outage, or a controller of the network."""
 
     kind: Literal["outage", "controller"]
-    element: OutageKey  # the identifier of an outage such as "line.3", or of a controller such as "controller.0"
+    """Whether it is an "outage" or a "controller"."""
+    element: OutageKey
+    """The outage, such as "line.3", or the controller, such as "controller.0"."""
     reason: str
+    """Why it was not checked."""
 
     def to_dict(self) -> dict[str, object]:
         return dict(vars(self))

@@ -38,7 +38,15 @@ _NOISY_ADMITTANCE_PU = 1e7
 
 
 def diagnose(result: Result, time_limit: float | None = None) -> Diagnosis:
-    """Say why a result is not feasible, and how to relax its study. `time_limit` is in seconds, and may be 0."""
+    """Say why a result is not feasible, and how to relax its study (docs/infeasible.md).
+
+    Args:
+        result: A result of `solve` or `refine`.
+        time_limit: The seconds that the diagnosis may take. It may be 0.
+
+    Returns:
+        The diagnosis. For a feasible result, its cause is "none".
+    """
     if not isinstance(result, Result):
         raise InputError(f"diagnose: a Result is needed, not a {type(result).__name__}. Get one from orpd.solve(...).")
     if result.feasible:

@@ -48,11 +48,16 @@ _SUMMARIES: dict[Cause, str] = {
 class Obstacle:
     """A limit that is satisfied, but whose widening would reduce the violations of other limits."""
 
-    kind: str  # the kind of limit, such as "load_voltage" or "control_range"
+    kind: str
+    """The kind of limit, such as "load_voltage" or "control_range"."""
     element: str
+    """The bus, branch or control that has the limit."""
     limit: float
+    """The limit's value."""
     unit: str
-    relief: float  # how much the total violation falls per unit that this limit is widened, both in p.u.
+    """The unit of `limit`."""
+    relief: float
+    """How much the total violation falls per unit that this limit is widened, both in p.u."""
 
 
 @dataclass(frozen=True)
@@ -60,23 +65,29 @@ class Diagnosis:
     """The likely cause of an infeasible result, with the evidence and a way to relax the study."""
 
     cause: Cause
-    violations: tuple[Violation, ...] = ()  # the violations that pandapower finds at the least violating dispatch
+    """One of the causes in docs/infeasible.md, such as "limits" or "steps"."""
+    violations: tuple[Violation, ...] = ()
+    """The violations that pandapower finds at the least violating dispatch."""
     obstacles: tuple[Obstacle, ...] = ()
-    # This is TOML for the study file that widens the limits until the least violating dispatch is feasible or, for the
-    # cause "count", allows enough changes. It is empty if no such lines exist.
+    """The binding limits that keep those violations from being removed."""
     study_lines: str = ""
-    # This is the least violating dispatch, by control name. In a discrete problem, its taps and shunts are at allowed
-    # settings.
+    """TOML for the study file that widens the limits until the least violating dispatch is feasible or, for the cause
+    "count", allows enough changes. It is empty if no such lines exist.
+    """
     controls: dict[str, float] | None = None
+    """The least violating dispatch, by control name. In a discrete problem, its taps and shunts are on their steps."""
     notes: tuple[str, ...] = ()
-    # Each entry names a set of states that have no feasible point together. It is None if there is only one state.
+    """Further remarks, as sentences."""
     conflicts: tuple[tuple[str, ...], ...] | None = None
+    """Each entry names a set of states that have no feasible point together. It is None if there is only one state."""
 
     @property
     def summary(self) -> str:
+        """The cause, explained in a few sentences."""
         return _SUMMARIES[self.cause]
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the content of `diagnosis` in an infeasible result's JSON."""
         return {
             "cause": self.cause,
             "summary": self.summary,

@@ -51,19 +51,26 @@ def load(
     pv_pq: bool | None = None,
     **keys: Any,
 ) -> Problem:
-    """Build a Problem from a built-in study, a study file, a network file or a pandapower net, which is not modified.
+    """Build a problem from a built-in study, a study file, a network file or a pandapower net.
 
-    `objective` is "loss", "tvd", "lindex", "cost", "emission" or a sum such as "cost + 40*loss", or a function of
-    one power flow. It defaults to the study's objective. With `discrete=False`, taps and shunts take any value in their
-    ranges. `dispatch` says whether active power is a control, and `pv_pq` whether a generator that reaches a Q limit
-    stays there and lets its voltage move.
+    Args:
+        study: A built-in study's name, the path of a study or a network file, or a pandapower net, which is not
+            modified.
+        objective: What to minimise: "loss", "tvd", "lindex", "cost", "emission", a sum such as "cost + 40*loss", or a
+            function of one power flow (docs/formulas.md). By default, the study's objective.
+        discrete: Whether taps and shunts keep to their steps. If false, they take any value in their ranges.
+        dispatch: Whether active power is a control. By default, as the study says, or else only if the objective reads
+            cost or emission.
+        pv_pq: Whether a generator that reaches a Q limit stays there and lets its voltage move (PV-to-PQ switching). By
+            default, as the study or the network says.
+        **keys: Any other key of a study file (docs/study-keys.md), such as `fixed=["T11"]` or `generators={"p_mw": {2:
+            60}}`. They override the study as a file that extends it would: tables merge key by key, and lists are
+            replaced, except that `fixed` adds to the study's list. If `study` is a network, `extends` names a study
+            whose keys are applied to it. `states` may be a DataFrame, and `objectives` and `constraints` may hold
+            functions.
 
-    `objectives` and `constraints` map names to functions or expressions of your own (docs/formulas.md).
-
-    Any other key of a study file can be given as a keyword: `fixed=["T11"]`, `generators={"p_mw": {2: 60}}`. Keywords
-    override the study as a file that extends it would: tables merge key by key, and lists are replaced, except that
-    `fixed` is added to the study's list. If the first argument is a network, `extends` names a study whose keys
-    are applied to that network. `states` may also be a DataFrame.
+    Returns:
+        The problem, for `solve`, `check` and the other functions.
     """
     if objective is not None:
         keys = with_objective_key(keys, objective)

@@ -37,11 +37,13 @@ class Point:
     """A feasible dispatch on a front, with the objectives' values as pandapower finds them."""
 
     values: dict[str, float]
+    """Each objective's value, by name."""
     controls: dict[str, float]
-    # The limits that this dispatch violates. As the dispatch is feasible, these are only limits that the study does not
-    # enforce.
+    """Each control's value, by name."""
     violations: tuple[Violation, ...]
+    """The limits that this dispatch violates. As it is feasible, they are limits that the study does not enforce."""
     feasible: bool = True
+    """Always true, since a front has only feasible points."""
 
     @classmethod
     def of(cls, problem: Problem, parts: Sequence[Objective], x: Floats, verdict: Verdict) -> "Point | None":

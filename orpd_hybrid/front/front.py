@@ -23,13 +23,19 @@ if TYPE_CHECKING:
 class Judged:
     """The result of checking one point of a published Pareto front against the front that this package traced."""
 
-    row: int  # the row's number, counted from 1 without the heading row
-    status: str  # one of "dominated", "on_front", "beyond_front", "infeasible" and "not_reproduced"
-    values: dict[str, float]  # the objective values as published, by objective name
-    verified: bool  # whether the published row included control values, which were then checked by a power flow
-    # How far the point lies behind the traced front, as a share of the front's range. It is negative beyond the front.
+    row: int
+    """The row's number in the published table, counted from 1 without the heading row."""
+    status: str
+    """One of "dominated", "on_front", "beyond_front", "infeasible" and "not_reproduced" (docs/fronts.md)."""
+    values: dict[str, float]
+    """The objective values as published, by objective name."""
+    verified: bool
+    """Whether the published row included control values, which were then checked by a power flow."""
     distance: float | None = None
+    """How far the point lies behind the traced front, as a share of the front's range. It is negative beyond the front.
+    """
     reason: str = ""
+    """A remark on why the point has that status. It may be empty."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,13 +46,21 @@ class Front:
     """
 
     problem: Problem
+    """The problem that the front belongs to."""
     objectives: tuple[str, ...]
+    """The objectives' names."""
     points: tuple[Point, ...]
+    """The points of the front."""
     method: str
+    """The label of the method that found each point."""
     seed: int
+    """The seed of the random numbers."""
     seconds: float
+    """How long the whole call took."""
     notices: tuple[str, ...]
+    """Sentences on what was assumed, and on why the front may be incomplete."""
     against: tuple[Judged, ...] | None = None
+    """The check of each point of the other front, or None if none was given."""
 
     @property
     def compromise(self) -> int | None:
@@ -79,6 +93,7 @@ class Front:
         return [*self.objectives, *self.problem.states.named(np.zeros(self.problem.states.size))]
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the content of the front's JSON (docs/fronts.md)."""
         return {
             "format": FORMAT,
             "study": self.problem.name,
@@ -97,12 +112,14 @@ class Front:
         }
 
     def to_json(self) -> str:
+        """Return `to_dict()` as JSON text."""
         return to_json(self.to_dict())
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the points at full precision, in the form that `pareto(against=...)` reads.
 
-        A path that ends in .xlsx gives an Excel workbook.
+        Args:
+            path: The file to write. It is a workbook if its name ends in .xlsx, and otherwise CSV.
         """
         rows = [[*point.values.values(), *point.controls.values()] for point in self.points]
         write_table(Path(path), [self._columns, *rows])

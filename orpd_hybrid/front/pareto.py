@@ -48,12 +48,22 @@ def pareto(
     against: Any = None,
     progress: Progress | None = None,
 ) -> Front:
-    """Find up to `points` verified dispatches, spread evenly along the Pareto front of `objectives`.
+    """Trace the Pareto front of two or three objectives (docs/fronts.md).
 
-    Each of `objectives` is a name, built in or of the problem's own `objectives`, or a function of one power flow. The
-    objective that the problem was loaded with is not used. `method` finds each point, as in `solve`. `against` is
-    another front to check: a CSV or Excel file, a DataFrame or a list of mappings, with a column for each objective
-    and optionally one for each control.
+    Args:
+        problem: The problem, from `load`. The objective that it was loaded with is not used.
+        objectives: The objectives to trade off. Each is a name, built in or from the study's `objectives`, or a
+            function of one power flow.
+        points: The most points to find, up to 1,000. They are spread evenly along the front.
+        method: The method that finds each point, as for `solve`.
+        seed: The seed of the random numbers.
+        time_limit: The seconds for all the points together.
+        against: Another front to check: a CSV or Excel file, a DataFrame or a list of mappings, with a column for each
+            objective and optionally one for each control.
+        progress: A function that is called with the name of each stage, and with the share of it that is done or None.
+
+    Returns:
+        The front. pandapower has confirmed that each of its points is feasible.
     """
     began = time.perf_counter()
     report = progress or (lambda step, share: None)

@@ -57,16 +57,33 @@ def solve(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Find the best dispatch. If there is no feasible one, the result is the least violating, and says so.
+    """Find the best dispatch, and have pandapower check it.
 
-    `method` is a name, which may carry options ("wca:population=40"), a file ("GWO.m", "my.py:NAME"), or an optimiser
-    of your own, as in `compare`.
-    `evaluations` is the search's exact budget, by default the study's. `time_limit` is in seconds. With an `effort` of
-    N, the hybrid searches about N times as long, and never ends worse. With `repair`, a search switches generators
-    from PV to PQ at their Q limits; with `polish`, Ipopt refines its answer. `penalty` is the cost of one p.u. of
-    excess over a limit; `math.inf` ranks feasibility first. `progress` is called with each stage's name and the share
-    of it that is done, or None. States that share nothing are solved in `jobs` local processes, by default up to one
-    per core, or on the workers of the Dask scheduler at the address `scheduler`.
+    Args:
+        problem: The problem, from `load`.
+        method: "hybrid", "ipopt" or a search such as "icoa" (docs/searches.md). A name may carry options, as in
+            "wca:population=40". It may also be a file ("GWO.m", "my.py:NAME") or an optimiser of your own, as in
+            `compare`.
+        seed: The seed of the random numbers. On one machine a seed gives one result, unless the time limit cuts the run
+            short.
+        evaluations: The number of candidates that a search evaluates, by default `problem.evaluations`. The hybrid
+            evaluates at least a number that is given here.
+        evaluator: Which power flow scores the candidates: "fast", or "pandapower", which is thousands of times slower.
+        time_limit: The seconds after which the best point so far is checked and returned. Setting up the model and that
+            check cannot be interrupted, so a very short limit is overrun.
+        effort: With an effort of N, the hybrid searches about N times as long, and never ends worse.
+        repair: Whether a search mends each candidate's Q violations, by switching generators from PV to PQ.
+        polish: Whether Ipopt improves a search's answer, with its taps and shunts held.
+        packs: The number of packs in ICOA and the other coyote algorithms.
+        coyotes: The number of coyotes in each pack.
+        penalty: What one p.u. of violation adds to a candidate's fitness. `math.inf` ranks feasibility first. The
+            default depends on the objective (docs/searches.md).
+        jobs: The number of local processes for operating states that share no control. By default, up to one per core.
+        scheduler: The address of a Dask scheduler, whose workers solve those states instead.
+        progress: A function that is called with the name of each stage, and with the share of it that is done or None.
+
+    Returns:
+        The best dispatch. If no feasible one was found, it is the least violating one, and its `feasible` is false.
     """
     began = time.perf_counter()
     require_controls(problem)

@@ -42,16 +42,20 @@ _RENAMED = "orpd_optimiser"  # the function's name in a run, if its file's name 
 
 
 def matlab(path: str | os.PathLike[str], population: int = 30, **options: Any) -> "MatlabFunction":
-    """Return the MATLAB function in an .m file as a method for `solve` and `compare`. Octave or MATLAB runs it.
+    """Turn the MATLAB function in an .m file into a method for `solve` and `compare` (docs/optimisers.md).
 
-    It is called as NAME(population, iterations, lb, ub, dim, fobj), and stopped at the budget. The options are:
+    Octave or MATLAB calls it as NAME(population, iterations, lb, ub, dim, fobj), and it is stopped at the budget.
 
-    - `iterations`: by default, the budget over the population, rounded up;
-    - `bounds`: "row" or "column" for vectors in the controls' units, or "scalar" for 0 and 1;
-    - `timeout`: the seconds that the function may take between two calls of fobj, by default 60;
-    - any parameter that the function has after fobj.
+    Args:
+        path: The .m file. It and the files that it uses are read now, so later edits have no effect.
+        population: The function's first argument.
+        **options: Any parameter that the function has after fobj, and these three. `iterations` is the function's
+            second argument: by default, the budget over the population, rounded up. `bounds` is "row" or "column" for
+            vectors in the controls' units, "scalar" for 0 and 1, or by default "auto". `timeout` is the seconds that
+            the function may take between two calls of fobj, by default 60.
 
-    The file, and the files that it uses, are read now.
+    Returns:
+        An object to give as a method.
     """
     if not isinstance(path, str | os.PathLike) or Path(path).suffix != ".m":
         raise InputError(f"{path!r} is not the path of an .m file. Give one that defines {SIGNATURE}.")
