@@ -10,6 +10,7 @@ from pathlib import Path
 
 from pygments.lexers import TextLexer
 from sphinx.application import Sphinx
+from sphinx.ext.napoleon import GoogleDocstring
 
 DOCS = Path(__file__).resolve().parent
 ROOT = DOCS.parent
@@ -27,16 +28,21 @@ html_title = project
 html_theme = "furo"
 html_show_copyright = False
 html_copy_source = False
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_static_path = ["static"]
+html_css_files = ["site.css"]
+extensions = ["myst_parser", "sphinx.ext.autodoc"]
 myst_heading_anchors = 4
 highlight_language = "text"
+smartquotes_action = "D"  # Only dashes are typeset. Quotes stay straight, so that quoted values can be copied.
 
 # These settings are for the API reference, which api.md makes from the docstrings.
 default_role = "literal"
 add_module_names = False
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
-autodoc_typehints = "none"
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented"
+python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"
 
 
@@ -71,7 +77,10 @@ def prepare_page(app: Sphinx, name: str, source: list[str]) -> None:
 
 
 def prepare_docstring(app: Sphinx, kind: str, name: str, item: object, options: object, lines: list[str]) -> None:
-    """Link each page that a docstring cites, and send the reader of a subclass on to its base class."""
+    """Format a function's parameters, link each page that a docstring cites, and link a subclass to its base."""
+    # As an extension, napoleon would also take the words before a colon in an attribute's docstring for its type.
+    if kind in ("function", "method"):
+        lines[:] = GoogleDocstring(lines).lines()
     lines[:] = [re.sub(r"docs/([\w-]+)\.md", r":doc:`/\1`", line) for line in lines]
     if kind == "class" and isinstance(item, type) and (base := item.__bases__[0]) is not object:
         lines += ["", f"It also has every member of :class:`~{base.__module__}.{base.__name__}`."]

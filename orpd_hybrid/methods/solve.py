@@ -66,8 +66,8 @@ def solve(
             `compare`.
         seed: The seed of the random numbers. On one machine a seed gives one result, unless the time limit cuts the run
             short.
-        evaluations: The number of candidates that a search evaluates, by default `problem.evaluations`. The hybrid
-            evaluates at least a number that is given here.
+        evaluations: The number of candidates that a search evaluates, by default `problem.evaluations`. If it is
+            given, the hybrid evaluates at least that many.
         evaluator: Which power flow scores the candidates: "fast", or "pandapower", which is thousands of times slower.
         time_limit: The seconds after which the best point so far is checked and returned. Setting up the model and that
             check cannot be interrupted, so a very short limit is overrun.

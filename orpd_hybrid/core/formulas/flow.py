@@ -32,7 +32,7 @@ class UnknownQuantity(InputError, AttributeError):
 class Flow:
     """The quantities of a power flow, as attributes: `flow.vm_pu[30]`, `flow.controls["QC*"]`, `flow.loss`.
 
-    `dir(flow)` lists them.
+    `dir(flow)` lists them, and docs/formulas.md describes each.
     """
 
     def __init__(self, names: Iterable[str], read: Callable[[str], Any]) -> None:
