@@ -53,7 +53,7 @@ def optima(seeds: int = 10) -> Iterator[Figure]:
         yield Figure(f"{name}, the fewest changes", f"{changes} at worst", str(most), "no more", changes <= most)
 
 
-def subsets(count: int = 100, first_seed: int = 1000) -> Iterator[Figure]:
+def subsets(count: int = 100, first_seed: int = 2000) -> Iterator[Figure]:
     feasible = equal = 0
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(first_seed, first_seed + count):

@@ -49,8 +49,9 @@ def test_every_count_reaches_its_known_value(study, devices, most):
     assert {each.count: each.value for each in result.by_count} == pytest.approx(known, abs=1e-6 * known[1] + 5e-8)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize("seed", [0, 1020, 1024, 1050, 1080])
 def test_the_answer_equals_trying_every_subset(seed, tmp_path):
+    """The quadratic model alone misses the best choice with the last four seeds."""
     assert faults_against_brute_force(seed, tmp_path) == []
 
 

@@ -40,6 +40,12 @@ class CountSearch:
                 allowed.remove(count)
             else:
                 self._search(count, limit + 1 - count, limit)
+        for count in range(limit - 1, 0, -1):
+            if sizing.is_large or sizing.run.deadline.passed:
+                break
+            gains = [sizing.drop_one(count, on_steps) for on_steps in sorted({False, self._on_steps})]
+            if any(gains):
+                self._search(count, count, limit)
         if self._holds(limit) or not (goes_on and len(sizing.menu.states.counted)):
             return Counts(allowed)
         tried, sufficient = self._until_feasible(limit)

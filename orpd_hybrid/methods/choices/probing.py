@@ -34,23 +34,31 @@ class Probe(NamedTuple):
 
 
 def best_probes(
-    run: Run, menu: Menu, base: Choice, x: Floats, is_open: Bools, on_steps: bool, sizes: Mapping[int, Floats]
+    run: Run,
+    menu: Menu,
+    base: Choice,
+    x: Floats,
+    is_open: Bools,
+    on_steps: bool,
+    sizes: Mapping[int, Floats],
+    penalty: float,
 ) -> list[Probe]:
     """Add each open option to `base`, whose settings are in x, and return the best few of those choices, best first.
 
     `sizes` has, for some groups of sites, one more setting to try: that of a device which has been taken away.
+    With a `penalty` above 0, each p.u. of violation adds that much to the objective, and the probe counts as feasible.
     """
     found: list[Probe] = []
     for group in np.unique(menu.group[is_open]).tolist():
         options = np.flatnonzero(is_open & (menu.group == group))
         for part in np.array_split(options, 1 + len(options) // TUNING.options_probed_at_once):
             if not run.deadline.passed:
-                found += _probes(run, menu, base, x, part, on_steps, sizes.get(group))
+                found += _probes(run, menu, base, x, part, on_steps, sizes.get(group), penalty)
     return sorted(found, key=lambda each: each[:2])[: TUNING.pair_beam]
 
 
 def _probes(
-    run: Run, menu: Menu, base: Choice, x: Floats, options: Ints, on_steps: bool, size: Floats | None
+    run: Run, menu: Menu, base: Choice, x: Floats, options: Ints, on_steps: bool, size: Floats | None, penalty: float
 ) -> Iterator[Probe]:
     """Yield the best few probes of some options of one group. A new device is tried as the group's next site."""
     controls = run.problem.controls
@@ -64,6 +72,8 @@ def _probes(
     values = np.hstack([start, *(start + way * _SHARES for way in ways if way.any())])
     if group and size is not None:
         values = np.column_stack([values, np.tile(size, len(options))])
+    if not group and menu.states.base.has_switching:
+        values = _with_each_state_alone(values, owner)
 
     rows = np.tile(x, (len(options), values.shape[1], 1))
     rows[owner, :, flat] = values
@@ -74,6 +84,9 @@ def _probes(
         rows[:, :, menu.states.columns[0, places[slot]]] = sites.numbers[menu.member[options], None]
     objective, violation = score_unrounded(run.problem, rows.reshape(-1, len(x)))
     run.meter.work += len(objective) * LISTED_CANDIDATE.work(bus_count(run.problem))
+    if penalty:
+        objective = objective + penalty * violation
+        violation = np.where(np.isfinite(violation), 0.0, violation)
 
     ranked = np.lexsort((objective, violation))
     best_of_each = ranked[np.sort(np.unique(ranked // values.shape[1], return_index=True)[1])]
@@ -82,6 +95,17 @@ def _probes(
         choice = with_option(base, int(options[at]))
         settings = menu.settings_of(base, x) | {int(options[at]): rows[at, setting, columns[at]]}
         yield Probe(violation[row], objective[row], choice, menu.with_settings(choice, settings, x))
+
+
+def _with_each_state_alone(values: Floats, owner: Ints) -> Floats:
+    """Add settings that move a control in one state only, since generators switch to PQ at other points in each.
+
+    `values` has a row for each control in each state, and a column for each setting, of which the first is the start.
+    `owner` says which control each row belongs to.
+    """
+    state = np.arange(len(owner)) - owner.searchsorted(owner)
+    states = range(state.max() + 1) if state.any() else ()
+    return np.hstack([values, *(np.where(state[:, None] == each, values[:, 1:], values[:, :1]) for each in states)])
 
 
 def switched_set_points(problem: Problem, menu: Menu, x: Floats) -> Bools:

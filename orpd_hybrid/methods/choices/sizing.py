@@ -136,6 +136,24 @@ class Sizing:
         if on_steps:
             self._size_near(best.choice, best.x, False, best.violation)
 
+    def drop_one(self, count: int, on_steps: bool) -> bool:
+        """Size the best choice of one more option, less one of its options. Return whether that gains at `count`.
+
+        This is the backward step of a floating search. It finds choices that are far from those of the counts before.
+        """
+        best = self.best(count, on_steps)
+        longer = self.best(count + 1, on_steps)
+        settings = self.menu.settings_of(longer.choice, longer.x)
+        shorter = [without_options(longer.choice, each) for each in longer.choice] if longer is not best else []
+        scored = [
+            self._keep(choice, [self.menu.with_settings(choice, settings, longer.x)], on_steps)
+            for choice in shorter
+            if choice != best.choice
+        ]
+        for each in sorted(scored, key=Sized.rank)[: TUNING.pair_beam]:
+            self.size(each.choice, each.x, on_steps)
+        return self.best(count, on_steps).gains_on(best)
+
     def mend_rounding(self, rounded: Sized, count: int, allowance: Allowance) -> Sized:
         """Add continuous options to a choice that violates limits on its steps, up to `count`. Return the new choice.
 
@@ -289,7 +307,7 @@ class Sizing:
         return self._sized[on_steps][choice]
 
     def _probe(self, count: int, limits: Ints, on_steps: bool, model: Pricing | None = None) -> None:
-        """Add an option to the best choice, or exchange one, by power flows alone. Size those that are a gain.
+        """Add an option to the best choice, or exchange one, by power flows alone. Size the best of those.
 
         `model` is the quadratic model that has just been searched, if any.
         """
@@ -302,14 +320,21 @@ class Sizing:
         bases = [best.choice]
         if len(best.choice) == count:
             bases = [] if self.is_large else [without_options(best.choice, each) for each in best.choice]
+        # Ipopt can remove a small violation of continuous settings, so that counts only as a cost.
+        is_strict = on_steps or best.violation or self.is_large
+        penalty = 0.0 if is_strict else TUNING.excess_penalties[-1] * abs(best.objective)
         found: list[Probe] = []
         for base in bases[: TUNING.counts_one_by_one]:
             is_open = menu.addable(base, limits) & menu.addable(best.choice, limits + 1) & is_worth_it
             x = menu.with_settings(base, settings, best.x)
             sizes = {int(menu.group[each]): settings[each] for each in best.choice if each not in base}
-            found += best_probes(self.run, menu, base, x, is_open, on_steps, sizes)
+            found += best_probes(self.run, menu, base, x, is_open, on_steps, sizes, penalty)
+        # A probe keeps the other options at their settings, so one that is no gain may still lead Ipopt to one.
+        is_hopeful = best.violation or penalty
+        if penalty:
+            found = [each for each in found if each.choice not in self._sized[False] or each[:2] < best.rank()]
         for each in sorted(found, key=lambda each: each[:2])[: 1 if self.is_large else TUNING.pair_beam]:
-            if each[:2] < best.rank() or (best.violation and math.isfinite(each.violation)):
+            if each[:2] < best.rank() or (is_hopeful and math.isfinite(each.violation)):
                 self._size_near(each.choice, each.x, on_steps, each.violation)
 
     def _worth_probing(self, best: Sized, count: int, limits: Ints, model: Pricing | None) -> Bools:
