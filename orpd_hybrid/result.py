@@ -258,7 +258,9 @@ class Dispatch:
         """
         if not self.feasible:
             broken = [each.in_words for each in self.violations if each.enforced]
-            cause = f"it breaks {abridge(broken, 3)}" if self._verdict.converged else "its power flow does not converge"
+            cause = (
+                f"it violates {abridge(broken, 3)}" if self._verdict.converged else "its power flow does not converge"
+            )
             warnings.warn(f"The dispatch that goes into {destination} is not feasible: {cause}.", stacklevel=3)
 
     def to_dict(self) -> dict[str, Any]:
@@ -341,7 +343,7 @@ class Result(Dispatch):
 
     @property
     def _change(self) -> Change:
-        return replace(super()._change, binding=self.binding_limits, headings=("Before", "After"))
+        return replace(super()._change, binding=self.binding_limits, headings=("Base case", "Result"))
 
     @property
     def binding_limits_frame(self) -> "pd.DataFrame":

@@ -43,7 +43,13 @@ class Refinement(Result):
 
     @property
     def _change(self) -> Change:
-        return replace(super()._change, start=self.start, before=self._before, origin="the solution as given")
+        return replace(
+            super()._change,
+            start=self.start,
+            before=self._before,
+            origin="the solution as given",
+            headings=("As given", "Refined"),
+        )
 
     def to_dict(self) -> dict[str, Any]:
         before = {

@@ -15,7 +15,7 @@ from pydantic import BaseModel, Field, field_validator
 
 from orpd_hybrid.campaign.experiment import Experiment
 from orpd_hybrid.campaign.packing import packed, unpacked
-from orpd_hybrid.core.violation import unenforced_note
+from orpd_hybrid.core.violation import STORED_WORDING, unenforced_note
 from orpd_hybrid.methods.outcome import Outcome
 from orpd_hybrid.nlp.versions import versions
 from orpd_hybrid.problem import Problem
@@ -68,7 +68,7 @@ class RunRecord(BaseModel):
             controls=outcome.best.controls.tolist(),
             improvements="" if outcome.curve is None else packed(outcome.curve),
             profile=Profile.of(problem.system, verdict),
-            unenforced=unenforced_note(verdict.violations, problem.states.base.not_judged),
+            unenforced=unenforced_note(verdict.violations, problem.states.base.not_judged, STORED_WORDING),
         )
 
     @property

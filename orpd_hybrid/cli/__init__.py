@@ -14,6 +14,7 @@ from orpd_hybrid.cli.bound import bound
 from orpd_hybrid.cli.cases import cases
 from orpd_hybrid.cli.check import check
 from orpd_hybrid.cli.compare import compare
+from orpd_hybrid.cli.help import GroupedCommand
 from orpd_hybrid.cli.init import init
 from orpd_hybrid.cli.output import warn
 from orpd_hybrid.cli.pareto import pareto
@@ -31,7 +32,7 @@ _ALLOCATIONS_BETWEEN_COLLECTIONS = 1_000_000
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (solve, check, refine, pareto, compare, report, bound, init, cases):
-    app.command()(command)
+    app.command(cls=GroupedCommand)(command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -46,7 +47,10 @@ def _show_version(wanted: bool) -> None:
 def _orpd(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Optimal reactive power dispatch by ICOA and Ipopt, with every result judged by pandapower."""
+    """Optimal reactive power dispatch by ICOA and Ipopt, with every result judged by pandapower.
+
+    Try `orpd solve ieee30`. `orpd COMMAND --help` has a command's options and examples.
+    """
 
 
 def run() -> None:

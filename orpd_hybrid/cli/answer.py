@@ -11,7 +11,7 @@ from typer import Option
 
 import orpd_hybrid as orpd
 from orpd_hybrid.cli.loading import input_files, load
-from orpd_hybrid.cli.output import show, warn
+from orpd_hybrid.cli.output import show_answer
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.tables.writing import require_table_name
 from orpd_hybrid.util.deadline import NEVER, Deadline
@@ -19,9 +19,10 @@ from orpd_hybrid.util.files import require_file, require_writable, write_atomica
 
 if TYPE_CHECKING:
     from orpd_hybrid.methods.run import Progress
+    from orpd_hybrid.report.terminal.screen import Screen
     from orpd_hybrid.result import Dispatch, Result
 
-Writer = Callable[[Path], None]
+Writer = Callable[[Path], list[str] | None]  # A writer may return notices about its file.
 Network = Annotated[
     Path | None, Option(metavar="FILE", help="Also write the optimised grid, in its own format or as MATPOWER.")
 ]
@@ -41,6 +42,7 @@ class Outputs:
     bound: bool = False
     schedule: Path | None = None
     state: str | None = None  # The name of the operating state whose network --write-network writes.
+    verbose: bool = False
 
     @property
     def _paths(self) -> list[Path]:
@@ -90,21 +92,22 @@ class Outputs:
                 raise InputError(f"{path}: this command reads this file, and would overwrite it. Give another name.")
 
 
-def deliver(notices: Iterable[str], files: Iterable[tuple[Path | None, Writer]], text: str) -> None:
-    """Print the notices, write the files and print the text.
+def deliver(
+    notices: Iterable[str], files: Iterable[tuple[Path | None, Writer]], answer: "Screen | str", verbose: bool
+) -> None:
+    """Write the files, and print the answer with its notices.
 
     A file that cannot be written, say on a full disk, is reported at the end and does not stop the other outputs.
     """
-    for notice in notices:
-        warn(f"Note: {notice}")
+    notes = list(notices)
     failures = []
     for path, write in files:
         try:
             if path:
-                write(path)
+                notes += write(path) or []
         except InputError as error:
             failures.append(str(error))
-    show(text)
+    show_answer(answer, notes, verbose)
     if failures:
         raise InputError("\n".join(failures))
 
@@ -112,10 +115,10 @@ def deliver(notices: Iterable[str], files: Iterable[tuple[Path | None, Writer]],
 class Answer:
     """A command's result as JSON and as text, to which an infeasibility diagnosis and a lower bound can be added."""
 
-    def __init__(self, subject: "Dispatch", text: str) -> None:
+    def __init__(self, subject: "Dispatch", screen: "Screen") -> None:
         self.subject = subject
         self.document = subject.to_dict()
-        self.sections = [text]
+        self.screen = screen
 
     def add_diagnosis(self, result: "Result", study: str, deadline: Deadline = NEVER) -> None:
         """If the result is infeasible and Ipopt is available, add an explanation of why no point is feasible."""
@@ -127,7 +130,7 @@ class Answer:
 
             diagnosis = diagnose(result, deadline.as_time_limit())
             self.document["diagnosis"] = diagnosis.to_dict()
-            self.sections.append(describe_diagnosis(diagnosis, study, shown=result))
+            self.screen = self.screen.ending_with(describe_diagnosis(diagnosis, study, shown=result))
 
     def add_proof(self, progress: "Progress", deadline: Deadline = NEVER, takes_a_better: bool = False) -> None:
         """Prove a lower bound on the objective, and add it to the JSON and the text.
@@ -142,10 +145,10 @@ class Answer:
         if takes_a_better and proof.bound and (best := proof.bound.best_result):
             self.subject = best
             self.document = best.to_dict()
-            self.sections = [describe(best)]
+            self.screen = describe(best)
             proof = replace(proof, subject=best)
         self.document = proof.added_to(self.document)
-        self.sections.append(describe_proof(proof))
+        self.screen = self.screen.ending_with(describe_proof(proof))
 
     def deliver(self, outputs: Outputs) -> None:
         from orpd_hybrid.result import to_json
@@ -157,24 +160,23 @@ class Answer:
             (outputs.schedule, self.subject.write_schedule),
             (outputs.report, self.write_page),
         ]
-        deliver(self.document["notices"], files, document if outputs.json else "\n\n".join(filter(None, self.sections)))
+        deliver(self.document["notices"], files, document if outputs.json else self.screen, outputs.verbose)
 
-    def _write_network(self, path: Path, state: str | None) -> None:
-        # Writing the network may issue Python warnings. They are suppressed, because this method prints the same facts
-        # as notes afterwards.
+    def _write_network(self, path: Path, state: str | None) -> list[str]:
+        # Writing the network may issue Python warnings. They are suppressed, because this method returns the same
+        # facts as notices.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             notices = self.subject.write_network(path, state)
         from orpd_hybrid.formats.registry import FORMATS
 
         system = self.subject.problem.system
         if conversion := FORMATS[system.format].conversion(system, path):
-            warn(f"Note: {path} {conversion}")
-        for notice in notices:
-            warn(f"Note: {notice}")
+            notices.insert(0, f"{path} {conversion}")
         if system.grid.units.plants:
-            warn(f"Note: {path} cannot hold the expected costs of wind and sun. Keep the study's keys to price it.")
+            notices.append(f"{path} cannot hold the expected costs of wind and sun. Keep the study's keys to price it.")
         if not self.subject.feasible:
-            warn(f"Note: {path} holds the least violating dispatch, which is NOT feasible.")
+            notices.append(f"{path} holds the least violating dispatch, which is NOT feasible.")
+        return notices
 
     def write_page(self, path: Path) -> None:
         from orpd_hybrid.report.html.page import write_page

@@ -9,9 +9,10 @@ from orpd_hybrid.audit.auto import AutoAudit
 from orpd_hybrid.audit.claims import Claimed, require_defined, untested_claim, with_evident_units
 from orpd_hybrid.audit.columns import Audits
 from orpd_hybrid.cli.answer import Answer, Writer
-from orpd_hybrid.explain.variants import solutions_table
 from orpd_hybrid.problem import Problem
 from orpd_hybrid.report.terminal.audit import describe_audit
+from orpd_hybrid.report.terminal.screen import Screen, always
+from orpd_hybrid.report.terminal.solutions import describe_solutions
 from orpd_hybrid.result import FORMAT
 from orpd_hybrid.util.deadline import Deadline
 
@@ -38,7 +39,7 @@ class Findings(NamedTuple):
     """What `orpd check` found: its JSON, its text, a function that writes its page, and whether it passed."""
 
     document: dict[str, Any]
-    text: str
+    screen: Screen
     write_page: Writer
     passed: bool
 
@@ -47,10 +48,8 @@ def of_audits(found: Audit | Audits, proving: Proving | None) -> Findings:
     """Build the output for one audit or for several. With `proving`, also test each against a lower bound."""
     if isinstance(found, Audit):
         answer = _answer(found, proving)
-        sections = list(answer.sections)
-        if isinstance(found, AutoAudit):
-            sections.append(found.summary)
-        return Findings(answer.document, _joined(sections), answer.write_page, found.passed)
+        summary = always(found.summary if isinstance(found, AutoAudit) else "")
+        return Findings(answer.document, answer.screen.ending_with([summary]), answer.write_page, found.passed)
     answers = [_answer(audit, proving) for audit in found]
     document = found.document([answer.document for answer in answers])
 
@@ -59,9 +58,8 @@ def of_audits(found: Audit | Audits, proving: Proving | None) -> Findings:
 
         write_solutions_page(path, found, document)
 
-    sections = [section for answer in answers for section in answer.sections]
-    text = _joined([*sections, solutions_table(document).as_text(), found.summary])
-    return Findings(document, text, write_page, found.passed)
+    screen = describe_solutions(found, document, [answer.screen for answer in answers])
+    return Findings(document, screen, write_page, found.passed)
 
 
 def of_claims_alone(problem: Problem, claimed: Claimed, proving: Proving) -> Findings:
@@ -84,9 +82,16 @@ def of_claims_alone(problem: Problem, claimed: Claimed, proving: Proving) -> Fin
 
         write_claims_page(path, problem, document)
 
-    text = _joined([f"{problem.name}: claims without a solution, against a proven bound", describe_proof(proof)])
-    passed = all(each["bound"] is not None and not each["impossible"] for each in document["claims"])
-    return Findings(document, text, write_page, passed)
+    claims_found = document["claims"]
+    impossible = sum(each["impossible"] for each in claims_found)
+    untested = sum(each["bound"] is None and not each["impossible"] for each in claims_found)
+    title = f"{problem.name}: claims without a solution, against a proven bound"
+    verdict = f"Impossible claims: {impossible} of {len(claims_found)}."
+    if untested:
+        verdict += f" Untested, for want of a bound: {untested}."
+    screen = Screen([always(title, verdict)], describe_proof(proof))
+    passed = not (impossible or untested)
+    return Findings(document, screen, write_page, passed)
 
 
 def _answer(audit: Audit, proving: Proving | None) -> Answer:
@@ -98,7 +103,3 @@ def _answer(audit: Audit, proving: Proving | None) -> Answer:
     elif proving:
         answer.add_proof(proving.progress, Deadline.after(proving.time_limit))
     return answer
-
-
-def _joined(sections: list[str]) -> str:
-    return "\n\n".join(filter(None, sections))

@@ -7,7 +7,7 @@ from typer import Exit, Option
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
 from orpd_hybrid.cli.loading import load
-from orpd_hybrid.cli.output import progress_display, show, warn
+from orpd_hybrid.cli.output import progress_display, show_answer
 
 
 def bound(
@@ -23,6 +23,7 @@ def bound(
         float | None, Option(metavar="S", help="Tighten and branch for up to S seconds. Default: a fixed effort.")
     ] = None,
     json: options.Json = False,
+    verbose: options.Verbose = False,
 ) -> None:
     """Prove a value that no feasible dispatch can get below."""
     keys = options.study_keys(all_controls, dispatch, pv_pq, fixed, max_changes)
@@ -33,7 +34,5 @@ def bound(
     from orpd_hybrid.report.terminal.bound import describe_bound
     from orpd_hybrid.result import to_json
 
-    for notice in found.notices:
-        warn(f"Note: {notice}")
-    show(to_json(found.to_dict()) if json else describe_bound(found))
+    show_answer(to_json(found.to_dict()) if json else describe_bound(found), found.notices, verbose)
     raise Exit(0 if found.bound is not None and found.best is not None else 1)

@@ -10,7 +10,7 @@ from orpd_hybrid.util.text import table
 
 
 def cases() -> None:
-    """List the built-in studies: each grid, below it the literature's variants of it, and then the standard set."""
+    """List the built-in studies and the standard set of problems."""
     paths = built_in_studies()
     folder = next(iter(paths.values())).parent
     rows: list[list[str]] = []

@@ -22,7 +22,7 @@ def check(
         str, Argument(metavar="STUDY", help="A built-in study, a study file, a network, or auto to find the paper's.")
     ],
     solution: Annotated[
-        str | None, Argument(metavar="SOLUTION", help=f"{SOLUTION_HELP} Default: the network as it stands.")
+        str | None, Argument(metavar="SOLUTION", help=f"{SOLUTION_HELP} Default: the base case.")
     ] = None,
     column: Annotated[
         str | None, Option(metavar="NAME", help="Which of several solutions, by heading or number; or all.")
@@ -51,8 +51,9 @@ def check(
     ] = None,
     report: options.Report = None,
     json: options.Json = False,
+    verbose: options.Verbose = False,
 ) -> None:
-    """Audit a solution: its limits, its claimed value, and its gap to Ipopt."""
+    """Audit a solution's limits, claims and gap to the optimum."""
     keys = options.study_keys(all_controls, dispatch, pv_pq, fixed, max_changes)
     outputs = Outputs(json, report=report, bound=bound)
     if time_limit is not None and not (bound and time_limit > 0):
@@ -84,6 +85,6 @@ def check(
                 found = audits.of_claims_alone(problem, claimed, proving)
             else:
                 found = audits.of_audits(audit_on(problem), proving)
-    text = to_json(found.document) if json else found.text
-    deliver(found.document["notices"], [(report, found.write_page)], text)
+    answer = to_json(found.document) if json else found.screen
+    deliver(found.document["notices"], [(report, found.write_page)], answer, verbose)
     raise Exit(0 if found.passed else 1)

@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 import orpd_hybrid as orpd
 from orpd_hybrid.cli import options
 from orpd_hybrid.cli.loading import announce_loading, require_studies
-from orpd_hybrid.cli.output import progress_display, show, warn
+from orpd_hybrid.cli.output import progress_display, show_answer
 
 if TYPE_CHECKING:
     from orpd_hybrid.campaign.comparison import Comparison
@@ -50,6 +50,7 @@ def compare(
     jobs: Annotated[int | None, Option(metavar="N", help="Local processes. Default: up to one a core.")] = None,
     scheduler: options.Scheduler = None,
     json: options.Json = False,
+    verbose: options.Verbose = False,
 ) -> None:
     """Compare methods over many seeded runs, and write a report."""
     with progress_display() as progress:
@@ -72,17 +73,13 @@ def compare(
             progress=lambda step, share: announce_loading(progress) if step == "loading" else progress(step, share),
             **options.study_keys(all_controls, dispatch, pv_pq, fixed, max_changes),
         )
-    show_comparison(comparison, out, json)
+    show_comparison(comparison, out, json, verbose)
     raise Exit(0 if comparison.summary.success_percent.any() else 1)
 
 
-def show_comparison(comparison: "Comparison", folder: Path, json: bool) -> None:
-    from orpd_hybrid.report.comparison.findings import describe_comparison
+def show_comparison(comparison: "Comparison", folder: Path, json: bool, verbose: bool) -> None:
+    from orpd_hybrid.report.comparison.terminal import describe_comparison
     from orpd_hybrid.result import to_json
 
-    for notice in comparison.notices:
-        warn(f"Note: {notice}")
-    if json:
-        show(to_json(comparison.to_dict()))
-    else:
-        show(f"{describe_comparison(comparison)}\n\nReport: {folder / 'report.html'}")
+    answer = to_json(comparison.to_dict()) if json else describe_comparison(comparison, folder / "report.html")
+    show_answer(answer, comparison.notices, verbose)

@@ -26,7 +26,7 @@ def init(
     force: Annotated[bool, Option("--force", help="Replace the study if it exists.")] = False,
     all_controls: options.AllControls = False,
 ) -> None:
-    """Write a commented study with the controls and limits that a network has, ready to edit."""
+    """Write a study file of a network's controls and limits."""
     network = network.expanduser()
     study = _only_tables(network)
     if study is None and network.suffix.lower() in ("", ".toml"):

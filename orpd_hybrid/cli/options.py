@@ -32,7 +32,7 @@ PvPq = Annotated[
     bool | None,
     Option(
         "--pv-pq/--no-pv-pq",
-        help="A generator at its Q limit stays there, and its voltage moves. Default: the study's.",
+        help="Switch a generator from PV to PQ at its Q limit. Default: the study's.",
         show_default=False,
     ),
 ]
@@ -49,7 +49,8 @@ Evaluations = Annotated[int | None, Option(metavar="N", help="The search's exact
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Stop after S seconds with the best so far.")]
 Out = Annotated[Path | None, Option(metavar="RESULT.json", help="Also write the result to this file.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document instead of tables.")]
-Repair = Annotated[bool, Option("--repair", help="In a search, a generator at its Q limit gives up its voltage.")]
+Verbose = Annotated[bool, Option("--verbose", help="Print everything. The default answer fits one screen.")]
+Repair = Annotated[bool, Option("--repair", help="Repair Q violations by switching generators from PV to PQ.")]
 Polish = Annotated[bool, Option("--polish", help="End each search with Ipopt.")]
 Bound = Annotated[bool, Option("--bound", help="Also prove a lower bound.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]

@@ -2,10 +2,14 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from orpd_hybrid.util.text import printable
+
+if TYPE_CHECKING:
+    from orpd_hybrid.report.terminal.screen import Screen
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 
@@ -16,6 +20,19 @@ def show(text: str) -> None:
 
 def warn(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
+
+
+def show_answer(answer: "Screen | str", notices: Sequence[str], verbose: bool) -> None:
+    """Print an answer with its notices. An answer that is a string, such as JSON, is never shortened, nor are they."""
+    if isinstance(answer, str):
+        for notice in notices:
+            warn(f"Note: {notice}")
+        show(answer)
+        return
+    from orpd_hybrid.report.terminal.shortening import notes_section
+
+    for block in answer.with_notes(notes_section(notices)).blocks(verbose):
+        (warn if block.is_note else show)(block.text)
 
 
 @contextmanager

@@ -34,8 +34,9 @@ def pareto(
     out: Annotated[Path | None, Option(metavar="FRONT.csv", help="Also write the points to this file.")] = None,
     report: options.Report = None,
     json: options.Json = False,
+    verbose: options.Verbose = False,
 ) -> None:
-    """Trace the trade-off between two or three objectives, and judge another front by it."""
+    """Trace the Pareto front of two or three objectives."""
     names = [each.name for each in front_objectives(options.split(objectives) or (), own_objectives_of(study))]
     outputs = Outputs(json, out, report)
     keys = options.study_keys(all_controls, dispatch, pv_pq, fixed, max_changes)
@@ -55,7 +56,6 @@ def pareto(
 
     as_json = out is not None and out.suffix.lower() == ".json"
     write_points = partial(write_atomically, content=front.to_json()) if as_json else front.write_csv
-    deliver(
-        front.notices, [(out, write_points), (report, write_page)], front.to_json() if json else describe_front(front)
-    )
+    answer = front.to_json() if json else describe_front(front)
+    deliver(front.notices, [(out, write_points), (report, write_page)], answer, verbose)
     raise Exit(0 if front.points else 1)

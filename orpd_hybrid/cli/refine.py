@@ -30,10 +30,11 @@ def refine(
     schedule: Schedule = None,
     report: options.Report = None,
     json: options.Json = False,
+    verbose: options.Verbose = False,
 ) -> None:
     """Make a solution feasible, move it to the steps and polish it."""
     keys = options.study_keys(all_controls, dispatch, pv_pq, fixed, max_changes)
-    outputs = Outputs(json, out, report, write_network, schedule=schedule, state=state)
+    outputs = Outputs(json, out, report, write_network, schedule=schedule, state=state, verbose=verbose)
     with progress_display() as progress:
         problem = outputs.load(study, objective, continuous, progress, solution, **keys)
         result = orpd.refine(problem, solution, column=column, encoding=encoding, seed=seed, progress=progress)

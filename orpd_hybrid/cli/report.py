@@ -15,8 +15,9 @@ def report(
     folder: Annotated[Path, Argument(metavar="DIR", help="A folder that `orpd compare` wrote.")],
     proposed: Proposed = None,
     json: options.Json = False,
+    verbose: options.Verbose = False,
 ) -> None:
-    """Rebuild a comparison's report, figures and tables from its stored runs."""
+    """Rebuild a comparison's report from its stored runs."""
     with progress_display() as progress:
         progress("report", None)
         if not folder.is_dir():  # This is checked before the library is imported, which takes seconds.
@@ -24,4 +25,4 @@ def report(
         from orpd_hybrid.api import rebuild
 
         comparison = rebuild(folder, proposed)
-    show_comparison(comparison, folder, json)
+    show_comparison(comparison, folder, json, verbose)

@@ -51,10 +51,11 @@ def solve(
     schedule: Schedule = None,
     report: options.Report = None,
     json: options.Json = False,
+    verbose: options.Verbose = False,
 ) -> None:
     """Find the best dispatch, and have pandapower confirm it."""
     keys = options.study_keys(all_controls, dispatch, pv_pq, fixed, max_changes)
-    outputs = Outputs(json, out, report, write_network, bound, schedule, state)
+    outputs = Outputs(json, out, report, write_network, bound, schedule, state, verbose)
     with progress_display() as progress:
         problem = outputs.load(study, objective, continuous, progress, **keys)
         result = orpd.solve(

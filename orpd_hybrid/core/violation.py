@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,19 @@ from orpd_hybrid.errors import abridge
 from orpd_hybrid.util.arrays import Floats
 
 UNSUPPLIED_LOAD = "unsupplied_load"
+
+
+class Wording(NamedTuple):
+    """The words of a note on what "feasible" leaves out."""
+
+    violated: str = "violated"
+    contingency: str = "contingency"
+    contingencies: str = "contingencies"
+
+
+_SHOWN_WORDING = Wording()
+# A note that goes into the JSON or into a campaign's folder keeps the words with which it was released.
+STORED_WORDING = Wording("broken", "outage", "outages")
 
 
 @dataclass(frozen=True)
@@ -125,7 +138,9 @@ def outside(
         yield int(index), float(values[index]), float(nearest[index]), float(excess[index])
 
 
-def unenforced_note(violations: Sequence[Violation], not_judged: Sequence[NotJudged] = ()) -> str:
+def unenforced_note(
+    violations: Sequence[Violation], not_judged: Sequence[NotJudged] = (), wording: Wording = _SHOWN_WORDING
+) -> str:
     """Return a note on what "feasible" leaves out, or an empty string if it leaves out nothing.
 
     The note covers limits that are not enforced, load that is cut off, and outages and controllers that were not
@@ -133,9 +148,9 @@ def unenforced_note(violations: Sequence[Violation], not_judged: Sequence[NotJud
     """
     unenforced = [each for each in violations if not each.enforced]
     sentences = [
-        _broken_limits_sentence([each for each in unenforced if each.kind != UNSUPPLIED_LOAD]),
+        _broken_limits_sentence([each for each in unenforced if each.kind != UNSUPPLIED_LOAD], wording),
         _unsupplied_sentence([each for each in unenforced if each.kind == UNSUPPLIED_LOAD]),
-        *_not_judged_sentences(not_judged),
+        *_not_judged_sentences(not_judged, wording),
     ]
     text = " ".join(filter(None, sentences))
     return f"But {text}" if text else ""
@@ -157,22 +172,25 @@ def _unsupplied_sentence(cut_off: Sequence[Violation]) -> str:
     return f"{worst.value:.7g} MW of load at {worst.element} is not supplied{where}."
 
 
-def _not_judged_sentences(not_judged: Sequence[NotJudged]) -> Iterator[str]:
-    for kind, verb in (("outage", "judged"), ("controller", "run")):
+def _not_judged_sentences(not_judged: Sequence[NotJudged], wording: Wording) -> Iterator[str]:
+    for kind, one, several, verb in (
+        ("outage", wording.contingency, wording.contingencies, "judged"),
+        ("controller", "controller", "controllers", "run"),
+    ):
         if elements := [each.element for each in not_judged if each.kind == kind]:
-            subject = f"1 {kind} was" if len(elements) == 1 else f"{len(elements)} {kind}s were"
+            subject = f"1 {one} was" if len(elements) == 1 else f"{len(elements)} {several} were"
             yield f"{subject} not {verb}: {abridge(elements, 4)}."
 
 
-def _broken_limits_sentence(broken: Sequence[Violation]) -> str:
+def _broken_limits_sentence(broken: Sequence[Violation], wording: Wording) -> str:
     """Return a sentence that counts these violations, names the worst, and says how a study can enforce its limit."""
     if not broken:
         return ""
     worst = broken[0]
     unit = "%" if broken[0].unit == "%" else f" {broken[0].unit}"
-    count = "1 limit that is not enforced is broken:"
+    count = f"1 limit that is not enforced is {wording.violated}:"
     if len(broken) > 1:
-        count = f"{len(broken)} limits that are not enforced are broken. The worst is"
+        count = f"{len(broken)} limits that are not enforced are {wording.violated}. The worst is"
     where = f" in {worst.place}" if worst.place else ""
     excess = f"{worst.value:.7g}{unit} against {worst.limit:.7g}{unit}"
     return f"{count} the {kind_in_words(worst.kind)} at {worst.element}{where}, {excess}. {worst.remedy}"

@@ -34,8 +34,8 @@ class Change:
     after: Verdict
     binding: tuple[BindingLimit, ...] | None = None  # None if the binding limits were not computed.
     # Messages use this phrase for the starting point that the dispatch is compared with.
-    origin: str = "the network as it stands"
-    headings: tuple[str, str] = ("Before", "After")
+    origin: str = "the base case"
+    headings: tuple[str, str] = ("Base case", "Result")
     security: Security | None = None
 
     @cached_property
@@ -63,10 +63,10 @@ class Change:
         start = dict(zip(groups.members.names, groups.members.initial.tolist(), strict=True))
         # Where the study ties controls to one value, the base-case power flow sets them alike, although the network
         # file may give them different values. The phrase for the starting point then says so.
-        origin = cls.origin if start == groups.named(groups.initial) else "the network with tied controls set alike"
+        origin = cls.origin if start == groups.named(groups.initial) else "the base case with tied controls set alike"
         if problem.states.outage_conditions:
-            origin += " (without outages)"
-        return cls(problem, start, controls, before, after, None, origin, ("As it stands", "As given"))
+            origin += " (no contingencies)"
+        return cls(problem, start, controls, before, after, None, origin, ("Base case", "As given"))
 
     @cached_property
     def names(self) -> Names:

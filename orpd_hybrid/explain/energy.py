@@ -50,9 +50,9 @@ def _lead(change: Change, hours: Floats) -> str:
         return f"{lost} No saving is claimed, because there is no power flow to compare with."
     saved_mwh = before_mwh - after_mwh
     if abs(saved_mwh) <= _RELATIVE_TOLERANCE * abs(before_mwh):
-        return f"{lost} That is the same as for {change.origin}."
+        return f"{lost} That is the same as in {change.origin}."
     after, before = (_energy(change, each_mwh, saved_mwh) for each_mwh in (after_mwh, before_mwh))
-    both = f"{after} is lost, against {before} for {change.origin}."
+    both = f"{after} is lost, against {before} in {change.origin}."
     outcome = "saved" if saved_mwh > 0 else "more is lost"
     return f"{_energy(change, abs(saved_mwh), saved_mwh)} {outcome} {span}: {both}"
 
@@ -60,11 +60,11 @@ def _lead(change: Change, hours: Floats) -> str:
 def _base_case_line(change: Change) -> str:
     """Say what the dispatch is compared with, and in how many states that base case is infeasible."""
     intact = change.before.intact
-    line = "As it stands, the network keeps its own settings throughout"
+    line = "In the base case, the network keeps its own settings throughout"
     if any(each.kind == "controller" for each in change.problem.states.base.not_judged):
         line += ", with its controllers not run"
     if broken := sum(not each.feasible for each in intact):
-        verb = "breaks limits" if change.before.converged else "breaks limits or has no power flow"
+        verb = "violates limits" if change.before.converged else "violates limits or has no power flow"
         return f"{line}, and {verb} in {broken} of {len(intact)} states, so it could not be run that way."
     return f"{line}."
 

@@ -17,6 +17,8 @@ from orpd_hybrid.util.text import full_stop
 from orpd_hybrid.verify.verdict import ConditionVerdict
 
 _MAX_INSECURE = 25
+_MAX_NAMED = 40
+_MAX_ISLANDS = 6
 _MAX_WITH_BUSES = 8  # A longer list of outages gives only their keys, to stay short.
 
 
@@ -26,11 +28,11 @@ def state_tables(change: Change, most: int) -> list[Table]:
     They show the controls' settings, each state's results, and the outages that cannot be secured.
     A problem with one state and no outages has none of them.
     """
-    several = [_controls_table(change, most), _states_table(change, most)] if change.has_several_states else []
-    return [table for table in (*several, _insecure_table(change, max(most, _MAX_INSECURE))) if table.rows]
+    several = [schedule_table(change, most), states_table(change, most)] if change.has_several_states else []
+    return [table for table in (*several, insecure_table(change, max(most, _MAX_INSECURE))) if table.rows]
 
 
-def _controls_table(change: Change, most: int) -> Table:
+def schedule_table(change: Change, most: int | None) -> Table:
     """Tabulate each control's lowest and highest setting over the operating states, and its switching operations."""
     states = change.problem.states
     controls = change.problem.system.controls
@@ -60,7 +62,7 @@ def _controls_table(change: Change, most: int) -> Table:
     return from_columns("schedule", "The controls over the states.", columns, rest_note(len(in_use), len(shown)))
 
 
-def _states_table(change: Change, most: int) -> Table:
+def states_table(change: Change, most: int | None) -> Table:
     """Tabulate up to `most` states, preferring those with the most violations, then the highest objective values."""
     intact = change.after.intact
     objective = change.problem.objective_function
@@ -80,22 +82,22 @@ def _states_table(change: Change, most: int) -> Table:
         ("Curtailment, MW", "r", fixed(curtailment_mw, 4) if change.after.curtailment_mw else [""] * len(shown)),
         ("Lowest voltage", "r", fixed((lowest for lowest, _ in ranges_pu), 4)),
         ("Highest voltage", "r", fixed((highest for _, highest in ranges_pu), 4)),
-        ("Limits broken", "r", [str(broken.get(intact[at].state) or "") for at in shown]),
+        ("Violations", "r", [str(broken.get(intact[at].state) or "") for at in shown]),
     ]
     rest = len(intact) - len(shown)
-    note = f"... and {rest} more, with no more limits broken or lower values: the JSON has them all." if rest else ""
+    note = f"... and {rest} more, none of them worse: the JSON has them all." if rest else ""
     bad = [row for row, at in enumerate(shown) if broken.get(intact[at].state)]
     return from_columns("states", "The states.", columns, note, bad)
 
 
-def _insecure_table(change: Change, most: int) -> Table:
+def insecure_table(change: Change, most: int | None) -> Table:
     """Tabulate the outages that cannot be secured, each with its states and the reason."""
     by_outage: dict[Any, list[Insecure]] = {}
     for each in change.security.insecure if change.security else ():
         by_outage.setdefault(each.condition.outage, []).append(each)
     shown = list(by_outage.values())[:most]
     columns: list[Column] = [
-        ("Insecure outage", "l", [first.condition.label for first, *_ in shown]),
+        ("Insecure contingency", "l", [first.condition.label for first, *_ in shown]),
         ("Name", "l", [change.names.short(first.condition.label) for first, *_ in shown]),
         (
             "State",
@@ -105,7 +107,7 @@ def _insecure_table(change: Change, most: int) -> Table:
         ("Ipopt finds no point for it", "l", [_insecure_reason(change, first) for first, *_ in shown]),
     ]
     note = rest_note(len(by_outage), len(shown))
-    return from_columns("insecure", "Outages that cannot be secured.", columns, note, range(len(shown)))
+    return from_columns("insecure", "Contingencies that cannot be secured.", columns, note, range(len(shown)))
 
 
 def _insecure_reason(change: Change, insecure: Insecure) -> str:
@@ -118,9 +120,10 @@ def _insecure_reason(change: Change, insecure: Insecure) -> str:
     return f"together with {others or 'the other states'}"
 
 
-def _outage_list(change: Change, keys: Iterable[OutageKey], most: int) -> str:
+def _outage_list(change: Change, keys: Iterable[OutageKey], most: int | None) -> str:
     """List up to `most` outages by their keys. A short list also gives each branch's buses, as in "36 (28-27)"."""
     distinct = list(dict.fromkeys(keys))
+    most = most or len(distinct)
     if len(distinct) > _MAX_WITH_BUSES:
         return abridge(distinct, most)
     return abridge((_with_buses(change, key) for key in distinct), most)
@@ -139,25 +142,28 @@ def _with_buses(change: Change, key: OutageKey) -> str:
 
 
 def _judged_line(
-    change: Change, outages: Sequence[ConditionVerdict], failed: Sequence[OutageKey], left_out: Sequence[NotJudged]
+    change: Change,
+    outages: Sequence[ConditionVerdict],
+    failed: Sequence[OutageKey],
+    left_out: Sequence[NotJudged],
+    most: int | None,
 ) -> str:
     """Say how many outages pandapower checked, and after which of them limits are violated."""
     judged = {each.outages[-1] for each in outages}
     asked = judged | {each.element for each in left_out}
-    count = counted(len(asked), "outage", "outages")
+    count = counted(len(asked), "contingency", "contingencies")
     if len(judged) < len(asked):
         count = f"{len(judged)} of {count}"
     if change.has_several_states:
         count += " in every state" if len(outages) == len(judged) * len(change.problem.states) else " in some states"
     if failed:
-        return (
-            f"pandapower judged {count}: limits break after {len(failed)}, namely {_outage_list(change, failed, 25)}."
-        )
+        named = _outage_list(change, failed, most)
+        return f"pandapower judged {count}: limits are violated after {len(failed)}, namely {named}."
     limit = "enforced limit" if any(each.violations for each in outages) else "limit"
-    return f"pandapower judged {count}: no {limit} breaks{' after those' if left_out else ''}."
+    return f"pandapower judged {count}: no {limit} is violated{' after those' if left_out else ''}."
 
 
-def _island_lines(change: Change, outages: Sequence[ConditionVerdict]) -> Iterator[str]:
+def _island_lines(change: Change, outages: Sequence[ConditionVerdict], most: int | None) -> Iterator[str]:
     """Yield a sentence on the outages that cut buses off, with the most load and generation that each one loses."""
     worst: dict[OutageKey, tuple[float, float]] = {}
     for each in outages:
@@ -171,13 +177,15 @@ def _island_lines(change: Change, outages: Sequence[ConditionVerdict]) -> Iterat
 
     if worst:
         largest_first = sorted(worst, key=worst.__getitem__, reverse=True)
-        yield f"Judged without the buses that each cuts off: {abridge(map(described, largest_first), 6)}."
+        named = abridge(map(described, largest_first), min(most, _MAX_ISLANDS) if most else len(worst))
+        yield f"Judged without the buses that each cuts off: {named}."
 
 
-def security_lines(change: Change) -> Iterator[str]:
+def security_lines(change: Change, most: int | None = _MAX_NAMED) -> Iterator[str]:
     """Yield sentences on the outages: which pandapower checked, which it did not, and which constrain the optimum.
 
-    The last sentence says how much withstanding the outages adds to the objective.
+    The last sentence says how much withstanding the outages adds to the objective. A sentence names at most `most`
+    outages, or all for None.
     """
     problem = change.problem
     security = change.security
@@ -185,22 +193,22 @@ def security_lines(change: Change) -> Iterator[str]:
     left_out = [each for each in problem.states.base.not_judged if each.kind == "outage"]
     failed = dict.fromkeys(each.outages[-1] for each in outages if not each.feasible)
     if outages:
-        yield _judged_line(change, outages, list(failed), left_out)
-    yield from _island_lines(change, outages)
+        yield _judged_line(change, outages, list(failed), left_out, most)
+    yield from _island_lines(change, outages, most)
     if skipped := problem.states.skipped:
-        yield f"Not judged, because each cuts a bus off: {_outage_list(change, skipped, 25)}."
+        yield f"Not judged, because each cuts a bus off: {_outage_list(change, skipped, most)}."
     unmodelled = [each for each in left_out if each.element not in skipped]
     for reason in dict.fromkeys(each.reason for each in unmodelled):
         keys = [each.element for each in unmodelled if each.reason == reason]
-        yield f"Not judged: {_outage_list(change, keys, 25)} ({reason})."
+        yield f"Not judged: {_outage_list(change, keys, most)} ({reason})."
     if not outages or security is None or (value := change.after.value(problem.objective_function)) is None:
         return
     if security.binding:
-        yield f"Outages that bind: {_outage_list(change, (each.outage for each in security.binding), 40)}."
+        yield f"Binding contingencies: {_outage_list(change, (each.outage for each in security.binding), most)}."
     given_up = {each.condition.outage for each in security.insecure}
     if (without := security.value_without) is not None and failed.keys() <= given_up:
         share = f" ({100 * (value - without) / abs(without):z.3f}%)" if without else ""
         which = "Securing the others" if failed else "Security"
         unit = unit_of(problem)
         cost = f"{significant([unit.of(value - without)], unit.of(value), 7)[0]} {unit.name}".rstrip()
-        yield full_stop(f"{which} costs {cost}{share}, against {with_unit(problem, without)} with no outages")
+        yield full_stop(f"{which} costs {cost}{share}, against {with_unit(problem, without)} without contingencies")

@@ -42,11 +42,15 @@ def rest_note(count: int, shown: int) -> str:
     return f"... and {count - shown} more: the JSON has them all." if count > shown else ""
 
 
-def moved_tables(change: Change) -> Iterator[Table]:
-    """Yield a table of the changed controls for each kind. If very many changed, only the largest changes appear."""
+def moved_tables(change: Change, in_full: bool = False) -> Iterator[Table]:
+    """Yield a table of the changed controls for each kind.
+
+    If very many changed, only the largest changes appear, unless they are wanted `in_full`.
+    """
     for controls in _by_kind([] if change.is_listed_in_full else change.moved):
         note = ""
-        if len(change.moved) > _MAX_MOVES_IN_FULL and (rest := len(controls) - _LARGEST_MOVES) > 0:
+        rest = len(controls) - _LARGEST_MOVES
+        if not in_full and len(change.moved) > _MAX_MOVES_IN_FULL and rest > 0:
             controls = sorted(controls, key=lambda each: -abs(change.move(each)))[:_LARGEST_MOVES]
             note = f"... and {rest} more that moved no further: the JSON has them all."
         yield _controls(change, controls, " that moved", note)
@@ -113,7 +117,7 @@ def metrics_table(change: Change) -> Table:
     powers = ["Slack output", "Curtailment"] if may_curtail else ["Slack output"]
     later = change.broken_after_outages
     counts = (
-        ["Limits broken"] if later is None else ["Limits broken while nothing fails", "Limits broken after outages"]
+        ["Limits violated"] if later is None else ["Limits violated, intact grid", "Limits violated, contingencies"]
     )
     titles = [*(each.title for each in objectives), *powers, *counts]
     columns: list[Column] = [(first_heading, "l", titles)]
@@ -187,7 +191,7 @@ def violations_table(
 ) -> Table:
     """Tabulate violations, with enough decimals to show the smallest amount by which a limit is exceeded.
 
-    Those in `fresh` are marked as limits that held at the starting point.
+    Those in `fresh` are marked as new, because those limits held at the starting point.
     """
     shown = violations[:most]
     is_fresh = set(fresh).__contains__
@@ -195,9 +199,9 @@ def violations_table(
     in_the_network = [amount for amount, each in zip(excess, shown, strict=True) if network_element(each)]
     decimals = max((decimals_for(each, 3) for each in in_the_network), default=0)
     with_decimals = partial(fixed, decimals=decimals)
-    notes = [("" if each.enforced else "not enforced", "held before" if is_fresh(each) else "") for each in shown]
+    notes = [("" if each.enforced else "not enforced", "new" if is_fresh(each) else "") for each in shown]
     columns: list[Column] = [
-        ("Broken limit", "l", [kind_in_words(each.kind) for each in shown]),
+        ("Violated limit", "l", [kind_in_words(each.kind) for each in shown]),
         ("Element", "l", [each.label for each in shown]),
         ("Name", "l", [names.short(network_element(each)) if names else "" for each in shown]),
         ("State", "l", [each.place for each in shown]),
@@ -208,7 +212,32 @@ def violations_table(
         ("", "l", [", ".join(filter(None, note)) for note in notes]),
     ]
     bad = [row for row, each in enumerate(shown) if each.enforced]
-    return from_columns("violations", "Broken limits.", columns, rest_note(len(violations), len(shown)), bad)
+    return from_columns("violations", "Violated limits.", columns, rest_note(len(violations), len(shown)), bad)
+
+
+def violations_by_kind_table(
+    violations: Sequence[Violation], names: Names | None, fresh: Sequence[Violation] = ()
+) -> Table:
+    """Tabulate the count and the worst of each kind of violation. Limits that are not enforced get their own rows."""
+    groups: dict[tuple[str, bool], list[Violation]] = {}
+    for each in violations:
+        groups.setdefault((each.kind, each.enforced), []).append(each)
+    # An undefined value is worse than any excess.
+    worst = [max(own, key=lambda each: (math.isnan(each.excess_pu), each.excess_pu)) for own in groups.values()]
+    table = violations_table(worst, names)
+    if not worst:
+        return table
+    columns: list[Column] = [
+        ("Worst" if heading == "Element" else heading, side, cells)
+        for heading, side, cells in zip(table.header, table.align, zip(*table.rows, strict=True), strict=True)
+        if heading
+    ]
+    columns.insert(1, ("Count", "r", [str(len(own)) for own in groups.values()]))
+    is_fresh = set(fresh).__contains__
+    new = [sum(map(is_fresh, own)) for own in groups.values()]
+    columns.insert(2, ("New", "r", [str(count or "") for count in new]))
+    columns.append(("", "l", ["" if each.enforced else "not enforced" for each in worst]))
+    return from_columns("violations", "Violated limits, by kind.", columns)
 
 
 def broken_table(change: Change, most: int | None = None) -> Table:

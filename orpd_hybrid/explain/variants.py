@@ -24,7 +24,7 @@ def tried_table(problem: Problem, document: Document) -> Table:
         ("PV to PQ", "l", ["yes" if each.get("pv_pq") else "" for each in rows]),
         (unit.heading(document["objective"]), "r", _figures([unit.of(each["value"]) for each in rows])),
         (f"From {target}", "r", [_percent(each["distance_percent"]) for each in rows]),
-        ("Limits exceeded", "r", fixed((each["broken_limits"] for each in rows), 0)),
+        ("Violations", "r", fixed((each["broken_limits"] for each in rows), 0)),
         ("By, p.u.", "r", fixed((each["excess_pu"] for each in rows), 4)),
         ("Fits", "l", ["yes" if each["fits"] else "no" for each in rows]),
     ]

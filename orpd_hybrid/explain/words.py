@@ -28,7 +28,7 @@ def counted(number: int, one: str, several: str) -> str:
 
 
 def gain_line(change: Change) -> str:
-    """Describe the improvement over the starting point, such as "19.4% less loss, 3 limits mended".
+    """Describe the improvement over the starting point, such as "19.4% less loss, 3 violations removed".
 
     For an infeasible dispatch, the sentence counts the violations and claims no improvement.
     """
@@ -40,30 +40,38 @@ def gain_line(change: Change) -> str:
     if change.is_one_point or new is None:
         return ""
     if not after.feasible:
-        broken = f"No gain is claimed: this dispatch breaks {counted(count_broken(after), 'limit', 'limits')}"
-        if not before.converged:
-            return f"{broken}."
-        fresh = sum(each.enforced for each in change.newly_broken)
-        harm = f" It breaks {fresh} that held there." if fresh else ""
-        at_the_start = f"{change.origin} breaks {count_broken(before) or 'none'}.{harm}"
-        if later := change.broken_after_outages:
-            return (
-                f"{broken}. While nothing fails it breaks {count_broken(after) - later or 'none'}, and {at_the_start}"
-            )
-        return f"{broken}, and {at_the_start}"
+        return f"No gain is claimed: {violations_clause(change)}."
     if not before.converged:
         return f"The power flow now converges, which that of {change.origin} does not."
     if old is None:
-        return f"No gain is claimed: {problem.objective} is undefined for {change.origin}."
+        return f"No gain is claimed: {problem.objective} is undefined in {change.origin}."
 
     words = _difference(problem, old, new)
-    mended = counted(count_broken(before), "limit", "limits")
+    removed = counted(count_broken(before), "violation", "violations")
     if not before.feasible:
-        words += f", to mend {mended}" if new - old > _RELATIVE_TOLERANCE * abs(old) else f", {mended} mended"
-    line = full_stop(f"{words}: {with_unit(problem, new)}, against {with_unit(problem, old)} for {change.origin}")
+        words += f", to remove {removed}" if new - old > _RELATIVE_TOLERANCE * abs(old) else f", {removed} removed"
+    line = full_stop(f"{words}: {with_unit(problem, new)}, against {with_unit(problem, old)} in {change.origin}")
     if unenforced := len(change.newly_broken):
-        line += f" But it breaks {counted(unenforced, 'limit', 'limits')} that held there, which the study ignores."
+        line += f" But it violates {counted(unenforced, 'limit', 'limits')} that held there, which the study ignores."
     return line
+
+
+def violations_clause(change: Change) -> str:
+    """Count the violations of enforced limits, as in "2 limits are violated, 1 of them new (11 in the base case)"."""
+    count = count_broken(change.after)
+    clause = f"{counted(count, 'limit is', 'limits are')} violated"
+    if change.is_one_point or not change.before.converged:
+        return clause
+    before = count_broken(change.before) or "none"
+    new = sum(each.enforced for each in change.newly_broken)
+    harm = f", {new} of them new" if new else ""
+    if later := change.broken_after_outages:
+        # The starting point was judged without contingencies, so only the intact grid compares with it.
+        intact = f"{count - later or 'none'} in the intact grid{harm}"
+        return f"{clause}: {later} after contingencies, and {intact}, against {before} in {change.origin}"
+    if new == count:
+        harm = ", which held before" if count == 1 else ", all of them new"
+    return f"{clause}{harm} ({before} in {change.origin})"
 
 
 def _difference(problem: Problem, old: float, new: float) -> str:
@@ -102,7 +110,8 @@ def moved_line(change: Change) -> str:
             most = max(moved, key=lambda control: abs(change.move(control)))
             count = f"{len(moved)} of {len(change.members.of_kind(kind))} {kind.settings}"
             parts.append(f"{count} (most: {most.name} by {change.move(most):+.4g})")
-    return f"Moved: {', '.join(parts) or 'nothing'}."
+    start = "" if change.starts_from_the_network else f" from {change.origin}"
+    return f"Moved{start}: {', '.join(parts) or 'nothing'}."
 
 
 def at_q_limit_line(change: Change) -> str:
@@ -119,7 +128,7 @@ def at_q_limit_line(change: Change) -> str:
                 buses[side].add(bus)
     parts = [f"Q{side} at bus {abridge(sorted(own), 12)}" for side, own in buses.items() if own]
     where = " in some state" if change.has_several_states else ""
-    return f"Generators at a limit{where}: {'; '.join(parts) or 'none'}."
+    return f"Generators at a Q limit{where} (PV to PQ): {'; '.join(parts) or 'none'}."
 
 
 def nothing_binds_line(change: Change) -> str:
@@ -152,7 +161,7 @@ def headline(change: Change, document: Mapping[str, Any]) -> tuple[str, str]:
         words = f"Feasible only within the rounding of its printed digits. {value}."
         tone = "warn"
     else:
-        words = f"Not feasible: {counted(count_broken(verdict), 'limit is', 'limits are')} broken. {value}."
+        words = f"Not feasible: {counted(count_broken(verdict), 'limit is', 'limits are')} violated. {value}."
         tone = "bad"
     if tone != "bad" and (note := unenforced_note(verdict.violations, problem.states.base.not_judged)):
         words = f"{words} {note}"

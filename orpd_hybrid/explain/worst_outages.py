@@ -18,10 +18,10 @@ from orpd_hybrid.explain.words import counted
 from orpd_hybrid.util.tables import Mark, Table
 from orpd_hybrid.verify.verdict import ConditionVerdict
 
-_HEADER = ("Outage", "Result", "Lowest voltage, p.u.", "Highest voltage, p.u.", "Worst loading")
+_HEADER = ("Contingency", "Result", "Lowest voltage, p.u.", "Highest voltage, p.u.", "Worst loading")
 _ORDER = (
-    "Outages with no power flow come first, then those that break limits furthest, those that cut most load off, "
-    "and those that come nearest to a limit on voltage or loading. A result names the limit that is broken furthest."
+    "Contingencies with no power flow come first, then those with the largest violations, those that cut most load "
+    "off, and those that come nearest to a limit on voltage or loading. A result names the largest violation."
 )
 
 
@@ -78,7 +78,7 @@ def worst_outages_table(change: Change, ranked: Sequence[JudgedOutage], most: in
     Each cell has a figure, and then the bus or branch at which it occurs.
     """
     shown = ranked[:most]
-    rows = [[_Cell("No outage"), *_figures(change, change.after.intact)]] if shown else []
+    rows = [[_Cell("Intact grid"), *_figures(change, change.after.intact)]] if shown else []
     for each in shown:
         name = _lines(outage_name(change, each.outage), each.outage.label)
         rows.append([_Cell(name), *_figures(change, each.verdicts)])
@@ -90,7 +90,7 @@ def worst_outages_table(change: Change, ranked: Sequence[JudgedOutage], most: in
         notes.append("Each figure is the worst of all states.")
     texts = [[cell.text for cell in cells] for cells in rows]
     note = " ".join(filter(None, notes))
-    return Table("outages", "The worst outages.", list(_HEADER), texts, "l" * len(_HEADER), note, marks)
+    return Table("outages", "The worst contingencies.", list(_HEADER), texts, "l" * len(_HEADER), note, marks)
 
 
 def _figures(change: Change, verdicts: Sequence[ConditionVerdict]) -> Iterator[_Cell]:
@@ -117,7 +117,7 @@ def _result(change: Change, verdicts: Sequence[ConditionVerdict]) -> _Cell:
     if not broken:
         return _Cell(lost, True) if load_mw else _Cell(_lines("Limits hold", lost))
     enforced = [each for each in broken if each.enforced]
-    count = f"{counted(len(enforced or broken), 'limit', 'limits')} broken{'' if enforced else ', not enforced'}"
+    count = f"{counted(len(enforced or broken), 'limit', 'limits')} violated{'' if enforced else ', not enforced'}"
     return _Cell(_lines(count, *_described(change, broken[0]), lost, where), True)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from orpd_hybrid.core.objectives.base import Objective
-from orpd_hybrid.core.violation import unenforced_note
+from orpd_hybrid.core.violation import STORED_WORDING, unenforced_note
 from orpd_hybrid.errors import InputError, abridge, require_whole
 from orpd_hybrid.explain.words import CUT_SHORT
 from orpd_hybrid.formats.load import for_objectives
@@ -125,7 +125,8 @@ def pareto(
     elif 1 < len(found) < points:
         notices.append(f"Only {len(found)} distinct points were found that no other dominates.")
     if broken := [at for at, point in enumerate(found) if point.violations]:
-        notices.append(f"Point {abridge(broken)} is feasible. {unenforced_note(found[broken[0]].violations)}")
+        note = unenforced_note(found[broken[0]].violations, wording=STORED_WORDING)
+        notices.append(f"Point {abridge(broken)} is feasible. {note}")
     seconds = time.perf_counter() - began
     notes = (*problem.system.notices, *notices)
     return Front(

@@ -152,11 +152,11 @@ def test_wild_values_are_a_finding(cli, tmp_path, change):
 def test_the_command_says_what_it_finds(cli):
     outcome = cli("check", "ieee57", "kien2021", "--column", "loss_discrete")
     assert outcome.status == 1
-    assert "beats the reference by breaking limits" in outcome.out
+    assert "beats the reference by violating limits" in outcome.out
     outcome = cli("check", "ieee30", "kien2021", "--column", "loss_continuous")
     assert outcome.status == 1
     assert "--continuous" in outcome.out
-    assert "breaking limits" not in outcome.out
+    assert "violating limits" not in outcome.out
     outcome = cli("check", "ieee30", "kien2021", "--column", "loss_discrete", "--claim", "loss=4.4000")
     assert outcome.status == 1
     assert "CLAIM NOT REPRODUCED" in outcome.out

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 NO_STEPS = Path(__file__).parent / "field/no-steps.csv"
 NOTHING_FITS = Path(__file__).parent / "field/nothing-fits.tsv"
 THREE_BANKS = Path(__file__).parent.parent / "solutions/field/three-banks.txt"
-ACCUSATIONS = ("infeasible", "not feasible", "broken", "breaks", "impossible")
+ACCUSATIONS = ("infeasible", "not feasible", "broken", "breaks", "violated", "violates", "impossible")
 
 
 def chosen(audit):
@@ -141,7 +141,8 @@ def test_a_column_that_cannot_be_read_costs_no_other(cli, tmp_path):
     other = ["<b>", "-", *(line.split(",")[1] for line in lines[2:])]
     (path := tmp_path / "two.csv").write_text("\n".join(map(",".join, zip(lines, other, strict=True))))
     outcome = cli("check", "ieee30", path, "--column", "all", "--continuous", "--report", tmp_path / "all.html")
-    assert (outcome.status, "Feasible: 4.516378" in outcome.out, "VG1" in outcome.err) == (1, True, True)
+    assert outcome.out.startswith("2 solutions: 1 feasible, 1 unreadable.")
+    assert (outcome.status, "4.516378" in outcome.out, "VG1" in outcome.err) == (1, True, True)
     assert outcome.out.endswith("'<b>' could not be read.\n")
     assert "<b>" not in (tmp_path / "all.html").read_text("utf-8")
 

@@ -65,7 +65,7 @@ def test_a_tiny_objective_does_not_reproduce_every_claim(printed):
 
 def test_an_objective_that_is_nan_is_not_called_a_divergence(printed):
     problem = orpd.load(CASE, "root", objectives={"root": "sqrt(1e-6 - sum(abs(controls - initial)))"})
-    text = describe_audit(orpd.check(problem, printed, claims={"root": "1"}))
+    text = describe_audit(orpd.check(problem, printed, claims={"root": "1"})).in_full
     assert "root = 1; it is NaN or infinite" in text and "converge" not in text
 
 

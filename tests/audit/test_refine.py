@@ -55,7 +55,7 @@ def test_the_command_shows_before_and_after(cli, tmp_path):
     assert (outcome.status, saved["method"], saved["feasible"]) == (0, "refine", True)
     assert saved["before"]["controls"]["T11"] + saved["moved"]["T11"] == pytest.approx(saved["controls"]["T11"])
     assert "VG1" not in saved["moved"]
-    assert "from 4.512828 MW with 7 limits broken" in outcome.out
+    assert "from 4.512828 MW with 7 limits violated" in outcome.out
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ def test_json_is_one_document_and_the_file_is_the_same(cli, tmp_path):
 
 
 def test_the_terminal_shows_limits_that_are_not_enforced(cli):
-    outcome = cli("solve", "ieee57-paper", "--method", "ipopt", "--continuous")
+    outcome = cli("solve", "ieee57-paper", "--method", "ipopt", "--continuous", "--verbose")
     assert outcome.status == 0
     for words in ("27.86375", "22.23903 MW", "Gap:", "VG12", "generator Q", "not enforced", "every enforced limit"):
         assert words in outcome.out

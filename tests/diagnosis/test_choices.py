@@ -5,6 +5,7 @@ import pytest
 import orpd_hybrid as orpd
 from orpd_hybrid.report.terminal.diagnosis import describe_diagnosis
 from orpd_hybrid.report.terminal.result import describe
+from orpd_hybrid.report.terminal.screen import Screen
 from tests.explain.choices import best_of, result_at
 
 pytestmark = pytest.mark.slow
@@ -13,7 +14,9 @@ SMALL_SITE = "extends = 'feeder33'\n[loads]\nvm_pu = [0.93, 1.05]\n[[sites]]\nki
 
 
 def as_advised(diagnosis, path, study):
-    return orpd.load(study(describe_diagnosis(diagnosis, str(path)).split("in this folder:")[1], "relaxed.toml"))
+    return orpd.load(
+        study(Screen(describe_diagnosis(diagnosis, str(path))).in_full.split("in this folder:")[1], "relaxed.toml")
+    )
 
 
 def test_the_answer_says_how_many_changes_suffice(study):
@@ -21,7 +24,7 @@ def test_the_answer_says_how_many_changes_suffice(study):
     enough = {"T36": 0.97, "T12": 0.9}
     sufficient = best_of(2, orpd.load("ieee30", max_changes=2), enough)
     result = result_at(orpd.load(path), {"T12": 0.9}, sufficient=sufficient)
-    assert "but 2 changes do (T12, T36), at 5.367398 MW." in describe(result)
+    assert "but 2 changes do (T12, T36), at 5.367398 MW." in describe(result).in_full
     diagnosis = orpd.diagnose(result)
     assert diagnosis.cause == "count"
     assert result_at(as_advised(diagnosis, path, study), enough).feasible

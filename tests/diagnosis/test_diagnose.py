@@ -8,6 +8,7 @@ from orpd_hybrid.diagnosis.diagnose import diagnose
 from orpd_hybrid.formats.matpower import case as mp
 from orpd_hybrid.methods.plan import reference
 from orpd_hybrid.report.terminal.diagnosis import describe_diagnosis
+from orpd_hybrid.report.terminal.screen import Screen
 from tests.formats.matpower.tiny_case import as_text, tables
 from tests.support import assert_pypower_confirms, load
 
@@ -26,7 +27,9 @@ def tiny_file(tmp_path):
 
 def solved_as_advised(diagnosis, path, study):
     """The study that the terminal text ends with, pasted into a file."""
-    problem = orpd.load(study(describe_diagnosis(diagnosis, str(path)).split("in this folder:")[1], "relaxed.toml"))
+    problem = orpd.load(
+        study(Screen(describe_diagnosis(diagnosis, str(path))).in_full.split("in this folder:")[1], "relaxed.toml")
+    )
     assert problem.evaluate([list(diagnosis.controls.values())]).feasible.all()
     return orpd.solve(problem, evaluations=200)
 
@@ -110,7 +113,7 @@ def test_a_load_that_no_setting_can_carry(tmp_path):
     (tmp_path / "kw.m").write_text(as_text(case), "utf-8")
     diagnosis = diagnose(orpd.solve(orpd.load(tmp_path / "kw.m")))
     assert (diagnosis.cause, diagnosis.study_lines, diagnosis.controls) == ("power_flow", "", None)
-    assert "send out 135460 MW" in describe_diagnosis(diagnosis)
+    assert "send out 135460 MW" in Screen(describe_diagnosis(diagnosis)).in_full
 
 
 @pytest.mark.slow
@@ -118,7 +121,7 @@ def test_a_start_that_diverges_is_optimised_all_the_same(study):
     problem = orpd.load(study(f"{TINY}[start]\nVG1 = 0.2\nVG2 = 0.2"))
     result = orpd.solve(problem, "ipopt")
     assert (problem.as_it_stands.converged, result.feasible) == (False, True)
-    assert describe_diagnosis(diagnose(result)) == ""
+    assert Screen(describe_diagnosis(diagnose(result))).in_full == ""
 
 
 @pytest.mark.slow

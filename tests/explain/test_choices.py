@@ -26,14 +26,14 @@ def steps(result):
 
 def test_the_answer_leads_with_the_devices_and_their_gains_in_kw():
     result = three_capacitors()
-    _, listed, gain, counts, *_, last = describe(result).split("\n\n")
+    lead, listed, counts, *_, last = describe(result).in_full.split("\n\n")
     assert listed.splitlines() == [
         "This dispatch adds 3 devices (at most 3):",
         "  Add a capacitor of 0.45 Mvar at bus 12.",
         "  Add a capacitor of 0.45 Mvar at bus 24.",
         "  Add a capacitor of 1.05 Mvar at bus 30.",
     ]
-    assert gain == "34.7% less loss: 132.3709 kW, against 202.6771 kW for the network as it stands."
+    assert lead.splitlines()[2] == "34.7% less loss: 132.3709 kW, against 202.6771 kW in the base case."
     assert " ".join(counts.splitlines()[3].split()) == "1 143.7000 58.9772 yes capacitor at bus 30"
     assert "132.1726 kW, the best value known with whole choices and continuous sizes" in last
     frame = result.by_count_frame
@@ -77,7 +77,7 @@ def test_no_gain_is_claimed_for_or_against_an_infeasible_count():
     by_count = tuple(best_of(count, problem, each) for count, each in enumerate(settings, 1))
     result = result_at(problem, settings[-1], by_count=by_count)
     assert steps(result) == ["Set T12 (6-10) from 1.069 to 0.9.", "Set T36 (28-27) from 1.068 to 0.97."]
-    assert "Moved" not in describe(result)
+    assert "Moved" not in describe(result).in_full
     frame = result.by_count_frame
     assert list(frame.feasible) == [True, True, False, True]
     assert list(np.isfinite(frame.gain)) == [False, True, False, False]
@@ -93,17 +93,17 @@ def test_a_size_varies_over_the_states_and_a_place_is_no_action():
         ("site1.q_mvar", 1.2),
     ]
     assert " kWh saved in 24 h" in energy_lines(result._change).lead
-    assert "site2" not in describe(result)
+    assert "site2" not in describe(result).in_full
 
 
 def test_a_change_after_an_outage_is_listed():
     problem = orpd.load("ieee30", max_changes=2, outages={"branches": [6], "corrective": ["VG2"]})
     after_the_outage = problem.names[-1]
     assert steps(result_at(problem, {after_the_outage: 1.06})) == [
-        "Keep VG2 at 1.04 p.u., and set it to 1.06 p.u. after an outage."
+        "Keep VG2 at 1.04 p.u., and set it to 1.06 p.u. after a contingency."
     ]
     assert steps(result_at(problem, {"VG2": 1.05, after_the_outage: 1.06})) == [
-        "Set VG2 from 1.04 to 1.05 p.u., and to 1.06 p.u. after an outage."
+        "Set VG2 from 1.04 to 1.05 p.u., and to 1.06 p.u. after a contingency."
     ]
 
 
@@ -112,12 +112,12 @@ def test_violations_after_outages_are_not_set_against_a_start_that_was_judged_wi
     result = result_at(problem, {"T36": 0.97, "T12": 0.9})
     later = len(result.violations)
     assert later and all(each.outages for each in result.violations)
-    text = " ".join(describe(result).split())
-    assert "While nothing fails it breaks none, and the network as it stands (without outages) breaks 11." in text
-    assert f"Limits broken while nothing fails 11 0 Limits broken after outages not judged {later}" in text
+    text = " ".join(describe(result).in_full.split())
+    assert f"{later} after contingencies, and none in the intact grid, against 11 in the base case (no con" in text
+    assert f"Limits violated, intact grid 11 0 Limits violated, contingencies not judged {later}" in text
 
 
 def test_a_missing_reference_is_put_down_to_its_cause():
     problem = load("feeder33-capacitors")
-    assert "found none that is feasible." in describe(result_at(problem, CAPACITORS[0]))
-    assert "The time limit came before" in describe(result_at(problem, CAPACITORS[0], notices=(CUT_SHORT,)))
+    assert "found none that is feasible." in describe(result_at(problem, CAPACITORS[0])).in_full
+    assert "The time limit came before" in describe(result_at(problem, CAPACITORS[0], notices=(CUT_SHORT,))).in_full

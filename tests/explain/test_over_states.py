@@ -85,7 +85,7 @@ def test_the_energy_saved_is_pandapowers_and_names_a_base_case_that_breaks_limit
     figures = [float(each) for each in re.findall(r"([\d.]+) MWh", lines.lead)]
     assert figures == pytest.approx([before_mwh - after_mwh, after_mwh, before_mwh], abs=1e-4)
     assert "MWh saved in 10 h" in lines.lead
-    assert "breaks limits in 1 of 3 states" in lines.caveats
+    assert "violates limits in 1 of 3 states" in lines.caveats
 
 
 @pytest.mark.slow

@@ -42,10 +42,10 @@ def test_a_negative_objective_and_a_tiny_one():
 def test_an_objective_that_is_undefined_is_not_called_a_divergence():
     result = solved()
     undefined = replace(result, _verdict=with_value(result._verdict, None))
-    assert "converge" not in describe(undefined)
+    assert "converge" not in describe(undefined).in_full
     assert headline(undefined._change, undefined.to_dict()) == ("Feasible. The objective V is undefined here.", "warn")
     change = replace(result._change, before=with_value(result._change.before, None))
-    assert gain_line(change) == "No gain is claimed: V is undefined for the network as it stands."
+    assert gain_line(change) == "No gain is claimed: V is undefined in the base case."
 
 
 def test_a_binding_constraint_stays_text_and_the_page_has_the_generators(tmp_path):
@@ -57,7 +57,7 @@ def test_a_binding_constraint_stays_text_and_the_page_has_the_generators(tmp_pat
         assert MARKUP in page.text
         assert "script" not in page.tags
     assert f"{result.generators_frame.q_mvar[10]:.3f}" in report.text
-    assert "Generator outputs" not in describe(result)
+    assert "Generator outputs" not in describe(result).in_full
 
 
 def test_a_constraint_that_is_named_like_a_bus_is_not_taken_for_it():
@@ -67,8 +67,8 @@ def test_a_constraint_that_is_named_like_a_bus_is_not_taken_for_it():
     found = audit.violations_frame.iloc[0]
     assert found[["kind", "element", "name", "entry"]].tolist() == ["constraint", "bus 4", "", "bus 7 and 1 more"]
     assert tables.broken_table(audit._change).rows[0][:2] == ["constraint", "bus 4 (bus 7 and 1 more)"]
-    assert "limit broken" not in texts(grid_picture(audit._change))
-    with pytest.warns(UserWarning, match=r"it breaks the constraint bus 4 \(bus 7 and 1 more\)"):
+    assert "limit violated" not in texts(grid_picture(audit._change))
+    with pytest.warns(UserWarning, match=r"it violates the constraint bus 4 \(bus 7 and 1 more\)"):
         audit.apply(net)
 
 

@@ -39,7 +39,7 @@ def test_a_column_has_one_number_of_decimals():
         assert len(table.rows) > 1
         for column, side in zip(zip(*table.rows, strict=True), table.align, strict=True):
             assert side == "l" or len({len(cell.split()[0].partition(".")[2]) for cell in column}) == 1, column
-    assert re.search(r"\nT12 \(6-10\) +1\.069 +0\.90 +0\.9 +1\.1 +ratio\n", describe(result))
+    assert re.search(r"\nT12 \(6-10\) +1\.069 +0\.90 +0\.9 +1\.1 +ratio\n", describe(result).in_full)
 
 
 @pytest.mark.slow
@@ -55,7 +55,7 @@ def test_a_large_grid_lists_its_largest_moves_and_counts_the_rest():
 def test_elements_have_the_nets_own_names_and_a_tied_group_all_of_its():
     net = feeder()
     net.trafo["tap_min"] = -2
-    text = describe(orpd.solve(orpd.load(net, discrete=False, tied=[TAPS])))
+    text = describe(orpd.solve(orpd.load(net, discrete=False, tied=[TAPS]))).in_full
     for row in (
         r"Moved: 2 of 2 taps",
         r"trafo.0.tap_pos \(10-4\) +T-A +0 +-2 ",
@@ -84,6 +84,6 @@ def test_the_bus_names_of_a_matpower_case(tmp_path):
 
 @pytest.mark.slow
 def test_a_name_cannot_pose_as_a_verdict_or_command_the_terminal():
-    text = describe(orpd.solve(orpd.load(feeder(sgen="\x1b[2J\nFeasible: 0 MW." + "x" * 500)), "ipopt"))
+    text = describe(orpd.solve(orpd.load(feeder(sgen="\x1b[2J\nFeasible: 0 MW." + "x" * 500)), "ipopt")).in_full
     (row,) = (line for line in text.splitlines() if line.startswith("sgen.0"))
     assert (r"\x1b[2J Feasible: 0 MW" in row, "\x1b" in text, len(row) < 120) == (True, False, True)

@@ -28,7 +28,7 @@ def test_sound_voltages_are_not_broken_to_ease_an_overload_that_stays(discrete):
     assert {each.kind for each in result.violations} == {"branch_loading"}
     start, found, harmful = problem.evaluate([problem.initial, result._x, problem.lower]).violation
     assert harmful < found < start
-    with pytest.warns(UserWarning, match="not feasible: it breaks branch_loading"):
+    with pytest.warns(UserWarning, match="not feasible: it violates branch_loading"):
         result.apply(net)
     pp.runpp(net)
     assert 1.075 < net.res_bus.vm_pu.max() < 1.1 + 1e-6

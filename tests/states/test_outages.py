@@ -142,7 +142,7 @@ def test_a_check_judges_the_outages_that_the_solver_never_saw(cli, study, tmp_pa
     path = study('extends = "ieee30"\n[outages]\nbranches = [4, 24]\n')
     outcome = cli("check", path, tmp_path / "plain.json")
     assert outcome.status == 1
-    assert "pandapower judged 2 outages: limits break after" in outcome.out
+    assert "pandapower judged 2 contingencies: limits are violated after" in outcome.out
     assert cli("refine", path, tmp_path / "plain.json").status == 0
 
 

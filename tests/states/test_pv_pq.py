@@ -182,7 +182,8 @@ def test_a_raw_file_switches_after_an_outage_only():
 def test_switching_needs_q_limits(cli):
     with pytest.raises(orpd.InputError, match="q_limits = false"):
         orpd.load("ieee30", pv_pq=True, generators={"q_limits": False})
-    assert "Generators at a limit: Qmax at bus 5" in cli("check", "ieee30", NOTHING_FITS, "--column", 2, "--pv-pq").out
+    shown = cli("check", "ieee30", NOTHING_FITS, "--column", 2, "--pv-pq").out
+    assert "Generators at a Q limit (PV to PQ): Qmax at bus 5" in shown
 
 
 def two_machines(controllable):

@@ -170,8 +170,8 @@ def test_the_command_shows_a_summary_and_writes_one_state(cli, study, tmp_path):
     files = ["--write-network", tmp_path / "s0.m", "--state", "s0", "--schedule", tmp_path / "plan.csv"]
     outcome = cli("solve", path, "--method", "ipopt", "--jobs", 1, "--report", tmp_path / "day.html", *files)
     assert outcome.status == 0
-    assert "... and 6 more" in outcome.out
-    assert len(outcome.out.splitlines()) < 90
+    assert "of 30 states" in outcome.out
+    assert len(outcome.out.splitlines()) <= 45
     page = (tmp_path / "day.html").read_text()
     assert all(words in page for words in ("The voltages, taps, shunts", "The band of load-bus voltages", "&lt;script"))
     assert "<script>" not in page

@@ -30,18 +30,18 @@ def test_every_output_says_that_outages_were_not_judged(cli, study, tmp_path):
     assert document["not_judged"] == [
         {"kind": "outage", "element": key, "reason": "it cuts a bus off"} for key in ("line.0", "line.1", "trafo.0")
     ]
-    assert "pandapower judged 1 of 4 outages: no limit breaks after those." in done.out
+    assert "pandapower judged 1 of 4 contingencies: no limit is violated after those." in done.out
     audit = orpd.check(orpd.load(path), tmp_path / "r.json")
-    last_lines = done.out.splitlines()[-1], describe_audit(audit).splitlines()[-1]
+    last_lines = done.out.splitlines()[-1], describe_audit(audit).in_full.splitlines()[-1]
     for text in (*last_lines, (tmp_path / "r.html").read_text(), audit._repr_html_()):
-        assert "But 3 outages were not judged: line.0, line.1, trafo.0." in text
+        assert "But 3 contingencies were not judged: line.0, line.1, trafo.0." in text
         assert "every limit holds" not in text
 
 
 def test_an_outage_of_a_case_is_written_as_its_row():
     audit = orpd.check(orpd.load("ieee14", outages={"branches": [14]}))
     assert [(each.kind, each.element) for each in audit.not_judged] == [("outage", 14)]
-    assert "Not judged, because each cuts a bus off: 14 (7-8)." in describe_audit(audit)
+    assert "Not judged, because each cuts a bus off: 14 (7-8)." in describe_audit(audit).in_full
 
 
 def test_an_outage_that_is_not_modelled_is_listed():
@@ -79,7 +79,7 @@ def test_a_second_generator_at_the_slack_of_a_case_is_listed(tmp_path):
     }
     (tmp_path / "case.m").write_text(as_text(case), encoding="utf-8")
     audit = orpd.check(orpd.load(tmp_path / "case.m", outages={"generators": "all"}))
-    assert describe_audit(audit).endswith("But 1 outage was not judged: generators.1.")
+    assert describe_audit(audit).in_full.endswith("But 1 contingency was not judged: generators.1.")
 
 
 def test_a_front_says_what_its_points_leave_out():
@@ -91,8 +91,8 @@ def test_a_front_says_what_its_points_leave_out():
     front = orpd.pareto(orpd.load(net, discrete=False), ["loss", "tvd"], points=2, method="ipopt")
     assert len(front.points) == 2
     assert [each["element"] for each in front.to_dict()["not_judged"]] == ["controller.0"]
-    text = describe_front(front)
-    assert "But 1 limit that is not enforced is broken" in text
+    text = describe_front(front).in_full
+    assert "But 1 limit that is not enforced is violated" in text
     assert "4 MW of load at bus 4 is not supplied. 1 controller was not run" in text
 
 
@@ -110,7 +110,7 @@ def test_a_controller_is_said_not_to_have_run():
     assert [(each["kind"], each["element"]) for each in result.to_dict()["not_judged"]] == [
         ("controller", "controller.0")
     ]
-    assert describe(result).endswith("in what it judged. But 1 controller was not run: controller.0.")
+    assert describe(result).in_full.endswith("in what it judged. But 1 controller was not run: controller.0.")
     assert "not judged" in repr(result)
 
 
@@ -143,7 +143,9 @@ def test_load_that_a_state_cuts_off_is_listed_but_not_enforced(columns):
     wanted = {"kind": "unsupplied_load", "element": "bus 2", "value": 5, "unit": "MW", "enforced": False, "state": "2"}
     assert audit.feasible
     assert listed.items() >= wanted.items()
-    assert describe_audit(audit).endswith("enforced limit holds. But 5 MW of load at bus 2 is not supplied in state 2.")
+    assert describe_audit(audit).in_full.endswith(
+        "enforced limit holds. But 5 MW of load at bus 2 is not supplied in state 2."
+    )
 
 
 def test_load_that_a_case_cuts_off_is_listed(tmp_path):
@@ -156,4 +158,4 @@ def test_load_that_a_case_cuts_off_is_listed(tmp_path):
     (tmp_path / "case.m").write_text(as_text(case), encoding="utf-8")
     audit = orpd.check(orpd.load(tmp_path / "case.m"))
     assert [(each.kind, each.element, each.value) for each in audit.violations] == [("unsupplied_load", "bus 3", 7)]
-    assert describe_audit(audit).endswith("But 7 MW of load at bus 3 is not supplied.")
+    assert describe_audit(audit).in_full.endswith("But 7 MW of load at bus 3 is not supplied.")

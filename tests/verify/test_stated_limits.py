@@ -165,7 +165,7 @@ def test_applying_or_writing_an_infeasible_result_warns(tmp_path):
     net = base()
     net.line["max_loading_percent"] = 1.0
     result = orpd.solve(orpd.load(net), "ipopt")
-    with pytest.warns(UserWarning, match="not feasible: it breaks branch_loading at line"):
+    with pytest.warns(UserWarning, match="not feasible: it violates branch_loading at line"):
         result.write_network(tmp_path / "best.json")
     with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="not feasible"):
         result.apply(net)
@@ -173,6 +173,7 @@ def test_applying_or_writing_an_infeasible_result_warns(tmp_path):
 
 
 def test_a_campaign_says_what_its_best_run_breaks():
-    from orpd_hybrid.report.comparison.findings import describe_comparison
+    from orpd_hybrid.report.comparison.terminal import describe_comparison
 
-    assert "line 1 (2-3), 118.6" in describe_comparison(orpd.compare([orpd.load(cable_net())], ["ipopt"], 1))
+    answer = describe_comparison(orpd.compare([orpd.load(cable_net())], ["ipopt"], 1), "report.html")
+    assert "line 1 (2-3), 118.6" in answer.blocks()[0].text

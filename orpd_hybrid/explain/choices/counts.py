@@ -86,6 +86,8 @@ def counts_table(change: Change, document: Document) -> Table:
     ]
     note = "Each row is the best that was found with at most that many. Its gain is over the row before"
     note += "." if all(each.feasible for each in rows) else ", if both are feasible."
+    if rows and not rows[0].at_most and not change.starts_from_the_network:
+        note += f" Row 0 is the base case, and not {change.origin}."
     if CUT_SHORT in document.get("notices", ()):
         note += " The time limit cut the search short, so these counts may gain more than is shown."
     bad = [at for at, each in enumerate(rows) if not each.feasible]

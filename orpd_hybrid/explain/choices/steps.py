@@ -21,7 +21,7 @@ _SPOKEN_UNITS = ("p.u.", "MW", "Mvar")  # A ratio or a tap position needs no uni
 
 
 class ShortList(NamedTuple):
-    """The steps that lead from the network as it stands to a dispatch."""
+    """The steps that lead from the base case to a dispatch."""
 
     lead: str = ""  # a sentence that counts the steps
     steps: tuple[str, ...] = ()
@@ -31,14 +31,14 @@ class ShortList(NamedTuple):
         return "\n".join(filter(None, [self.lead, *(f"  {step}" for step in self.steps), self.note]))
 
 
-def short_list(change: Change) -> ShortList:
+def short_list(change: Change, most: int | None = _MAX_STEPS) -> ShortList:
     """Return the list, which is empty unless the problem has sites or limits the changes."""
     if not change.problem.states.has_choice or change.is_one_point:
         return ShortList()
     choice = change.choice
     steps = [_adjust(change.names, each) for each in choice.adjustments]
     steps += [_add(change.names, each) for each in choice.additions]
-    shown = tuple(map(full_stop, steps[:_MAX_STEPS]))
+    shown = tuple(map(full_stop, steps[:most]))
     lead = f"{_lead(change)}{':' if steps else '.'}"
     return ShortList(lead, shown, " ".join(filter(None, [rest_note(len(steps), len(shown)), *_notes(change)])))
 
@@ -52,7 +52,9 @@ def _lead(change: Change) -> str:
     if sites := len(change.problem.system.controls.sites):
         parts.append(f"adds {counted(len(change.choice.additions), 'device', 'devices')} (at most {sites})")
     subject = "This dispatch" if change.after.feasible else "This dispatch, which is NOT feasible,"
-    return f"{subject} {' and '.join(parts)}"
+    # The gain of a refinement is measured from the given solution, so the other starting point needs its name.
+    start = "" if change.starts_from_the_network else ", counted from the base case"
+    return f"{subject} {' and '.join(parts)}{start}"
 
 
 def _notes(change: Change) -> Iterator[str]:
@@ -76,13 +78,13 @@ def _adjust(names: Names, adjustment: Adjustment) -> str:
         return f"{_span(values, digits, 'between {} and {}')}{unit}"
 
     if (abs(settings.intact - own) <= CONTROL_TOLERANCE).all():
-        return f"Keep {label} at {spoken(own)}, and set it to {spoken(settings.after_outages)} after an outage"
+        return f"Keep {label} at {spoken(own)}, and set it to {spoken(settings.after_outages)} after a contingency"
     start = f"from {_span(own, digits)} " if _is_constant(own) else ""
     step = f"Set {label} {start}to {spoken(settings.intact)}"
     if not _is_constant(settings.intact):
         step += ", depending on the state"
     if _changes_after_outages(settings):
-        step += f", and to {spoken(settings.after_outages)} after an outage"
+        step += f", and to {spoken(settings.after_outages)} after a contingency"
     return step
 
 
@@ -90,7 +92,7 @@ def _add(names: Names, addition: Addition) -> str:
     place = _named(addition.place, names.short(addition.label))
     sizes = [each for each in (addition.p_mw, addition.q_mvar, addition.compensation) if each.all.any()]
     causes = ["the state"] if not all(_is_constant(each.intact) for each in sizes) else []
-    causes += ["the outage"] if any(map(_changes_after_outages, sizes)) else []
+    causes += ["the contingency"] if any(map(_changes_after_outages, sizes)) else []
     varies = f", with a setting that depends on {' and '.join(causes)}" if causes else ""
     sign = -1 if addition.noun.endswith("reactor") else 1
     if addition.is_on_a_line:

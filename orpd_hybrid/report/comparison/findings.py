@@ -6,12 +6,11 @@ from orpd_hybrid.campaign import statistics
 from orpd_hybrid.campaign.comparison import Comparison
 from orpd_hybrid.campaign.convergence import is_search
 from orpd_hybrid.campaign.records import Campaign
-from orpd_hybrid.report.comparison.overall import has_ranks, problems_left_out, ranks_table, versus_table
-from orpd_hybrid.report.comparison.tables import feasible_runs, p_text, pairs, rows_of, summary_table, with_unit
+from orpd_hybrid.report.comparison.overall import has_ranks, problems_left_out
+from orpd_hybrid.report.comparison.tables import feasible_runs, p_text, pairs, rows_of, with_unit
 from orpd_hybrid.report.elements import listed, percent
 from orpd_hybrid.result import gap_percent
-from orpd_hybrid.util.tables import Table
-from orpd_hybrid.util.text import full_stop, table
+from orpd_hybrid.util.text import full_stop
 
 
 def overall_finding(comparison: Comparison) -> str:
@@ -120,22 +119,3 @@ def _advice_on_feasibility(campaign: Campaign, index: int) -> Iterator[str]:
         yield f"{words} The usual cure is --repair, which holds generators at their Q limits."
     else:
         yield f"{words} The usual cure, --repair, acts only on Q limits that are enforced. Try more evaluations."
-
-
-def describe_comparison(comparison: Comparison) -> str:
-    """Return the comparison's tables and findings as text for the terminal."""
-
-    def as_text(each: Table) -> str:
-        return f"{each.caption}\n\n{table(each.header, each.rows, each.align)}\n\n{each.note}"
-
-    campaign = comparison._campaign
-    sections = []
-    for index in range(len(campaign.experiment.problems)):
-        summary = summary_table(campaign, comparison, index)
-        said = [words for words in findings(campaign, comparison, index) if words not in summary.note]
-        sections.append("\n".join([as_text(summary), *said]))
-    if len(sections) > 1:
-        sections += map(as_text, filter(None, [versus_table(comparison), ranks_table(comparison)]))
-        if not has_ranks(comparison):
-            sections += filter(None, [overall_finding(comparison)])
-    return "\n\n\n".join(sections)

@@ -94,7 +94,9 @@ def outage_picture(change: Change, judged: JudgedOutage) -> Picture:
             panel.extremes(vm, verdict)
         svg = _finished(figure, [panel], None if vm is None else dots)
     what = f"{name}, {judged.outage.label}" if name else judged.outage.label
-    return Picture("outage", f"The worst outage: {what}{when}. The grid is {_layout_words(from_geodata)}", svg, b"")
+    return Picture(
+        "outage", f"The worst contingency: {what}{when}. The grid is {_layout_words(from_geodata)}", svg, b""
+    )
 
 
 def _aspect(points: Complexes) -> float:
@@ -193,8 +195,8 @@ class _Panel:
             self._label(self.change.names.short(name) or name, at, colour)
 
     def violations(self, broken: Sequence[Violation]) -> None:
-        self.limits([each for each in broken if each.enforced], _BROKEN, "limit broken")
-        self.limits([each for each in broken if not each.enforced], _IGNORED, "broken, not enforced")
+        self.limits([each for each in broken if each.enforced], _BROKEN, "limit violated")
+        self.limits([each for each in broken if not each.enforced], _IGNORED, "violated, not enforced")
 
     def outage(self, outage: Outage) -> None:
         """Cross out the branches or the generators that fail."""

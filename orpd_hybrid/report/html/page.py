@@ -147,7 +147,7 @@ def _findings(problem: Problem, document: Document) -> Iterator[str]:
     if document["reference"] is not None or "method" in document:
         yield reference_line(problem, document["reference"], document["gap_percent"], document.get("notices", ()))
         if not document["feasible"] and document["gap_percent"] is not None:
-            yield "A point that breaks a limit can lie below the reference, so its gap proves nothing."
+            yield "A point that violates a limit can lie below the reference, so its gap proves nothing."
     if document.get("bound") is not None:
         gap = document.get("proven_gap_percent")
         proven = "" if gap is None else f" Proven gap: {gap_text(gap)}."

@@ -47,7 +47,7 @@ def voltages(plot: Plot, envelope: Envelope, before: Profile | None, profiles: P
         (line,) = axes.plot(
             buses, _array(before.vm_pu), ":", color=BEFORE, marker=".", markersize=2.5, markevery=spacing, zorder=1.9
         )
-        plot.legend.append((line, "as it stands"))
+        plot.legend.append((line, "base case"))
     voltage_limits(plot, envelope)
 
 

@@ -79,7 +79,7 @@ def _band(change: Change, plot: Plot) -> None:
     loads = system.grid.bus_numbers[system.grid.is_load[~system.grid.is_hidden]]
     edges = np.repeat(np.arange(len(loads)), 2) + np.tile([-0.5, 0.5], len(loads))
     for conditions, label, place, alpha in (
-        (outages, "after an outage", 1, 0.25),
+        (outages, "after a contingency", 1, 0.25),
         (change.after.intact, "the states", 0, 0.6),
     ):
         if conditions:
@@ -88,7 +88,7 @@ def _band(change: Change, plot: Plot) -> None:
             plot.legend.append((plot.axes.fill_between(edges, *ends, color=colour, alpha=alpha, linewidth=1), label))
     if outages and (emergency := change.problem.states.emergency.load_vm_pu):
         lines = [plot.axes.axhline(end, color=LIMIT, linewidth=1, linestyle=":") for end in emergency]
-        plot.legend.append((lines[0], "limits after an outage"))
+        plot.legend.append((lines[0], "limits after a contingency"))
     voltage_limits(plot, Envelope.of(system))
 
 

@@ -51,7 +51,7 @@ class _Timeline:
         durations = durations_of(states) if self._is_sequence else None
         self._edges = np.append(0, np.cumsum(durations.hours if durations else np.ones(len(states))))
         self._is_rasterised = len(states) > _MAX_VECTOR_STATES
-        self._label = "as it stands" if change.is_one_point else "this dispatch"
+        self._label = "base case" if change.is_one_point else "this dispatch"
         self._panels: dict[str, Callable[[Plot], None]] = {"voltages": self._voltages}
         for kind in TIMELINE_KINDS:
             if len(self._of_kind(kind)):
@@ -102,7 +102,7 @@ class _Timeline:
         if not change.is_one_point:
             before = _voltage_ranges(change.before.intact, buses)
             lines = [self._line(plot, end, color=BEFORE, linewidth=1, zorder=0.9) for end in before]
-            plot.legend.append((lines[0], "as it stands"))
+            plot.legend.append((lines[0], "base case"))
         limits = self._system.limits
         ranges = Counter(zip(limits.vm_min[is_drawn].tolist(), limits.vm_max[is_drawn].tolist(), strict=True))
         commonest, count = ranges.most_common(1)[0]
@@ -113,7 +113,7 @@ class _Timeline:
         if is_broken.any():
             top = np.where(is_broken, 1.0, np.nan)
             style = {"color": LIMIT, "alpha": 0.12, "linewidth": 0, "transform": plot.axes.get_xaxis_transform()}
-            plot.legend.append((self._band(plot, 0 * top, top, **style), "a limit is broken"))
+            plot.legend.append((self._band(plot, 0 * top, top, **style), "a limit is violated"))
         plot.axes.set(ylabel="Load voltages (p.u.)" if grid.is_load.any() else "Voltages (p.u.)")
 
     def _settings(self, kind: Kind, plot: Plot) -> None:
@@ -142,7 +142,7 @@ class _Timeline:
         plot.legend.append((self._line(plot, q_mvar, **look(0)), self._label))
         if not change.is_one_point:
             before = _interface_mvar(change.before.intact, slacks)
-            plot.legend.append((self._line(plot, before, color=BEFORE, linewidth=1, zorder=1.9), "as it stands"))
+            plot.legend.append((self._line(plot, before, color=BEFORE, linewidth=1, zorder=1.9), "base case"))
         # A limit far from the flows is left out, so that it does not flatten them.
         reach_mvar = 2 * np.nanmax(abs(q_mvar), initial=0)
         ends = [_interface_mvar(change.after.intact, slacks, column) for column in ("q_min_mvar", "q_max_mvar")]

@@ -1,6 +1,7 @@
 """Formats the result of `orpd check` (an audit) or of `orpd refine` as text for the terminal."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from orpd_hybrid.audit.audit import Audit, holds_all_but_steps
@@ -10,65 +11,95 @@ from orpd_hybrid.core.controls import Kind
 from orpd_hybrid.core.objectives import stored_objective
 from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.explain import tables
-from orpd_hybrid.explain.choices.steps import short_list
-from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.explain.units import Unit, unit_of
 from orpd_hybrid.explain.variants import NO_FIT, UNDECIDED, no_value, table_result_lines, tried_table
-from orpd_hybrid.explain.words import at_q_limit_line, counted, gain_line, with_unit
+from orpd_hybrid.explain.words import at_q_limit_line, counted, with_unit
 from orpd_hybrid.problem import Problem
-from orpd_hybrid.report.terminal.result import MAX_STATE_ROWS, confirmation, in_full, most_violations, reference_line
+from orpd_hybrid.report.terminal import dispatch
+from orpd_hybrid.report.terminal.result import confirmation, reference_line, result_screen
+from orpd_hybrid.report.terminal.screen import Form, Rank, Screen, Section, always
+from orpd_hybrid.report.terminal.shortening import first_rows, lines_section, table_section
 from orpd_hybrid.util.text import figure, full_stop
 
 if TYPE_CHECKING:  # Importing `refine` loads Ipopt, which a check of the network's own settings does not need.
     from orpd_hybrid.audit.refine import Refinement
 
+_MAX_VARIANTS = 8
 
-def describe_audit(audit: Audit) -> str:
+
+def describe_audit(audit: Audit) -> Screen:
     problem = audit.problem
     change = audit._change
     document = audit.to_dict()
     if not document.get("fits", True):
         return _describe_no_fit(audit, document)
-    subject = "as it stands, operating limits only" if audit.source is None else f"{audit.source}, {_kind(problem)}"
+    subject = "base case, operating limits only" if audit.source is None else f"{audit.source}, {_kind(problem)}"
     if "shunt_model" in document and (model := capacitor_model(problem)):
         subject += f", {model}"
     if document.get("pv_pq"):
         subject += ", PV-to-PQ switching"
-    sections = [
-        f"{problem.name}: {subject}",
-        short_list(change).as_text(),
-        "\n".join(filter(None, [gain_line(change), at_q_limit_line(change)])),
-        *(table.as_text() for table in state_tables(change, MAX_STATE_ROWS)),
-        tables.broken_table(change, most_violations(change)).as_text(),
-        "\n".join(security_lines(change)),
-        tables.metrics_table(change).as_text(),
-        tables.claims_table(problem, document).as_text(),
-        "\n".join(findings(audit)),
-        "\n".join(other_studies_lines(document, unit_of(problem))),
+    claims = partial(first_rows, tables.claims_table(problem, document))
+    verdict = dispatch.leading_lines(change, audit.verdict == "within_rounding")
+    body = [
+        always(f"{problem.name}: {subject}", *verdict, _claims_in_brief(audit), at_q_limit_line(change)),
+        dispatch.choice_section(change),
+        dispatch.violations_section(change.after.violations, change.names, change.newly_broken),
+        *dispatch.contingency_sections(change),
+        *dispatch.state_sections(change),
+        dispatch.metrics_section(change),
+        table_section(claims, "claims' figures", Rank.DETAIL, spare=["Unit", "Nearest within rounding"]),
     ]
-    return "\n\n".join(filter(None, sections))
+    closing = [always(*findings(audit)), _claims_section(audit), _other_studies_section(audit, document)]
+    return Screen(body, closing)
 
 
-def _describe_no_fit(nearest: Audit, document: Mapping[str, Any]) -> str:
+def _claims_in_brief(audit: Audit) -> str:
+    """Count the claims that fail or cannot be tested. Return "" if there are none of those."""
+    parts = []
+    if failed := sum(not each.reproduced for each in audit.claims):
+        parts.append(f"{counted(failed, 'claim is', 'claims are')} NOT reproduced.")
+    if vague := sum(each.reproduced and not each.decisive for each in audit.claims):
+        parts.append(f"The controls have too few digits to test {counted(vague, 'claim', 'claims')}.")
+    return " ".join(parts)
+
+
+def _claims_section(audit: Audit) -> Section:
+    lines = [_claim_line(audit, each) for each in audit.claims]
+    return lines_section(lines, "claims", lambda line: not line.startswith("Claim reproduced"), is_attached=True)
+
+
+def _other_studies_section(audit: Audit, document: Mapping[str, Any], is_attached: bool = False) -> Section:
+    """Say which other variants the solution fits. A short form counts them, and keeps the conclusion."""
+    lines = list(other_studies_lines(document, unit_of(audit.problem)))
+    full = "\n".join(lines)
+    forms = [Form(full)]
+    if len(lines) > 2:
+        forms.append(Form(f"{full_stop(lines[0].removesuffix(':'))}\n{lines[-1]}", "the other variants that fit"))
+    return Section(full, forms, Rank.SUPPORT, is_attached)
+
+
+def _describe_no_fit(nearest: Audit, document: Mapping[str, Any]) -> Screen:
     """Describe a published solution that matches none of the built-in variants of its test grid.
 
     The text lists what each variant gives, but does not call the solution feasible or infeasible. Limits that are
     violated on a different network are not the paper's fault.
     """
+    tried = partial(first_rows, tried_table(nearest.problem, document))
+    spare = ["By, p.u.", "Fits", "Controls", "Violations"]
+    body = [
+        always(f"auto: {nearest.source}", UNDECIDED if is_undecided(nearest) else NO_FIT),
+        table_section(tried, "variants tried", Rank.OVERVIEW, _MAX_VARIANTS, spare),
+    ]
     if is_undecided(nearest):
-        return "\n\n".join([f"auto: {nearest.source}", tried_table(nearest.problem, document).as_text(), UNDECIDED])
-    lines = [f"The nearest variant is {variant_name(nearest.problem)}."]
-    lines += _table_result_lines(nearest)
+        return Screen(body)
+    closing = [always(f"The nearest variant is {variant_name(nearest.problem)}.", *_table_result_lines(nearest))]
     if nearest.claims:
-        lines += [_claim_line(nearest, each) for each in nearest.claims]
-        lines += other_studies_lines(document, unit_of(nearest.problem))
-    return "\n\n".join(
-        [f"auto: {nearest.source}", tried_table(nearest.problem, document).as_text(), "\n".join([*lines, NO_FIT])]
-    )
+        closing += [_claims_section(nearest), _other_studies_section(nearest, document, is_attached=True)]
+    return Screen(body, closing)
 
 
 def findings(audit: Audit) -> Iterator[str]:
-    """Yield sentences on an audited solution, ending with its feasibility and its claimed objective values."""
+    """Yield sentences on an audited solution, ending with its verdict."""
     if audit.source is not None:
         yield _allowance_line(audit)
         yield reference_line(audit.problem, audit.reference, audit.gap_percent)
@@ -81,7 +112,6 @@ def findings(audit: Audit) -> Iterator[str]:
         )
     yield from _table_result_lines(audit)
     yield _verdict_line(audit)
-    yield from (_claim_line(audit, each) for each in audit.claims)
 
 
 def _table_result_lines(audit: Audit) -> list[str]:
@@ -119,7 +149,7 @@ def other_studies_lines(document: Mapping[str, Any], unit: Unit | None = None) -
     if passed:
         yield "So the solution alone cannot tell which of them the paper used."
     elif all(each["verdict"] == "infeasible" for each in others):
-        yield "The solution breaks limits there, so none of those makes it a valid result."
+        yield "The solution violates limits there, so none of those makes it a valid result."
     else:
         yield f"That suggests the paper's network, but does not prove it. The verdict above is for {document['study']}."
 
@@ -174,12 +204,12 @@ def _about_the_gap(audit: Audit) -> Iterator[str]:
     is_lower = audit.value < audit.reference
     if audit.verdict == "within_rounding":
         if is_lower:
-            yield "It is below the reference only as printed, where it breaks a limit. That is no gain."
+            yield "It is below the reference only as printed, where it violates a limit. That is no gain."
     elif not holds_all_but_steps(audit._verdict):
         if is_lower:
-            yield "This solution beats the reference by breaking limits that the reference holds. That is no gain."
+            yield "This solution beats the reference by violating limits that the reference holds. That is no gain."
         else:
-            yield "The gap is that of a point that breaks limits: the reference holds them."
+            yield "The gap is that of a point that violates limits: the reference holds them."
     elif is_lower:
         yield "It is below the reference: that optimum is local, and a feasible point may use the limits' tolerances."
 
@@ -192,23 +222,23 @@ def _verdict_line(audit: Audit) -> str:
     if not audit.converged:
         return "INFEASIBLE: pandapower's power flow does not converge at these settings."
     value = _value_in_words(audit.problem, audit.value)
-    broken = counted(sum(violation.enforced for violation in audit.violations), "limit is", "limits are")
+    violated = counted(sum(violation.enforced for violation in audit.violations), "limit is", "limits are")
     if audit.verdict == "feasible":
         return f"Feasible: {full_stop(value)} {confirmation(audit)}"
     if audit.verdict == "within_rounding":
         return (
-            f"Within rounding: {full_stop(value)} As printed, {broken} broken, "
+            f"Within rounding: {full_stop(value)} As printed, {violated} violated, "
             "but pandapower confirms a feasible point that rounds to the same digits. "
             + unenforced_note(audit.violations, audit.not_judged)
         ).rstrip()
     rounding = " No feasible point was found within rounding." if any(audit.allowance.values()) else ""
-    return f"INFEASIBLE: {value}, but {broken} broken.{rounding}"
+    return f"INFEASIBLE: {value}, but {violated} violated.{rounding}"
 
 
-def describe_refinement(result: "Refinement") -> str:
+def describe_refinement(result: "Refinement") -> Screen:
     problem = result.problem
     title = f"{problem.name}: {result.source}, refined for least {problem.objective}, {_kind(problem)}"
-    return in_full(result, title, _outcome_line(result))
+    return result_screen(result, title, _outcome_line(result))
 
 
 def _outcome_line(result: "Refinement") -> str:
@@ -224,5 +254,5 @@ def _outcome_line(result: "Refinement") -> str:
     if not before.converged:
         was = "a point with no power flow"
     elif not before.feasible:
-        was += f" with {counted(sum(found.enforced for found in before.violations), 'limit', 'limits')} broken"
+        was += f" with {counted(sum(found.enforced for found in before.violations), 'limit', 'limits')} violated"
     return f"Feasible: {value}, from {full_stop(was)} {confirmation(result)}"

@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 from orpd_hybrid.report.terminal.result import with_unit
+from orpd_hybrid.report.terminal.screen import Screen, always
 from orpd_hybrid.util.text import full_stop
 
 if TYPE_CHECKING:
@@ -31,11 +32,12 @@ def bound_lines(bound: "Bound") -> str:
     return f"{full_stop(proven)}\n{full_stop(found)}"
 
 
-def describe_bound(bound: "Bound") -> str:
-    """Return the text that `orpd bound` prints."""
+def describe_bound(bound: "Bound") -> Screen:
+    """Return the answer of `orpd bound`."""
     solves = "1 solve" if bound.solves == 1 else f"{bound.solves} solves"
     heading = f"{bound.problem.name}: {bound.relaxation} relaxation, {solves}, {bound.seconds:.1f} s"
-    return f"{heading}\n\n{bound_lines(bound)}"
+    proven, *found = bound_lines(bound).splitlines()
+    return Screen([always(heading, proven)], [always(*found)])
 
 
 def gap_text(percent: float) -> str:

@@ -1,43 +1,44 @@
 """Formats the diagnosis of an infeasible problem as text for the terminal."""
 
 import json
-import textwrap
+from functools import partial
 from pathlib import Path
 
 from orpd_hybrid.core.violation import kind_in_words
 from orpd_hybrid.diagnosis.diagnosis import Diagnosis
 from orpd_hybrid.explain.names import Names, network_element
-from orpd_hybrid.explain.tables import Column, from_columns, limit_cells, rest_note, violations_table
-from orpd_hybrid.report.terminal.result import MAX_VIOLATIONS
+from orpd_hybrid.explain.tables import Column, from_columns, limit_cells, rest_note
+from orpd_hybrid.report.terminal.dispatch import violations_section
+from orpd_hybrid.report.terminal.screen import Form, Rank, Section, always
+from orpd_hybrid.report.terminal.shortening import lines_section, table_section
 from orpd_hybrid.result import Result
 from orpd_hybrid.study.locate import built_in_studies
-from orpd_hybrid.util.tables import fixed, trimmed
+from orpd_hybrid.util.tables import Table, fixed, trimmed
 
-_WIDTH = 110
-_MAX_OBSTACLES = 10
-_MAX_STUDY_LINES = 200
+_MAX_OBSTACLES = 5
+_RELIEF = "These hold, but stand in the way. Relief is the fall of the total violation for each widening, both in p.u."
 
 
-def describe_diagnosis(diagnosis: Diagnosis, study: str | None = None, shown: Result | None = None) -> str:
+def describe_diagnosis(diagnosis: Diagnosis, study: str | None = None, shown: Result | None = None) -> list[Section]:
     """Explain why no feasible point was found, and how the study could be relaxed.
 
     `study` is the name or path that the user gave. `shown` is a result that was already printed, whose violations are
     not repeated.
     """
     if diagnosis.cause == "none":
-        return ""
-    sections = [textwrap.fill(text, _WIDTH) for text in (f"Why: {diagnosis.summary}", *diagnosis.notes)]
+        return []
+    sections = [always(f"Why: {diagnosis.summary}"), lines_section(diagnosis.notes, "reasons", is_attached=True)]
     names = Names(shown.problem.system) if shown else None
-    if diagnosis.violations and (shown is None or shown.controls != diagnosis.controls):
-        broken = violations_table(diagnosis.violations, names, MAX_VIOLATIONS)
-        sections.append(f"At the least violating point:\n{broken.as_text()}")
-    return "\n\n".join(filter(None, [*sections, _obstacles(diagnosis, names), _remedy(diagnosis, study)]))
+    if shown is None or shown.controls != diagnosis.controls:
+        sections.append(violations_section(diagnosis.violations, names, heading="At the least violating point:"))
+    obstacles = partial(_obstacles, diagnosis, names)
+    sections.append(table_section(obstacles, "limits in the way", Rank.SUPPORT, _MAX_OBSTACLES, ["Name"]))
+    return [*sections, _remedy(diagnosis, study)]
 
 
-def _obstacles(diagnosis: Diagnosis, names: Names | None) -> str:
+def _obstacles(diagnosis: Diagnosis, names: Names | None, most: int | None) -> Table:
     """Tabulate the binding limits of an infeasible problem, which hold but keep other violations from being reduced."""
-    if not (shown := diagnosis.obstacles[:_MAX_OBSTACLES]):
-        return ""
+    shown = diagnosis.obstacles[:most]
     columns: list[Column] = [
         ("Limit reached", "l", [kind_in_words(each.kind) for each in shown]),
         ("Element", "l", [each.element for each in shown]),
@@ -46,25 +47,24 @@ def _obstacles(diagnosis: Diagnosis, names: Names | None) -> str:
         ("Unit", "l", [each.unit for each in shown]),
         ("Relief", "r", fixed((each.relief for each in shown), 3)),
     ]
-    return (
-        "These hold, but stand in the way. Relief is the fall of the summed excess for each widening, both in p.u.\n"
-        + from_columns("obstacles", "", columns, rest_note(len(diagnosis.obstacles), len(shown))).as_text()
-    )
+    note = "\n".join(filter(None, [rest_note(len(diagnosis.obstacles), len(shown)), _RELIEF]))
+    return from_columns("obstacles", "", columns, note)
 
 
-def _remedy(diagnosis: Diagnosis, study: str | None) -> str:
-    """Show the lines of a study file that would make the least violating point, or one with more changes, feasible."""
+def _remedy(diagnosis: Diagnosis, study: str | None) -> Section:
+    """Show the lines of a study file that would make the least violating point, or one with more changes, feasible.
+
+    A part of those lines would not do that, so the screen has all of them or none.
+    """
     lines = diagnosis.study_lines.splitlines()
     if not lines:
-        return ""
-    if len(lines) > _MAX_STUDY_LINES:
-        return (
-            f"It takes {len(lines)} study lines to relax the broken limits: --json has them, as study_lines. "
-            "Wider vm_pu ranges,\nq_limits = false or ratings = false relax whole kinds at once."
-        )
+        return always()
     subject = "That choice" if diagnosis.cause == "count" else "The least violating point"
     if study is None:
-        return "\n".join([f"{subject} is feasible in a study that adds:", "", *lines])
-    key = "extends" if study in built_in_studies() or Path(study).suffix.lower() == ".toml" else "network"
-    first = f"{key} = {json.dumps(study, ensure_ascii=False)}"
-    return "\n".join([f"{subject} is feasible in this study, saved in this folder:", "", first, "", *lines])
+        text = "\n".join([f"{subject} is feasible in a study that adds:", "", *lines])
+    else:
+        key = "extends" if study in built_in_studies() or Path(study).suffix.lower() == ".toml" else "network"
+        first = f"{key} = {json.dumps(study, ensure_ascii=False)}"
+        text = "\n".join([f"{subject} is feasible in this study, saved in this folder:", "", first, "", *lines])
+    short = f"{subject} is feasible in a study with {len(lines)} more lines: --verbose prints them."
+    return Section(text, [Form(text), Form(short, "the study lines")], Rank.REMEDY)

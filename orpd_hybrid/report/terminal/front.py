@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,15 +13,25 @@ from orpd_hybrid.explain.tables import Column, from_columns, rest_note
 from orpd_hybrid.explain.units import unit_of
 from orpd_hybrid.explain.words import counted, with_unit
 from orpd_hybrid.front.front import Front
+from orpd_hybrid.report.terminal.screen import SCREEN_LINES, Rank, Screen, always
+from orpd_hybrid.report.terminal.shortening import table_section
 from orpd_hybrid.util.tables import Table, decimals_for, fixed
 from orpd_hybrid.util.text import full_stop
 
-_MAX_ROWS = 100
+_MAX_ROWS_BESIDE_ANOTHER = 10  # The front leaves room for the table of a second front.
 
 
-def describe_front(front: Front) -> str:
-    tables = [points_table(front, _MAX_ROWS), against_table(front, _MAX_ROWS)]
-    return "\n\n".join(filter(None, [title(front), *(each.as_text() for each in tables), "\n".join(findings(front))]))
+def describe_front(front: Front) -> Screen:
+    """Return the answer of `orpd pareto`, which begins with the count of feasible points and the compromise."""
+    lines = list(findings(front))
+    leading = 2 if front.points else 1
+    most = _MAX_ROWS_BESIDE_ANOTHER if front.against else SCREEN_LINES
+    body = [
+        always(title(front), *lines[:leading]),
+        table_section(partial(points_table, front), "points", Rank.SUPPORT, most, ["Chosen"]),
+        table_section(partial(against_table, front), "points of the other front", Rank.SUPPORT),
+    ]
+    return Screen(body, [always(*lines[leading:])])
 
 
 def title(front: Front) -> str:
@@ -78,12 +89,19 @@ def _chosen(front: Front, controls: dict[str, float]) -> str:
 
 
 def points_table(front: Front, most: int | None = None) -> Table:
-    shown = front.points[:most]
+    """Tabulate the front, or `most` of its points: the compromise, and others spread evenly from end to end."""
+    places = list(range(len(front.points)))
+    if most is not None and most < len(places):
+        places = np.linspace(0, places[-1], most).round().astype(int).tolist()
+        if front.compromise is not None and front.compromise not in places:
+            nearest = 1 + int(np.abs(np.array(places[1:-1]) - front.compromise).argmin())
+            places[nearest] = front.compromise
+    shown = [front.points[at] for at in places]
     columns: list[Column] = [
-        ("Point", "r", [str(at) for at in range(len(shown))]),
+        ("Point", "r", list(map(str, places))),
         *_values(front, [point.values for point in shown]),
         ("Chosen", "l", [_chosen(front, point.controls) for point in shown]),
-        ("", "l", ["compromise" if at == front.compromise else "" for at in range(len(shown))]),
+        ("", "l", ["compromise" if at == front.compromise else "" for at in places]),
     ]
     return from_columns("front", "The front.", columns, rest_note(len(front.points), len(shown)))
 

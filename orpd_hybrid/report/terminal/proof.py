@@ -3,19 +3,22 @@
 from orpd_hybrid.bounds.proof import Proof
 from orpd_hybrid.explain.units import unit_of
 from orpd_hybrid.report.terminal.bound import bound_lines, gap_text
+from orpd_hybrid.report.terminal.screen import Section, always
+from orpd_hybrid.report.terminal.shortening import lines_section
 from orpd_hybrid.util.text import figure
 
 _OFF_THE_STEPS = "That holds on the steps, and this solution is off them. To test a continuous claim, add --continuous."
 
 
-def describe_proof(proof: Proof) -> str:
+def describe_proof(proof: Proof) -> list[Section]:
     bound = proof.bound
     kind = "discrete" if proof.problem.discrete else "continuous"
-    lines = [bound_lines(bound) if bound else "No lower bound was proven."]
+    about_the_bound = [bound_lines(bound) if bound else "No lower bound was proven."]
     dispatch = proof.dispatch
     if bound and dispatch and proof.proven_gap_percent is not None and dispatch.value != bound.best:
-        lines.append(f"This dispatch is at most {gap_text(proof.proven_gap_percent)} from the optimum.")
+        about_the_bound.append(f"This dispatch is at most {gap_text(proof.proven_gap_percent)} from the optimum.")
     is_off_step = dispatch is not None and any(each.kind == "control_step" for each in dispatch.violations)
+    lines = []
     for claim in proof.claims:
         found = proof.bounds.get(claim.objective)
         unit = unit_of(proof.problem, claim.objective)
@@ -39,4 +42,5 @@ def describe_proof(proof: Proof) -> str:
             lines.append(f"The claim {stated} is untested: there is no bound on {claim.objective}.")
         else:
             lines.append(f"No bound rules out the claim {stated}. That does not confirm it.")
-    return "\n".join(lines)
+    claims = lines_section(lines, "lines on claims", lambda line: line.startswith("CLAIM"), is_attached=True)
+    return [always(*about_the_bound), claims]

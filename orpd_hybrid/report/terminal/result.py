@@ -1,77 +1,71 @@
 """Formats the result of a solve as text for the terminal."""
 
 from collections.abc import Container
+from functools import partial
 
 from orpd_hybrid.core.violation import unenforced_note
 from orpd_hybrid.errors import abridge
 from orpd_hybrid.explain import tables
 from orpd_hybrid.explain.change import Change
 from orpd_hybrid.explain.choices.counts import counts_table, enough_line
-from orpd_hybrid.explain.choices.steps import short_list
-from orpd_hybrid.explain.states import security_lines, state_tables
 from orpd_hybrid.explain.words import (
     CUT_SHORT,
     at_q_limit_line,
     counted,
-    gain_line,
     moved_line,
     nothing_binds_line,
     with_unit,
 )
 from orpd_hybrid.nlp.binding import has_ipopt
 from orpd_hybrid.problem import Problem, black_boxes_in
+from orpd_hybrid.report.terminal import dispatch
+from orpd_hybrid.report.terminal.screen import Rank, Screen, Section, always, if_room, only_verbose
+from orpd_hybrid.report.terminal.shortening import first_rows, table_section
 from orpd_hybrid.result import Dispatch, Result
 from orpd_hybrid.util.text import figure, full_stop
 
-MAX_VIOLATIONS = 50
-MAX_STATE_ROWS = 24
 _GAP_DECIMALS = 8
-_MAX_BINDING = 8
-_MAX_BINDING_WITH_STATES = 5  # Fewer binding limits are printed for several states, whose own tables take room.
+_MAX_BINDING = 5
 
 
-def most_violations(change: Change) -> int:
-    """Return the most violations to list in the terminal.
-
-    The number is lower if the study has operating states or outages, because their own tables give the overview.
-    """
-    return 12 if change.problem.states.stated else MAX_VIOLATIONS
-
-
-def describe(result: Result) -> str:
+def describe(result: Result) -> Screen:
     problem = result.problem
     kind = "discrete" if problem.discrete else "continuous"
     title = f"{problem.name}: least {problem.objective} by {result.method}, {kind} controls, seed {result.seed}"
-    return in_full(result, title, _verdict_line(result))
+    return result_screen(result, title, _verdict_line(result))
 
 
-def in_full(result: Result, title: str, verdict: str) -> str:
-    """Return the full terminal text of a result, beginning with the objective's improvement over the starting point.
+def result_screen(result: Result, title: str, last_line: str) -> Screen:
+    """Return the answer of `solve` or `refine`, which begins with the verdict and the gain.
 
-    `verdict`, the line that says whether the result is feasible, comes last so that it stays on the screen.
+    `last_line` gives the verdict again with the objective's value, for a reader or a script that looks at the end.
     """
     change = result._change
     document = result.to_dict()
-    shown = [
-        counts_table(change, document),
-        *tables.moved_tables(change),
-        *state_tables(change, MAX_STATE_ROWS),
-        tables.stages_table(change, document),
-        tables.metrics_table(change),
-        tables.binding_table(change, _MAX_BINDING if len(result.problem.states) == 1 else _MAX_BINDING_WITH_STATES),
-        tables.broken_table(change, most_violations(change)),
+    counts = partial(first_rows, counts_table(change, document))
+    binding = partial(tables.binding_table, change)
+    body = [
+        always(title, *dispatch.leading_lines(change)),
+        if_room(moved_line(change), "what moved", Rank.SUPPORT, is_attached=True),
+        always(at_q_limit_line(change), is_attached=True),
+        dispatch.choice_section(change),
+        dispatch.violations_section(change.after.violations, change.names, change.newly_broken),
+        *dispatch.contingency_sections(change),
+        table_section(counts, "gains by count", Rank.SUPPORT, spare=["Chosen"]),
+        *dispatch.state_sections(change),
+        _moved_section(change),
+        only_verbose(tables.stages_table(change, document).as_text(), "the stages"),
+        dispatch.metrics_section(change),
+        table_section(binding, "binding limits", Rank.DETAIL, _MAX_BINDING, ["Name"]),
+        if_room(nothing_binds_line(change), "the binding limits", Rank.DETAIL),
     ]
     reference = reference_line(result.problem, result.reference, result.gap_percent, result.notices)
-    sections = [
-        title,
-        short_list(change).as_text(),
-        "\n".join(filter(None, [gain_line(change), moved_line(change), at_q_limit_line(change)])),
-        *(table.as_text() for table in shown),
-        nothing_binds_line(change),
-        "\n".join(security_lines(change)),
-        "\n".join(filter(None, [reference, enough_line(change, document), verdict])),
-    ]
-    return "\n\n".join(filter(None, sections))
+    return Screen(body, [always(reference, enough_line(change, document), last_line)])
+
+
+def _moved_section(change: Change) -> Section:
+    text = "\n\n".join(table.as_text() for table in tables.moved_tables(change, in_full=True))
+    return if_room(text, f"the {counted(len(change.moved), 'control', 'controls')} that moved", Rank.DETAIL)
 
 
 def reference_line(
@@ -108,7 +102,7 @@ def _verdict_line(result: Result) -> str:
     if result.value is None:
         value = f"an undefined value of {result.problem.objective}"
     if is_best_for_the_rest(result):
-        count = counted(len(result.insecure_outages), "outage", "outages")
+        count = counted(len(result.insecure_outages), "contingency", "contingencies")
         return f"NOT FEASIBLE: {count} cannot be secured. This is the best dispatch for the rest, at {full_stop(value)}"
     if not result.feasible:
         return f"NOT FEASIBLE: no feasible point was found. This is the least violating one, at {full_stop(value)}"
@@ -122,10 +116,10 @@ def is_best_for_the_rest(result: Result) -> bool:
     return bool(failed) and only_those and all(each.state is not None for each in result.violations)
 
 
-def confirmation(dispatch: Dispatch) -> str:
+def confirmation(subject: Dispatch) -> str:
     """Say which limits pandapower confirms at a feasible dispatch, and what was not enforced or not checked."""
-    note = unenforced_note(dispatch.violations, dispatch.not_judged)
-    if dispatch.not_judged:
+    note = unenforced_note(subject.violations, subject.not_judged)
+    if subject.not_judged:
         return f"pandapower confirms the enforced limits in what it judged. {note}"
     if note:
         return f"pandapower confirms that every enforced limit holds. {note}"

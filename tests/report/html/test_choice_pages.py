@@ -17,7 +17,9 @@ pytestmark = pytest.mark.slow
 
 def test_a_feeder_is_drawn_with_its_sites_and_laterals():
     result = three_capacitors()
-    assert {"bus 12", "bus 30", "new capacitor", "before", "after", "limits"} <= texts(feeder_picture(result._change))
+    assert {"bus 12", "bus 30", "new capacitor", "base case", "result", "limits"} <= texts(
+        feeder_picture(result._change)
+    )
     assert "img" in Page(result._repr_html_()).tags
     upstream, depth = _tree(result.problem.system.grid)
     assert list(upstream[np.array([19, 23, 26]) - 1] + 1) == [2, 3, 6]

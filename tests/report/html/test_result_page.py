@@ -68,16 +68,16 @@ def test_a_page_opens_with_the_worst_outages_and_maps_the_worst(tmp_path):
     write_page(tmp_path / "page.html", audit)
     page = Page((tmp_path / "page.html").read_text("utf-8"))
     assert "script" not in page.tags
-    order = ["The worst outages.", name, f"The worst outage: {name}", "Broken limits."]
+    order = ["The worst contingencies.", name, f"The worst contingency: {name}", "Violated limits."]
     assert sorted(order, key=page.text.index) == order
     picture = outage_picture(audit._change, ranked_outages(audit._change)[0])
-    assert texts(picture) >= {f"Without {name}", "out of service", "limit broken"}
+    assert texts(picture) >= {f"Without {name}", "out of service", "limit violated"}
 
 
 def test_the_picture_marks_what_broke_moved_and_binds():
     change = orpd.solve(load("ieee30"), "ipopt")._change
-    marks = {"limit broken", "limit binds", "tap moved", "shunt moved", "generator voltage moved"}
-    assert texts(grid_picture(change)) >= {"Before", "After", "30", *marks}
+    marks = {"limit violated", "limit binds", "tap moved", "shunt moved", "generator voltage moved"}
+    assert texts(grid_picture(change)) >= {"Base case", "Result", "30", *marks}
     assert not texts(grid_picture(replace(change, before=change.after, start=change.controls, binding=None))) & marks
 
 
