@@ -35,10 +35,10 @@ def state_pictures(change: Change) -> Iterator[Picture]:
             drawn = moving_most(rows, own, _MAX_LINES)
             which = f", the {len(drawn)} of {len(own)} that move most" if len(drawn) < len(own) else ""
             caption = f"The schedule of the {kind.settings}{which}."
-            yield picture(f"schedule-{kind.name.lower()}", caption, partial(_schedule, change, rows, drawn), False)
-        yield picture("states", f"{problem.objective_function.title} in each state.", partial(_values, change), False)
+            yield picture(f"schedule-{kind.name.lower()}", caption, partial(_schedule, change, rows, drawn))
+        yield picture("states", f"{problem.objective_function.title} in each state.", partial(_values, change))
     if change.after.conditions and problem.system.grid.is_load.any():
-        yield picture("band", "The band of load-bus voltages, against their limits.", partial(_band, change), False)
+        yield picture("band", "The band of load-bus voltages, against their limits.", partial(_band, change))
 
 
 def _steps(plot: Plot, values: Floats, label: str, **style: Any) -> None:
