@@ -172,3 +172,8 @@ def run_cli(capture, *arguments):
     except SystemExit as ending:
         return Outcome(ending.code or 0, *capture.readouterr())
     raise AssertionError("the command did not exit")
+
+
+def lines_on_screen(text):
+    """Count the lines that plain text takes in a terminal of 80 columns."""
+    return sum(len(range(0, len(line) or 1, 80)) for line in text.splitlines())

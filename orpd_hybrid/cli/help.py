@@ -26,7 +26,7 @@ GROUPS = {
 EXAMPLES = {
     "solve": (
         "orpd solve ieee30",
-        "orpd solve ieee57 --objective tvd --out result.json --report result.html",
+        "orpd solve ieee14 --objective tvd --out result.json --report result.html",
     ),
     "check": (
         "orpd check ieee30",

@@ -100,7 +100,7 @@ def test_the_command_and_the_report_without_the_study(tmp_path, cli):
     summary = pd.read_csv(out / "summary.csv").set_index(["objective", "method"]).loc["High_V", "ipopt"]
     assert summary.reference <= summary.best + 1e-6 < 0
     assert summary.best_gap_percent == pytest.approx(100 * (summary.best / -summary.reference + 1), abs=1e-9)
-    assert "High_V on study" in cli("report", out).out
+    assert "High_V on study" in cli("report", out, "--verbose").out
     assert r"High\_V" in (out / "tables" / "study-high-v-summary.tex").read_text()
 
 

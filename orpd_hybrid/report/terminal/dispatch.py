@@ -66,7 +66,7 @@ def violations_section(
     narrow = narrowed(grouped, ["Excess", "Name"])
     left_out = "some columns" if narrow.header != grouped.header else ""
     if len(grouped.rows) < len(violations):
-        left_out = "each violation"
+        left_out = "the list of all violations"
     full = tables.violations_table(violations, names, None, new).as_text()
     return Section(above + full, [Form(above + narrow.as_text(), left_out)])
 
