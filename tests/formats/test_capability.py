@@ -12,6 +12,7 @@ import orpd_hybrid as orpd
 from orpd_hybrid.explain.states import state_tables
 from orpd_hybrid.explain.tables import metrics_table
 from orpd_hybrid.formats.capability.polyline import Polyline
+from orpd_hybrid.report.terminal.dispatch import leading_lines
 from tests.formats.matpower.tiny_case import as_text, plain_tables
 from tests.verify.outside_audit import plain_flow
 from tests.verify.random_networks import empty_net
@@ -59,6 +60,7 @@ def test_a_solar_park_is_curtailed_at_its_power_factor():
     assert result.to_dict()["curtailment_mw"] == {"sgen.0.p_mw": pytest.approx(12 + result.value)}
     assert ("sgen 0 (power factor)", "lower") in {(each.element, each.side) for each in result.binding_limits}
     assert "5.33" in next(line for line in metrics_table(result._change).as_text().splitlines() if "Curtail" in line)
+    assert leading_lines(result._change)[2].startswith("5.33")
 
     result.apply(net)
     result.apply(net)

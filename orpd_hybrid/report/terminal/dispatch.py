@@ -23,13 +23,23 @@ def leading_lines(change: Change, is_within_rounding: bool = False) -> list[str]
         return ["Infeasible: the power flow does not converge."]
     if change.after.feasible:
         caveats = ", and ".join(caveats_of(change))
-        return [f"Feasible, but {caveats}." if caveats else "Feasible: every limit holds.", gain_line(change)]
+        verdict = f"Feasible, but {caveats}." if caveats else "Feasible: every limit holds."
+        return [verdict, gain_line(change), _curtailment_line(change)]
     if is_within_rounding:
         caveats = "".join(f", and {each}" for each in caveats_of(change))
         verdict = f"Feasible only within rounding: as printed, {violations_clause(change)}{caveats}."
     else:
         verdict = f"Infeasible: {violations_clause(change)}."
     return [verdict if change.is_one_point else f"{verdict} No gain is claimed."]
+
+
+def _curtailment_line(change: Change) -> str:
+    """Give the curtailed power, which may be what the gain was bought with."""
+    curtailed_mw = round(sum(change.after.curtailment_mw.values()), 4)
+    if not curtailed_mw:
+        return ""
+    mean = " on average" if change.has_several_states else ""
+    return f"{curtailed_mw:.4f} MW of generation is curtailed{mean}, which is not counted as loss."
 
 
 def caveats_of(change: Change) -> Iterator[str]:
