@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -184,7 +184,7 @@ def _with_keywords(file: PythonFile, options: Mapping[str, Any]) -> PythonFile:
         common = _SWITCHES if has_penalty else _SEARCH_OPTIONS
         keywords = {key: value for key, value in options.items() if key not in common}
         _require_optimiser(optimiser, keywords, file.name)
-    return replace(file, keywords=keywords)
+    return file.with_keywords(keywords)
 
 
 def _read(text: str) -> _Written:

@@ -31,6 +31,7 @@ from orpd_hybrid.campaign.digests.library_values import (
 from orpd_hybrid.errors import InputError
 from orpd_hybrid.methods.population.external import opened
 from orpd_hybrid.methods.population.matlab.function import MatlabFunction
+from orpd_hybrid.methods.population.python_file import PythonFile
 from orpd_hybrid.util.digests import digest, numbers_digest
 from orpd_hybrid.util.pickling import is_installed, is_library_path
 
@@ -49,13 +50,14 @@ def optimiser_digests(optimiser: object) -> dict[str, str]:
     A MATLAB function has a hash for each file that it uses.
     """
     if isinstance(optimiser, MatlabFunction):
-        files = _file_digests(optimiser)
+        files = _file_digests(optimiser.files)
         return {CODE: files.pop(optimiser.file_name), **files}
+    untraceable = _file_digests(optimiser.untraceable_modules) if isinstance(optimiser, PythonFile) else {}
     try:
         with opened(optimiser) as function:
             survey = _Walk(function, frozenset())
             survey.parts()
-            return _Walk(function, survey.logged_attributes()).parts()
+            return _Walk(function, survey.logged_attributes()).parts() | untraceable
     except RecursionError:
         raise InputError(
             "An optimiser, objective or constraint reads a value that is nested too deeply to be told from an edited "
@@ -63,8 +65,8 @@ def optimiser_digests(optimiser: object) -> dict[str, str]:
         ) from None
 
 
-def _file_digests(function: MatlabFunction) -> dict[str, str]:
-    return {name: digest([content.decode("latin-1")]) for name, content in function.files.items()}
+def _file_digests(files: Mapping[str, bytes]) -> dict[str, str]:
+    return {name: digest([content.decode("latin-1")]) for name, content in files.items()}
 
 
 class _Walk:

@@ -2,11 +2,12 @@
 
 import ast
 import importlib
+import re
 import sys
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.machinery import ModuleSpec
 from importlib.util import decode_source
 from pathlib import Path
@@ -15,11 +16,15 @@ from typing import Any
 
 from orpd_hybrid.errors import InputError, VerificationError, suggest
 from orpd_hybrid.methods.population.seeding import seeded_globally
+from orpd_hybrid.util.pickling import is_library_path
 
 MAX_BYTES = 50_000_000  # the limit on the size of a file with all the modules beside it that it imports
 # The file is imported under this name, so that its own name can neither clash with a library's nor enter a digest.
 _MODULE = "orpd_optimiser"
+_LONGEST_MODULE_NAME = 100
 _NEVER_REPLACED = {"orpd_hybrid", "orpd_models", "orpd_cases", *sys.stdlib_module_names}
+# Code that has one of these words may import a module whose name it holds as text.
+_IMPORTS_BY_TEXT = re.compile(rb"\b(?:import_module|__import__)\b")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +38,27 @@ class PythonFile:
     keywords: Mapping[str, Any] = field(default_factory=dict)  # the options with which it is called
 
     @classmethod
-    def read(cls, path: str, name: str) -> "PythonFile":
+    def read(cls, path: str, name: str, keywords: Mapping[str, Any] | None = None) -> "PythonFile":
         file = Path(path).expanduser().absolute()
+        texts = [each for each in (keywords or {}).values() if isinstance(each, str)]
         try:
-            return cls(str(file), name, _modules_used_by(file))
+            return cls(str(file), name, _modules_used_by(file, texts), keywords or {})
         except OSError as error:
             raise InputError(f"{error.filename}: cannot be read ({error.strerror}). Check the path.") from None
+
+    def with_keywords(self, keywords: Mapping[str, Any]) -> "PythonFile":
+        """Return the optimiser with these options. If it imports by text, an option may name one more module."""
+        return self.read(self.path, self.name, keywords) if self._imports_by_text else replace(self, keywords=keywords)
+
+    @property
+    def _imports_by_text(self) -> bool:
+        return any(_IMPORTS_BY_TEXT.search(source) for _, source in self.modules.values())
+
+    @property
+    def untraceable_modules(self) -> dict[str, bytes]:
+        """The sources of the modules that the code may use without naming them, because it imports by text."""
+        others = {name: source for name, (_, source) in self.modules.items() if name != _MODULE}
+        return others if self._imports_by_text else {}
 
     @property
     def __name__(self) -> str:
@@ -90,8 +110,11 @@ class PythonFile:
         return next((f"{Path(path).name}, line {line}" for path, line in reversed(lines) if path in paths), "")
 
 
-def _modules_used_by(file: Path) -> dict[str, tuple[str, bytes]]:
-    """Read the file, and the modules and packages in its folder that it imports, directly or through one another."""
+def _modules_used_by(file: Path, texts: Sequence[str]) -> dict[str, tuple[str, bytes]]:
+    """Read the file, and the modules and packages in its folder that it imports, directly or through one another.
+
+    `texts` are the optimiser's options, which may name a module.
+    """
     modules: dict[str, tuple[str, bytes]] = {}
     waiting = [(_MODULE, file)]
     size = 0
@@ -105,17 +128,21 @@ def _modules_used_by(file: Path) -> dict[str, tuple[str, bytes]]:
             raise InputError(f"{path}: with this file, the optimiser is larger than {MAX_BYTES // 10**6} MB.")
         modules[name] = (str(path / "__init__.py"), b"") if is_folder else (str(path), path.read_bytes())
         package = name if path.name == "__init__.py" else name.rpartition(".")[0]
-        for imported in _imports(modules[name][1], package):
+        for imported in _imports(modules[name][1], package, texts):
             waiting += _siblings(file.parent, imported)
     return modules
 
 
-def _imports(source: bytes, package: str) -> Iterator[str]:
+def _imports(source: bytes, package: str, texts: Sequence[str]) -> Iterator[str]:
     """Yield every name that the source may import as a module, in a function too."""
     try:
         tree = ast.parse(source)
     except (SyntaxError, ValueError):  # The error is reported if the module is ever imported.
         return
+    if _IMPORTS_BY_TEXT.search(source):
+        constants = [node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)]
+        names = [each for each in (*texts, *constants) if isinstance(each, str) and len(each) <= _LONGEST_MODULE_NAME]
+        yield from (each for each in names if all(map(str.isidentifier, each.split("."))))
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (each.name for each in node.names)
@@ -165,11 +192,19 @@ class _Importer:
         return decode_source(self._modules[name][1])
 
 
+def _homes(module: object) -> set[Path]:
+    """Return the entries of `sys.path` in which a top-level module was found, unless it is an installed library."""
+    spec = getattr(module, "__spec__", None)
+    places = [] if spec is None else spec.submodule_search_locations or [spec.origin]
+    return {Path(each).parent.resolve() for each in places if each and not is_library_path(each)}
+
+
 @contextmanager
 def _importable(modules: Mapping[str, tuple[str, bytes]], folder: str) -> Iterator[None]:
     """Let these modules be imported within the block, in place of any others of the same names.
 
-    Two optimisers from different folders can then each have a `helpers` of their own.
+    Two optimisers from different folders can then each have a `helpers` of their own. For the same reason, a module is
+    forgotten afterwards if it came from a folder that was put on `sys.path` within the block.
     """
     packages = {name.partition(".")[0] for name in modules}
 
@@ -179,11 +214,15 @@ def _importable(modules: Mapping[str, tuple[str, bytes]], folder: str) -> Iterat
     importer = _Importer(modules)
     others = take_out()
     search_path = list(sys.path)
+    known = set(sys.modules)
     sys.meta_path.insert(0, importer)
     sys.path.append(folder)  # This serves compiled modules, and imports by a computed name.
     try:
         yield
     finally:
+        added = {Path(each).resolve() for each in sys.path if each == folder or each not in search_path}
+        new = [name for name in sys.modules.keys() - known if "." not in name and name not in _NEVER_REPLACED]
+        packages.update(name for name in new if added & _homes(sys.modules[name]))
         sys.path[:] = search_path
         sys.meta_path.remove(importer)
         take_out()

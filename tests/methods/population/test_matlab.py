@@ -286,6 +286,8 @@ def test_the_files_that_a_function_uses(function):
         (path.parent / name).parent.mkdir(parents=True, exist_ok=True)
         (path.parent / name).touch()
     assert set(orpd.matlab(path).files) == {"mine.m", "deep.m", "move1.m", "hidden.m", "+pack/f.m", "table.mat"}
+    path = function("addpath(fullfile(fileparts(mfilename('fullpath')), 'lib', 'a'));\nx = deep;")
+    assert set(orpd.matlab(path).files) == {"mine.m", "deep.m"}
 
 
 @pytest.mark.parametrize(

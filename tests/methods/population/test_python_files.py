@@ -105,6 +105,42 @@ def test_each_file_has_its_own_siblings_and_needs_no_disk(file, tmp_path, capsys
     assert [line.split()[0] for line in capsys.readouterr().err.splitlines()] == ["first", "second"]
 
 
+IMPORTS = {
+    "src/step.py": "sys.path.insert(0, str(Path(__file__).parent / 'src')); import step",
+    "src/step/size.py": "sys.path.append(str(Path(__file__).parent / 'src')); from step import size as step",
+    "step.py": "step = importlib.import_module('st' + name[2:])",
+}
+
+
+def with_helper(folder, helper, line, word):
+    (folder / helper).parent.mkdir(parents=True, exist_ok=True)
+    (folder / helper).write_text(f"WORDS = ['{word}']")
+    (folder / "own.py").write_text(
+        "import importlib, sys\nfrom pathlib import Path\n"
+        f"def run(bounds, objective, budget, seed, name='step'):\n    {line}\n"
+        "    print(step.WORDS.pop())\n    objective(bounds[:, 0])\n"
+    )
+    return f"a={folder / 'own.py'}:run"
+
+
+@pytest.mark.parametrize("helper", IMPORTS)
+def test_a_helper_that_is_found_at_run_time_is_neither_shared_nor_kept(helper, tmp_path, capsys):
+    first, second = (with_helper(tmp_path / word, helper, IMPORTS[helper], word) for word in ("first", "second"))
+    for method in (first, second, first):
+        run(method)
+    assert capsys.readouterr().err.split() == ["first", "second", "first"]
+
+
+@pytest.mark.parametrize(("helper", "options"), [("step.py", ""), ("other.py", ":name=other")])
+def test_the_digest_sees_a_helper_that_is_imported_by_text(helper, options, tmp_path):
+    def record(word):
+        text = with_helper(tmp_path, helper, "step = importlib.import_module(name)", word)
+        return MethodRecord.of(parse_method(text + options))
+
+    assert not list(record("first").changes(record("first")))
+    assert f"{helper[:-3]} changed" in " ".join(record("first").changes(record("second")))
+
+
 def test_the_digest_sees_siblings_and_options_but_not_the_path_or_a_rival(file, tmp_path):
     def changes(text):
         return " ".join(stored.changes(MethodRecord.of(parse_method(f"a={text}"))))

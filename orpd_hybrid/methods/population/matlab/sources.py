@@ -103,6 +103,16 @@ class Code:
         return strings | set(_FILE_COMMAND.findall(self.text))
 
     @cached_property
+    def joined_texts(self) -> set[str]:
+        """The paths that the file may build from several strings, as in `fullfile(here, '..', 'lib')`."""
+        joined = set()
+        for tokens in self.statements:
+            if ("name", "fullfile") in tokens:
+                parts = [word[1:-1] for kind, word in tokens if kind == "text"]
+                joined.update("/".join(parts[first:]) for first in range(len(parts)))
+        return joined
+
+    @cached_property
     def names_in_texts(self) -> set[str]:
         """The names in the file's strings, if it has a means to call them."""
         if not self.calls & _CALLS_BY_TEXT:
@@ -168,7 +178,8 @@ class _Collection:
     def _add_folders(self, code: Code) -> None:
         if "addpath" not in code.calls:
             return
-        named = [self.home / text.replace("\\", "/") for text in sorted(code.texts) if text.strip("/\\")]
+        texts = sorted(code.texts | code.joined_texts)
+        named = [self.home / text.replace("\\", "/") for text in texts if text.strip("/\\")]
         roots = [each for each in named if os.path.isdir(each)] or [self.home]
         for root in roots:
             below = _subfolders(root) if "genpath" in code.calls else [root]
