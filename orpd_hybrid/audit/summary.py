@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from orpd_hybrid.audit.audit import Audit
 from orpd_hybrid.audit.claims import Claim
 from orpd_hybrid.audit.variants import INJECTION, has_capacitors, is_built_in_feeder, shunt_model_of, switches
-from orpd_hybrid.core.violation import kind_in_words
+from orpd_hybrid.core.violation import Violation, kind_in_words
 from orpd_hybrid.explain.units import unit_of
 from orpd_hybrid.explain.words import counted, with_unit
 from orpd_hybrid.problem import Problem
@@ -163,18 +163,22 @@ def _limits(audit: Audit) -> str:
     """Say in a clause whether the limits hold, and name the worst violation if they do not."""
     if not audit.converged:
         return "the power flow does not converge"
-    broken = [each for each in audit.violations if each.enforced]
     if audit.verdict == "infeasible":
-        worst = broken[0]
-        excess = f"{worst.value:.6g} against {worst.limit:.6g} {worst.unit}".removesuffix(" ratio").rstrip()
-        count = counted(len(broken), "limit is", "limits are")
-        return f"{count} broken (the worst: {kind_in_words(worst.kind)} at {worst.label}, {excess})"
+        enforced = [each for each in audit.violations if each.enforced]
+        return f"{counted(len(enforced), 'limit is', 'limits are')} violated ({_worst(enforced)})"
     words = "every enforced limit holds"
     if audit.verdict == "within_rounding":
         words += " within the rounding of the printed digits"
-    if unenforced := len(audit.violations) - len(broken):
-        count = counted(unenforced, "limit that is not enforced is", "limits that are not enforced are")
-        words += f", but {count} broken"
+    if unenforced := [each for each in audit.violations if not each.enforced]:
+        count = counted(len(unenforced), "limit that is not enforced is", "limits that are not enforced are")
+        words += f", but {count} violated ({_worst(unenforced)})"
     if left_out := len(audit.not_judged):
         words += f", but {counted(left_out, 'outage or controller was', 'outages or controllers were')} not judged"
     return words
+
+
+def _worst(violations: list[Violation]) -> str:
+    """Describe the first of the violations, which an audit lists worst first."""
+    worst = violations[0]
+    excess = f"{worst.value:.6g} against {worst.limit:.6g} {worst.unit}".removesuffix(" ratio").rstrip()
+    return f"the worst: {kind_in_words(worst.kind)} at {worst.label}, {excess}"
