@@ -39,7 +39,9 @@ def _show_version(wanted: bool) -> None:
     if wanted:
         from importlib.metadata import version
 
-        print(f"orpd-hybrid {version('orpd-hybrid')}")
+        from orpd_hybrid.util.build import build_digest
+
+        print(f"orpd-hybrid {version('orpd-hybrid')} (build {build_digest()})")
         raise typer.Exit
 
 

@@ -160,7 +160,7 @@ class _Walk:
             is_users = self._is_users(value.__name__)
             yield from self._members(vars(value)) if is_users else [package_of(value.__name__)]
         elif isinstance(value, MatlabFunction):  # A user's function may call one.
-            yield from map(self._of, (_file_digests(value), value.options))
+            yield from map(self._of, (_file_digests(value.files), value.options))
         elif isinstance(value, partial):
             yield from map(self._of, (kind, value.func, value.args, self._without_logs(value.func, value.keywords)))
         elif self._is_users(kind.__module__):

@@ -105,7 +105,7 @@ class Code:
     @cached_property
     def joined_texts(self) -> set[str]:
         """The paths that the file may build from several strings, as in `fullfile(here, '..', 'lib')`."""
-        joined = set()
+        joined: set[str] = set()
         for tokens in self.statements:
             if ("name", "fullfile") in tokens:
                 parts = [word[1:-1] for kind, word in tokens if kind == "text"]
