@@ -22,9 +22,10 @@ _TEXT = """\
 This page audits the 18 solutions in Appendix A of the paper on the Improved Coyote Optimization Algorithm (ICOA): Kien,
 Hien and Nguyen, *Appl. Sci.* 2021, 11(12), 5378. `python -m bench.audit_paper` writes the page.
 
-Each of the paper's solutions is run through [`orpd check`](audit.md) on the [built-in study](studies.md) of its grid,
-which enforces generator Q limits. Continuous solutions get `--continuous`. The paper prints no table of limits, so the
-studies' limits are inferred from its text and from the data that it cites. The authors' own data may differ.
+Each solution in the ICOA paper is tested with [`orpd check`](audit.md), which runs a power flow on the printed control
+values. The network and its limits, including generator Q limits, come from the [built-in study](studies.md) of that
+grid. Solutions that treat taps and shunts as continuous are checked with `--continuous`. The paper prints no table of
+limits, so the limits are inferred from its text and from the data that it cites. The authors' own data may differ.
 
 ```console
 $ orpd check ieee118 kien2021 --column loss_discrete --claim loss=114.8623   # status 1
@@ -33,35 +34,42 @@ INFEASIBLE: 114.8597 MW
 
 ## Values
 
-A power flow reproduces {reproduced} of the paper's 18 objective values, [allowing for rounding](audit.md#rounding).
-Of the others, {better} come out lower than printed, and {far} differ by more than 1%. "Nearest" is the closest value
-found among the points that round to the printed controls. Loss is in MW, and voltage deviation (`tvd`) in p.u.
+A power flow on the printed controls reproduces {reproduced} of the ICOA paper's 18 objective values, [allowing for the
+rounding of those controls](audit.md#rounding). Among the values that are not reproduced, {better} come out lower than
+printed, and {far} differ by more than 1%. In the table below, "Nearest" is the objective value closest to the printed
+one that was found by varying the controls within their rounding. Loss is in MW, and voltage deviation (`tvd`) in p.u.
 
 {values}
 
 ## Limits
 
-Of the paper's 18 solutions, {held} hold every limit, as printed or within rounding. The other {broken} violate
-generator Q limits, by {least:.0f} to {most:.0f} Mvar at the worst generator. The table counts the violations of the
-values as printed. Its last column is the verdict on `ieee57-paper` or `ieee118-paper`, which do not enforce Q limits;
-the first also lets taps go down to 0.80.
+Of the ICOA paper's 18 solutions, {held} satisfy every limit, either as printed or after a change smaller than the
+rounding of the printed controls. The other {broken} violate generator Q limits, by {least:.0f} to {most:.0f} Mvar at
+the worst generator. The table below counts the violations with the controls exactly as printed. Its last column repeats
+the check without generator Q limits, on the built-in studies `ieee57-paper` and `ieee118-paper`. `ieee57-paper` also
+lets tap ratios go down to 0.80.
 
 {limits}
 
 ## Beside Ipopt, and refined
 
-The reference for each solution is Ipopt's local optimum with continuous controls and all limits enforced. Of the
-paper's infeasible solutions, {below} lie below it. That is no gain, since they violate limits that the reference holds.
-"Refined" is the result of `orpd refine` from each solution; pandapower finds {refined} of the 18 feasible.
+The table below compares each of the ICOA paper's solutions with a *reference*: the local optimum that Ipopt finds with
+continuous controls and all limits enforced. Of the paper's infeasible solutions, {below} have a lower objective value
+than the reference. That is no real improvement, since they violate limits that the reference satisfies. "Refined" is
+the result of `orpd refine`, which optimises further from the paper's solution. pandapower's power flow finds {refined}
+of the 18 refined solutions feasible.
 
 {gaps}
 
 ## Beside the proven bound
 
-Of the paper's 18 objective values, {impossible} are proven impossible under the built-in study's data and limits, which
-include generator Q. They lie below the lower bound of [`orpd check --bound`](bounds.md) by more than half their last
-digit. Another {reached} are possible, since an equally good feasible dispatch is known, though it need not be the
-printed one. That leaves {open} undecided. Each bound is for the same problem as the value, discrete or continuous.
+The table below compares the ICOA paper's 18 objective values with lower bounds that [`orpd check --bound`](bounds.md)
+proves by convex relaxation. Each bound holds for this project's data and limits, which include generator Q limits. It
+is computed with discrete or continuous controls, to match the paper's solution.
+
+- Proven impossible: {impossible} values lie below the bound by more than half a unit of their last printed digit.
+- Possible: for {reached} values, an equally good feasible dispatch is known, though it need not be the printed one.
+- Not decided: for the remaining {open}, neither has been shown.
 
 {bounds}
 """

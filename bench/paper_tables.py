@@ -29,21 +29,25 @@ _TEXT = """\
 This page repeats the experiments in Tables 2 to 14 of the paper on the Improved Coyote Optimization Algorithm (ICOA):
 Kien, Hien and Nguyen, *Appl. Sci.* 2021, 11(12), 5378. `python -m bench.paper_tables` writes the page.
 
-"Ours" is 50 runs of [this project's version of each algorithm](searches.md) at the paper's budget, with nothing tuned
-to match. Our best and mean cover the runs that pandapower finds feasible. The 57- and 118-bus [studies](studies.md)
-used here do not enforce generator Q limits. Controls are continuous unless marked.
+In the tables on this page, "ours" means 50 runs of [this project's implementation of each algorithm](searches.md), with
+the number of evaluations that the ICOA paper used. Nothing was tuned to match the paper's results. Our best and mean
+values cover only the runs whose result is feasible in pandapower's power flow. The 57- and 118-bus
+[problems](studies.md) used here do not enforce generator Q limits. Taps and shunts are continuous, except in rows
+marked "discrete".
 
 ## Where the ranking differs
 
-By mean objective value, ICOA ranks first in {first_printed} of the paper's Tables 5 to 13, and in {first_ours} of our
-reruns. In the reruns, first place goes to {winners}. COA1 and COA2 each have one of ICOA's two
-changes to the original algorithm (COA). Tables 8 to 10 do not include them.
+The ICOA paper's Tables 5 to 13 each compare several algorithms on one problem. Ranked by mean objective value, ICOA
+comes first in {first_printed} of those tables as printed, but in {first_ours} when we rerun them. In the reruns, first
+place goes to {winners}. ICOA makes two changes to the original Coyote Optimization Algorithm (`coa`), and `coa1` and
+`coa2` each make only one of them. Tables 8 to 10 do not include `coa1` or `coa2`.
 
 {rankings}
 ## The tables
 
-Each table sets the paper's figures beside ours and beside Ipopt's continuous optimum. Loss is in MW, and voltage
-deviation (`tvd`) in p.u. The L-index values that the paper prints in Table 14 are ten times those of its other tables.
+Each table below sets the ICOA paper's printed results beside those of our reruns, and beside the local optimum that
+Ipopt finds with continuous controls. Loss is in MW, and voltage deviation (`tvd`) in p.u. The L-index values that the
+paper prints in its Table 14 are ten times those of its other tables.
 
 {tables}"""
 
