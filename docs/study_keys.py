@@ -18,11 +18,13 @@ INTRODUCTION = """\
 
 # Study keys
 
-This page lists every key of a study file, for look-up. [Study files](studies.md) shows how to write one. `orpd.load`
-takes the same keys as keywords, with tables as dicts.
+This page lists every key of a study file, the TOML file that defines an optimisation problem.
+[Study files](studies.md) shows how to write one. In Python, `orpd.load` takes the same keys as keyword arguments, with
+TOML tables as dicts. These conventions apply to all keys:
 
-- A key is optional unless its row says otherwise. An unknown key is an error.
-- A range is a list of two numbers, `[lowest, highest]`. In a control's name, `*` stands for any text.
+- A key of a study file is optional unless its description says otherwise. An unknown key is an error.
+- A range is a list of two numbers, `[lowest, highest]`.
+- Where a key takes names of controls, `*` is a wildcard: `"QC*"` matches every name that begins with `QC`.
 - In a MATPOWER case, a bus is given by its number, and a branch by its row of the branch table, counted from 1.
   [Other grid formats](grids.md) are converted to such a case. In a pandapower net, an element is given by its index.
 """
@@ -81,10 +83,11 @@ def _row(path: str, key: str, field: FieldInfo) -> str:
         name = f"[{name}](#{anchor})"
     meaning = [_for_markdown(field.description or "")]
     if field.is_required():
-        meaning.append("Required.")
+        meaning.append("This key is required.")
     elif isinstance(field.default, bool | int | float | str) and field.default != "":
-        meaning.append(f"Default: `{json.dumps(field.default)}`.")
-    meaning += [f"Not for a {each.name}." for each in FORMATS.values() if path + key in each.unsupported_keys]
+        meaning.append(f"The default is `{json.dumps(field.default)}`.")
+    unsupported = [each.name for each in FORMATS.values() if path + key in each.unsupported_keys]
+    meaning += [f"This key does not apply to a {each}." for each in unsupported]
     value = " or ".join(map(_type_name, _alternatives(field.annotation)))
     return f"| {name} | {value} | {' '.join(meaning)} |\n"
 

@@ -89,87 +89,108 @@ class PlantPrices(Section):
     """
 
     direct: Finite | None = None
-    """The price per MWh of the scheduled output."""
+    """`direct` is the price per MWh of the plant's scheduled output."""
     reserve: NotNegative | None = None
-    """The price per MWh of output that is scheduled but not available."""
+    """`reserve` is the price per MWh of output that is scheduled but turns out not to be available."""
     penalty: NotNegative | None = None
-    """The price per MWh of output that is available but not scheduled."""
+    """`penalty` is the price per MWh of output that is available but was not scheduled."""
 
 
 class WindPlant(PlantPrices):
-    """A wind farm's prices, Weibull wind speed and power curve. It needs every key, and its rating is its Pmax.
+    """A `[generators.wind.UNIT]` table makes a generator a wind farm, whose cost allows for uncertain output.
 
-    See docs/costs.md.
+    `UNIT` is the generator's bus number. The table gives the farm's prices, its Weibull distribution of wind speed and
+    its power curve, and needs every key below. The farm's rated power is the generator's Pmax. See docs/costs.md.
     """
 
     shape: WeibullShape | None = None
-    """The shape parameter of the wind speed's Weibull distribution."""
+    """`shape` is the shape parameter of the wind speed's Weibull distribution."""
     scale: Positive | None = None
-    """The scale parameter of the wind speed's Weibull distribution, in m/s."""
+    """`scale` is the scale parameter of the wind speed's Weibull distribution, in m/s."""
     speeds: WindSpeeds | None = None
-    """The power curve, as `[cut-in, rated, cut-out]` wind speeds in m/s."""
+    """`speeds` defines the power curve by its `[cut-in, rated, cut-out]` wind speeds, in m/s."""
 
 
 class SolarPlant(PlantPrices):
-    """A solar plant's prices, lognormal irradiance and power curve. It needs every key, and its rating is its Pmax.
+    """A `[generators.solar.UNIT]` table makes a generator a solar plant, whose cost allows for uncertain output.
 
-    See docs/costs.md.
+    `UNIT` is the generator's bus number. The table gives the plant's prices, its lognormal distribution of irradiance
+    and its power curve, and needs every key below. The plant's rated power is the generator's Pmax. See docs/costs.md.
     """
 
     mu: LogMean | None = None
-    """The mean of the natural logarithm of the irradiance in W/m²."""
+    """`mu` is the mean of the natural logarithm of the irradiance in W/m²."""
     sigma: LogDeviation | None = None
-    """The standard deviation of the natural logarithm of the irradiance."""
+    """`sigma` is the standard deviation of the natural logarithm of the irradiance."""
     irradiances: Irradiances | None = None
-    """The power curve, as `[knee, standard]` in W/m². The output is quadratic in the irradiance below the knee and
-    linear above it, and is the rating at the standard irradiance.
+    """`irradiances` defines the power curve by two irradiances in W/m², `[knee, standard]`. The output is quadratic in
+    the irradiance below the first, and linear above it. At the second, the plant gives its rated power.
     """
 
 
 class Generators(Section):
-    """The generators' voltage controls, output limits, active power dispatch, and cost and emission curves.
+    """The `[generators]` table of a study sets the generators' voltage controls, output limits, costs and emissions.
 
-    A unit is named by its bus. Where a bus has several units in service, `2_1` is the first at bus 2. The keys from
-    `dispatch` on are explained in docs/costs.md.
+    A key that takes values "by unit" names each generator by its bus number. Where a bus has several generators in
+    service, `2_1` is the first at bus 2. The keys for optimising active power, costs and emissions are explained in
+    docs/costs.md.
     """
 
     buses: list[int] | None = None
-    """The generator buses whose voltages are controls; `[]` for none. By default, the network's file decides."""
+    """`buses` lists the generator buses whose voltages are controls, or is `[]` for none. By default, the network's
+    file decides.
+    """
     vm_pu: PerUnitRange | None = None
-    """The voltage range of the generator buses, such as `[0.95, 1.10]`. By default, each has the network's own."""
+    """`vm_pu` is the voltage range of the generator buses, such as `[0.95, 1.10]`. By default, each bus has the range
+    that the network gives it.
+    """
     q_limits: bool = True
-    """Whether the generators' reactive power limits are enforced. If not, a violation is only reported."""
+    """`q_limits` says whether the generators' reactive power limits are enforced. If not, a violation is only reported.
+    """
     pv_pq: bool | None = None
-    """Whether a generator that reaches a Q limit stays there and lets its voltage move (PV-to-PQ switching). The
-    default depends on the network: see docs/studies.md.
+    """`pv_pq` turns on PV-to-PQ switching: a generator that reaches a Q limit stays there, and its voltage leaves the
+    set point. The default depends on the network: see docs/studies.md.
     """
     slack_p_limits: bool | None = None
-    """Whether the slack's active power limits are enforced. By default, only if active power is dispatched."""
+    """`slack_p_limits` says whether the slack's active power limits are enforced. By default, they are enforced only if
+    active power is optimised.
+    """
     mva_limits: bool = False
-    """Whether each sgen must keep within its `sn_mva`."""
+    """`mva_limits` says whether each pandapower sgen must keep within its rating, `sn_mva`."""
     p_mw: ByNumber = {}
-    """Replaces the active output at a bus, as in `{ 3 = 50 }`. The generators there share it equally."""
+    """`p_mw` replaces the active output at a bus, as in `{ 3 = 50 }`. The generators there share it equally."""
     q_mvar: Annotated[dict[int, OpenRange], BeforeValidator(integer_keys)] = {}
-    """Replaces the reactive power limits at a bus, as in `{ 9 = [-10, 30] }`. The generators there share them equally.
+    """`q_mvar` replaces the reactive power limits at a bus, as in `{ 9 = [-10, 30] }`. The generators there share them
+    equally.
     """
     dispatch: bool | None = None
-    """Whether the active outputs are controls. By default, only if the objective reads `cost` or `emission`."""
+    """`dispatch` says whether the generators' active outputs are controls. By default, they are controls only if the
+    objective includes `cost` or `emission`.
+    """
     p_range_mw: Annotated[dict[str, Range], ByUnit] = {}
-    """The range of active output, by unit, such as `{ 2 = [20, 80] }`. By default, the network's own."""
+    """`p_range_mw` gives the range of active output by unit, such as `{ 2 = [20, 80] }`. By default, each unit has the
+    range that the network gives it.
+    """
     cost: Annotated[dict[str, Polynomial], ByUnit] = {}
-    """The cost per hour, by unit, as a polynomial of the output in MW with the highest power first, such as `{ 2 =
-    [0.0175, 1.75, 0] }`. By default, the network's own.
+    """`cost` gives the cost per hour by unit, as a polynomial of the output in MW with the highest power first, such as
+    `{ 2 = [0.0175, 1.75, 0] }`. By default, each unit has the cost that the network gives it.
     """
     valve_point: Annotated[dict[str, ValvePoint], ByUnit] = {}
-    """`[d, e]` by unit, which adds abs(d sin(e (Pmin - P))) to its cost. The angle is in radians."""
+    """`valve_point` gives `[d, e]` by unit, and adds abs(d sin(e (Pmin - P))) to that unit's cost. The angle is in
+    radians.
+    """
     emission: Annotated[dict[str, EmissionCurve], ByUnit] = {}
-    """`[alpha, beta, gamma, omega, mu]` by unit, for an emission in t/h of alpha + beta p + gamma p² + omega exp(mu p).
-    Here p is the output in p.u.
+    """`emission` gives `[alpha, beta, gamma, omega, mu]` by unit. The unit's emission in t/h is alpha + beta p + gamma
+    p² + omega exp(mu p), where p is its output in p.u.
     """
     wind: Annotated[dict[str, WindPlant], ByUnit] = {}
-    """Wind farms, by unit. The expected cost of the uncertain output replaces the unit's own cost."""
+    """`wind` describes wind farms, by unit. The expected cost of a farm's uncertain output replaces the unit's own
+    cost.
+    """
     solar: Annotated[dict[str, SolarPlant], ByUnit] = {}
-    """Solar plants, by unit. The expected cost of the uncertain output replaces the unit's own cost."""
+    """`solar` describes solar plants, by unit. The expected cost of a plant's uncertain output replaces the unit's own
+    cost.
+    """
 
     @property
     def gives_costs(self) -> bool:
@@ -178,79 +199,85 @@ class Generators(Section):
 
 
 class Loads(Section):
-    """The voltage range of the load buses, and changes to their demand."""
+    """The `[loads]` table of a study sets the voltage range of the load buses, and can change their demand."""
 
     vm_pu: PerUnitRange | None = None
-    """The voltage range of the load buses, such as `[0.95, 1.05]`. By default, each has the network's own."""
+    """`vm_pu` is the voltage range of the load buses, such as `[0.95, 1.05]`. By default, each bus has the range that
+    the network gives it.
+    """
     p_mw: ByNumber = {}
-    """Replaces the active demand at a bus, as in `{ 14 = 20 }`."""
+    """`p_mw` replaces the active demand at a bus, as in `{ 14 = 20 }`."""
     q_mvar: ByNumber = {}
-    """Replaces the reactive demand at a bus."""
+    """`q_mvar` replaces the reactive demand at a bus."""
 
 
 class Buses(Section):
-    """Voltage ranges for individual buses."""
+    """The `[buses]` table of a study gives individual buses their own voltage ranges."""
 
     vm_pu: Annotated[dict[int, PerUnitRange], BeforeValidator(integer_keys)] = {}
-    """Voltage ranges by bus, such as `{ 31 = [0.93, 1.06] }`. They override `generators.vm_pu` and `loads.vm_pu`."""
+    """`vm_pu` gives voltage ranges by bus, such as `{ 31 = [0.93, 1.06] }`. They override `generators.vm_pu` and
+    `loads.vm_pu`.
+    """
 
 
 class Loading(Section):
-    """The loading limits of a pandapower net's branches, in percent of the rated current."""
+    """The `[branches.max_loading_percent]` table sets a pandapower net's loading limits, in percent of rated current.
+    """
 
     default: Positive | None = None
-    """The limit of every branch that has none of its own."""
+    """`default` is the loading limit of every branch that has none of its own."""
     line: Ratings = {}
-    """Limits by the index of a line, such as `{ 2 = 120 }`. A 0 means no limit."""
+    """`line` gives loading limits by the index of a line, such as `{ 2 = 120 }`. A 0 means no limit."""
     trafo: Ratings = {}
-    """Limits by the index of a two-winding transformer. A 0 means no limit."""
+    """`trafo` gives loading limits by the index of a two-winding transformer. A 0 means no limit."""
     trafo3w: Ratings = {}
-    """Limits by the index of a three-winding transformer. A 0 means no limit."""
+    """`trafo3w` gives loading limits by the index of a three-winding transformer. A 0 means no limit."""
 
 
 class BranchLimits(Section):
-    """Which limits of the branches are enforced, and changes to their ratings and impedances."""
+    """The `[branches]` table of a study says which branch limits are enforced, and changes ratings and impedances."""
 
     ratings: bool = True
-    """Whether the branches' ratings are enforced. If not, an overload is only reported."""
+    """`ratings` says whether the branches' ratings are enforced. If not, an overload is only reported."""
     angle_limits: bool | None = None
-    """Whether the angle difference across a branch must keep within `angmin` and `angmax`. By default, only if active
-    power is dispatched.
+    """`angle_limits` says whether the angle difference across a branch must keep within `angmin` and `angmax`. By
+    default, those limits are enforced only if active power is optimised.
     """
     impedance_ratings: bool = False
-    """Whether each `impedance` element must keep within its `sn_mva`."""
+    """`impedance_ratings` says whether each pandapower `impedance` element must keep within its rating, `sn_mva`."""
     rating_mva: Ratings = {}
-    """Replaces the rating of a branch, by row, as in `{ 8 = 250 }`. A 0 means no rating."""
+    """`rating_mva` replaces the rating of a branch, by row, as in `{ 8 = 250 }`. A 0 means no rating."""
     r_pu: ByNumber = {}
-    """Replaces the resistance of a branch, by row."""
+    """`r_pu` replaces the resistance of a branch, by row."""
     x_pu: ByNumber = {}
-    """Replaces the reactance of a branch, by row, as in `{ 2 = 0.09 }`."""
+    """`x_pu` replaces the reactance of a branch, by row, as in `{ 2 = 0.09 }`."""
     b_pu: ByNumber = {}
-    """Replaces the charging susceptance of a branch, by row. It is the line's total, not the half at each end."""
+    """`b_pu` replaces the charging susceptance of a branch, by row. It is the line's total, not the half at each end.
+    """
     max_loading_percent: Loading = Loading()
-    """The branches' loading limits."""
+    """`max_loading_percent` sets the loading limits of a pandapower net's branches."""
 
 
 class TapGroup(Section):
-    """A group of transformers whose taps are controls, with the range and the step that they share."""
+    """Each `[[taps]]` table of a study lists transformers whose taps are controls, with one range and step for all."""
 
     branches: Numbers = []
-    """The branch rows of the transformers. A branch whose ratio is 0 gets a tap."""
+    """`branches` lists the transformers by their rows of the branch table. A branch whose ratio is 0 gets a tap."""
     trafo: Numbers = []
-    """The indices of two-winding transformers."""
+    """`trafo` lists two-winding transformers by their indices."""
     trafo3w: Numbers = []
-    """The indices of three-winding transformers."""
+    """`trafo3w` lists three-winding transformers by their indices."""
     ratio: PerUnitRange | None = None
-    """The range of the ratio, such as `[0.90, 1.10]`. By default, the tap's own range if the network states one, or
-    else 0.90 to 1.10, widened to include the starting ratio.
+    """`ratio` is the range of the tap ratio, such as `[0.90, 1.10]`. By default, a tap has the range that the network
+    gives it. If the network gives none, the range is 0.90 to 1.10, widened to include the initial ratio.
     """
     step: Positive = 0.01
-    """The step of the ratio: the settings are the values `1 + k * step` within the range. Without `ratio` and `step`, a
-    tap keeps any steps that the network states.
+    """`step` is the step of the tap ratio, so the allowed ratios are the values `1 + k * step` within the range. If
+    neither `ratio` nor `step` is given, a tap keeps any steps that the network gives it.
     """
     tap_pos: Range | None = None
-    """The range in the net's own tap positions, such as `[-4, 4]`, in place of `ratio` and `step`. By default,
-    `tap_min` to `tap_max`.
+    """`tap_pos` is the range in the net's own tap positions, such as `[-4, 4]`, and is used in place of `ratio` and
+    `step`. By default, the range is `tap_min` to `tap_max`.
     """
 
     @model_validator(mode="after")
@@ -263,22 +290,24 @@ class TapGroup(Section):
 
 
 class ShuntGroup(Section):
-    """A group of shunts that are controls, with the range and the step, or the sizes, that they share."""
+    """Each `[[shunts]]` table of a study lists shunts that are controls, and gives the sizes that each may take."""
 
     buses: Numbers = []
-    """The buses of the shunts. A bus that has no shunt gets one."""
+    """`buses` lists the shunts by their buses. A bus that has no shunt gets one."""
     shunt: Numbers = []
-    """The indices of the shunts."""
+    """`shunt` lists the shunts by their indices."""
     q_mvar: Range | None = None
-    """The range in Mvar supplied at 1 p.u., such as `[0, 10]`. A capacitor is positive, and a reactor negative. By
-    default, from 0 to the shunt's size in the network.
+    """`q_mvar` is the range in Mvar supplied at 1 p.u., such as `[0, 10]`. A capacitor is positive, and a reactor
+    negative. By default, the range is from 0 to the shunt's size in the network.
     """
     step: Positive = 0.1
-    """The step in Mvar: the sizes are its multiples within the range. Without `q_mvar` and `step`, a shunt keeps any
-    steps that the network states.
+    """`step` is the step in Mvar, so the allowed sizes are its multiples within the range. If neither `q_mvar` nor
+    `step` is given, a shunt keeps any steps that the network gives it.
     """
     values: Annotated[list[Finite], Field(min_length=1)] | None = None
-    """The sizes in Mvar of an uneven bank, such as `[0, 2, 5, 7]`, in place of `q_mvar` and `step`."""
+    """`values` lists the allowed sizes in Mvar of a bank with uneven steps, such as `[0, 2, 5, 7]`. It is used in place
+    of `q_mvar` and `step`.
+    """
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -290,20 +319,20 @@ class ShuntGroup(Section):
 
 
 class SgenGroup(Section):
-    """A group of inverters (static generators or storage) whose reactive power is a control."""
+    """Each `[[sgens]]` table of a study lists pandapower sgens or storage units whose reactive power is a control."""
 
     sgen: Numbers = []
-    """The indices of static generators, whether or not they are `controllable`."""
+    """`sgen` lists static generators by their indices. They need not be marked `controllable`."""
     storage: Numbers = []
-    """The indices of storage units, whether or not they are `controllable`."""
+    """`storage` lists storage units by their indices. They need not be marked `controllable`."""
     q_mvar: Range | None = None
-    """The range of reactive power, such as `[-1, 1]`. By default, `min_q_mvar` to `max_q_mvar`, or the capability
-    curve.
+    """`q_mvar` is the range of reactive power, such as `[-1, 1]`. By default, the range comes from `min_q_mvar` and
+    `max_q_mvar`, or from the capability curve.
     """
     power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
-    """The lowest power factor that is allowed, leading or lagging."""
+    """`power_factor` is the lowest power factor that is allowed, leading or lagging."""
     within_sn_mva: bool = False
-    """Whether each inverter must keep within its `sn_mva`."""
+    """`within_sn_mva` says whether each listed inverter must keep within its rating, `sn_mva`."""
 
     @model_validator(mode="after")
     def _lists_something(self) -> Self:
@@ -313,32 +342,41 @@ class SgenGroup(Section):
 
 
 class SiteTable(Section):
-    """A group of new devices of one kind, whose places and sizes are controls. See docs/choices.md."""
+    """Each `[[sites]]` table of a study adds new devices of one kind, whose locations and sizes are optimised.
+
+    docs/choices.md explains how to place capacitors and distributed generators with these keys.
+    """
 
     kind: Literal["shunt", "generator", "series"]
-    """The kind of device: a shunt capacitor or reactor, a generator that holds no voltage, or a series capacitor."""
+    """`kind` is the kind of new device: a shunt capacitor or reactor, a generator that does not regulate its voltage,
+    or a series capacitor.
+    """
     count: Annotated[int, Field(ge=1, le=MAX_SITES)] = 1
-    """The most devices of this group that are built, from 1 to 100."""
+    """`count` is the largest number of these devices that may be installed, from 1 to 100."""
     buses: Places = "all"
-    """The candidate buses of a shunt or a generator. `"all"` is every bus whose voltage no generator or slack holds."""
+    """`buses` lists the candidate buses for a new shunt or generator. `"all"` means every bus whose voltage is not
+    regulated by a generator or the slack.
+    """
     branches: Places = "all"
-    """The candidate lines of a series capacitor, as branch rows or as indices of a net's lines. `"all"` is every line
-    with a positive reactance.
+    """`branches` lists the candidate lines for a series capacitor, as branch rows or as indices of a pandapower net's
+    lines. `"all"` means every line with a positive reactance.
     """
     p_mw: Range | None = None
-    """The range of a generator's active output, such as `[0, 3]`. A generator needs it."""
+    """`p_mw` is the range of a new generator's active output, such as `[0, 3]`. A generator needs this key."""
     q_mvar: Range | None = None
-    """The range of the reactive power supplied, such as `[0, 2]`. A shunt needs it, and a generator may have it."""
+    """`q_mvar` is the range of the reactive power supplied, such as `[0, 2]`. A shunt needs this key, and a generator
+    may have it.
+    """
     power_factor: Annotated[float, Field(ge=-1, le=1)] | None = None
-    """A generator's constant power factor, in place of `q_mvar`. With a positive one the generator supplies Q, and with
-    a negative one it absorbs Q.
+    """`power_factor` gives a new generator a constant power factor, in place of `q_mvar`. The generator supplies Q if
+    the value is positive, and absorbs Q if it is negative.
     """
     compensation: Range | None = None
-    """The range of the share that a series capacitor takes off its line's reactance, such as `[0, 0.5]`. A series
-    capacitor needs it.
+    """`compensation` is the range of the fraction of a line's reactance that a series capacitor cancels, such as
+    `[0, 0.5]`. A series capacitor needs this key.
     """
     step: Positive | None = None
-    """The step of which every size is a multiple. By default, sizes are continuous."""
+    """`step` makes every device's size a multiple of this value. By default, sizes are continuous."""
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
@@ -371,14 +409,14 @@ class SiteTable(Section):
 
 
 class BusCodes(Section):
-    """The numbers that stand for slack, generator and load buses in the type column of a bus table."""
+    """The `[tables.codes]` table of a study says which number stands for which bus type in a plain bus table."""
 
     slack: int
-    """The code of the slack bus."""
+    """`slack` is the number that marks the slack bus."""
     generator: int
-    """The code of a generator (PV) bus."""
+    """`generator` is the number that marks a generator (PV) bus."""
     load: int
-    """The code of a load (PQ) bus."""
+    """`load` is the number that marks a load (PQ) bus."""
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
@@ -402,98 +440,124 @@ def _columns(known: tuple[str, ...]) -> AfterValidator:
 
 
 class Tables(Section):
-    """How to read a network that is given as plain bus and line tables. See docs/grids.md.
+    """The `[tables]` section of a study says how to read a network that is given as plain bus and line tables.
 
-    A key that is left out is inferred from the data. If that is not possible, an error message asks for the key.
+    Any key of `[tables]` that you leave out is inferred from the bus and line data. If that is not possible, an error
+    message asks for the key. See docs/grids.md.
     """
 
     lines: str | None = None
-    """The file with the line table, if `network` holds only the buses."""
+    """`lines` names the file with the line table, if the `network` file holds only the buses."""
     bus_table: str | None = None
-    """The name of the MATLAB variable or the worksheet that holds the bus table."""
+    """`bus_table` names the MATLAB variable or the worksheet that holds the bus table."""
     line_table: str | None = None
-    """The name of the MATLAB variable or the worksheet that holds the line table."""
+    """`line_table` names the MATLAB variable or the worksheet that holds the line table."""
     bus_columns: Annotated[list[str], _columns(BUS_COLUMNS)] | None = None
-    """A name for each column of the bus table: `bus`, `type`, `vm`, `va`, `pd`, `qd`, `pg`, `qg`, `qmin`, `qmax`,
-    `qsh`, `bs`, `gs`, `bs_pu`, `gs_pu`, `vmin`, `vmax`, `pmin`, `pmax`, or `-` for one that is not used.
+    """`bus_columns` names each column of the bus table, in order. The names are `bus`, `type`, `vm`, `va`, `pd`, `qd`,
+    `pg`, `qg`, `qmin`, `qmax`, `qsh`, `bs`, `gs`, `bs_pu`, `gs_pu`, `vmin`, `vmax`, `pmin`, `pmax`, and `-` for a
+    column that is not used.
     """
     line_columns: Annotated[list[str], _columns(LINE_COLUMNS)] | None = None
-    """A name for each column of the line table: `from`, `to`, `r`, `x`, `b`, `tap`, `shift`, `rating`, `status`, or `-`
-    for one that is not used. A feeder in one table has `pd` and `qd` too.
+    """`line_columns` names each column of the line table, in order. The names are `from`, `to`, `r`, `x`, `b`, `tap`,
+    `shift`, `rating`, `status`, and `-` for a column that is not used. A feeder that is given as one table has `pd` and
+    `qd` too.
     """
     charging: Literal["half", "total"] | None = None
-    """Whether the column `b` holds half of each line's charging (B/2), or the total."""
+    """`charging` says whether the column `b` holds half of each line's charging (B/2), or the total."""
     codes: BusCodes | None = None
-    """What the numbers in the bus table's type column mean."""
+    """`codes` says what the numbers in the bus table's type column mean."""
     powers: Literal["MW", "kW", "pu"] | None = None
-    """The unit of the powers."""
+    """`powers` is the unit of the powers in the tables."""
     impedances: Literal["pu", "ohm"] | None = None
-    """The unit of the impedances. Ohms need `base_kv`, and a network with no taps or charging."""
+    """`impedances` is the unit of the impedances in the tables. Ohms need `base_kv`, and a network with no taps or
+    charging.
+    """
     base_mva: Positive | None = None
-    """The base power."""
+    """`base_mva` is the base power of the per-unit system."""
     base_kv: Positive | None = None
-    """The base voltage, which converts impedances in ohms to per unit."""
+    """`base_kv` is the base voltage, which converts impedances in ohms to per unit."""
 
 
 class StateTable(Section):
-    """An operating state, with its weight in the objective and its changes to the network. See docs/states.md."""
+    """Each `[[states]]` table of a study defines an operating state, such as a load scenario or an hour of a day.
+
+    An operating state has its own loads, generator outputs and elements out of service, and a weight in the objective.
+    See docs/states.md.
+    """
 
     name: Annotated[str | None, BeforeValidator(as_name)] = None
-    """The state's name. By default, the states are numbered from 1."""
+    """`name` is the state's name. By default, the states are numbered from 1."""
     weight: NotNegative = 1.0
-    """The state's weight in the objective. The weights are divided by their sum."""
+    """`weight` is the state's weight in the objective. The weights are divided by their sum."""
     load_scale: NotNegative | None = None
-    """The factor on every load's active and reactive power."""
+    """`load_scale` multiplies every load's active and reactive power in this state."""
     p_mw: ByNumber = {}
-    """The generators' active outputs in this state, by bus, such as `{ 2 = 60 }`."""
+    """`p_mw` gives the generators' active outputs in this state, by bus, such as `{ 2 = 60 }`."""
     outages: OutageKeys = []
-    """The elements that are out of service throughout this state, such as `[11]` or `["line.3"]`."""
+    """`outages` lists the elements that are out of service throughout this state, such as `[11]` or `["line.3"]`."""
 
 
 class Schedule(Section):
-    """Limits on the switching of taps and shunts, where the states follow one another. See docs/states.md."""
+    """The `[schedule]` table of a study limits the number of tap and shunt operations over a sequence of periods.
+
+    The periods of a schedule are the study's operating states (the key `states`), in their order. See docs/states.md.
+    """
 
     max_moves: Annotated[dict[str, Annotated[int, Field(ge=0, le=10**9)]], BeforeValidator(flatten_keys)] = {}
-    """The most steps that a tap or a shunt may move from the first state to the last, by the control's name, such as `{
-    "T*" = 2 }`. A control's own name overrides a wildcard.
+    """`max_moves` limits the total number of steps that a tap or a shunt moves, up or down, over all the states. It is
+    given by the control's name, such as `{ "T*" = 2 }`. An exact name overrides a wildcard.
     """
     from_present: bool = False
-    """Whether the steps from the network's own setting to the first state count too."""
+    """`from_present` says whether `max_moves` also counts the steps from the network's initial setting to the first
+    state.
+    """
 
 
 OUTAGE_TABLES = ("line", "trafo", "trafo3w", "impedance", "generators")
 
 
 class Outages(Section):
-    """The N-1 contingencies that a dispatch must withstand, and the limits after each. See docs/states.md."""
+    """The `[outages]` table of a study lists the N-1 contingencies that a dispatch must withstand.
+
+    `[outages]` also sets the limits that apply after a contingency, and which controls may then be readjusted. See
+    docs/states.md.
+    """
 
     branches: OutageKeys = []
-    """The branches that may fail, by row or by their buses, such as `[1, 4, "28-27"]`, or `"all"`."""
+    """`branches` lists the branches that may fail, by row or by their buses, such as `[1, 4, "28-27"]`, or is `"all"`.
+    """
     line: OutageKeys = []
-    """The lines of a pandapower net that may fail, by index, or `"all"`."""
+    """`line` lists the lines of a pandapower net that may fail, by index, or is `"all"`."""
     trafo: OutageKeys = []
-    """The two-winding transformers of a pandapower net that may fail, by index, or `"all"`."""
+    """`trafo` lists the two-winding transformers of a pandapower net that may fail, by index, or is `"all"`."""
     trafo3w: OutageKeys = []
-    """The three-winding transformers of a pandapower net that may fail, by index, or `"all"`."""
+    """`trafo3w` lists the three-winding transformers of a pandapower net that may fail, by index, or is `"all"`."""
     impedance: OutageKeys = []
-    """The `impedance` elements of a pandapower net that may fail, by index, or `"all"`."""
+    """`impedance` lists the `impedance` elements of a pandapower net that may fail, by index, or is `"all"`."""
     generators: OutageKeys = []
-    """The generators that may fail, by bus, or `"all"`. The slack takes up their output."""
+    """`generators` lists the generators that may fail, by bus, or is `"all"`. The slack makes up a failed generator's
+    output.
+    """
     excepted: OutageKeys = Field(default=[], alias="except")
-    """The outages to leave out, such as `[36]` or `["line.3", "generators.2"]`."""
+    """`except` lists contingencies to leave out, such as `[36]` or `["line.3", "generators.2"]`."""
     corrective: list[str] = []
-    """The names of the controls that may be set anew after an outage, such as `["VG*"]`."""
+    """`corrective` names the controls that may be readjusted after an outage, such as `["VG*"]`. All other controls
+    keep their settings.
+    """
     load_vm_pu: PerUnitRange | None = None
-    """The voltage range of the load buses after an outage. By default, a net's own N-1 limits, or else the normal
-    range.
+    """`load_vm_pu` is the voltage range of the load buses after an outage. By default, a bus has the N-1 limits that a
+    pandapower net gives it, or its normal range if there are none.
     """
     rating_scale: Positive = 1.0
-    """The factor on the branches' ratings after an outage."""
+    """`rating_scale` multiplies the branches' ratings after an outage."""
     limits: Literal["normal", "emergency"] = "normal"
-    """With `"emergency"`, a case's own emergency ratings and voltage limits apply after an outage."""
+    """`limits` chooses the limits after an outage. With `"emergency"`, the case file's emergency ratings and voltage
+    limits apply.
+    """
     islands: Literal["skip", "drop"] = "skip"
-    """What happens to an outage that cuts buses off. `"skip"` leaves it out, and lists it as not judged. `"drop"`
-    judges the grid without those buses, and gives the load that is lost.
+    """`islands` says how to treat an outage that disconnects buses. `"skip"` leaves the outage out, and lists it in the
+    result under `not_judged`. `"drop"` checks the rest of the grid without those buses, and reports the load that is
+    not supplied.
     """
 
     @property
@@ -513,74 +577,83 @@ StatesKey = Annotated[
 
 
 class Study(Section):
-    """A study names a network, and states the objective, the controls and the limits of the problem."""
+    """The top-level keys of a study file name the network, and define the problem's objective, controls and limits."""
 
     network: str | None = None
-    """The network's file, relative to the study file. A study needs either `network` or `extends`."""
+    """`network` is the path of the network's file, relative to the study file. A study needs either `network` or
+    `extends`.
+    """
     extends: str | None = None
-    """A built-in study's name, or another study file, whose keys this study inherits."""
+    """`extends` names a built-in study or another study file, whose keys this study inherits."""
     description: str = ""
-    """Free text about the study."""
+    """`description` is free text about the study."""
     objective: ObjectiveName = "loss"
-    """What is minimised: `loss`, `tvd`, `lindex`, `cost`, `emission`, a name from `objectives`, or a weighted sum such
-    as `"cost + 40*loss"`.
+    """`objective` says what is minimised: `loss`, `tvd` (total voltage deviation), `lindex` (the largest L-index),
+    `cost`, `emission`, a name from `objectives`, or a weighted sum such as `"cost + 40*loss"`.
     """
     objectives: OwnObjectives = {}
-    """Your own objectives by name, each an expression such as `"sum((vm_pu[load_buses] - 1.02)**2)"` or, from Python, a
-    function. See docs/formulas.md.
+    """`objectives` defines your own objectives by name. Each is an expression such as
+    `"sum((vm_pu[load_buses] - 1.02)**2)"` or, from Python, a function. See docs/formulas.md.
     """
     constraints: OwnConstraints = {}
-    """Your own constraints by name, each an expression such as `"sum(controls['QC*']) <= 20"` or, from Python, a
-    function. See docs/formulas.md.
+    """`constraints` defines your own constraints by name. Each is an expression such as `"sum(controls['QC*']) <= 20"`
+    or, from Python, a function. See docs/formulas.md.
     """
     evaluations: Annotated[int, Field(ge=1, le=MAX_EVALUATIONS)] | None = None
-    """The budget of a search, and of the hybrid's ICOA, in candidates. By default, 100 for each control, but from 2,000
-    to 20,000.
+    """`evaluations` is the number of candidate dispatches that a metaheuristic scores, whether it runs alone or within
+    the hybrid method. The default is 100 for each control, but at least 2,000 and at most 20,000.
     """
     fixed: list[str] = []
-    """The names of the controls that keep their starting value, such as `["T46", "QC*"]`."""
+    """`fixed` names the controls that are not optimised and keep their initial values, such as `["T46", "QC*"]`."""
     all_controls: bool = False
-    """Whether the devices that a pandapower net leaves fixed by default are controls too. See docs/pandapower.md."""
+    """`all_controls` makes controls of the pandapower devices that are fixed by default, such as phase-shifting taps
+    and storage units. See docs/pandapower.md.
+    """
     tied: list[Annotated[list[str], Field(min_length=2)]] = []
-    """Groups of controls that must take one value, such as `[["T19", "T20"]]`."""
+    """`tied` lists groups of controls that must have equal values, such as `[["T19", "T20"]]`."""
     shunt_model: Literal["admittance", "injection"] | None = None
-    """With `"injection"`, every shunt supplies its Mvar whatever the voltage. By default, shunts follow the network's
-    own model, which in a MATPOWER file is an admittance.
+    """`shunt_model` says how a shunt's Mvar depends on the voltage. With `"injection"`, every shunt supplies its Mvar
+    whatever the voltage. By default, shunts follow the network's own model, which in a MATPOWER file is an admittance.
     """
     tables: Tables = Tables()
-    """How to read a network that is given as plain bus and line tables."""
+    """`tables` says how to read a network that is given as plain bus and line tables."""
     generators: Generators = Generators()
-    """The generators' controls, limits and costs."""
+    """`generators` sets the generators' controls, limits and costs."""
     loads: Loads = Loads()
-    """The load buses' voltage range and demands."""
+    """`loads` sets the load buses' voltage range and demands."""
     buses: Buses = Buses()
-    """The voltage ranges of single buses."""
+    """`buses` sets the voltage ranges of individual buses."""
     branches: BranchLimits = BranchLimits()
-    """The branches' limits and impedances."""
+    """`branches` sets the branches' limits and impedances."""
     taps: list[TapGroup] | None = None
-    """The taps that are controls, in place of the network's default set; `[]` for none."""
+    """`taps` lists the taps that are controls, in place of the network's default set, or is `[]` for none."""
     shunts: list[ShuntGroup] | None = None
-    """The shunts that are controls, in place of the network's default set; `[]` for none."""
+    """`shunts` lists the shunts that are controls, in place of the network's default set, or is `[]` for none."""
     sgens: list[SgenGroup] | None = None
-    """The inverters whose reactive power is a control, in place of the net's default set; `[]` for none."""
+    """`sgens` lists the inverters whose reactive power is a control, in place of the net's default set, or is `[]` for
+    none.
+    """
     sites: list[SiteTable] = []
-    """New devices, whose places and sizes are optimised."""
+    """`sites` adds new devices, whose locations and sizes are optimised."""
     max_changes: MaxChanges = None
-    """The most controls that may leave the network's own setting. `"fewest"` asks for as few as hold every limit. See
-    docs/choices.md.
+    """`max_changes` limits how many controls may differ from their initial settings. `"fewest"` asks for the smallest
+    number of changes that satisfies every limit. See docs/choices.md.
     """
     start: Annotated[dict[str, Finite], BeforeValidator(flatten_keys)] = {}
-    """Settings that replace the network's own, of controls or of fixed elements, by name, such as `{ VG1 = 1.05 }`."""
+    """`start` replaces the network's initial settings, by name, such as `{ VG1 = 1.05 }`. It applies both to controls
+    and to devices that are not optimised.
+    """
     states: StatesKey | None = None
-    """Several operating states: a CSV or Excel file, relative to the study file, or `[[states]]` tables. From Python,
-    also a DataFrame.
+    """`states` defines several operating states, such as load scenarios or the hours of a day. It is the path of a CSV
+    or Excel file, relative to the study file, or a list of `[[states]]` tables. From Python, it may also be a
+    DataFrame.
     """
     shared: list[str] = []
-    """The names of the controls that take one value in all the states, such as `["T*", "QC*"]`."""
+    """`shared` names the controls that must have the same setting in all operating states, such as `["T*", "QC*"]`."""
     schedule: Schedule = Schedule()
-    """How far taps and shunts may move from one state to the next."""
+    """`schedule` limits the number of tap and shunt operations over consecutive operating states."""
     outages: Outages = Outages()
-    """The contingencies that a dispatch must withstand."""
+    """`outages` lists the contingencies that a dispatch must withstand."""
     # True in the copy of a study that is made for one operating state.
     # Such a copy may name a control that the state lacks, because its device is out of service.
     _is_of_state: bool = PrivateAttr(False)
