@@ -221,8 +221,7 @@ class Buses(Section):
 
 
 class Loading(Section):
-    """The `[branches.max_loading_percent]` table sets a pandapower net's loading limits, in percent of rated current.
-    """
+    """The `[branches.max_loading_percent]` table sets a pandapower net's limits, in percent of rated current."""
 
     default: Positive | None = None
     """`default` is the loading limit of every branch that has none of its own."""
