@@ -7,6 +7,7 @@ A block that opens with a comment naming a file (`# mine.toml`) is first saved u
 import re
 import runpy
 import shlex
+import shutil
 
 import pytest
 
@@ -21,6 +22,8 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.M | re.S)
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
 )
 def test_the_examples_in_a_page(page, cli, tmp_path, monkeypatch):
+    if "fobj" in page.read_text("utf-8") and not shutil.which("octave-cli"):
+        pytest.skip("This page runs a MATLAB function, and Octave is missing.")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for language, text in BLOCK.findall(page.read_text("utf-8")):

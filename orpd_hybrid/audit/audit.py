@@ -78,6 +78,12 @@ class Audit(Dispatch):
         return replace(change, before=change.after) if self.source is None else change
 
     @property
+    def _unclaimed_results(self) -> list[Claim]:
+        """The objective values printed in the solution's table that the user did not also ask to test as claims."""
+        claimed = {(claim.objective, claim.printed) for claim in self.claims}
+        return [each for each in self.table_results if (each.objective, each.printed) not in claimed]
+
+    @property
     def converged(self) -> bool:
         """Whether pandapower's power flow converges at the given controls."""
         return self._verdict.converged

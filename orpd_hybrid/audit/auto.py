@@ -28,6 +28,8 @@ from orpd_hybrid.study.locate import grid_of
 from orpd_hybrid.study.schema import Study
 from orpd_hybrid.verify.verdict import Verdict
 
+_SAME_PERCENT = 1e-3  # Two studies whose distances from a printed value differ by less than this are equally close.
+
 
 @dataclass(frozen=True)
 class Tried:
@@ -110,7 +112,11 @@ class AutoAudit(Audit):
         nearest, *others = self.tried
         same = [each for each in others if (each.study, each.shunt_model) == (nearest.study, nearest.shunt_model)]
         same = [each for each in same if each.pv_pq != nearest.pv_pq]
-        return summary.of_no_fit(self, len(self.tried), same[0].value if same else None)
+        # Without claims, the nearest study is the one with the least violation, so another may give a closer value.
+        distances = [each.distance_percent for each in self.tried if each.distance_percent is not None]
+        is_beaten = nearest.distance_percent is not None and nearest.distance_percent - min(distances) > _SAME_PERCENT
+        closest_percent = min(distances) if is_beaten else None
+        return summary.of_no_fit(self, len(self.tried), same[0].value if same else None, closest_percent)
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -52,11 +52,12 @@ def of_a_fit(audit: Audit, tried: int, fitting: int) -> str:
     return _paragraph(sentences)
 
 
-def of_no_fit(nearest: Audit, tried: int, other_value: float | None) -> str:
+def of_no_fit(nearest: Audit, tried: int, other_value: float | None, closest_percent: float | None) -> str:
     """Write the summary paragraph for a solution that fits none of the `tried` built-in studies.
 
     `nearest` is its audit on the study that comes closest. `other_value` is the objective on that study with PV-to-PQ
-    switching turned the other way, or None if that was not tried.
+    switching turned the other way, or None if that was not tried. `closest_percent` is the least distance of any study
+    from the printed value, if another study comes closer to that value than `nearest` does.
     """
     if is_undecided(nearest):
         sentences = [_replayed(nearest, tried), "No result is printed that could tell them apart"]
@@ -76,6 +77,8 @@ def of_no_fit(nearest: Audit, tried: int, other_value: float | None) -> str:
     sentences += [
         f"The table prints {_as_printed(nearest, each)}" for each in nearest.table_results if not nearest.claims
     ]
+    if closest_percent is not None:
+        sentences.append(f"Another variant, whose limits fit less well, comes within {closest_percent:.2g}% of that")
     sentences.append("The paper's network is thus not identified, and nothing follows about its limits")
     return _paragraph([*sentences, f"{_REQUEST}, so that the result can be checked"])
 
@@ -93,7 +96,7 @@ def of_several(audits: Iterable[tuple[str, Audit, bool]], unread: Iterable[str])
             sentences.append(f"{heading} fits no built-in variant of the network, so nothing follows about its limits")
             is_unidentified = True
             continue
-        printed = "".join(f"; {_outcome(audit, each)}" for each in (*audit.claims, *_unclaimed_results(audit)))
+        printed = "".join(f"; {_outcome(audit, each)}" for each in (*audit.claims, *audit._unclaimed_results))
         gives = "" if audit.value is None else f"gives {_found(audit)} "
         sentences.append(f"{heading} {gives}on {variant_name(audit.problem)}, where {_limits(audit)}{printed}")
         if not all(each.reproduced for each in (*audit.claims, *audit.table_results)):
@@ -121,7 +124,7 @@ def _replayed(audit: Audit, tried: int) -> str:
 def _values(audit: Audit) -> Iterator[str]:
     if audit.value is not None:
         yield f"The power flow gives {_found(audit)}"
-    for each in (*audit.claims, *_unclaimed_results(audit)):
+    for each in (*audit.claims, *audit._unclaimed_results):
         outcome = _outcome(audit, each)
         yield outcome[0].upper() + outcome[1:]
     if audit.verdict != "infeasible" and audit.reference is not None:
@@ -130,12 +133,6 @@ def _values(audit: Audit) -> Iterator[str]:
             yield f"The best value that a search finds there, with as many devices and continuous sizes, is {optimum}"
         else:
             yield f"Ipopt's local optimum on that variant, with continuous controls, is {optimum}"
-
-
-def _unclaimed_results(audit: Audit) -> list[Claim]:
-    """Return the objective values printed in the solution's table that the user did not also ask to test as claims."""
-    claimed = {(claim.objective, claim.printed) for claim in audit.claims}
-    return [each for each in audit.table_results if (each.objective, each.printed) not in claimed]
 
 
 def _found(audit: Audit) -> str:

@@ -62,6 +62,11 @@ def _notes(result: Result) -> Iterator[str]:
     spans_the_states = any(each.enforced and each.state is None for each in verdict.violations)
     if verdict.conditions and all(each.feasible for each in verdict.intact) and not spans_the_states:
         yield "This choice holds every limit while nothing fails."
+    if any(each.is_outage and not each.feasible for each in verdict.conditions):
+        yield (
+            "A contingency may be one that no dispatch can secure, and then a wider choice does not help. "
+            "A solve without max_changes and sites names any such contingency."
+        )
     if ends := list(_sizes_at_an_end(result)):
         yield f"At the least violating choice, these sizes are at an end of their range: {abridge(ends)}."
 

@@ -5,10 +5,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from orpd_hybrid.core.controls import Effect
 from orpd_hybrid.core.elements import ElementId
 from orpd_hybrid.core.limit_kinds import LIMIT_KINDS
 from orpd_hybrid.core.limit_kinds.base import LimitKind
 from orpd_hybrid.core.limit_kinds.branches import BranchLoading
+from orpd_hybrid.core.limit_kinds.buses import LoadVoltage
 from orpd_hybrid.core.limit_kinds.constraints import FormulaConstraint
 from orpd_hybrid.core.states import States
 from orpd_hybrid.core.system import System
@@ -99,6 +101,11 @@ def _widened_entry(system: System, kind: LimitKind, broken: Violation) -> list[f
     element = broken.position
     bounds = kind.bounds(system.grid, system.limits)
     lower, upper = (kind.in_unit(system.grid, system.limits, element, end[element]) for end in bounds)
+    if kind.name == LoadVoltage.name and lower == -math.inf and upper == math.inf:
+        # A bus whose voltage is a control has no limits of its own, so the entry widens that control's range.
+        for control in system.controls.members:
+            if control.effect == Effect.VOLTAGE and control.target == element:
+                lower, upper = control.lower, control.upper
     lower, upper = _widened(broken, lower, upper, margin)
     lowest, highest = kind.widest_study_range
     return [max(lower, lowest), upper if upper < math.inf else highest]

@@ -41,6 +41,21 @@ def test_when_nothing_fits_no_output_accuses_the_paper(cli, tmp_path):
     assert "nothing follows about its limits" in shown.out.splitlines()[-1]
 
 
+@pytest.mark.parametrize(("printed", "is_wrong"), [("4.5164", False), ("4.1000", True)])
+def test_a_result_that_only_the_table_prints_leads_the_answer_and_meets_the_bound(printed, is_wrong, cli, tmp_path):
+    shown = cli("check", "ieee30", with_result(tmp_path, printed), "--continuous", "--bound")
+    assert ("The table's own loss is NOT reproduced." in shown.out.splitlines()[:4]) == is_wrong
+    assert (f"CLAIM IMPOSSIBLE under this study's data and limits: loss = {printed}" in shown.out) == is_wrong
+
+
+def test_when_nothing_fits_the_summary_gives_the_closest_value_of_any_variant():
+    audit = orpd.check("auto", NOTHING_FITS, column=1, discrete=False)
+    closest = min(each.distance_percent for each in audit.tried)
+    assert not audit.fits
+    assert closest < audit.tried[0].distance_percent - 0.1
+    assert f"comes within {closest:.2g}% of that" in audit.summary
+
+
 def test_when_nothing_fits_the_variants_are_ranked_by_distance_and_then_by_limits():
     audit = orpd.check("auto", NOTHING_FITS, column=1, claims={"loss": "4.5851"}, discrete=False)
     document = audit.to_dict()

@@ -46,6 +46,9 @@ def test_the_diagnosis_keeps_the_choice_and_its_lines_make_that_feasible(text, s
     diagnosis = orpd.diagnose(result)
     assert (diagnosis.cause, diagnosis.controls, diagnosis.obstacles) == ("choice", result.controls, ())
     assert ("site1.q_mvar" in " ".join(diagnosis.notes)) == (text == SMALL_SITE)
+    assert ("no dispatch can secure" in " ".join(diagnosis.notes)) == ("outages" in text)
+    assert "0.001," not in diagnosis.study_lines
+    assert ("1 = [0.95, 1.051]" in diagnosis.study_lines) == ("1.045" in text)
     assert result_at(as_advised(diagnosis, path, study), settings).feasible
 
 

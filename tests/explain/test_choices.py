@@ -35,7 +35,7 @@ def test_the_answer_leads_with_the_devices_and_their_gains_in_kw():
     ]
     assert lead.splitlines()[2] == "34.7% less loss: 132.3709 kW, against 202.6771 kW in the base case."
     assert " ".join(counts.splitlines()[3].split()) == "1 143.7000 58.9772 yes capacitor at bus 30"
-    assert "132.1726 kW, the best value known with whole choices and continuous sizes" in last
+    assert "132.1726 kW, the best value known with whole choices and continuous settings" in last
     frame = result.by_count_frame
     assert list(frame.index) == [1, 2, 3]
     assert frame.value[3] == result.to_dict()["value"] == pytest.approx(0.1323709, abs=1e-7)

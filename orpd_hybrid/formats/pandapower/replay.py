@@ -330,9 +330,8 @@ class PandapowerReplay(RunppReplay):
 
     def check_destination(self, path: Path) -> None:
         if path.suffix.lower() != self.file.suffix:
-            raise InputError(
-                f"{path}: this net is written back as {self.file.suffix}. Name the file {path.stem}{self.file.suffix}."
-            )
+            suffix = self.file.suffix
+            raise InputError(f"{path}: this net is written back as {suffix}. Give a new name that ends in {suffix}.")
         if self.file.packed is None:
             raise InputError(f"{path}: pandapower.to_json fails on an object in this net. Use result.apply(net).")
         require_writable(path)

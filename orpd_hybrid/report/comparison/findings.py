@@ -6,6 +6,7 @@ from orpd_hybrid.campaign import statistics
 from orpd_hybrid.campaign.comparison import Comparison
 from orpd_hybrid.campaign.convergence import is_search
 from orpd_hybrid.campaign.records import Campaign
+from orpd_hybrid.explain.words import counted
 from orpd_hybrid.report.comparison.overall import has_ranks, problems_left_out
 from orpd_hybrid.report.comparison.tables import feasible_runs, p_text, pairs, rows_of, with_unit
 from orpd_hybrid.report.elements import listed, percent
@@ -53,7 +54,9 @@ def findings(campaign: Campaign, comparison: Comparison, index: int) -> Iterator
     leader = leaders[0]
     row = summary.loc[leaders[0]]
     feasible = feasible_runs(row.runs, row.success_percent)
-    mean = f"a mean of {valued(row['mean'])}" + ("" if feasible == row.runs else f" over its {feasible} feasible runs")
+    mean = f"a mean of {valued(row['mean'])}"
+    if feasible < row.runs:
+        mean += f" over its {counted(feasible, 'feasible run', 'feasible runs')}"
     if not feasible:
         mean = "no feasible run, but small violations"
     if len(ranks) == 1:

@@ -1,5 +1,6 @@
 """Formats a comparison of methods for the terminal."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -18,6 +19,7 @@ from orpd_hybrid.util.tables import Table
 
 _MAX_METHODS = 16
 _MAX_PROBLEMS = 12
+_MAX_NAMED = 6
 _SPARE_COLUMNS = ("Time / ICOA", "Evaluations", "Worst", "Best gap %", "Seconds", "To best known %", "Std")
 
 
@@ -102,14 +104,27 @@ def _leaders_table(comparison: Comparison) -> Table:
     return from_columns("leaders", "", columns, "To rank first is not to be significantly better.")
 
 
+def _feasible_line(comparison: Comparison) -> str:
+    """Count the feasible runs over all problems, and name the methods that have others, least often feasible first."""
+    runs = Counter[str]()
+    feasible = Counter[str]()
+    for row in comparison.summary.itertuples():
+        runs[row.method] += row.runs
+        feasible[row.method] += feasible_runs(row.runs, row.success_percent)
+    total = f"{feasible.total()} of {runs.total()} runs are feasible."
+    short = sorted(runs - feasible, key=lambda label: feasible[label] / runs[label])
+    if not short or len(runs) == 1:
+        return total
+    counts = [f"{label} ({feasible[label]} of {runs[label]})" for label in short]
+    return f"{total} Not always feasible: {abridge(counts, _MAX_NAMED)}."
+
+
 def _caveats(comparison: Comparison) -> Iterator[str]:
     """Yield what a reader must know before trusting the ranks, summed over all the problems."""
     campaign = comparison._campaign
     problems = campaign.experiment.problems
     summaries = [rows_of(comparison.summary, problem) for problem in problems]
-    runs = sum(comparison.summary.runs)
-    feasible = sum(feasible_runs(row.runs, row.success_percent) for row in comparison.summary.itertuples())
-    yield f"{feasible} of {runs} runs are feasible."
+    yield _feasible_line(comparison)
     is_weak = [len(each) > 1 and not statistics.can_separate(list(each.runs)) for each in summaries]
     has_remark = [any(run.unenforced for run in campaign.best_runs(at).values()) for at in range(len(problems))]
     for what, applies in (

@@ -15,6 +15,7 @@ from orpd_hybrid.explain.units import Unit, unit_of
 from orpd_hybrid.explain.variants import NO_FIT, UNDECIDED, no_value, table_result_lines, tried_table
 from orpd_hybrid.explain.words import at_q_limit_line, counted, with_unit
 from orpd_hybrid.problem import Problem
+from orpd_hybrid.report.elements import listed
 from orpd_hybrid.report.terminal import dispatch
 from orpd_hybrid.report.terminal.result import confirmation, reference_line, result_screen
 from orpd_hybrid.report.terminal.screen import Form, Rank, Screen, Section, always
@@ -54,12 +55,14 @@ def describe_audit(audit: Audit) -> Screen:
 
 
 def _claims_in_brief(audit: Audit) -> str:
-    """Count the claims that fail or cannot be tested. Return "" if there are none of those."""
+    """Count the claims that fail or cannot be tested, and name the table's own results that fail. It may be ""."""
     parts = []
     if failed := sum(not each.reproduced for each in audit.claims):
         parts.append(f"{counted(failed, 'claim is', 'claims are')} NOT reproduced.")
     if vague := sum(each.reproduced and not each.decisive for each in audit.claims):
         parts.append(f"The controls have too few digits to test {counted(vague, 'claim', 'claims')}.")
+    if wrong := [each.objective for each in audit._unclaimed_results if not each.reproduced]:
+        parts.append(f"The table's own {listed(wrong)} {'is' if len(wrong) == 1 else 'are'} NOT reproduced.")
     return " ".join(parts)
 
 
@@ -147,7 +150,8 @@ def other_studies_lines(document: Mapping[str, Any], unit: Unit | None = None) -
             outcome += ", too few digits to tell"
         yield full_stop(f"  {each['study']}: {outcome}; it has {'; '.join(each['differences']) or 'other steps'}")
     if passed:
-        yield "So the solution alone cannot tell which of them the paper used."
+        gap = "" if document["gap_percent"] is None else f" The gap is that of {document['study']} only."
+        yield f"So the solution alone cannot tell which of them the paper used.{gap}"
     elif all(each["verdict"] == "infeasible" for each in others):
         yield "The solution violates limits there, so none of those makes it a valid result."
     else:

@@ -1,5 +1,6 @@
 """Formats the lines that `--bound` adds to the terminal text of a result or an audit."""
 
+from orpd_hybrid.audit.audit import Audit
 from orpd_hybrid.bounds.proof import Proof
 from orpd_hybrid.explain.units import unit_of
 from orpd_hybrid.report.terminal.bound import bound_lines, gap_text
@@ -19,7 +20,9 @@ def describe_proof(proof: Proof) -> list[Section]:
         about_the_bound.append(f"This dispatch is at most {gap_text(proof.proven_gap_percent)} from the optimum.")
     is_off_step = dispatch is not None and any(each.kind == "control_step" for each in dispatch.violations)
     lines = []
-    for claim in proof.claims:
+    # A result that only the table prints is mentioned if a bound rules it out, and otherwise left alone.
+    printed = dispatch._unclaimed_results if isinstance(dispatch, Audit) else []
+    for claim in [*proof.claims, *filter(proof.rules_out, printed)]:
         found = proof.bounds.get(claim.objective)
         unit = unit_of(proof.problem, claim.objective)
         suffix = "" if unit.factor == 1 else f" {unit.name}"

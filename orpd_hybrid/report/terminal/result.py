@@ -24,7 +24,7 @@ from orpd_hybrid.report.terminal.shortening import first_rows, table_section
 from orpd_hybrid.result import Dispatch, Result
 from orpd_hybrid.util.text import figure, full_stop
 
-_GAP_DECIMALS = 8
+_NOISE_PERCENT = 1e-4
 _MAX_BINDING = 5
 
 
@@ -82,16 +82,16 @@ def reference_line(
         return (
             f"Reference: none. Ipopt {'found no feasible continuous optimum' if has_ipopt() else 'is not available'}."
         )
-    if has_choice and gap_percent is not None:
+    if has_choice and gap_percent is not None and abs(gap_percent) < _NOISE_PERCENT:
         # The result is often the reference itself, solved twice, so its gap is only the solver's noise.
-        gap_percent = round(gap_percent, _GAP_DECIMALS)
+        gap_percent = 0.0
     gap = "" if gap_percent is None else f" Gap: {figure(gap_percent, 5)}%."
     return f"Reference: {with_unit(problem, reference)}, {reference_in_words(has_choice)}.{gap}"
 
 
 def reference_in_words(has_choice: bool) -> str:
     if has_choice:
-        return "the best value known with whole choices and continuous sizes (not a bound)"
+        return "the best value known with whole choices and continuous settings (not a bound)"
     return "Ipopt's continuous optimum (local, not a bound)"
 
 

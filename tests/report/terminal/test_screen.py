@@ -94,3 +94,11 @@ def test_a_comparison_fits_and_says_where_no_run_is_feasible(problems, methods):
     assert "1 of 4 runs failed" in text
     assert (f"No run is feasible on s{problems - 1}, loss." if hopeless else "Not always feasible") in text
     assert screen.in_full.count("Mean gap %") == problems
+
+
+@pytest.mark.slow
+def test_a_comparison_of_several_problems_names_the_methods_that_are_seldom_feasible():
+    results = {"mine": [5, -1, -2, -3], "safe": [6, 7, 8, 9], "rival": [6, 7, 8, -1]}
+    screen = describe_comparison(Comparison(campaign_of(results, results)), "report.html")
+    assert "16 of 24 runs are feasible. Not always feasible: mine (2 of 8), rival (6 of 8)." in shown(screen)
+    assert "over its 1 feasible runs" not in screen.in_full
