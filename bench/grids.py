@@ -20,8 +20,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import orpd_hybrid as orpd
 from bench.common import Figure, matpower_file, report
 from bench.grids_peers import case_files, matpower_loss_mw, pandapower_loss_mw, pandapower_networks
@@ -70,7 +68,7 @@ def solve_file(path: Path) -> Outcome:
     with tempfile.TemporaryDirectory() as folder:
         if result.value is not None and result.feasible:
             written = Path(folder) / path.name
-            problem.system.replay.write(written, np.array(list(result.controls.values())))
+            result.write_network(written)
             theirs = matpower_loss_mw(written) if path.suffix == ".m" else pandapower_loss_mw(written)
             agrees = theirs is not None and abs(theirs - result.value) <= TOLERANCE_MW
             return {"outcome": "verified dispatch" if agrees else "WRITTEN WRONG", "theirs": theirs, **found}

@@ -36,10 +36,6 @@ def require_agreement(
     flows converges.
     """
     cause = _disagreement(system, evaluator, x, verdict, convergence)
-    # A power flow can have several solutions, and pandapower's is the one that counts. After a disagreement, the
-    # comparison is therefore repeated with the compiled power flow started from pandapower's voltages.
-    if cause and verdict.point:
-        cause = _disagreement(system, evaluator.with_start_voltages(verdict.point.voltage), x, verdict, convergence)
     if cause and not (verdict.point and _agree_but_for_bus_types(system, x, verdict.point)):
         raise VerificationError(
             f"{place}: pandapower and the fast evaluator disagree: {cause}. No result is given. "
@@ -103,6 +99,16 @@ def _disagreement(system: System, evaluator: Evaluator, x: Floats, verdict: Verd
 
     `verdict` holds pandapower's results at x. Return None if the two agree.
     """
+    cause = _difference(system, evaluator, x, verdict, convergence)
+    # A power flow can have several solutions, and pandapower's is the one that counts. After a difference, the
+    # comparison is therefore repeated with the compiled power flow started from pandapower's voltages.
+    if cause and verdict.point:
+        return _difference(system, evaluator.with_start_voltages(verdict.point.voltage), x, verdict, convergence)
+    return cause
+
+
+def _difference(system: System, evaluator: Evaluator, x: Floats, verdict: Verdict, convergence: bool) -> str | None:
+    """Like `_disagreement`, but only for the solution that `evaluator` reaches from its own start voltages."""
     wanted: dict[str, Any] = {"l_index": True, "voltages": True}
     flows = evaluator.run(x[None], **wanted)
     if verdict.point is None:

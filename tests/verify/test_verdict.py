@@ -8,7 +8,7 @@ from orpd_hybrid.formats.matpower import system as matpower
 from orpd_hybrid.methods.plan import reference
 from orpd_hybrid.problem import confirm
 from orpd_hybrid.verify.verdict import judge
-from tests.support import load, published, pypower_flow
+from tests.support import load, matpower_file, published, pypower_flow
 
 
 @pytest.mark.slow
@@ -42,6 +42,13 @@ def test_controls_are_judged_on_their_ranges_and_steps():
     x[problem.names.index("QC20")], x[problem.names.index("QC29")] = 3.51, -0.5
     found = [(v.kind, v.element, v.limit) for v in judge(problem.system, x, steps=True).violations]
     assert found == [("control_range", "QC29", 0), ("control_step", "QC20", 3.5)]
+
+
+@pytest.mark.slow
+def test_a_network_with_two_power_flow_solutions_is_not_refused():
+    # With the controls moved a little, pandapower and the evaluator reach different solutions of the same equations.
+    problem = orpd.load(matpower_file("case13659pegase"))
+    assert orpd.check(problem).metrics["loss_mw"] == pytest.approx(8737.198, abs=1e-3)  # MATPOWER's runpf gives this.
 
 
 def test_a_network_that_the_arrays_miss_is_refused(monkeypatch):
