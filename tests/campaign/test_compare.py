@@ -46,7 +46,9 @@ def test_the_function_has_each_option_of_the_command_with_its_default():
         parameters = inspect.signature(function).parameters
         return {name: each.default for name, each in parameters.items() if name not in own}
 
-    assert defaults(command, ["studies", "json"]) | {"out": None} == defaults(orpd.compare, ["problems", "progress"])
+    # The options --json and --verbose only choose what the terminal shows.
+    of_the_command = defaults(command, ["studies", "json", "verbose"]) | {"out": None}
+    assert of_the_command == defaults(orpd.compare, ["problems", "progress"])
 
 
 def test_the_command_passes_on_each_option(cli, monkeypatch, tmp_path):

@@ -141,7 +141,7 @@ def test_the_models_hopes_for_far_places_do_not_hide_a_near_gain():
 
 
 def test_a_search_that_is_cut_short_is_not_its_own_reference():
-    result = orpd.solve(orpd.load("feeder69-dg"), time_limit=0.05)
+    result = orpd.solve(orpd.load("feeder69-dg"), time_limit=1e-9)
     assert (result.reference, result.gap_percent) == (None, None)
     assert [each.count for each in result.by_count] == [3]
     assert "may gain more than is shown" in counts_table(result._change, result.to_dict()).as_text()
