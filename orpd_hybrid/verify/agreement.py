@@ -1,5 +1,6 @@
 """Checks this package's compiled power flow against pandapower. A disagreement is an error, and is never averaged."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -99,16 +100,6 @@ def _disagreement(system: System, evaluator: Evaluator, x: Floats, verdict: Verd
 
     `verdict` holds pandapower's results at x. Return None if the two agree.
     """
-    cause = _difference(system, evaluator, x, verdict, convergence)
-    # A power flow can have several solutions, and pandapower's is the one that counts. After a difference, the
-    # comparison is therefore repeated with the compiled power flow started from pandapower's voltages.
-    if cause and verdict.point:
-        return _difference(system, evaluator.with_start_voltages(verdict.point.voltage), x, verdict, convergence)
-    return cause
-
-
-def _difference(system: System, evaluator: Evaluator, x: Floats, verdict: Verdict, convergence: bool) -> str | None:
-    """Like `_disagreement`, but only for the solution that `evaluator` reaches from its own start voltages."""
     wanted: dict[str, Any] = {"l_index": True, "voltages": True}
     flows = evaluator.run(x[None], **wanted)
     if verdict.point is None:
@@ -116,25 +107,34 @@ def _difference(system: System, evaluator: Evaluator, x: Floats, verdict: Verdic
         # feasible, because otherwise both reject the point.
         feasible = convergence and flows.violation[0] == 0
         return "the power flow converges only in the evaluator" if feasible else None
-    # The compiled power flow may have diverged because of its start voltages and not its equations, so it is run again
-    # from pandapower's solution.
+    cause = None
+    if flows.converged[0] and not (cause := _difference(system, x, flows, verdict.point, verdict.metrics)):
+        return None
+    # From its own start voltages, the compiled power flow may diverge or reach another solution of the same equations.
+    # pandapower's solution is the one that counts, so the compiled power flow is run again from there.
+    flows = evaluator.with_start_voltages(verdict.point.voltage).run(x[None], **wanted)
     if not flows.converged[0]:
-        flows = evaluator.with_start_voltages(verdict.point.voltage).run(x[None], **wanted)
-    if not flows.converged[0]:
-        return "the power flow converges only in pandapower" if convergence else None
+        return "the power flow converges only in pandapower" if convergence else cause
+    return _difference(system, x, flows, verdict.point, verdict.metrics)
+
+
+def _difference(
+    system: System, x: Floats, flows: Flows, point: OperatingPoint, metrics: Mapping[str, float | None]
+) -> str | None:
+    """Describe the first difference between the converged `flows` and pandapower's `point` and `metrics`, if any."""
     grid = system.grid
-    difference = np.where(grid.is_hidden, 0, abs(flows.voltage[0] - verdict.point.voltage))
+    difference = np.where(grid.is_hidden, 0, abs(flows.voltage[0] - point.voltage))
     if not difference.max() <= _VOLTAGE_PU:
         return f"the voltage at {grid.labels[difference.argmax()]} differs by {difference.max():.3g} per unit"
     # A user's formula is the same code on both sides, so only the quantities that it can read are compared.
     for objective in built_in_objectives(grid):
         metric = objective.metric
-        theirs = verdict.metrics[objective.metric]
+        theirs = metrics[objective.metric]
         ours = objective.value(flows, grid)[0]
         floor = objective.typical_size(grid)
         if theirs is None or not abs(ours - theirs) <= _RELATIVE * max(abs(theirs), floor):
             return f"{metric} is {theirs} in pandapower and {ours} in the evaluator"
-    measured = Quantities.measured(grid, system.controls, x, verdict.point)
+    measured = Quantities.measured(grid, system.controls, x, point)
     if cause := _differing_reading(system, x, flows, measured, float(difference.max())):
         return cause
     return _differing_feasibility(system, x, measured, float(flows.kernel_violation[0]))
